@@ -1,0 +1,36 @@
+"""Solves each MPC offline, learns its manifold, fits controllers and reports on them.
+
+config.yaml beside this file holds the defaults. It is read in common.smk and not by `configfile:`,
+so that mistakes are reported with their file and line.
+"""
+
+from snakemake.utils import min_version
+
+min_version("9.27")
+
+
+report: "workflow/report/workflow.rst"
+
+
+include: "workflow/rules/common.smk"
+include: "workflow/rules/policies.smk"
+include: "workflow/rules/manifold.smk"
+include: "workflow/rules/maps.smk"
+include: "workflow/rules/controllers.smk"
+include: "workflow/rules/closed_loop.smk"
+include: "workflow/rules/report.smk"
+
+
+rule all:
+    default_target: True
+    input:
+        RESULTS / "report.html",
+        rules.tables.output,
+
+
+onstart:
+    or_exit(claim, RESULTS)
+
+
+onsuccess:
+    logger.info(f"Open {RESULTS / 'report.html'}")

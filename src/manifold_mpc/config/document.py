@@ -1,0 +1,104 @@
+"""Reading one YAML file as people mean it, and remembering the line of every key.
+
+Snakemake reads YAML 1.1, where `1e-3` is a string, `NO` a boolean, and a repeated key silently
+wins. We resolve scalars by YAML 1.2's rules instead, and keys are always strings.
+"""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from manifold_mpc.errors import Key, UserError, dotted
+from manifold_mpc.files import encoding_of
+
+MAX_BYTES = 2_000_000
+MAX_VALUES = 500_000
+_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
+_FLOAT = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_SPECIAL = re.compile(r"[-+]?\.(?:inf|nan)", re.IGNORECASE)
+
+
+@dataclass
+class Document:
+    """One layer of the config. Relative paths in it resolve against `folder`."""
+
+    label: str
+    data: dict[str, Any]
+    folder: Path = field(default_factory=Path)
+    lines: dict[Key, int] = field(default_factory=dict)
+
+
+def scalar(text: str) -> Any:
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    if _INTEGER.fullmatch(text):
+        return int(text)
+    if _SPECIAL.fullmatch(text):
+        return float(text.replace(".", ""))
+    return float(text) if _FLOAT.fullmatch(text) else text
+
+
+class _Reader:
+    def __init__(self, label: str) -> None:
+        self.label = label
+        self.lines: dict[Key, int] = {}
+        self.count = 0
+
+    def value(self, node: yaml.Node, key: Key) -> Any:
+        self.count += 1
+        if self.count > MAX_VALUES or len(key) > 30:
+            raise UserError(f"{self.label}: too large or too deeply nested. Check its aliases.")
+        self.lines.setdefault(key, node.start_mark.line + 1)
+        if isinstance(node, yaml.ScalarNode):
+            return node.value if node.style else scalar(node.value)
+        if isinstance(node, yaml.SequenceNode):
+            return [self.value(item, (*key, index)) for index, item in enumerate(node.value)]
+        return self.mapping(node, key)
+
+    def mapping(self, node: yaml.Node, key: Key) -> dict[str, Any]:
+        own: dict[str, Any] = {}
+        inherited: dict[str, Any] = {}
+        for name_node, value_node in node.value:
+            name, line = name_node.value, name_node.start_mark.line + 1
+            if not isinstance(name, str):
+                raise UserError(f"{self.label}:{line}: {dotted(key)}: a key must be a name.")
+            if name in own:
+                raise UserError(
+                    f"{self.label}:{line}: {dotted((*key, name))}: repeated key, first on line "
+                    f"{self.lines[*key, name]}. Remove one, or join the two."
+                )
+            self.lines[*key, name] = line
+            value = self.value(value_node, (*key, name))
+            parents = value if isinstance(value, list) else [value]
+            if name == "<<" and all(isinstance(parent, dict) for parent in parents):
+                for parent in reversed(parents):
+                    inherited |= parent
+            else:
+                own[name] = value
+        return inherited | own
+
+
+def read(path: Path) -> Document:
+    if path.is_file() and path.stat().st_size > MAX_BYTES:
+        raise UserError(f"{path}: larger than the limit of {MAX_BYTES:,} bytes for a config.")
+    text = path.read_text(encoding=encoding_of(path))
+    try:
+        root = yaml.compose(text, Loader=yaml.SafeLoader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        raise UserError(
+            f"{path}:{line}: not valid YAML: {error.problem}. Indent with spaces, close every "
+            "bracket, and quote an expression that has a comma or a colon."
+        ) from None
+    except (yaml.YAMLError, RecursionError) as error:
+        reason = "too deeply nested" if isinstance(error, RecursionError) else error
+        raise UserError(f"{path}: not valid YAML: {reason}") from None
+    reader = _Reader(str(path))
+    data = None if root is None else reader.value(root, ())
+    if not isinstance(data, dict | None):
+        raise UserError(f"{path}: expected keys such as `systems:` at the top level.")
+    return Document(str(path), data or {}, path.parent, reader.lines)

@@ -1,0 +1,176 @@
+"""A whitelist parser for the arithmetic in a config. Nothing reaches `eval`.
+
+An expression becomes a postfix program, which `mpc.model` runs on CasADi symbols. Python's own
+parser is not used: it binds `^` more loosely than `+`, and refuses names such as `lambda`.
+"""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
+
+from manifold_mpc.errors import UserError, unknown
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 100
+FUNCTIONS = {  # name: number of arguments
+    **dict.fromkeys(["exp", "log", "log10", "sqrt", "abs", "sign", "erf"], 1),
+    **dict.fromkeys(["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"], 1),
+    **dict.fromkeys(["atan2", "min", "max"], 2),
+}
+_COMPARISONS = ("<=", ">=", "==", "<", ">")
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
+    r"|(?P<name>[A-Za-z][A-Za-z0-9_]*)|(?P<sign>\*\*|<=|>=|==|[-+*/^(),<>])|(?P<other>\S)"
+)
+
+# ("number", its text), ("name", a variable), or ("apply", an operator or function)
+Program = tuple[tuple[str, str], ...]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`excess <= 0`, or `excess == 0`."""
+
+    excess: Program
+    equality: bool
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        if len(text) > MAX_LENGTH:
+            raise UserError(
+                f"the expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}. "
+                "Name its parts under `define`."
+            )
+        self.text = text
+        self.tokens = [(m.lastgroup, m.group(), m.start()) for m in _TOKEN.finditer(text)]
+        self.tokens.append(("end", "", len(text)))
+        self.at = 0
+        self.depth = 0
+        self.program: list[tuple[str, str]] = []
+
+    def take(self, *signs: str) -> str | None:
+        text = self.tokens[self.at][1]
+        if text not in signs:
+            return None
+        self.at += 1
+        return text
+
+    def fail(self, expected: str) -> UserError:
+        _, text, column = self.tokens[self.at]
+        found = f"{text[:20]!r} at character {column + 1}" if text else "the end"
+        near = self.text[max(0, column - 40) : column + 20]
+        return UserError(f"expected {expected} but found {found} in {near!r}.")
+
+    def side(self) -> Program:
+        self.program = []
+        self.sum()
+        return tuple(self.program)
+
+    def end(self) -> None:
+        if self.tokens[self.at][0] != "end":
+            raise self.fail("an operator (+ - * / ^)")
+
+    def sum(self) -> None:
+        self.product()
+        while sign := self.take("+", "-"):
+            self.product()
+            self.program.append(("apply", sign))
+
+    def product(self) -> None:
+        self.factor()
+        while sign := self.take("*", "/"):
+            self.factor()
+            self.program.append(("apply", sign))
+
+    def factor(self) -> None:
+        """As in mathematics, -x^2 is -(x^2) and a^b^c is a^(b^c). MATLAB differs on the last."""
+        if self.depth > MAX_DEPTH:
+            raise UserError(
+                f"the expression is nested more than {MAX_DEPTH} deep. "
+                "Name its parts under `define`."
+            )
+        self.depth += 1
+        if sign := self.take("+", "-"):
+            self.factor()
+            if sign == "-":
+                self.program.append(("apply", "negate"))
+        else:
+            self.atom()
+            if self.take("**", "^"):
+                self.factor()
+                self.program.append(("apply", "^"))
+        self.depth -= 1
+
+    def atom(self) -> None:
+        kind, text, _ = self.tokens[self.at]
+        if self.take("("):
+            self.sum()
+            self.close()
+        elif kind in ("number", "name"):
+            self.at += 1
+            if kind == "name" and self.take("("):
+                self.call(text)
+            else:
+                self.program.append((kind, text))
+        else:
+            raise self.fail("a number, a name or '('")
+
+    def call(self, function: str) -> None:
+        if function not in FUNCTIONS:
+            raise UserError(unknown("function", function, FUNCTIONS))
+        count = 1
+        self.sum()
+        while self.take(","):
+            self.sum()
+            count += 1
+        self.close()
+        if count != FUNCTIONS[function]:
+            raise UserError(f"{function} takes {FUNCTIONS[function]} argument(s), not {count}.")
+        self.program.append(("apply", function))
+
+    def close(self) -> None:
+        if not self.take(")"):
+            raise self.fail("an operator or ')'")
+
+
+@lru_cache(maxsize=4096)
+def parse(text: str) -> Program:
+    parser = _Parser(text)
+    program = parser.side()
+    parser.end()
+    return program
+
+
+def parse_constraint(text: str) -> list[Comparison]:
+    """One comparison, or a chain such as `0 <= h <= 2`. `<` is read as `<=`."""
+    parser = _Parser(text)
+    sides, signs = [parser.side()], []
+    while sign := parser.take(*_COMPARISONS):
+        signs.append(sign)
+        sides.append(parser.side())
+    if not signs:
+        raise parser.fail("a comparison (<=, >= or ==)")
+    parser.end()
+    return [
+        Comparison((*(right + left if ">" in sign else left + right), ("apply", "-")), sign == "==")
+        for sign, (left, right) in zip(signs, pairwise(sides), strict=True)
+    ]
+
+
+def names(program: Program) -> set[str]:
+    return {text for kind, text in program if kind == "name"}
+
+
+def reachable(start: set[str], define: Mapping[str, str]) -> set[str]:
+    """The names in `start`, and all that their definitions use in turn."""
+    seen: set[str] = set()
+    waiting = list(start)
+    while waiting:
+        name = waiting.pop()
+        if name not in seen:
+            seen.add(name)
+            waiting.extend(names(parse(define[name])) if name in define else ())
+    return seen

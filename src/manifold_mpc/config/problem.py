@@ -1,0 +1,220 @@
+"""The part of a system that defines its MPC problem."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator
+
+from manifold_mpc.config import expressions
+from manifold_mpc.config.base import (
+    Bounds,
+    Count,
+    Expression,
+    Matrix,
+    Name,
+    NonNegative,
+    Positive,
+    Range,
+    Section,
+)
+from manifold_mpc.errors import Key
+
+
+class Reference(Section):
+    sample: Range | None = None
+    """The range to draw from. Required with a model."""
+
+
+class State(Section):
+    sample: Range | None = None
+    """The range of starting values. Required with a model."""
+    bounds: Bounds = (None, None)
+    """Held at steps 1..N. null or .inf leaves a side open."""
+    soft: Positive | None = None
+    """Makes the bounds soft, at this cost per unit of violation and step."""
+
+
+class Input(Section):
+    bounds: Bounds = (None, None)
+    """null or .inf leaves a side open."""
+    max_step: Positive | None = None
+    """The largest change between successive moves."""
+    step_weight: NonNegative = 0.0
+    """Weight of the squared change between successive moves."""
+    sample: Range | None = None
+    """The usual range, for scaling and for drawing previous inputs. Default: the bounds."""
+
+    @property
+    def usual(self) -> tuple[float, float] | None:
+        low, high = self.sample or self.bounds
+        return None if low is None or high is None else (low, high)
+
+
+class Linear(Section):
+    A: Matrix
+    """The next state is A x + B u."""
+    B: Matrix
+    """One row a state, one column an input."""
+
+
+Terminal = Annotated[
+    Annotated[Matrix, Tag("a matrix")] | Annotated[Expression, Tag("an expression")],
+    Discriminator(lambda value: "a matrix" if isinstance(value, list) else "an expression"),
+]
+
+
+class Cost(Section):
+    stage: Expression | None = None
+    """Summed over steps 0..N-1."""
+    Q: Matrix | None = None
+    """Adds x'Qx to the stage cost."""
+    R: Matrix | None = None
+    """Adds u'Ru to the stage cost."""
+    terminal: Terminal | None = None
+    """At step N: an expression, a matrix P for x'Px, `lyapunov` or `riccati`."""
+
+    @property
+    def terminal_expression(self) -> str | None:
+        named = self.terminal in ("lyapunov", "riccati")
+        return self.terminal if isinstance(self.terminal, str) and not named else None
+
+
+class Constraint(Section):
+    expression: str
+    """A comparison with <=, >= or ==, or a chain of them."""
+    steps: Literal["all", "first", "last"] = "all"
+    """Of steps 0..N-1 if the expression holds an input, and of steps 1..N if not."""
+    soft: Positive | None = None
+    """Makes the constraint soft, at this cost per unit of violation and step."""
+
+    @field_validator("expression")
+    @classmethod
+    def _parses(cls, text: str) -> str:
+        expressions.parse_constraint(text)
+        return text
+
+
+class Integrator(Section):
+    method: Literal["auto", "rk4", "collocation"] = "auto"
+    """`auto` takes RK4, or Radau collocation if the model is too stiff for it."""
+    substeps: Annotated[Count, Field(le=256)] | None = None
+    """Steps or elements per sample. Default: the fewest that meet the tolerance."""
+    tolerance: Positive = 1e-3
+    """The largest error of one sample, as a share of each state's range."""
+
+
+class Solver(Section):
+    name: Literal["ipopt", "fatrop"] = "ipopt"
+    """Fatrop is faster. What it cannot solve goes to IPOPT."""
+    tolerance: Positive = 1e-8
+    """On the scaled problem."""
+    starts: Annotated[Count, Field(le=3)] | None = None
+    """Guesses tried without a warm start; the best wins. Default: 3, or 1 for a linear model."""
+    max_iterations: Count = 500
+    """For one attempt."""
+    time_limit: Positive = 60.0
+    """Seconds after which an attempt is killed and recorded as cut off."""
+    compile: bool = True
+    """Compile the derivatives if there is a C compiler."""
+
+
+def _variables(value: Any) -> Any:
+    """Variables without settings may be a list of names, or names with nothing after them."""
+    if isinstance(value, list) and all(isinstance(name, str) for name in value):
+        if len(set(value)) < len(value):
+            raise ValueError("a name is listed twice.")
+        value = dict.fromkeys(value)
+    if isinstance(value, dict):
+        return {name: {} if entry is None else entry for name, entry in value.items()}
+    return value
+
+
+def _listed(entry: Any) -> BeforeValidator:
+    return BeforeValidator(_variables, json_schema_input_type=dict[str, entry | None] | list[str])
+
+
+class Problem(Section):
+    states: Annotated[dict[Name, State], Field(min_length=1, max_length=200), _listed(State)]
+    """In the order they take in x*."""
+    inputs: Annotated[dict[Name, Input], Field(min_length=1, max_length=50), _listed(Input)]
+    """In the order they take in a move."""
+    references: Annotated[dict[Name, Reference], Field(max_length=100), _listed(Reference)] = {}
+    """Set points, constant over the horizon. They join x*."""
+    parameters: Annotated[dict[Name, Reference], Field(max_length=100), _listed(Reference)] = {}
+    """Measured quantities that vary. They count as further references."""
+    previous_input: bool = False
+    """Adds the inputs last applied to x*, so that step limits bind the first move too."""
+    define: Annotated[dict[Name, Expression], Field(max_length=5000)] = {}
+    """Constants and named expressions, in any order."""
+    python: str | None = None
+    """`file.py:function`, which returns further named expressions built with CasADi."""
+    ode: dict[Name, Expression] | None = None
+    """Each state's time derivative."""
+    next: dict[Name, Expression] | None = None
+    """Each state's next value."""
+    linear: Linear | None = None
+    """A linear model in discrete time."""
+    dt: Positive | None = None
+    """The sampling time. Required with `ode`."""
+    horizon: Annotated[Count, Field(le=1000)] | None = None
+    """The number of moves, N. Required with a model."""
+    cost: Cost | None = None
+    """Required with a model."""
+    constraints: Annotated[list[Constraint], Field(max_length=500)] = []
+    """Constraints other than bounds and step limits."""
+    integrator: Integrator = Field(default_factory=Integrator)
+    """How an `ode` is discretized."""
+    solver: Solver = Field(default_factory=Solver)
+    """How the MPC problem is solved."""
+
+    @property
+    def has_model(self) -> bool:
+        return (self.ode, self.next, self.linear) != (None, None, None)
+
+    @property
+    def has_hard_constraints(self) -> bool:
+        """Beyond the inputs' bounds and step limits."""
+        bounded = [state for state in self.states.values() if state.bounds != (None, None)]
+        return any(each.soft is None for each in bounded) or any(
+            each.soft is None for each in self.constraints
+        )
+
+    @property
+    def given(self) -> dict[str, Reference]:
+        return self.references | self.parameters
+
+    @property
+    def previous(self) -> list[str]:
+        return [f"{name}_previous" for name in self.inputs] if self.previous_input else []
+
+    @property
+    def point(self) -> list[str]:
+        """The variables that fix one MPC problem."""
+        return [*self.states, *self.given, *self.previous]
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The sampling range of each variable of `point` that has one."""
+        ranges = [v.sample for v in (self.states | self.given).values()]
+        ranges += [v.usual for v in self.inputs.values()] if self.previous_input else []
+        return {name: each for name, each in zip(self.point, ranges, strict=True) if each}
+
+    def uses(self) -> dict[Key, set[str]]:
+        """The names in each expression of the model, the cost and the constraints."""
+        texts: dict[Key, str | None] = {}
+        for key, equations in (("ode", self.ode), ("next", self.next)):
+            texts |= {(key, name): text for name, text in (equations or {}).items()}
+        if self.cost:
+            texts["cost", "stage"] = self.cost.stage
+            texts["cost", "terminal"] = self.cost.terminal_expression
+        uses = {key: expressions.names(expressions.parse(t)) for key, t in texts.items() if t}
+        for index, constraint in enumerate(self.constraints):
+            parts = expressions.parse_constraint(constraint.expression)
+            uses["constraints", index] = {n for p in parts for n in expressions.names(p.excess)}
+        return uses
+
+    def trimmed(self, *also: str) -> Self:
+        """Without the definitions that neither the problem nor the names in `also` need."""
+        needed = expressions.reachable(set(also).union(*self.uses().values()), self.define)
+        return self.model_copy(
+            update={"define": {k: v for k, v in self.define.items() if k in needed}}
+        )

@@ -1,0 +1,1 @@
+"""Solved policies: sampling them, reading them from files, and turning them into x*."""

@@ -1,0 +1,72 @@
+"""The solved policies of one system as one parametrization sees them."""
+
+from dataclasses import asdict, dataclass, fields, replace
+from pathlib import Path
+
+import numpy as np
+
+from manifold_mpc.files import read_arrays, write_arrays
+from manifold_mpc.runtime.interface import Interface
+from manifold_mpc.runtime.projection import FeasibleSet
+from manifold_mpc.seeds import thin
+
+SPLITS = ("train", "test", "unseen")
+_ROWS = ("x", "policy", "split")
+
+
+@dataclass(frozen=True)
+class Dataset:
+    x: np.ndarray
+    """(rows, n_x*)."""
+    policy: np.ndarray
+    """(rows, N, n_u)."""
+    split: np.ndarray
+    interface: Interface
+    dimension: int
+    """The most coordinates that the policy can depend on."""
+    policy_steps: int
+    """The moves that enter an embedding's metric."""
+    feasible: FeasibleSet | None
+    warnings: list[str]
+
+    def take(self, rows: np.ndarray) -> "Dataset":
+        return replace(self, x=self.x[rows], policy=self.policy[rows], split=self.split[rows])
+
+    def training(self, size: int | None = None, seed: int = 0) -> "Dataset":
+        """The `train` rows, or a random `size` of them."""
+        rows = np.flatnonzero(self.split == "train")
+        return self.take(rows[thin(len(rows), size, seed)])
+
+    def with_training_rows(self, x: np.ndarray, policy: np.ndarray) -> "Dataset":
+        split = np.append(self.split, ["train"] * len(x))
+        return replace(
+            self, x=np.vstack([self.x, x]), policy=np.vstack([self.policy, policy]), split=split
+        )
+
+    @property
+    def unsaturated(self) -> np.ndarray:
+        """Rows whose first move is on no bound."""
+        return ~self.interface.saturated(self.policy[:, 0]).any(axis=1)
+
+    def save(self, path: Path) -> None:
+        meta, arrays = self.interface.pack()
+        meta |= {
+            "dimension": self.dimension,
+            "policy_steps": self.policy_steps,
+            "warnings": self.warnings,
+        }
+        arrays |= {name: getattr(self, name) for name in _ROWS}
+        write_arrays(path, meta, arrays | (asdict(self.feasible) if self.feasible else {}))
+
+    @classmethod
+    def load(cls, path: Path) -> "Dataset":
+        meta, arrays = read_arrays(path)
+        parts = [arrays[field.name] for field in fields(FeasibleSet) if field.name in arrays]
+        return cls(
+            **{name: arrays[name] for name in _ROWS},
+            interface=Interface.unpack(meta, arrays),
+            dimension=meta["dimension"],
+            policy_steps=meta["policy_steps"],
+            feasible=FeasibleSet(*parts) if parts else None,
+            warnings=meta["warnings"],
+        )

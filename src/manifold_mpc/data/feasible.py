@@ -1,0 +1,63 @@
+"""A problem's hard constraints as a set of policies, where that set can be projected on exactly."""
+
+import casadi as ca
+import numpy as np
+
+from manifold_mpc.mpc.model import Model
+from manifold_mpc.mpc.scaling import Scaling
+from manifold_mpc.runtime.projection import FeasibleSet
+
+_MAX_MOVES = 400
+
+
+def feasible_set(model: Model, variables: list[str]) -> FeasibleSet | None:
+    """None unless the model is linear in discrete time and x* holds all of its states."""
+    problem, horizon = model.problem, model.horizon
+    hard = [i for i, row in enumerate(model.rows) if row.soft is None]
+    if problem.ode or not hard or horizon * model.n_u > _MAX_MOVES:
+        return None
+    every = ca.vertcat(model.x, model.u, model.p)
+    if not set(problem.states) <= set(variables) or not all(
+        ca.is_linear(equation, every) for equation in model.equations.values()
+    ):
+        return None
+    x_star, policy = ca.SX.sym("x", len(variables)), ca.SX.sym("u", model.n_u, horizon)
+    x, p, last = (
+        ca.vertcat(ca.SX(0, 1), *[x_star[variables.index(name)] for name in names])
+        for names in (problem.states, problem.given, problem.previous)
+    )
+    first, linear, quadratics = ca.vertcat(x_star, policy[:, 0]), [], []
+    for k in range(horizon):
+        u = policy[:, k]
+        x_next = model.dynamics(x, u, p)
+        excess = model.excess(x, u, p, x_next)
+        for i in (i for i in hard if model.rows[i].holds_at(k, horizon)):
+            row = model.rows[i]
+            if ca.is_linear(row.excess, every):
+                linear += [excess[i], -excess[i]] if row.equality else [excess[i]]
+            elif (
+                k == 0 and model.n_u == 1 and not row.equality and ca.is_quadratic(excess[i], first)
+            ):
+                quadratics.append(_quadratic_form(excess[i], first))
+            else:
+                return None
+        limits = [(u - model.high, model.high), (model.low - u, model.low)]
+        if last.numel():
+            limits += [(sign * (u - last) - model.max_step, model.max_step) for sign in (1, -1)]
+        linear += [
+            value[i] for value, bound in limits for i in np.flatnonzero(np.isfinite(bound)).tolist()
+        ]
+        x, last = x_next, u
+    if any(form[-1, -1] <= 0 for form in quadratics):
+        return None
+    v, stacked = ca.vertcat(x_star, ca.vec(policy)), ca.vertcat(ca.SX(0, 1), *linear)
+    rows = ca.Function("rows", [v], [ca.horzcat(stacked, ca.jacobian(stacked, v))])(0).full()
+    forms = np.array(quadratics).reshape(-1, first.numel() + 1, first.numel() + 1)
+    return FeasibleSet(rows, forms, np.tile(Scaling(model).u_scale, horizon))
+
+
+def _quadratic_form(value: ca.SX, v: ca.SX) -> np.ndarray:
+    """Q such that the value is [1, v]' Q [1, v]."""
+    hessian, gradient = ca.hessian(value, v)
+    form = ca.blockcat([[value, gradient.T / 2], [gradient / 2, hessian / 2]])
+    return ca.Function("form", [v], [form])(0).full()

@@ -1,0 +1,59 @@
+"""From policies.csv to the dataset of one parametrization."""
+
+import numpy as np
+import pandas as pd
+
+from manifold_mpc.config.problem import Problem
+from manifold_mpc.config.sampling import History
+from manifold_mpc.data import determinacy
+from manifold_mpc.data.dataset import Dataset
+from manifold_mpc.data.feasible import feasible_set
+from manifold_mpc.data.table import moves
+from manifold_mpc.data.view import View
+from manifold_mpc.errors import UserError
+from manifold_mpc.mpc.model import Model, Symbols
+from manifold_mpc.runtime.interface import Interface
+
+
+def parametrize(
+    table: pd.DataFrame,
+    problem: Problem,
+    parametrization: list[str] | History,
+    policy_steps: int | None,
+    rng: np.random.Generator,
+) -> Dataset:
+    """Rows that were not solved are left out."""
+    symbols = Model(problem) if problem.has_model else Symbols(problem)
+    view, table = View(symbols, parametrization), table[table["status"] == "solved"]
+    points, policy = table[problem.point].to_numpy(float), moves(table, problem)
+    trajectory, split = table["trajectory"].to_numpy(), table["split"].to_numpy(str)
+    x = view.recorded(points, policy[:, 0], trajectory, table["step"].to_numpy(), rng)
+    for row, column in np.argwhere(~np.isfinite(x))[:1]:
+        raise UserError(
+            f"{view.variables[column]} is not finite in row {table.index[row] + 2} of policies.csv. "
+            "Change its definition, or use other variables."
+        )
+    train = split == "train"
+    region = np.array([x[train].min(axis=0), x[train].max(axis=0)])
+    for i, name in enumerate(view.variables):
+        if problem.has_model and name in problem.ranges:
+            low, high = problem.ranges[name]
+            region[:, i] = min(low, region[0, i]), max(high, region[1, i])
+    interface = Interface(
+        view.variables,
+        list(problem.inputs),
+        policy.shape[1],
+        symbols.low,
+        symbols.high,
+        symbols.max_step,
+        problem.previous_input,
+        region,
+        view.history,
+    )
+    feasible = None
+    if isinstance(symbols, Model) and policy.shape[1] == symbols.horizon:
+        feasible = feasible_set(symbols, view.variables)
+    dimension = min(x.shape[1], len(problem.point), 50)
+    steps = min(policy_steps or 2 * x.shape[1] + 1, policy.shape[1])
+    warnings = determinacy.warnings(x[train], points[train], policy[train, 0], trajectory[train])
+    return Dataset(x, policy, split, interface, dimension, steps, feasible, warnings)

@@ -1,0 +1,86 @@
+"""policies.csv: its columns, its splits, and whether enough of it was solved."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from manifold_mpc.config.problem import Problem
+from manifold_mpc.data.dataset import SPLITS
+from manifold_mpc.errors import UserError
+from manifold_mpc.files import Record, read_arrays
+
+MIN_TRAINING_ROWS = 10
+
+
+def move_columns(inputs: Sequence[str], horizon: int) -> list[str]:
+    return [f"{name}_{step}" for name in inputs for step in range(horizon)]
+
+
+def horizon_of(columns: Sequence[str], problem: Problem) -> int:
+    name, steps = next(iter(problem.inputs)), 0
+    while f"{name}_{steps}" in columns:
+        steps += 1
+    return steps
+
+
+def moves(table: pd.DataFrame, problem: Problem) -> np.ndarray:
+    """(rows, N, n_u)."""
+    horizon = horizon_of(table.columns, problem)
+    flat = table[move_columns(list(problem.inputs), horizon)].to_numpy(float)
+    return flat.reshape(len(table), len(problem.inputs), horizon).transpose(0, 2, 1)
+
+
+def read(path: Path) -> pd.DataFrame:
+    return pd.read_csv(path, float_precision="round_trip", keep_default_na=False, na_values=[""])
+
+
+def assign_splits(unseen: np.ndarray, test_share: float, rng: np.random.Generator) -> np.ndarray:
+    """Rows that are not `unseen` are divided at random, as in the paper."""
+    split = np.where(unseen, "unseen", "train")
+    rows = rng.permutation(np.flatnonzero(~unseen))
+    split[rows[: round(test_share * len(rows))]] = "test"
+    return split
+
+
+def from_shards(
+    paths: Sequence[Path], problem: Problem, test_share: float, rng: np.random.Generator
+) -> pd.DataFrame:
+    shards = [read_arrays(path) for path in paths]
+    rows = {key: np.concatenate([arrays[key] for _, arrays in shards]) for key in shards[0][1]}
+    unseen = np.concatenate([np.full(len(a["step"]), m["group"] == "unseen") for m, a in shards])
+    count, horizon, _ = rows["policy"].shape
+    flat = rows["policy"].transpose(0, 2, 1).reshape(count, -1)
+    return pd.DataFrame(
+        {
+            "trajectory": rows["trajectory"] + unseen * (rows["trajectory"][~unseen].max() + 1),
+            "step": rows["step"],
+            "split": assign_splits(unseen, test_share, rng),
+            **dict(zip(problem.point, rows["point"].T, strict=True)),
+            **dict(zip(move_columns(list(problem.inputs), horizon), flat.T, strict=True)),
+            **{key: rows[key] for key in ("cost", "status", "iterations")},
+        }
+    )
+
+
+def census(table: pd.DataFrame, max_failures: float = 1.0) -> Record:
+    """Counts the rows by status and split, and stops if too few of them are usable."""
+    statuses = Counter(table["status"])
+    solved = table["status"] == "solved"
+    splits = {name: int((solved & (table["split"] == name)).sum()) for name in SPLITS}
+    reasons = ", ".join(f"{count:,} {status}" for status, count in statuses.most_common(8))
+    failed = len(table) - statuses["solved"] - statuses["infeasible"]
+    if failed > max_failures * len(table):
+        raise UserError(
+            f"{failed:,} of {len(table):,} solves failed, more than `sampling.max_failures` "
+            f"({max_failures:g}) allows: {reasons}. Check the model where it is sampled, or raise "
+            "`solver.max_iterations` or `solver.time_limit`."
+        )
+    if splits["train"] < MIN_TRAINING_ROWS:
+        raise UserError(
+            f"Only {splits['train']} solved policies are left to train on ({reasons}); at least "
+            f"{MIN_TRAINING_ROWS} are needed. Provide more, or sample where the MPC is feasible."
+        )
+    return {"statuses": dict(statuses), "splits": splits}

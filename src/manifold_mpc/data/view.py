@@ -1,0 +1,67 @@
+"""x* from the plant's state, for recorded trajectories and for running ones."""
+
+import numpy as np
+
+from manifold_mpc.config.sampling import History, observed
+from manifold_mpc.mpc.model import Symbols, rowwise
+from manifold_mpc.runtime.history import Window, history_names, stack
+
+
+class View:
+    def __init__(self, symbols: Symbols, parametrization: list[str] | History) -> None:
+        problem, names = symbols.problem, observed(parametrization)
+        self._symbols, self._observe = symbols, symbols.observer(names)
+        self._noise, self.history = np.zeros(len(names)), None
+        if isinstance(parametrization, History):
+            self._noise = np.array([parametrization.noise.get(name, 0.0) for name in names])
+            middle = [np.mean(entry.usual or 0.0) for entry in problem.inputs.values()]
+            rest = np.clip(middle, symbols.low, symbols.high).tolist()
+            self.history = {"measure": names, "depth": parametrization.history, "rest": rest}
+            names = history_names(names, list(problem.inputs), parametrization.history)
+        self.variables = [*names, *problem.given, *problem.previous]
+
+    def measure(self, points: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
+        x, p, _ = self._symbols.split(points)
+        y = rowwise(self._observe, x, p)
+        return y + self._noise * rng.standard_normal(y.shape) if rng and self._noise.any() else y
+
+    def complete(self, own: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Appends the references and the previous inputs."""
+        return np.hstack([own, points[:, self._symbols.n_x :]])
+
+    def recorded(
+        self,
+        points: np.ndarray,
+        moves: np.ndarray,
+        trajectory: np.ndarray,
+        step: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """x* of each row. A history reaches back as far as the rows' steps are consecutive."""
+        y = self.measure(points, rng)
+        if self.history is None:
+            return self.complete(y, points)
+        order, index = np.lexsort((step, trajectory)), np.arange(len(points))
+        follows = np.append(False, (np.diff(trajectory[order]) == 0) & (np.diff(step[order]) == 1))
+        age = index - np.maximum.accumulate(np.where(follows, 0, index))
+        earlier = order[np.maximum(index[:, None] - np.arange(self.history["depth"] + 1), 0)]
+        own = stack(y[earlier], moves[earlier[:, 1:]], age, np.array(self.history["rest"]))
+        return self.complete(own[np.argsort(order)], points)
+
+
+class Sensor:
+    """Gives x* step by step for a batch of runs."""
+
+    def __init__(self, view: View, rng: np.random.Generator) -> None:
+        self._view, self._rng = view, rng
+        self._window = Window(view.history) if view.history else None
+
+    def read(self, points: np.ndarray) -> np.ndarray:
+        self._y = self._view.measure(points, self._rng)
+        return self._view.complete(
+            self._window.features(self._y) if self._window else self._y, points
+        )
+
+    def applied(self, moves: np.ndarray) -> None:
+        if self._window:
+            self._window.record(self._y, moves)

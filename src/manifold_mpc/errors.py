@@ -1,0 +1,37 @@
+"""Errors whose message is written for the user and is shown without a traceback."""
+
+import difflib
+from collections.abc import Iterable
+
+Key = tuple[str | int, ...]
+
+
+class UserError(ValueError):
+    """Something in the user's config, data or files has to change."""
+
+
+class ConfigError(UserError):
+    """A mistake at `key`, counted from the config section that raises it."""
+
+    def __init__(self, key: Key, message: str) -> None:
+        super().__init__(f"{dotted(key)}: {message}" if key else message)
+        self.key = key
+        self.message = message
+
+
+class FitError(UserError):
+    """One variant could not be fitted. The others go on."""
+
+
+def dotted(key: Key) -> str:
+    return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key).lstrip(".")
+
+
+def unknown(what: str, name: str, valid: Iterable[str]) -> str:
+    """The message for a name that does not exist, with the nearest one that does."""
+    names = list(valid)
+    folded = {each.lower(): each for each in names}
+    nearest = difflib.get_close_matches(name.lower(), folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+    listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+    return f"unknown {what} {name!r}.{hint} Valid: {listed or 'none is defined'}."

@@ -1,0 +1,1 @@
+"""Measuring controllers, in open and closed loop."""

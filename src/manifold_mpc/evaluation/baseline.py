@@ -1,0 +1,79 @@
+"""Drawing closed-loop runs, and running the implicit MPC on them once for all controllers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from manifold_mpc.config.evaluation import ClosedLoop, Scenario
+from manifold_mpc.errors import UserError
+from manifold_mpc.evaluation.laws import Implicit
+from manifold_mpc.evaluation.simulation import Baseline, Runs, each, simulate
+from manifold_mpc.mpc.model import Model
+from manifold_mpc.mpc.solver import MPC, Solution
+from manifold_mpc.seeds import generator
+
+_DEFAULT_NOISE = 0.002  # of each state's sampling range
+_DRAWS = 500
+
+
+def noise_levels(model: Model, settings: ClosedLoop) -> np.ndarray:
+    if settings.noise is None:
+        return _DEFAULT_NOISE * np.ptp(model.box[:, : model.n_x], axis=0)
+    if isinstance(settings.noise, dict):
+        return np.array([settings.noise.get(name, 0.0) for name in model.problem.states])
+    return np.full(model.n_x, settings.noise)
+
+
+def feasible_start(mpc: MPC, rng: np.random.Generator) -> tuple[np.ndarray, Solution]:
+    """Uniform over the part of the sampling box where the MPC can be solved."""
+    cut_off = 0
+    for point in mpc.model.draw(rng, _DRAWS):
+        if (solution := mpc.solve(point)).solved:
+            return point, solution
+        if (cut_off := cut_off + solution.status.startswith("cut off")) == 5:
+            break
+    raise UserError(
+        f"The MPC could not be solved from random starts (last: {solution.status}). "
+        "Narrow the `sample` ranges, or soften the constraints."
+    )
+
+
+def draw_runs(
+    mpc: MPC, settings: ClosedLoop, seed: int, numbers: Sequence[int]
+) -> tuple[Runs, list[Solution]]:
+    """Each run depends on the seed and its own number alone."""
+    model, rngs = mpc.model, [generator(seed, number) for number in numbers]
+    points, solutions = zip(*[feasible_start(mpc, rng) for rng in rngs], strict=True)
+    start = np.array(points)
+    noise = np.array([rng.standard_normal((settings.steps, model.n_x)) for rng in rngs])
+    references = np.repeat(model.split(start)[1][:, None], settings.steps, axis=1)
+    return Runs(start, references, noise * noise_levels(model, settings)), list(solutions)
+
+
+def random_baseline(mpc: MPC, settings: ClosedLoop, seed: int, numbers: Sequence[int]) -> Baseline:
+    runs, firsts = draw_runs(mpc, settings, seed, numbers)
+    return _run(mpc, runs, [Implicit(mpc, first=first) for first in firsts])
+
+
+def scenario_baseline(mpc: MPC, settings: ClosedLoop, scenario: Scenario, seed: int) -> Baseline:
+    model, problem = mpc.model, mpc.model.problem
+    steps = scenario.hold * max(map(len, scenario.references.values()), default=1)
+    references = np.empty((1, steps, model.n_p))
+    for i, name in enumerate(problem.given):
+        values = np.array(scenario.references[name])
+        references[0, :, i] = values[np.minimum(np.arange(steps) // scenario.hold, len(values) - 1)]
+    known = dict(zip(problem.given, references[0, 0], strict=True)) | scenario.start
+    start = [known.get(name, np.mean(problem.ranges[name])) for name in problem.point]
+    noise = generator(seed).standard_normal((1, steps, model.n_x)) * noise_levels(model, settings)
+    return _run(mpc, Runs(np.array([start]), references, noise), [Implicit(mpc)])
+
+
+def _run(mpc: MPC, runs: Runs, laws: list[Implicit]) -> Baseline:
+    trace = simulate(mpc.model, runs, each(laws))
+    solves = [solution for law in laws for solution in law.solves]
+    statistics = {
+        "solves": len(solves),
+        "unsolved": sum(not solution.solved for solution in solves),
+        "seconds": np.median([solution.seconds for solution in solves]),
+    }
+    return Baseline(runs, trace, statistics)

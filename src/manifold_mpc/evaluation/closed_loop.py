@@ -1,0 +1,33 @@
+"""One saved controller on the shared runs and on the scenarios."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from manifold_mpc.data.view import View
+from manifold_mpc.errors import FitError
+from manifold_mpc.evaluation.laws import Explicit
+from manifold_mpc.evaluation.scores import Judge
+from manifold_mpc.evaluation.simulation import Baseline, simulate
+from manifold_mpc.files import Record
+from manifold_mpc.mpc.model import Model
+from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.runtime.storage import load_as
+
+
+def evaluate(
+    path: Path, model: Model, view: View, baselines: Mapping[str, Path], seed: int
+) -> Record:
+    """Scores for each set of random runs, and the trace of each scenario, by the baseline's name."""
+    try:
+        controller = load_as(Controller, path)
+    except FitError:
+        return {}
+    record = {}
+    for name, file in baselines.items():
+        baseline = Baseline.load(file)
+        trace = simulate(model, baseline.runs, Explicit(controller, view, seed))
+        if name.startswith("scenario-"):
+            record[name] = {"x": trace.x[0], "u": trace.u[0]}
+        else:
+            record[name] = Judge(model, baseline).score(trace)
+    return record

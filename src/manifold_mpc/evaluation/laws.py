@@ -1,0 +1,51 @@
+"""The explicit controller and the implicit MPC as laws for a simulation."""
+
+import numpy as np
+
+from manifold_mpc.data.view import Sensor, View
+from manifold_mpc.mpc.solver import MPC, Solution
+from manifold_mpc.runtime.controller import Controller
+
+
+class Explicit:
+    """For a batch of runs. `seen` keeps every point and its x*."""
+
+    def __init__(self, controller: Controller, view: View, seed: int = 0) -> None:
+        self._controller, self._sensor = controller, Sensor(view, np.random.default_rng(seed))
+        self.seen: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        x = self._sensor.read(points)
+        self.seen.append((points, x))
+        moves = np.full((len(x), len(self._controller.inputs)), np.nan)
+        finite = np.isfinite(x).all(axis=1)
+        moves[finite] = self._controller(x[finite])
+        self._sensor.applied(moves)
+        return moves
+
+
+class Implicit:
+    """For one run. It solves every `every` steps and plays its plan between, or if a solve fails."""
+
+    def __init__(self, mpc: MPC, every: int = 1, first: Solution | None = None) -> None:
+        self._mpc, self._every, self._first = mpc, every, first
+        self.plan: Solution | None = None
+        self._step, self._age = 0, 0
+        self._references = np.empty(0)
+        self.solves: list[Solution] = []
+
+    def __call__(self, point: np.ndarray) -> np.ndarray:
+        mpc = self._mpc
+        self._age += 1
+        if self._step % self._every == 0:
+            references = mpc.model.split(point)[1]
+            same_goal = np.array_equal(references, self._references)
+            guess = mpc.shifted(self.plan, self._age) if same_goal else None
+            solution = self._first if self._first and not self._step else mpc.solve(point, guess)
+            self.solves.append(solution)
+            if solution.solved:
+                self.plan, self._age, self._references = solution, 0, references
+        self._step += 1
+        if self.plan is None:
+            return np.full(mpc.model.n_u, np.nan)
+        return self.plan.policy[min(self._age, mpc.model.horizon - 1)]

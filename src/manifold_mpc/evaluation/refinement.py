@@ -1,0 +1,66 @@
+"""Refitting a controller with policies solved at the states that it visits."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from manifold_mpc.config.controllers import Refinement
+from manifold_mpc.config.embeddings import embedding_from
+from manifold_mpc.config.evaluation import ClosedLoop
+from manifold_mpc.data.dataset import Dataset
+from manifold_mpc.data.view import View
+from manifold_mpc.evaluation.baseline import draw_runs
+from manifold_mpc.evaluation.laws import Explicit
+from manifold_mpc.evaluation.simulation import simulate
+from manifold_mpc.files import Record
+from manifold_mpc.manifold.learning import embed_dataset
+from manifold_mpc.mpc.solver import MPC, Solution
+from manifold_mpc.progress import log, progress
+from manifold_mpc.regressors.base import Fit
+from manifold_mpc.regressors.maps import fit_map
+from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.seeds import derive
+
+
+def fit_controller(data: Dataset, embedding: Record | None, maps: list[Record]) -> Fit:
+    """The embedding and all maps of one controller, from their jobs' settings."""
+    phi = embed_dataset(data, embedding_from(embedding)).coordinates if embedding else None
+    fits = [fit_map(m["role"], m["regressor"], data, phi, m["seed"], m["width"]) for m in maps]
+    warnings = [line for fit in fits for line in fit.diagnostics.get("warnings", [])]
+    layers = [layer for fit in fits for layer in fit.layers]
+    return Fit(layers, fits[0].diagnostics | {"warnings": warnings})
+
+
+def refine(
+    fit: Callable[[Dataset], Fit],
+    data: Dataset,
+    mpc: MPC,
+    view: View,
+    settings: Refinement,
+    closed_loop: ClosedLoop,
+    seed: int,
+) -> Fit:
+    """The runs are fresh ones: none is a run that controllers are scored on."""
+    result, horizon = fit(data), data.interface.horizon
+    lengths = closed_loop.model_copy(update={"steps": settings.steps})
+    for number in range(settings.rounds):
+        own_seed, count = derive(seed, number), -(-settings.policies // settings.steps)
+        runs, firsts = draw_runs(mpc, lengths, own_seed, range(count))
+        law = Explicit(Controller(result.layers, data.interface, {}), view, own_seed)
+        alive = np.isfinite(simulate(mpc.model, runs, law).u).all(axis=2)
+        visits = [(run, step) for run, step in np.argwhere(alive)][: settings.policies]
+        x, policies = [], []
+        solution: Solution | None = None
+        for run, step in progress(visits, "policies"):
+            points, seen = law.seen[step]
+            solution = mpc.solve(points[run], mpc.shifted(solution)) if step else firsts[run]
+            if solution.solved:
+                x.append(seen[run])
+                policies.append(
+                    solution.policy[np.minimum(np.arange(horizon), len(solution.policy) - 1)]
+                )
+        log.info(f"round {number + 1}: {len(x):,} of {len(visits):,} visited states were solved")
+        if x:
+            data = data.with_training_rows(np.array(x), np.array(policies))
+            result = fit(data)
+    return result

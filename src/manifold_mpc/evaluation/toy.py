@@ -1,0 +1,16 @@
+"""The paper's picture of the informed metric."""
+
+import numpy as np
+
+from manifold_mpc.config.embeddings import DiffusionMaps
+from manifold_mpc.evaluation.structure import monotone_error
+from manifold_mpc.files import Record
+from manifold_mpc.manifold.learning import embed
+
+
+def toy() -> Record:
+    """q = 10 sin |p| + p2 on a square grid."""
+    p = np.stack(np.meshgrid(*[np.linspace(-10, 10, 50)] * 2), axis=-1).reshape(-1, 2)
+    q = 10 * np.sin(np.linalg.norm(p, axis=1)) + p[:, 1]
+    phi = embed(p, q[:, None, None], DiffusionMaps(), 2).coordinates
+    return {"p": p, "q": q, "phi": phi, "error": monotone_error(phi[:, 0], q)}

@@ -1,0 +1,202 @@
+"""A controller's first move as one C99 function and its header."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from manifold_mpc.export.layers import emit, table
+from manifold_mpc.runtime.interface import Interface
+from manifold_mpc.runtime.layers import (
+    Affine,
+    Gaussian,
+    Layer,
+    Matern,
+    Pyramid,
+    apply,
+    first_outputs,
+    fold,
+)
+
+_SINGLE_TOLERANCE = 1e-4  # of the first move's range
+
+
+@dataclass(frozen=True)
+class Export:
+    source: str
+    header: str
+    precision: str
+    table_bytes: int
+
+
+def export(
+    system: str, layers: Sequence[Layer], interface: Interface, samples: np.ndarray
+) -> Export:
+    """`samples` of x* decide whether float is precise enough inside."""
+    n_x, n_u = len(interface.variables), len(interface.inputs)
+    # A variable such as 350 +- 1 loses its digits in float unless the offset goes first.
+    origin = np.clip(0, *interface.region).astype(np.float32).astype(float)
+    first = fold([Affine(np.eye(n_x), origin), *first_outputs(layers, n_u)])
+    single = _single_suffices(first, samples.astype(np.float32) - origin, interface)
+    code, precision = emit(first, n_x, single), "float" if single else "double"
+    limits = {
+        "region": interface.region,
+        "reach": interface.reach,
+        "origin": origin,
+        "low": _rounded(interface.low, np.inf),
+        "high": _rounded(interface.high, -np.inf),
+    }
+    step = ""
+    if interface.previous_input:
+        limits["max_step"] = _rounded(interface.max_step, -np.inf)
+        step = _STEP_LIMIT.format(first=n_x - n_u)
+    source = _SOURCE.format(
+        system=system,
+        precision=precision,
+        tables="\n".join([*[table("float", k, v, True) for k, v in limits.items()], *code.tables]),
+        n_x=n_x,
+        n_u=n_u,
+        body="\n".join(f"    {line}".rstrip() for line in code.lines),
+        out=code.value,
+        step=step,
+    )
+    return Export(source, _header(system, interface, precision), precision, code.table_bytes)
+
+
+def failed(system: str) -> Export:
+    text = f'#error "This controller for {system} could not be fitted. The report says why."\n'
+    return Export(text, text, "", 0)
+
+
+def _rounded(values: np.ndarray, towards: float) -> np.ndarray:
+    """To float, in one direction, so that a rounded limit is never looser."""
+    near = values.astype(np.float32)
+    looser = near < values if towards > 0 else near > values
+    return np.where(looser, np.nextafter(near, np.float32(towards)), near).astype(float)
+
+
+def _single_suffices(layers: list[Layer], x: np.ndarray, interface: Interface) -> bool:
+    """A kernel sum cancels too much for float. Other maps are tried in it."""
+    if any(isinstance(layer, Matern | Gaussian | Pyramid) for layer in layers):
+        return False
+
+    def single(layer: Layer) -> Layer:
+        if not isinstance(layer, Affine):
+            return layer
+        return replace(
+            layer, **{f.name: getattr(layer, f.name).astype("f4") for f in fields(layer)}
+        )
+
+    with np.errstate(all="ignore"):
+        exact, rough = (
+            np.clip(move, interface.low, interface.high)
+            for move in (apply(layers, x), apply(list(map(single, layers)), x.astype("f4")))
+        )
+    return bool((np.abs(rough - exact) <= _SINGLE_TOLERANCE * np.ptp(exact, axis=0)).all())
+
+
+def _header(system: str, interface: Interface, precision: str) -> str:
+    x = [
+        f" *   x[{i}]  {name}, sampled in [{low:.6g}, {high:.6g}]"
+        for i, (name, low, high) in enumerate(
+            zip(interface.variables, *interface.region, strict=True)
+        )
+    ]
+    u = [
+        f" *   u[{i}]  {name}, within [{interface.low[i]:.6g}, {interface.high[i]:.6g}]"
+        for i, name in enumerate(interface.inputs)
+    ]
+    notes = [" * Enforced: the inputs' bounds."]
+    if np.isfinite(interface.max_step).any():
+        notes.append(
+            " * Enforced: each input's max_step from its previous value."
+            if interface.previous_input
+            else " * NOT enforced: max_step between calls, as x holds no previous input."
+        )
+    notes.append(" * NOT enforced: state bounds and general constraints.")
+    if history := interface.history:
+        notes += [
+            " *",
+            " * <name>_lag<k> is the value k steps ago. history_length counts the earlier steps, up",
+            f" * to {history['depth']}. For lags beyond it, repeat the oldest measurement, and give",
+            f" * the inputs as {', '.join(f'{value:.9g}' for value in history['rest'])}.",
+        ]
+    return _HEADER.format(
+        system=system,
+        macro=system.upper(),
+        precision=precision,
+        lines="\n".join([*x, *u, " *", *notes]),
+        n_x=len(x),
+        n_u=len(u),
+    )
+
+
+_HEADER = """\
+/* An explicit controller for {system}, generated by manifold-mpc.
+ * C99 and libm only. Reentrant, allocates nothing, computes in {precision}.
+ *
+{lines}
+ */
+#ifndef {macro}_CONTROLLER_H
+#define {macro}_CONTROLLER_H
+
+#define {macro}_NX {n_x}
+#define {macro}_NU {n_u}
+
+#ifdef __cplusplus
+extern "C" {{
+#endif
+
+/* Returns  0: fine.
+ *          1: x is outside the sampled region; u is still within limits.
+ *         -1: x is not finite; u is untouched. -ffast-math removes this check. */
+int {system}_control(const float *x, float *u);
+
+#ifdef __cplusplus
+}}
+#endif
+
+#endif
+"""
+
+_STEP_LIMIT = """
+        const float last = x[{first} + j];
+        if (move < last - max_step[j]) move = last - max_step[j];
+        if (move > last + max_step[j]) move = last + max_step[j];"""
+
+_SOURCE = """\
+/* Generated by manifold-mpc. controller.h describes the arguments. */
+#include "controller.h"
+
+#include <math.h>
+
+typedef {precision} real;
+
+{tables}
+
+int {system}_control(const float *x, float *u)
+{{
+    int outside = 0;
+    real h0[{n_x}];
+    for (int j = 0; j < {n_x}; j++) {{
+        float value = x[j];
+        if (!isfinite(value)) return -1;
+        if (value < region[0][j] || value > region[1][j]) {{
+            outside = 1;
+            if (value < reach[0][j]) value = reach[0][j];
+            if (value > reach[1][j]) value = reach[1][j];
+        }}
+        h0[j] = (real)value - (real)origin[j];
+    }}
+{body}
+
+    for (int j = 0; j < {n_u}; j++) {{
+        float move = (float){out}[j];
+        if (isnan(move)) move = 0;{step}
+        if (move < low[j]) move = low[j];
+        if (move > high[j]) move = high[j];
+        u[j] = move;
+    }}
+    return outside;
+}}
+"""

@@ -1,0 +1,1 @@
+"""Embeddings of the policies: diffusion maps and PCA."""

@@ -1,0 +1,1 @@
+"""The implicit MPC: symbolic model, discretization, solver and plant."""

@@ -1,0 +1,67 @@
+"""Mistakes in a system that only show once its expressions are built and evaluated."""
+
+from pathlib import Path
+
+import casadi as ca
+import numpy as np
+
+from manifold_mpc.config.expressions import reachable
+from manifold_mpc.config.sampling import observed
+from manifold_mpc.config.system import System
+from manifold_mpc.errors import ConfigError, Key
+from manifold_mpc.mpc.model import Model, Symbols, rowwise
+from manifold_mpc.mpc.scaling import Scaling
+
+
+def check_system(system: System) -> None:
+    if system.data is not None and not Path(system.data).is_file():
+        raise ConfigError(
+            ("data",), f"there is no file {system.data}. The path counts from the config's folder."
+        )
+    symbols = Model(system) if system.has_model else Symbols(system)
+    shown: list[tuple[Key, str]] = [
+        (("parametrizations", label), name)
+        for label, view in system.views.items()
+        for name in observed(view)
+    ]
+    for label, scenario in system.scenarios.items():
+        shown += [(("scenarios", label, "track"), name) for name in scenario.track.values()]
+    if system.bifurcation:
+        shown.append((("bifurcation", "output"), system.bifurcation.output))
+    for key, name in shown:
+        symbols.observable(name, key)
+    if isinstance(symbols, Model):
+        _check_finite(symbols, [name for _, name in shown])
+
+
+def _check_finite(model: Model, shown: list[str]) -> None:
+    """At random points, corners and the centre of the box of states, inputs and references."""
+    problem, scaling, rng = model.problem, Scaling(model), np.random.default_rng(0)
+    x, p, _ = model.split(model.box)
+    u = np.clip(scaling.u_centre + np.outer([-1, 1], scaling.u_scale), model.low, model.high)
+    low, high = np.hstack([x, u, p])
+    corners = np.where(rng.random((256, len(low))) < 0.5, low, high)
+    points = np.vstack([rng.uniform(low, high, (1024, len(low))), corners, (low + high) / 2])
+
+    used = reachable(set(shown).union(*problem.uses().values()), problem.define)
+    values: list[tuple[Key, ca.SX]] = [
+        (("define", name), value)
+        for name, value in model.scope.items()
+        if name in used & set(problem.define)
+    ]
+    values += [*model.equations.items(), *[(row.key, row.excess) for row in model.rows]]
+    values += [(("cost", "stage"), model.stage_cost), (("cost", "terminal"), model.terminal_cost)]
+    function = model.function("values", *[value for _, value in values])
+    bad = ~np.isfinite(
+        rowwise(function, *np.split(points, [model.n_x, model.n_x + model.n_u], axis=1))
+    )
+    for column in np.flatnonzero(bad.any(axis=0))[:1]:
+        key, value = values[column]
+        variables = [*problem.states, *problem.inputs, *problem.given]
+        at = zip(variables, points[bad[:, column].argmax()], strict=True)
+        where = ", ".join(f"{n} = {v:.4g}" for n, v in at if ca.depends_on(value, model.scope[n]))
+        raise ConfigError(
+            key,
+            f"not finite in the sampling box, at {where or 'every point'}. "
+            "Narrow the `sample` ranges, or guard the expression, as in sqrt(max(h, 1e-9)).",
+        )

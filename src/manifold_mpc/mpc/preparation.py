@@ -1,0 +1,76 @@
+"""Choosing a discretization that is accurate where the MPC goes, and storing the choice."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from manifold_mpc.compiler import CompilerError
+from manifold_mpc.config.problem import Problem
+from manifold_mpc.errors import UserError
+from manifold_mpc.files import atomic, read_json, write_json
+from manifold_mpc.mpc.backends import compile_derivatives
+from manifold_mpc.mpc.model import Model
+from manifold_mpc.mpc.scaling import Scaling
+from manifold_mpc.mpc.schemes import LADDER, Accuracy, Scheme
+from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.mpc.transcription import Transcription
+
+
+def choose_scheme(model: Model, pilots: int = 16) -> Scheme:
+    """The cheapest scheme that meets the tolerance in the sampling box and along pilot solves.
+
+    The box alone is not enough: a plant may be mild there and stiff where its trajectories go.
+    """
+    if not model.problem.ode:
+        return Scheme()
+    rng, probes = np.random.default_rng(0), list(Scaling(model).probes)
+    scheme = _cheapest(model, probes)
+    corners = np.where(rng.random((pilots, model.box.shape[1])) < 0.5, *model.box)
+    points = np.vstack([np.unique(corners, axis=0), model.draw(rng, pilots)])[:pilots]
+    for _ in range(2):  # a scheme that is too coarse misleads the first pilots
+        with MPC(model, scheme) as mpc:
+            for point in points:
+                solution = mpc.solve(point)
+                if solution.solved:
+                    p = np.tile(model.split(point)[1], (model.horizon, 1))
+                    path = (solution.states[:-1], solution.policy, p)
+                    probes = [np.vstack(pair) for pair in zip(probes, path, strict=True)]
+                elif solution.status.startswith("cut off"):
+                    break
+        scheme, before = _cheapest(model, probes), scheme
+        if scheme == before:
+            break
+    return scheme
+
+
+def _cheapest(model: Model, probes: list[np.ndarray]) -> Scheme:
+    settings, accuracy = model.problem.integrator, Accuracy(model, *probes)
+    allowed = [each for each in LADDER if settings.method in ("auto", each.method)]
+    if settings.substeps:
+        allowed = [Scheme(allowed[0].method, settings.substeps)]
+    if scheme := accuracy.first_within(allowed):
+        return scheme
+    raise UserError(accuracy.advice(allowed[-1]))
+
+
+def prepare(problem: Problem, record: Path, library: Path) -> None:
+    """Writes the scheme and the compiled derivatives. `library` is empty if there are none."""
+    model = Model(problem)
+    scheme, code, note = choose_scheme(model), b"", None
+    if problem.solver.compile:
+        try:
+            code = compile_derivatives(Transcription(model, Scaling(model), scheme))
+        except CompilerError as error:
+            note = f"The solver's derivatives are interpreted, which is slower: {error}."
+    with atomic(library) as file:
+        file.write(code)
+    write_json(record, {"scheme": asdict(scheme), "note": note})
+
+
+def stored_scheme(record: Path) -> Scheme:
+    return Scheme(**read_json(record)["scheme"])
+
+
+def open_mpc(problem: Problem, record: Path, library: Path) -> MPC:
+    return MPC(Model(problem), stored_scheme(record), library if library.stat().st_size else None)

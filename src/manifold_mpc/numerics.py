@@ -1,0 +1,25 @@
+"""Statistics that stay finite when a column is constant or points coincide."""
+
+import numpy as np
+
+from manifold_mpc.runtime.layers import squared_distances
+from manifold_mpc.seeds import thin
+
+
+def spread(values: np.ndarray) -> np.ndarray:
+    """Each column's standard deviation. A column that is constant up to rounding gets its size."""
+    deviation, size = values.std(axis=0), np.abs(values).max(axis=0)
+    return np.where(deviation > 1e-12 * size, deviation, np.where(size > 0, size, 1.0))
+
+
+def r_squared(truth: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+    return 1 - np.mean((truth - estimate) ** 2, axis=0) / spread(truth) ** 2
+
+
+def median_squared_distance(points: np.ndarray) -> float:
+    """Over pairs that differ. Saturated policies coincide, and could make the median zero."""
+    points = points[thin(len(points), 2000)]
+    points = points - points.mean(axis=0)
+    squared = squared_distances(points, points)
+    apart = squared[squared > 1e-8 * squared.max()]
+    return float(np.median(apart)) if apart.size else 1.0

@@ -1,0 +1,91 @@
+"""The harness of every script: `script.py LOG --name FILE... < settings.json`."""
+
+import json
+import logging
+import os
+import resource
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from manifold_mpc.errors import FitError, UserError
+from manifold_mpc.files import write_arrays
+from manifold_mpc.progress import log
+
+
+class Job:
+    """`job["key"]` is a setting; `job.path` and `job.paths` give the files of an option."""
+
+    def __init__(self, settings: dict[str, Any], arguments: list[str]) -> None:
+        self.settings = settings
+        self._files: dict[str, list[Path]] = {}
+        for argument in arguments:
+            if argument.startswith("--"):
+                current = self._files[argument[2:]] = []
+            elif argument:
+                current.append(Path(argument))
+
+    def __getitem__(self, key: str) -> Any:
+        return self.settings[key]
+
+    def paths(self, option: str) -> list[Path]:
+        return self._files[option]
+
+    def named(self, option: str) -> dict[str, Path]:
+        return {path.stem: path for path in self._files[option]}
+
+    def path(self, option: str) -> Path:
+        (path,) = self._files[option]
+        return path
+
+
+@contextmanager
+def recording_failure(path: Path) -> Iterator[None]:
+    """A variant that cannot be fitted leaves its reason in its file, and the workflow goes on."""
+    try:
+        yield
+    except FitError as error:
+        log.warning(f"failed: {error}")
+        write_arrays(path, {"failure": str(error)}, {})
+
+
+def run(main: Callable[[Job], None]) -> None:
+    """All output goes to the log. Progress and errors go to the terminal as well."""
+    log_path = Path(sys.argv[1])
+    terminal = os.fdopen(os.dup(2), "w")
+    with log_path.open("w") as file:  # at the level of descriptors, where the solvers print
+        os.dup2(file.fileno(), 1)
+        os.dup2(file.fileno(), 2)
+    label = "/".join(log_path.with_suffix("").parts).rpartition("logs/")[2]
+    shown = logging.StreamHandler(terminal)
+    shown.setFormatter(logging.Formatter("%(label)s: %(message)s", defaults={"label": label}))
+    log.setLevel(logging.INFO)
+    log.handlers = [shown, logging.StreamHandler(sys.stderr)]
+    logging.raiseExceptions = False  # the log itself may be on a full disk
+    began = time.monotonic()
+    try:
+        main(Job(json.load(sys.stdin), sys.argv[2:]))
+    except UserError as error:
+        log.error(f"error: {error}")
+        sys.exit(1)
+    except Exception as error:
+        log.error(f"error: {type(error).__name__}: {error}")
+        traceback.print_exc()
+        sys.exit(1)
+    os.write(
+        1, f"done in {time.monotonic() - began:.1f} s, peak memory {_peak_mib()} MiB\n".encode()
+    )
+    sys.stdout.flush()
+    os._exit(0)  # every file is closed; tearing down torch would take another half second
+
+
+def _peak_mib() -> int:
+    """Linux carries `ru_maxrss` over from the parent process, so /proc is asked where it exists."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) // 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 2**20

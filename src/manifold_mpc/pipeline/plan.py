@@ -1,0 +1,76 @@
+"""Which parts of the work apply to each system of a config."""
+
+from collections.abc import Iterator
+
+from manifold_mpc.config.root import Config
+from manifold_mpc.config.sampling import History
+from manifold_mpc.pipeline.variants import Variants
+
+_GUARANTEE_SHARD = 100
+
+
+class Plan:
+    def __init__(self, config: Config) -> None:
+        self.config, self.variants = config, Variants(config)
+        self.systems = config.run.systems
+        self.modelled = [name for name in self.systems if config.systems[name].has_model]
+        self.imported = [name for name in self.systems if config.systems[name].data]
+        self.solved = [name for name in self.systems if name not in self.imported]
+
+    def shards(self, system: str) -> dict[str, tuple[str, int, int]]:
+        """Each shard's group and its range of starts."""
+        settings = self.config.systems[system]
+        size = max(1, settings.sampling.shard_size // settings.sampling.length)
+        return {
+            f"{group}-{first // size:04}": (group, first, min(first + size, count))
+            for group, count in settings.sampling.starts(len(settings.point)).items()
+            for first in range(0, count, size)
+        }
+
+    def each(self, system: str, section: str) -> Iterator[tuple[str, str]]:
+        """Every parametrization with every name of `controllers`, `observers` or `embeddings`."""
+        names = (
+            self.config.run.embeddings
+            if section == "embeddings"
+            else getattr(self.variants, section)
+        )
+        return ((view, name) for view in self.config.views(system) for name in names)
+
+    def is_refined(self, system: str, controller: str) -> bool:
+        return system in self.modelled and self.variants.controllers[controller].refine is not None
+
+    def has_history(self, system: str, view: str) -> bool:
+        return isinstance(self.config.views(system)[view], History)
+
+    def runs(self, system: str, view: str) -> list[str]:
+        """The sets of closed-loop runs that a parametrization's controllers are put through."""
+        if system not in self.modelled:
+            return []
+        quiet = "policy_observer" in self.config.run.studies and self.has_history(system, view)
+        return ["noisy", *["quiet"] * quiet, *self.scenarios(system)]
+
+    def scenarios(self, system: str) -> list[str]:
+        names = self.config.systems[system].scenarios if system in self.modelled else {}
+        return [f"scenario-{name}" for name in names]
+
+    def guarantee_shards(self) -> dict[str, tuple[int, int]]:
+        count = self.config.studies.guarantee.starts
+        return {
+            f"guarantee-{first // _GUARANTEE_SHARD:03}": (
+                first,
+                min(first + _GUARANTEE_SHARD, count),
+            )
+            for first in range(0, count, _GUARANTEE_SHARD)
+        }
+
+    def studies(self, system: str) -> list[str]:
+        """Those that are jobs of their own. `policy_observer` only gathers closed-loop scores."""
+        if system not in self.modelled or not self.variants.controllers:
+            return []
+        skipped = ["policy_observer"]
+        skipped += [] if self.config.systems[system].has_hard_constraints else ["constraints"]
+        return [name for name in self.config.run.studies if name not in skipped]
+
+    def study_runs(self, study: str) -> list[str]:
+        extra = {"constraints": ["quiet"], "guarantee": list(self.guarantee_shards())}
+        return ["noisy", *extra.get(study, [])]

@@ -1,0 +1,77 @@
+"""Memory and run time for a cluster's scheduler, from the size of a system.
+
+The figures are a few times what `benchmarks/scale.py` measures. A retry doubles them.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from manifold_mpc.pipeline.plan import Plan
+
+
+@cache
+def _cells_in(path: str) -> float:
+    """Rows times columns of a data file, estimated from its size and its first lines."""
+    with Path(path).open("rb") as file:
+        head = b"".join(islice(file, 200))
+    separators = sum(head.count(mark) for mark in (b",", b";", b"\t", b"\n"))
+    return Path(path).stat().st_size * separators / max(len(head), 1)
+
+
+class Needs:
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._config = plan, plan.config
+
+    def _cells(self, name: str) -> float:
+        system = self._config.systems[name]
+        if system.data:
+            return _cells_in(system.data)
+        rows = sum(system.sampling.starts(len(system.point)).values()) * system.sampling.length
+        return rows * (len(system.point) + (system.horizon or 1) * len(system.inputs))
+
+    def _solve_seconds(self, name: str) -> float:
+        system = self._config.systems[name]
+        width = len(system.states) + len(system.inputs)
+        return 0.02 + 5e-4 * (system.horizon or 1) * width**2
+
+    def _estimate(self, script: str, wildcards: Any) -> tuple[float, float]:
+        """Megabytes and seconds."""
+        name = wildcards.system
+        system, cells, solve = (
+            self._config.systems[name],
+            self._cells(name),
+            self._solve_seconds(name),
+        )
+        loop = system.closed_loop.starts * system.closed_loop.steps
+        solves = {
+            "prepare": 1000,
+            "solve": system.sampling.shard_size + system.sampling.length,
+            "run_mpc": max(system.closed_loop.starts, 100) * system.closed_loop.steps,
+            "study": 4 * loop,
+            "closed_loop": loop / 10,
+        }
+        if script in solves:
+            return 800 + 2000 * solve, solves[script] * solve
+        memory, seconds = 1200 + 1e-4 * cells, 60 + 2e-5 * cells
+        if script == "fit":
+            steps = getattr(self._plan.variants.maps[wildcards.map].settings, "steps", 10_000)
+            seconds += 0.01 * steps
+        if script == "refine" and (
+            refine := self._plan.variants.controllers[wildcards.controller].refine
+        ):
+            seconds = (refine.rounds + 1) * (seconds + 200 + 2 * refine.policies * solve)
+        return memory, seconds
+
+    def memory(self, script: str) -> Callable[..., int]:
+        return lambda wildcards, attempt: (
+            math.ceil(self._estimate(script, wildcards)[0]) * 2 ** (attempt - 1)
+        )
+
+    def minutes(self, script: str) -> Callable[..., int]:
+        return lambda wildcards, attempt: (
+            math.ceil(5 + self._estimate(script, wildcards)[1] / 60) * 2 ** (attempt - 1)
+        )

@@ -1,0 +1,88 @@
+"""A Matern 3/2 Gaussian process with one length scale an input, shared by all outputs."""
+
+import warnings
+
+import numpy as np
+from scipy import linalg
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+from manifold_mpc.config.regressors import GaussianProcess
+from manifold_mpc.regressors.base import Fit, standardizing
+from manifold_mpc.runtime.layers import Affine, Matern, matern, squared_distances
+from manifold_mpc.seeds import thin
+
+# For standardized data. The noise floor keeps the kernel matrix well conditioned.
+_LENGTHS, _AMPLITUDE, _NOISE = (1e-2, 1e3), (1e-2, 1e3), (1e-6, 1.0)
+
+
+def fit(x: np.ndarray, y: np.ndarray, settings: GaussianProcess, seed: int) -> Fit:
+    (scale_x, _), (scale_y, restore_y) = standardizing(x), standardizing(y)
+    x, y = scale_x(x), scale_y(y)
+    rows = thin(len(x), settings.tuning_points, seed)
+    amplitude, lengths, noise, likelihood = _hyperparameters(x[rows], y[rows])
+    x = x / lengths
+    if len(x) <= settings.exact_points:
+        centres, weights = x, _exact(x, y, noise / amplitude)
+    else:
+        centres = x[thin(len(x), settings.inducing_points, seed)]
+        weights = _inducing(x, y, centres, noise / amplitude)
+
+    named = [("amplitude", amplitude, _AMPLITUDE), ("noise", noise, _NOISE)]
+    named += [(f"length {i}", length, _LENGTHS) for i, length in enumerate(lengths)]
+    hit = [
+        f"{name} {side}"
+        for name, value, bounds in named
+        for side, bound in zip(("lowest", "highest"), bounds, strict=True)
+        if np.isclose(value, bound, rtol=0.01, atol=0)
+    ]
+    notes = []
+    if noise > 0.3:
+        notes.append(f"The Gaussian process treats {noise:.0%} of its target's variance as noise.")
+    if lengths.min() < 1.01 * _LENGTHS[0]:
+        notes.append(
+            "A length scale is at its lower bound: the target is rougher than the sampling."
+        )
+    diagnostics = {
+        "length_scales": lengths,
+        "amplitude": amplitude,
+        "noise": noise,
+        "log_likelihood": likelihood,
+        "bounds_hit": hit,
+        "centres": len(centres),
+        "warnings": notes,
+    }
+    stretch = Affine(np.diag(1 / lengths), np.zeros(len(lengths)))
+    return Fit([scale_x, stretch, Matern(centres, weights), restore_y], diagnostics)
+
+
+def _hyperparameters(x: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray, float, float]:
+    shape = kernels.Matern(np.full(x.shape[1], 2.0), _LENGTHS, nu=1.5)
+    kernel = kernels.ConstantKernel(1.0, _AMPLITUDE) * shape + kernels.WhiteKernel(1e-2, _NOISE)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # bounds are reported as diagnostics
+        process = GaussianProcessRegressor(kernel).fit(x, y)
+    amplitude, *lengths, noise = np.exp(process.kernel_.theta)
+    return amplitude, np.array(lengths), noise, process.log_marginal_likelihood_value_
+
+
+def _factor(centres: np.ndarray, ridge: float) -> np.ndarray:
+    gram = matern(squared_distances(centres, centres))
+    gram[np.diag_indices_from(gram)] += ridge
+    return linalg.cholesky(gram, lower=True, overwrite_a=True)
+
+
+def _exact(x: np.ndarray, y: np.ndarray, ridge: float) -> np.ndarray:
+    return linalg.cho_solve((_factor(x, ridge), True), y)
+
+
+def _inducing(x: np.ndarray, y: np.ndarray, centres: np.ndarray, ridge: float) -> np.ndarray:
+    """The subset-of-regressors mean. It uses every row, in memory that does not grow with them."""
+    root = _factor(centres, 1e-9)
+    normal, right = ridge * np.eye(len(centres)), np.zeros((len(centres), y.shape[1]))
+    for start in range(0, len(x), 2000):
+        cross = matern(squared_distances(x[start : start + 2000], centres))
+        features = linalg.solve_triangular(root, cross.T, lower=True, check_finite=False)
+        normal += features @ features.T
+        right += features @ y[start : start + 2000]
+    return linalg.solve_triangular(root.T, linalg.cho_solve(linalg.cho_factor(normal), right))

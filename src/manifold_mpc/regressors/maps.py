@@ -1,0 +1,58 @@
+"""The maps that controllers and observers are made of: which data each role is fitted on."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from manifold_mpc.config.controllers import Joint
+from manifold_mpc.config.regressors import RegressorSettings
+from manifold_mpc.data.dataset import Dataset
+from manifold_mpc.files import Record
+from manifold_mpc.numerics import r_squared
+from manifold_mpc.regressors.base import Fit
+from manifold_mpc.regressors.fitting import checked, fit
+from manifold_mpc.runtime.layers import Affine, apply, fold
+from manifold_mpc.seeds import thin
+
+
+def fit_map(
+    role: str, regressor: Record, data: Dataset, phi: Any, seed: int, width: int | None = None
+) -> Fit:
+    """`data` holds training rows only, and `phi` their coordinates, if the role has any."""
+    is_joint = regressor["kind"] == "joint"
+    settings: Any = TypeAdapter(Joint if is_joint else RegressorSettings).validate_python(regressor)
+    flat = data.policy.reshape(len(data.x), -1)
+    match role:
+        case "encoder":
+            result = _scored(fit(settings, data.x, phi, seed, conditioned=True), data.x, phi)
+        case "decoder":
+            result = fit(settings, phi, flat, seed)
+        case "direct":
+            result = fit(settings, data.x, flat, seed, conditioned=True)
+        case "joint":
+            from manifold_mpc.regressors import joint  # torch is slow to import
+
+            width = (width or data.dimension) if phi is None else phi.shape[1]
+            saturated = data.interface.saturated(data.policy)
+            result = checked(
+                joint.fit(data.x, data.policy, saturated, phi, width, settings, seed), data.x
+            )
+        case "policy_encoder":  # phi was made from the first moves only
+            used = data.policy_steps * data.policy.shape[2]
+            result = fit(settings, flat[:, :used], phi, seed)
+            pick = Affine(np.eye(flat.shape[1], used), np.zeros(used))
+            result = _scored(replace(result, layers=fold([pick, *result.layers])), flat, phi)
+        case "state_decoder":  # many states share a saturated policy, so those rows only mislead
+            rows = data.unsaturated if data.unsaturated.sum() >= 10 else slice(None)
+            result = fit(settings, phi[rows], data.x[rows], seed)
+        case _:
+            raise ValueError(role)
+    return replace(result, diagnostics=result.diagnostics | {"policies": len(data.x)})
+
+
+def _scored(encoder: Fit, x: np.ndarray, phi: np.ndarray) -> Fit:
+    rows = thin(len(x), 20_000)
+    kept = r_squared(phi[rows], apply(encoder.layers, x[rows]))
+    return replace(encoder, diagnostics=encoder.diagnostics | {"phi_r2": kept})

@@ -1,0 +1,2 @@
+def systems_with_claims(p):
+    return {"cstr"}

@@ -1,0 +1,34 @@
+"""The tables and their columns. Columns may be added, but none is ever renamed or removed."""
+
+_CONTROLLER = "system parametrization controller"
+_SWEEP = "policies definition dimension repeat"
+_TABLES = {
+    "policy_mse": f"{_CONTROLLER} split input step mse variance {_SWEEP}",
+    "inverse_mse": "system parametrization observer split variable mse points variance",
+    "closed_loop": (
+        f"{_CONTROLLER} cost_ratio worst_cost_ratio max_violation settled_offset diverged starts "
+        f"cost mpc_cost mpc_max_violation rank {_SWEEP}"
+    ),
+    "controllers": f"{_CONTROLLER} status rank recommended first_move_mse c_precision c_table_bytes {_SWEEP}",
+    "latency": f"{_CONTROLLER} c_seconds python_seconds mpc_seconds",
+    "phi_r2": f"{_CONTROLLER} coordinate r2",
+    "embeddings": "system parametrization embedding eigenvector eigenvalue residual selected",
+    "law": "system parametrization embedding dimension one_dimensional_error",
+    "modes": "system mode eigenvalue_real eigenvalue_imaginary hankel_singular_value",
+    "claims": "system claim measured rule verdict",
+    "warm_start": f"{_CONTROLLER} situation start iterations seconds cost worse_optima solves",
+    "sparse_feedback": f"{_CONTROLLER} strategy interval cost_ratio worst_cost_ratio max_violation diverged",
+    "policy_observer": (
+        f"{_CONTROLLER} measured history measurement_noise state_noise cost_ratio worst_cost_ratio "
+        "diverged policies"
+    ),
+    "constraints": (
+        f"{_CONTROLLER} method state_noise max_violation violating_runs starts intervention_share "
+        "infeasible_steps cost_ratio seconds_per_step"
+    ),
+    "guarantees": (
+        f"{_CONTROLLER} starts successes confidence margin lower_bound too_costly violating "
+        "mpc_violating worst_cost_ratio"
+    ),
+}
+COLUMNS = {name: columns.split() for name, columns in _TABLES.items()}

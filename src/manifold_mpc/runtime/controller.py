@@ -1,0 +1,158 @@
+"""Controllers and observers as their users call them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from manifold_mpc.runtime.history import Window
+from manifold_mpc.runtime.interface import Interface
+from manifold_mpc.runtime.layers import Layer, apply, first_outputs, fold
+from manifold_mpc.runtime.projection import FeasibleSet
+
+
+def _numbers(value: ArrayLike, what: str) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "fiubO":
+            return array.astype(float, copy=False)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{what} must be a regular array of real numbers.")
+
+
+class _Fitted:
+    def __init__(
+        self, layers: Sequence[Layer], interface: Interface, settings: dict[str, Any]
+    ) -> None:
+        self._layers, self._interface = list(layers), interface
+        self.variables = list(interface.variables)
+        self.inputs = list(interface.inputs)
+        self.horizon = interface.horizon
+        self.settings = settings
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: x* = {self.variables}, u = {self.inputs}>"
+
+
+class Controller(_Fitted):
+    """An explicit controller. x is one x*, in the order of `variables`, or a batch of rows."""
+
+    def __init__(
+        self,
+        layers: Sequence[Layer],
+        interface: Interface,
+        settings: dict[str, Any],
+        feasible: FeasibleSet | None = None,
+    ) -> None:
+        super().__init__(layers, interface, settings)
+        self._feasible = feasible
+        self.can_project = feasible is not None
+        self._reach = interface.reach
+        self._box = list(zip(*self._reach.tolist(), strict=True))
+        # In NumPy a call costs more than its arithmetic, so fewer and larger layers are faster.
+        self._first = fold(first_outputs(layers, len(self.inputs)), through_bottlenecks=True)
+        self._calls = [layer.__call__ for layer in self._first]
+        self._low, self._high = interface.low, interface.high
+
+    def __call__(self, x: ArrayLike) -> np.ndarray:
+        """The move to apply: (n_u,), or (m, n_u)."""
+        x = _numbers(x, "x")
+        if x.shape == (len(self._box),) and not self._interface.previous_input:
+            for value, (low, high) in zip(x.tolist(), self._box):  # noqa: B905
+                if not low <= value <= high:
+                    break
+            else:  # the common case, with no check left to make
+                for call in self._calls:
+                    x = call(x)
+                return np.fmin(np.fmax(x, self._low), self._high)
+        x = self._checked(x)
+        move = apply(self._first, np.clip(x, *self._reach))
+        return self._interface.limit(x, move[..., None, :])[..., 0, :]
+
+    def policy(self, x: ArrayLike) -> np.ndarray:
+        """All N moves, within bounds and step limits: (N, n_u), or (m, N, n_u)."""
+        x = self._checked(x)
+        flat = apply(self._layers, np.clip(x, *self._reach))
+        return self._interface.limit(x, flat.reshape(*x.shape[:-1], self.horizon, len(self.inputs)))
+
+    def in_region(self, x: ArrayLike) -> np.ndarray:
+        """Whether each variable lies within the range that was sampled."""
+        x, (low, high) = self._checked(x), self._interface.region
+        return ((x >= low) & (x <= high)).all(axis=-1)
+
+    def project(self, x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The policy, moved to the nearest one that keeps every hard constraint, and `feasible`.
+
+        Where no policy keeps them all, `feasible` is False and the policy is left as predicted.
+        """
+        if self._feasible is None:
+            raise ValueError(
+                "This controller has no feasible set to project on. That needs a linear model, "
+                "linear constraints, and every state in x*. Use manifold_mpc.online.Guard."
+            )
+        x = self._checked(x)
+        rows = np.atleast_2d(x)
+        policies, feasible = self.policy(rows), np.zeros(len(rows), bool)
+        for i, row in enumerate(rows):
+            if (nearest := self._feasible.project(row, policies[i])) is not None:
+                policies[i], feasible[i] = self._interface.limit(row, nearest), True
+        return (policies, feasible) if x.ndim == 2 else (policies[0], feasible[0])
+
+    def start(self) -> "OutputFeedback":
+        """Begins a run of a controller whose x* is a history of measurements."""
+        if self._interface.history is None:
+            raise ValueError("This controller keeps no history. Call it with x*.")
+        return OutputFeedback(self, self._interface.history)
+
+    def _checked(self, x: ArrayLike) -> np.ndarray:
+        x, count = _numbers(x, "x"), len(self.variables)
+        if x.ndim not in (1, 2) or x.shape[-1] != count:
+            raise ValueError(
+                f"x must have shape ({count},) or (m, {count}), holding "
+                f"{', '.join(self.variables)}; got {x.shape}."
+            )
+        if not np.isfinite(x).all():
+            where = np.argwhere(~np.isfinite(x))[0]
+            row = f" in row {where[0]}" if x.ndim == 2 else ""
+            raise ValueError(f"x is not finite: {self.variables[where[-1]]} is {x[*where]}{row}.")
+        return x
+
+
+class OutputFeedback:
+    """Keeps a controller's history. It assumes that each move it returns is applied."""
+
+    def __init__(self, controller: Controller, history: dict[str, Any]) -> None:
+        self._controller, self._window, self._measure = (
+            controller,
+            Window(history),
+            history["measure"],
+        )
+
+    def __call__(self, measurements: ArrayLike, rest: ArrayLike = ()) -> np.ndarray:
+        """The next move. `rest` is the end of x*: the references, then any previous inputs."""
+        y = _numbers(measurements, "measurements").reshape(1, -1)
+        if y.size != len(self._measure):
+            raise ValueError(
+                f"measurements must hold {', '.join(self._measure)}; got {y.size} values."
+            )
+        move = self._controller(np.append(self._window.features(y), _numbers(rest, "rest")))
+        self._window.record(y, move[None])
+        return move
+
+
+class Observer(_Fitted):
+    """The inverse map, from a whole policy to x*."""
+
+    def __call__(self, policy: ArrayLike) -> np.ndarray:
+        """(N, n_u) -> (n_x*,), or (m, N, n_u) -> (m, n_x*)."""
+        policy, shape = _numbers(policy, "policy"), (self.horizon, len(self.inputs))
+        if policy.ndim not in (2, 3) or policy.shape[-2:] != shape:
+            raise ValueError(
+                f"policy must have shape {shape} or (m, {shape[0]}, {shape[1]}); got {policy.shape}."
+            )
+        if not np.isfinite(policy).all():
+            raise ValueError("policy is not finite.")
+        flat = policy.reshape(*policy.shape[:-2], shape[0] * shape[1])
+        return np.clip(apply(self._layers, flat), *self._interface.region)

@@ -1,0 +1,57 @@
+"""What a controller takes and returns: its variables, its limits and its sampled region."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Interface:
+    variables: list[str]
+    """x*: the parametrization's variables, the references, then any previous inputs."""
+    inputs: list[str]
+    horizon: int
+    low: np.ndarray
+    high: np.ndarray
+    max_step: np.ndarray
+    previous_input: bool
+    region: np.ndarray
+    """(2, n_x*): the lowest and highest sampled value of each variable."""
+    history: dict[str, Any] | None = None
+    """For x* made of recent measurements: `measure`, `depth`, and the inputs' `rest` value."""
+
+    def limit(self, x: np.ndarray, policy: np.ndarray) -> np.ndarray:
+        """Clips moves (..., steps, n_u) in turn. If the two limits conflict, the bounds win."""
+        if not np.isfinite(self.max_step).any():
+            return np.clip(policy, self.low, self.high)
+        policy = policy.copy()
+        last = x[..., -len(self.inputs) :] if self.previous_input else None
+        for step in range(policy.shape[-2]):
+            move = policy[..., step, :]
+            if last is not None:
+                move = np.minimum(np.maximum(move, last - self.max_step), last + self.max_step)
+            last = policy[..., step, :] = np.minimum(np.maximum(move, self.low), self.high)
+        return policy
+
+    @property
+    def reach(self) -> np.ndarray:
+        """x is clipped to this box, ten widths around the region, so that no layer overflows."""
+        return self.region + 10 * np.outer([-1, 1], self.region[1] - self.region[0])
+
+    def saturated(self, moves: np.ndarray) -> np.ndarray:
+        """-1 where a move is on its lower bound, 1 on its upper bound, and 0 between them."""
+        width = self.high - self.low
+        size = np.abs(moves).reshape(-1, len(self.inputs)).max(axis=0, initial=0)
+        tolerance = 1e-3 * np.where(np.isfinite(width), width, size)
+        return (moves >= self.high - tolerance).astype(int) - (moves <= self.low + tolerance)
+
+    def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+        return {name: value for name, value in values.items() if name not in arrays}, arrays
+
+    @classmethod
+    def unpack(cls, meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Interface":
+        values = meta | arrays
+        return cls(**{field.name: values[field.name] for field in fields(cls)})

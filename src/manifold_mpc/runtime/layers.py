@@ -1,0 +1,177 @@
+"""The operations that every fitted map is made of. A map is a list of layers, applied in turn.
+
+Layers take one row or a batch of rows. Their class and field names are part of the file format.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Affine:
+    weight: np.ndarray
+    """(inputs, outputs)."""
+    bias: np.ndarray
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return x.dot(self.weight) + self.bias
+
+    def then(self, other: "Affine") -> "Affine":
+        return Affine(self.weight @ other.weight, other(self.bias))
+
+
+@dataclass(frozen=True)
+class Relu:
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return np.maximum(x, 0.0)
+
+
+@dataclass(frozen=True)
+class Softsign:
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return x / (1.0 + np.abs(x))
+
+
+@dataclass(frozen=True)
+class Squash:
+    """asinh of the first `count` values; the rest pass through."""
+
+    count: int
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        x = x.copy()
+        x[..., : self.count] = np.arcsinh(x[..., : self.count])
+        return x
+
+
+@dataclass(frozen=True)
+class Monomials:
+    factors: np.ndarray
+    """(terms, degree): which values each term multiplies. Index 0 is a one, i is x[i - 1]."""
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        padded = np.concatenate([np.ones((*x.shape[:-1], 1), x.dtype), x], axis=-1)
+        terms = padded[..., self.factors[:, 0]]
+        for column in self.factors.T[1:]:
+            terms *= padded[..., column]
+        return terms
+
+
+def squared_distances(x: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    squared = x.dot(-2 * centres.T)
+    squared += np.einsum("ij,ij->i", centres, centres)
+    squared += np.sum(x * x, axis=-1, keepdims=True)
+    return np.maximum(squared, 0.0, out=squared)
+
+
+def matern(squared: np.ndarray) -> np.ndarray:
+    r = np.sqrt(3 * squared)
+    return (1 + r) * np.exp(-r)
+
+
+@dataclass(frozen=True)
+class Matern:
+    """A sum of Matern 3/2 kernels of unit length."""
+
+    centres: np.ndarray
+    weights: np.ndarray
+    """(centres, outputs)."""
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return matern(squared_distances(x, self.centres)).dot(self.weights)
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """A sum of kernels exp(-distance^2)."""
+
+    centres: np.ndarray
+    weights: np.ndarray
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return np.exp(-squared_distances(x, self.centres)).dot(self.weights)
+
+
+@dataclass(frozen=True)
+class Pyramid:
+    """A sum over levels l of averages weighted by exp(-4^l distance^2)."""
+
+    centres: np.ndarray
+    weights: np.ndarray
+    """(levels, centres, outputs)."""
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        squared = squared_distances(x, self.centres)
+        kernel = np.exp(squared.min(axis=-1, keepdims=True) - squared)
+        total: Any = 0.0
+        for weights in self.weights:
+            total += kernel.dot(weights) / kernel.sum(axis=-1, keepdims=True)
+            kernel = sharpen(kernel)
+        return total
+
+
+def sharpen(kernel: np.ndarray) -> np.ndarray:
+    """Halves a Gaussian kernel's width. Tiny values become zero, as denormals are slow."""
+    kernel[kernel < 1e-30] = 0.0
+    kernel *= kernel
+    kernel *= kernel
+    return kernel
+
+
+Layer = Affine | Relu | Softsign | Squash | Monomials | Matern | Gaussian | Pyramid
+_KINDS = {kind.__name__: kind for kind in Layer.__args__}
+
+
+def apply(layers: Sequence[Layer], x: np.ndarray) -> np.ndarray:
+    """In chunks, so that a kernel layer's memory does not grow with the batch."""
+    if x.ndim == 2 and len(x) > 512:
+        return np.vstack([apply(layers, x[i : i + 512]) for i in range(0, len(x), 512)])
+    for layer in layers:
+        x = layer(x)
+    return x
+
+
+def fold(layers: Sequence[Layer], through_bottlenecks: bool = False) -> list[Layer]:
+    """Joins neighbouring affine layers, where that saves multiplications or is asked for."""
+    folded: list[Layer] = []
+    for layer in layers:
+        last = folded[-1] if folded else None
+        if isinstance(layer, Affine) and isinstance(last, Affine):
+            joined = last.then(layer)
+            if through_bottlenecks or joined.weight.size <= last.weight.size + layer.weight.size:
+                folded[-1] = joined
+                continue
+        folded.append(layer)
+    return folded
+
+
+def first_outputs(layers: Sequence[Layer], count: int) -> list[Layer]:
+    """The same map with only its first outputs. Every map ends in an affine layer."""
+    *body, last = layers
+    if not isinstance(last, Affine):
+        raise TypeError("the last layer is not affine")
+    weight, bias = last.weight[:, :count].copy(), last.bias[:count].copy()
+    if body and isinstance(kernel := body[-1], Matern | Gaussian | Pyramid):
+        body[-1] = type(kernel)(kernel.centres, kernel.weights @ weight)
+        weight = np.eye(count)
+    return [*body, Affine(weight, bias)]
+
+
+def pack(layers: Sequence[Layer]) -> tuple[list[str], dict[str, np.ndarray]]:
+    arrays = {
+        f"layer{index}_{field.name}": np.asarray(getattr(layer, field.name))
+        for index, layer in enumerate(layers)
+        for field in fields(layer)
+    }
+    return [type(layer).__name__ for layer in layers], arrays
+
+
+def unpack(kinds: Sequence[str], arrays: dict[str, np.ndarray]) -> list[Layer]:
+    layers = []
+    for index, kind in enumerate(kinds):
+        values = [arrays[f"layer{index}_{field.name}"] for field in fields(_KINDS[kind])]
+        layers.append(_KINDS[kind](*[value if value.ndim else value.item() for value in values]))
+    return layers

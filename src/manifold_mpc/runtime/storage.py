@@ -1,0 +1,85 @@
+"""controller.npz and observer.npz: plain arrays, and JSON under the key `meta`."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from manifold_mpc.errors import FitError, UserError
+from manifold_mpc.files import Record, read_arrays, write_arrays
+from manifold_mpc.runtime.controller import Controller, Observer
+from manifold_mpc.runtime.interface import Interface
+from manifold_mpc.runtime.layers import Layer, apply, pack, unpack
+from manifold_mpc.runtime.projection import FeasibleSet
+
+FORMAT_VERSION = 1
+Loaded = TypeVar("Loaded", Controller, Observer)
+
+
+def save(
+    path: Path,
+    kind: str,
+    layers: Sequence[Layer],
+    interface: Interface,
+    settings: Record,
+    feasible: FeasibleSet | None = None,
+) -> None:
+    kinds, arrays = pack(layers)
+    meta, limits = interface.pack()
+    meta |= {"format_version": FORMAT_VERSION, "kind": kind, "layers": kinds, "settings": settings}
+    constraints = {f"feasible_{k}": v for k, v in asdict(feasible).items()} if feasible else {}
+    write_arrays(path, meta, arrays | limits | constraints)
+
+
+def save_failure(path: Path, reason: str) -> None:
+    """A file in place of what could not be fitted. Whoever opens it gets the reason."""
+    write_arrays(path, {"format_version": FORMAT_VERSION, "failure": reason}, {})
+
+
+def load(path: str | os.PathLike[str]) -> Controller | Observer:
+    """Opens a saved controller or observer. Raises ValueError if the file cannot be used."""
+    path = Path(path)
+    try:
+        meta, arrays = read_arrays(path)
+        if meta["format_version"] > FORMAT_VERSION:
+            raise UserError(
+                f"{path} has format version {meta['format_version']}, newer than the "
+                f"{FORMAT_VERSION} that this release reads. Upgrade manifold-mpc."
+            )
+        if "failure" in meta:
+            raise FitError(f"{path} is empty, as its fit failed: {meta['failure']}")
+        return _build(meta, arrays)
+    except (UserError, FileNotFoundError, PermissionError):
+        raise
+    except Exception as error:  # zipfile, zlib, JSON and NumPy each report damage in their own way
+        raise UserError(
+            f"{path} is damaged, or not a manifold-mpc file ({type(error).__name__}: {error})."
+        ) from None
+
+
+def load_as(kind: type[Loaded], path: Path) -> Loaded:
+    if not isinstance(loaded := load(path), kind):
+        raise UserError(f"{path} does not hold a {kind.__name__.lower()}.")
+    return loaded
+
+
+def _build(meta: Record, arrays: dict[str, np.ndarray]) -> Controller | Observer:
+    layers, interface = unpack(meta["layers"], arrays), Interface.unpack(meta, arrays)
+    n_x, n_u = len(interface.variables), len(interface.inputs)
+    limits = np.array([interface.low, interface.high, interface.max_step])
+    if limits.shape != (3, n_u) or interface.region.shape != (2, n_x) or np.isnan(limits).any():
+        raise ValueError("its limits do not fit its variables")
+    moves = interface.horizon * n_u
+    n_in, n_out = {"controller": (n_x, moves), "observer": (moves, n_x)}[meta["kind"]]
+    finite = all(np.isfinite(a).all() for name, a in arrays.items() if name.startswith("layer"))
+    if not finite or apply(layers, np.zeros(n_in)).shape != (n_out,):
+        raise ValueError("its layers do not fit its variables, or are not finite")
+    if meta["kind"] == "observer":
+        return Observer(layers, interface, meta["settings"])
+    feasible = None
+    if "feasible_rows" in arrays:
+        feasible = FeasibleSet(*[arrays[f"feasible_{field.name}"] for field in fields(FeasibleSet)])
+    return Controller(layers, interface, meta["settings"], feasible)

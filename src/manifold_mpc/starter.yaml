@@ -1,0 +1,32 @@
+# yaml-language-server: $schema=config.schema.json
+# This file is laid over manifold-mpc's defaults. Replace the pendulum with your own plant.
+
+results: results
+
+run:
+  # `tuned` is the one to deploy. `direct_tuned` is the same network without the manifold.
+  controllers: [tuned, direct_tuned, gp_poly]
+  observers: []
+  studies: [] # warm_start, sparse_feedback, policy_observer, constraints, guarantee
+
+systems:
+  pendulum: # to be held near upright by a weak motor
+    states: # `sample` is the range of starts; add `bounds: [low, high]` to constrain a state
+      angle: {sample: [-0.4, 0.4]} # rad
+      speed: {sample: [-1, 1]} # rad/s
+    references:
+      target: {sample: [-0.2, 0.2]}
+    inputs:
+      torque: {bounds: [-4, 4]} # N m; also: max_step, step_weight
+    define: # constants and named expressions, in any order
+      mass: 1
+      length: 0.5
+      weight: mass * 9.81 * length
+    ode: # or `next:` in discrete time, or `linear: {A: ..., B: ...}`
+      angle: speed
+      speed: (torque + weight * sin(angle) - 0.05 * speed) / (mass * length^2)
+    dt: 0.05
+    horizon: 12
+    cost:
+      stage: (angle - target)^2 + 0.02 * speed^2 + 1e-3 * (torque + weight * sin(target))^2
+    sampling: {trajectories: 120, steps: 10} # more policies make a better controller

@@ -1,0 +1,1 @@
+"""Measurements beyond the closed-loop scores. Each `study` returns `rows` for its table."""

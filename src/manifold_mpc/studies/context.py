@@ -1,0 +1,28 @@
+"""What a study works with."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from manifold_mpc.config.evaluation import Studies
+from manifold_mpc.evaluation.simulation import Baseline
+from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.runtime.controller import Controller
+
+
+@dataclass(frozen=True)
+class Context:
+    controller: Controller
+    """The recommended one."""
+    mpc: MPC
+    baselines: dict[str, Baseline]
+    """`noisy`, which controllers were ranked on, and as needed `quiet` and `guarantee`."""
+    settings: Studies
+    seed: int
+
+
+def join_shards(files: dict[str, Path]) -> dict[str, Baseline]:
+    """`guarantee-000` and `guarantee-001` become `guarantee`."""
+    groups: dict[str, list[Path]] = {}
+    for name, path in files.items():
+        groups.setdefault(name.partition("-")[0], []).append(path)
+    return {name: Baseline.load(*paths) for name, paths in groups.items()}

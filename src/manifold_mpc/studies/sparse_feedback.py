@@ -1,0 +1,50 @@
+"""Measuring every m-th step only."""
+
+from itertools import count
+
+import numpy as np
+
+from manifold_mpc.data.view import View
+from manifold_mpc.evaluation.laws import Implicit
+from manifold_mpc.evaluation.scores import Judge
+from manifold_mpc.evaluation.simulation import Law, each, simulate
+from manifold_mpc.evaluation.strategies import SparseFeedback, view_of
+from manifold_mpc.files import Record
+from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.studies.context import Context
+
+
+def study(context: Context) -> Record:
+    """Ratios are against the implicit MPC that measures at every step."""
+    mpc, baseline, controller = context.mpc, context.baselines["noisy"], context.controller
+    judge, view, rows = Judge(mpc.model, baseline), view_of(controller, mpc), []
+    for every in sorted(set(context.settings.sparse_feedback.intervals)):
+        laws = {
+            "explicit_policy": _explicit(controller, view, every, hold=False),
+            "implicit_policy": each([Implicit(mpc, every) for _ in baseline.runs.start]),
+            "hold_first_move": _explicit(controller, view, every, hold=True),
+        }
+        for name, law in laws.items():
+            known = name == "implicit_policy" and every == 1
+            score = judge.score(
+                baseline.trace if known else simulate(mpc.model, baseline.runs, law)
+            )
+            kept = ("cost_ratio", "worst_cost_ratio", "max_violation", "diverged")
+            rows.append({"strategy": name, "interval": every} | {key: score[key] for key in kept})
+    return {"rows": rows}
+
+
+def _explicit(controller: Controller, view: View, every: int, hold: bool) -> Law:
+    player, steps, moves, lost = SparseFeedback(controller), count(), np.empty(0), np.empty(0, bool)
+
+    def law(points: np.ndarray) -> np.ndarray:
+        nonlocal moves, lost
+        if next(steps) % every == 0:
+            x = view.complete(view.measure(points), points)
+            lost = ~np.isfinite(x).all(axis=1, keepdims=True)
+            moves = player(np.where(lost, 0.0, x))
+        elif not hold:
+            moves = player()
+        return np.where(lost, np.nan, moves)
+
+    return law

@@ -1,0 +1,102 @@
+"""Writes the files that are derived from the config models and the pins: `make generated`."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from manifold_mpc.config.root import Config
+
+ROOT = Path(__file__).resolve().parents[1]
+SECTIONS = {
+    "Config": "Top level",
+    "Run": "run",
+    "System": "systems.NAME",
+    "State": "systems.NAME.states.NAME",
+    "Input": "systems.NAME.inputs.NAME",
+    "Reference": "systems.NAME.references.NAME and parameters.NAME",
+    "Linear": "systems.NAME.linear",
+    "Cost": "systems.NAME.cost",
+    "Constraint": "systems.NAME.constraints[]",
+    "Integrator": "systems.NAME.integrator",
+    "Solver": "systems.NAME.solver",
+    "History": "systems.NAME.parametrizations.NAME, as a history",
+    "Sampling": "systems.NAME.sampling",
+    "ClosedLoop": "systems.NAME.closed_loop",
+    "Scenario": "systems.NAME.scenarios.NAME",
+    "Bifurcation": "systems.NAME.bifurcation",
+    "DiffusionMaps": "embeddings.NAME, kind dmaps (the default)",
+    "PCA": "embeddings.NAME, kind pca",
+    "Polynomial": "regressors.NAME, kind polynomial",
+    "Network": "regressors.NAME, kind network",
+    "GaussianProcess": "regressors.NAME, kind gp",
+    "Harmonics": "regressors.NAME, kind harmonics",
+    "Pyramids": "regressors.NAME, kind pyramids",
+    "Estimator": "regressors.NAME, kind estimator",
+    "Chain": "controllers.NAME, kind chain (the default)",
+    "Direct": "controllers.NAME, kind direct",
+    "Joint": "controllers.NAME, kind joint",
+    "Refinement": "controllers.NAME.refine",
+    "Observer": "observers.NAME",
+    "Studies": "studies",
+    "SparseFeedback": "studies.sparse_feedback",
+    "Guarantee": "studies.guarantee",
+}
+
+
+def for_overlays(node: Any) -> Any:
+    """A user's file is laid over the defaults: no key is required, and null removes an entry."""
+    if isinstance(node, list):
+        return [for_overlays(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    node = {
+        "anyOf" if key == "oneOf" else key: for_overlays(value)
+        for key, value in node.items()
+        if key != "required" and not (key == "title" and isinstance(value, str))
+    }
+    if isinstance(node.get("additionalProperties"), dict):
+        node["additionalProperties"] = {"anyOf": [node["additionalProperties"], {"type": "null"}]}
+    return node
+
+
+def reference(schema: dict[str, Any]) -> str:
+    models = schema["$defs"] | {"Config": schema}
+    lines = [
+        "# Config keys",
+        "",
+        "Every key, generated from the config models by `make generated`. [config.md](config.md)",
+        "explains how files are read and combined.",
+    ]
+    for name in [*SECTIONS, *sorted(set(models) - set(SECTIONS))]:
+        lines += ["", f"## {SECTIONS.get(name, name)}", "", "| key | default | meaning |", "|---|---|---|"]
+        for key, entry in models[name]["properties"].items():
+            if key == "kind":
+                continue
+            default = "required" if key in models[name].get("required", ()) else ""
+            if entry.get("default") not in (None, [], {}, [None, None]):
+                default = f"`{json.dumps(entry['default']).strip(chr(34))}`"
+            meaning = entry.get("description", "")
+            if choices := entry.get("enum") or entry.get("items", {}).get("enum"):
+                meaning += f" Choices: {', '.join(f'`{choice}`' for choice in choices)}."
+            lines.append(f"| `{key}` | {default} | {meaning} |")
+    return "\n".join(lines) + "\n"
+
+
+def conda_environment() -> str:
+    pins = [line for line in (ROOT / "envs/requirements.txt").read_text().splitlines() if "==" in line]
+    head = "# Generated from requirements.txt by `make generated`.\nchannels:\n  - conda-forge\n"
+    return f"{head}dependencies:\n  - python=3.11\n  - pip\n  - pip:\n" + "".join(f"      - {pin}\n" for pin in pins)
+
+
+def generated() -> dict[Path, str]:
+    schema = Config.model_json_schema()
+    return {
+        ROOT / "config.schema.json": json.dumps(for_overlays(schema), indent=1) + "\n",
+        ROOT / "docs/keys.md": reference(schema),
+        ROOT / "envs/environment.yaml": conda_environment(),
+    }
+
+
+if __name__ == "__main__":
+    for path, text in generated().items():
+        path.write_text(text)

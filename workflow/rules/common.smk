@@ -1,0 +1,137 @@
+"""The validated config, and the lists of files that depend on it."""
+
+import os
+import sys
+from pathlib import Path
+
+import manifold_mpc
+from manifold_mpc.config.loading import from_snakemake
+from manifold_mpc.errors import UserError
+from manifold_mpc.pipeline.lock import claim
+from manifold_mpc.pipeline.plan import Plan
+from manifold_mpc.pipeline.resources import Needs
+from manifold_mpc.pipeline.settings import Settings
+from manifold_mpc.pipeline.validation import validate
+from manifold_mpc.report.claims import systems_with_claims
+from manifold_mpc.report.columns import COLUMNS
+
+
+def or_exit(function, *arguments):
+    try:
+        return function(*arguments)
+    except UserError as error:
+        print(f"error: {error}", file=sys.stderr, flush=True)
+        os._exit(1)  # Snakemake would wrap any exception in the Snakefile's line and a traceback
+
+
+def read_config():
+    given = workflow.config_settings
+    overrides = None if workflow.modifier.skip_configfile else given.config
+    return validate(from_snakemake(WORKFLOW.parent, config, given.configfiles, overrides))
+
+
+WORKFLOW = Path(str(workflow.current_basedir)).resolve().parent
+plan = Plan(or_exit(read_config))
+settings, needs = Settings(plan, WORKFLOW), Needs(plan)
+
+RESULTS = Path(plan.config.results)
+SYSTEM = RESULTS / "{system}"
+VIEW = SYSTEM / "{parametrization}"
+CONTROLLER = VIEW / "controllers" / "{controller}"
+LOGS = RESULTS / "logs"
+MPC = [SYSTEM / "mpc" / "scheme.json", SYSTEM / "mpc" / "derivatives.so"]
+
+IN_PAPER = bool(set(plan.systems) & systems_with_claims(WORKFLOW / "report" / "claims.yaml"))
+
+# Passed by environment, so that moving the project changes no command and reruns nothing.
+# `script:` is not used: it fails on a path with a space, and it writes nothing to the log.
+USES_CONDA = any(each.name == "CONDA" for each in workflow.deployment_settings.deployment_method)
+os.environ.update(
+    MANIFOLD_MPC_PYTHON="python" if USES_CONDA else sys.executable,
+    MANIFOLD_MPC_WORKFLOW=str(WORKFLOW),
+)
+
+
+if USES_CONDA:  # that environment holds the pins, but not this package
+    os.environ.update(PYTHONPATH=str(Path(manifold_mpc.__file__).parents[1]))
+
+
+def one_of(names):
+    return "|".join(names) or "[^\\s\\S]"
+
+
+wildcard_constraints:
+    system=one_of(plan.systems),
+    parametrization=one_of({view: 0 for name in plan.systems for view in plan.config.views(name)}),
+    controller=one_of(plan.variants.controllers),
+    observer=one_of(plan.variants.observers),
+    embedding=one_of(plan.variants.embeddings),
+    map=one_of(plan.variants.maps),
+    topic="manifold|control|studies",
+
+
+def python(script, **files):
+    """The command for a script. Each keyword is an option, and its value names the files."""
+    options = " ".join(f"--{option} {{{source}:q}}" for option, source in files.items())
+    program = f'"$MANIFOLD_MPC_PYTHON" -P "$MANIFOLD_MPC_WORKFLOW"/scripts/{script}.py'
+    return f"{program} {{log:q}} {options} <<< {{params.job:q}}"
+
+
+def in_view(w, folder, names):
+    return [RESULTS / w.system / w.parametrization / folder / f"{name}.npz" for name in names]
+
+
+def in_each(section, file):
+    """For every parametrization of a system, the file of every name in a section."""
+    return lambda w: [
+        RESULTS / w.system / view / section / file.format(name)
+        for view, name in plan.each(w.system, section)
+    ]
+
+
+def shard_files(w):
+    return [RESULTS / w.system / "shards" / f"{name}.npz" for name in plan.shards(w.system)]
+
+
+def datasets(w):
+    return [RESULTS / w.system / view / "dataset.npz" for view in plan.config.views(w.system)]
+
+
+def embedding_of_map(w):
+    return in_view(w, "embeddings", filter(None, [plan.variants.maps[w.map].embedding]))
+
+
+def maps_of_controller(w):
+    if plan.is_refined(w.system, w.controller):
+        return in_view(w, "refined", [w.controller])
+    return in_view(w, "maps", plan.variants.controllers[w.controller].maps)
+
+
+def maps_of_observer(w):
+    return in_view(w, "maps", plan.variants.observers[w.observer].maps)
+
+
+def run_files(system, names):
+    return [RESULTS / system / "mpc" / "runs" / f"{name}.npz" for name in names]
+
+
+def with_model(files):
+    return lambda w: files(w) if w.system in plan.modelled else []
+
+
+def records(system, topic):
+    if topic == "manifold":
+        return [RESULTS / system / "structure.json"]
+    studies = plan.studies(system) if topic == "studies" else []
+    files = [RESULTS / system / "studies" / f"{name}.json" for name in studies]
+    return [RESULTS / system / "summary.json", *files]
+
+
+ALL_RECORDS = [
+    file for name in plan.systems for topic in ("manifold", "studies") for file in records(name, topic)
+]
+ALL_FIGURES = [
+    RESULTS / "figures" / name / topic
+    for name in plan.systems
+    for topic in ["manifold", "control"] + ["studies"] * bool(plan.studies(name))
+]
