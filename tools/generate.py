@@ -68,7 +68,13 @@ def reference(schema: dict[str, Any]) -> str:
         "explains how files are read and combined.",
     ]
     for name in [*SECTIONS, *sorted(set(models) - set(SECTIONS))]:
-        lines += ["", f"## {SECTIONS.get(name, name)}", "", "| key | default | meaning |", "|---|---|---|"]
+        lines += [
+            "",
+            f"## {SECTIONS.get(name, name)}",
+            "",
+            "| key | default | meaning |",
+            "|---|---|---|",
+        ]
         for key, entry in models[name]["properties"].items():
             if key == "kind":
                 continue
@@ -83,9 +89,13 @@ def reference(schema: dict[str, Any]) -> str:
 
 
 def conda_environment() -> str:
-    pins = [line for line in (ROOT / "envs/requirements.txt").read_text().splitlines() if "==" in line]
+    pins = [
+        line for line in (ROOT / "envs/requirements.txt").read_text().splitlines() if "==" in line
+    ]
     head = "# Generated from requirements.txt by `make generated`.\nchannels:\n  - conda-forge\n"
-    return f"{head}dependencies:\n  - python=3.11\n  - pip\n  - pip:\n" + "".join(f"      - {pin}\n" for pin in pins)
+    return f"{head}dependencies:\n  - python=3.11\n  - pip\n  - pip:\n" + "".join(
+        f"      - {pin}\n" for pin in pins
+    )
 
 
 def generated() -> dict[Path, str]:

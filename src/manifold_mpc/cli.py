@@ -11,6 +11,8 @@ from manifold_mpc.config.loading import FILE_KEY, from_files, workflow_folder
 from manifold_mpc.errors import UserError
 from manifold_mpc.files import write_text
 
+SNAKEFILE = workflow_folder() / "Snakefile"
+
 
 def init(folder: Path) -> None:
     config = folder / "config.yaml"
@@ -20,7 +22,9 @@ def init(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise UserError(f"cannot make the folder {folder}: {error.strerror}") from None
-    write_text(folder / "config.schema.json", (workflow_folder() / "config.schema.json").read_text())
+    write_text(
+        folder / "config.schema.json", (workflow_folder() / "config.schema.json").read_text()
+    )
     write_text(config, Path(__file__).with_name("starter.yaml").read_text())
     print(f"Wrote {config}. In its folder, try `manifold-mpc check`, then `manifold-mpc run`.")
 
@@ -41,16 +45,21 @@ def check(file: Path) -> None:
 def run(file: Path, options: list[str]) -> None:
     pointer = f"{FILE_KEY}={file.resolve()}"
     # Snakemake keeps only the last --config, so ours has to join the user's.
-    options = [part for o in options for part in (o.split("=", 1) if o.startswith("--config=") else [o])]
+    options = [
+        part for o in options for part in (o.split("=", 1) if o.startswith("--config=") else [o])
+    ]
     given = [index for index, option in enumerate(options) if option in ("--config", "-C")]
     if given:
         options.insert(given[-1] + 1, pointer)
     else:
         options += ["--config", pointer]
-    if not any(option.startswith(("--cores", "-c", "--jobs", "-j", "--profile")) for option in options):
+    if not any(
+        option.startswith(("--cores", "-c", "--jobs", "-j", "--profile")) for option in options
+    ):
         options += ["--cores", "all"]
-    snakefile = workflow_folder() / "Snakefile"
-    os.execv(sys.executable, [sys.executable, "-P", "-m", "snakemake", "-s", str(snakefile), *options])
+    os.execv(
+        sys.executable, [sys.executable, "-P", "-m", "snakemake", "-s", str(SNAKEFILE), *options]
+    )
 
 
 def _existing(name: str) -> Path:
@@ -60,7 +69,9 @@ def _existing(name: str) -> Path:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="manifold-mpc", description="Explicit controllers from MPC problems.")
+    parser = argparse.ArgumentParser(
+        prog="manifold-mpc", description="Explicit controllers from MPC problems."
+    )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("init", help="write a starter config.yaml").add_argument("DIR", type=Path)

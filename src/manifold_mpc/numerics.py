@@ -1,8 +1,8 @@
-"""Statistics that stay finite when a column is constant or points coincide."""
+"""Statistics and scalings that stay finite when a column is constant or points coincide."""
 
 import numpy as np
 
-from manifold_mpc.runtime.layers import squared_distances
+from manifold_mpc.runtime.layers import Affine, squared_distances
 from manifold_mpc.seeds import thin
 
 
@@ -23,3 +23,12 @@ def median_squared_distance(points: np.ndarray) -> float:
     squared = squared_distances(points, points)
     apart = squared[squared > 1e-8 * squared.max()]
     return float(np.median(apart)) if apart.size else 1.0
+
+
+def rescaling(offset: np.ndarray, scale: np.ndarray) -> tuple[Affine, Affine]:
+    """(value - offset) / scale, and its inverse."""
+    return Affine(np.diag(1 / scale), -offset / scale), Affine(np.diag(scale), offset)
+
+
+def standardizing(values: np.ndarray) -> tuple[Affine, Affine]:
+    return rescaling(values.mean(axis=0), spread(values))

@@ -1,0 +1,158 @@
+# What the paper claims, in our words. `measure` names a function of report/measures.py and `with`
+# its arguments. The verdict compares its value with `holds` and `partly`.
+
+- claim: Under the informed metric, q = 10 sin|p| + p2 becomes a function of the first coordinate.
+  quantity: 1 - R²
+  holds: 0.01
+  partly: 0.1
+
+- system: singular
+  claim: The eigenvalues are 0.819 and 4.54e-5.
+  measure: modes
+  with: {which: real, printed: [0.819, 4.54e-5]}
+  quantity: relative gap
+  holds: 0.02 # A is printed to four digits, which cannot fix the small eigenvalue better
+  partly: 0.1
+- system: singular
+  claim: The Hankel singular values are 3.03 and 7.81e-3.
+  measure: modes
+  with: {which: hankel, printed: [3.03, 7.81e-3]}
+  quantity: relative gap
+  holds: 0.02
+  partly: 0.1
+- system: singular
+  claim: Diffusion maps and PCA each find an exact one-dimensional law.
+  measure: one_dimensional
+  with: {kinds: [dmaps, pca]}
+  quantity: the larger 1 - R²
+  holds: 0.001
+  partly: 0.02
+
+- system: bemporad
+  claim: The Hankel singular values are 0.4445 and 0.1522.
+  measure: modes
+  with: {which: hankel, printed: [0.4445, 0.1522]}
+  quantity: relative gap
+  holds: 0.02
+  partly: 0.1
+- system: bemporad
+  claim: There is an approximate one-dimensional law.
+  measure: one_dimensional
+  with: {kinds: [dmaps]}
+  quantity: 1 - R²
+  holds: 0.02
+  partly: 0.1
+- system: bemporad
+  claim: That law is noticeably better with diffusion maps than with PCA.
+  measure: lead_over_pca
+  quantity: gain in R²
+  holds: 0.01
+  partly: 0.001
+
+- system: bemporad_quadratic
+  claim: With the quadratic constraint, neither method finds a one-dimensional law.
+  measure: one_dimensional
+  with: {kinds: [dmaps, pca], worst: false}
+  quantity: the smaller 1 - R²
+  holds: 0.02
+  partly: 0.001
+
+- system: cstr
+  claim: Two folds bound an unstable range, from about 0.2 to about 0.8 in conversion.
+  measure: folds
+  with: {printed: [0.2, 0.8]}
+  quantity: gap
+  holds: 0.05
+  partly: 0.1
+- system: cstr
+  claim: The policies have no more dimensions than the states and references together.
+  measure: dimension_bound
+  quantity: dimensions too many
+  holds: 0
+  partly: 0.5
+- system: cstr
+  claim: Two eigenvectors stand out, whichever variables describe the state.
+  measure: dimension
+  with: {printed: 2}
+  quantity: difference in count
+  holds: 0
+  partly: 1
+- system: cstr
+  claim: The best three coordinates are eigenvectors 1, 2 and 7.
+  measure: eigenvectors
+  with: {printed: [1, 2, 7]}
+  quantity: eigenvectors missed
+  holds: 0
+  partly: 1
+- system: cstr
+  claim: All parametrizations give the same manifold.
+  measure: agreement
+  quantity: correlation
+  holds: 0.99
+  partly: 0.9
+- system: cstr
+  claim: The third coordinate improves the prediction.
+  measure: cubic
+  with: {against: cubic_error_without_last, words: without the last coordinate}
+  quantity: ratio of errors
+  holds: 0.9
+  partly: 0.99
+- system: cstr
+  claim: The first move is a much simpler function of φ than of x*.
+  measure: cubic
+  with: {against: cubic_error_of_states, words: one in x*}
+  quantity: ratio of errors
+  holds: 0.2
+  partly: 0.8
+- system: cstr
+  claim: The four controllers are about equally accurate.
+  measure: comparable
+  with: {controllers: &four [ann_poly, ann_ann, gp_poly, gp_ann]}
+  quantity: worst over best
+  holds: 2
+  partly: 4
+- system: cstr
+  claim: The method works equally well whichever variables describe the state.
+  measure: agnostic
+  with: {controllers: *four}
+  quantity: worst over best
+  holds: 1.5
+  partly: 3
+- system: cstr
+  claim: Later moves are about as easy to predict as the first.
+  measure: later_moves
+  with: {controllers: *four}
+  quantity: later over first
+  holds: 2
+  partly: 4
+- system: cstr
+  claim: Where the first move is not saturated, x* can be recovered from the policy.
+  measure: inverse
+  quantity: variance left
+  holds: 0.1
+  partly: 0.5
+- system: cstr
+  claim: In closed loop, gp_ann closely matches the implicit MPC.
+  measure: closed_loop
+  with: {controller: gp_ann}
+  quantity: cost ratio
+  holds: 1.02
+  partly: 1.15
+- system: cstr
+  claim: "Outlook: the predicted policy is a good start for the solver."
+  measure: warm_start
+  quantity: share of cold iterations
+  holds: 0.5
+  partly: 0.9
+- system: cstr
+  claim: "Outlook: the predicted policy can bridge the time between measurements."
+  measure: sparse_feedback
+  quantity: cost over the MPC's policy's
+  holds: 1.05
+  partly: 1.2
+- system: cstr
+  claim: "Outlook: recent measurements can stand in for the state."
+  measure: policy_observer
+  quantity: cost ratio
+  holds: 1.05
+  partly: 1.2

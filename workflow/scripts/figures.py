@@ -2,10 +2,9 @@
 
 from importlib import import_module
 
-from manifold_mpc.report.figures.style import save_all
-
 from manifold_mpc.files import read_json
 from manifold_mpc.pipeline.job import Job, run
+from manifold_mpc.report.figures.style import save_all
 
 
 def main(job: Job) -> None:

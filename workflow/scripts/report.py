@@ -3,11 +3,10 @@
 import json
 from pathlib import Path
 
-from manifold_mpc.report.results import read_results
-
 from manifold_mpc.files import write_text
 from manifold_mpc.pipeline.job import Job, run
 from manifold_mpc.report.page import render
+from manifold_mpc.report.results import read_results
 
 
 def main(job: Job) -> None:

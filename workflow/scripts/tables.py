@@ -2,10 +2,9 @@
 
 from pathlib import Path
 
+from manifold_mpc.pipeline.job import Job, run
 from manifold_mpc.report.results import read_results
 from manifold_mpc.report.tables import write_tables
-
-from manifold_mpc.pipeline.job import Job, run
 
 
 def main(job: Job) -> None:

@@ -48,7 +48,7 @@ class Joint(Section):
     """Hidden widths before the bottleneck."""
     decoder_layers: Widths = [32, 32]
     """Hidden widths after it."""
-    steps: Count = 6000
+    steps: Count = 8000
     """Training steps."""
     batch: Count = 256
     """Rows in one step."""

@@ -108,7 +108,7 @@ class Solver(Section):
     tolerance: Positive = 1e-8
     """On the scaled problem."""
     starts: Annotated[Count, Field(le=3)] | None = None
-    """Guesses tried without a warm start; the best wins. Default: 3, or 1 for a linear model."""
+    """Cold guesses that compete, against local optima. Default: 3, or 1 for a linear model."""
     max_iterations: Count = 500
     """For one attempt."""
     time_limit: Positive = 60.0

@@ -30,7 +30,7 @@ class Network(Section):
 
 class GaussianProcess(Section):
     kind: Literal["gp"] = "gp"
-    tuning_points: Centres = 600
+    tuning_points: Centres = 400
     """Rows on which the marginal likelihood is maximized."""
     exact_points: Centres = 3000
     """Up to so many rows the posterior is exact."""

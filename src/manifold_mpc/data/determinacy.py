@@ -3,7 +3,9 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from manifold_mpc.data.conditioning import condition
 from manifold_mpc.numerics import spread
+from manifold_mpc.runtime.layers import apply
 from manifold_mpc.seeds import thin
 
 
@@ -11,14 +13,13 @@ def unexplained(x: np.ndarray, moves: np.ndarray, trajectory: np.ndarray) -> flo
     """The share of the moves' variance that is left between the closest pairs of rows.
 
     Pairs from one trajectory are passed over: they agree in whatever x* leaves out, too. Both
-    plain and decorrelated distances are tried, since either can make far points look close.
+    plain and conditioned distances are tried, since either can make far points look close.
     """
     rows = thin(len(x), 4000)
     x, moves = x[rows] / spread(x), moves[rows] / spread(moves)
     trajectory = trajectory[rows] if len(np.unique(trajectory)) >= 5 else rows
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(x.T)))
     shares = []
-    for points in (x, x @ axes / np.sqrt(np.maximum(variances, 1e-8))):
+    for points in (x, apply(condition(x), x)):
         distance, index = KDTree(points).query(points, k=min(30, len(x)))
         distance[trajectory[index] == trajectory[:, None]] = np.inf
         partner = index[np.arange(len(x)), distance.argmin(axis=1)]

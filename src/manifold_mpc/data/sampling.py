@@ -1,5 +1,6 @@
 """Solving the MPC along trajectories, one shard at a time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,9 +8,11 @@ import numpy as np
 
 from manifold_mpc.files import write_arrays
 from manifold_mpc.mpc.model import Model
-from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.progress import progress
 from manifold_mpc.seeds import generator
+
+_RECHECK = 6
 
 
 @dataclass(frozen=True)
@@ -31,18 +34,42 @@ class Shard:
         return low + (high - low) * node / (self.grid - 1)
 
 
-def solve_shard(mpc: MPC, shard: Shard, path: Path) -> None:
-    """A trajectory follows the MPC's own prediction, and ends at a solve that fails."""
-    model, rows = mpc.model, []
-    for index in progress(range(shard.first, shard.stop), "trajectories"):
-        point, solution = shard.start(model, index), None
-        for step in range(shard.steps):
-            solution = mpc.solve(point, mpc.shifted(solution))
-            result = solution.policy, solution.cost, solution.status, solution.iterations
-            rows.append((index, step, point, *result))
+def trajectory(mpc: MPC, start: np.ndarray, steps: int) -> list[tuple[np.ndarray, Solution]]:
+    """Follows the MPC's own prediction, with warm starts, up to a solve that fails.
+
+    A warm start can stay in a local optimum long after another has become better. So every few
+    steps a cold guess competes with it, and a trajectory on which any two guesses disagree is
+    solved again with all guesses at every step.
+    """
+    for thorough in (False, True):
+        path: list[tuple[np.ndarray, Solution]] = []
+        point, solution = start, None
+        for step in range(steps):
+            cold: Sequence[int] = range(mpc.starts) if thorough else []
+            if not thorough and mpc.starts > 1 and step % _RECHECK == _RECHECK - 1:
+                cold = [step // _RECHECK % mpc.starts]
+            solution = mpc.solve(point, mpc.shifted(solution), cold)
+            path.append((point, solution))
             if not solution.solved:
+                return path
+            if solution.contested and not thorough and steps > 1:
                 break
-            point = model.join(solution.states[1], model.split(point)[1], solution.policy[0])
+            point = mpc.model.join(
+                solution.states[1], mpc.model.split(point)[1], solution.policy[0]
+            )
+        else:
+            break
+    return path
+
+
+def solve_shard(mpc: MPC, shard: Shard, path: Path) -> None:
+    rows = [
+        (index, step, point, found.policy, found.cost, found.status, found.iterations)
+        for index in progress(range(shard.first, shard.stop), "trajectories")
+        for step, (point, found) in enumerate(
+            trajectory(mpc, shard.start(mpc.model, index), shard.steps)
+        )
+    ]
     names = ("trajectory", "step", "point", "policy", "cost", "status", "iterations")
     columns = map(np.array, zip(*rows, strict=True))
     write_arrays(path, {"group": shard.group}, dict(zip(names, columns, strict=True)))

@@ -34,7 +34,7 @@ def moves(table: pd.DataFrame, problem: Problem) -> np.ndarray:
 
 
 def read(path: Path) -> pd.DataFrame:
-    return pd.read_csv(path, float_precision="round_trip", keep_default_na=False, na_values=[""])
+    return pd.read_csv(path, keep_default_na=False, na_values=[""])
 
 
 def assign_splits(unseen: np.ndarray, test_share: float, rng: np.random.Generator) -> np.ndarray:

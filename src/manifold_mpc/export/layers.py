@@ -82,8 +82,10 @@ def emit(layers: Sequence[Layer], width: int, single: bool) -> Code:
                 )
             case Monomials():
                 _monomials(code, layer)
-            case Matern() | Gaussian():
-                _kernel_sum(code, layer)
+            case Matern():
+                _matern(code, layer)
+            case Gaussian():
+                _gaussian(code, layer)
             case Pyramid():
                 _pyramid(code, layer)
         width = len(layer(np.zeros(width)))
@@ -124,26 +126,40 @@ def _monomials(code: Code, layer: Monomials) -> None:
     ]
 
 
-def _over_centres(h: str, centres: str, shape: tuple[int, ...], *body: str) -> list[str]:
+def _over_centres(
+    h: str, centres: str, shape: tuple[int, ...], *body: str, scale: str = ""
+) -> list[str]:
     """A loop over centres i, in which `d` is the squared distance."""
     return [
         f"for (int i = 0; i < {shape[0]}; i++) {{",
         "    real d = 0;",
         f"    for (int k = 0; k < {shape[1]}; k++)",
-        f"        d += ({h}[k] - {centres}[i][k]) * ({h}[k] - {centres}[i][k]);",
+        f"        d += {scale}({h}[k] - {centres}[i][k]) * ({h}[k] - {centres}[i][k]);",
         *[f"    {line}" for line in body],
         "}",
     ]
 
 
-def _kernel_sum(code: Code, layer: Matern | Gaussian) -> None:
+def _matern(code: Code, layer: Matern) -> None:
+    centres, w = code.constant("centres", layer.centres), code.constant("weight", layer.weights)
+    scales = code.constant("scale", 3 / layer.lengths**2)
+    h, out = code.declare(len(layer.lengths), " = {0}")
+    body = ["const real r = sqrt(d);", f"{out}[j] += (1 + r) * exp(-r) * {w}[i][j];"]
+    loop = _over_centres(h, centres, layer.centres.shape, *body, scale=f"{scales}[j][k] * ")
+    code.lines += [
+        f"for (int j = 0; j < {len(layer.lengths)}; j++)",
+        *[f"    {line}" for line in loop],
+    ]
+
+
+def _gaussian(code: Code, layer: Gaussian) -> None:
     centres, w = code.constant("centres", layer.centres), code.constant("weight", layer.weights)
     n_out = layer.weights.shape[1]
     h, out = code.declare(n_out, " = {0}")
-    matern = ["const real r = sqrt(3 * d);", "const real kernel = (1 + r) * exp(-r);"]
-    kernel = matern if isinstance(layer, Matern) else ["const real kernel = exp(-d);"]
     add = f"for (int j = 0; j < {n_out}; j++) {out}[j] += kernel * {w}[i][j];"
-    code.lines += _over_centres(h, centres, layer.centres.shape, *kernel, add)
+    code.lines += _over_centres(
+        h, centres, layer.centres.shape, "const real kernel = exp(-d);", add
+    )
 
 
 def _pyramid(code: Code, layer: Pyramid) -> None:

@@ -1,10 +1,9 @@
 """The implicit MPC. Every solve is checked, and a failed one is retried from other starts."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import islice
 from pathlib import Path
 from typing import Self
 
@@ -18,6 +17,8 @@ from manifold_mpc.mpc.scaling import Scaling
 from manifold_mpc.mpc.schemes import Scheme, stepper
 from manifold_mpc.mpc.transcription import Transcription
 from manifold_mpc.mpc.watchdog import CutOff, Watchdog
+
+_COLD_INPUTS = (0.0, -0.8, 0.8, 0.0)  # from the middle of the range, in half-ranges
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ class Solution:
     iterations: int = 0
     seconds: float = 0.0
     guess: Guess | None = field(default=None, repr=False)
+    contested: bool = False
+    """Another guess led to a worse local optimum."""
 
     @property
     def solved(self) -> bool:
@@ -59,6 +62,8 @@ class MPC:
     def __init__(self, model: Model, scheme: Scheme, library: Path | None = None) -> None:
         self.model, self.scheme, self.scaling = model, scheme, Scaling(model)
         self.nlp = Transcription(model, self.scaling, scheme)
+        self.starts = model.problem.solver.starts or (1 if model.problem.linear else 3)
+        self._longest = 0.0
         self._name = model.problem.solver.name
         self._solvers = {self._name: backends.build(self.nlp, self._name, library)}
         self._guarded = Watchdog(self._run, model.problem.solver.time_limit)
@@ -69,20 +74,28 @@ class MPC:
     def __exit__(self, *_: object) -> None:
         self._guarded.close()
 
-    def solve(self, point: np.ndarray, guess: Guess | None = None) -> Solution:
-        """The optimal policy at a point: the states, the references, any previous inputs."""
-        problem = self.model.problem
-        count = problem.solver.starts or (1 if problem.linear else 3)
-        first = [guess] if guess else islice(self.cold_guesses(point), count)
-        tried = [self._attempt(self._name, point, each) for each in first]
+    def solve(
+        self, point: np.ndarray, guess: Guess | None = None, cold: Sequence[int] = ()
+    ) -> Solution:
+        """The optimal policy at a point: the states, the references, any previous inputs.
+
+        The best result of `guess` and of the cold guesses numbered in `cold` wins. With neither,
+        as many cold guesses are tried as the config says.
+        """
+        cold = cold or (range(self.starts) if guess is None else ())
+        first = [*[guess] * bool(guess), *[self.cold_guess(point, number) for number in cold]]
+        tried = [self._attempt(self._name, point, each) for each in first if each]
         # Retries go to IPOPT: it is the more robust solver, and it detects infeasibility.
-        done = count if guess is None and self._name == "ipopt" else 0
-        retries = islice(self.cold_guesses(point), done, None)
-        while not _settled(tried) and (retry := next(retries, None)):
-            tried.append(self._attempt("ipopt", point, retry))
+        for number in range(len(_COLD_INPUTS)):
+            if not _settled(tried) and (number not in cold or self._name != "ipopt"):
+                tried.append(self._attempt("ipopt", point, self.cold_guess(point, number)))
         best = min(tried, key=lambda s: (not s.solved, s.status != "infeasible", s.cost))
-        iterations, seconds = sum(s.iterations for s in tried), sum(s.seconds for s in tried)
-        return replace(best, iterations=iterations, seconds=seconds)
+        return replace(
+            best,
+            iterations=sum(s.iterations for s in tried),
+            seconds=sum(s.seconds for s in tried),
+            contested=any(s.cost > best.cost + 1e-5 * self.scaling.cost for s in tried),
+        )
 
     def shifted(self, solution: Solution | None, steps: int = 1) -> Guess | None:
         """The usual warm start: an earlier solution and its multipliers, moved on in time."""
@@ -115,20 +128,28 @@ class MPC:
         states = walk(x, ca.reshape(u, model.n_u, -1), ca.repmat(p, 1, model.horizon))
         return ca.Function("rollout", [x, u, p], [ca.vec(states)])
 
-    def cold_guesses(self, point: np.ndarray) -> Iterator[Guess]:
-        """The state held still, then simulations under a low, a high and a middling input."""
+    def cold_guess(self, point: np.ndarray, number: int = 0) -> Guess:
+        """Number 0 holds the state still. The others simulate a constant input."""
         model, scaling = self.model, self.scaling
-        middle = np.tile(scaling.u_centre, (model.horizon, 1))
-        yield Guess(self.nlp.pack(np.tile(point[: model.n_x], (model.horizon + 1, 1)), middle))
-        for offset in (-0.8, 0.8, 0.0):
-            policy = np.clip(middle + offset * scaling.u_scale, model.low, model.high)
-            yield self.from_policy(point, policy, warm=False)
+        move = np.clip(
+            scaling.u_centre + _COLD_INPUTS[number] * scaling.u_scale, model.low, model.high
+        )
+        policy = np.tile(move, (model.horizon, 1))
+        if number:
+            return self.from_policy(point, policy, warm=False)
+        return Guess(self.nlp.pack(np.tile(point[: model.n_x], (model.horizon + 1, 1)), policy))
 
     def _attempt(self, name: str, point: np.ndarray, guess: Guess) -> Solution:
+        # Fatrop can loop for ever inside one iteration. IPOPT is there to take over, so Fatrop
+        # gets only a multiple of the time that it has needed so far.
+        budget = (0.2 + 20 * self._longest if self._longest else 5.0) if name == "fatrop" else 0.0
         try:
-            return self._guarded(name, point, guess)
+            solution = self._guarded(name, point, guess, cpu_seconds=budget)
         except CutOff as reason:
             return self._failure(str(reason))
+        if solution.solved and name == "fatrop":
+            self._longest = max(self._longest, solution.seconds)
+        return solution
 
     def _failure(self, status: str, iterations: int = 0, seconds: float = 0.0) -> Solution:
         model = self.model

@@ -20,7 +20,8 @@ class Watchdog:
         self._function, self._seconds = function, seconds
         self._child: Any = None
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Any, cpu_seconds: float = 0.0) -> Any:
+        """`cpu_seconds` is a further limit on this call alone; zero means none."""
         if self._child is None:
             context = multiprocessing.get_context("fork")
             self._pipe, theirs = context.Pipe()
@@ -28,13 +29,16 @@ class Watchdog:
             self._child.start()
             theirs.close()
         try:
-            self._pipe.send(arguments)
+            self._pipe.send((arguments, cpu_seconds))
             return self._pipe.recv()
         except (EOFError, OSError):
             self._child.join()
-            timed_out = self._child.exitcode == -signal.SIGALRM
+            reasons = {
+                -signal.SIGALRM: f"cut off after {self._seconds:g} s",
+                -signal.SIGPROF: "stalled",
+            }
+            reason = reasons.get(self._child.exitcode, "solver crashed")
             self.close()
-            reason = f"cut off after {self._seconds:g} s" if timed_out else "solver crashed"
             raise CutOff(reason) from None
         except BaseException:  # after an interrupt, the next call must not get this one's answer
             self.close()
@@ -52,10 +56,12 @@ class Watchdog:
         signal.signal(signal.SIGALRM, signal.SIG_DFL)
         try:
             while True:
-                arguments = pipe.recv()
+                arguments, cpu_seconds = pipe.recv()
+                signal.setitimer(signal.ITIMER_PROF, cpu_seconds)
                 signal.setitimer(signal.ITIMER_REAL, self._seconds)
                 result = self._function(*arguments)
                 signal.setitimer(signal.ITIMER_REAL, 0)
+                signal.setitimer(signal.ITIMER_PROF, 0)
                 pipe.send(result)
         except (EOFError, OSError, KeyboardInterrupt):
             return

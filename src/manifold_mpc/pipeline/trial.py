@@ -16,7 +16,9 @@ def trial(system: System) -> str:
     """Reads all of the data file, if there is one, and solves one problem, if there is a model."""
     lines = []
     if system.data:
-        table, notes = import_policies(Path(system.data), system, system.sampling.test_share, generator(0))
+        table, notes = import_policies(
+            Path(system.data), system, system.sampling.test_share, generator(0)
+        )
         solved, horizon = census(table)["statuses"]["solved"], horizon_of(table.columns, system)
         lines += [f"{len(table):,} rows, {solved:,} solved, of {horizon} move(s) each", *notes]
     if system.has_model:

@@ -17,7 +17,8 @@ from sklearn.utils import get_tags
 from manifold_mpc.config.controllers import Joint
 from manifold_mpc.config.regressors import Estimator
 from manifold_mpc.errors import ConfigError, FitError
-from manifold_mpc.regressors.base import Fit, standardizing
+from manifold_mpc.numerics import standardizing
+from manifold_mpc.regressors.base import Fit
 from manifold_mpc.runtime.layers import Affine, Layer, Softsign, apply
 from manifold_mpc.seeds import thin
 
@@ -85,7 +86,7 @@ def _stand_in(x: np.ndarray, y: np.ndarray, steps: int, seed: int) -> list[Layer
     from manifold_mpc.regressors.perceptron import Perceptron
 
     rng, unbounded = torch.Generator().manual_seed(seed), np.full(y.shape, np.inf)
-    network = Perceptron([x.shape[1], 48, 48, 48, y.shape[1]], Softsign(), 1.0, rng)
+    network = Perceptron([x.shape[1], 48, 48, 48, y.shape[1]], Softsign(), rng)
     train(
         network,
         x,

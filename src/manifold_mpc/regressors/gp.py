@@ -1,4 +1,4 @@
-"""A Matern 3/2 Gaussian process with one length scale an input, shared by all outputs."""
+"""A Matern 3/2 Gaussian process with one length scale for each input."""
 
 import warnings
 
@@ -8,52 +8,63 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from manifold_mpc.config.regressors import GaussianProcess
-from manifold_mpc.regressors.base import Fit, standardizing
-from manifold_mpc.runtime.layers import Affine, Matern, matern, squared_distances
+from manifold_mpc.files import Record
+from manifold_mpc.numerics import standardizing
+from manifold_mpc.regressors.base import Fit
+from manifold_mpc.runtime.layers import Matern, matern, squared_distances
 from manifold_mpc.seeds import thin
 
 # For standardized data. The noise floor keeps the kernel matrix well conditioned.
 _LENGTHS, _AMPLITUDE, _NOISE = (1e-2, 1e3), (1e-2, 1e3), (1e-6, 1.0)
+# So many outputs get a kernel each, as a rough one would spoil a smooth one's. The rest share one.
+_SEPARATE = 3
 
 
 def fit(x: np.ndarray, y: np.ndarray, settings: GaussianProcess, seed: int) -> Fit:
     (scale_x, _), (scale_y, restore_y) = standardizing(x), standardizing(y)
     x, y = scale_x(x), scale_y(y)
-    rows = thin(len(x), settings.tuning_points, seed)
-    amplitude, lengths, noise, likelihood = _hyperparameters(x[rows], y[rows])
-    x = x / lengths
-    if len(x) <= settings.exact_points:
-        centres, weights = x, _exact(x, y, noise / amplitude)
-    else:
-        centres = x[thin(len(x), settings.inducing_points, seed)]
-        weights = _inducing(x, y, centres, noise / amplitude)
+    rows, exact = thin(len(x), settings.tuning_points, seed), len(x) <= settings.exact_points
+    centres = x if exact else x[thin(len(x), settings.inducing_points, seed)]
+    weights, lengths = [], []
+    found: list[Record] = []
+    for part in np.split(y, range(1, min(_SEPARATE + 1, y.shape[1])), axis=1):
+        amplitude, length, noise, likelihood = _hyperparameters(x[rows], part[rows])
+        if exact:
+            weights.append(_exact(x / length, part, noise / amplitude))
+        else:
+            weights.append(_inducing(x / length, part, centres / length, noise / amplitude))
+        lengths += [length] * part.shape[1]
+        found.append(
+            {
+                "length_scales": length,
+                "amplitude": amplitude,
+                "noise": noise,
+                "log_likelihood": likelihood,
+                "bounds_hit": _bounds_hit(amplitude, length, noise),
+            }
+        )
+    notes = []
+    if (noise := found[0]["noise"]) > 0.3:
+        notes.append(f"The Gaussian process treats {noise:.0%} of its first output as noise.")
+    if np.min(lengths) < 1.01 * _LENGTHS[0]:
+        notes.append(
+            "A length scale is at its lower bound: the target is rougher than the sampling."
+        )
+    layer = Matern(centres, np.hstack(weights), np.array(lengths))
+    return Fit(
+        [scale_x, layer, restore_y], {"kernels": found, "centres": len(centres), "warnings": notes}
+    )
 
+
+def _bounds_hit(amplitude: float, lengths: np.ndarray, noise: float) -> list[str]:
     named = [("amplitude", amplitude, _AMPLITUDE), ("noise", noise, _NOISE)]
     named += [(f"length {i}", length, _LENGTHS) for i, length in enumerate(lengths)]
-    hit = [
+    return [
         f"{name} {side}"
         for name, value, bounds in named
         for side, bound in zip(("lowest", "highest"), bounds, strict=True)
         if np.isclose(value, bound, rtol=0.01, atol=0)
     ]
-    notes = []
-    if noise > 0.3:
-        notes.append(f"The Gaussian process treats {noise:.0%} of its target's variance as noise.")
-    if lengths.min() < 1.01 * _LENGTHS[0]:
-        notes.append(
-            "A length scale is at its lower bound: the target is rougher than the sampling."
-        )
-    diagnostics = {
-        "length_scales": lengths,
-        "amplitude": amplitude,
-        "noise": noise,
-        "log_likelihood": likelihood,
-        "bounds_hit": hit,
-        "centres": len(centres),
-        "warnings": notes,
-    }
-    stretch = Affine(np.diag(1 / lengths), np.zeros(len(lengths)))
-    return Fit([scale_x, stretch, Matern(centres, weights), restore_y], diagnostics)
 
 
 def _hyperparameters(x: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray, float, float]:

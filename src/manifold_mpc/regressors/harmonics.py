@@ -3,8 +3,8 @@
 import numpy as np
 
 from manifold_mpc.config.regressors import Harmonics
-from manifold_mpc.numerics import median_squared_distance
-from manifold_mpc.regressors.base import Fit, rescaling, standardizing
+from manifold_mpc.numerics import median_squared_distance, rescaling, standardizing
+from manifold_mpc.regressors.base import Fit
 from manifold_mpc.runtime.layers import Gaussian, squared_distances
 from manifold_mpc.seeds import thin
 

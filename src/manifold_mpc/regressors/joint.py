@@ -9,11 +9,11 @@ import numpy as np
 import torch
 
 from manifold_mpc.config.controllers import Joint
+from manifold_mpc.data.conditioning import condition
 from manifold_mpc.errors import FitError
-from manifold_mpc.numerics import r_squared, spread
+from manifold_mpc.numerics import r_squared, rescaling, spread, standardizing
 from manifold_mpc.progress import progress
-from manifold_mpc.regressors.base import Fit, rescaling, standardizing
-from manifold_mpc.regressors.conditioning import condition
+from manifold_mpc.regressors.base import Fit
 from manifold_mpc.regressors.optimizers import Soap
 from manifold_mpc.regressors.perceptron import Perceptron, tensor
 from manifold_mpc.runtime.layers import Softsign, apply, fold
@@ -63,18 +63,18 @@ def fit(
         *settings.decoder_layers,
         y.shape[1],
     ]
-    network = Perceptron(sizes, Softsign(), 1.0, rng, bottleneck=len(settings.encoder_layers))
+    network = Perceptron(sizes, Softsign(), rng, bottleneck=len(settings.encoder_layers))
     phi = None if phi is None else standardizing(phi)[0](phi)
     diagnostics: dict[str, object] = {
         "loss_curve": train(network, features, targets, phi, settings, rng)
     }
     if phi is not None:
         rows = thin(count, 20_000)
-        with torch.no_grad():
-            diagnostics["phi_r2"] = r_squared(phi[rows], network(tensor(features[rows]))[1].numpy())
+        diagnostics["phi_r2"] = r_squared(phi[rows], network(tensor(features[rows]))[1].numpy())
     return Fit(fold([*front, *network.export(), restore]), diagnostics)
 
 
+@torch.inference_mode()
 def train(
     network: Perceptron,
     features: np.ndarray,
@@ -94,15 +94,13 @@ def train(
         rows = torch.randint(len(table), (settings.batch,), generator=rng)
         x, y, floor, ceiling, *wanted = table.index_select(0, rows).split(widths, dim=1)
         output, latent = network(x)
-        # The loss's gradients are simple, and writing them down is faster than tracing them.
-        error = output.detach().clamp(floor, ceiling) - y
-        outputs, gradients = [output], [(error / _HUBER).clamp_(-1, 1) * weights]
-        if wanted:
-            outputs.append(latent)
-            gradients.append(
-                (latent.detach() - wanted[0]) * (2 * settings.embedding_weight / latent.numel())
-            )
-        torch.autograd.backward(outputs, gradients)
+        error = output.clamp(floor, ceiling).sub_(y)
+        pull = (
+            (latent - wanted[0]) * (2 * settings.embedding_weight / latent.numel())
+            if wanted
+            else None
+        )
+        network.backward((error / _HUBER).clamp_(-1, 1).mul_(weights), pull)
         done = step / settings.steps
         optimizer.step(settings.rate * min(done / _WARM_UP, (1 - done) / (1 - _WARM_UP) + 1e-3))
         if step % every == 0 or step == settings.steps:

@@ -8,6 +8,7 @@ from pydantic import TypeAdapter
 
 from manifold_mpc.config.controllers import Joint
 from manifold_mpc.config.regressors import RegressorSettings
+from manifold_mpc.data.conditioning import condition
 from manifold_mpc.data.dataset import Dataset
 from manifold_mpc.files import Record
 from manifold_mpc.numerics import r_squared
@@ -28,7 +29,7 @@ def fit_map(
         case "encoder":
             result = _scored(fit(settings, data.x, phi, seed, conditioned=True), data.x, phi)
         case "decoder":
-            result = fit(settings, phi, flat, seed)
+            result = fit(settings, *_with_blends(data.x, phi, flat, seed), seed)
         case "direct":
             result = fit(settings, data.x, flat, seed, conditioned=True)
         case "joint":
@@ -56,3 +57,26 @@ def _scored(encoder: Fit, x: np.ndarray, phi: np.ndarray) -> Fit:
     rows = thin(len(x), 20_000)
     kept = r_squared(phi[rows], apply(encoder.layers, x[rows]))
     return replace(encoder, diagnostics=encoder.diagnostics | {"phi_r2": kept})
+
+
+def _with_blends(
+    x: np.ndarray, phi: np.ndarray, policy: np.ndarray, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Adds, for each row, a blend of it with a neighbour in x*.
+
+    Between training points an encoder returns such blends, which lie off the curved manifold. A
+    decoder that has seen only points on it can do anything there, and magnifies the encoder's error.
+    """
+    from scipy.spatial import KDTree  # slow to import, and only decoders need it
+
+    rng, rows, count = (
+        np.random.default_rng(seed),
+        thin(len(x), 20_000),
+        np.clip(len(x) // 30, 2, 100),
+    )
+    features = apply(condition(x), x)
+    neighbours = KDTree(features).query(features[rows], k=count)[1]
+    partners = neighbours[np.arange(len(rows)), rng.integers(1, count, len(rows))]
+    share = rng.uniform(0, 0.5, (len(rows), 1))
+    phi, policy = (np.vstack([v, v[rows] + share * (v[partners] - v[rows])]) for v in (phi, policy))
+    return phi, policy

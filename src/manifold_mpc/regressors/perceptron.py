@@ -1,11 +1,11 @@
 """A small dense network in torch, laid out for speed.
 
-At these sizes a torch call costs more than its arithmetic. So layers of like shape share one
-padded tensor, with the bias as a last row, and an optimizer updates them all in a few calls.
+At these sizes a torch call costs more than its arithmetic. So the backward pass is written out
+instead of traced, and layers of like shape share one padded tensor, with the bias as a last row,
+which an optimizer updates in a few calls.
 """
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -13,13 +13,7 @@ import torch
 
 from manifold_mpc.runtime.layers import Affine, Layer, Relu, Softsign
 
-_ACTIVATIONS: dict[type, Callable[[torch.Tensor], torch.Tensor]] = {
-    Relu: torch.relu,
-    Softsign: torch.nn.functional.softsign,
-}
-
 torch.set_num_threads(1)  # more threads are slower here, and would change the rounding
-warnings.filterwarnings("ignore", "grad and param do not obey the gradient layout contract")
 
 
 def tensor(values: np.ndarray) -> torch.Tensor:
@@ -33,51 +27,80 @@ class Perceptron:
         self,
         sizes: Sequence[int],
         activation: Relu | Softsign,
-        gain: float,
         rng: torch.Generator,
         bottleneck: int | None = None,
     ) -> None:
         self._activation, self._bottleneck = activation, bottleneck
+        self._relu = isinstance(activation, Relu)
         shapes = list(pairwise(sizes))
+        self._linear = {bottleneck, len(shapes) - 1}
         groups: dict[tuple[int, int], list[int]] = {}
         for index, (n_in, n_out) in enumerate(shapes):
             groups.setdefault((n_in // 50, n_out // 50), []).append(index)
         self.blocks: list[torch.Tensor] = []
+        self.gradients: list[torch.Tensor] = []
         self.masks: list[torch.Tensor] = []
-        layers = {}
+        views = {}
         for members in groups.values():
             rows, columns = np.max([shapes[index] for index in members], axis=0).tolist()
-            block, gradient, mask = (torch.zeros(len(members), rows + 1, columns) for _ in range(3))
+            for store in (self.blocks, self.gradients, self.masks):
+                store.append(torch.zeros(len(members), rows + 1, columns))
             for slot, index in enumerate(members):
                 n_in, n_out = shapes[index]
-                mask[slot, : n_in + 1, :n_out] = 1
-                parts = []
-                for own, size in ((slice(n_in), gain), (n_in, min(gain, 1 / gain**2))):
-                    part = block[slot, own, :n_out]
-                    part.uniform_(-size / n_in**0.5, size / n_in**0.5, generator=rng)
-                    parts.append(part.detach().requires_grad_())
-                    parts[-1].grad = gradient[slot, own, :n_out]
-                layers[index] = parts
-            block.grad = gradient
-            self.blocks.append(block)
-            self.masks.append(mask)
-        self._layers = [layers[index] for index in range(len(shapes))]
+                self.masks[-1][slot, : n_in + 1, :n_out] = 1
+                views[index] = [
+                    store[-1][slot, part, :n_out]
+                    for store in (self.blocks, self.gradients)
+                    for part in (slice(n_in), n_in)
+                ]
+        # For each layer: weight, bias, and their gradients.
+        self.layers = [views[index] for index in range(len(shapes))]
+        for weight, bias, _, _ in self.layers:
+            size = len(weight) ** -0.5
+            gain = 6**0.5 if self._relu else 1.0  # He's scale keeps a deep ReLU network alive
+            weight.uniform_(-gain * size, gain * size, generator=rng)
+            bias.uniform_(-size / gain**2, size / gain**2, generator=rng)
+        self._transposed = [weight.T for weight, *_ in self.layers]
+        self._tape: list[tuple[torch.Tensor, torch.Tensor]] = []
 
     def __call__(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """The output, and the bottleneck's values."""
-        activate, latent = _ACTIVATIONS[type(self._activation)], x
-        for index, (weight, bias) in enumerate(self._layers):
-            x = torch.addmm(bias, x, weight)
+        latent, self._tape = x, []
+        for index, (weight, bias, _, _) in enumerate(self.layers):
+            y = kept = torch.addmm(bias, x, weight)
             if index == self._bottleneck:
-                latent = x
-            elif index < len(self._layers) - 1:
-                x = activate(x)
+                latent = y
+            elif index not in self._linear and self._relu:
+                y.relu_()
+            elif index not in self._linear:
+                kept = y.abs().add_(1)
+                y.div_(kept)
+            self._tape.append((x, kept))
+            x = y
         return x, latent
+
+    def backward(self, slope: torch.Tensor, latent_slope: torch.Tensor | None = None) -> None:
+        """Sets `gradients`, from the loss's gradients at the results of the last call."""
+        for index in reversed(range(len(self.layers))):
+            (x, kept), (_, _, weight_gradient, bias_gradient) = (
+                self._tape[index],
+                self.layers[index],
+            )
+            if index == self._bottleneck and latent_slope is not None:
+                slope.add_(latent_slope)
+            elif index not in self._linear and self._relu:
+                slope.mul_(kept.sign())
+            elif index not in self._linear:
+                slope.div_(kept.square())
+            torch.mm(x.T, slope, out=weight_gradient)
+            torch.sum(slope, 0, out=bias_gradient)
+            if index:
+                slope = slope.mm(self._transposed[index])
 
     def export(self) -> list[Layer]:
         layers: list[Layer] = []
-        for index, parts in enumerate(self._layers):
-            layers.append(Affine(*[part.detach().double().numpy() for part in parts]))
-            if index not in (self._bottleneck, len(self._layers) - 1):
+        for index, (weight, bias, _, _) in enumerate(self.layers):
+            layers.append(Affine(weight.double().numpy(), bias.double().numpy()))
+            if index not in self._linear:
                 layers.append(self._activation)
         return layers

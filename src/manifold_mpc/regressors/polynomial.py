@@ -7,7 +7,8 @@ import numpy as np
 
 from manifold_mpc.config.regressors import Polynomial
 from manifold_mpc.errors import FitError
-from manifold_mpc.regressors.base import Fit, standardizing
+from manifold_mpc.numerics import standardizing
+from manifold_mpc.regressors.base import Fit
 from manifold_mpc.runtime.layers import Affine, Monomials
 
 MAX_TERMS = 4000

@@ -4,7 +4,7 @@ Layers take one row or a batch of rows. Their class and field names are part of 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -74,14 +74,24 @@ def matern(squared: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Matern:
-    """A sum of Matern 3/2 kernels of unit length."""
+    """For each output, a sum of Matern 3/2 kernels with that output's length scales."""
 
     centres: np.ndarray
     weights: np.ndarray
     """(centres, outputs)."""
+    lengths: np.ndarray
+    """(outputs, inputs)."""
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        return matern(squared_distances(x, self.centres)).dot(self.weights)
+        outputs, last = [], None
+        for weights, lengths in zip(self.weights.T, self.lengths, strict=True):
+            if last is None or (lengths != last).any():
+                kernel, last = (
+                    matern(squared_distances(x / lengths, self.centres / lengths)),
+                    lengths,
+                )
+            outputs.append(kernel.dot(weights))
+        return np.stack(outputs, axis=-1)
 
 
 @dataclass(frozen=True)
@@ -155,8 +165,10 @@ def first_outputs(layers: Sequence[Layer], count: int) -> list[Layer]:
         raise TypeError("the last layer is not affine")
     weight, bias = last.weight[:, :count].copy(), last.bias[:count].copy()
     if body and isinstance(kernel := body[-1], Matern | Gaussian | Pyramid):
-        body[-1] = type(kernel)(kernel.centres, kernel.weights @ weight)
-        weight = np.eye(count)
+        used = weight.any(axis=1)
+        body[-1], weight = replace(kernel, weights=kernel.weights[..., used]), weight[used]
+        if isinstance(kernel, Matern):
+            body[-1] = Matern(kernel.centres, kernel.weights[:, used], kernel.lengths[used])
     return [*body, Affine(weight, bias)]
 
 

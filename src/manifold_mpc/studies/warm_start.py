@@ -27,11 +27,11 @@ def study(context: Context) -> Record:
         steady = model.join(x[run, k + 1], p[run, k], u[run, k])
         if not np.isfinite(steady).all():
             continue
-        shifted = mpc.shifted(mpc.solve(before, next(mpc.cold_guesses(before))))
+        shifted = mpc.shifted(mpc.solve(before, mpc.cold_guess(before)))
         new_x, new_p, _ = model.split(model.draw(rng, 1)[0])
         changed = model.join(x[run, k + 1] if model.n_p else new_x, new_p, u[run, k])
         for situation, point in (("steady", steady), ("after_change", changed)):
-            cold = mpc.solve(point, next(mpc.cold_guesses(point)))
+            cold = mpc.solve(point, mpc.cold_guess(point))
             if cold.solved and shifted:
                 found[situation].append([cold, mpc.solve(point, shifted), predicted(point)])
     rows = []

@@ -7,8 +7,7 @@ differences, and a logarithm-like function of each heavy-tailed one; all are dec
 
 import numpy as np
 
-from manifold_mpc.numerics import spread
-from manifold_mpc.regressors.base import standardizing
+from manifold_mpc.numerics import spread, standardizing
 from manifold_mpc.runtime.layers import Affine, Layer, Squash, apply
 from manifold_mpc.seeds import thin
 

@@ -1,0 +1,1 @@
+"""Figures. Each topic's `figures` yields names and figures; captions are in figure.rst."""

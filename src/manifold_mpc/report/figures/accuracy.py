@@ -1,0 +1,132 @@
+"""Errors against the solved policies, and how training went."""
+
+import numpy as np
+import pandas as pd
+import seaborn as sns
+from matplotlib.figure import Figure
+
+from manifold_mpc.files import Record
+from manifold_mpc.report.figures.style import MARKERS, colours, one_legend, panels
+
+
+def _errors(entries: list[Record], *labels: str) -> pd.DataFrame:
+    return pd.DataFrame(
+        [{k: e[k] for k in labels} | row for e in entries for row in e.get("errors", [])]
+    )
+
+
+def _dots(axes: object, table: pd.DataFrame, hue: str, palette: Record) -> None:
+    """Dots and not bars: on a logarithmic axis a bar has no natural base."""
+    names = [name for name in palette if name in set(table[hue])]
+    sns.pointplot(
+        table.assign(mse=table["mse"].clip(lower=1e-16)),
+        x="parametrization",
+        y="mse",
+        hue=hue,
+        hue_order=names,
+        palette=palette,
+        markers=[MARKERS[list(palette).index(name) % len(MARKERS)] for name in names],
+        linestyle="none",
+        dodge=0.6 if len(names) > 1 else False,
+        errorbar=None,
+        log_scale=True,
+        markersize=5,
+        ax=axes,
+    )
+
+
+def _held_out(table: pd.DataFrame) -> list[str]:
+    return [split for split in ("test", "unseen") if split in set(table["split"])] or ["train"]
+
+
+def policy_mse(controllers: list[Record], name: str) -> Figure:
+    table = _errors(controllers, "parametrization", "definition").query("input == @name")
+    steps, splits = [k for k in (0, 4, 9) if k in set(table["step"])], _held_out(table)
+    figure, grid = panels(len(splits), len(steps), 3.1, 2.3, sharey=True, sharex=True)
+    for (i, j), axes in np.ndenumerate(grid):
+        part = table[(table["split"] == splits[i]) & (table["step"] == steps[j])]
+        _dots(axes, part, "definition", colours(table["definition"]))
+        axes.set(title=f"move {steps[j] + 1}, {splits[i]}", ylabel=f"MSE of {name}")
+        axes.grid(axis="y", color="0.92")
+    one_legend(figure, "controller")
+    return figure
+
+
+def inverse_mse(observers: list[Record]) -> Figure | None:
+    table = _errors(observers, "parametrization", "observer")
+    if table.empty:
+        return None
+    split = _held_out(table)[-1]
+    table = table[table["split"] == split]
+    variables = list(dict.fromkeys(table["variable"]))[:12]
+    columns = min(3, len(variables))
+    figure, grid = panels(-(-len(variables) // columns), columns, 3.1, 2.3)
+    for axes, variable in zip(grid.flat, variables, strict=False):
+        part = table[table["variable"] == variable]
+        _dots(axes, part, "observer", colours(table["observer"]))
+        if (variance := part["variance"].iloc[0]) > 0:
+            axes.axhline(variance, color="k", linestyle=":", linewidth=0.8, label="variance")
+        axes.set(title=f"{variable}, {split}", ylabel="MSE")
+    for axes in grid.flat[len(variables) :]:
+        axes.remove()
+    one_legend(figure, "observer")
+    return figure
+
+
+def training(entries: list[Record]) -> Figure | None:
+    curves = {
+        (entry["parametrization"], name): np.array(found["loss_curve"])
+        for entry in entries
+        for name, found in entry.get("maps", {}).items()
+        if "loss_curve" in found
+    }
+    views, palette = list(dict.fromkeys(v for v, _ in curves)), colours(name for _, name in curves)
+    if not 0 < len(palette) <= 10:
+        return None
+    figure, (row,) = panels(1, len(views), 3.0 if len(views) > 1 else 5.5, sharey=True)
+    for (view, name), curve in curves.items():
+        axes = row[views.index(view)]
+        axes.semilogy(*curve.T, color=palette[name], label=name)
+        axes.set(title=view, xlabel="step")
+    row[0].set_ylabel("training loss")
+    one_legend(figure, "map")
+    return figure
+
+
+def sweep(controllers: list[Record]) -> Figure | None:
+    """The line is the median over repeats, and the band their whole range."""
+    table = pd.DataFrame(controllers)
+    if not (
+        table["size"].notna().any() or table["dimension"].notna().any() or table["repeat"].any()
+    ):
+        return None
+    views = list(dict.fromkeys(table["parametrization"]))
+    dimensions = sorted(table["dimension"].dropna().unique()) or [None]
+    figure, grid = panels(
+        len(views), len(dimensions), 3.1 if len(dimensions) > 1 else 5, 2.9, sharey=True
+    )
+    palette = colours(table["definition"])
+    for (i, j), axes in np.ndenumerate(grid):
+        here = table["dimension"].isna() | (table["dimension"] == dimensions[j])
+        for name, part in table[here & (table["parametrization"] == views[i])].groupby(
+            "definition", sort=False
+        ):
+            errors = part.groupby("policies")["first_move_mse"].agg(["min", "median", "max"])
+            marker = MARKERS[list(palette).index(name) % len(MARKERS)]
+            axes.loglog(errors["median"], marker=marker, color=palette[name], label=name)
+            axes.fill_between(
+                errors.index,
+                errors["min"],
+                errors["max"],
+                color=palette[name],
+                alpha=0.2,
+                linewidth=0,
+            )
+            axes.vlines(
+                errors.index, errors["min"], errors["max"], color=palette[name], linewidth=0.6
+            )
+        latent = f", {dimensions[j]:g} coordinate(s)" if dimensions[j] else ""
+        axes.set(title=views[i] + latent, xlabel="training policies")
+        axes.set_ylabel("" if j else f"first-move MSE, {table['scored_on'].iloc[0]}")
+    one_legend(figure, "controller")
+    return figure

@@ -1,0 +1,124 @@
+"""A system's controllers: their errors, their closed loops, and what they cost to run."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from manifold_mpc.files import Record
+from manifold_mpc.report.figures import accuracy
+from manifold_mpc.report.figures.style import (
+    MARKERS,
+    PALETTE,
+    Figures,
+    colours,
+    excess_axis,
+    one_legend,
+    panels,
+)
+
+
+def figures(records: dict[str, Record]) -> Figures:
+    summary = records["summary"]
+    fitted = [entry for entry in summary["controllers"] if "failure" not in entry]
+    if fitted:
+        for name in summary["inputs"][:4]:
+            yield f"policy_mse-{name}", accuracy.policy_mse(fitted, name)
+        if figure := accuracy.sweep(fitted):
+            yield "sweep", figure
+        if "noisy" in fitted[0]:
+            yield "closed_loop", _ranking(fitted)
+        yield "tradeoff", _tradeoff(fitted)
+    for name, scenario in summary.get("scenarios", {}).items():
+        yield f"scenario-{name}", _scenario(scenario, summary["inputs"], summary["dt"])
+    if figure := accuracy.inverse_mse(summary["observers"]):
+        yield "inverse_mse", figure
+    if figure := accuracy.training(fitted + summary["observers"]):
+        yield "training", figure
+
+
+def _ranking(controllers: list[Record]) -> Figure:
+    best = sorted(controllers, key=lambda entry: entry["rank"])[:30]
+    figure, ((axes,),) = panels(1, 1, 6.5, 0.9 + 0.2 * len(best))
+    rows = np.arange(len(best))
+    mean, worst = (
+        np.array([e["noisy"][key] for e in best]) - 1 for key in ("cost_ratio", "worst_cost_ratio")
+    )
+    axes.hlines(rows, mean, worst, color="0.8", linewidth=1)
+    axes.plot(mean, rows, "o", label="all starts")
+    axes.plot(
+        worst, rows, "|", markersize=8, markeredgewidth=1.5, color=PALETTE[3], label="worst start"
+    )
+    labels = [
+        f"{e['controller']} ({e['parametrization']}){', diverged' * bool(e['noisy']['diverged'])}"
+        for e in best
+    ]
+    axes.set_yticks(rows, labels)
+    axes.set_ylim(len(best) - 0.4, -0.6)
+    excess_axis(axes, "x", np.append(mean, worst))
+    one_legend(figure)
+    return figure
+
+
+def _tradeoff(controllers: list[Record]) -> Figure:
+    table, in_loop = pd.DataFrame(controllers), "noisy" in controllers[0]
+    clock = (
+        ("c_seconds", "one call in C (µs)")
+        if "c_seconds" in table
+        else ("python_seconds", "one call in Python (µs)")
+    )
+    scales = [
+        (table[clock[0]] * 1e6, clock[1]),
+        (table["c_table_bytes"] / 1024, "tables in C (KiB)"),
+    ]
+    quality = np.array(
+        [e["noisy"]["cost_ratio"] - 1 if in_loop else e["first_move_mse"] for e in controllers]
+    )
+    palette, views = colours(table["definition"]), list(dict.fromkeys(table["parametrization"]))
+    figure, (row,) = panels(1, 2, 3.8, 3, sharey=True)
+    for axes, (values, label) in zip(row, scales, strict=True):
+        for (name, view), part in table.groupby(["definition", "parametrization"], sort=False):
+            marker = MARKERS[views.index(view) % len(MARKERS)]
+            axes.semilogx(values[part.index], quality[part.index], marker, color=palette[name])
+        axes.set_xlabel(label)
+    for name, colour in palette.items():
+        row[0].plot([], [], linewidth=5, color=colour, label=name)
+    for index, view in enumerate(views if len(views) > 1 else []):
+        row[0].plot([], [], MARKERS[index % len(MARKERS)], color="0.3", label=view)
+    if in_loop:
+        excess_axis(row[0], "y", quality)
+        row[1].grid(axis="y", color="0.92")
+    else:
+        row[0].set(yscale="log", ylabel="first-move MSE")
+    one_legend(figure)
+    return figure
+
+
+def _scenario(scenario: Record, inputs: list[str], dt: float | None) -> Figure:
+    outputs, inputs = scenario["outputs"][:6], inputs[:4]
+    figure, grid = panels(len(outputs) + len(inputs), 1, 7.5, 1.3, sharex=True)
+    time = np.arange(len(scenario["traces"][0]["u"])) * (dt or 1)
+    for index, trace in enumerate(scenario["traces"]):
+        style = (
+            {"color": PALETTE[index - 1], "linewidth": 1}
+            if index
+            else {"color": "0.7", "linewidth": 2.8}
+        )
+        series = [*np.array(trace["y"]).T[: len(outputs)], *np.array(trace["u"]).T]
+        for row, (axes, values) in enumerate(zip(grid.flat, series, strict=False)):
+            drawstyle = "default" if row < len(outputs) else "steps-post"
+            axes.plot(time, values, drawstyle=drawstyle, label=trace["label"], **style)
+    for axes, name in zip(grid.flat, outputs + inputs, strict=True):
+        axes.set_ylabel(name)
+        if name in scenario["references"]:
+            axes.step(
+                time,
+                scenario["references"][name],
+                "k:",
+                where="post",
+                linewidth=1,
+                label="reference",
+            )
+    grid[-1, 0].set_xlabel("time" if dt else "step")
+    figure.align_ylabels()
+    one_legend(figure)
+    return figure

@@ -1,0 +1,151 @@
+"""A system's steady states, its law over states and embeddings, and where it was not solved."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from manifold_mpc.files import Record
+from manifold_mpc.report.figures.style import PALETTE, Figures, cloud, one_legend, panels
+
+
+def figures(records: dict[str, Record]) -> Figures:
+    structure = records["structure"]
+    views, move = structure["parametrizations"], structure["inputs"][0]
+    (first_name, first), *_ = views.items()
+    norm = Normalize(np.min(first["moves"]), np.max(first["moves"]))
+    if structure.get("bifurcation", {}).get("points"):
+        yield "bifurcation", _bifurcation(structure["bifurcation"])
+    if structure["unsolved"]:
+        yield "feasibility", _feasibility(structure["unsolved"], structure["point"])
+    yield f"law-{first_name}", _law(first, move, norm)
+    maps = {name: found[0] for name, view in views.items() if (found := _fitted(view, "dmaps"))}
+    if maps:
+        yield "embeddings", _embeddings(maps, views, move, norm)
+    if first_name in maps:
+        yield f"moves-{first_name}", _moves(first, maps[first_name], move, norm)
+
+
+def _fitted(view: Record, *kinds: str) -> list[Record]:
+    return [e for kind in kinds for e in view["embeddings"] if e["kind"] == kind and "phi" in e]
+
+
+def _labels(embedding: Record) -> list[str]:
+    return [
+        f"PC {k}" if embedding["kind"] == "pca" else rf"$\phi_{{{k}}}$"
+        for k in embedding["selected"]
+    ]
+
+
+def _bifurcation(branch: Record) -> Figure:
+    figure, ((axes,),) = panels(1, 1, 4.2, 3)
+    points, stable = np.array(branch["points"]), np.array(branch["stable"])
+    for shown, style, label in ((stable, "-", "stable"), (~stable, "--", "unstable")):
+        if shown.any():
+            axes.plot(*np.where(shown[:, None], points, np.nan).T, style, label=label)
+    for index, (u, y) in enumerate(branch["folds"]):
+        axes.plot(u, y, "ko", markersize=4, label=None if index else "fold")
+        side = 1 if u > np.mean([fold[0] for fold in branch["folds"]]) else -1
+        axes.annotate(
+            f"({u:.4g}, {y:.4g})",
+            (u, y),
+            (6, -3 if side > 0 else 0),
+            textcoords="offset points",
+            fontsize=8,
+        )
+    axes.set(xlabel=branch["input"], ylabel=f"{branch['output']} at steady state")
+    axes.legend()
+    return figure
+
+
+def _feasibility(points: dict[str, Any], names: list[str]) -> Figure:
+    pairs = list(combinations(range(len(names)), 2))[:3] or [(0, 0)]
+    figure, (row,) = panels(1, len(pairs), 3.8, 3)
+    styles = {"solved": ("0.75", "."), "infeasible": (PALETTE[3], "x"), "failed": (PALETTE[0], "+")}
+    for axes, (i, j) in zip(row, pairs, strict=True):
+        for status, (colour, marker) in styles.items():
+            if status in points:
+                x = np.array(points[status])
+                axes.plot(
+                    x[:, i],
+                    x[:, j],
+                    marker,
+                    color=colour,
+                    markersize=4,
+                    label=status,
+                    rasterized=True,
+                )
+        axes.set(xlabel=names[i], ylabel=names[j])
+    one_legend(figure)
+    return figure
+
+
+def _law(view: Record, move: str, norm: Normalize) -> Figure:
+    embeddings, u = _fitted(view, "pca", "dmaps"), np.array(view["moves"])[:, 0]
+    count = len(embeddings) + 1 + bool(embeddings)
+    figure, grid = panels(2, 2, 3.5, 2.8) if count == 4 else panels(1, count)
+    axes = list(grid.flat)
+    drawn = cloud(axes[0], np.array(view["x"]), view["variables"], u, norm)
+    axes[0].set_title("(a) states")
+    for index, embedding in enumerate(embeddings, 1):
+        phi = np.array(embedding["phi"])
+        cloud(axes[index], phi, _labels(embedding), u, norm)
+        axes[index].set_title(f"({chr(97 + index)}) {embedding['name']}")
+        label = f"{embedding['name']}: $1 - R^2$ = {embedding['one_dimensional_error']:.2g}"
+        scaled = (phi[:, 0] - phi[:, 0].min()) / np.ptp(phi[:, 0])
+        axes[-1].plot(scaled, u, "x."[index % 2], markersize=3, label=label, rasterized=True)
+    if embeddings:
+        axes[-1].set(xlabel="first coordinate, scaled to 0..1", ylabel=f"{move}, move 1")
+        axes[-1].set_title(f"({chr(96 + count)}) one-dimensional law")
+        axes[-1].legend(loc="upper center", bbox_to_anchor=(0.5, -0.22), markerscale=2)
+    figure.colorbar(drawn, ax=axes, label=f"{move}, move 1", shrink=0.7)
+    return figure
+
+
+def _embeddings(maps: dict[str, Record], views: Record, move: str, norm: Normalize) -> Figure:
+    single = len(maps) == 1
+    figure, grid = panels(1, 2) if single else panels(2, len(maps), sharey="row")
+    tops, bottoms = grid.T if single else grid
+    for top, bottom, (name, embedding) in zip(tops, bottoms, maps.items(), strict=True):
+        drawn = cloud(
+            top,
+            np.array(embedding["phi"]),
+            _labels(embedding),
+            np.array(views[name]["moves"])[:, 0],
+            norm,
+        )
+        top.set_title(name)
+        residuals = np.array(embedding["residuals"])
+        numbers = np.arange(1, len(residuals) + 1)
+        kept = np.isin(numbers, embedding["selected"])
+        bottom.bar(numbers[kept], residuals[kept], color=PALETTE[0], label="kept")
+        bottom.bar(numbers[~kept], residuals[~kept], color="0.75", label="dropped")
+        bottom.axhline(0.5, color="k", linestyle=":", linewidth=0.8)
+        bottom.set(
+            xlabel="eigenvector $k$",
+            ylabel="residual $R_k$",
+            xticks=numbers[:: 1 + len(numbers) // 13],
+        )
+    bottoms[-1].legend()
+    figure.colorbar(drawn, ax=list(tops), label=f"{move}, move 1")
+    return figure
+
+
+def _moves(view: Record, embedding: Record, move: str, norm: Normalize) -> Figure:
+    phi, x, moves = np.array(embedding["phi"]), np.array(view["x"]), np.array(view["moves"])
+    clouds = [
+        (phi, _labels(embedding), moves[:, i], f"move {k + 1}") for i, k in enumerate(view["steps"])
+    ]
+    clouds.append((x, view["variables"], moves[:, 0], "move 1 over the states"))
+    shape = (2, 2) if len(clouds) == 4 else (1, len(clouds))
+    solid = {"projection": "3d"} if phi.shape[1] >= 3 else {}
+    figure, grid = panels(*shape, 3.6, 3.2 if solid else 2.7, subplot_kw=solid)
+    for index, (axes, (points, labels, values, title)) in enumerate(
+        zip(grid.flat, clouds, strict=True)
+    ):
+        drawn = cloud(axes, points, labels, values, norm)
+        axes.set_title(f"({chr(97 + index)}) {title}")
+    figure.colorbar(drawn, ax=list(grid.flat), label=move, shrink=0.6)
+    return figure

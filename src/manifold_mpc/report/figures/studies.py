@@ -1,0 +1,132 @@
+"""One figure for each study."""
+
+import numpy as np
+import pandas as pd
+import seaborn as sns
+from matplotlib.figure import Figure
+
+from manifold_mpc.files import Record
+from manifold_mpc.report.figures.style import (
+    MARKERS,
+    PALETTE,
+    Figures,
+    excess_axis,
+    one_legend,
+    panels,
+)
+
+
+def figures(records: dict[str, Record]) -> Figures:
+    drawers = {
+        "warm_start": _warm_start,
+        "sparse_feedback": _sparse_feedback,
+        "constraints": _constraints,
+        "guarantee": _guarantee,
+    }
+    for name, draw in drawers.items():
+        if records.get(name, {}).get("rows"):
+            yield name, draw(records[name], records["summary"])
+
+
+def _warm_start(study: Record, summary: Record) -> Figure:
+    table = pd.DataFrame(study["rows"])
+    table = table.assign(
+        milliseconds=1e3 * table["seconds"], situation=table["situation"].str.replace("_", " ")
+    )
+    figure, (row,) = panels(1, 2)
+    for axes, column in zip(row, ("iterations", "milliseconds"), strict=True):
+        sns.barplot(table, x="situation", y=column, hue="start", ax=axes)
+        axes.set_ylabel(f"mean {column}")
+    one_legend(figure, "start")
+    return figure
+
+
+def _sparse_feedback(study: Record, summary: Record) -> Figure:
+    table = pd.DataFrame(study["rows"])
+    figure, ((axes,),) = panels(1, 1, 5.5, 3)
+    for index, (name, part) in enumerate(table.groupby("strategy", sort=False)):
+        label = str(name).replace("_", " ")
+        axes.plot(
+            part["interval"],
+            part["cost_ratio"] - 1,
+            marker=MARKERS[index],
+            fillstyle="none",
+            label=label,
+        )
+    excess_axis(axes, "y", table["cost_ratio"] - 1)
+    axes.set(xlabel="steps between measurements, $m$", xticks=table["interval"].unique())
+    one_legend(figure)
+    return figure
+
+
+def _constraints(study: Record, summary: Record) -> Figure:
+    table = pd.DataFrame(study["rows"])
+    table = table.assign(
+        noise=table["state_noise"].map({False: "without noise", True: "with noise"}),
+        method=table["method"].str.replace("_", " "),
+        violation=table["max_violation"].clip(lower=1e-12),
+        microseconds=1e6 * table["seconds_per_step"],
+    )
+    figure, (row,) = panels(1, 2, 3.6, sharey=True)
+    labels = {
+        "violation": "largest violation (at least 1e-12 is shown)",
+        "microseconds": "one step (µs)",
+    }
+    for axes, (column, label) in zip(row, labels.items(), strict=True):
+        sns.stripplot(
+            table,
+            y="method",
+            x=column,
+            hue="noise",
+            dodge=True,
+            jitter=False,
+            log_scale=True,
+            size=7,
+            ax=axes,
+        )
+        axes.set(xlabel=label, ylabel="")
+        axes.grid(axis="y", color="0.92")
+    row[0].axvline(1e-6, color="k", linestyle=":", linewidth=0.8)
+    one_legend(figure)
+    return figure
+
+
+def _guarantee(study: Record, summary: Record) -> Figure:
+    starts, passed, states = (
+        np.array(study["starts"]),
+        np.array(study["passed"]),
+        summary["states"][:2],
+    )
+    figure, grid = panels(2, 2, 3.8, 2.6)
+    (where, spread), paths = grid
+    second = min(1, starts.shape[1] - 1)
+    where.plot(*starts[passed][:, [0, second]].T, ".", color="0.75", label="passed")
+    where.plot(*starts[~passed][:, [0, second]].T, "kx", markersize=4, label="failed")
+    where.set(xlabel=summary["point"][0], ylabel=summary["point"][second], title="(a) starts")
+    excess = np.sort(study["ratios"]) - 1
+    spread.plot(excess, np.arange(1, len(excess) + 1) / len(excess), color="k")
+    spread.axvline(
+        study["rows"][0]["margin"], color="k", linestyle=":", linewidth=0.8, label="margin"
+    )
+    excess_axis(spread, "x", np.append(excess, study["rows"][0]["margin"]))
+    spread.tick_params(axis="x", labelrotation=45)
+    spread.set(ylabel="share of starts below", title="(b) costs")
+    for place, (worst, colour) in enumerate(zip(study["worst"], PALETTE, strict=False), 1):
+        where.plot(
+            *starts[worst["run"], [0, second]],
+            "o",
+            color=colour,
+            fillstyle="none",
+            markersize=9,
+            markeredgewidth=1.5,
+        )
+        for index, (axes, name) in enumerate(zip(paths, states, strict=False)):
+            axes.plot(np.array(worst["x"])[:, index], color=colour, label=f"worst start {place}")
+            axes.plot(
+                np.array(worst["mpc_x"])[:, index], "k--", linewidth=0.6, label="implicit MPC"
+            )
+            axes.set(xlabel="step", ylabel=name, title=f"({'cd'[index]}) the worst runs")
+    for axes in paths[len(states) :]:
+        axes.remove()
+    one_legend(figure)
+    return figure

@@ -1,0 +1,146 @@
+"""What the results mean, in sentences."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from manifold_mpc.files import Record
+from manifold_mpc.report.results import SystemResults
+
+_CLEAR = 1.25  # a smaller ratio of errors is within what another seed gives
+
+
+def label(entry: Record) -> str:
+    return f"{entry.get('controller') or entry['observer']} ({entry['parametrization']})"
+
+
+def manifold_gains(system: SystemResults) -> list[Record]:
+    """Each controller that goes through an embedding, beside its twin that does not.
+
+    A twin has the same recipe or, for an encoder and a decoder, fits the encoder's regressor directly.
+    """
+
+    def twins(a: Record, b: Record) -> bool:
+        same = all(a[key] == b[key] for key in ("parametrization", "size", "repeat"))
+        if not same or b["through"] or a["recipe"]["refine"] != b["recipe"]["refine"]:
+            return False
+        if a["recipe"]["kind"] == "joint":
+            return a["recipe"] == b["recipe"] and a["dimension"] == b["dimension"]
+        return a["recipe"]["encoder"] == b["recipe"].get("regressor")
+
+    fitted = [entry for entry in system.summary["controllers"] if "failure" not in entry]
+    groups: dict[tuple, list[tuple[float, float]]] = {}
+    for a in (entry for entry in fitted if entry["through"]):
+        for b in (entry for entry in fitted if twins(a, entry)):
+            key = (
+                a["definition"],
+                b["definition"],
+                a["parametrization"],
+                a["policies"],
+                a["dimension"],
+            )
+            groups.setdefault(key, []).append((a["first_move_mse"], b["first_move_mse"]))
+    rows = []
+    for key, pairs in groups.items():
+        own, direct = np.maximum(np.array(pairs).T, 1e-300)
+        ratio, outcome = float(np.exp(np.log(own / direct).mean())), "no clear difference"
+        if ratio < 1 / _CLEAR and (own < direct).all():
+            outcome = "helped"
+        elif ratio > _CLEAR and (own > direct).all():
+            outcome = "hurt"
+        names = ("controller", "twin", "parametrization", "policies", "dimension")
+        errors = {"mse": np.median(own), "twin_mse": np.median(direct), "ratio": ratio}
+        rows.append(
+            dict(zip(names, key, strict=True))
+            | errors
+            | {"repeats": len(pairs), "outcome": outcome}
+        )
+    return rows
+
+
+def manifold_verdict(gains: list[Record]) -> str:
+    if not gains:
+        return "Not tested: no controller ran beside a twin without the manifold."
+    helped, hurt = (sum(row["outcome"] == word for row in gains) for word in ("helped", "hurt"))
+    answer = "No" if not helped else "Yes" if helped == len(gains) else "In part"
+    return f"{answer}. Of {len(gains)} comparison(s), it lowered the error in {helped} and raised it in {hurt}."
+
+
+def guarantee(row: Record) -> str:
+    bound = np.floor(1000 * row["lower_bound"]) / 10  # rounding up would overstate it
+    return (
+        f"With {100 * row['confidence']:g}% confidence, at least {bound:g}% of the feasible starts in the "
+        f"sampling box keep all hard constraints and stay within {100 * row['margin']:g}% of the MPC's "
+        f"cost under {label(row)}. It passed {row['successes']} of {row['starts']} independent runs."
+    )
+
+
+def warnings(system: SystemResults) -> list[str]:
+    return list(
+        dict.fromkeys([*_data_warnings(system), *_fit_warnings(system), *_loop_warnings(system)])
+    )
+
+
+def _data_warnings(system: SystemResults) -> Iterator[str]:
+    census = system.structure["census"]
+    total = sum(census["statuses"].values())
+    for status, count in census["statuses"].items():
+        if status == "infeasible":
+            yield (
+                f"The MPC is infeasible at {count:,} of {total:,} sampled points. No controller is "
+                "trained there, and its moves there mean nothing."
+            )
+        elif status != "solved":
+            yield f"{count:,} of {total:,} policies were not solved ({status}), and are not used."
+    yield from census["warnings"]
+    if not census["splits"]["unseen"]:
+        yield "There are no `unseen` rows, so the errors are likely to be optimistic."
+    if system.structure.get("bifurcation", {}).get("points") == []:
+        yield "No steady state was found for the bifurcation diagram."
+    for name, view in system.structure["parametrizations"].items():
+        yield from (f"{name}: {line}" for line in view["warnings"])
+        yield from (
+            f"The embedding {e['name']} of {name} failed. {e['failure']}"
+            for e in view["embeddings"]
+            if "failure" in e
+        )
+
+
+def _fit_warnings(system: SystemResults) -> Iterator[str]:
+    for entry in system.summary["controllers"] + system.summary["observers"]:
+        if "failure" in entry:
+            yield f"{label(entry)} failed. {entry['failure']}"
+        elif not entry["errors"]:
+            yield f"{label(entry)} is not scored: every first move is saturated."
+        for name, found in entry.get("maps", {}).items():
+            yield from (
+                f"{name} ({entry['parametrization']}): {line}" for line in found.get("warnings", [])
+            )
+        if "c_note" in entry:
+            yield entry["c_note"]
+
+
+def _loop_warnings(system: SystemResults) -> Iterator[str]:
+    mpc, best = system.summary.get("mpc"), system.recommended
+    if mpc is None:
+        yield (
+            "There is no model, so closed-loop scores, refinement and the studies are skipped. "
+            "Controllers are ranked by their first move's error, which does not show stability."
+        )
+        return
+    yield from filter(
+        None, [mpc["note"], *[study.get("note") for study in system.studies.values()]]
+    )
+    if mpc["unsolved"]:
+        yield (
+            f"In closed loop the implicit MPC found no solution at {mpc['unsolved']:,} of "
+            f"{mpc['solves']:,} steps, and played its last plan there."
+        )
+    if diverged := [label(entry) for entry in system.fitted if entry["noisy"]["diverged"]]:
+        yield f"These diverged from some starts: {', '.join(diverged)}."
+    if best and best["noisy"]["relative_violation"] > 1e-6:
+        yield (
+            f"{label(best)} breaks a constraint by up to {best['noisy']['max_violation']:.2g} (the MPC: "
+            f"{best['noisy']['mpc_max_violation']:.2g}). A saved controller enforces only its input "
+            "limits; use its projection or a guard for the rest."
+        )

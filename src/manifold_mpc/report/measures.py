@@ -1,0 +1,218 @@
+"""The measurements that claims are judged on. Each gives a number and a text, or None if it was not run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from manifold_mpc.report.results import SystemResults
+
+Measured = tuple[float, str] | None
+MEASURES: dict[str, Callable[..., Measured]] = {}
+
+
+def _measure(function: Callable[..., Measured]) -> Callable[..., Measured]:
+    MEASURES[function.__name__] = function
+    return function
+
+
+def _listed(values: Any) -> str:
+    return ", ".join(f"{value:.4g}" for value in values)
+
+
+def _mse(
+    system: SystemResults, controllers: list[str], step: int = 0
+) -> dict[str, dict[str, float]]:
+    """On `test`, the paper's split: by parametrization, then controller."""
+    found: dict[str, dict[str, float]] = {}
+    for entry in system.summary["controllers"]:
+        rows = [r for r in entry.get("errors", []) if (r["split"], r["step"]) == ("test", step)]
+        if rows and entry["controller"] in controllers and not entry["history"]:
+            found.setdefault(entry["parametrization"], {})[entry["controller"]] = rows[0]["mse"]
+    return found
+
+
+@_measure
+def modes(system: SystemResults, which: str, printed: list[float]) -> Measured:
+    values = system.structure.get("modes", {}).get(which, [])
+    if len(values) != len(printed):
+        return None
+    return np.abs(np.divide(values, printed) - 1).max(), _listed(values)
+
+
+@_measure
+def one_dimensional(system: SystemResults, kinds: list[str], worst: bool = True) -> Measured:
+    errors = {kind: e["one_dimensional_error"] for kind in kinds if (e := system.embedding(kind))}
+    if len(errors) < len(kinds):
+        return None
+    text = ", ".join(f"{value:.2g} ({kind})" for kind, value in errors.items())
+    return (max if worst else min)(errors.values()), f"1 - R² of the best monotone law: {text}"
+
+
+@_measure
+def lead_over_pca(system: SystemResults) -> Measured:
+    dmaps, pca = (one_dimensional(system, [kind]) for kind in ("dmaps", "pca"))
+    return (
+        dmaps
+        and pca
+        and (pca[0] - dmaps[0], f"1 - R² is {dmaps[0]:.2g} with dmaps, {pca[0]:.2g} with pca")
+    )
+
+
+@_measure
+def folds(system: SystemResults, printed: list[float]) -> Measured:
+    if "bifurcation" not in system.structure:
+        return None
+    branch = system.structure["bifurcation"]
+    found = [y for _, y in branch["folds"]]
+    gap = np.abs(np.subtract(found, printed)).max() if len(found) == len(printed) else np.inf
+    return gap, f"{len(found)} folds, at {branch['output']} = {_listed(found)}"
+
+
+@_measure
+def dimension(system: SystemResults, printed: int) -> Measured:
+    found = {name: e["dimension"] for name, e in system.embeddings("dmaps").items()}
+    text = ", ".join(f"{count} ({name})" for name, count in found.items())
+    return (
+        (max(abs(count - printed) for count in found.values()), f"residuals above 0.5: {text}")
+        if found
+        else None
+    )
+
+
+@_measure
+def dimension_bound(system: SystemResults) -> Measured:
+    embedding, most = system.embedding("dmaps"), len(system.structure["point"])
+    return (
+        (embedding["dimension"] - most, f"{embedding['dimension']} of at most {most}")
+        if embedding
+        else None
+    )
+
+
+@_measure
+def eigenvectors(system: SystemResults, printed: list[int]) -> Measured:
+    found = {name: e["selected"] for name, e in system.embeddings("dmaps").items()}
+    text = "; ".join(f"{_listed(kept)} ({name})" for name, kept in found.items())
+    return (max(len(set(printed) - set(kept)) for kept in found.values()), text) if found else None
+
+
+@_measure
+def agreement(system: SystemResults) -> Measured:
+    phis = [np.array(e["phi"]) for e in system.embeddings("dmaps").values()]
+    if len(phis) < 2 or min(phi.shape[1] for phi in phis) < 2:
+        return None
+    lowest = min(np.corrcoef([phi[:, k] for phi in phis]).min() for k in range(2))
+    return lowest, f"the first two coordinates correlate at {lowest:.5f} or more"
+
+
+@_measure
+def cubic(system: SystemResults, against: str, words: str) -> Measured:
+    embedding = system.embedding("dmaps") or {}
+    own, other = embedding.get("cubic_error"), embedding.get(against)
+    return (
+        (own / other, f"a cubic in φ leaves {own:.2g} of the variance; {words}, {other:.2g}")
+        if own and other
+        else None
+    )
+
+
+@_measure
+def comparable(system: SystemResults, controllers: list[str]) -> Measured:
+    errors = list(next(iter(_mse(system, controllers).values()), {}).values())
+    if len(errors) < 2:
+        return None
+    return max(errors) / min(
+        errors
+    ), f"first-move MSE on test from {min(errors):.2g} to {max(errors):.2g}"
+
+
+@_measure
+def agnostic(system: SystemResults, controllers: list[str]) -> Measured:
+    means = {
+        name: float(np.mean(list(e.values()))) for name, e in _mse(system, controllers).items()
+    }
+    text = "mean first-move MSE on test: " + ", ".join(f"{v:.2g} ({k})" for k, v in means.items())
+    return (max(means.values()) / min(means.values()), text) if len(means) > 1 else None
+
+
+@_measure
+def later_moves(system: SystemResults, controllers: list[str]) -> Measured:
+    steps = [next(iter(_mse(system, controllers, step).values()), None) for step in (0, 4, 9)]
+    means = [np.mean(list(errors.values())) for errors in steps if errors]
+    return (
+        (max(means[1:]) / means[0], f"mean MSE of moves 1, 5, 10: {_listed(means)}")
+        if len(means) == 3
+        else None
+    )
+
+
+@_measure
+def inverse(system: SystemResults) -> Measured:
+    first = next(iter(system.structure["parametrizations"]))
+    shares = {
+        entry["observer"]: max(row["mse"] / row["variance"] for row in rows)
+        for entry in system.summary["observers"]
+        if entry["parametrization"] == first
+        and (rows := [r for r in entry.get("errors", []) if r["split"] == "test" and r["variance"]])
+    }
+    if not shares:
+        return None
+    best = min(shares, key=lambda name: shares[name])
+    return shares[
+        best
+    ], f"the best observer, {best}, leaves {shares[best]:.0%} of its worst variable's variance"
+
+
+@_measure
+def closed_loop(system: SystemResults, controller: str) -> Measured:
+    scores = [
+        e["noisy"]
+        for e in system.summary["controllers"]
+        if e["controller"] == controller and "noisy" in e
+    ]
+    if not scores:
+        return None
+    ratio, worst = scores[0]["cost_ratio"], scores[0]["worst_cost_ratio"]
+    return ratio, f"cost ratio {ratio:.4g}; {worst:.3g} from the worst start"
+
+
+@_measure
+def warm_start(system: SystemResults) -> Measured:
+    rows = system.studies.get("warm_start", {}).get("rows", [])
+    mean = {
+        s: np.mean([r["iterations"] for r in rows if r["start"] == s])
+        for s in {r["start"] for r in rows}
+    }
+    return (
+        (
+            mean["predicted"] / mean["cold"],
+            f"{mean['predicted']:.1f} iterations; {mean['cold']:.1f} from cold",
+        )
+        if rows
+        else None
+    )
+
+
+@_measure
+def sparse_feedback(system: SystemResults) -> Measured:
+    rows = system.studies.get("sparse_feedback", {}).get("rows", [])
+    last = {row["strategy"]: row for row in rows}
+    if not last:
+        return None
+    own, theirs = last["explicit_policy"]["cost_ratio"], last["implicit_policy"]["cost_ratio"]
+    return (
+        own / theirs,
+        f"measuring every {rows[-1]['interval']} steps: cost ratio {own:.4g}; the MPC's own policy, {theirs:.4g}",
+    )
+
+
+@_measure
+def policy_observer(system: SystemResults) -> Measured:
+    best: dict[str, float] = {}
+    for entry in system.fitted:
+        if "quiet" in entry and not any(entry["history"]["noise"].values()):
+            name = ", ".join(entry["history"]["measure"])
+            best[name] = min(best.get(name, np.inf), entry["quiet"]["cost_ratio"])
+    text = "cost ratio without noise: " + ", ".join(f"{v:.4g} (from {k})" for k, v in best.items())
+    return (max(best.values()), text) if best else None

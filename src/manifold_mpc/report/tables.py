@@ -1,0 +1,119 @@
+"""Tidy tables, one measurement a row, and beside each a Markdown view in the paper's shape."""
+
+from collections.abc import Iterator, Sequence
+from itertools import zip_longest
+from pathlib import Path
+
+import pandas as pd
+
+from manifold_mpc.data.spreadsheet import markdown, write_csv
+from manifold_mpc.files import Record, write_text
+from manifold_mpc.report.claims import judge
+from manifold_mpc.report.columns import COLUMNS
+from manifold_mpc.report.results import Results, SystemResults
+
+Rows = Iterator[tuple[str, Record]]  # a table's name, and a row that may have further keys
+
+
+def kept_phi(entry: Record) -> list[float]:
+    return next(
+        (found["phi_r2"] for found in entry.get("maps", {}).values() if "phi_r2" in found), []
+    )
+
+
+def _controller_rows(system: SystemResults) -> Rows:
+    for entry in system.summary["controllers"]:
+        status = f"failed: {entry['failure']}" if "failure" in entry else "fitted"
+        yield "controllers", entry | {"status": status, "recommended": entry is system.recommended}
+        if "failure" in entry:
+            continue
+        yield "latency", entry | {"mpc_seconds": system.summary.get("mpc", {}).get("seconds")}
+        yield from (("policy_mse", entry | row) for row in entry["errors"])
+        yield from (
+            ("phi_r2", entry | {"coordinate": k, "r2": r2})
+            for k, r2 in enumerate(kept_phi(entry), 1)
+        )
+        if "noisy" in entry:
+            yield "closed_loop", entry | entry["noisy"]
+        for runs in ("quiet", "noisy") if "quiet" in entry else ():
+            view = entry["history"]
+            sensors = {"measured": " ".join(view["measure"]), "history": view["history"]}
+            noise = {
+                "measurement_noise": max(view["noise"].values(), default=0.0),
+                "state_noise": runs == "noisy",
+            }
+            yield "policy_observer", entry | entry[runs] | sensors | noise
+
+
+def _structure_rows(structure: Record) -> Rows:
+    for name, view in structure["parametrizations"].items():
+        for embedding in (each for each in view["embeddings"] if "failure" not in each):
+            label = {"parametrization": name, "embedding": embedding["name"]}
+            yield (
+                "law",
+                embedding | label | ({"dimension": None} if embedding["kind"] == "pca" else {}),
+            )
+            for k, pair in enumerate(
+                zip(embedding["eigenvalues"], embedding["residuals"], strict=True), 1
+            ):
+                row = {"eigenvector": k, "eigenvalue": pair[0], "residual": pair[1]}
+                yield "embeddings", label | row | {"selected": k in embedding["selected"]}
+    modes = structure.get("modes", {})
+    for k, values in enumerate(
+        zip_longest(*[modes.get(key, []) for key in ("real", "imaginary", "hankel")]), 1
+    ):
+        yield "modes", dict(zip(COLUMNS["modes"][1:], (k, *values), strict=True))
+
+
+def _rows(system: SystemResults) -> Rows:
+    yield from _controller_rows(system)
+    yield from _structure_rows(system.structure)
+    for entry in system.summary["observers"]:
+        yield from (("inverse_mse", entry | row) for row in entry.get("errors", []))
+    for name, study in system.studies.items():
+        yield from (("guarantees" if name == "guarantee" else name, row) for row in study["rows"])
+
+
+def build_tables(results: Results, claims: Path) -> dict[str, pd.DataFrame]:
+    rows: dict[str, list[Record]] = {name: [] for name in COLUMNS} | {
+        "claims": judge(results, claims)
+    }
+    for label, system in results.systems.items():
+        for name, row in _rows(system):
+            rows[name].append({key: row.get(key) for key in COLUMNS[name]} | {"system": label})
+    tables = {name: pd.DataFrame(rows[name], columns=columns) for name, columns in COLUMNS.items()}
+    counts = (
+        "rank",
+        "policies",
+        "dimension",
+        "c_table_bytes",
+        "infeasible_steps",
+    )  # may be missing
+    return {name: t.astype({c: "Int64" for c in counts if c in t}) for name, t in tables.items()}
+
+
+def _papers_view(name: str, table: pd.DataFrame) -> pd.DataFrame:
+    if name == "policy_mse":
+        table = table[table["step"].isin([0, 4, 9]) & (table["split"] != "train")]
+        table = table.assign(column=table["split"] + ", move " + (table["step"] + 1).astype(str))
+        index = ["system", "parametrization", "controller", "input"]
+        table = table.sort_values(["split", "step"], kind="stable")
+    elif name == "inverse_mse":
+        table = table.assign(column=table["split"])[table["split"] != "train"]
+        index = ["system", "parametrization", "observer", "variable"]
+    else:
+        return table
+    return table.pivot_table("mse", index, "column", sort=False).reset_index()
+
+
+def write_tables(results: Results, claims: Path, paths: Sequence[Path]) -> None:
+    tables = build_tables(results, claims)
+    for path in paths:
+        table = tables[path.stem]
+        write_csv(path, table)
+        view = (
+            markdown(_papers_view(path.stem, table))
+            if len(table)
+            else "Nothing in this run gives a row.\n"
+        )
+        write_text(path.with_suffix(".md"), view)

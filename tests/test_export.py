@@ -1,0 +1,77 @@
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from helpers import interface_of
+
+from manifold_mpc import Controller
+from manifold_mpc.config import regressors as kinds
+from manifold_mpc.config.controllers import Joint
+from manifold_mpc.export import c, timing
+from manifold_mpc.regressors import joint
+from manifold_mpc.regressors.fitting import fit
+from manifold_mpc.runtime.layers import Affine
+
+pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+STRICT = ["-std=c99", "-pedantic", "-O2", "-Wall", "-Wextra", "-Werror", "-Wshadow"]
+X = np.random.default_rng(0).uniform(-1, 1, (300, 3)).astype("f4").astype(float)
+X[:, 0] = (0.02 * np.exp(3.9 * X[:, 0])).astype("f4")  # spans decades, so it is squashed
+POLICY = np.stack([3 * np.sin(X[:, :2] + k * X[:, 2:]) for k in range(3)], axis=1)
+
+
+def compiled(folder, layers, interface, x, samples=X):
+    exported = c.export("plant", layers, interface, samples)
+    (folder / "controller.c").write_text(exported.source)
+    (folder / "controller.h").write_text(exported.header)
+    return timing.run(folder / "controller.c", "plant", x, STRICT), exported
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        kinds.Polynomial(),
+        kinds.Network(steps=100),
+        kinds.GaussianProcess(tuning_points=60),
+        kinds.Harmonics(),
+        kinds.Pyramids(),
+        Joint(steps=100),
+    ],
+    ids=lambda settings: settings.kind,
+)
+def test_c_agrees_with_python(tmp_path, settings):
+    if settings.kind == "joint":
+        layers = joint.fit(X, POLICY, 0 * POLICY, None, 3, settings, 0).layers
+    else:
+        layers = fit(settings, X, POLICY.reshape(300, -1), 0, conditioned=True).layers
+    interface = interface_of(3, n_u=2)
+    x = np.vstack([X, [[1.5, 0, 0], [3e38, -3e38, 3e38], [0, np.nan, 0], [-np.inf, 0, 0]]])
+    calls, exported = compiled(tmp_path, layers, interface, x)
+    assert calls.moves[:301] == pytest.approx(Controller(layers, interface, {})(x[:301]), abs=1e-3)
+    assert calls.codes.tolist() == [0] * 300 + [1, 1, -1, -1]
+    assert np.abs(calls.moves).max() <= 2
+    assert not calls.moves[-2:].any()  # untouched
+    assert exported.header.index("x[0]  x0") < exported.header.index("x[2]  x2")
+
+    subprocess.run(["cc", *STRICT, "-c", "controller.c"], cwd=tmp_path, check=True)
+    symbols = subprocess.check_output(["nm", "controller.o"], cwd=tmp_path, text=True).splitlines()
+    kind_of = {line.split()[-1].lstrip("_"): line.split()[-2] for line in symbols}
+    assert not set(kind_of.values()) & set("bBdD")  # no writable data, so it is reentrant
+    outside = {name for name, kind in kind_of.items() if kind == "U"} - {"stack_chk_fail"}
+    assert outside <= {"asinh", "asinhf", "exp", "sqrt", "memset", "memcpy"}
+
+
+def test_limits_hold_in_float(tmp_path):
+    interface = interface_of(2, horizon=1, limit=0.1, step=0.05, previous=True)
+    x = np.array([[1, 0.09], [-1, -0.09], [1, -0.1], [0.01, 0]])
+    calls, _ = compiled(tmp_path, [Affine(np.array([[1.0], [0]]), np.zeros(1))], interface, x, x)
+    assert calls.moves[:, 0] == pytest.approx([0.1, -0.1, -0.05, 0.01], abs=1e-7)
+    assert np.abs(calls.moves.astype(float)).max() <= 0.1  # the nearest float to 0.1 is above it
+
+
+def test_double_is_used_where_float_would_cancel(tmp_path):
+    layers = [Affine(np.array([[1e6], [-1e6]]), np.array([0.123]))]
+    x = np.column_stack([X[:, 1], X[:, 1] + 1e-6 * X[:, 2]]).astype("f4").astype(float)
+    calls, exported = compiled(tmp_path, layers, interface_of(2, horizon=1), x, x)
+    assert exported.precision == "double"
+    assert calls.moves == pytest.approx(layers[0](x), abs=1e-6)
