@@ -1,8 +1,7 @@
-"""Solves each MPC offline, learns its manifold, fits controllers and reports on them.
-
-config.yaml beside this file holds the defaults. It is read in common.smk and not by `configfile:`,
-so that mistakes are reported with their file and line.
-"""
+# Solves each MPC offline, learns its manifold, fits controllers and reports on them.
+#
+# config.yaml beside this file holds the defaults. It is read in common.smk and not by `configfile:`,
+# so that mistakes are reported with their file and line.
 
 from snakemake.utils import min_version
 

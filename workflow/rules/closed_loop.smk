@@ -1,4 +1,4 @@
-"""Closed-loop runs, the ranking that follows from them, and studies of the winner."""
+# Closed-loop runs, the ranking that follows from them, and studies of the winner.
 
 
 rule run_mpc:
@@ -41,7 +41,9 @@ rule closed_loop:
     params:
         job=settings("closed_loop"),
     shell:
-        python("closed_loop", controller="input.controller", runs="input.runs", scores="output.scores")
+        python(
+            "closed_loop", controller="input.controller", runs="input.runs", scores="output.scores"
+        )
 
 
 rule summarize:
@@ -64,7 +66,15 @@ rule summarize:
     params:
         job=settings("summarize"),
     shell:
-        python("summarize", scores="input.scores", loops="input.loops", observers="input.observers", runs="input.runs", scheme="input.scheme", summary="output.summary")
+        python(
+            "summarize",
+            scores="input.scores",
+            loops="input.loops",
+            observers="input.observers",
+            runs="input.runs",
+            scheme="input.scheme",
+            summary="output.summary",
+        )
 
 
 rule study:
@@ -88,4 +98,11 @@ rule study:
     params:
         job=settings("study"),
     shell:
-        python("study", summary="input.summary", controllers="input.controllers", runs="input.runs", mpc="input.mpc", study="output.study")
+        python(
+            "study",
+            summary="input.summary",
+            controllers="input.controllers",
+            runs="input.runs",
+            mpc="input.mpc",
+            study="output.study",
+        )

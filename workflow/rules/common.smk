@@ -1,4 +1,4 @@
-"""The validated config, and the lists of files that depend on it."""
+# The validated config, and the lists of files that depend on it.
 
 import os
 import sys
@@ -128,7 +128,10 @@ def records(system, topic):
 
 
 ALL_RECORDS = [
-    file for name in plan.systems for topic in ("manifold", "studies") for file in records(name, topic)
+    file
+    for name in plan.systems
+    for topic in ("manifold", "studies")
+    for file in records(name, topic)
 ]
 ALL_FIGURES = [
     RESULTS / "figures" / name / topic

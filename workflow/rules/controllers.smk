@@ -1,4 +1,4 @@
-"""The files that users take away, and their errors against the solved policies."""
+# The files that users take away, and their errors against the solved policies.
 
 
 rule assemble_controller:
@@ -23,7 +23,13 @@ rule assemble_controller:
     params:
         job=settings("assemble_controller"),
     shell:
-        python("assemble_controller", dataset="input.dataset", maps="input.maps", controller="output.controller", scores="output.scores")
+        python(
+            "assemble_controller",
+            dataset="input.dataset",
+            maps="input.maps",
+            controller="output.controller",
+            scores="output.scores",
+        )
 
 
 rule assemble_observer:
@@ -45,4 +51,10 @@ rule assemble_observer:
     params:
         job=settings("assemble_observer"),
     shell:
-        python("assemble_observer", dataset="input.dataset", maps="input.maps", observer="output.observer", scores="output.scores")
+        python(
+            "assemble_observer",
+            dataset="input.dataset",
+            maps="input.maps",
+            observer="output.observer",
+            scores="output.scores",
+        )

@@ -1,4 +1,4 @@
-"""Embeddings, and what they show."""
+# Embeddings, and what they show.
 
 
 rule embed:
@@ -42,4 +42,11 @@ rule structure:
     params:
         job=settings("structure"),
     shell:
-        python("structure", policies="input.policies", census="input.census", datasets="input.datasets", embeddings="input.embeddings", structure="output.structure")
+        python(
+            "structure",
+            policies="input.policies",
+            census="input.census",
+            datasets="input.datasets",
+            embeddings="input.embeddings",
+            structure="output.structure",
+        )

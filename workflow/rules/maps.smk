@@ -1,4 +1,4 @@
-"""Fitted maps. Each is shared by all controllers or observers that use it."""
+# Fitted maps. Each is shared by all controllers or observers that use it.
 
 
 rule fit:

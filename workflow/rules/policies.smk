@@ -1,4 +1,4 @@
-"""Policies, solved once a system or read from a file, and x* for each parametrization."""
+# Policies, solved once a system or read from a file, and x* for each parametrization.
 
 
 rule prepare:
@@ -63,7 +63,13 @@ rule merge_shards:
     params:
         job=settings("merge_shards"),
     shell:
-        python("merge_shards", shards="input.shards", scheme="input.scheme", policies="output.policies", census="output.census")
+        python(
+            "merge_shards",
+            shards="input.shards",
+            scheme="input.scheme",
+            policies="output.policies",
+            census="output.census",
+        )
 
 
 rule import_policies:
@@ -87,7 +93,12 @@ rule import_policies:
     params:
         job=settings("import_policies"),
     shell:
-        python("import_policies", data="input.data", policies="output.policies", census="output.census")
+        python(
+            "import_policies",
+            data="input.data",
+            policies="output.policies",
+            census="output.census",
+        )
 
 
 rule parametrize:

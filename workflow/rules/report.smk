@@ -1,4 +1,4 @@
-"""Figures, tables and the report."""
+# Figures, tables and the report.
 
 
 rule figures:
@@ -6,7 +6,13 @@ rule figures:
     input:
         records=lambda w: records(w.system, w.topic),
     output:
-        folder=report(directory(RESULTS / "figures" / "{system}" / "{topic}"), patterns=["{figure}.png"], caption="../report/figure.rst", category="{system}", labels={"figure": "{figure}"}),
+        folder=report(
+            directory(RESULTS / "figures" / "{system}" / "{topic}"),
+            patterns=["{figure}.png"],
+            caption="../report/figure.rst",
+            category="{system}",
+            labels={"figure": "{figure}"},
+        ),
     log:
         LOGS / "{system}/figures/{topic}.log",
     localrule: True
@@ -22,7 +28,13 @@ rule figures:
 rule toy:
     """Compute and draw the paper's example of the informed metric."""
     output:
-        folder=report(directory(RESULTS / "figures" / "informed-metric"), patterns=["{figure}.png"], caption="../report/figure.rst", category="The informed metric", labels={"figure": "{figure}"}),
+        folder=report(
+            directory(RESULTS / "figures" / "informed-metric"),
+            patterns=["{figure}.png"],
+            caption="../report/figure.rst",
+            category="The informed metric",
+            labels={"figure": "{figure}"},
+        ),
         record=RESULTS / "informed-metric.json",
     log:
         LOGS / "toy.log",
@@ -42,7 +54,11 @@ rule tables:
         records=ALL_RECORDS,
         toy=[RESULTS / "informed-metric.json"] * IN_PAPER,
     output:
-        tables=report([RESULTS / "tables" / f"{name}.csv" for name in COLUMNS], caption="../report/table.rst", category="Tables"),
+        tables=report(
+            [RESULTS / "tables" / f"{name}.csv" for name in COLUMNS],
+            caption="../report/table.rst",
+            category="Tables",
+        ),
         views=[RESULTS / "tables" / f"{name}.md" for name in COLUMNS],
     log:
         LOGS / "tables.log",
@@ -73,4 +89,10 @@ rule html_report:
     params:
         job=settings("report"),
     shell:
-        python("report", records="input.records", toy="input.toy", figures="input.figures", report="output.report")
+        python(
+            "report",
+            records="input.records",
+            toy="input.toy",
+            figures="input.figures",
+            report="output.report",
+        )

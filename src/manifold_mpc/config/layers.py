@@ -20,9 +20,9 @@ def merge(base: Any, over: Any, key: Key = ()) -> Any:
     """Mappings merge and keep the base's order; all else is replaced. null removes an entry."""
     if not (isinstance(base, dict) and isinstance(over, dict)):
         return over
-    if len(key) == 2 and "kind" in over:
-        if over["kind"] != base.get("kind", _KIND_BY_DEFAULT.get(str(key[0]))):
-            return over
+    kind = base.get("kind", _KIND_BY_DEFAULT.get(str(key[0]))) if len(key) == 2 else None
+    if kind and over.get("kind", kind) != kind:
+        return over
     merged = dict(base)
     if key[-1:] in [("sampling",)] or len(key) == 2:
         for group in _ALTERNATIVES:

@@ -65,7 +65,7 @@ def _gain(values: np.ndarray, centre: float, width: float) -> float:
 
 
 def _logarithm(values: np.ndarray) -> tuple[float, float] | None:
-    """For a variable that keeps its sign and spans decades. asinh is then a logarithm throughout."""
+    """For a variable that keeps its sign and spans decades: asinh as a logarithm throughout."""
     small, large = np.quantile(np.abs(values), [0.01, 0.99])
     if values.min() * values.max() <= 0 or large < 30 * small:
         return None
@@ -73,7 +73,7 @@ def _logarithm(values: np.ndarray) -> tuple[float, float] | None:
 
 
 def _johnson(values: np.ndarray) -> tuple[float, float] | None:
-    """The squashing that makes a variable most nearly Gaussian (Johnson's S_U), on a coarse grid."""
+    """The squashing that makes a variable most nearly Gaussian (Johnson's S_U), from a grid."""
     low, high = np.quantile(values, [0.25, 0.75])
     if high - low < 1e-6 * spread(values) or len(np.unique(values)) < 0.75 * len(values):
         return None  # a value that recurs, such as a bound, would pass for an infinitely sharp peak

@@ -46,7 +46,7 @@ class Dataset:
     @property
     def unsaturated(self) -> np.ndarray:
         """Rows whose first move is on no bound."""
-        return ~self.interface.saturated(self.policy[:, 0]).any(axis=1)
+        return np.count_nonzero(self.interface.saturated(self.policy[:, 0]), axis=1) == 0
 
     def save(self, path: Path) -> None:
         meta, arrays = self.interface.pack()

@@ -31,7 +31,7 @@ def unexplained(x: np.ndarray, moves: np.ndarray, trajectory: np.ndarray) -> flo
 def warnings(
     x: np.ndarray, points: np.ndarray, moves: np.ndarray, trajectory: np.ndarray
 ) -> list[str]:
-    """Sparse sampling leaves variance too, so x* is judged against the full state where it differs."""
+    """Sparse sampling leaves variance too, so x* is judged against the full state."""
     share = unexplained(x, moves, trajectory)
     is_state = x.shape == points.shape and np.array_equal(x, points)
     if share < (0.25 if is_state else max(0.05, 3 * unexplained(points, moves, trajectory))):

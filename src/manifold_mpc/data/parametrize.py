@@ -30,8 +30,8 @@ def parametrize(
     x = view.recorded(points, policy[:, 0], trajectory, table["step"].to_numpy(), rng)
     for row, column in np.argwhere(~np.isfinite(x))[:1]:
         raise UserError(
-            f"{view.variables[column]} is not finite in row {table.index[row] + 2} of policies.csv. "
-            "Change its definition, or use other variables."
+            f"{view.variables[column]} is not finite in row {table.index[row] + 2} of "
+            "policies.csv. Change its definition, or use other variables."
         )
     train = split == "train"
     region = np.array([x[train].min(axis=0), x[train].max(axis=0)])

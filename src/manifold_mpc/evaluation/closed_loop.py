@@ -17,7 +17,7 @@ from manifold_mpc.runtime.storage import load_as
 def evaluate(
     path: Path, model: Model, view: View, baselines: Mapping[str, Path], seed: int
 ) -> Record:
-    """Scores for each set of random runs, and the trace of each scenario, by the baseline's name."""
+    """Scores for each set of random runs, and the trace of each scenario, by name."""
     try:
         controller = load_as(Controller, path)
     except FitError:

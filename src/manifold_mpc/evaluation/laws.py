@@ -25,7 +25,7 @@ class Explicit:
 
 
 class Implicit:
-    """For one run. It solves every `every` steps and plays its plan between, or if a solve fails."""
+    """For one run. It plays its last plan between solves, and when a solve fails."""
 
     def __init__(self, mpc: MPC, every: int = 1, first: Solution | None = None) -> None:
         self._mpc, self._every, self._first = mpc, every, first

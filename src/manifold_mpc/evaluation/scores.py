@@ -10,7 +10,7 @@ from manifold_mpc.mpc.scaling import Scaling
 
 
 def violations(model: Model, runs: Runs, trace: Trace) -> np.ndarray:
-    """(runs, steps, rows). A constraint on the last step is a device of the plan, and is left out."""
+    """(runs, steps, rows). A constraint on the last step binds the plan only: it is left out."""
     parts = (trace.x[:, :-1], trace.u, runs.references, trace.x[:, 1:])
     count = trace.u.shape[0] * trace.u.shape[1]
     flat = model.violations(*[part.reshape(count, part.shape[2]) for part in parts])
@@ -19,7 +19,7 @@ def violations(model: Model, runs: Runs, trace: Trace) -> np.ndarray:
 
 
 def stage_costs(model: Model, runs: Runs, trace: Trace) -> np.ndarray:
-    """(runs, steps): the MPC's own stage cost, with step weights and the price of soft constraints."""
+    """(runs, steps): the MPC's stage cost, with step weights and soft constraints' prices."""
     count, steps, _ = trace.u.shape
     parts = (trace.x[:, :-1], trace.u, runs.references)
     flat = [part.reshape(count * steps, part.shape[2]) for part in parts]
@@ -34,10 +34,11 @@ def stage_costs(model: Model, runs: Runs, trace: Trace) -> np.ndarray:
 class Judge:
     """The cost ratio is 1 + (J - J_mpc) / (J_mpc - J_floor).
 
-    J_floor is the cost of spending every step at the lowest stage cost that the MPC reached. For a
-    tracking cost that is about zero, which leaves J / J_mpc. For an economic cost it makes the ratio
-    independent of any constant in the cost, and so of the cost's sign. A single run's divisor is at
-    least a thousandth of the mean, so that a run that starts at the optimum cannot decide the worst.
+    J_floor is the cost of spending every step at the lowest stage cost that the MPC reached. For
+    a tracking cost that is about zero, which leaves J / J_mpc. For an economic cost it makes the
+    ratio independent of any constant in the cost, and so of the cost's sign. A single run's
+    divisor is at least a thousandth of the mean, so that a run that starts at the optimum cannot
+    decide the worst ratio.
     """
 
     def __init__(self, model: Model, baseline: Baseline, yardstick: "Judge | None" = None) -> None:
@@ -49,7 +50,7 @@ class Judge:
         )
         if not self.valid.any():
             raise UserError(
-                "The implicit MPC itself diverges from every start. Check the horizon and the noise."
+                "The implicit MPC diverges from every start. Check the horizon and the noise."
             )
         self.costs = stages.sum(axis=1)
         self._floor: float = yardstick._floor if yardstick else stages[self.valid].min()
@@ -65,7 +66,7 @@ class Judge:
             return 1 + (self._costs(trace) - self.costs) / np.maximum(self._excess, self._least)
 
     def _costs(self, trace: Trace) -> np.ndarray:
-        """A run has diverged if it is not finite, or ten times further off than the MPC ever goes."""
+        """A run has diverged if it is not finite, or ten ranges of a state off the MPC's run."""
         ideal = self.baseline.trace.x
         extent = np.maximum(self._extent, np.ptp(ideal[self.valid], axis=(0, 1)))
         with np.errstate(all="ignore"):

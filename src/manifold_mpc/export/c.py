@@ -117,9 +117,9 @@ def _header(system: str, interface: Interface, precision: str) -> str:
     if history := interface.history:
         notes += [
             " *",
-            " * <name>_lag<k> is the value k steps ago. history_length counts the earlier steps, up",
-            f" * to {history['depth']}. For lags beyond it, repeat the oldest measurement, and give",
-            f" * the inputs as {', '.join(f'{value:.9g}' for value in history['rest'])}.",
+            " * <name>_lag<k> is the value k steps ago. history_length counts the earlier steps,",
+            f" * up to {history['depth']}. For lags beyond it, repeat the oldest measurement,",
+            f" * and give the inputs as {', '.join(f'{value:.9g}' for value in history['rest'])}.",
         ]
     return _HEADER.format(
         system=system,

@@ -168,7 +168,8 @@ def _pyramid(code: Code, layer: Pyramid) -> None:
     h, out = code.declare(n_out, " = {0}")
     nearest, sums, mass = f"{out}_nearest", f"{out}_sums", f"{out}_mass"
     code.lines += [
-        f"real {nearest} = INFINITY, {sums}[{levels}][{n_out}] = {{{{0}}}}, {mass}[{levels}] = {{0}};",
+        f"real {nearest} = INFINITY, {mass}[{levels}] = {{0}};",
+        f"real {sums}[{levels}][{n_out}] = {{{{0}}}};",
         *_over_centres(h, centres, layer.centres.shape, f"if (d < {nearest}) {nearest} = d;"),
         *_over_centres(
             h,

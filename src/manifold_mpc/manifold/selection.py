@@ -17,7 +17,7 @@ def residuals(vectors: np.ndarray, most: int | None = 1500) -> np.ndarray:
     result = [1.0]
     for k in range(1, vectors.shape[1]):
         error = vectors[:, k] - _leave_one_out(vectors[:, :k], vectors[:, k])
-        result.append(float(np.linalg.norm(error) / max(np.linalg.norm(vectors[:, k]), 1e-300)))
+        result.append(float(np.linalg.norm(error) / np.linalg.norm(vectors[:, k])))
     return np.array(result)
 
 

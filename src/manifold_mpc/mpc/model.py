@@ -104,7 +104,7 @@ class Model(Symbols):
         return ca.Function(name, [self.x, self.u, self.p], [column])
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return rng.uniform(*self.box, size=(count, self.box.shape[1]))
+        return rng.uniform(self.box[0], self.box[1], size=(count, self.box.shape[1]))
 
     def join(self, x: np.ndarray, p: np.ndarray, last_input: np.ndarray) -> np.ndarray:
         parts = [x, p, last_input] if self.problem.previous_input else [x, p]

@@ -64,8 +64,10 @@ class MPC:
         self.nlp = Transcription(model, self.scaling, scheme)
         self.starts = model.problem.solver.starts or (1 if model.problem.linear else 3)
         self._longest = 0.0
-        self._name = model.problem.solver.name
-        self._solvers = {self._name: backends.build(self.nlp, self._name, library)}
+        self._name: str = model.problem.solver.name
+        self._solvers: dict[str, dict[bool, ca.Function]] = {
+            self._name: backends.build(self.nlp, self._name, library)
+        }
         self._guarded = Watchdog(self._run, model.problem.solver.time_limit)
 
     def __enter__(self) -> Self:

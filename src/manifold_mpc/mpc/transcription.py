@@ -35,7 +35,7 @@ class Transcription:
         self._bound_unknowns()
 
     def _stage(self) -> tuple[ca.Function, np.ndarray, np.ndarray]:
-        """One stage's cost and rows, its path constraints' bounds, and which hold at which stage."""
+        """One stage's cost and rows, the path constraints' bounds, and where each holds."""
         model, scaling, horizon = self.model, self.scaling, self.model.horizon
         z, v = ca.SX.sym("z", self.n_z), ca.SX.sym("v", self.n_v)
         has_last = ca.SX.sym("has_last")

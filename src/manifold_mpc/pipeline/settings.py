@@ -240,7 +240,7 @@ class Settings:
         }
 
     def report(self) -> Record:
-        """The config is text here, so that it keeps its order. Definitions that do not run are left out."""
+        """The config goes as text, to keep its order, and without systems that do not run."""
         config, variants = self._config.model_dump(mode="json", exclude_none=True), self._variants
         definitions = [v.definition for v in variants.controllers.values()]
         config["systems"] = {name: config["systems"][name] for name in self._plan.systems}

@@ -65,7 +65,7 @@ def _with_blends(
     """Adds, for each row, a blend of it with a neighbour in x*.
 
     Between training points an encoder returns such blends, which lie off the curved manifold. A
-    decoder that has seen only points on it can do anything there, and magnifies the encoder's error.
+    decoder that has seen only points on it can do anything there, and magnifies their error.
     """
     from scipy.spatial import KDTree  # slow to import, and only decoders need it
 

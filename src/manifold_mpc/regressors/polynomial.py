@@ -29,7 +29,7 @@ def fit(x: np.ndarray, y: np.ndarray, settings: Polynomial, seed: int) -> Fit:
     factor = np.empty((0, terms + y.shape[1]))
     for start in range(0, len(x), 5000):
         block = np.hstack([monomials(scale(x[start : start + 5000])), y[start : start + 5000]])
-        factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
     weight, _, rank, _ = np.linalg.lstsq(factor[:, :terms], factor[:, terms:], rcond=_CUTOFF)
     warnings = []
     if rank >= len(x):

@@ -9,7 +9,9 @@ _TABLES = {
         f"{_CONTROLLER} cost_ratio worst_cost_ratio max_violation settled_offset diverged starts "
         f"cost mpc_cost mpc_max_violation rank {_SWEEP}"
     ),
-    "controllers": f"{_CONTROLLER} status rank recommended first_move_mse c_precision c_table_bytes {_SWEEP}",
+    "controllers": (
+        f"{_CONTROLLER} status rank recommended first_move_mse c_precision c_table_bytes {_SWEEP}"
+    ),
     "latency": f"{_CONTROLLER} c_seconds python_seconds mpc_seconds",
     "phi_r2": f"{_CONTROLLER} coordinate r2",
     "embeddings": "system parametrization embedding eigenvector eigenvalue residual selected",
@@ -17,7 +19,9 @@ _TABLES = {
     "modes": "system mode eigenvalue_real eigenvalue_imaginary hankel_singular_value",
     "claims": "system claim measured rule verdict",
     "warm_start": f"{_CONTROLLER} situation start iterations seconds cost worse_optima solves",
-    "sparse_feedback": f"{_CONTROLLER} strategy interval cost_ratio worst_cost_ratio max_violation diverged",
+    "sparse_feedback": (
+        f"{_CONTROLLER} strategy interval cost_ratio worst_cost_ratio max_violation diverged"
+    ),
     "policy_observer": (
         f"{_CONTROLLER} measured history measurement_noise state_noise cost_ratio worst_cost_ratio "
         "diverged policies"

@@ -17,7 +17,7 @@ def label(entry: Record) -> str:
 def manifold_gains(system: SystemResults) -> list[Record]:
     """Each controller that goes through an embedding, beside its twin that does not.
 
-    A twin has the same recipe or, for an encoder and a decoder, fits the encoder's regressor directly.
+    A twin has the same recipe or, for a chain, fits the encoder's regressor directly.
     """
 
     def twins(a: Record, b: Record) -> bool:
@@ -63,15 +63,19 @@ def manifold_verdict(gains: list[Record]) -> str:
         return "Not tested: no controller ran beside a twin without the manifold."
     helped, hurt = (sum(row["outcome"] == word for row in gains) for word in ("helped", "hurt"))
     answer = "No" if not helped else "Yes" if helped == len(gains) else "In part"
-    return f"{answer}. Of {len(gains)} comparison(s), it lowered the error in {helped} and raised it in {hurt}."
+    return (
+        f"{answer}. Of {len(gains)} comparison(s), it lowered the error in {helped} "
+        f"and raised it in {hurt}."
+    )
 
 
 def guarantee(row: Record) -> str:
     bound = np.floor(1000 * row["lower_bound"]) / 10  # rounding up would overstate it
     return (
-        f"With {100 * row['confidence']:g}% confidence, at least {bound:g}% of the feasible starts in the "
-        f"sampling box keep all hard constraints and stay within {100 * row['margin']:g}% of the MPC's "
-        f"cost under {label(row)}. It passed {row['successes']} of {row['starts']} independent runs."
+        f"With {100 * row['confidence']:g}% confidence, at least {bound:g}% of the feasible starts "
+        "in the sampling box keep all hard constraints and stay within "
+        f"{100 * row['margin']:g}% of the MPC's cost under {label(row)}. "
+        f"It passed {row['successes']} of {row['starts']} independent runs."
     )
 
 
@@ -140,7 +144,7 @@ def _loop_warnings(system: SystemResults) -> Iterator[str]:
         yield f"These diverged from some starts: {', '.join(diverged)}."
     if best and best["noisy"]["relative_violation"] > 1e-6:
         yield (
-            f"{label(best)} breaks a constraint by up to {best['noisy']['max_violation']:.2g} (the MPC: "
-            f"{best['noisy']['mpc_max_violation']:.2g}). A saved controller enforces only its input "
-            "limits; use its projection or a guard for the rest."
+            f"{label(best)} breaks a constraint by up to {best['noisy']['max_violation']:.2g} "
+            f"(the MPC: {best['noisy']['mpc_max_violation']:.2g}). A saved controller enforces "
+            "only its input limits; use its projection or a guard for the rest."
         )

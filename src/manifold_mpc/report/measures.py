@@ -1,4 +1,4 @@
-"""The measurements that claims are judged on. Each gives a number and a text, or None if it was not run."""
+"""What claims are judged on. Each measure gives a number and a text, or None if it was not run."""
 
 from collections.abc import Callable
 from typing import Any
@@ -139,7 +139,7 @@ def agnostic(system: SystemResults, controllers: list[str]) -> Measured:
 @_measure
 def later_moves(system: SystemResults, controllers: list[str]) -> Measured:
     steps = [next(iter(_mse(system, controllers, step).values()), None) for step in (0, 4, 9)]
-    means = [np.mean(list(errors.values())) for errors in steps if errors]
+    means = [float(np.mean(list(errors.values()))) for errors in steps if errors]
     return (
         (max(means[1:]) / means[0], f"mean MSE of moves 1, 5, 10: {_listed(means)}")
         if len(means) == 3
@@ -203,7 +203,8 @@ def sparse_feedback(system: SystemResults) -> Measured:
     own, theirs = last["explicit_policy"]["cost_ratio"], last["implicit_policy"]["cost_ratio"]
     return (
         own / theirs,
-        f"measuring every {rows[-1]['interval']} steps: cost ratio {own:.4g}; the MPC's own policy, {theirs:.4g}",
+        f"measuring every {rows[-1]['interval']} steps: cost ratio {own:.4g}; "
+        f"the MPC's own policy, {theirs:.4g}",
     )
 
 

@@ -131,7 +131,7 @@ class OutputFeedback:
         )
 
     def __call__(self, measurements: ArrayLike, rest: ArrayLike = ()) -> np.ndarray:
-        """The next move. `rest` is the end of x*: the references, then any previous inputs."""
+        """The next move. `rest` ends x*: the references, then any previous inputs."""
         y = _numbers(measurements, "measurements").reshape(1, -1)
         if y.size != len(self._measure):
             raise ValueError(
@@ -150,7 +150,7 @@ class Observer(_Fitted):
         policy, shape = _numbers(policy, "policy"), (self.horizon, len(self.inputs))
         if policy.ndim not in (2, 3) or policy.shape[-2:] != shape:
             raise ValueError(
-                f"policy must have shape {shape} or (m, {shape[0]}, {shape[1]}); got {policy.shape}."
+                f"policy must have shape {shape}, or be a batch of such; got {policy.shape}."
             )
         if not np.isfinite(policy).all():
             raise ValueError("policy is not finite.")

@@ -53,5 +53,5 @@ class Interface:
 
     @classmethod
     def unpack(cls, meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Interface":
-        values = meta | arrays
+        values: dict[str, Any] = {**meta, **arrays}
         return cls(**{field.name: values[field.name] for field in fields(cls)})

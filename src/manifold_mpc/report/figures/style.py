@@ -45,7 +45,7 @@ def colours(names: Iterable[str]) -> dict[str, Any]:
 
 
 def cloud(axes: Any, points: np.ndarray, labels: list[str], values: np.ndarray, norm: Any) -> Any:
-    """A scatter in as many dimensions as the axes have. One coordinate is drawn as a line of points."""
+    """A scatter in as many dimensions as the axes have. Missing coordinates are zero."""
     count = 3 if axes.name == "3d" else 2
     padded = np.hstack([points, np.zeros((len(points), count))])[:, :count]
     options = {"depthshade": False} if count == 3 else {}
@@ -70,7 +70,7 @@ def cloud(axes: Any, points: np.ndarray, labels: list[str], values: np.ndarray, 
 
 def one_legend(figure: Figure, title: str | None = None) -> None:
     """Replaces the panels' legends by one beside the figure."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
