@@ -176,6 +176,13 @@ def test_a_scheme_that_is_too_coarse_says_what_to_change():
         choose_scheme(Model(system_of(STIFF | {"integrator": {"method": "rk4"}})))
 
 
+def test_a_scheme_is_refined_for_starts_that_it_cannot_solve():
+    hot = {"constraints": [{"expression": "T_r^2 <= 1"}], "solver": {"starts": 1}}
+    model = Model(system_of(hot, "cstr"))
+    igniting = Accuracy(model, np.array([[0.6, 0.85]]), np.zeros((1, 1)), np.full((1, 1), 0.5))
+    assert igniting.error(choose_scheme(model)) < 1e-3
+
+
 @pytest.mark.parametrize(("method", "order"), [("rk4", 4), ("collocation", 5)])
 def test_order_of_convergence(method, order):
     model = Model(system_of(SCALAR | {"next": None, "ode": {"x": "-2 * x + u"}, "dt": 1}))

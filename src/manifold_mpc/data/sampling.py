@@ -1,6 +1,5 @@
 """Solving the MPC along trajectories, one shard at a time."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,8 +10,6 @@ from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.progress import progress
 from manifold_mpc.seeds import generator
-
-_RECHECK = 6
 
 
 @dataclass(frozen=True)
@@ -37,17 +34,13 @@ class Shard:
 def trajectory(mpc: MPC, start: np.ndarray, steps: int) -> list[tuple[np.ndarray, Solution]]:
     """Follows the MPC's own prediction, with warm starts, up to a solve that fails.
 
-    A warm start can stay in a local optimum long after another has become better. So every few
-    steps a cold guess competes with it, and a trajectory on which any two guesses disagree is
-    solved again with all guesses at every step.
+    If any two guesses reach different optima, it is solved again with all guesses at every step.
     """
     for thorough in (False, True):
         path: list[tuple[np.ndarray, Solution]] = []
         point, solution = start, None
         for step in range(steps):
-            cold: Sequence[int] = range(mpc.starts) if thorough else []
-            if not thorough and mpc.starts > 1 and step % _RECHECK == _RECHECK - 1:
-                cold = [step // _RECHECK % mpc.starts]
+            cold = range(mpc.starts) if thorough else mpc.rivals(step)
             solution = mpc.solve(point, mpc.shifted(solution), cold)
             path.append((point, solution))
             if not solution.solved:

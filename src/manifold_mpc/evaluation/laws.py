@@ -41,7 +41,10 @@ class Implicit:
             references = mpc.model.split(point)[1]
             same_goal = np.array_equal(references, self._references)
             guess = mpc.shifted(self.plan, self._age) if same_goal else None
-            solution = self._first if self._first and not self._step else mpc.solve(point, guess)
+            rivals = mpc.rivals(len(self.solves)) if guess else []
+            solution = (
+                self._first if self._first and not self._step else mpc.solve(point, guess, rivals)
+            )
             self.solves.append(solution)
             if solution.solved:
                 self.plan, self._age, self._references = solution, 0, references

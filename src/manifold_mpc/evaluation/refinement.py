@@ -53,7 +53,11 @@ def refine(
         solution: Solution | None = None
         for run, step in progress(visits, "policies"):
             points, seen = law.seen[step]
-            solution = mpc.solve(points[run], mpc.shifted(solution)) if step else firsts[run]
+            solution = (
+                mpc.solve(points[run], mpc.shifted(solution), mpc.rivals(int(step)))
+                if step
+                else firsts[run]
+            )
             if solution.solved:
                 x.append(seen[run])
                 policies.append(

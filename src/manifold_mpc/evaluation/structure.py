@@ -16,7 +16,10 @@ from manifold_mpc.regressors import polynomial
 from manifold_mpc.runtime.layers import apply
 from manifold_mpc.seeds import thin
 
-NEW_DIRECTION = 0.5  # a residual above this counts as a dimension
+_NEW_DIRECTION = 0.5  # a residual above this counts as a dimension
+# Residuals weigh all moves alike, and can miss a direction that only the first move depends on.
+# If a one-dimensional law leaves more than this share of its variance, there are at least two.
+_NO_CURVE = 0.02
 
 
 def monotone_error(coordinate: np.ndarray, values: np.ndarray) -> float:
@@ -38,12 +41,15 @@ def cubic_error(features: np.ndarray, values: np.ndarray) -> float | None:
 def describe(embedding: Embedding, training: Dataset) -> Record:
     rows = thin(len(training.x), 10_000)
     phi, moves = embedding.coordinates[rows], training.policy[rows, 0]
+    directions = int(np.sum(embedding.residuals > _NEW_DIRECTION))
+    error = max(monotone_error(phi[:, 0], move) for move in moves.T)
     return {
         "eigenvalues": embedding.eigenvalues,
         "residuals": embedding.residuals,
         "selected": embedding.selected + 1,
-        "dimension": int(np.sum(embedding.residuals > NEW_DIRECTION)),
-        "one_dimensional_error": max(monotone_error(phi[:, 0], move) for move in moves.T),
+        "directions": directions,
+        "dimension": max(directions, min(2, training.dimension) if error > _NO_CURVE else 1),
+        "one_dimensional_error": error,
         "cubic_error": cubic_error(phi, moves),
         "cubic_error_without_last": cubic_error(phi[:, :-1], moves) if phi.shape[1] > 1 else None,
         "cubic_error_of_states": cubic_error(training.x[rows], moves),

@@ -11,6 +11,7 @@ from manifold_mpc.errors import UserError
 from manifold_mpc.files import atomic, read_json, write_json
 from manifold_mpc.mpc.backends import compile_derivatives
 from manifold_mpc.mpc.model import Model
+from manifold_mpc.mpc.plant import Plant
 from manifold_mpc.mpc.scaling import Scaling
 from manifold_mpc.mpc.schemes import LADDER, Accuracy, Scheme
 from manifold_mpc.mpc.solver import MPC
@@ -32,16 +33,29 @@ def choose_scheme(model: Model, pilots: int = 16) -> Scheme:
         with MPC(model, scheme) as mpc:
             for point in points:
                 solution = mpc.solve(point)
-                if solution.solved:
-                    p = np.tile(model.split(point)[1], (model.horizon, 1))
-                    path = (solution.states[:-1], solution.policy, p)
-                    probes = [np.vstack(pair) for pair in zip(probes, path, strict=True)]
-                elif solution.status.startswith("cut off"):
+                if solution.status.startswith("cut off"):
                     break
+                x, u = (
+                    (solution.states[:-1], solution.policy)
+                    if solution.solved
+                    else _drift(mpc, point)
+                )
+                path = x, u, np.tile(model.split(point)[1], (len(x), 1))
+                probes = [np.vstack(pair) for pair in zip(probes, path, strict=True)]
         scheme, before = _cheapest(model, probes), scheme
         if scheme == before:
             break
     return scheme
+
+
+def _drift(mpc: MPC, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where the true plant goes from a start that was not solved, perhaps for a coarse scheme."""
+    model, scaling, plant = mpc.model, mpc.scaling, Plant(mpc.model)
+    (x, p, _), u, states = model.split(point[None]), scaling.u_centre[None], []
+    while len(states) < model.horizon and (abs(x - scaling.x_centre) < 6 * scaling.x_scale).all():
+        states.append(x)
+        x = plant(x, u, p)
+    return np.vstack(states), np.tile(u, (len(states), 1))
 
 
 def _cheapest(model: Model, probes: list[np.ndarray]) -> Scheme:

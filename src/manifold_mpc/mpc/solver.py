@@ -18,6 +18,7 @@ from manifold_mpc.mpc.schemes import Scheme, stepper
 from manifold_mpc.mpc.transcription import Transcription
 from manifold_mpc.mpc.watchdog import CutOff, Watchdog
 
+_RECHECK = 6
 _COLD_INPUTS = (0.0, -0.8, 0.8, 0.0)  # from the middle of the range, in half-ranges
 
 
@@ -98,6 +99,14 @@ class MPC:
             seconds=sum(s.seconds for s in tried),
             contested=any(s.cost > best.cost + 1e-5 * self.scaling.cost for s in tried),
         )
+
+    def rivals(self, step: int) -> list[int]:
+        """The cold guess, if any, that competes with the warm start at this step of a run.
+
+        A warm start can stay in a local optimum long after another has become better.
+        """
+        turn, phase = divmod(step, _RECHECK)
+        return [turn % self.starts] if self.starts > 1 and phase == _RECHECK - 1 else []
 
     def shifted(self, solution: Solution | None, steps: int = 1) -> Guess | None:
         """The usual warm start: an earlier solution and its multipliers, moved on in time."""

@@ -1,9 +1,11 @@
 """A Matern 3/2 Gaussian process with one length scale for each input."""
 
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
@@ -44,8 +46,8 @@ def fit(x: np.ndarray, y: np.ndarray, settings: GaussianProcess, seed: int) -> F
             }
         )
     notes = []
-    if (noise := found[0]["noise"]) > 0.3:
-        notes.append(f"The Gaussian process treats {noise:.0%} of its first output as noise.")
+    if (noise := max(each["noise"] for each in found)) > 0.3:
+        notes.append(f"The Gaussian process treats {noise:.0%} of an output as noise.")
     if np.min(lengths) < 1.01 * _LENGTHS[0]:
         notes.append(
             "A length scale is at its lower bound: the target is rougher than the sampling."
@@ -68,11 +70,32 @@ def _bounds_hit(amplitude: float, lengths: np.ndarray, noise: float) -> list[str
 
 
 def _hyperparameters(x: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray, float, float]:
-    shape = kernels.Matern(np.full(x.shape[1], 2.0), _LENGTHS, nu=1.5)
+    """From the likeliest of a few starts. From a poor one, the search ends at calling all noise."""
+    shape = kernels.Matern(np.ones(x.shape[1]), _LENGTHS, nu=1.5)
     kernel = kernels.ConstantKernel(1.0, _AMPLITUDE) * shape + kernels.WhiteKernel(1e-2, _NOISE)
+    starts = [
+        np.log([1, *[length] * x.shape[1], noise])
+        for length in (0.2, 0.6, 2, 6)
+        for noise in (1e-4, 3e-2)
+    ]
+
+    def search(
+        objective: Callable[..., Any], _: np.ndarray, bounds: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        start = min(starts, key=lambda theta: objective(theta, eval_gradient=False))
+        # L-BFGS-B's first step is as long as the gradient, so the objective is taken per value.
+        found = optimize.minimize(
+            lambda theta: tuple(part / y.size for part in objective(theta)),
+            start,
+            jac=True,
+            bounds=bounds,
+            tol=1e-6,
+        )
+        return found.x, found.fun * y.size
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # bounds are reported as diagnostics
-        process = GaussianProcessRegressor(kernel).fit(x, y)
+        process = GaussianProcessRegressor(kernel, optimizer=search).fit(x, y)
     amplitude, *lengths, noise = np.exp(process.kernel_.theta)
     return amplitude, np.array(lengths), noise, process.log_marginal_likelihood_value_
 

@@ -71,7 +71,7 @@ def folds(system: SystemResults, printed: list[float]) -> Measured:
 
 @_measure
 def dimension(system: SystemResults, printed: int) -> Measured:
-    found = {name: e["dimension"] for name, e in system.embeddings("dmaps").items()}
+    found = {name: e["directions"] for name, e in system.embeddings("dmaps").items()}
     text = ", ".join(f"{count} ({name})" for name, count in found.items())
     return (
         (max(abs(count - printed) for count in found.values()), f"residuals above 0.5: {text}")

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from manifold_mpc.files import Record
 from manifold_mpc.report.figures import accuracy
@@ -80,6 +81,11 @@ def _tradeoff(controllers: list[Record]) -> Figure:
             marker = MARKERS[views.index(view) % len(MARKERS)]
             axes.semilogx(values[part.index], quality[part.index], marker, color=palette[name])
         axes.set_xlabel(label)
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        if values.max() < 2.5 * values.min():
+            axes.set_xlim(values.min() / 2, values.max() * 2)
     for name, colour in palette.items():
         row[0].plot([], [], linewidth=5, color=colour, label=name)
     for index, view in enumerate(views if len(views) > 1 else []):
