@@ -105,7 +105,7 @@ def test_sweep(tmp_path):
     assert rows["first_move_mse"].nunique() == 4
     page = (tmp_path / "results/report.html").read_text()
     assert 'alt="sweep"' in page
-    assert "Of 2 comparison(s)" in page
+    assert "of 2 comparisons." in page
 
 
 def test_outlook(tmp_path):

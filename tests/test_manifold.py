@@ -3,7 +3,7 @@ import pytest
 
 from manifold_mpc.config.embeddings import PCA, DiffusionMaps
 from manifold_mpc.errors import FitError
-from manifold_mpc.evaluation.structure import monotone_error
+from manifold_mpc.evaluation.structure import apparent_dimension, monotone_error
 from manifold_mpc.evaluation.toy import toy
 from manifold_mpc.manifold.diffusion import diffusion_map
 from manifold_mpc.manifold.learning import embed
@@ -122,3 +122,10 @@ def test_mostly_saturated_policies_still_embed(policies):
     assert (
         monotone_error(embed(x, moves, DiffusionMaps(), 2).coordinates[:, 0], moves[:, 0, 0]) < 1e-3
     )
+
+
+@pytest.mark.parametrize("used", [1, 2, 3])
+def test_directions_that_the_moves_ignore_are_no_dimensions(used):
+    directions = np.random.default_rng(0).uniform(-1, 1, (3000, 3))
+    policy = np.clip(2 * directions[:, :used, None], -1, 1)
+    assert apparent_dimension(directions, policy) == used

@@ -14,7 +14,7 @@ from manifold_mpc.data.table import assign_splits, move_columns, moves
 from manifold_mpc.errors import UserError, unknown
 from manifold_mpc.mpc.model import sides
 
-_SUCCESS = ("solved", "success", "solve_succeeded", "optimal", "ok")
+_SUCCESS = ("solved", "success", "succeeded", "solve_succeeded", "converged", "optimal", "ok")
 _UNSEEN_SHARE = 0.2
 
 

@@ -5,21 +5,20 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy.optimize import isotonic_regression
+from scipy.spatial import KDTree
 
 from manifold_mpc.config.regressors import Polynomial
 from manifold_mpc.data.dataset import Dataset
 from manifold_mpc.errors import FitError
 from manifold_mpc.files import Record
 from manifold_mpc.manifold.embedding import Embedding
-from manifold_mpc.numerics import r_squared
+from manifold_mpc.numerics import r_squared, spread
 from manifold_mpc.regressors import polynomial
 from manifold_mpc.runtime.layers import apply
 from manifold_mpc.seeds import thin
 
-_NEW_DIRECTION = 0.5  # a residual above this counts as a dimension
-# Residuals weigh all moves alike, and can miss a direction that only the first move depends on.
-# If a one-dimensional law leaves more than this share of its variance, there are at least two.
-_NO_CURVE = 0.02
+_NEW_DIRECTION = 0.5  # an eigenvector with a residual above this is no function of earlier ones
+_EXPLAINED = 0.02  # moves are a function of coordinates that leave less of their variance than this
 
 
 def monotone_error(coordinate: np.ndarray, values: np.ndarray) -> float:
@@ -38,17 +37,42 @@ def cubic_error(features: np.ndarray, values: np.ndarray) -> float | None:
     return float(1 - r_squared(values[held_out], apply(layers, features[held_out])).mean())
 
 
+def _unexplained(coordinates: np.ndarray, policy: np.ndarray) -> float:
+    """The share of the moves' variance that is noise as a function of the coordinates.
+
+    It is half the mean squared difference between nearest neighbours.
+    """
+    moves = (policy / spread(policy.reshape(-1, policy.shape[2]))).reshape(len(policy), -1)
+    points = coordinates / spread(coordinates)
+    own, nearest = np.arange(len(points)), KDTree(points).query(points, k=2)[1]
+    other = np.where(nearest[:, 0] == own, nearest[:, 1], nearest[:, 0])
+    return np.mean((moves - moves[other]) ** 2) / 2 / max(moves.var(axis=0).mean(), 1e-12)
+
+
+def apparent_dimension(directions: np.ndarray, policy: np.ndarray) -> int:
+    """How many of the independent eigenvectors it takes to explain the moves.
+
+    The metric holds x* too, so a late eigenvector may be new and yet have no effect on the policy.
+    """
+    counts = range(1, directions.shape[1])
+    enough = (k for k in counts if _unexplained(directions[:, :k], policy) < _EXPLAINED)
+    return next(enough, directions.shape[1])
+
+
 def describe(embedding: Embedding, training: Dataset) -> Record:
     rows = thin(len(training.x), 10_000)
     phi, moves = embedding.coordinates[rows], training.policy[rows, 0]
-    directions = int(np.sum(embedding.residuals > _NEW_DIRECTION))
+    directions = embedding.vectors[rows][:, embedding.residuals > _NEW_DIRECTION]
+    dimension = apparent_dimension(directions, training.policy[rows, : training.policy_steps])
     error = max(monotone_error(phi[:, 0], move) for move in moves.T)
+    # The metric weighs all moves alike, and can miss a direction that only the first depends on.
+    least = 2 if error > _EXPLAINED else 1
     return {
         "eigenvalues": embedding.eigenvalues,
         "residuals": embedding.residuals,
         "selected": embedding.selected + 1,
-        "directions": directions,
-        "dimension": max(directions, min(2, training.dimension) if error > _NO_CURVE else 1),
+        "directions": directions.shape[1],
+        "dimension": max(dimension, min(least, training.dimension)),
         "one_dimensional_error": error,
         "cubic_error": cubic_error(phi, moves),
         "cubic_error_without_last": cubic_error(phi[:, :-1], moves) if phi.shape[1] > 1 else None,

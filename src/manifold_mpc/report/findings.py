@@ -62,10 +62,19 @@ def manifold_verdict(gains: list[Record]) -> str:
     if not gains:
         return "Not tested: no controller ran beside a twin without the manifold."
     helped, hurt = (sum(row["outcome"] == word for row in gains) for word in ("helped", "hurt"))
-    answer = "No" if not helped else "Yes" if helped == len(gains) else "In part"
+    one_seed = all(row["repeats"] == 1 for row in gains)
+    if not helped:
+        answer = "No"
+    elif one_seed:
+        answer = "Perhaps"
+    else:
+        answer = "Yes" if helped == len(gains) else "In part"
+    counts = {"lower": helped, "much the same": len(gains) - helped - hurt, "higher": hurt}
+    found = ", ".join(f"{word} in {count}" for word, count in counts.items() if count)
+    doubt = " One seed cannot settle it: set run.repeats." if helped and one_seed else ""
     return (
-        f"{answer}. Of {len(gains)} comparison(s), it lowered the error in {helped} "
-        f"and raised it in {hurt}."
+        f"{answer}. With it the error is {found} of {len(gains)} "
+        f"comparison{'s' * (len(gains) > 1)}.{doubt}"
     )
 
 

@@ -103,7 +103,8 @@ def agreement(system: SystemResults) -> Measured:
     if len(phis) < 2 or min(phi.shape[1] for phi in phis) < 2:
         return None
     lowest = min(np.corrcoef([phi[:, k] for phi in phis]).min() for k in range(2))
-    return lowest, f"the first two coordinates correlate at {lowest:.5f} or more"
+    shown = min(np.floor(1e4 * lowest), 9999) / 1e4
+    return lowest, f"the first two coordinates correlate at {shown:.4f} or more"
 
 
 @_measure

@@ -44,7 +44,7 @@ def _show(value: Any, style: str = ".3g") -> str:
 def _duration(seconds: Any) -> str:
     if not isinstance(seconds, float):
         return _show(None)
-    return f"{1e6 * seconds:.3g} µs" if seconds < 9.9e-4 else f"{1e3 * seconds:.3g} ms"
+    return f"{1e6 * seconds:.3g}\xa0µs" if seconds < 9.9e-4 else f"{1e3 * seconds:.3g}\xa0ms"
 
 
 def _figures(folders: Sequence[Path], captions: Path) -> dict[str, dict[str, list[Record]]]:
