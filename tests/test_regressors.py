@@ -10,7 +10,7 @@ from manifold_mpc.config.controllers import Joint
 from manifold_mpc.data.conditioning import condition
 from manifold_mpc.errors import FitError
 from manifold_mpc.numerics import r_squared
-from manifold_mpc.regressors import joint
+from manifold_mpc.regressors import joint, recovery
 from manifold_mpc.regressors.fitting import fit
 from manifold_mpc.regressors.optimizers import Adam
 from manifold_mpc.regressors.perceptron import Perceptron
@@ -161,3 +161,15 @@ def test_the_joint_fit_learns_a_saturated_law_through_phi_in_any_units():
         moves = np.clip(apply(result.layers, FRESH / scale) / scale, -1, 1)
         assert np.mean((moves[:, 0] - law(FRESH)[:, 0, 0]) ** 2) < 2e-4
         assert min(result.diagnostics["phi_r2"]) > 0.8
+
+
+def test_states_are_recovered_from_variables_that_bend_them():
+    def bent(points):  # the inverse is (a + b^2, b), a quadratic
+        return np.column_stack([points[:, 0] - points[:, 1] ** 2, points[:, 1]]) * [1e6, 1e-4]
+
+    assert apply(recovery.fit(bent(X), X), bent(FRESH)) == pytest.approx(FRESH, abs=1e-6)
+
+
+def test_no_recovery_from_variables_that_do_not_determine_the_states():
+    assert recovery.fit(X**2, X) == []
+    assert recovery.fit(X[:, :1], X) == []

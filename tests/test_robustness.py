@@ -86,15 +86,17 @@ def test_more_trajectories_solve_only_the_new_shards(undisturbed):
 
 
 def test_a_full_disk_leaves_no_half_written_file(tmp_path, undisturbed):
-    """On a real file system of 48 KiB, which the shards fit on but not the table beside them."""
+    """On a real file system, shrunk to hold the shards and only a part of the table."""
     private = ["unshare", "--mount", "--map-root-user"]
     probe = [*private, "mount", "-t", "tmpfs", "none", tmp_path]
     if not shutil.which("unshare") or subprocess.run(probe, capture_output=True).returncode:
         pytest.skip("cannot mount a small file system")
     write(tmp_path / "mine.yaml", CONFIG)
-    run = 'snakemake -s "$1" results/cart/policies.csv --cores 1 --configfile mine.yaml'
+    run = 'snakemake -s "$1" results/cart/policies.csv --configfile mine.yaml --cores 2'
     script = f"""
-        mkdir -p results/cart && mount -t tmpfs -o size=48k none results/cart || exit
+        mkdir -p results/cart && mount -t tmpfs -o size=10m none results/cart || exit
+        {run} --until solve || exit
+        mount -o remount,size=$(($(du -sk results/cart | cut -f1) + 8))k results/cart || exit
         {run} && exit 1
         ls -A results/cart > left && cp results/logs/cart/merge_shards.log error
         mount -o remount,size=10m results/cart && {run} && cp results/cart/policies.csv .

@@ -11,7 +11,7 @@ from manifold_mpc.runtime.projection import FeasibleSet
 from manifold_mpc.seeds import thin
 
 SPLITS = ("train", "test", "unseen")
-_ROWS = ("x", "policy", "split")
+_ROWS = ("x", "policy", "points", "split")
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,8 @@ class Dataset:
     """(rows, n_x*)."""
     policy: np.ndarray
     """(rows, N, n_u)."""
+    points: np.ndarray
+    """The MPC's own variables. No columns if x* holds them all, or is a history."""
     split: np.ndarray
     interface: Interface
     dimension: int
@@ -30,17 +32,22 @@ class Dataset:
     warnings: list[str]
 
     def take(self, rows: np.ndarray) -> "Dataset":
-        return replace(self, x=self.x[rows], policy=self.policy[rows], split=self.split[rows])
+        return replace(self, **{name: getattr(self, name)[rows] for name in _ROWS})
 
     def training(self, size: int | None = None, seed: int = 0) -> "Dataset":
         """The `train` rows, or a random `size` of them."""
         rows = np.flatnonzero(self.split == "train")
         return self.take(rows[thin(len(rows), size, seed)])
 
-    def with_training_rows(self, x: np.ndarray, policy: np.ndarray) -> "Dataset":
-        split = np.append(self.split, ["train"] * len(x))
+    def with_training_rows(
+        self, x: np.ndarray, policy: np.ndarray, points: np.ndarray
+    ) -> "Dataset":
         return replace(
-            self, x=np.vstack([self.x, x]), policy=np.vstack([self.policy, policy]), split=split
+            self,
+            x=np.vstack([self.x, x]),
+            policy=np.vstack([self.policy, policy]),
+            points=np.vstack([self.points, points[:, : self.points.shape[1]]]),
+            split=np.append(self.split, ["train"] * len(x)),
         )
 
     @property

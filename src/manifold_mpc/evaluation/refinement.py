@@ -49,7 +49,7 @@ def refine(
         law = Explicit(Controller(result.layers, data.interface, {}), view, own_seed)
         alive = np.isfinite(simulate(mpc.model, runs, law).u).all(axis=2)
         visits = [(run, step) for run, step in np.argwhere(alive)][: settings.policies]
-        x, policies = [], []
+        rows = []
         solution: Solution | None = None
         for run, step in progress(visits, "policies"):
             points, seen = law.seen[step]
@@ -59,12 +59,10 @@ def refine(
                 else firsts[run]
             )
             if solution.solved:
-                x.append(seen[run])
-                policies.append(
-                    solution.policy[np.minimum(np.arange(horizon), len(solution.policy) - 1)]
-                )
-        log.info(f"round {number + 1}: {len(x):,} of {len(visits):,} visited states were solved")
-        if x:
-            data = data.with_training_rows(np.array(x), np.array(policies))
+                policy = solution.policy[np.minimum(np.arange(horizon), len(solution.policy) - 1)]
+                rows.append((seen[run], policy, points[run]))
+        log.info(f"round {number + 1}: {len(rows):,} of {len(visits):,} visited states were solved")
+        if rows:
+            data = data.with_training_rows(*map(np.array, zip(*rows, strict=True)))
             result = fit(data)
     return result

@@ -20,6 +20,7 @@ from manifold_mpc.pipeline.variants import Sweep
 from manifold_mpc.seeds import derive
 
 _ORDERED = ("states", "inputs", "references", "parameters")  # their order fixes x* and the moves
+_ALSO_FITS_WITH = {"estimator": ["joint"], "joint": ["recovery"]}
 _TEMPLATE = module_file("manifold_mpc.report.page").with_suffix(".html")
 
 
@@ -113,7 +114,7 @@ class Settings:
             "width": variant.width,
             "subset": self._subset(system, variant.sweep),
             "seed": self._seed(system, variant.role, kind, variant.sweep.repeat),
-            "modules": [f"regressors.{kind}", *["regressors.joint"] * (kind == "estimator")],
+            "modules": [f"regressors.{name}" for name in (kind, *_ALSO_FITS_WITH.get(kind, ()))],
         }
 
     def refine(self, system: str, parametrization: str, controller: str) -> Record:

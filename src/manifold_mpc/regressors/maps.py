@@ -33,13 +33,13 @@ def fit_map(
         case "direct":
             result = fit(settings, data.x, flat, seed, conditioned=True)
         case "joint":
-            from manifold_mpc.regressors import joint  # torch is slow to import
+            from manifold_mpc.regressors import joint, recovery  # torch is slow to import
 
             width = (width or data.dimension) if phi is None else phi.shape[1]
-            saturated = data.interface.saturated(data.policy)
-            result = checked(
-                joint.fit(data.x, data.policy, saturated, phi, width, settings, seed), data.x
-            )
+            front = recovery.fit(data.x, data.points)
+            x, saturated = apply(front, data.x), data.interface.saturated(data.policy)
+            result = joint.fit(x, data.policy, saturated, phi, width, settings, seed)
+            result = checked(replace(result, layers=fold([*front, *result.layers])), data.x)
         case "policy_encoder":  # phi was made from the first moves only
             used = data.policy_steps * data.policy.shape[2]
             result = fit(settings, flat[:, :used], phi, seed)
