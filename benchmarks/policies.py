@@ -71,14 +71,16 @@ def main(folder: Path) -> None:
             costs[name] += sample(start)
             seconds[name] += time.perf_counter() - began
     plain = next(iter(seconds.values()))
-    row("solver", "policies a second", "against plain", "mean optimal cost")
-    row(*["---"] * 4)
+    row("solver", "policies a second", "against plain", "mean cost", "costs within 1e-4 of plain's")
+    row(*["---"] * 5)
     for name, spent in seconds.items():
+        same = np.abs(np.subtract(costs[name], next(iter(costs.values())))) < 1e-4
         row(
             name,
             f"{STARTS * STEPS / spent:.0f}",
             f"{plain / spent:.1f}",
             f"{np.mean(costs[name]):.6f}",
+            f"{same.sum()} of {same.size}",
         )
     try:
         spent = do_mpc_seconds(folder)
@@ -87,6 +89,7 @@ def main(folder: Path) -> None:
             f"{STARTS * STEPS / spent:.0f}",
             f"{plain / spent:.1f}",
             "another problem",
+            "",
         )
     except ImportError:
         print("\ndo-mpc is left out: pip install '.[benchmarks]'")

@@ -48,8 +48,9 @@ def plain_ipopt() -> Solver:
         "f": cost(x, u, p[2]),
         "g": ca.vertcat(*gaps, ca.diff(u)),
     }
+    quiet = {"print_time": False, "show_eval_warnings": False}
     solver = ca.nlpsol(
-        "plain", "ipopt", program, {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+        "plain", "ipopt", program, quiet | {"ipopt": {"print_level": 0, "sb": "yes"}}
     )
     high = np.append(np.full(x.numel(), np.inf), np.full(HORIZON, 2.0))
     room = np.append(np.zeros(x.numel()), np.full(HORIZON - 1, 0.5))

@@ -51,7 +51,8 @@ def choose_scheme(model: Model, pilots: int = 16) -> Scheme:
 def _drift(mpc: MPC, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where the true plant goes from a start that was not solved, perhaps for a coarse scheme."""
     model, scaling, plant = mpc.model, mpc.scaling, Plant(mpc.model)
-    (x, p, _), u, states = model.split(point[None]), scaling.u_centre[None], []
+    (x, p, _), u = model.split(point[None]), scaling.u_centre[None]
+    states: list[np.ndarray] = []
     while len(states) < model.horizon and (abs(x - scaling.x_centre) < 6 * scaling.x_scale).all():
         states.append(x)
         x = plant(x, u, p)
