@@ -43,8 +43,9 @@ def _options(nlp: Transcription, name: str, warm: bool) -> dict[str, Any]:
     own |= {"mumps_pivot_order": 0, "mumps_mem_percent": 100}
     if warm:
         own["warm_start_init_point"] = "yes"
-        own |= {f"warm_start_{part}_push": _WARM_PUSH / 10 for part in ("bound", "slack_bound")}
-        own["warm_start_mult_bound_push"] = 1e-2  # a predicted policy comes without multipliers
+        own["mu_init"] = min(_WARM_BARRIER, settings.tolerance / 10)  # where IPOPT would end
+        own |= {f"warm_start_{part}_push": _WARM_PUSH for part in ("bound", "slack_bound")}
+        own["warm_start_mult_bound_push"] = 1e-3  # a predicted policy comes without multipliers
     return options
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import seaborn as sns
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from manifold_mpc.files import Record
 from manifold_mpc.report.figures.style import (
@@ -86,6 +87,9 @@ def _constraints(study: Record, summary: Record) -> Figure:
         )
         axes.set(xlabel=label, ylabel="")
         axes.grid(axis="y", color="0.92")
+    decades = np.log10(table["microseconds"])
+    row[1].set_xlim(10 ** np.floor(decades.min() - 0.05), 10 ** np.ceil(decades.max() + 0.05))
+    row[1].xaxis.set_minor_formatter(NullFormatter())
     row[0].axvline(1e-6, color="k", linestyle=":", linewidth=0.8)
     one_legend(figure)
     return figure
