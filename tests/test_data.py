@@ -165,3 +165,11 @@ def test_a_parametrization_that_hides_the_policy_is_warned_of(variables, warns):
     moves = np.tanh(3 * points.sum(axis=1, keepdims=True))
     x = np.column_stack(variables(*points.T))
     assert bool(determinacy.warnings(x, points, moves, np.arange(1500))) == warns
+
+
+def test_starts_leave_no_gaps():
+    """The first 16 points of a Sobol' sequence fall one into each cell of a 4 by 4 grid."""
+    model, shard = Model(system_of(CART)), Shard(3, "main", 0, 16, 1)
+    starts = np.array([shard.start(model, index) for index in range(16)])
+    cells = np.floor(4 * (starts - [-5, -2]) / [10, 4])
+    assert sorted(cells.tolist()) == [[i, j] for i in range(4) for j in range(4)]

@@ -9,7 +9,7 @@ from manifold_mpc.config.base import Count, Fraction, Name, NonNegative, Section
 
 class Sampling(Section):
     trajectories: Count = 200
-    """Closed-loop runs of the MPC from random starts."""
+    """Closed-loop runs of the MPC from starts spread over the `sample` ranges."""
     steps: Count = 20
     """Policies along each trajectory."""
     grid: Annotated[Count, Field(ge=2)] | None = None

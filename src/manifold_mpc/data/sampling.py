@@ -24,11 +24,19 @@ class Shard:
     grid: int | None = None
 
     def start(self, model: Model, index: int) -> np.ndarray:
-        if self.grid is None:
+        if self.group == "unseen":  # independent draws, so that they score without bias
             return model.draw(generator(self.seed, self.group, index), 1)[0]
         low, high = model.box
-        node = np.array(np.unravel_index(index, (self.grid,) * len(low)))
-        return low + (high - low) * node / (self.grid - 1)
+        if self.grid:
+            node = np.array(np.unravel_index(index, (self.grid,) * len(low)))
+            return low + (high - low) * node / (self.grid - 1)
+        from scipy.stats import qmc  # slow to import
+
+        # Each start is uniform, as a random one is, but together they leave smaller gaps.
+        sequence = qmc.Sobol(len(low), rng=generator(self.seed, self.group))
+        if index:
+            sequence.fast_forward(index)
+        return low + (high - low) * sequence.random(1)[0]
 
 
 def trajectory(mpc: MPC, start: np.ndarray, steps: int) -> list[tuple[np.ndarray, Solution]]:
