@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import seaborn as sns
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from manifold_mpc.files import Record
@@ -15,7 +16,7 @@ def _errors(entries: list[Record], *labels: str) -> pd.DataFrame:
     )
 
 
-def _dots(axes: object, table: pd.DataFrame, hue: str, palette: Record) -> None:
+def _dots(axes: Axes, table: pd.DataFrame, hue: str, palette: Record) -> None:
     """Dots and not bars: on a logarithmic axis a bar has no natural base."""
     names = [name for name in palette if name in set(table[hue])]
     sns.pointplot(
@@ -33,6 +34,9 @@ def _dots(axes: object, table: pd.DataFrame, hue: str, palette: Record) -> None:
         markersize=5,
         ax=axes,
     )
+    views = table["parametrization"].unique()
+    if len(views) * max(map(len, views), default=0) > 28:  # about what fits side by side
+        axes.tick_params(axis="x", labelrotation=40)
 
 
 def _held_out(table: pd.DataFrame) -> list[str]:
