@@ -9,7 +9,7 @@ work=$(mktemp -d)
 chmod 755 "$work"
 cd "$work"
 trap 'kill $(jobs -p) 2>/dev/null; wait; rm -rf "$work"' EXIT
-mkdir state spool cluster local
+mkdir bin state spool cluster local
 
 export SLURM_CONF=$work/slurm.conf
 cat >slurm.conf <<EOF
@@ -35,6 +35,10 @@ MinJobAge=3600
 NodeName=localhost NodeAddr=127.0.0.1 CPUs=4 RealMemory=12000
 PartitionName=main Nodes=localhost Default=YES MaxTime=INFINITE State=UP
 EOF
+# Snakemake clears the SLURM_ variables inside a job, so srun has to be told again.
+printf '#!/bin/sh\nSLURM_CONF=%s exec %s "$@"\n' "$SLURM_CONF" "$(command -v srun)" >bin/srun
+chmod +x bin/srun
+export PATH="$work/bin:$PATH"
 mungekey --keyfile "$work/munge.key"
 munged --foreground --force --key-file "$work/munge.key" --socket "$work/munge.socket" \
     --pid-file "$work/munge.pid" --seed-file "$work/munge.seed" 2>munge.log &
@@ -55,7 +59,10 @@ controllers: {tuned: {steps: 500}}
 EOF
 # This SLURM keeps no accounting database, so jobs are polled with squeue and have no account.
 (cd cluster && manifold-mpc run ../small.yaml --profile "$root/profiles/slurm" --slurm-no-account \
-    --slurm-status-command squeue --slurm-init-seconds-before-status-checks 2 --seconds-between-status-checks 2)
+    --slurm-status-command squeue --slurm-init-seconds-before-status-checks 2 --seconds-between-status-checks 2) || {
+    find cluster/.snakemake/slurm_logs -name '*.log' -exec tail -n 40 {} + && tail slurmd.log
+    exit 1
+}
 (cd local && manifold-mpc run ../small.yaml --cores 2 --quiet)
 
 for file in cstr/policies.csv tables/{policy_mse,closed_loop,embeddings}.csv cstr/alpha/controllers/tuned/controller.c; do

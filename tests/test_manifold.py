@@ -128,4 +128,5 @@ def test_mostly_saturated_policies_still_embed(policies):
 def test_directions_that_the_moves_ignore_are_no_dimensions(used):
     directions = np.random.default_rng(0).uniform(-1, 1, (3000, 3))
     policy = np.clip(2 * directions[:, :used, None], -1, 1)
-    assert apparent_dimension(directions, policy) == used
+    assert apparent_dimension(directions, policy) == (used, True)
+    assert apparent_dimension(directions[:, :1], policy) == (1, used == 1)

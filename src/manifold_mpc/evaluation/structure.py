@@ -49,30 +49,34 @@ def _unexplained(coordinates: np.ndarray, policy: np.ndarray) -> float:
     return np.mean((moves - moves[other]) ** 2) / 2 / max(moves.var(axis=0).mean(), 1e-12)
 
 
-def apparent_dimension(directions: np.ndarray, policy: np.ndarray) -> int:
-    """How many of the independent eigenvectors it takes to explain the moves.
+def apparent_dimension(directions: np.ndarray, policy: np.ndarray) -> tuple[int, bool]:
+    """How many of the independent eigenvectors the moves need, and whether those explain them.
 
     The metric holds x* too, so a late eigenvector may be new and yet have no effect on the policy.
     """
-    counts = range(1, directions.shape[1])
-    enough = (k for k in counts if _unexplained(directions[:, :k], policy) < _EXPLAINED)
-    return next(enough, directions.shape[1])
+    for count in range(1, directions.shape[1] + 1):
+        if _unexplained(directions[:, :count], policy) < _EXPLAINED:
+            return count, True
+    return directions.shape[1], False
 
 
 def describe(embedding: Embedding, training: Dataset) -> Record:
     rows = thin(len(training.x), 10_000)
     phi, moves = embedding.coordinates[rows], training.policy[rows, 0]
     directions = embedding.vectors[rows][:, embedding.residuals > _NEW_DIRECTION]
-    dimension = apparent_dimension(directions, training.policy[rows, : training.policy_steps])
+    policy = training.policy[rows, : training.policy_steps]
+    dimension, explained = apparent_dimension(directions, policy)
     error = max(monotone_error(phi[:, 0], move) for move in moves.T)
     # The metric weighs all moves alike, and can miss a direction that only the first depends on.
-    least = 2 if error > _EXPLAINED else 1
+    if dimension == 1 and error > _EXPLAINED:
+        dimension, explained = min(2, training.dimension), False
     return {
         "eigenvalues": embedding.eigenvalues,
         "residuals": embedding.residuals,
         "selected": embedding.selected + 1,
         "directions": directions.shape[1],
-        "dimension": max(dimension, min(least, training.dimension)),
+        "dimension": dimension,
+        "dimension_may_be_higher": not explained and dimension < training.dimension,
         "one_dimensional_error": error,
         "cubic_error": cubic_error(phi, moves),
         "cubic_error_without_last": cubic_error(phi[:, :-1], moves) if phi.shape[1] > 1 else None,

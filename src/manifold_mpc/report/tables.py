@@ -49,10 +49,8 @@ def _structure_rows(structure: Record) -> Rows:
     for name, view in structure["parametrizations"].items():
         for embedding in (each for each in view["embeddings"] if "failure" not in each):
             label = {"parametrization": name, "embedding": embedding["name"]}
-            yield (
-                "law",
-                embedding | label | ({"dimension": None} if embedding["kind"] == "pca" else {}),
-            )
+            unmeasured = ("dimension", "dimension_may_be_higher") * (embedding["kind"] == "pca")
+            yield "law", embedding | label | dict.fromkeys(unmeasured)
             for k, pair in enumerate(
                 zip(embedding["eigenvalues"], embedding["residuals"], strict=True), 1
             ):
