@@ -15,7 +15,8 @@ _TABLES = {
     "latency": f"{_CONTROLLER} c_seconds python_seconds mpc_seconds",
     "phi_r2": f"{_CONTROLLER} coordinate r2",
     "embeddings": "system parametrization embedding eigenvector eigenvalue residual selected",
-    "law": "system parametrization embedding dimension one_dimensional_error dimension_may_be_higher",
+    "law": "system parametrization embedding dimension one_dimensional_error "
+    "dimension_may_be_higher",
     "modes": "system mode eigenvalue_real eigenvalue_imaginary hankel_singular_value",
     "claims": "system claim measured rule verdict",
     "warm_start": f"{_CONTROLLER} situation start iterations seconds cost worse_optima solves",

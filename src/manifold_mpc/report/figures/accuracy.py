@@ -28,7 +28,7 @@ def _dots(axes: Axes, table: pd.DataFrame, hue: str, palette: Record) -> None:
         palette=palette,
         markers=[MARKERS[list(palette).index(name) % len(MARKERS)] for name in names],
         linestyle="none",
-        dodge=0.6 if len(names) > 1 else False,
+        dodge=min(0.6, 0.2 * (len(names) - 1)) or False,
         errorbar=None,
         log_scale=True,
         markersize=5,
