@@ -11,7 +11,7 @@ from manifold_mpc.config.controllers import Joint
 from manifold_mpc.export import c, timing
 from manifold_mpc.regressors import joint
 from manifold_mpc.regressors.fitting import fit
-from manifold_mpc.runtime.layers import Affine
+from manifold_mpc.runtime.layers import Affine, Monomials
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 STRICT = ["-std=c99", "-pedantic", "-O2", "-Wall", "-Wextra", "-Werror", "-Wshadow"]
@@ -75,3 +75,12 @@ def test_double_is_used_where_float_would_cancel(tmp_path):
     calls, exported = compiled(tmp_path, layers, interface_of(2, horizon=1), x, x)
     assert exported.precision == "double"
     assert calls.moves == pytest.approx(layers[0](x), abs=1e-6)
+
+
+def test_precision_is_judged_between_the_samples_too(tmp_path):
+    """The map is exactly x0. Float loses nothing at the samples, where x1 is zero."""
+    there = Affine(np.array([[1.0, 0, 0], [1e6, 1e6, 0]]), np.zeros(3))
+    layers = [there, Monomials(np.array([[1], [2]])), Affine(np.array([[1.0], [-1]]), np.zeros(1))]
+    samples = X[:, 1:] * [1, 0]
+    calls, _ = compiled(tmp_path, layers, interface_of(2, horizon=1), X[:, 1:], samples)
+    assert calls.moves[:, 0] == pytest.approx(X[:, 1], abs=1e-6)

@@ -32,12 +32,12 @@ class Export:
 def export(
     system: str, layers: Sequence[Layer], interface: Interface, samples: np.ndarray
 ) -> Export:
-    """`samples` of x* decide whether float is precise enough inside."""
+    """`samples` of x*, and points around them, decide whether float is precise enough inside."""
     n_x, n_u = len(interface.variables), len(interface.inputs)
     # A variable such as 350 +- 1 loses its digits in float unless the offset goes first.
     origin = np.clip(0, *interface.region).astype(np.float32).astype(float)
     first = fold([Affine(np.eye(n_x), origin), *first_outputs(layers, n_u)])
-    single = _single_suffices(first, samples.astype(np.float32) - origin, interface)
+    single = _single_suffices(first, _probes(samples, interface) - origin, interface)
     code, precision = emit(first, n_x, single), "float" if single else "double"
     limits = {
         "region": interface.region,
@@ -73,6 +73,14 @@ def _rounded(values: np.ndarray, towards: float) -> np.ndarray:
     near = values.astype(np.float32)
     looser = near < values if towards > 0 else near > values
     return np.where(looser, np.nextafter(near, np.float32(towards)), near).astype(float)
+
+
+def _probes(samples: np.ndarray, interface: Interface) -> np.ndarray:
+    """Rounding is worst where no sample lies: a polynomial's terms grow and cancel there."""
+    centre = samples.mean(axis=0)
+    inside = np.random.default_rng(0).uniform(*interface.region, (3000, len(centre)))
+    further = np.clip(centre + 1.5 * (samples - centre), *interface.reach)
+    return np.vstack([samples, inside, further]).astype(np.float32)
 
 
 def _single_suffices(layers: list[Layer], x: np.ndarray, interface: Interface) -> bool:
