@@ -170,6 +170,6 @@ def test_a_parametrization_that_hides_the_policy_is_warned_of(variables, warns):
 def test_starts_leave_no_gaps():
     """The first 16 points of a Sobol' sequence fall one into each cell of a 4 by 4 grid."""
     model, shard = Model(system_of(CART)), Shard(3, "main", 0, 16, 1)
-    starts = np.array([shard.start(model, index) for index in range(16)])
+    starts = shard.starts(model)
     cells = np.floor(4 * (starts - [-5, -2]) / [10, 4])
     assert sorted(cells.tolist()) == [[i, j] for i in range(4) for j in range(4)]

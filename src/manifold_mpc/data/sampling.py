@@ -23,20 +23,22 @@ class Shard:
     steps: int
     grid: int | None = None
 
-    def start(self, model: Model, index: int) -> np.ndarray:
+    def starts(self, model: Model) -> np.ndarray:
+        numbers = range(self.first, self.stop)
         if self.group == "unseen":  # independent draws, so that they score without bias
-            return model.draw(generator(self.seed, self.group, index), 1)[0]
+            return np.vstack([model.draw(generator(self.seed, self.group, i), 1) for i in numbers])
         low, high = model.box
         if self.grid:
-            node = np.array(np.unravel_index(index, (self.grid,) * len(low)))
-            return low + (high - low) * node / (self.grid - 1)
+            nodes = np.column_stack(np.unravel_index(numbers, (self.grid,) * len(low)))
+            return low + (high - low) * nodes / (self.grid - 1)
         from scipy.stats import qmc  # slow to import
 
         # Each start is uniform, as a random one is, but together they leave smaller gaps.
         sequence = qmc.Sobol(len(low), rng=generator(self.seed, self.group))
-        if index:
-            sequence.fast_forward(index)
-        return low + (high - low) * sequence.random(1)[0]
+        if self.first:
+            sequence.fast_forward(self.first)
+        # One at a time: SciPy warns of a first batch whose size is no power of two.
+        return low + (high - low) * np.vstack([sequence.random(1) for _ in numbers])
 
 
 def trajectory(mpc: MPC, start: np.ndarray, steps: int) -> list[tuple[np.ndarray, Solution]]:
@@ -64,11 +66,12 @@ def trajectory(mpc: MPC, start: np.ndarray, steps: int) -> list[tuple[np.ndarray
 
 
 def solve_shard(mpc: MPC, shard: Shard, path: Path) -> None:
+    starts = shard.starts(mpc.model)
     rows = [
         (index, step, point, found.policy, found.cost, found.status, found.iterations)
         for index in progress(range(shard.first, shard.stop), "trajectories")
         for step, (point, found) in enumerate(
-            trajectory(mpc, shard.start(mpc.model, index), shard.steps)
+            trajectory(mpc, starts[index - shard.first], shard.steps)
         )
     ]
     names = ("trajectory", "step", "point", "policy", "cost", "status", "iterations")
