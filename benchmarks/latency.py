@@ -10,8 +10,8 @@ import numpy as np
 import rivals
 
 import manifold_mpc
-from manifold_mpc.data.sampling import trajectory
-from manifold_mpc.evaluation.open_loop import call_times
+from manifold_mpc.policies.sampling import trajectory
+from manifold_mpc.judging.open_loop import call_times
 from manifold_mpc.export import timing
 
 ROUNDS = 5  # the contenders take turns, so that a slow spell of the machine hits them all

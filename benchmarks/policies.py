@@ -10,7 +10,7 @@ from common import one_core, reactor_mpc, row
 import numpy as np
 import rivals
 
-from manifold_mpc.data.sampling import trajectory
+from manifold_mpc.policies.sampling import trajectory
 from manifold_mpc.mpc.solver import MPC
 
 STARTS, STEPS = 30, 20

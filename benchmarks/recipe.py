@@ -16,9 +16,9 @@ import numpy as np
 import yaml
 
 from manifold_mpc.config.embeddings import DiffusionMaps
-from manifold_mpc.data.parametrize import parametrize
-from manifold_mpc.data.sampling import Shard, solve_shard
-from manifold_mpc.data.table import from_shards
+from manifold_mpc.features.parametrize import parametrize
+from manifold_mpc.policies.sampling import Shard, solve_shard
+from manifold_mpc.policies.table import from_shards
 from manifold_mpc.manifold.learning import embed_dataset
 from manifold_mpc.regressors.maps import fit_map
 from manifold_mpc.runtime.controller import Controller

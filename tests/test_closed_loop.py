@@ -8,16 +8,16 @@ from scipy.stats import binomtest
 
 from manifold_mpc import Controller, online
 from manifold_mpc.config.evaluation import ClosedLoop
-from manifold_mpc.data.feasible import feasible_set
-from manifold_mpc.evaluation.baseline import random_baseline
-from manifold_mpc.evaluation.laws import Implicit
-from manifold_mpc.evaluation.scores import Judge
-from manifold_mpc.evaluation.simulation import each, simulate
-from manifold_mpc.evaluation.summary import rank
+from manifold_mpc.features.feasible import feasible_set
+from manifold_mpc.judging.scores import Judge
+from manifold_mpc.judging.summary import rank
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.report.claims import verdict
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import Affine
+from manifold_mpc.simulation.baseline import random_baseline
+from manifold_mpc.simulation.laws import Implicit
+from manifold_mpc.simulation.runs import each, simulate
 
 QUIET = ClosedLoop(steps=40, noise=0)
 

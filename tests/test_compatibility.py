@@ -10,8 +10,8 @@ from helpers import DATA
 import manifold_mpc
 from manifold_mpc import online
 from manifold_mpc.config.loading import from_files
-from manifold_mpc.data.importing import import_policies
 from manifold_mpc.pipeline.validation import validate
+from manifold_mpc.policies.logs.importing import import_policies
 from manifold_mpc.report.columns import COLUMNS
 from manifold_mpc.seeds import generator
 

@@ -5,16 +5,17 @@ from helpers import CART, SCALAR, mpc_of, system_of
 
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.sampling import History
-from manifold_mpc.data import determinacy, table
-from manifold_mpc.data.audit import check_discretization
-from manifold_mpc.data.importing import import_policies
-from manifold_mpc.data.parametrize import parametrize
-from manifold_mpc.data.sampling import Shard, solve_shard
-from manifold_mpc.data.spreadsheet import markdown, write_csv
-from manifold_mpc.data.view import Sensor, View
 from manifold_mpc.errors import UserError
+from manifold_mpc.features import determinacy
+from manifold_mpc.features.parametrize import parametrize
+from manifold_mpc.features.view import Sensor, View
 from manifold_mpc.mpc.model import Model, Symbols
 from manifold_mpc.mpc.schemes import Scheme
+from manifold_mpc.policies import table
+from manifold_mpc.policies.audit import check_discretization
+from manifold_mpc.policies.logs.importing import import_policies
+from manifold_mpc.policies.sampling import Shard, solve_shard
+from manifold_mpc.policies.spreadsheet import markdown, write_csv
 from manifold_mpc.seeds import generator
 
 PROBLEM = Problem(states=["x", "T"], inputs=["u"])

@@ -9,7 +9,7 @@ import pytest
 from helpers import FEW, ROOT, SMALL, call, snakemake, table, write
 
 import manifold_mpc
-from manifold_mpc.config.layers import merge
+from manifold_mpc.config.overlays import merge
 
 
 def run(folder, example, change, *options, examples=ROOT / "examples", **more):

@@ -3,11 +3,11 @@ import pytest
 
 from manifold_mpc.config.embeddings import PCA, DiffusionMaps
 from manifold_mpc.errors import FitError
-from manifold_mpc.evaluation.structure import apparent_dimension, monotone_error
-from manifold_mpc.evaluation.toy import toy
 from manifold_mpc.manifold.diffusion import diffusion_map
 from manifold_mpc.manifold.learning import embed
 from manifold_mpc.manifold.selection import residuals, select
+from manifold_mpc.studies.structure import apparent_dimension, monotone_error
+from manifold_mpc.studies.toy import toy
 
 
 def correlation(a, b):

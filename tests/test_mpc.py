@@ -9,13 +9,13 @@ from scipy.optimize import minimize
 
 from manifold_mpc.config.evaluation import Bifurcation
 from manifold_mpc.errors import UserError
-from manifold_mpc.evaluation.bifurcation import steady_states
 from manifold_mpc.mpc.linear import modes
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.plant import Plant
 from manifold_mpc.mpc.preparation import choose_scheme, open_mpc, prepare
 from manifold_mpc.mpc.schemes import Accuracy, Scheme
 from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.studies.bifurcation import steady_states
 
 both_solvers = pytest.mark.parametrize("solver", ["ipopt", "fatrop"])
 

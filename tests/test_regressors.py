@@ -7,8 +7,8 @@ from sklearn.svm import SVR
 
 from manifold_mpc.config import regressors as kinds
 from manifold_mpc.config.controllers import Joint
-from manifold_mpc.data.conditioning import condition
 from manifold_mpc.errors import FitError
+from manifold_mpc.features.conditioning import condition
 from manifold_mpc.numerics import r_squared
 from manifold_mpc.regressors import joint, recovery
 from manifold_mpc.regressors.fitting import fit

@@ -10,7 +10,7 @@ import time
 import pytest
 from helpers import CART, ENV, FEW, ROOT, SCALAR, SMALL, call, snakemake, write
 
-from manifold_mpc.config.layers import merge
+from manifold_mpc.config.overlays import merge
 
 SAMPLING = {"trajectories": 24, "steps": 5, "unseen": 8, "shard_size": 40}
 CONFIG = merge(

@@ -11,7 +11,7 @@ import pytest
 from helpers import FEW, ROOT, SMALL, call, snakemake, table, write
 
 import manifold_mpc
-from manifold_mpc.config.layers import merge
+from manifold_mpc.config.overlays import merge
 
 CONFIG = merge(
     SMALL,

@@ -1,7 +1,7 @@
 """Saves a controller as NumPy and C, and scores what was saved."""
 
-from manifold_mpc.data.dataset import Dataset
-from manifold_mpc.evaluation.assembly import assemble_controller
+from manifold_mpc.export.assembly import assemble_controller
+from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.files import write_json
 from manifold_mpc.pipeline.job import Job, run
 

@@ -1,7 +1,7 @@
 """Saves an observer, and scores what was saved."""
 
-from manifold_mpc.data.dataset import Dataset
-from manifold_mpc.evaluation.assembly import assemble_observer
+from manifold_mpc.export.assembly import assemble_observer
+from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.files import write_json
 from manifold_mpc.pipeline.job import Job, run
 

@@ -2,9 +2,9 @@
 
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.sampling import parametrization_from
-from manifold_mpc.data.view import View
-from manifold_mpc.evaluation.closed_loop import evaluate
+from manifold_mpc.features.view import View
 from manifold_mpc.files import write_json
+from manifold_mpc.judging.closed_loop import evaluate
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.pipeline.job import Job, run
 

@@ -1,7 +1,7 @@
 """Learns one embedding from the training rows."""
 
 from manifold_mpc.config.embeddings import embedding_from
-from manifold_mpc.data.dataset import Dataset
+from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.manifold.learning import embed_dataset
 from manifold_mpc.pipeline.job import Job, recording_failure, run
 

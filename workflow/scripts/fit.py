@@ -1,6 +1,6 @@
 """Fits one map."""
 
-from manifold_mpc.data.dataset import Dataset
+from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.manifold.embedding import Embedding
 from manifold_mpc.pipeline.job import Job, recording_failure, run
 from manifold_mpc.regressors.maps import fit_map

@@ -1,11 +1,11 @@
 """Reads a user's data file into policies.csv."""
 
 from manifold_mpc.config.problem import Problem
-from manifold_mpc.data.importing import import_policies
-from manifold_mpc.data.spreadsheet import write_csv
-from manifold_mpc.data.table import census
 from manifold_mpc.files import write_json
 from manifold_mpc.pipeline.job import Job, run
+from manifold_mpc.policies.logs.importing import import_policies
+from manifold_mpc.policies.spreadsheet import write_csv
+from manifold_mpc.policies.table import census
 from manifold_mpc.seeds import generator
 
 

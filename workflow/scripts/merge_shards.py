@@ -1,13 +1,13 @@
 """Joins a system's shards into policies.csv, and checks them."""
 
 from manifold_mpc.config.problem import Problem
-from manifold_mpc.data.audit import check_discretization
-from manifold_mpc.data.spreadsheet import write_csv
-from manifold_mpc.data.table import census, from_shards
 from manifold_mpc.files import write_json
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.preparation import stored_scheme
 from manifold_mpc.pipeline.job import Job, run
+from manifold_mpc.policies.audit import check_discretization
+from manifold_mpc.policies.spreadsheet import write_csv
+from manifold_mpc.policies.table import census, from_shards
 from manifold_mpc.seeds import generator
 
 

@@ -2,9 +2,9 @@
 
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.sampling import parametrization_from
-from manifold_mpc.data import table
-from manifold_mpc.data.parametrize import parametrize
+from manifold_mpc.features.parametrize import parametrize
 from manifold_mpc.pipeline.job import Job, run
+from manifold_mpc.policies import table
 from manifold_mpc.progress import log
 from manifold_mpc.seeds import generator
 

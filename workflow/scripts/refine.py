@@ -4,11 +4,11 @@ from manifold_mpc.config.controllers import Refinement
 from manifold_mpc.config.evaluation import ClosedLoop
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.sampling import parametrization_from
-from manifold_mpc.data.dataset import Dataset
-from manifold_mpc.data.view import View
-from manifold_mpc.evaluation.refinement import fit_controller, refine
+from manifold_mpc.features.dataset import Dataset
+from manifold_mpc.features.view import View
 from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.pipeline.job import Job, recording_failure, run
+from manifold_mpc.training.refinement import fit_controller, refine
 
 
 def main(job: Job) -> None:

@@ -2,9 +2,9 @@
 
 from manifold_mpc.config.evaluation import ClosedLoop, Scenario
 from manifold_mpc.config.problem import Problem
-from manifold_mpc.evaluation.baseline import random_baseline, scenario_baseline
 from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.pipeline.job import Job, run
+from manifold_mpc.simulation.baseline import random_baseline, scenario_baseline
 
 
 def main(job: Job) -> None:

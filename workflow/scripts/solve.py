@@ -1,9 +1,9 @@
 """Solves one shard of policies."""
 
 from manifold_mpc.config.problem import Problem
-from manifold_mpc.data.sampling import Shard, solve_shard
 from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.pipeline.job import Job, run
+from manifold_mpc.policies.sampling import Shard, solve_shard
 
 
 def main(job: Job) -> None:

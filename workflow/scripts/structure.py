@@ -2,14 +2,14 @@
 
 from manifold_mpc.config.evaluation import Bifurcation
 from manifold_mpc.config.problem import Problem
-from manifold_mpc.data import table
-from manifold_mpc.data.dataset import Dataset
-from manifold_mpc.evaluation.bifurcation import steady_states
-from manifold_mpc.evaluation.structure import describe_parametrization, unsolved
+from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.files import read_json, write_json
 from manifold_mpc.mpc.linear import modes
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.pipeline.job import Job, run
+from manifold_mpc.policies import table
+from manifold_mpc.studies.bifurcation import steady_states
+from manifold_mpc.studies.structure import describe_parametrization, unsolved
 
 
 def main(job: Job) -> None:

@@ -2,11 +2,11 @@
 
 from manifold_mpc.config.evaluation import Scenario
 from manifold_mpc.config.problem import Problem
-from manifold_mpc.evaluation.simulation import Baseline
-from manifold_mpc.evaluation.summary import gather_controllers, gather_scenarios
 from manifold_mpc.files import read_json, write_json
+from manifold_mpc.judging.summary import gather_controllers, gather_scenarios
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.pipeline.job import Job, run
+from manifold_mpc.simulation.runs import Baseline
 
 
 def main(job: Job) -> None:

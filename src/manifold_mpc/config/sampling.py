@@ -6,6 +6,8 @@ from pydantic import Discriminator, Field, Tag
 
 from manifold_mpc.config.base import Count, Fraction, Name, NonNegative, Section, Whole
 
+SPLITS = ("train", "test", "unseen")
+
 
 class Sampling(Section):
     trajectories: Count = 200

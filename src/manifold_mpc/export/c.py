@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from manifold_mpc.export.layers import emit, table
+from manifold_mpc.export.blocks import emit, table
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import (
     Affine,

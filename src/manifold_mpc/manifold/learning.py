@@ -3,8 +3,8 @@
 import numpy as np
 
 from manifold_mpc.config.embeddings import PCA, DiffusionMaps
-from manifold_mpc.data.dataset import Dataset
 from manifold_mpc.errors import FitError
+from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.manifold.diffusion import diffusion_map
 from manifold_mpc.manifold.embedding import Embedding
 from manifold_mpc.manifold.selection import residuals, select

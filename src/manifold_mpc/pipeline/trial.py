@@ -3,13 +3,13 @@
 from pathlib import Path
 
 from manifold_mpc.config.system import System
-from manifold_mpc.data.importing import import_policies
-from manifold_mpc.data.table import census, horizon_of
-from manifold_mpc.evaluation.baseline import feasible_start
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.preparation import choose_scheme
 from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.policies.logs.importing import import_policies
+from manifold_mpc.policies.table import census, horizon_of
 from manifold_mpc.seeds import generator
+from manifold_mpc.simulation.baseline import feasible_start
 
 
 def trial(system: System) -> str:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from manifold_mpc.data.conditioning import condition
 from manifold_mpc.errors import FitError
+from manifold_mpc.features.conditioning import condition
 from manifold_mpc.regressors.base import Fit
 from manifold_mpc.runtime.layers import apply, fold
 

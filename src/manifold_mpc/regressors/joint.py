@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from manifold_mpc.config.controllers import Joint
-from manifold_mpc.data.conditioning import condition
 from manifold_mpc.errors import FitError
+from manifold_mpc.features.conditioning import condition
 from manifold_mpc.numerics import r_squared, rescaling, spread, standardizing
 from manifold_mpc.progress import progress
 from manifold_mpc.regressors.base import Fit

@@ -8,8 +8,8 @@ from pydantic import TypeAdapter
 
 from manifold_mpc.config.controllers import Joint
 from manifold_mpc.config.regressors import RegressorSettings
-from manifold_mpc.data.conditioning import condition
-from manifold_mpc.data.dataset import Dataset
+from manifold_mpc.features.conditioning import condition
+from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.files import Record
 from manifold_mpc.numerics import r_squared
 from manifold_mpc.regressors.base import Fit

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from manifold_mpc.config.regressors import Polynomial
-from manifold_mpc.data.conditioning import condition
+from manifold_mpc.features.conditioning import condition
 from manifold_mpc.numerics import spread
 from manifold_mpc.regressors import polynomial
 from manifold_mpc.runtime.layers import Layer, apply

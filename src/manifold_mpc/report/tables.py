@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from manifold_mpc.data.spreadsheet import markdown, write_csv
 from manifold_mpc.files import Record, write_text
+from manifold_mpc.policies.spreadsheet import markdown, write_csv
 from manifold_mpc.report.claims import judge
 from manifold_mpc.report.columns import COLUMNS
 from manifold_mpc.report.results import Results, SystemResults

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from manifold_mpc.evaluation.scores import Judge, violations
-from manifold_mpc.evaluation.simulation import each, simulate
-from manifold_mpc.evaluation.strategies import Guard, Predictor
 from manifold_mpc.files import Record
+from manifold_mpc.judging.scores import Judge, violations
+from manifold_mpc.online.strategies import Guard, Predictor
+from manifold_mpc.simulation.runs import each, simulate
 from manifold_mpc.studies.context import Context
 
 TOLERANCE = 1e-6

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from manifold_mpc.config.evaluation import Studies
-from manifold_mpc.evaluation.simulation import Baseline
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.simulation.runs import Baseline
 
 
 @dataclass(frozen=True)

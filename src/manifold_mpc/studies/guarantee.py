@@ -1,23 +1,14 @@
 """A lower confidence bound on the share of starts from which the controller does well."""
 
 import numpy as np
-from scipy.special import betaincinv
 
-from manifold_mpc.evaluation.laws import Explicit
-from manifold_mpc.evaluation.scores import Judge, violations
-from manifold_mpc.evaluation.simulation import simulate
-from manifold_mpc.evaluation.strategies import view_of
 from manifold_mpc.files import Record
+from manifold_mpc.judging.bounds import success_bound
+from manifold_mpc.judging.scores import Judge, violations
+from manifold_mpc.online.strategies import view_of
+from manifold_mpc.simulation.laws import Explicit
+from manifold_mpc.simulation.runs import simulate
 from manifold_mpc.studies.context import Context
-
-
-def success_bound(successes: int, trials: int, confidence: float = 0.99) -> float:
-    """The one-sided Clopper-Pearson lower bound on the probability of success."""
-    if not (0 <= successes <= trials and trials > 0 and 0 < confidence < 1):
-        raise ValueError("Expected 0 <= successes <= trials, some trials, and 0 < confidence < 1.")
-    return (
-        float(betaincinv(successes, trials - successes + 1, 1 - confidence)) if successes else 0.0
-    )
 
 
 def study(context: Context) -> Record:

@@ -4,13 +4,13 @@ from itertools import count
 
 import numpy as np
 
-from manifold_mpc.data.view import View
-from manifold_mpc.evaluation.laws import Implicit
-from manifold_mpc.evaluation.scores import Judge
-from manifold_mpc.evaluation.simulation import Law, each, simulate
-from manifold_mpc.evaluation.strategies import SparseFeedback, view_of
+from manifold_mpc.features.view import View
 from manifold_mpc.files import Record
+from manifold_mpc.judging.scores import Judge
+from manifold_mpc.online.strategies import SparseFeedback, view_of
 from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.simulation.laws import Implicit
+from manifold_mpc.simulation.runs import Law, each, simulate
 from manifold_mpc.studies.context import Context
 
 

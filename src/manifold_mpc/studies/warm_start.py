@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from manifold_mpc.evaluation.strategies import WarmStart
 from manifold_mpc.files import Record
 from manifold_mpc.mpc.solver import Solution
+from manifold_mpc.online.strategies import WarmStart
 from manifold_mpc.progress import progress
 from manifold_mpc.seeds import generator
 from manifold_mpc.studies.context import Context

@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from manifold_mpc.data.view import View
 from manifold_mpc.errors import FitError
-from manifold_mpc.evaluation.laws import Explicit
-from manifold_mpc.evaluation.scores import Judge
-from manifold_mpc.evaluation.simulation import Baseline, simulate
+from manifold_mpc.features.view import View
 from manifold_mpc.files import Record
+from manifold_mpc.judging.scores import Judge
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.storage import load_as
+from manifold_mpc.simulation.laws import Explicit
+from manifold_mpc.simulation.runs import Baseline, simulate
 
 
 def evaluate(

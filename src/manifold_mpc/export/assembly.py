@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from manifold_mpc.compiler import CompilerError
-from manifold_mpc.data.dataset import Dataset
 from manifold_mpc.errors import FitError
-from manifold_mpc.evaluation.open_loop import call_times, inverse_errors, policy_errors
 from manifold_mpc.export import c, timing
+from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.files import Record, write_text
+from manifold_mpc.judging.open_loop import call_times, inverse_errors, policy_errors
 from manifold_mpc.regressors.base import Fit
 from manifold_mpc.runtime import storage
 from manifold_mpc.runtime.controller import Controller, Observer

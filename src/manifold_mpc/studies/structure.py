@@ -8,8 +8,8 @@ from scipy.optimize import isotonic_regression
 from scipy.spatial import KDTree
 
 from manifold_mpc.config.regressors import Polynomial
-from manifold_mpc.data.dataset import Dataset
 from manifold_mpc.errors import FitError
+from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.files import Record
 from manifold_mpc.manifold.embedding import Embedding
 from manifold_mpc.numerics import r_squared, spread

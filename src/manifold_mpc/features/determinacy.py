@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from manifold_mpc.data.conditioning import condition
+from manifold_mpc.features.conditioning import condition
 from manifold_mpc.numerics import spread
 from manifold_mpc.runtime.layers import apply
 from manifold_mpc.seeds import thin

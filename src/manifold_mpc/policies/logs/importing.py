@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from manifold_mpc.config.problem import Problem
-from manifold_mpc.data.dataset import SPLITS
-from manifold_mpc.data.sheet import Sheet
-from manifold_mpc.data.table import assign_splits, move_columns, moves
+from manifold_mpc.config.sampling import SPLITS
 from manifold_mpc.errors import UserError, unknown
 from manifold_mpc.mpc.model import sides
+from manifold_mpc.policies.logs.sheet import Sheet
+from manifold_mpc.policies.table import assign_splits, move_columns, moves
 
 _SUCCESS = ("solved", "success", "succeeded", "solve_succeeded", "converged", "optimal", "ok")
 _UNSEEN_SHARE = 0.2

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from manifold_mpc.data.view import View
+from manifold_mpc.features.view import View
 from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.runtime.controller import Controller
 

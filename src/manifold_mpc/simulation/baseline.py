@@ -6,11 +6,11 @@ import numpy as np
 
 from manifold_mpc.config.evaluation import ClosedLoop, Scenario
 from manifold_mpc.errors import UserError
-from manifold_mpc.evaluation.laws import Implicit
-from manifold_mpc.evaluation.simulation import Baseline, Runs, each, simulate
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.seeds import generator
+from manifold_mpc.simulation.laws import Implicit
+from manifold_mpc.simulation.runs import Baseline, Runs, each, simulate
 
 _DEFAULT_NOISE = 0.002  # of each state's sampling range
 _DRAWS = 500

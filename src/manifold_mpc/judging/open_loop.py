@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from manifold_mpc.data.dataset import SPLITS, Dataset
+from manifold_mpc.config.sampling import SPLITS
+from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.files import Record
 from manifold_mpc.runtime.controller import Controller, Observer
 

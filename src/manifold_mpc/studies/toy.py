@@ -3,9 +3,9 @@
 import numpy as np
 
 from manifold_mpc.config.embeddings import DiffusionMaps
-from manifold_mpc.evaluation.structure import monotone_error
 from manifold_mpc.files import Record
 from manifold_mpc.manifold.learning import embed
+from manifold_mpc.studies.structure import monotone_error
 
 
 def toy() -> Record:

@@ -5,13 +5,13 @@ import pandas as pd
 
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.sampling import History
-from manifold_mpc.data import determinacy
-from manifold_mpc.data.dataset import Dataset
-from manifold_mpc.data.feasible import feasible_set
-from manifold_mpc.data.table import moves
-from manifold_mpc.data.view import View
 from manifold_mpc.errors import UserError
+from manifold_mpc.features import determinacy
+from manifold_mpc.features.dataset import Dataset
+from manifold_mpc.features.feasible import feasible_set
+from manifold_mpc.features.view import View
 from manifold_mpc.mpc.model import Model, Symbols
+from manifold_mpc.policies.table import moves
 from manifold_mpc.runtime.interface import Interface
 
 

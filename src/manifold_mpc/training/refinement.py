@@ -7,11 +7,8 @@ import numpy as np
 from manifold_mpc.config.controllers import Refinement
 from manifold_mpc.config.embeddings import embedding_from
 from manifold_mpc.config.evaluation import ClosedLoop
-from manifold_mpc.data.dataset import Dataset
-from manifold_mpc.data.view import View
-from manifold_mpc.evaluation.baseline import draw_runs
-from manifold_mpc.evaluation.laws import Explicit
-from manifold_mpc.evaluation.simulation import simulate
+from manifold_mpc.features.dataset import Dataset
+from manifold_mpc.features.view import View
 from manifold_mpc.files import Record
 from manifold_mpc.manifold.learning import embed_dataset
 from manifold_mpc.mpc.solver import MPC, Solution
@@ -20,6 +17,9 @@ from manifold_mpc.regressors.base import Fit
 from manifold_mpc.regressors.maps import fit_map
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.seeds import derive
+from manifold_mpc.simulation.baseline import draw_runs
+from manifold_mpc.simulation.laws import Explicit
+from manifold_mpc.simulation.runs import simulate
 
 
 def fit_controller(data: Dataset, embedding: Record | None, maps: list[Record]) -> Fit:

@@ -5,19 +5,19 @@ from pathlib import Path
 
 from manifold_mpc.config.loading import from_files
 from manifold_mpc.errors import UserError, unknown
-from manifold_mpc.evaluation.strategies import Guard, SparseFeedback, WarmStart
+from manifold_mpc.judging.bounds import success_bound
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.preparation import choose_scheme
 from manifold_mpc.mpc.solver import MPC
-from manifold_mpc.pipeline.validation import validate
-from manifold_mpc.studies.guarantee import success_bound
+from manifold_mpc.mpc.validation import validate_systems
+from manifold_mpc.online.strategies import Guard, SparseFeedback, WarmStart
 
 __all__ = ["Guard", "SparseFeedback", "WarmStart", "load_mpc", "success_bound"]
 
 
 def load_mpc(config: str | os.PathLike[str], system: str) -> MPC:
     """The implicit MPC of a system in a config file, which is laid over the defaults."""
-    systems = validate(from_files([Path(config)])).systems
+    systems = validate_systems(from_files([Path(config)])).systems
     if system not in systems:
         raise UserError(unknown("system", system, systems))
     if not systems[system].has_model:

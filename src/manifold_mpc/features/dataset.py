@@ -10,7 +10,6 @@ from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.projection import FeasibleSet
 from manifold_mpc.seeds import thin
 
-SPLITS = ("train", "test", "unseen")
 _ROWS = ("x", "policy", "points", "split")
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from manifold_mpc.data.view import Sensor, View
+from manifold_mpc.features.view import Sensor, View
 from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.runtime.controller import Controller
 

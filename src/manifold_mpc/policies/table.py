@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from manifold_mpc.config.problem import Problem
-from manifold_mpc.data.dataset import SPLITS
+from manifold_mpc.config.sampling import SPLITS
 from manifold_mpc.errors import UserError
 from manifold_mpc.files import Record, read_arrays
 

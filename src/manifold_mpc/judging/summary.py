@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from manifold_mpc.config.evaluation import Scenario
-from manifold_mpc.evaluation.simulation import Baseline
 from manifold_mpc.files import Record, read_json
 from manifold_mpc.mpc.model import Model, rowwise
+from manifold_mpc.simulation.runs import Baseline
 
 
 def rank(controllers: list[Record]) -> list[Record]:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from manifold_mpc.errors import UserError
-from manifold_mpc.evaluation.simulation import Baseline, Runs, Trace
 from manifold_mpc.files import Record
 from manifold_mpc.mpc.model import Model, rowwise
 from manifold_mpc.mpc.scaling import Scaling
+from manifold_mpc.simulation.runs import Baseline, Runs, Trace
 
 
 def violations(model: Model, runs: Runs, trace: Trace) -> np.ndarray:

@@ -1,1 +1,0 @@
-"""Measuring controllers, in open and closed loop."""

@@ -1,0 +1,1 @@
+"""From the table of policies to x* and to training sets."""

@@ -1,0 +1,1 @@
+"""Errors, cost ratios, the stress test, stability, the verdict and the rank."""

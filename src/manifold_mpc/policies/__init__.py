@@ -1,0 +1,1 @@
+"""The table of solved policies: sampling it, checking it and writing it."""

@@ -1,0 +1,1 @@
+"""Closed loops of any law on the plant, in batches."""

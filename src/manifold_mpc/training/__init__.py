@@ -1,0 +1,1 @@
+"""Whatever improves a controller by running it."""
