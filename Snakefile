@@ -18,6 +18,7 @@ include: "workflow/rules/maps.smk"
 include: "workflow/rules/controllers.smk"
 include: "workflow/rules/closed_loop.smk"
 include: "workflow/rules/report.smk"
+include: "workflow/rules/jobs.smk"
 
 
 rule all:

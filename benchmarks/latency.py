@@ -11,7 +11,6 @@ import rivals
 
 import manifold_mpc
 from manifold_mpc.policies.sampling import trajectory
-from manifold_mpc.judging.open_loop import call_times
 from manifold_mpc.export import timing
 
 ROUNDS = 5  # the contenders take turns, so that a slow spell of the machine hits them all
@@ -32,7 +31,7 @@ def main(folder: Path) -> None:
         "IPOPT, cold": lambda: [mpc.solve(point).seconds for point in x[:60]],
         "`tuned` in C, -O2": in_c("-O2"),
         "`tuned` in C, -O3 -march=native": in_c("-O3", "-march=native"),
-        "`tuned` in Python": lambda: call_times(controller, x),
+        "`tuned` in Python": lambda: timing.call_times(controller, x),
     }
     try:
         with rivals.quietly():
@@ -40,7 +39,7 @@ def main(folder: Path) -> None:
 
             rival = ApproxMPC(rivals.do_mpc_controller())  # untrained, which changes no time
             rival.setup()
-        contenders["do-mpc's `ApproxMPC.make_step`"] = lambda: call_times(
+        contenders["do-mpc's `ApproxMPC.make_step`"] = lambda: timing.call_times(
             rival.make_step, x[:, :, None]
         )
     except ImportError:

@@ -15,7 +15,9 @@ from common import reactor, reactor_mpc, row
 import numpy as np
 import yaml
 
+from manifold_mpc.config.controllers import Joint
 from manifold_mpc.config.embeddings import DiffusionMaps
+from manifold_mpc.config.maps import MapSettings
 from manifold_mpc.features.parametrize import parametrize
 from manifold_mpc.policies.sampling import Shard, solve_shard
 from manifold_mpc.policies.table import from_shards
@@ -38,7 +40,8 @@ def main(folder: Path, view: str, candidates: list[str]) -> None:
         for fold in range(3):
             training, held_out = data.take(third == fold).training(3000), data.take(third != fold)
             phi = embed_dataset(training, DiffusionMaps()).coordinates
-            fit = fit_map("joint", {"kind": "joint"} | yaml.safe_load(candidate), training, phi, 0)
+            recipe = Joint(**yaml.safe_load(candidate))
+            fit = fit_map(MapSettings(role="joint", regressor=recipe, seed=0), training, phi)
             moves = Controller(fit.layers, data.interface, {})(held_out.x)
             errors.append(np.mean((moves - held_out.policy[:, 0]) ** 2))
         row(candidate, ", ".join(f"{error:.4f}" for error in errors), f"{np.mean(errors):.4f}")

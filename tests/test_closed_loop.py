@@ -9,6 +9,7 @@ from scipy.stats import binomtest
 from manifold_mpc import Controller, online
 from manifold_mpc.config.evaluation import ClosedLoop
 from manifold_mpc.features.feasible import feasible_set
+from manifold_mpc.judging.results import Entry, LoopScore
 from manifold_mpc.judging.scores import Judge
 from manifold_mpc.judging.summary import rank
 from manifold_mpc.mpc.model import Model
@@ -40,9 +41,9 @@ def test_the_cost_ratio_by_hand_whatever_constant_is_in_the_cost(constant):
     with mpc_of(SCALAR | {"cost": {"stage": f"x^2 + u^2 + {constant}", "terminal": "x^2"}}) as mpc:
         baseline = random_baseline(mpc, QUIET, 0, range(5))
     score = Judge(mpc.model, baseline).score(simulate(mpc.model, baseline.runs, lambda x: -x))
-    assert score["cost_ratio"] == pytest.approx(2 / (1.25 / 0.75), abs=1e-5)
-    assert score["worst_cost_ratio"] == pytest.approx(1.2, abs=1e-4)
-    assert (score["diverged"], score["max_violation"]) == (0, 0)
+    assert score.cost_ratio == pytest.approx(2 / (1.25 / 0.75), abs=1e-5)
+    assert score.worst_cost_ratio == pytest.approx(1.2, abs=1e-4)
+    assert (score.diverged, score.max_violation) == (0, 0)
 
 
 def test_divergence_violation_and_offset():
@@ -50,11 +51,11 @@ def test_divergence_violation_and_offset():
         baseline = random_baseline(mpc, QUIET, 0, range(5))
     judge = Judge(mpc.model, baseline)
     offset = judge.score(simulate(mpc.model, baseline.runs, lambda x: 0.8 - x))
-    assert offset["max_violation"] == pytest.approx(0.3)
-    assert offset["settled_offset"] == pytest.approx(0.8 / 2, abs=1e-6)
+    assert offset.max_violation == pytest.approx(0.3)
+    assert offset.settled_offset == pytest.approx(0.8 / 2, abs=1e-6)
     for law in (lambda x: x, lambda x: np.nan * x):
         unstable = judge.score(simulate(mpc.model, baseline.runs, law))
-        assert (unstable["diverged"], unstable["cost_ratio"]) == (5, np.inf)
+        assert (unstable.diverged, unstable.cost_ratio) == (5, np.inf)
 
 
 def test_the_noise_is_common():
@@ -68,13 +69,11 @@ def test_the_noise_is_common():
 
 def test_breaking_a_constraint_does_not_win_the_ranking():
     def entry(ratio, violation):
-        return {
-            "unexplained": 0,
-            "noisy": {"diverged": 0, "cost_ratio": ratio, "relative_violation": violation},
-        }
+        loop = LoopScore.model_construct(diverged=0, cost_ratio=ratio, relative_violation=violation)
+        return Entry.model_construct(noisy=loop)
 
-    entries = [{"failure": "diverged"}, entry(0.98, 0.2), entry(1.01, 0)]
-    assert rank(entries) == entries[::-1]
+    entries = [Entry.model_construct(failure="diverged"), entry(0.98, 0.2), entry(1.01, 0)]
+    assert rank(entries) == [entries[2], entries[1]]
 
 
 def test_verdicts():
@@ -166,7 +165,7 @@ def test_a_reckless_controller_is_kept_inside_by_projection_and_by_the_guard():
         }
         judge = Judge(mpc.model, baseline)
         worst = {
-            k: judge.score(simulate(mpc.model, baseline.runs, law))["max_violation"]
+            k: judge.score(simulate(mpc.model, baseline.runs, law)).max_violation
             for k, law in laws.items()
         }
     assert worst["none"] > 1

@@ -47,7 +47,7 @@ def test_a_history_and_an_observer_answer_as_they_did():
 
 def test_the_old_config_and_its_policies_open_whole():
     system = validate(from_files([OLD / "config.yaml"])).systems["cart"]
-    stored = pd.read_csv(OLD / "policies.csv", float_precision="round_trip")
+    stored = pd.read_csv(OLD / "policies.csv")
     found, _ = import_policies(OLD / "policies.csv", system, 0.25, generator(0))
     pd.testing.assert_frame_equal(found, stored.drop(columns="iterations"), check_exact=True)
     row = stored.query("status == 'solved'").iloc[0]

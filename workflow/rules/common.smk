@@ -11,6 +11,7 @@ from manifold_mpc.pipeline.lock import claim
 from manifold_mpc.pipeline.plan import Plan
 from manifold_mpc.pipeline.resources import Needs
 from manifold_mpc.pipeline.settings import Settings
+from manifold_mpc.pipeline.stage import Stage
 from manifold_mpc.pipeline.validation import validate
 from manifold_mpc.report.claims import systems_with_claims
 from manifold_mpc.report.columns import COLUMNS
@@ -70,11 +71,12 @@ wildcard_constraints:
     topic="manifold|control|studies",
 
 
-def python(script, **files):
-    """The command for a script. Each keyword is an option, and its value names the files."""
-    options = " ".join(f"--{option} {{{source}:q}}" for option, source in files.items())
-    program = f'"$MANIFOLD_MPC_PYTHON" -P "$MANIFOLD_MPC_WORKFLOW"/scripts/{script}.py'
-    return f"{program} {{log:q}} {options} <<< {{params.job:q}}"
+STAGES = []
+
+
+def stage(name, output, **more):
+    """Declares a rule, which jobs.smk then makes."""
+    STAGES.append(Stage(name, output=output, **more))
 
 
 def in_view(w, folder, names):

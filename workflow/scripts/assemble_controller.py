@@ -1,18 +1,18 @@
 """Saves a controller as NumPy and C, and scores what was saved."""
 
-from manifold_mpc.export.assembly import assemble_controller
 from manifold_mpc.features.dataset import Dataset
-from manifold_mpc.files import write_json
-from manifold_mpc.pipeline.job import Job, run
+from manifold_mpc.judging.delivery import deliver_controller
+from manifold_mpc.pipeline import jobs
+from manifold_mpc.pipeline.harness import Files, run
 
 
-def main(job: Job) -> None:
-    data = Dataset.load(job.path("dataset"))
-    trained_on = data.training(**job["subset"])
-    scores = assemble_controller(
-        job.paths("maps"), data, trained_on, job["origin"], job.path("controller")
+def main(job: jobs.Assemble, files: Files) -> None:
+    data = Dataset.load(files.path("dataset"))
+    trained_on = data.training(job.subset.size, job.subset.seed)
+    scores = deliver_controller(
+        files.paths("maps"), data, trained_on, job.origin, files.path("controller")
     )
-    write_json(job.path("scores"), scores)
+    scores.save(files.path("scores"))
 
 
 run(main)

@@ -1,15 +1,15 @@
 """Saves an observer, and scores what was saved."""
 
-from manifold_mpc.export.assembly import assemble_observer
 from manifold_mpc.features.dataset import Dataset
-from manifold_mpc.files import write_json
-from manifold_mpc.pipeline.job import Job, run
+from manifold_mpc.judging.delivery import deliver_observer
+from manifold_mpc.pipeline import jobs
+from manifold_mpc.pipeline.harness import Files, run
 
 
-def main(job: Job) -> None:
-    data = Dataset.load(job.path("dataset"))
-    scores = assemble_observer(job.paths("maps"), data, job["origin"], job.path("observer"))
-    write_json(job.path("scores"), scores)
+def main(job: jobs.Assemble, files: Files) -> None:
+    data = Dataset.load(files.path("dataset"))
+    scores = deliver_observer(files.paths("maps"), data, job.origin, files.path("observer"))
+    scores.save(files.path("scores"))
 
 
 run(main)

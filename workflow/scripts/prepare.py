@@ -1,12 +1,12 @@
 """Chooses a system's discretization and compiles its derivatives."""
 
-from manifold_mpc.config.problem import Problem
 from manifold_mpc.mpc.preparation import prepare
-from manifold_mpc.pipeline.job import Job, run
+from manifold_mpc.pipeline import jobs
+from manifold_mpc.pipeline.harness import Files, run
 
 
-def main(job: Job) -> None:
-    prepare(Problem(**job["problem"]), *job.paths("mpc"))
+def main(job: jobs.OnProblem, files: Files) -> None:
+    prepare(job.problem, *files.paths("mpc"))
 
 
 run(main)

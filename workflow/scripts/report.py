@@ -4,21 +4,22 @@ import json
 from pathlib import Path
 
 from manifold_mpc.files import write_text
-from manifold_mpc.pipeline.job import Job, run
+from manifold_mpc.pipeline import jobs
+from manifold_mpc.pipeline.harness import Files, run
 from manifold_mpc.report.page import render
 from manifold_mpc.report.results import read_results
 
 
-def main(job: Job) -> None:
-    results = read_results(job["systems"], job.paths("records"), job.paths("toy"))
+def main(job: jobs.Report, files: Files) -> None:
+    results = read_results(job.systems, files.paths("records"), files.paths("toy"))
     page = render(
         results,
         Path(__file__).parents[1] / "report" / "claims.yaml",
-        job.paths("figures"),
+        files.paths("figures"),
         Path(__file__).parents[1] / "report" / "figure.rst",
-        json.loads(job["config"]),
+        json.loads(job.config),
     )
-    write_text(job.path("report"), page)
+    write_text(files.path("report"), page)
 
 
 run(main)

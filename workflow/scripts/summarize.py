@@ -1,30 +1,35 @@
 """Gathers and ranks a system's controllers and observers."""
 
-from manifold_mpc.config.evaluation import Scenario
-from manifold_mpc.config.problem import Problem
-from manifold_mpc.files import read_json, write_json
-from manifold_mpc.judging.summary import gather_controllers, gather_scenarios
+from itertools import zip_longest
+
+from manifold_mpc.files import read_json
+from manifold_mpc.judging.results import Effort, Entry, ObserverEntry
+from manifold_mpc.judging.summary import gather_scenarios, summarize
 from manifold_mpc.mpc.model import Model
-from manifold_mpc.pipeline.job import Job, run
+from manifold_mpc.pipeline import jobs
+from manifold_mpc.pipeline.harness import Files, run
 from manifold_mpc.simulation.runs import Baseline
 
 
-def main(job: Job) -> None:
-    problem, runs = Problem(**job["problem"]), job.named("runs")
-    summary = gather_controllers(job["controllers"], job.paths("scores"), job.paths("loops"))
-    observers = zip(job["observers"], job.paths("observers"), strict=True)
-    summary["observers"] = [label | read_json(path) for label, path in observers]
-    summary |= {
-        "states": list(problem.states),
-        "point": problem.point,
-        "inputs": list(problem.inputs),
-        "dt": problem.dt,
-    }
-    if runs:
-        scenarios = {name: Scenario(**settings) for name, settings in job["scenarios"]}
-        summary["scenarios"] = gather_scenarios(Model(problem), scenarios, runs, summary)
-        summary["mpc"] = Baseline.load(runs["noisy"]).statistics | read_json(job.path("scheme"))
-    write_json(job.path("summary"), summary)
+def main(job: jobs.Summarize, files: Files) -> None:
+    found = zip_longest(job.controllers, files.paths("scores"), files.paths("loops"))
+    entries = [
+        Entry(**dict(label), **read_json(scores), **read_json(loops) if loops else {})
+        for label, scores, loops in found
+    ]
+    observers = [
+        ObserverEntry(**dict(label), **read_json(scores))
+        for label, scores in zip(job.observers, files.paths("observers"), strict=True)
+    ]
+    summary = summarize(job.problem, entries, observers)
+    if runs := files.named("runs"):
+        note = read_json(files.path("scheme"))["note"]
+        more = {
+            "scenarios": gather_scenarios(Model(job.problem), dict(job.scenarios), runs, summary),
+            "mpc": Effort(**Baseline.load(runs["noisy"]).statistics, note=note),
+        }
+        summary = summary.model_copy(update=more)
+    summary.save(files.path("summary"))
 
 
 run(main)

@@ -1,8 +1,8 @@
 """The kinds of embedding."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, Tag, TypeAdapter, model_validator
+from pydantic import Field, Tag, model_validator
 
 from manifold_mpc.config.base import Count, Fraction, NonNegative, Positive, Section, by_kind
 
@@ -44,7 +44,3 @@ class PCA(Section):
 EmbeddingSettings = Annotated[
     Annotated[DiffusionMaps, Tag("dmaps")] | Annotated[PCA, Tag("pca")], by_kind("dmaps")
 ]
-
-
-def embedding_from(dumped: Any) -> DiffusionMaps | PCA:
-    return TypeAdapter(EmbeddingSettings).validate_python(dumped)

@@ -39,6 +39,8 @@ def merge(base: Any, over: Any, key: Key = ()) -> Any:
 
 def _resolved(path: Any, folder: Path) -> Any:
     """Relative to the working directory where it lies inside, so that a project can be moved."""
+    if isinstance(path, list):
+        return [_resolved(each, folder) for each in path]
     if not isinstance(path, str) or not path:
         return path
     full = Path(os.path.abspath(folder / os.path.expanduser(path)))

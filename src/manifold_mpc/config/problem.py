@@ -16,6 +16,7 @@ from manifold_mpc.config.base import (
     Range,
     Section,
 )
+from manifold_mpc.config.solver import Integrator, Solver
 from manifold_mpc.errors import Key
 
 
@@ -91,30 +92,6 @@ class Constraint(Section):
     def _parses(cls, text: str) -> str:
         expressions.parse_constraint(text)
         return text
-
-
-class Integrator(Section):
-    method: Literal["auto", "rk4", "collocation"] = "auto"
-    """`auto` takes RK4, or Radau collocation if the model is too stiff for it."""
-    substeps: Annotated[Count, Field(le=256)] | None = None
-    """Steps or elements per sample. Default: the fewest that meet the tolerance."""
-    tolerance: Positive = 1e-3
-    """The largest error of one sample, as a share of each state's range."""
-
-
-class Solver(Section):
-    name: Literal["ipopt", "fatrop"] = "ipopt"
-    """Fatrop is faster. What it cannot solve goes to IPOPT."""
-    tolerance: Positive = 1e-8
-    """On the scaled problem."""
-    starts: Annotated[Count, Field(le=3)] | None = None
-    """Cold guesses that compete, against local optima. Default: 3, or 1 for a linear model."""
-    max_iterations: Count = 500
-    """For one attempt."""
-    time_limit: Positive = 60.0
-    """Seconds after which an attempt is killed and recorded as cut off."""
-    compile: bool = True
-    """Compile the derivatives if there is a C compiler."""
 
 
 def _variables(value: Any) -> Any:

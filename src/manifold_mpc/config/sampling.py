@@ -1,6 +1,6 @@
 """Where policies are solved, and how x* is made from them."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import Discriminator, Field, Tag
 
@@ -54,7 +54,3 @@ Parametrization = Annotated[
 def observed(parametrization: list[str] | History) -> list[str]:
     """The states and definitions that a parametrization reads."""
     return parametrization.measure if isinstance(parametrization, History) else parametrization
-
-
-def parametrization_from(dumped: Any) -> list[str] | History:
-    return History(**dumped) if isinstance(dumped, dict) else dumped

@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 from manifold_mpc.config import expressions
 from manifold_mpc.config.base import Count, Name
 from manifold_mpc.config.evaluation import Bifurcation, ClosedLoop, Scenario
+from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.sampling import History, Parametrization, Sampling
 from manifold_mpc.errors import ConfigError, Key, unknown
@@ -19,9 +20,7 @@ MAX_UNKNOWNS = 50_000
 _COLUMNS = ("trajectory", "step", "split", "cost", "status", "iterations", "history_length")
 
 
-class System(Problem):
-    data: str | None = None
-    """A CSV of policies that were solved elsewhere. With it, the model is optional."""
+class System(Logs, Problem):
     parametrizations: dict[Name, Parametrization] = {}
     """Lists of states and definitions, or histories. Default: `alpha`, the states."""
     policy_steps: Count | None = None

@@ -2,9 +2,11 @@
 
 import subprocess
 import tempfile
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -70,3 +72,13 @@ def run(source: Path, system: str, x: np.ndarray, flags: Sequence[str] = ("-O2",
     nanoseconds, codes = np.frombuffer(output, "f8", 2 * len(x)).reshape(2, -1)
     moves = np.frombuffer(output, "f4", offset=16 * len(x)).reshape(len(x), -1)
     return Calls(moves, codes.astype(int), nanoseconds * 1e-9)
+
+
+def call_times(function: Callable[[Any], Any], arguments: Any) -> np.ndarray:
+    """Seconds for each single call of a Python function."""
+    seconds = []
+    for argument in arguments:
+        began = time.perf_counter()
+        function(argument)
+        seconds.append(time.perf_counter() - began)
+    return np.array(seconds)

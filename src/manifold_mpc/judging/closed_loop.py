@@ -5,7 +5,7 @@ from pathlib import Path
 
 from manifold_mpc.errors import FitError
 from manifold_mpc.features.view import View
-from manifold_mpc.files import Record
+from manifold_mpc.judging.results import Loops, Run
 from manifold_mpc.judging.scores import Judge
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.runtime.controller import Controller
@@ -16,18 +16,18 @@ from manifold_mpc.simulation.runs import Baseline, simulate
 
 def evaluate(
     path: Path, model: Model, view: View, baselines: Mapping[str, Path], seed: int
-) -> Record:
+) -> Loops:
     """Scores for each set of random runs, and the trace of each scenario, by name."""
     try:
         controller = load_as(Controller, path)
     except FitError:
-        return {}
-    record = {}
+        return Loops()
+    scores, scenarios = {}, {}
     for name, file in baselines.items():
         baseline = Baseline.load(file)
         trace = simulate(model, baseline.runs, Explicit(controller, view, seed))
         if name.startswith("scenario-"):
-            record[name] = {"x": trace.x[0], "u": trace.u[0]}
+            scenarios[name] = Run(x=trace.x[0].tolist(), u=trace.u[0].tolist())
         else:
-            record[name] = Judge(model, baseline).score(trace)
-    return record
+            scores[name] = Judge(model, baseline).score(trace)
+    return Loops(**scores, scenarios=scenarios)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from manifold_mpc.errors import UserError
-from manifold_mpc.files import Record
+from manifold_mpc.judging.results import LoopScore
 from manifold_mpc.mpc.model import Model, rowwise
 from manifold_mpc.mpc.scaling import Scaling
 from manifold_mpc.simulation.runs import Baseline, Runs, Trace
@@ -74,7 +74,7 @@ class Judge:
             near = (np.abs(trace.x - ideal) < 10 * extent).all(axis=(1, 2))
         return np.where(near & np.isfinite(costs), costs, np.inf)
 
-    def score(self, trace: Trace) -> Record:
+    def score(self, trace: Trace) -> LoopScore:
         model, valid, ideal = self._model, self.valid, self.baseline.trace
         cost, mpc_cost = self._costs(trace)[valid], self.costs[valid].mean()
         own, theirs = (violations(model, self.baseline.runs, t)[valid] for t in (trace, ideal))
@@ -84,16 +84,15 @@ class Judge:
             np.abs((trace.x - ideal.x)[valid][np.isfinite(cost), -tail:].mean(axis=1))
             / self._extent
         )
-        return {
-            "cost_ratio": 1
-            + (cost.mean() - mpc_cost) / max(self._excess[valid].mean(), self._least),
-            "worst_cost_ratio": self.ratios(trace)[valid].max(),
-            "max_violation": own.max(initial=0),
-            "settled_offset": offsets.max() if offsets.size else np.nan,
-            "diverged": int(np.isinf(cost).sum()),
-            "starts": int(valid.sum()),
-            "cost": cost.mean(),
-            "mpc_cost": mpc_cost,
-            "mpc_max_violation": theirs.max(initial=0),
-            "relative_violation": beyond.max(initial=0),
-        }
+        return LoopScore(
+            cost_ratio=1 + (cost.mean() - mpc_cost) / max(self._excess[valid].mean(), self._least),
+            worst_cost_ratio=self.ratios(trace)[valid].max(),
+            max_violation=own.max(initial=0),
+            settled_offset=offsets.max() if offsets.size else np.nan,
+            diverged=int(np.isinf(cost).sum()),
+            starts=int(valid.sum()),
+            cost=cost.mean(),
+            mpc_cost=mpc_cost,
+            mpc_max_violation=theirs.max(initial=0),
+            relative_violation=beyond.max(initial=0),
+        )

@@ -1,7 +1,5 @@
 """Mistakes in a system that only show once its expressions are built and evaluated."""
 
-from pathlib import Path
-
 import casadi as ca
 import numpy as np
 
@@ -14,10 +12,11 @@ from manifold_mpc.mpc.scaling import Scaling
 
 
 def check_system(system: System) -> None:
-    if system.data is not None and not Path(system.data).is_file():
-        raise ConfigError(
-            ("data",), f"there is no file {system.data}. The path counts from the config's folder."
-        )
+    for file in system.files:
+        if not file.is_file():
+            raise ConfigError(
+                ("data",), f"there is no file {file}. The path counts from the config's folder."
+            )
     symbols = Model(system) if system.has_model else Symbols(system)
     shown: list[tuple[Key, str]] = [
         (("parametrizations", label), name)

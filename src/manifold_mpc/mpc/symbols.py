@@ -63,6 +63,11 @@ def build_scope(problem: Problem) -> dict[str, ca.SX]:
     return scope
 
 
+def files_read(problem: Problem) -> list[Path]:
+    """The user's files that the model is built from. A change to any of them reruns the system."""
+    return [Path(problem.python.rpartition(":")[0])] if problem.python else []
+
+
 def _from_python(target: str, symbols: dict[str, ca.SX]) -> dict[str, ca.SX]:
     """Runs the user's own file, with all the trust that running any script of theirs takes."""
     file, _, function = target.rpartition(":")

@@ -26,8 +26,8 @@ def validate_systems(documents: Sequence[Document]) -> Config:
     for name in config.run.systems:
         with located(("systems", name), documents):
             check_system(config.systems[name])
-            data, output = config.systems[name].data, Path(config.results, name, "policies.csv")
-            if data and Path(data).resolve() == output.resolve():
+            output = Path(config.results, name, "policies.csv").resolve()
+            if any(file.resolve() == output for file in config.systems[name].files):
                 raise ConfigError(
                     ("data",), "the run would overwrite this file. Copy it elsewhere."
                 )

@@ -1,8 +1,8 @@
-"""Digests of what Snakemake cannot see: the library code that a job imports, and users' files."""
+"""Digests of what Snakemake cannot see: the library code that a job runs, and users' files."""
 
 import ast
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
@@ -16,36 +16,40 @@ def file_digest(path: Path) -> str:
 
 
 def module_file(name: str) -> Path:
-    return _PACKAGE.joinpath(*name.split(".")[1:]).with_suffix(".py")
+    path = _PACKAGE.joinpath(*name.split(".")[1:])
+    return path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
 
 
 @cache
-def _imports(path: Path) -> frozenset[Path]:
-    """The package's modules that a file imports at its top level.
+def _mentions(path: Path) -> tuple[list[str], list[str]]:
+    """The names that a file imports, and the prefixes of those that it computes."""
+    names, prefixes = [], []
+    for node in ast.walk(ast.parse(path.read_bytes())):
+        match node:
+            case ast.ImportFrom(module=str(module)) if module.startswith("manifold_mpc."):
+                names += [module, *[f"{module}.{alias.name}" for alias in node.names]]
+            case ast.JoinedStr([ast.Constant(str(prefix)), ast.FormattedValue()]):
+                prefixes += [prefix] * prefix.startswith("manifold_mpc.")
+    return names, prefixes
 
-    An import inside a function is left out. It marks code that only some jobs of a kind need, and
-    those jobs name it themselves.
+
+def _imports(path: Path, choices: frozenset[str]) -> Iterator[Path]:
+    names, prefixes = _mentions(path)
+    chosen = [prefix + choice for prefix in prefixes for choice in choices]
+    return (file for name in names + chosen if (file := module_file(name)).is_file())
+
+
+@cache
+def code_digest(script: Path, choices: frozenset[str]) -> str:
+    """Changes when a script does, or anything that it imports from the package, at any depth.
+
+    A module that is imported as f"manifold_mpc.regressors.{kind}" counts if its name is among
+    `choices`. So a change to one regressor reruns the fits of that kind only.
     """
-    names = []
-    for node in ast.parse(path.read_bytes()).body:
-        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("manifold_mpc."):
-            names += [str(node.module), *[f"{node.module}.{alias.name}" for alias in node.names]]
-    return frozenset(file for name in names if (file := module_file(name)).is_file())
-
-
-def closure(files: Iterable[Path]) -> set[Path]:
     seen: set[Path] = set()
-    waiting = list(files)
+    waiting = [script]
     while waiting:
         if (path := waiting.pop()) not in seen:
             seen.add(path)
-            waiting += _imports(path)
-    return seen
-
-
-@cache
-def code_digest(*files: Path) -> str:
-    """Changes when any of the files does, or anything that they import from the package."""
-    return hashlib.sha256("".join(sorted(map(file_digest, closure(files)))).encode()).hexdigest()[
-        :16
-    ]
+            waiting += _imports(path, choices)
+    return hashlib.sha256("".join(sorted(map(file_digest, seen))).encode()).hexdigest()[:16]

@@ -14,12 +14,12 @@ from manifold_mpc.pipeline.plan import Plan
 
 
 @cache
-def _cells_in(path: str) -> float:
+def _cells_in(path: Path) -> float:
     """Rows times columns of a data file, estimated from its size and its first lines."""
-    with Path(path).open("rb") as file:
+    with path.open("rb") as file:
         head = b"".join(islice(file, 200))
     separators = sum(head.count(mark) for mark in (b",", b";", b"\t", b"\n"))
-    return Path(path).stat().st_size * separators / max(len(head), 1)
+    return path.stat().st_size * separators / max(len(head), 1)
 
 
 class Needs:
@@ -29,7 +29,7 @@ class Needs:
     def _cells(self, name: str) -> float:
         system = self._config.systems[name]
         if system.data:
-            return _cells_in(system.data)
+            return sum(map(_cells_in, system.files))
         rows = sum(system.sampling.starts(len(system.point)).values()) * system.sampling.length
         return rows * (len(system.point) + (system.horizon or 1) * len(system.inputs))
 
@@ -40,7 +40,8 @@ class Needs:
 
     def _estimate(self, script: str, wildcards: Any) -> tuple[float, float]:
         """Megabytes and seconds."""
-        name = wildcards.system
+        if not (name := wildcards.get("system")):
+            return 1200, 60
         system, cells, solve = (
             self._config.systems[name],
             self._cells(name),

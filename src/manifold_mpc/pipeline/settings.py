@@ -5,23 +5,29 @@ digests of the code that the job runs and of the user's files that it reads.
 """
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
 
-from manifold_mpc.config.sampling import observed
+from manifold_mpc.config.evaluation import ClosedLoop, Studies
+from manifold_mpc.config.logs import Logs
+from manifold_mpc.config.maps import MapSettings, Subset
+from manifold_mpc.config.sampling import History, observed
 from manifold_mpc.files import Record
+from manifold_mpc.judging.labels import Label, ObserverLabel
+from manifold_mpc.mpc.symbols import files_read
+from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.fingerprints import code_digest, file_digest, module_file
 from manifold_mpc.pipeline.plan import Plan
 from manifold_mpc.pipeline.variants import Sweep
 from manifold_mpc.seeds import derive
 
 _ORDERED = ("states", "inputs", "references", "parameters")  # their order fixes x* and the moves
-_ALSO_FITS_WITH = {"estimator": ["joint"], "joint": ["recovery"]}
-_TEMPLATE = module_file("manifold_mpc.report.page").with_suffix(".html")
+_CHOOSES_CODE = ("kind", "study", "topic")
+_TEMPLATES = module_file("manifold_mpc.report").parent
 
 
 def canonical(value: Any, ordered: bool = False) -> Any:
@@ -33,6 +39,14 @@ def canonical(value: Any, ordered: bool = False) -> Any:
     return [canonical(item) for item in value] if isinstance(value, list | tuple) else value
 
 
+def _choices(value: Any) -> Iterator[str]:
+    if isinstance(value, dict):
+        yield from (each for key in _CHOOSES_CODE if isinstance(each := value.get(key), str))
+        value = list(value.values())
+    for item in value if isinstance(value, list) else ():
+        yield from _choices(item)
+
+
 class Settings:
     """Each public method takes the wildcards of the script of the same name."""
 
@@ -42,10 +56,10 @@ class Settings:
 
     def __call__(self, script: str) -> Callable[[Any], str]:
         def text(wildcards: Any) -> str:
-            settings = getattr(self, script)(**dict(wildcards.items()))
-            modules = [module_file(f"manifold_mpc.{name}") for name in settings.pop("modules", [])]
-            code = code_digest(self._workflow / "scripts" / f"{script}.py", *modules)
-            return json.dumps(canonical(settings | {"code": code}), separators=(",", ":"))
+            job = canonical(getattr(self, script)(**dict(wildcards.items())))
+            file = self._workflow / "scripts" / f"{script}.py"
+            job["reads"].append(code_digest(file, frozenset(_choices(job))))
+            return json.dumps(job, separators=(",", ":"))
 
         return text
 
@@ -54,200 +68,199 @@ class Settings:
 
     def _problem(self, system: str, *also: str) -> Record:
         problem = self._config.systems[system].problem(*also)
-        python = problem.python and file_digest(Path(problem.python.rpartition(":")[0]))
-        return {
-            "problem": problem,
-            "python": python,
-            "modules": ["mpc.linear"] if problem.linear else [],
-        }
+        return {"problem": problem, "reads": list(map(file_digest, files_read(problem)))}
 
     def _view(self, system: str, parametrization: str) -> Record:
         view = self._config.views(system)[parametrization]
         return self._problem(system, *observed(view)) | {"parametrization": view}
 
-    def _subset(self, system: str, sweep: Sweep) -> Record:
+    def _subset(self, system: str, sweep: Sweep) -> Subset:
         """The same rows for every parametrization and controller, so that they can be compared."""
-        return {"size": sweep.size, "seed": self._seed(system, "subset", sweep.repeat)}
+        return Subset(size=sweep.size, seed=self._seed(system, "subset", sweep.repeat))
 
-    def prepare(self, system: str) -> Record:
-        return self._problem(system)
-
-    def solve(self, system: str, shard: str) -> Record:
-        sampling, (group, first, stop) = (
-            self._config.systems[system].sampling,
-            self._plan.shards(system)[shard],
+    def _map(self, system: str, name: str) -> MapSettings:
+        variant = self._variants.maps[name]
+        seed = self._seed(system, variant.role, variant.settings.kind, variant.sweep.repeat)
+        return MapSettings(
+            role=variant.role, regressor=variant.settings, seed=seed, width=variant.width
         )
-        place = {"group": group, "first": first, "stop": stop, "steps": sampling.length}
-        place |= {
-            "seed": self._seed(system, "starts"),
-            "grid": sampling.grid if group == "main" else None,
-        }
-        return self._problem(system) | {"shard": place}
 
-    def merge_shards(self, system: str) -> Record:
+    def _embedding(self, name: str | None) -> Any:
+        return name and self._variants.embeddings[name].settings
+
+    def prepare(self, system: str) -> jobs.OnProblem:
+        return jobs.OnProblem(**self._problem(system))
+
+    def solve(self, system: str, shard: str) -> jobs.Solve:
         sampling = self._config.systems[system].sampling
-        splits = {"test_share": sampling.test_share, "seed": self._seed(system, "split")}
-        return self._problem(system) | splits | {"max_failures": sampling.max_failures}
+        group, first, stop = self._plan.shards(system)[shard]
+        return jobs.Solve(
+            **self._problem(system),
+            seed=self._seed(system, "starts"),
+            group=group,
+            first=first,
+            stop=stop,
+            steps=sampling.length,
+            grid=sampling.grid if group == "main" else None,
+        )
 
-    def import_policies(self, system: str) -> Record:
-        return self.merge_shards(system) | {
-            "data": file_digest(Path(str(self._config.systems[system].data)))
-        }
+    def merge_shards(self, system: str) -> jobs.MergeShards:
+        sampling = self._config.systems[system].sampling
+        return jobs.MergeShards(
+            **self._problem(system),
+            test_share=sampling.test_share,
+            seed=self._seed(system, "split"),
+            max_failures=sampling.max_failures,
+        )
 
-    def parametrize(self, system: str, parametrization: str) -> Record:
-        steps = self._config.systems[system].policy_steps
-        return self._view(system, parametrization) | {
-            "policy_steps": steps,
-            "seed": self._seed(system, "sensor"),
-        }
+    def import_policies(self, system: str) -> jobs.ImportPolicies:
+        settings, problem = self._config.systems[system], self._problem(system)
+        problem["reads"] += map(file_digest, settings.files)
+        return jobs.ImportPolicies(
+            **problem,
+            logs=Logs(**{name: getattr(settings, name) for name in Logs.model_fields}),
+            test_share=settings.sampling.test_share,
+            seed=self._seed(system, "split"),
+        )
 
-    def embed(self, system: str, parametrization: str, embedding: str) -> Record:
+    def parametrize(self, system: str, parametrization: str) -> jobs.Parametrize:
+        return jobs.Parametrize(
+            **self._view(system, parametrization),
+            policy_steps=self._config.systems[system].policy_steps,
+            seed=self._seed(system, "sensor"),
+        )
+
+    def embed(self, system: str, parametrization: str, embedding: str) -> jobs.Embed:
         variant = self._variants.embeddings[embedding]
-        return {"embedding": variant.settings, "subset": self._subset(system, variant.sweep)}
+        return jobs.Embed(embedding=variant.settings, subset=self._subset(system, variant.sweep))
 
-    def fit(self, system: str, parametrization: str, map: str) -> Record:
-        variant = self._variants.maps[map]
-        kind = variant.settings.kind
-        return {
-            "role": variant.role,
-            "regressor": variant.settings,
-            "width": variant.width,
-            "subset": self._subset(system, variant.sweep),
-            "seed": self._seed(system, variant.role, kind, variant.sweep.repeat),
-            "modules": [f"regressors.{name}" for name in (kind, *_ALSO_FITS_WITH.get(kind, ()))],
-        }
+    def fit(self, system: str, parametrization: str, map: str) -> jobs.Fit:
+        subset = self._subset(system, self._variants.maps[map].sweep)
+        return jobs.Fit(map=self._map(system, map), subset=subset)
 
-    def refine(self, system: str, parametrization: str, controller: str) -> Record:
-        variant, view = self._variants.controllers[controller], self._view(system, parametrization)
-        maps = [self.fit(system, parametrization, name) for name in variant.maps]
-        return view | {
-            "modules": view["modules"]
-            + [module for each in maps for module in each.pop("modules")],
-            "maps": maps,
-            "embedding": variant.embedding
-            and self._variants.embeddings[variant.embedding].settings,
-            "subset": self._subset(system, variant.sweep),
-            "refine": variant.refine,
-            "noise": self._config.systems[system].closed_loop.noise,
-            "seed": self._seed(system, "refine", variant.sweep.repeat),
-        }
+    def refine(self, system: str, parametrization: str, controller: str) -> jobs.Refine:
+        variant = self._variants.controllers[controller]
+        assert variant.refine
+        return jobs.Refine(
+            **self._view(system, parametrization),
+            maps=[self._map(system, name) for name in variant.maps],
+            embedding=self._embedding(variant.embedding),
+            subset=self._subset(system, variant.sweep),
+            refine=variant.refine,
+            closed_loop=ClosedLoop(noise=self._config.systems[system].closed_loop.noise),
+            seed=self._seed(system, "refine", variant.sweep.repeat),
+        )
 
-    def _origin(self, system: str, parametrization: str, section: str, name: str) -> Record:
-        """What a saved file says of how it was made."""
+    def _assemble(self, system: str, view: str, section: str, name: str) -> jobs.Assemble:
         variant, settings = getattr(self._variants, section)[name], self._config.systems[system]
-        view = self._view(system, parametrization)
-        return {
+        seen = self._view(system, view)
+        origin = {
             "system": system,
-            "parametrization": {parametrization: view["parametrization"]},
+            "parametrization": {view: seen["parametrization"]},
             "name": name,
             "definition": getattr(self._config, section)[variant.definition],
             "maps": {each: self._variants.maps[each].settings for each in variant.maps},
-            "embedding": variant.embedding
-            and self._variants.embeddings[variant.embedding].settings,
+            "embedding": self._embedding(variant.embedding),
             "sweep": asdict(variant.sweep),
-            "problem": view["problem"],
+            "problem": seen["problem"],
             "sampling": settings.sampling,
-            "data": settings.data and Path(settings.data).name,
+            "data": ", ".join(file.name for file in settings.files) or None,
             "seed": self._config.seed,
         }
+        return jobs.Assemble(origin=canonical(origin), subset=self._subset(system, variant.sweep))
 
-    def assemble_controller(self, system: str, parametrization: str, controller: str) -> Record:
-        subset = self._subset(system, self._variants.controllers[controller].sweep)
-        return {
-            "origin": self._origin(system, parametrization, "controllers", controller),
-            "subset": subset,
-        }
+    def assemble_controller(
+        self, system: str, parametrization: str, controller: str
+    ) -> jobs.Assemble:
+        return self._assemble(system, parametrization, "controllers", controller)
 
-    def assemble_observer(self, system: str, parametrization: str, observer: str) -> Record:
-        return {"origin": self._origin(system, parametrization, "observers", observer)}
+    def assemble_observer(self, system: str, parametrization: str, observer: str) -> jobs.Assemble:
+        return self._assemble(system, parametrization, "observers", observer)
 
-    def run_mpc(self, system: str, runs: str) -> Record:
+    def run_mpc(self, system: str, runs: str) -> jobs.RunMPC:
         settings, (kind, _, name) = self._config.systems[system], runs.partition("-")
-        loop = settings.closed_loop
-        own: Record = {"numbers": (0, loop.starts), "seed": self._seed(system, "closed_loop")}
-        if kind == "quiet":
-            loop = loop.model_copy(update={"noise": 0.0})
-        elif kind == "guarantee":
-            own = {"numbers": self._plan.guarantee_shards()[runs], "seed": self._seed(system, kind)}
-        elif kind == "scenario":
-            scenario = settings.scenarios[name].model_dump(include={"start", "references", "hold"})
-            own = {"scenario": scenario, "seed": self._seed(system, runs)}
-        return self._problem(system) | own | {"closed_loop": loop.model_dump(exclude={"starts"})}
+        noise = 0.0 if kind == "quiet" else settings.closed_loop.noise
+        common = self._problem(system)
+        common["closed_loop"] = ClosedLoop(steps=settings.closed_loop.steps, noise=noise)
+        if kind == "guarantee":
+            numbers = self._plan.guarantee_shards()[runs]
+            return jobs.RunMPC(**common, numbers=numbers, seed=self._seed(system, kind))
+        if kind == "scenario":
+            scenario = settings.scenarios[name].model_copy(update={"track": {}, "controllers": []})
+            return jobs.RunMPC(**common, scenario=scenario, seed=self._seed(system, runs))
+        numbers = (0, settings.closed_loop.starts)
+        return jobs.RunMPC(**common, numbers=numbers, seed=self._seed(system, "closed_loop"))
 
-    def closed_loop(self, system: str, parametrization: str, controller: str) -> Record:
-        return self._view(system, parametrization) | {"seed": self._seed(system, "measurements")}
+    def closed_loop(self, system: str, parametrization: str, controller: str) -> jobs.OnView:
+        seed = self._seed(system, "measurements")
+        return jobs.OnView(**self._view(system, parametrization), seed=seed)
 
-    def structure(self, system: str) -> Record:
-        settings = self._config.systems[system]
+    def structure(self, system: str) -> jobs.Structure:
+        settings, config = self._config.systems[system], self._config
         bifurcation = settings.bifurcation if settings.has_model else None
-        return self._problem(system, *[bifurcation.output] if bifurcation else []) | {
-            "bifurcation": bifurcation,
-            "parametrizations": list(self._config.views(system)),
-            "embeddings": [
-                (name, self._config.embeddings[name].kind) for name in self._config.run.embeddings
-            ],
-        }
+        return jobs.Structure(
+            **self._problem(system, *[bifurcation.output] if bifurcation else []),
+            bifurcation=bifurcation,
+            parametrizations=list(config.views(system)),
+            embeddings=[(name, config.embeddings[name].kind) for name in config.run.embeddings],
+        )
 
-    def summarize(self, system: str) -> Record:
-        settings, plan, controllers = self._config.systems[system], self._plan, []
-        for view, name in plan.each(system, "controllers"):
-            variant = self._variants.controllers[name]
-            definition = self._config.controllers[variant.definition]
-            embedding = getattr(definition, "embedding", None)
-            controllers.append(
-                {
-                    "parametrization": view,
-                    "controller": name,
-                    "definition": variant.definition,
-                    "recipe": definition.model_dump(exclude={"embedding"}),
-                    "through": embedding and self._config.embeddings[embedding].kind,
-                    "history": self._config.views(system)[view]
-                    if plan.has_history(system, view)
-                    else None,
-                    **asdict(variant.sweep),
-                }
-            )
+    def _label(self, system: str, view: str, name: str) -> Label:
+        variant, seen = self._variants.controllers[name], self._config.views(system)[view]
+        recipe = self._config.controllers[variant.definition]
+        embedding = getattr(recipe, "embedding", None)
+        return Label(
+            parametrization=view,
+            controller=name,
+            definition=variant.definition,
+            recipe=recipe,
+            through=embedding and self._config.embeddings[embedding].kind,
+            history=seen if isinstance(seen, History) else None,
+            **asdict(variant.sweep),
+        )
+
+    def summarize(self, system: str) -> jobs.Summarize:
+        settings, plan = self._config.systems[system], self._plan
         scenarios = list(settings.scenarios.items()) if settings.has_model else []
         tracked = [name for _, scenario in scenarios for name in scenario.track.values()]
-        observers = [
-            {"parametrization": v, "observer": o} for v, o in plan.each(system, "observers")
-        ]
-        return self._problem(system, *tracked) | {
-            "controllers": controllers,
-            "observers": observers,
-            "scenarios": scenarios,
-        }
+        return jobs.Summarize(
+            **self._problem(system, *tracked),
+            controllers=[self._label(system, *each) for each in plan.each(system, "controllers")],
+            observers=[
+                ObserverLabel(parametrization=view, observer=name)
+                for view, name in plan.each(system, "observers")
+            ],
+            scenarios=scenarios,
+        )
 
-    def study(self, system: str, study: str) -> Record:
+    def study(self, system: str, study: str) -> jobs.Study:
         shown = [name for view in self._config.views(system).values() for name in observed(view)]
-        problem = self._problem(system, *shown)
-        return problem | {
-            "modules": [*problem["modules"], f"studies.{study}"],
-            "study": study,
-            "settings": self._config.studies.model_dump(include={study}),
-            "seed": self._seed(system, study),
-        }
+        return jobs.Study(
+            **self._problem(system, *shown),
+            study=study,
+            settings=Studies(**self._config.studies.model_dump(include={study})),
+            seed=self._seed(system, study),
+        )
 
-    def figures(self, system: str, topic: str) -> Record:
-        return {"topic": topic, "modules": [f"report.figures.{topic}"]}
+    def figures(self, system: str, topic: str) -> jobs.Figures:
+        return jobs.Figures(topic=topic)
 
-    def toy(self) -> Record:
-        return {}
+    def toy(self) -> jobs.Job:
+        return jobs.Job()
 
-    def tables(self) -> Record:
-        return {
-            "systems": self._plan.systems,
-            "claims": file_digest(self._workflow / "report" / "claims.yaml"),
-        }
+    def tables(self) -> jobs.Tables:
+        claims = file_digest(self._workflow / "report" / "claims.yaml")
+        return jobs.Tables(systems=self._plan.systems, reads=[claims])
 
-    def report(self) -> Record:
-        """The config goes as text, to keep its order, and without systems that do not run."""
+    def report(self) -> jobs.Report:
+        """The config is shown without the systems and controllers that do not run."""
         config, variants = self._config.model_dump(mode="json", exclude_none=True), self._variants
         definitions = [v.definition for v in variants.controllers.values()]
         config["systems"] = {name: config["systems"][name] for name in self._plan.systems}
         config["controllers"] = {name: config["controllers"][name] for name in definitions}
-        files = [_TEMPLATE, self._workflow / "report" / "figure.rst"]
-        return self.tables() | {
-            "config": json.dumps(config),
-            "templates": list(map(file_digest, files)),
-        }
+        files = [*sorted(_TEMPLATES.glob("*.html")), self._workflow / "report" / "figure.rst"]
+        return jobs.Report(
+            systems=self._plan.systems,
+            config=json.dumps(config),
+            reads=[*self.tables().reads, *map(file_digest, files)],
+        )

@@ -4,13 +4,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pydantic import TypeAdapter
 
-from manifold_mpc.config.controllers import Joint
-from manifold_mpc.config.regressors import RegressorSettings
+from manifold_mpc.config.maps import MapSettings
 from manifold_mpc.features.conditioning import condition
 from manifold_mpc.features.dataset import Dataset
-from manifold_mpc.files import Record
 from manifold_mpc.numerics import r_squared
 from manifold_mpc.regressors.base import Fit
 from manifold_mpc.regressors.fitting import checked, fit
@@ -18,12 +15,10 @@ from manifold_mpc.runtime.layers import Affine, apply, fold
 from manifold_mpc.seeds import thin
 
 
-def fit_map(
-    role: str, regressor: Record, data: Dataset, phi: Any, seed: int, width: int | None = None
-) -> Fit:
+def fit_map(wanted: MapSettings, data: Dataset, phi: Any) -> Fit:
     """`data` holds training rows only, and `phi` their coordinates, if the role has any."""
-    is_joint = regressor["kind"] == "joint"
-    settings: Any = TypeAdapter(Joint if is_joint else RegressorSettings).validate_python(regressor)
+    role, seed, width = wanted.role, wanted.seed, wanted.width
+    settings: Any = wanted.regressor
     flat = data.policy.reshape(len(data.x), -1)
     match role:
         case "encoder":

@@ -5,13 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from manifold_mpc.files import Record
+from manifold_mpc.judging.results import Entry, ObserverEntry
 from manifold_mpc.report.results import SystemResults
 
 _CLEAR = 1.25  # a smaller ratio of errors is within what another seed gives
-
-
-def label(entry: Record) -> str:
-    return f"{entry.get('controller') or entry['observer']} ({entry['parametrization']})"
 
 
 def manifold_gains(system: SystemResults) -> list[Record]:
@@ -20,26 +17,27 @@ def manifold_gains(system: SystemResults) -> list[Record]:
     A twin has the same recipe or, for a chain, fits the encoder's regressor directly.
     """
 
-    def twins(a: Record, b: Record) -> bool:
-        same = all(a[key] == b[key] for key in ("parametrization", "size", "repeat"))
-        if not same or b["through"] or a["recipe"]["refine"] != b["recipe"]["refine"]:
+    def twins(a: Entry, b: Entry) -> bool:
+        same = (a.parametrization, a.size, a.repeat) == (b.parametrization, b.size, b.repeat)
+        own, other = (each.recipe.model_dump(exclude={"embedding"}) for each in (a, b))
+        if not same or b.through or own.get("refine") != other.get("refine"):
             return False
-        if a["recipe"]["kind"] == "joint":
-            return a["recipe"] == b["recipe"] and a["dimension"] == b["dimension"]
-        return a["recipe"]["encoder"] == b["recipe"].get("regressor")
+        if own["kind"] == "chain":
+            return bool(own["encoder"] == other.get("regressor"))
+        return own == other and a.dimension == b.dimension
 
-    fitted = [entry for entry in system.summary["controllers"] if "failure" not in entry]
+    fitted = system.summary.fitted
     groups: dict[tuple, list[tuple[float, float]]] = {}
-    for a in (entry for entry in fitted if entry["through"]):
+    for a in (entry for entry in fitted if entry.through):
         for b in (entry for entry in fitted if twins(a, entry)):
             key = (
-                a["definition"],
-                b["definition"],
-                a["parametrization"],
-                a["policies"],
-                a["dimension"],
+                a.definition,
+                b.definition,
+                a.parametrization,
+                a.policies,
+                a.dimension,
             )
-            groups.setdefault(key, []).append((a["first_move_mse"], b["first_move_mse"]))
+            groups.setdefault(key, []).append((a.first_move_mse, b.first_move_mse))
     rows = []
     for key, pairs in groups.items():
         own, direct = np.maximum(np.array(pairs).T, 1e-300)
@@ -83,7 +81,8 @@ def guarantee(row: Record) -> str:
     return (
         f"With {100 * row['confidence']:g}% confidence, at least {bound:g}% of the feasible starts "
         "in the sampling box keep all hard constraints and stay within "
-        f"{100 * row['margin']:g}% of the MPC's cost under {label(row)}. "
+        f"{100 * row['margin']:g}% of the MPC's cost under {row['controller']} "
+        f"({row['parametrization']}). "
         f"It passed {row['successes']} of {row['starts']} independent runs."
     )
 
@@ -120,40 +119,38 @@ def _data_warnings(system: SystemResults) -> Iterator[str]:
 
 
 def _fit_warnings(system: SystemResults) -> Iterator[str]:
-    for entry in system.summary["controllers"] + system.summary["observers"]:
-        if "failure" in entry:
-            yield f"{label(entry)} failed. {entry['failure']}"
-        elif not entry["errors"]:
-            yield f"{label(entry)} is not scored: every first move is saturated."
-        for name, found in entry.get("maps", {}).items():
+    entries: list[Entry | ObserverEntry] = [*system.summary.controllers, *system.summary.observers]
+    for entry in entries:
+        if entry.failure:
+            yield f"{entry.title} failed. {entry.failure}"
+        elif not entry.errors:
+            yield f"{entry.title} is not scored: every first move is saturated."
+        for name, found in entry.maps.items():
             yield from (
-                f"{name} ({entry['parametrization']}): {line}" for line in found.get("warnings", [])
+                f"{name} ({entry.parametrization}): {line}" for line in found.get("warnings", [])
             )
-        if "c_note" in entry:
-            yield entry["c_note"]
+    yield from (entry.c_note for entry in system.summary.fitted if entry.c_note)
 
 
 def _loop_warnings(system: SystemResults) -> Iterator[str]:
-    mpc, best = system.summary.get("mpc"), system.recommended
+    mpc, best = system.summary.mpc, system.summary.best
     if mpc is None:
         yield (
             "There is no model, so closed-loop scores, refinement and the studies are skipped. "
             "Controllers are ranked by their first move's error, which does not show stability."
         )
         return
-    yield from filter(
-        None, [mpc["note"], *[study.get("note") for study in system.studies.values()]]
-    )
-    if mpc["unsolved"]:
+    yield from filter(None, [mpc.note, *[study.get("note") for study in system.studies.values()]])
+    if mpc.unsolved:
         yield (
-            f"In closed loop the implicit MPC found no solution at {mpc['unsolved']:,} of "
-            f"{mpc['solves']:,} steps, and played its last plan there."
+            f"In closed loop the implicit MPC found no solution at {mpc.unsolved:,} of "
+            f"{mpc.solves:,} steps, and played its last plan there."
         )
-    if diverged := [label(entry) for entry in system.fitted if entry["noisy"]["diverged"]]:
+    if diverged := [entry.title for entry in system.summary.ranked if entry.loop.diverged]:
         yield f"These diverged from some starts: {', '.join(diverged)}."
-    if best and best["noisy"]["relative_violation"] > 1e-6:
+    if best and best.loop.relative_violation > 1e-6:
         yield (
-            f"{label(best)} breaks a constraint by up to {best['noisy']['max_violation']:.2g} "
-            f"(the MPC: {best['noisy']['mpc_max_violation']:.2g}). A saved controller enforces "
+            f"{best.title} breaks a constraint by up to {best.loop.max_violation:.2g} "
+            f"(the MPC: {best.loop.mpc_max_violation:.2g}). A saved controller enforces "
             "only its input limits; use its projection or a guard for the rest."
         )

@@ -25,10 +25,10 @@ def _mse(
 ) -> dict[str, dict[str, float]]:
     """On `test`, the paper's split: by parametrization, then controller."""
     found: dict[str, dict[str, float]] = {}
-    for entry in system.summary["controllers"]:
-        rows = [r for r in entry.get("errors", []) if (r["split"], r["step"]) == ("test", step)]
-        if rows and entry["controller"] in controllers and not entry["history"]:
-            found.setdefault(entry["parametrization"], {})[entry["controller"]] = rows[0]["mse"]
+    for entry in system.summary.controllers:
+        rows = [r for r in entry.errors if (r.split, r.step) == ("test", step)]
+        if rows and entry.controller in controllers and not entry.history:
+            found.setdefault(entry.parametrization, {})[entry.controller] = rows[0].mse
     return found
 
 
@@ -152,10 +152,10 @@ def later_moves(system: SystemResults, controllers: list[str]) -> Measured:
 def inverse(system: SystemResults) -> Measured:
     first = next(iter(system.structure["parametrizations"]))
     shares = {
-        entry["observer"]: max(row["mse"] / row["variance"] for row in rows)
-        for entry in system.summary["observers"]
-        if entry["parametrization"] == first
-        and (rows := [r for r in entry.get("errors", []) if r["split"] == "test" and r["variance"]])
+        entry.observer: max(row.mse / row.variance for row in rows)
+        for entry in system.summary.observers
+        if entry.parametrization == first
+        and (rows := [r for r in entry.errors if r.split == "test" and r.variance])
     }
     if not shares:
         return None
@@ -167,14 +167,10 @@ def inverse(system: SystemResults) -> Measured:
 
 @_measure
 def closed_loop(system: SystemResults, controller: str) -> Measured:
-    scores = [
-        e["noisy"]
-        for e in system.summary["controllers"]
-        if e["controller"] == controller and "noisy" in e
-    ]
+    scores = [e.noisy for e in system.summary.controllers if e.controller == controller and e.noisy]
     if not scores:
         return None
-    ratio, worst = scores[0]["cost_ratio"], scores[0]["worst_cost_ratio"]
+    ratio, worst = scores[0].cost_ratio, scores[0].worst_cost_ratio
     return ratio, f"cost ratio {ratio:.4g}; {worst:.3g} from the worst start"
 
 
@@ -212,9 +208,9 @@ def sparse_feedback(system: SystemResults) -> Measured:
 @_measure
 def policy_observer(system: SystemResults) -> Measured:
     best: dict[str, float] = {}
-    for entry in system.fitted:
-        if "quiet" in entry and not any(entry["history"]["noise"].values()):
-            name = ", ".join(entry["history"]["measure"])
-            best[name] = min(best.get(name, np.inf), entry["quiet"]["cost_ratio"])
+    for entry in system.summary.ranked:
+        if entry.quiet and entry.history and not any(entry.history.noise.values()):
+            name = ", ".join(entry.history.measure)
+            best[name] = min(best.get(name, np.inf), entry.quiet.cost_ratio)
     text = "cost ratio without noise: " + ", ".join(f"{v:.4g} (from {k})" for k, v in best.items())
     return (max(best.values()), text) if best else None

@@ -15,7 +15,7 @@ from manifold_mpc import __version__
 from manifold_mpc.files import Record, read_json
 from manifold_mpc.report import findings
 from manifold_mpc.report.results import Results
-from manifold_mpc.report.tables import build_tables, kept_phi
+from manifold_mpc.report.tables import build_tables
 
 _PACKAGES = (
     "snakemake",
@@ -81,7 +81,6 @@ def render(
         tables=tables,
         figures=_figures(folders, captions),
         findings=findings,
-        kept_phi=kept_phi,
         seed=config["seed"],
         config=yaml.safe_dump(
             config, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110

@@ -5,24 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from manifold_mpc.files import Record, read_json
+from manifold_mpc.judging.results import Summary
 
 
 @dataclass(frozen=True)
 class SystemResults:
     structure: Record
-    summary: Record
+    summary: Summary
     studies: dict[str, Record]
-
-    @property
-    def fitted(self) -> list[Record]:
-        """The controllers that could be fitted, best first."""
-        entries = [entry for entry in self.summary["controllers"] if "failure" not in entry]
-        return sorted(entries, key=lambda entry: entry["rank"])
-
-    @property
-    def recommended(self) -> Record | None:
-        index = self.summary["recommended"]
-        return None if index is None else self.summary["controllers"][index]
 
     def embeddings(self, kind: str) -> dict[str, Record]:
         """For each parametrization, its first embedding of this kind."""
@@ -52,6 +42,7 @@ def read_results(systems: Sequence[str], records: Sequence[Path], toy: Sequence[
         folder = path.parent if path.stem in ("structure", "summary") else path.parents[1]
         own[folder.name][path.stem] = read_json(path)
     found = {
-        name: SystemResults(r.pop("structure"), r.pop("summary"), r) for name, r in own.items()
+        name: SystemResults(r.pop("structure"), Summary(**r.pop("summary")), r)
+        for name, r in own.items()
     }
     return Results(found, read_json(toy[0]) if toy else None)

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from manifold_mpc.files import Record, write_text
+from manifold_mpc.judging.results import Summary
 from manifold_mpc.policies.spreadsheet import markdown, write_csv
 from manifold_mpc.report.claims import judge
 from manifold_mpc.report.columns import COLUMNS
@@ -15,34 +16,23 @@ from manifold_mpc.report.results import Results, SystemResults
 Rows = Iterator[tuple[str, Record]]  # a table's name, and a row that may have further keys
 
 
-def kept_phi(entry: Record) -> list[float]:
-    return next(
-        (found["phi_r2"] for found in entry.get("maps", {}).values() if "phi_r2" in found), []
-    )
-
-
-def _controller_rows(system: SystemResults) -> Rows:
-    for entry in system.summary["controllers"]:
-        status = f"failed: {entry['failure']}" if "failure" in entry else "fitted"
-        yield "controllers", entry | {"status": status, "recommended": entry is system.recommended}
-        if "failure" in entry:
+def _controller_rows(summary: Summary) -> Rows:
+    for entry in summary.controllers:
+        row, status = entry.row(), f"failed: {entry.failure}" if entry.failure else "fitted"
+        yield "controllers", row | {"status": status, "recommended": entry is summary.best}
+        if entry.failure:
             continue
-        yield "latency", entry | {"mpc_seconds": system.summary.get("mpc", {}).get("seconds")}
-        yield from (("policy_mse", entry | row) for row in entry["errors"])
-        yield from (
-            ("phi_r2", entry | {"coordinate": k, "r2": r2})
-            for k, r2 in enumerate(kept_phi(entry), 1)
-        )
-        if "noisy" in entry:
-            yield "closed_loop", entry | entry["noisy"]
-        for runs in ("quiet", "noisy") if "quiet" in entry else ():
-            view = entry["history"]
-            sensors = {"measured": " ".join(view["measure"]), "history": view["history"]}
-            noise = {
-                "measurement_noise": max(view["noise"].values(), default=0.0),
-                "state_noise": runs == "noisy",
-            }
-            yield "policy_observer", entry | entry[runs] | sensors | noise
+        yield "latency", row | {"mpc_seconds": summary.mpc and summary.mpc.seconds}
+        yield from (("policy_mse", row | dict(error)) for error in entry.errors)
+        for k, r2 in enumerate(entry.kept_phi, 1):
+            yield "phi_r2", row | {"coordinate": k, "r2": r2}
+        if entry.noisy:
+            yield "closed_loop", row | dict(entry.noisy)
+        if entry.quiet and (view := entry.history):
+            row |= {"measured": " ".join(view.measure), "history": view.history}
+            row |= {"measurement_noise": max(view.noise.values(), default=0.0)}
+            yield "policy_observer", row | dict(entry.quiet) | {"state_noise": False}
+            yield "policy_observer", row | dict(entry.loop) | {"state_noise": True}
 
 
 def _structure_rows(structure: Record) -> Rows:
@@ -64,10 +54,10 @@ def _structure_rows(structure: Record) -> Rows:
 
 
 def _rows(system: SystemResults) -> Rows:
-    yield from _controller_rows(system)
+    yield from _controller_rows(system.summary)
     yield from _structure_rows(system.structure)
-    for entry in system.summary["observers"]:
-        yield from (("inverse_mse", entry | row) for row in entry.get("errors", []))
+    for entry in system.summary.observers:
+        yield from (("inverse_mse", dict(entry) | dict(row)) for row in entry.errors)
     for name, study in system.studies.items():
         yield from (("guarantees" if name == "guarantee" else name, row) for row in study["rows"])
 

@@ -48,7 +48,7 @@ def study(context: Context) -> Record:
                     ]
             worst = violations(model, baseline.runs, trace)[:, :, hard].max(axis=(1, 2))
             row |= {"max_violation": worst.max(), "violating_runs": int(np.sum(worst > TOLERANCE))}
-            row |= {"cost_ratio": judge.score(trace)["cost_ratio"], "starts": len(worst)}
+            row |= {"cost_ratio": judge.score(trace).cost_ratio, "starts": len(worst)}
             rows.append({"method": name, "state_noise": condition == "noisy"} | row)
     return {"rows": rows, "dead_ends": dead_ends}
 

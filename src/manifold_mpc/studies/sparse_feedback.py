@@ -30,7 +30,9 @@ def study(context: Context) -> Record:
                 baseline.trace if known else simulate(mpc.model, baseline.runs, law)
             )
             kept = ("cost_ratio", "worst_cost_ratio", "max_violation", "diverged")
-            rows.append({"strategy": name, "interval": every} | {key: score[key] for key in kept})
+            rows.append(
+                {"strategy": name, "interval": every} | {key: getattr(score, key) for key in kept}
+            )
     return {"rows": rows}
 
 

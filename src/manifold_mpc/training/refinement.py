@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from manifold_mpc.config.controllers import Refinement
-from manifold_mpc.config.embeddings import embedding_from
+from manifold_mpc.config.embeddings import PCA, DiffusionMaps
 from manifold_mpc.config.evaluation import ClosedLoop
+from manifold_mpc.config.maps import MapSettings
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.features.view import View
-from manifold_mpc.files import Record
 from manifold_mpc.manifold.learning import embed_dataset
 from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.progress import log, progress
@@ -22,10 +22,12 @@ from manifold_mpc.simulation.laws import Explicit
 from manifold_mpc.simulation.runs import simulate
 
 
-def fit_controller(data: Dataset, embedding: Record | None, maps: list[Record]) -> Fit:
+def fit_controller(
+    data: Dataset, embedding: DiffusionMaps | PCA | None, maps: list[MapSettings]
+) -> Fit:
     """The embedding and all maps of one controller, from their jobs' settings."""
-    phi = embed_dataset(data, embedding_from(embedding)).coordinates if embedding else None
-    fits = [fit_map(m["role"], m["regressor"], data, phi, m["seed"], m["width"]) for m in maps]
+    phi = embed_dataset(data, embedding).coordinates if embedding else None
+    fits = [fit_map(each, data, phi) for each in maps]
     warnings = [line for fit in fits for line in fit.diagnostics.get("warnings", [])]
     layers = [layer for fit in fits for layer in fit.layers]
     return Fit(layers, fits[0].diagnostics | {"warnings": warnings})

@@ -1,5 +1,7 @@
 """Errors against the solved policies, and how training went."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import seaborn as sns
@@ -7,12 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from manifold_mpc.files import Record
+from manifold_mpc.judging.results import Entry, ObserverEntry
 from manifold_mpc.report.figures.style import MARKERS, colours, one_legend, panels
 
 
-def _errors(entries: list[Record], *labels: str) -> pd.DataFrame:
+def _errors(entries: Sequence[Entry | ObserverEntry], *labels: str) -> pd.DataFrame:
     return pd.DataFrame(
-        [{k: e[k] for k in labels} | row for e in entries for row in e.get("errors", [])]
+        [{k: getattr(e, k) for k in labels} | dict(row) for e in entries for row in e.errors]
     )
 
 
@@ -43,7 +46,7 @@ def _held_out(table: pd.DataFrame) -> list[str]:
     return [split for split in ("test", "unseen") if split in set(table["split"])] or ["train"]
 
 
-def policy_mse(controllers: list[Record], name: str) -> Figure:
+def policy_mse(controllers: list[Entry], name: str) -> Figure:
     table = _errors(controllers, "parametrization", "definition").query("input == @name")
     steps, splits = [k for k in (0, 4, 9) if k in set(table["step"])], _held_out(table)
     figure, grid = panels(len(splits), len(steps), 3.1, 2.3, sharey=True, sharex=True)
@@ -56,7 +59,7 @@ def policy_mse(controllers: list[Record], name: str) -> Figure:
     return figure
 
 
-def inverse_mse(observers: list[Record]) -> Figure | None:
+def inverse_mse(observers: list[ObserverEntry]) -> Figure | None:
     table = _errors(observers, "parametrization", "observer")
     if table.empty:
         return None
@@ -77,11 +80,11 @@ def inverse_mse(observers: list[Record]) -> Figure | None:
     return figure
 
 
-def training(entries: list[Record]) -> Figure | None:
+def training(entries: Sequence[Entry | ObserverEntry]) -> Figure | None:
     curves = {
-        (entry["parametrization"], name): np.array(found["loss_curve"])
+        (entry.parametrization, name): np.array(found["loss_curve"])
         for entry in entries
-        for name, found in entry.get("maps", {}).items()
+        for name, found in entry.maps.items()
         if "loss_curve" in found
     }
     views, palette = list(dict.fromkeys(v for v, _ in curves)), colours(name for _, name in curves)
@@ -97,9 +100,9 @@ def training(entries: list[Record]) -> Figure | None:
     return figure
 
 
-def sweep(controllers: list[Record]) -> Figure | None:
+def sweep(controllers: list[Entry]) -> Figure | None:
     """The line is the median over repeats, and the band their whole range."""
-    table = pd.DataFrame(controllers)
+    table = pd.DataFrame([entry.row() for entry in controllers])
     if not (
         table["size"].notna().any() or table["dimension"].notna().any() or table["repeat"].any()
     ):

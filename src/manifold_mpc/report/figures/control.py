@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from manifold_mpc.files import Record
+from manifold_mpc.judging.results import Entry, Summary
 from manifold_mpc.report.figures import accuracy
 from manifold_mpc.report.figures.style import (
     MARKERS,
@@ -19,40 +20,38 @@ from manifold_mpc.report.figures.style import (
 
 
 def figures(records: dict[str, Record]) -> Figures:
-    summary = records["summary"]
-    fitted = [entry for entry in summary["controllers"] if "failure" not in entry]
+    summary = Summary(**records["summary"])
+    fitted = summary.fitted
     if fitted:
-        for name in summary["inputs"][:4]:
+        for name in summary.inputs[:4]:
             yield f"policy_mse-{name}", accuracy.policy_mse(fitted, name)
         if figure := accuracy.sweep(fitted):
             yield "sweep", figure
-        if "noisy" in fitted[0]:
-            yield "closed_loop", _ranking(fitted)
+        if summary.mpc:
+            yield "closed_loop", _ranking(summary.ranked)
         yield "tradeoff", _tradeoff(fitted)
-    for name, scenario in summary.get("scenarios", {}).items():
-        yield f"scenario-{name}", _scenario(scenario, summary["inputs"], summary["dt"])
-    if figure := accuracy.inverse_mse(summary["observers"]):
+    for name, scenario in summary.scenarios.items():
+        yield f"scenario-{name}", _scenario(scenario, summary.inputs, summary.dt)
+    if figure := accuracy.inverse_mse(summary.observers):
         yield "inverse_mse", figure
-    if figure := accuracy.training(fitted + summary["observers"]):
+    if figure := accuracy.training([*fitted, *summary.observers]):
         yield "training", figure
 
 
-def _ranking(controllers: list[Record]) -> Figure:
-    best = sorted(controllers, key=lambda entry: entry["rank"])[:30]
+def _ranking(controllers: list[Entry]) -> Figure:
+    best = controllers[:30]
     figure, ((axes,),) = panels(1, 1, 6.5, 0.9 + 0.2 * len(best))
     rows = np.arange(len(best))
     mean, worst = (
-        np.array([e["noisy"][key] for e in best]) - 1 for key in ("cost_ratio", "worst_cost_ratio")
+        np.array([getattr(e.loop, key) for e in best]) - 1
+        for key in ("cost_ratio", "worst_cost_ratio")
     )
     axes.hlines(rows, mean, worst, color="0.8", linewidth=1)
     axes.plot(mean, rows, "o", label="all starts")
     axes.plot(
         worst, rows, "|", markersize=8, markeredgewidth=1.5, color=PALETTE[3], label="worst start"
     )
-    labels = [
-        f"{e['controller']} ({e['parametrization']}){', diverged' * bool(e['noisy']['diverged'])}"
-        for e in best
-    ]
+    labels = [f"{e.title}{', diverged' * bool(e.loop.diverged)}" for e in best]
     axes.set_yticks(rows, labels)
     axes.set_ylim(len(best) - 0.4, -0.6)
     excess_axis(axes, "x", np.append(mean, worst))
@@ -60,11 +59,14 @@ def _ranking(controllers: list[Record]) -> Figure:
     return figure
 
 
-def _tradeoff(controllers: list[Record]) -> Figure:
-    table, in_loop = pd.DataFrame(controllers), "noisy" in controllers[0]
+def _tradeoff(controllers: list[Entry]) -> Figure:
+    table, in_loop = (
+        pd.DataFrame([entry.row() for entry in controllers]),
+        bool(controllers[0].noisy),
+    )
     clock = (
         ("c_seconds", "one call in C (µs)")
-        if "c_seconds" in table
+        if table["c_seconds"].notna().any()
         else ("python_seconds", "one call in Python (µs)")
     )
     scales = [
@@ -72,7 +74,7 @@ def _tradeoff(controllers: list[Record]) -> Figure:
         (table["c_table_bytes"] / 1024, "tables in C (KiB)"),
     ]
     quality = np.array(
-        [e["noisy"]["cost_ratio"] - 1 if in_loop else e["first_move_mse"] for e in controllers]
+        [e.loop.cost_ratio - 1 if in_loop else e.first_move_mse for e in controllers]
     )
     palette, views = colours(table["definition"]), list(dict.fromkeys(table["parametrization"]))
     figure, (row,) = panels(1, 2, 3.8, 3, sharey=True)

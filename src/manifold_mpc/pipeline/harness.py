@@ -17,20 +17,16 @@ from manifold_mpc.files import write_arrays
 from manifold_mpc.progress import log
 
 
-class Job:
-    """`job["key"]` is a setting; `job.path` and `job.paths` give the files of an option."""
+class Files:
+    """The inputs and outputs of a job, by their names in its rule."""
 
-    def __init__(self, settings: dict[str, Any], arguments: list[str]) -> None:
-        self.settings = settings
+    def __init__(self, arguments: list[str]) -> None:
         self._files: dict[str, list[Path]] = {}
         for argument in arguments:
             if argument.startswith("--"):
                 current = self._files[argument[2:]] = []
             elif argument:
                 current.append(Path(argument))
-
-    def __getitem__(self, key: str) -> Any:
-        return self.settings[key]
 
     def paths(self, option: str) -> list[Path]:
         return self._files[option]
@@ -53,8 +49,11 @@ def recording_failure(path: Path) -> Iterator[None]:
         write_arrays(path, {"failure": str(error)}, {})
 
 
-def run(main: Callable[[Job], None]) -> None:
-    """All output goes to the log. Progress and errors go to the terminal as well."""
+def run(main: Callable[[Any, Files], None]) -> None:
+    """Reads the settings as the type of `main`'s argument `job`.
+
+    All output goes to the log. Progress and errors go to the terminal as well.
+    """
     log_path = Path(sys.argv[1])
     terminal = os.fdopen(os.dup(2), "w")
     with log_path.open("w") as file:  # at the level of descriptors, where the solvers print
@@ -68,7 +67,7 @@ def run(main: Callable[[Job], None]) -> None:
     logging.raiseExceptions = False  # the log itself may be on a full disk
     began = time.monotonic()
     try:
-        main(Job(json.load(sys.stdin), sys.argv[2:]))
+        main(main.__annotations__["job"](**json.load(sys.stdin)), Files(sys.argv[2:]))
     except UserError as error:
         log.error(f"error: {error}")
         sys.exit(1)

@@ -1,0 +1,116 @@
+"""What each script is told: all that its result depends on, and nothing else."""
+
+from pydantic import Field
+
+from manifold_mpc.config.controllers import Refinement
+from manifold_mpc.config.embeddings import EmbeddingSettings
+from manifold_mpc.config.evaluation import Bifurcation, ClosedLoop, Scenario, Studies
+from manifold_mpc.config.logs import Logs
+from manifold_mpc.config.maps import MapSettings, Subset
+from manifold_mpc.config.problem import Problem
+from manifold_mpc.config.sampling import Parametrization
+from manifold_mpc.files import Record
+from manifold_mpc.judging.labels import Label, ObserverLabel
+from manifold_mpc.stored import Stored
+
+
+class Job(Stored):
+    reads: list[str] = Field(default_factory=list)
+    """Digests of files that the job reads and that Snakemake does not watch."""
+
+
+class OnProblem(Job):
+    problem: Problem
+
+
+class OnView(OnProblem):
+    parametrization: Parametrization
+    seed: int
+
+
+class Solve(OnProblem):
+    seed: int
+    group: str
+    first: int
+    stop: int
+    steps: int
+    grid: int | None
+
+
+class MergeShards(OnProblem):
+    test_share: float
+    seed: int
+    max_failures: float
+
+
+class ImportPolicies(OnProblem):
+    logs: Logs
+    test_share: float
+    seed: int
+
+
+class Parametrize(OnView):
+    policy_steps: int | None
+
+
+class Embed(Job):
+    embedding: EmbeddingSettings
+    subset: Subset
+
+
+class Fit(Job):
+    map: MapSettings
+    subset: Subset
+
+
+class Refine(OnView):
+    maps: list[MapSettings]
+    embedding: EmbeddingSettings | None
+    subset: Subset
+    refine: Refinement
+    closed_loop: ClosedLoop
+
+
+class Assemble(Job):
+    origin: Record
+    """What the saved file says of how it was made."""
+    subset: Subset
+
+
+class RunMPC(OnProblem):
+    closed_loop: ClosedLoop
+    seed: int
+    numbers: tuple[int, int] = (0, 0)
+    scenario: Scenario | None = None
+
+
+class Structure(OnProblem):
+    bifurcation: Bifurcation | None
+    parametrizations: list[str]
+    embeddings: list[tuple[str, str]]
+    """Names and kinds."""
+
+
+class Summarize(OnProblem):
+    controllers: list[Label]
+    observers: list[ObserverLabel]
+    scenarios: list[tuple[str, Scenario]]
+
+
+class Study(OnProblem):
+    study: str
+    settings: Studies
+    seed: int
+
+
+class Figures(Job):
+    topic: str
+
+
+class Tables(Job):
+    systems: list[str]
+
+
+class Report(Tables):
+    config: str
+    """As JSON text, which keeps its order."""

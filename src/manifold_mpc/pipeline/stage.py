@@ -1,0 +1,41 @@
+"""One rule of the workflow: what it builds from what. Its log and its command follow from that."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    output: dict[str, Any]
+    input: dict[str, Any] = field(default_factory=dict)
+    priority: int = 0
+    local: bool = False
+    """A roll-up, which is not worth sending to a cluster."""
+    only: dict[str, str] = field(default_factory=dict)
+    """Patterns that wildcards must match."""
+    script: str = ""
+    """The default is the rule's name."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "script", self.script or self.name)
+
+    @property
+    def log(self) -> Path:
+        """system/parametrization/script/the other wildcards, as far as the rule has them."""
+        names = dict.fromkeys(re.findall(r"\{\w+\}", str(next(iter(self.output.values())))))
+        owners = [name for name in names if name in ("{system}", "{parametrization}")]
+        others = [name for name in names if name not in owners]
+        return Path("/".join([*owners, self.script, *others]) + ".log")
+
+    @property
+    def command(self) -> str:
+        options = [
+            f"--{name} {{{side}.{name}:q}}"
+            for side, names in (("input", self.input), ("output", self.output))
+            for name in names
+        ]
+        program = f'"$MANIFOLD_MPC_PYTHON" -P "$MANIFOLD_MPC_WORKFLOW"/scripts/{self.script}.py'
+        return f"{program} {{log:q}} {' '.join(options)} <<< {{params.job:q}}"
