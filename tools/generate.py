@@ -22,6 +22,8 @@ SECTIONS = {
     "History": "systems.NAME.parametrizations.NAME, as a history",
     "Sampling": "systems.NAME.sampling",
     "ClosedLoop": "systems.NAME.closed_loop",
+    "Goal": "systems.NAME.goal",
+    "Stress": "systems.NAME.stress",
     "Scenario": "systems.NAME.scenarios.NAME",
     "Bifurcation": "systems.NAME.bifurcation",
     "DiffusionMaps": "embeddings.NAME, kind dmaps (the default)",

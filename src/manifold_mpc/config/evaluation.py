@@ -21,6 +21,22 @@ class ClosedLoop(Section):
     """Standard deviation added at each step, for all states or by name. Default: 0.2% of range."""
 
 
+class Goal(Section):
+    cost_ratio: Annotated[Number, Field(ge=1)] = 1.01
+    """The most that the closed loop may cost over all starts, as a multiple of the MPC's."""
+    worst_cost_ratio: Annotated[Number, Field(ge=1)] = 1.05
+    """The same for any one start."""
+    overstep: NonNegative = 1e-3
+    """The most that a limit may be exceeded by, as a share of its size."""
+
+
+class Stress(Section):
+    starts: Annotated[Count, Field(le=1_000_000)] = 2000
+    """Fresh, noise-free starts that each controller is run from. Fewer than 2,000 cannot pass."""
+    sample: Annotated[Count, Field(le=100_000)] = 100
+    """How many of them the MPC runs from too, for the mean cost and the confidence bound."""
+
+
 class Scenario(Section):
     start: dict[Name, Number]
     """Every state's value, and each `<input>_previous` if not the middle of its range."""

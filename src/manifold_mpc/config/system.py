@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from manifold_mpc.config import expressions
 from manifold_mpc.config.base import Count, Name
-from manifold_mpc.config.evaluation import Bifurcation, ClosedLoop, Scenario
+from manifold_mpc.config.evaluation import Bifurcation, ClosedLoop, Goal, Scenario, Stress
 from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.sampling import History, Parametrization, Sampling
@@ -29,6 +29,10 @@ class System(Logs, Problem):
     """Where policies are solved."""
     closed_loop: ClosedLoop = Field(default_factory=ClosedLoop)
     """The runs that every controller is scored on."""
+    goal: Goal = Field(default_factory=Goal)
+    """What a controller must achieve to pass."""
+    stress: Stress = Field(default_factory=Stress)
+    """How much evidence a verdict rests on."""
     scenarios: dict[Name, Scenario] = {}
     """Runs with set-point changes, for the figures."""
     bifurcation: Bifurcation | None = None
