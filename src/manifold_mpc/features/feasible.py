@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 
+from manifold_mpc.mpc.degree import degree
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.scaling import Scaling
 from manifold_mpc.runtime.projection import FeasibleSet
@@ -18,7 +19,7 @@ def feasible_set(model: Model, variables: list[str]) -> FeasibleSet | None:
         return None
     every = ca.vertcat(model.x, model.u, model.p)
     if not set(problem.states) <= set(variables) or not all(
-        ca.is_linear(equation, every) for equation in model.equations.values()
+        degree(equation, every) <= 1 for equation in model.equations.values()
     ):
         return None
     x_star, policy = ca.SX.sym("x", len(variables)), ca.SX.sym("u", model.n_u, horizon)
@@ -33,11 +34,9 @@ def feasible_set(model: Model, variables: list[str]) -> FeasibleSet | None:
         excess = model.excess(x, u, p, x_next)
         for i in (i for i in hard if model.rows[i].holds_at(k, horizon)):
             row = model.rows[i]
-            if ca.is_linear(row.excess, every):
+            if degree(row.excess, every) <= 1:
                 linear += [excess[i], -excess[i]] if row.equality else [excess[i]]
-            elif (
-                k == 0 and model.n_u == 1 and not row.equality and ca.is_quadratic(excess[i], first)
-            ):
+            elif k == 0 and model.n_u == 1 and not row.equality and degree(excess[i], first) <= 2:
                 quadratics.append(_quadratic_form(excess[i], first))
             else:
                 return None
