@@ -1,7 +1,9 @@
 # What the paper claims, in our words. `measure` names a function of report/measures.py and `with`
-# its arguments. The verdict compares its value with `holds` and `partly`.
+# its arguments. The verdict compares its value with `holds` and `partly`. `control` names a case
+# of report/controls.py in which the claim is false. Unless the measure fails there, it is not tested.
 
 - claim: Under the informed metric, q = 10 sin|p| + p2 becomes a function of the first coordinate.
+  control: plain_metric
   quantity: 1 - R²
   holds: 0.01
   partly: 0.1
@@ -10,6 +12,7 @@
   claim: The eigenvalues are 0.819 and 4.54e-5.
   measure: modes
   with: {which: real, printed: [0.819, 4.54e-5]}
+  control: halved_dynamics
   quantity: relative gap
   holds: 0.02 # A is printed to four digits, which cannot fix the small eigenvalue better
   partly: 0.1
@@ -17,6 +20,7 @@
   claim: The Hankel singular values are 3.03 and 7.81e-3.
   measure: modes
   with: {which: hankel, printed: [3.03, 7.81e-3]}
+  control: halved_dynamics
   quantity: relative gap
   holds: 0.02
   partly: 0.1
@@ -24,6 +28,7 @@
   claim: Diffusion maps and PCA each find an exact one-dimensional law.
   measure: one_dimensional
   with: {kinds: [dmaps, pca]}
+  control: scrambled_moves
   quantity: the larger 1 - R²
   holds: 0.001
   partly: 0.02
@@ -32,6 +37,7 @@
   claim: The Hankel singular values are 0.4445 and 0.1522.
   measure: modes
   with: {which: hankel, printed: [0.4445, 0.1522]}
+  control: halved_dynamics
   quantity: relative gap
   holds: 0.02
   partly: 0.1
@@ -39,12 +45,14 @@
   claim: There is an approximate one-dimensional law.
   measure: one_dimensional
   with: {kinds: [dmaps]}
+  control: scrambled_moves
   quantity: 1 - R²
   holds: 0.02
   partly: 0.1
 - system: bemporad
   claim: That law is noticeably better with diffusion maps than with PCA.
   measure: lead_over_pca
+  control: equal_moves
   quantity: gain in R²
   holds: 0.01
   partly: 0.001
@@ -53,6 +61,7 @@
   claim: With the quadratic constraint, neither method finds a one-dimensional law.
   measure: one_dimensional
   with: {kinds: [dmaps, pca], worst: false}
+  control: equal_moves
   quantity: the smaller 1 - R²
   holds: 0.02
   partly: 0.001
@@ -61,12 +70,14 @@
   claim: Two folds bound an unstable range, from about 0.2 to about 0.8 in conversion.
   measure: folds
   with: {printed: [0.2, 0.8]}
+  control: linearized_plant
   quantity: gap
   holds: 0.05
   partly: 0.1
 - system: cstr
   claim: The policies have no more dimensions than the states and references together.
   measure: dimension_bound
+  control: scrambled_moves
   quantity: dimensions too many
   holds: 0
   partly: 0.5
@@ -74,6 +85,7 @@
   claim: Two eigenvectors stand out, whichever variables describe the state.
   measure: dimension
   with: {printed: 2}
+  control: scrambled_moves
   quantity: difference in count
   holds: 0
   partly: 1
@@ -81,12 +93,14 @@
   claim: The best three coordinates are eigenvectors 1, 2 and 7.
   measure: eigenvectors
   with: {printed: [1, 2, 7]}
+  control: scrambled_moves
   quantity: eigenvectors missed
   holds: 0
   partly: 1
 - system: cstr
   claim: All parametrizations give the same manifold.
   measure: agreement
+  control: noise_as_x
   quantity: correlation
   holds: 0.99
   partly: 0.9
@@ -94,6 +108,7 @@
   claim: The third coordinate improves the prediction.
   measure: cubic
   with: {against: cubic_error_without_last, words: without the last coordinate}
+  control: noise_as_last_coordinate
   quantity: ratio of errors
   holds: 0.9
   partly: 0.99
@@ -101,6 +116,7 @@
   claim: The first move is a much simpler function of φ than of x*.
   measure: cubic
   with: {against: cubic_error_of_states, words: one in x*}
+  control: noise_as_x
   quantity: ratio of errors
   holds: 0.2
   partly: 0.8
@@ -108,6 +124,7 @@
   claim: The four controllers are about equally accurate.
   measure: comparable
   with: {controllers: &four [ann_poly, ann_ann, gp_poly, gp_ann]}
+  control: one_controller_guesses
   quantity: worst over best
   holds: 2
   partly: 4
@@ -115,6 +132,7 @@
   claim: The method works equally well whichever variables describe the state.
   measure: agnostic
   with: {controllers: *four}
+  control: one_parametrization_guesses
   quantity: worst over best
   holds: 1.5
   partly: 3
@@ -122,12 +140,14 @@
   claim: Later moves are about as easy to predict as the first.
   measure: later_moves
   with: {controllers: *four}
+  control: later_moves_are_guessed
   quantity: later over first
   holds: 2
   partly: 4
 - system: cstr
   claim: Where the first move is not saturated, x* can be recovered from the policy.
   measure: inverse
+  control: observers_guess
   quantity: variance left
   holds: 0.1
   partly: 0.5
@@ -135,24 +155,28 @@
   claim: In closed loop, gp_ann closely matches the implicit MPC.
   measure: closed_loop
   with: {controller: gp_ann}
+  control: no_control_action
   quantity: cost ratio
   holds: 1.02
   partly: 1.15
 - system: cstr
   claim: "Outlook: the predicted policy is a good start for the solver."
   measure: warm_start
+  control: cold_start
   quantity: share of cold iterations
   holds: 0.5
   partly: 0.9
 - system: cstr
   claim: "Outlook: the predicted policy can bridge the time between measurements."
   measure: sparse_feedback
+  control: holding_the_move
   quantity: cost over the MPC's policy's
   holds: 1.05
   partly: 1.2
 - system: cstr
   claim: "Outlook: recent measurements can stand in for the state."
   measure: policy_observer
+  control: no_control_action
   quantity: cost ratio
   holds: 1.05
   partly: 1.2

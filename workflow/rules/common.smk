@@ -13,7 +13,6 @@ from manifold_mpc.pipeline.resources import Needs
 from manifold_mpc.pipeline.settings import Settings
 from manifold_mpc.pipeline.stage import Stage
 from manifold_mpc.pipeline.validation import validate
-from manifold_mpc.report.claims import systems_with_claims
 from manifold_mpc.report.columns import COLUMNS
 
 
@@ -42,7 +41,7 @@ CONTROLLER = VIEW / "controllers" / "{controller}"
 LOGS = RESULTS / "logs"
 MPC = [SYSTEM / "mpc" / "scheme.json", SYSTEM / "mpc" / "derivatives.so"]
 
-IN_PAPER = bool(set(plan.systems) & systems_with_claims(WORKFLOW / "report" / "claims.yaml"))
+IN_PAPER = bool(settings.claimed)
 
 # Passed by environment, so that moving the project changes no command and reruns nothing.
 # `script:` is not used: it fails on a path with a space, and it writes nothing to the log.
@@ -115,6 +114,13 @@ def maps_of_observer(w):
 
 def run_files(system, names):
     return [RESULTS / system / "mpc" / "runs" / f"{name}.npz" for name in names]
+
+
+def surveys(purpose):
+    return lambda w: [
+        RESULTS / w.system / "mpc" / "surveys" / f"{name}.npz"
+        for name in plan.surveys(w.system, purpose)
+    ]
 
 
 def with_model(files):

@@ -1,11 +1,21 @@
-# The files that users take away, and their errors against the solved policies.
+# The files that users take away, and their verdicts.
 
-# Save a controller as NumPy and C, and score the saved file.
+# Solve the MPC at a shard of fresh starts, and run it from a sample of them.
+stage(
+    "survey",
+    input=dict(mpc=MPC),
+    output=dict(survey=SYSTEM / "mpc" / "surveys" / "{survey}.npz"),
+    priority=2,
+)
+
+# Stress a controller, and save it with its verdict as NumPy and C.
 stage(
     "assemble_controller",
     input=dict(
         dataset=VIEW / "dataset.npz",
         maps=maps_of_controller,
+        mpc=with_model(lambda w: expand(MPC, system=w.system)),
+        survey=surveys("verdict"),
     ),
     output=dict(
         controller=CONTROLLER / "controller.npz",

@@ -1,17 +1,28 @@
-"""Saves a controller as NumPy and C, and scores what was saved."""
+"""Judges a controller, and saves it with its verdict as NumPy and C."""
+
+from contextlib import ExitStack
 
 from manifold_mpc.features.dataset import Dataset
+from manifold_mpc.features.view import View
+from manifold_mpc.judging.court import Court
 from manifold_mpc.judging.delivery import deliver_controller
+from manifold_mpc.judging.survey import Survey
+from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run
 
 
-def main(job: jobs.Assemble, files: Files) -> None:
-    data = Dataset.load(files.path("dataset"))
+def main(job: jobs.AssembleController, files: Files) -> None:
+    data, court = Dataset.load(files.path("dataset")), None
     trained_on = data.training(job.subset.size, job.subset.seed)
-    scores = deliver_controller(
-        files.paths("maps"), data, trained_on, job.origin, files.path("controller")
-    )
+    with ExitStack() as stack:
+        if job.problem.has_model:
+            mpc = stack.enter_context(open_mpc(job.problem, *files.paths("mpc")))
+            view, survey = View(mpc.model, job.parametrization), Survey.load(files.paths("survey"))
+            court = Court(mpc, view, survey, job.goal, job.steps)
+        scores = deliver_controller(
+            files.paths("maps"), data, trained_on, job.origin, files.path("controller"), court
+        )
     scores.save(files.path("scores"))
 
 

@@ -8,6 +8,7 @@ from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run
 from manifold_mpc.policies import table
 from manifold_mpc.studies.bifurcation import steady_states
+from manifold_mpc.studies.controls import controls
 from manifold_mpc.studies.structure import describe_parametrization, unsolved
 
 
@@ -20,7 +21,7 @@ def main(job: jobs.Structure, files: Files) -> None:
         "unsolved": unsolved(table.read(files.path("policies")), problem.point),
         "parametrizations": {
             name: describe_parametrization(
-                Dataset.load(path), [(*e, next(embeddings)) for e in job.embeddings]
+                Dataset.load(path), [(k, e.kind, next(embeddings)) for k, e in job.embeddings]
             )
             for name, path in zip(job.parametrizations, files.paths("datasets"), strict=True)
         },
@@ -29,6 +30,9 @@ def main(job: jobs.Structure, files: Files) -> None:
         record["modes"] = modes(problem.linear)
     if job.bifurcation:
         record["bifurcation"] = steady_states(Model(problem), job.bifurcation)
+    if job.has_claims:
+        first = Dataset.load(files.paths("datasets")[0])
+        record["controls"] = controls(problem, first, dict(job.embeddings), job.bifurcation)
     write_json(files.path("structure"), record)
 
 

@@ -14,10 +14,10 @@ from manifold_mpc.studies.context import Context, join_shards
 
 def main(job: jobs.Study, files: Files) -> None:
     summary = Summary.load(files.path("summary"))
-    index = summary.recommended
-    if index is None or (best := summary.controllers[index]).history:
+    if (best := summary.studied) is None:
         note = f"The study {job.study} is skipped: it needs a controller that sees the state."
         return write_json(files.path("study"), {"rows": [], "note": note})
+    index = next(i for i, entry in enumerate(summary.controllers) if entry is best)
     controller = load_as(Controller, files.paths("controllers")[index])
     with open_mpc(job.problem, *files.paths("mpc")) as mpc:
         context = Context(controller, mpc, join_shards(files.named("runs")), job.settings, job.seed)

@@ -3,8 +3,8 @@
 from itertools import zip_longest
 
 from manifold_mpc.files import read_json
-from manifold_mpc.judging.results import Effort, Entry, ObserverEntry
-from manifold_mpc.judging.summary import gather_scenarios, summarize
+from manifold_mpc.judging.results import Entry, ObserverEntry
+from manifold_mpc.judging.summary import effort, gather_scenarios, summarize
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run
@@ -23,10 +23,10 @@ def main(job: jobs.Summarize, files: Files) -> None:
     ]
     summary = summarize(job.problem, entries, observers)
     if runs := files.named("runs"):
-        note = read_json(files.path("scheme"))["note"]
+        model, note = Model(job.problem), read_json(files.path("scheme"))["note"]
         more = {
-            "scenarios": gather_scenarios(Model(job.problem), dict(job.scenarios), runs, summary),
-            "mpc": Effort(**Baseline.load(runs["noisy"]).statistics, note=note),
+            "scenarios": gather_scenarios(model, dict(job.scenarios), runs, summary),
+            "mpc": effort(model, Baseline.load(runs["noisy"]), note),
         }
         summary = summary.model_copy(update=more)
     summary.save(files.path("summary"))

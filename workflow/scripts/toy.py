@@ -11,7 +11,7 @@ from manifold_mpc.studies.toy import toy
 def main(job: jobs.Job, files: Files) -> None:
     record = toy()
     save_all(figures(record), files.path("folder"))
-    write_json(files.path("record"), {"error": record["error"]})
+    write_json(files.path("record"), {key: record[key] for key in ("error", "control")})
 
 
 run(main)

@@ -69,8 +69,8 @@ class Guarantee(Section):
     """Of the one-sided Clopper-Pearson bound."""
     margin: NonNegative = 0.05
     """A run passes if its cost ratio is at most 1 + margin."""
-    tolerance: NonNegative = 1e-6
-    """The largest violation that counts as keeping a constraint, in its own units."""
+    tolerance: NonNegative | None = None
+    """A violation that counts as kept, in a limit's own units. Default: 1e-6 of its size."""
 
 
 class Studies(Section):

@@ -1,5 +1,7 @@
 """A controller's first move as one C99 function and its header."""
 
+import re
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 
@@ -30,14 +32,18 @@ class Export:
 
 
 def export(
-    system: str, layers: Sequence[Layer], interface: Interface, samples: np.ndarray
+    system: str,
+    layers: Sequence[Layer],
+    interface: Interface,
+    samples: np.ndarray,
+    double: bool = False,
 ) -> Export:
     """`samples` of x*, and points around them, decide whether float is precise enough inside."""
     n_x, n_u = len(interface.variables), len(interface.inputs)
     # A variable such as 350 +- 1 loses its digits in float unless the offset goes first.
     origin = np.clip(0, *interface.region).astype(np.float32).astype(float)
     first = fold([Affine(np.eye(n_x), origin), *first_outputs(layers, n_u)])
-    single = _single_suffices(first, _probes(samples, interface) - origin, interface)
+    single = not double and _single_suffices(first, _probes(samples, interface) - origin, interface)
     code, precision = emit(first, n_x, single), "float" if single else "double"
     limits = {
         "region": interface.region,
@@ -61,6 +67,17 @@ def export(
         step=step,
     )
     return Export(source, _header(system, interface, precision), precision, code.table_bytes)
+
+
+def with_verdict(exported: Export, system: str, verdict: str, reason: str) -> Export:
+    """The verdict on top of the header, and as a macro that a build can refuse to go on without."""
+    # No character is left that could end the comment, splice a line or form a trigraph.
+    text = re.sub(r"[^ -~]|[\\?]", " ", reason).replace("*/", "* /").replace("/*", "/ *")
+    lines = textwrap.wrap(f"Verdict: {verdict}. {text}", 96, break_on_hyphens=False)
+    macro = f"#define {system.upper()}_N"
+    passed = f"#define {system.upper()}_PASSED {int(verdict == 'pass')}\n"
+    header = exported.header.replace(macro, passed + macro, 1)
+    return replace(exported, header="/* " + "\n * ".join(lines) + "\n */\n" + header)
 
 
 def failed(system: str) -> Export:

@@ -9,5 +9,5 @@ class Footprint(Stored):
     python_seconds: float | None = None
     c_seconds: float | None = None
     c_gap: float | None = None
-    """The largest difference between the moves of C and of Python."""
+    """The largest difference between the moves of C and of Python, in the move's range."""
     c_note: str | None = None

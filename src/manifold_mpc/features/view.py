@@ -3,14 +3,18 @@
 import numpy as np
 
 from manifold_mpc.config.sampling import History, observed
-from manifold_mpc.mpc.model import Symbols, rowwise
+from manifold_mpc.mpc.batch import batch
+from manifold_mpc.mpc.model import Symbols
 from manifold_mpc.runtime.history import Window, history_names, stack
 
 
 class View:
     def __init__(self, symbols: Symbols, parametrization: list[str] | History) -> None:
         problem, names = symbols.problem, observed(parametrization)
-        self._symbols, self._observe = symbols, symbols.observer(names)
+        self._symbols, self._observe = (
+            symbols,
+            batch([symbols.x, symbols.p], *map(symbols.observable, names)),
+        )
         self._noise, self.history = np.zeros(len(names)), None
         if isinstance(parametrization, History):
             self._noise = np.array([parametrization.noise.get(name, 0.0) for name in names])
@@ -22,7 +26,7 @@ class View:
 
     def measure(self, points: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
         x, p, _ = self._symbols.split(points)
-        y = rowwise(self._observe, x, p)
+        y = self._observe(x, p)
         return y + self._noise * rng.standard_normal(y.shape) if rng and self._noise.any() else y
 
     def complete(self, own: np.ndarray, points: np.ndarray) -> np.ndarray:

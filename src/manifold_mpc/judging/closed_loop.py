@@ -5,8 +5,9 @@ from pathlib import Path
 
 from manifold_mpc.errors import FitError
 from manifold_mpc.features.view import View
-from manifold_mpc.judging.results import Loops, Run
+from manifold_mpc.judging.results import Loops
 from manifold_mpc.judging.scores import Judge
+from manifold_mpc.judging.verdict import Run
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.storage import load_as

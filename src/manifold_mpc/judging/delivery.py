@@ -3,14 +3,28 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from manifold_mpc.errors import FitError
-from manifold_mpc.export import assembly
+from manifold_mpc.export import assembly, c
+from manifold_mpc.export.footprint import Footprint
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.files import Record
+from manifold_mpc.judging.court import Court
 from manifold_mpc.judging.open_loop import inverse_errors, policy_errors
 from manifold_mpc.judging.results import ControllerScores, ObserverScores
+from manifold_mpc.judging.verdict import Verdict
+from manifold_mpc.numerics import spread
 from manifold_mpc.runtime import storage
 from manifold_mpc.runtime.controller import Controller, Observer
+from manifold_mpc.seeds import thin
+
+C_GAP = 3e-4  # of a move's range; float alone is chosen only where it loses under a third of this
+_NO_MODEL = Verdict(
+    verdict="unknown",
+    reason="There is no model to run it on, and a small error on the data does not show that a "
+    "closed loop is safe. Add the model, its cost and its `sample` ranges.",
+)
 
 
 def deliver_observer(
@@ -27,17 +41,50 @@ def deliver_observer(
 
 
 def deliver_controller(
-    maps: Sequence[Path], data: Dataset, trained_on: Dataset, origin: Record, path: Path
+    maps: Sequence[Path],
+    data: Dataset,
+    trained_on: Dataset,
+    origin: Record,
+    path: Path,
+    court: Court | None,
 ) -> ControllerScores:
+    """Writes `path`, and the .c and .h beside it. All three carry the verdict."""
+    system = origin["system"]
     try:
         fit = assembly.join(maps)
     except FitError as error:
-        assembly.write_failure(path, origin["system"], str(error))
-        return ControllerScores(failure=str(error))
-    footprint = assembly.write_controller(fit, data, origin, path)
+        assembly.write_failure(path, system, str(error))
+        failed = Verdict(verdict="fail", reason=f"It could not be fitted: {error}", faults=["fit"])
+        return ControllerScores(failure=str(error), verdict=failed)
+    controller, x = Controller(fit.layers, data.interface, origin), data.training(3000).x
+    verdict, visited = court.hear(controller, data.interface) if court else (_NO_MODEL, x[:0])
+    probes = np.vstack([x[thin(len(x), 300)], visited])
+    scale = np.maximum(np.ptp(data.policy, axis=(0, 1)), spread(data.policy[:, 0]))
+    for double in (False, True):
+        exported = c.export(system, fit.layers, data.interface, x, double)
+        footprint = assembly.try_out(system, controller, exported, probes, scale)
+        if (footprint.c_gap or 0) <= C_GAP or exported.precision == "double":
+            break
+    verdict = _with_c(verdict, footprint)
+    settings = origin | {"verdict": verdict.figures()}
+    storage.save(path, "controller", fit.layers, data.interface, settings, data.feasible)
+    assembly.write_c(c.with_verdict(exported, system, verdict.verdict, verdict.reason), path)
     return ControllerScores(
+        verdict=verdict,
         maps=fit.diagnostics,
         policies=max(each["policies"] for each in fit.diagnostics.values()),
         errors=policy_errors(storage.load_as(Controller, path), data, trained_on),
         **dict(footprint),
     )
+
+
+def _with_c(verdict: Verdict, footprint: Footprint) -> Verdict:
+    """The runs were Python's. They speak for the C code only as far as the two agree."""
+    update: Record = {"c_gap": footprint.c_gap}
+    if footprint.c_gap is None:
+        update["reason"] = f"{verdict.reason} The C code could not be run here to check it."
+    elif footprint.c_gap > C_GAP:
+        gap = f"Its C code differs from Python by {footprint.c_gap:.2g} of a move's range."
+        reason = f"{verdict.reason} {gap}" if verdict.verdict == "fail" else gap
+        update |= {"verdict": "fail", "reason": reason, "faults": [*verdict.faults, "export"]}
+    return verdict.model_copy(update=update)

@@ -5,6 +5,7 @@ import numpy as np
 from manifold_mpc.export.footprint import Footprint
 from manifold_mpc.files import Record
 from manifold_mpc.judging.labels import Label, ObserverLabel
+from manifold_mpc.judging.verdict import Run, Verdict
 from manifold_mpc.stored import Stored
 
 
@@ -36,6 +37,7 @@ class ObserverScores(FitScores):
 
 
 class ControllerScores(FitScores, Footprint):
+    verdict: Verdict
     policies: int | None = None
     errors: list[PolicyError] = []
 
@@ -64,22 +66,21 @@ class ControllerScores(FitScores, Footprint):
 
 
 class LoopScore(Stored):
-    cost_ratio: float
-    worst_cost_ratio: float
-    max_violation: float
-    settled_offset: float
-    diverged: int
+    """NaN if the MPC ran away from every start."""
+
     starts: int
-    cost: float
-    mpc_cost: float
-    mpc_max_violation: float
-    relative_violation: float
+    dropped: int
+    """Further starts, from which the MPC itself ran away."""
+    cost_ratio: float = np.nan
+    worst_cost_ratio: float = np.nan
+    max_violation: float = np.nan
+    settled_offset: float = np.nan
+    diverged: int = 0
+    cost: float = np.nan
+    mpc_cost: float = np.nan
+    mpc_max_violation: float = np.nan
+    relative_violation: float = 0.0
     """Beyond the MPC's own, as a share of the constraint's spread."""
-
-
-class Run(Stored):
-    x: list[list[float]]
-    u: list[list[float]]
 
 
 class Loops(Stored):
@@ -112,7 +113,11 @@ class Effort(Stored):
     solves: int
     unsolved: int
     seconds: float
+    redrawn: int
+    """Starts that were drawn again, as the MPC could not be solved there."""
     note: str | None
+    idle_cost_ratio: float
+    """Of holding every input at the middle of its range: what no control at all costs."""
 
 
 class Summary(Stored):
@@ -138,3 +143,8 @@ class Summary(Stored):
     @property
     def best(self) -> Entry | None:
         return None if self.recommended is None else self.controllers[self.recommended]
+
+    @property
+    def studied(self) -> Entry | None:
+        """The best controller that sees the state, which the studies need."""
+        return next((entry for entry in self.ranked if not entry.history), None)

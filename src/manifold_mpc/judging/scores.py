@@ -1,98 +1,83 @@
-"""How a closed loop compares with the implicit MPC's on the same runs."""
+"""How a closed loop compares with the implicit MPC's on the same runs, noisy ones included."""
 
 import numpy as np
 
-from manifold_mpc.errors import UserError
 from manifold_mpc.judging.results import LoopScore
-from manifold_mpc.mpc.model import Model, rowwise
-from manifold_mpc.mpc.scaling import Scaling
-from manifold_mpc.simulation.runs import Baseline, Runs, Trace
-
-
-def violations(model: Model, runs: Runs, trace: Trace) -> np.ndarray:
-    """(runs, steps, rows). A constraint on the last step binds the plan only: it is left out."""
-    parts = (trace.x[:, :-1], trace.u, runs.references, trace.x[:, 1:])
-    count = trace.u.shape[0] * trace.u.shape[1]
-    flat = model.violations(*[part.reshape(count, part.shape[2]) for part in parts])
-    flat = np.nan_to_num(flat) * [row.steps != "last" or model.horizon == 1 for row in model.rows]
-    return flat.reshape(*trace.u.shape[:2], len(model.rows))
-
-
-def stage_costs(model: Model, runs: Runs, trace: Trace) -> np.ndarray:
-    """(runs, steps): the MPC's stage cost, with step weights and soft constraints' prices."""
-    count, steps, _ = trace.u.shape
-    parts = (trace.x[:, :-1], trace.u, runs.references)
-    flat = [part.reshape(count * steps, part.shape[2]) for part in parts]
-    costs = rowwise(model.function("stage", model.stage_cost), *flat).reshape(count, steps)
-    before = model.split(runs.start)[2] if model.problem.previous_input else trace.u[:, 0]
-    costs += np.diff(trace.u, axis=1, prepend=before[:, None]) ** 2 @ model.step_weight
-    return costs + violations(model, runs, trace) @ np.array(
-        [row.soft or 0.0 for row in model.rows]
-    )
+from manifold_mpc.judging.yardstick import Yardstick, without_ill_gotten_gains
+from manifold_mpc.mpc.limits import ROUNDING
+from manifold_mpc.mpc.model import Model
+from manifold_mpc.simulation.accounts import Account, Accountant
+from manifold_mpc.simulation.runs import Baseline, Trace
 
 
 class Judge:
-    """The cost ratio is 1 + (J - J_mpc) / (J_mpc - J_floor).
+    """Starts from which the MPC itself runs away are not `valid`, and are left out of scores."""
 
-    J_floor is the cost of spending every step at the lowest stage cost that the MPC reached. For
-    a tracking cost that is about zero, which leaves J / J_mpc. For an economic cost it makes the
-    ratio independent of any constant in the cost, and so of the cost's sign. A single run's
-    divisor is at least a thousandth of the mean, so that a run that starts at the optimum cannot
-    decide the worst ratio.
-    """
-
-    def __init__(self, model: Model, baseline: Baseline, yardstick: "Judge | None" = None) -> None:
-        """With a `yardstick` the floors are its, so that runs are judged independently."""
-        self._model, self.baseline = model, baseline
-        stages = stage_costs(model, baseline.runs, baseline.trace)
-        self.valid = np.isfinite(stages).all(axis=1) & np.isfinite(baseline.trace.x).all(
-            axis=(1, 2)
-        )
-        if not self.valid.any():
-            raise UserError(
-                "The implicit MPC diverges from every start. Check the horizon and the noise."
+    def __init__(self, model: Model, baseline: Baseline, other: "Judge | None" = None) -> None:
+        """With an `other` judge the yardstick is its, so that runs are judged independently."""
+        self.accountant, self.baseline = Accountant(model), baseline
+        self.mpc, ideal = self.account(baseline.trace), baseline.trace
+        self.valid = valid = ~self.accountant.ran_away(ideal, self.mpc.stages)
+        p = baseline.runs.references[:, 0]
+        self._yardstick: Yardstick | None = other._yardstick if other else None
+        if valid.any() and self._yardstick is None:
+            self._yardstick = Yardstick(
+                self.accountant, p[valid], ideal.take(valid), self.mpc.cost[valid]
             )
-        self.costs = stages.sum(axis=1)
-        self._floor: float = yardstick._floor if yardstick else stages[self.valid].min()
-        self._excess = self.costs - self._floor * stages.shape[1]
-        scaling = Scaling(model)
-        least = max(1e-3 * self._excess[self.valid].mean(), 1e-12 * scaling.cost)
-        self._least: float = yardstick._least if yardstick else least
-        self._row_sizes, self._extent = scaling.rows, 2 * scaling.x_scale
+        self._floor = self._yardstick.floor(p, ideal) if self._yardstick else self.mpc.cost
+
+    def account(self, trace: Trace) -> Account:
+        runs = self.baseline.runs
+        return self.accountant(runs.start, runs.references, trace)
+
+    def violations(self, trace: Trace) -> np.ndarray:
+        """(runs, rows). A limit on the last step counts in the runs that the MPC ends within it."""
+        return self._counted(self.account(trace).broken)
 
     def ratios(self, trace: Trace) -> np.ndarray:
-        """Of each run; infinite where it diverged."""
-        with np.errstate(all="ignore"):
-            return 1 + (self._costs(trace) - self.costs) / np.maximum(self._excess, self._least)
+        """Of each run; infinite where it, or the MPC's, diverged."""
+        if self._yardstick is None:
+            return np.full(len(self.valid), np.inf)
+        costs = self._costs(trace, self.account(trace))
+        return np.where(
+            self.valid, self._yardstick.ratios(costs, self.mpc.cost, self._floor), np.inf
+        )
 
-    def _costs(self, trace: Trace) -> np.ndarray:
+    def _counted(self, broken: np.ndarray) -> np.ndarray:
+        accountant = self.accountant
+        missed = accountant.at_end & (self.mpc.broken > ROUNDING * accountant.sizes)
+        return np.where(missed, 0.0, broken)
+
+    def _costs(self, trace: Trace, own: Account) -> np.ndarray:
         """A run has diverged if it is not finite, or ten ranges of a state off the MPC's run."""
-        ideal = self.baseline.trace.x
-        extent = np.maximum(self._extent, np.ptp(ideal[self.valid], axis=(0, 1)))
+        accountant, ideal = self.accountant, self.baseline.trace.x
+        reached = np.ptp(ideal[self.valid], axis=(0, 1)) if self.valid.any() else 0
         with np.errstate(all="ignore"):
-            costs = stage_costs(self._model, self.baseline.runs, trace).sum(axis=1)
-            near = (np.abs(trace.x - ideal) < 10 * extent).all(axis=(1, 2))
-        return np.where(near & np.isfinite(costs), costs, np.inf)
+            near = np.abs(trace.x - ideal) < 10 * np.maximum(accountant.extent, reached)
+            beyond = (own.broken - self.mpc.broken) / accountant.sizes
+            broke = (beyond[:, accountant.hard] > 1e-3).any(axis=1)
+            costs = without_ill_gotten_gains(own.cost, self.mpc.cost, broke)
+        return np.where(near.all(axis=(1, 2)) & np.isfinite(costs), costs, np.inf)
 
     def score(self, trace: Trace) -> LoopScore:
-        model, valid, ideal = self._model, self.valid, self.baseline.trace
-        cost, mpc_cost = self._costs(trace)[valid], self.costs[valid].mean()
-        own, theirs = (violations(model, self.baseline.runs, t)[valid] for t in (trace, ideal))
-        beyond = (own.max(axis=(0, 1)) - theirs.max(axis=(0, 1))) / self._row_sizes
-        tail = max(1, trace.u.shape[1] // 8)
-        offsets = (
-            np.abs((trace.x - ideal.x)[valid][np.isfinite(cost), -tail:].mean(axis=1))
-            / self._extent
-        )
+        valid, ideal, own = self.valid, self.baseline.trace, self.account(trace)
+        counts = {"starts": int(valid.sum()), "dropped": int((~valid).sum())}
+        if self._yardstick is None or not valid.any():
+            return LoopScore(**counts)
+        cost, mpc_cost = self._costs(trace, own)[valid], self.mpc.cost[valid]
+        floor, tail = self._floor[valid], max(1, trace.u.shape[1] // 8)
+        offsets = np.abs((trace.x - ideal.x)[valid][np.isfinite(cost), -tail:].mean(axis=1))
+        with np.errstate(invalid="ignore"):
+            beyond = own.broken[valid].max(axis=0) - self.mpc.broken[valid].max(axis=0)
         return LoopScore(
-            cost_ratio=1 + (cost.mean() - mpc_cost) / max(self._excess[valid].mean(), self._least),
-            worst_cost_ratio=self.ratios(trace)[valid].max(),
-            max_violation=own.max(initial=0),
-            settled_offset=offsets.max() if offsets.size else np.nan,
+            **counts,
+            cost_ratio=float(self._yardstick.ratios(cost.mean(), mpc_cost.mean(), floor.mean())),
+            worst_cost_ratio=self._yardstick.ratios(cost, mpc_cost, floor).max(),
+            max_violation=self._counted(own.broken)[valid].max(initial=0),
+            settled_offset=(offsets / self.accountant.extent).max() if offsets.size else np.nan,
             diverged=int(np.isinf(cost).sum()),
-            starts=int(valid.sum()),
             cost=cost.mean(),
-            mpc_cost=mpc_cost,
-            mpc_max_violation=theirs.max(initial=0),
-            relative_violation=beyond.max(initial=0),
+            mpc_cost=mpc_cost.mean(),
+            mpc_max_violation=self._counted(self.mpc.broken)[valid].max(initial=0),
+            relative_violation=np.fmax.reduce(beyond / self.accountant.scaling.rows, initial=0),
         )

@@ -8,22 +8,27 @@ import numpy as np
 from manifold_mpc.config.evaluation import Scenario
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.files import Record
-from manifold_mpc.judging.results import Entry, ObserverEntry, Run, Summary
+from manifold_mpc.judging.results import Effort, Entry, ObserverEntry, Summary
+from manifold_mpc.judging.scores import Judge
+from manifold_mpc.judging.verdict import ORDER, Run
 from manifold_mpc.mpc.model import Model, rowwise
-from manifold_mpc.simulation.runs import Baseline
+from manifold_mpc.simulation.runs import Baseline, simulate
 
 
 def rank(controllers: Sequence[Entry]) -> list[Entry]:
-    """Best first: by closed-loop cost where there is a model, and else by first-move error.
+    """Best first: by verdict, then by the noisy runs, then by the first move's error.
 
-    Breaking a constraint can buy a lower cost, so a violation beyond the MPC's own is added to the
-    ratio, as a share of the constraint's usual spread.
+    Those runs are not the verdict's, which so take no part in the choice among equals. The aim is
+    to match the MPC, so a ratio below one earns nothing. A violation beyond the MPC's own is added
+    to the ratio, as a share of the constraint's usual spread.
     """
 
     def key(entry: Entry) -> tuple[float, ...]:
-        if (loop := entry.noisy) is None:
-            return (entry.unexplained,)
-        return loop.diverged, loop.cost_ratio + loop.relative_violation, entry.unexplained
+        standing, loop = ORDER.index(entry.verdict.verdict), entry.noisy
+        if loop is None or not loop.starts:
+            return standing, entry.unexplained
+        penalized = max(loop.cost_ratio, 1.0) + loop.relative_violation
+        return standing, loop.diverged, penalized, entry.unexplained
 
     return sorted((entry for entry in controllers if entry.failure is None), key=key)
 
@@ -31,10 +36,12 @@ def rank(controllers: Sequence[Entry]) -> list[Entry]:
 def summarize(
     problem: Problem, entries: Sequence[Entry], observers: list[ObserverEntry]
 ) -> Summary:
-    """The recommended controller sees the state, unless there are only histories."""
+    """Of the controllers with the best verdict, one that sees the state is recommended."""
     ranked = rank(entries)
     places = {entry.title: place for place, entry in enumerate(ranked, 1)}
-    best = min(ranked, key=lambda entry: entry.history is not None, default=None)
+    best = min(
+        ranked, key=lambda e: (ORDER.index(e.verdict.verdict), bool(e.history)), default=None
+    )
     return Summary(
         controllers=[each.model_copy(update={"rank": places.get(each.title)}) for each in entries],
         observers=observers,
@@ -44,6 +51,13 @@ def summarize(
         inputs=list(problem.inputs),
         dt=problem.dt,
     )
+
+
+def effort(model: Model, baseline: Baseline, note: str | None) -> Effort:
+    judge = Judge(model, baseline)
+    idle = np.tile(judge.accountant.scaling.u_centre, (len(judge.valid), 1))
+    score = judge.score(simulate(model, baseline.runs, lambda _: idle))
+    return Effort(**baseline.statistics, note=note, idle_cost_ratio=score.cost_ratio)
 
 
 def gather_scenarios(

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from manifold_mpc.features.view import View
+from manifold_mpc.mpc.limits import ROUNDING, sizes
 from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.runtime.controller import Controller
 
@@ -92,14 +93,15 @@ class Guard:
     Otherwise it falls back on the solver, if `solver` is set, and then on the last feasible plan,
     shifted. If that is infeasible too, it takes whichever of the two violates less.
     `source` says what the last call used: controller, solver, plan, or infeasible.
+    `tolerance` is in each constraint's own units; the default is a millionth of its size.
     """
 
     def __init__(
-        self, controller: Controller, mpc: MPC, solver: bool = False, tolerance: float = 1e-6
+        self, controller: Controller, mpc: MPC, solver: bool = False, tolerance: float | None = None
     ) -> None:
         self._predict, self._mpc = Predictor(controller, mpc), mpc
-        self._solver, self._tolerance = solver, tolerance
-        model = mpc.model
+        self._solver, model = solver, mpc.model
+        self._tolerance = ROUNDING * sizes(model, mpc.scaling) if tolerance is None else tolerance
         self._held = np.array(
             [
                 [row.soft is None and row.holds_at(k, model.horizon) for row in model.rows]
@@ -122,7 +124,7 @@ class Guard:
     def _choose(self, point: np.ndarray) -> tuple[str, np.ndarray]:
         policy = self._predict(point)
         own = self._violations(point, policy)
-        if own.max(initial=0) <= self._tolerance:
+        if (own <= self._tolerance).all():
             return "controller", policy
         if self._solver:
             solution = self._mpc.solve(point, self._mpc.from_policy(point, policy))
@@ -131,7 +133,7 @@ class Guard:
         if self._plan is None or not self._within_step(point, self._plan[0]):
             return "infeasible", policy
         shifted = self._violations(point, self._plan)
-        if shifted.max() <= self._tolerance:
+        if (shifted <= self._tolerance).all():
             return "plan", self._plan
         # Nearer steps weigh more: a later violation can still be averted.
         weights = np.outer(0.5 ** np.arange(len(own)), 1 / self._mpc.scaling.rows)

@@ -4,7 +4,7 @@ from pydantic import Field
 
 from manifold_mpc.config.controllers import Refinement
 from manifold_mpc.config.embeddings import EmbeddingSettings
-from manifold_mpc.config.evaluation import Bifurcation, ClosedLoop, Scenario, Studies
+from manifold_mpc.config.evaluation import Bifurcation, ClosedLoop, Goal, Scenario, Studies
 from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.maps import MapSettings, Subset
 from manifold_mpc.config.problem import Problem
@@ -77,6 +77,19 @@ class Assemble(Job):
     subset: Subset
 
 
+class AssembleController(Assemble, OnProblem):
+    parametrization: Parametrization
+    goal: Goal
+    steps: int
+
+
+class Survey(OnProblem):
+    starts: int
+    sample: int
+    steps: int
+    seed: int
+
+
 class RunMPC(OnProblem):
     closed_loop: ClosedLoop
     seed: int
@@ -87,8 +100,8 @@ class RunMPC(OnProblem):
 class Structure(OnProblem):
     bifurcation: Bifurcation | None
     parametrizations: list[str]
-    embeddings: list[tuple[str, str]]
-    """Names and kinds."""
+    embeddings: list[tuple[str, EmbeddingSettings]]
+    has_claims: bool
 
 
 class Summarize(OnProblem):

@@ -7,6 +7,7 @@ from manifold_mpc.config.sampling import History
 from manifold_mpc.pipeline.variants import Variants
 
 _GUARANTEE_SHARD = 100
+_SURVEY_SHARD = 1000
 
 
 class Plan:
@@ -25,6 +26,15 @@ class Plan:
             f"{group}-{first // size:04}": (group, first, min(first + size, count))
             for group, count in settings.sampling.starts(len(settings.point)).items()
             for first in range(0, count, size)
+        }
+
+    def surveys(self, system: str, purpose: str) -> dict[str, tuple[int, int]]:
+        """Each shard's number of starts, and of those that the MPC runs from."""
+        stress = self.config.systems[system].stress
+        count = -(-stress.starts // _SURVEY_SHARD) if system in self.modelled else 0
+        return {
+            f"{purpose}-{k:03}": ((stress.starts + k) // count, (stress.sample + k) // count)
+            for k in range(count)
         }
 
     def each(self, system: str, section: str) -> Iterator[tuple[str, str]]:

@@ -54,10 +54,13 @@ class Needs:
             "run_mpc": max(system.closed_loop.starts, 100) * system.closed_loop.steps,
             "study": 4 * loop,
             "closed_loop": loop / 10,
+            "survey": 5000 + 4 * system.stress.sample * system.closed_loop.steps,
         }
         if script in solves:
             return 800 + 2000 * solve, solves[script] * solve
         memory, seconds = 1200 + 1e-4 * cells, 60 + 2e-5 * cells
+        if script == "assemble_controller":
+            seconds += 300 * system.closed_loop.steps * solve + 0.05 * system.stress.starts
         if script == "fit":
             steps = getattr(self._plan.variants.maps[wildcards.map].settings, "steps", 10_000)
             seconds += 0.01 * steps

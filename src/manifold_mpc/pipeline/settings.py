@@ -23,6 +23,7 @@ from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.fingerprints import code_digest, file_digest, module_file
 from manifold_mpc.pipeline.plan import Plan
 from manifold_mpc.pipeline.variants import Sweep
+from manifold_mpc.report.claims import systems_with_claims
 from manifold_mpc.seeds import derive
 
 _ORDERED = ("states", "inputs", "references", "parameters")  # their order fixes x* and the moves
@@ -53,6 +54,7 @@ class Settings:
     def __init__(self, plan: Plan, workflow: Path) -> None:
         self._plan, self._config, self._variants = plan, plan.config, plan.variants
         self._workflow = workflow
+        self.claimed = systems_with_claims(workflow / "report" / "claims.yaml") & set(plan.systems)
 
     def __call__(self, script: str) -> Callable[[Any], str]:
         def text(wildcards: Any) -> str:
@@ -171,8 +173,24 @@ class Settings:
 
     def assemble_controller(
         self, system: str, parametrization: str, controller: str
-    ) -> jobs.Assemble:
-        return self._assemble(system, parametrization, "controllers", controller)
+    ) -> jobs.AssembleController:
+        settings = self._config.systems[system]
+        saving = self._assemble(system, parametrization, "controllers", controller)
+        return jobs.AssembleController(
+            **dict(saving) | self._view(system, parametrization),
+            goal=settings.goal,
+            steps=settings.closed_loop.steps,
+        )
+
+    def survey(self, system: str, survey: str) -> jobs.Survey:
+        starts, sample = self._plan.surveys(system, survey.partition("-")[0])[survey]
+        return jobs.Survey(
+            **self._problem(system),
+            starts=starts,
+            sample=sample,
+            steps=self._config.systems[system].closed_loop.steps,
+            seed=self._seed(system, survey),
+        )
 
     def assemble_observer(self, system: str, parametrization: str, observer: str) -> jobs.Assemble:
         return self._assemble(system, parametrization, "observers", observer)
@@ -202,7 +220,8 @@ class Settings:
             **self._problem(system, *[bifurcation.output] if bifurcation else []),
             bifurcation=bifurcation,
             parametrizations=list(config.views(system)),
-            embeddings=[(name, config.embeddings[name].kind) for name in config.run.embeddings],
+            embeddings=[(name, config.embeddings[name]) for name in config.run.embeddings],
+            has_claims=system in self.claimed,
         )
 
     def _label(self, system: str, view: str, name: str) -> Label:

@@ -1,10 +1,12 @@
 """The paper's claims, each with a verdict that follows from a measurement and a fixed rule."""
 
+from functools import partial
 from pathlib import Path
 
 import yaml
 
 from manifold_mpc.files import Record
+from manifold_mpc.report.controls import control
 from manifold_mpc.report.measures import MEASURES, Measured
 from manifold_mpc.report.results import Results
 
@@ -32,20 +34,32 @@ def judge(results: Results, path: Path) -> list[Record]:
         measured: Measured
         if "system" not in claim and results.toy:
             measured = results.toy["error"], f"1 - R² = {results.toy['error']:.2g}"
-        elif claim.get("system") in results.systems:
-            system = results.systems[claim["system"]]
-            measured = MEASURES[claim["measure"]](system, **claim.get("with", {}))
+            against: Measured = results.toy["control"], ""
+        elif (
+            system := results.systems.get(claim.get("system", ""))
+        ) and "controls" in system.structure:
+            measure = partial(MEASURES[claim["measure"]], **claim.get("with", {}))
+            spoilt = control(claim["control"], system)
+            measured, against = measure(system), measure(spoilt) if spoilt else None
         else:
             continue
-        holds, partly = claim["holds"], claim["partly"]
-        sign = "≤" if holds < partly else "≥"
-        rows.append(
-            {
-                "system": claim.get("system", ""),
-                "claim": claim["claim"],
-                "measured": measured[1] if measured else "this config does not run it",
-                "rule": f"{claim['quantity']} {sign} {holds:g}; partly if {sign} {partly:g}",
-                "verdict": verdict(measured[0], holds, partly) if measured else "not tested",
-            }
-        )
+        rows.append(_row(claim, measured, against))
     return rows
+
+
+def _row(claim: Record, measured: Measured, against: Measured) -> Record:
+    holds, partly = claim["holds"], claim["partly"]
+    sign, name = "≤" if holds < partly else "≥", claim["control"].replace("_", " ")
+    outcome = verdict(measured[0], holds, partly) if measured else "not tested"
+    fails = against is not None and verdict(against[0], holds, partly) == "does not hold"
+    shown = (
+        f"{name}: {against[0]:.3g}{', which does not fail' * (not fails)}" if against else "none"
+    )
+    return {
+        "system": claim.get("system", ""),
+        "claim": claim["claim"],
+        "measured": measured[1] if measured else "this config does not run it",
+        "rule": f"{claim['quantity']} {sign} {holds:g}; partly if {sign} {partly:g}",
+        "verdict": outcome if fails or outcome == "does not hold" else "not tested",
+        "control": shown if measured else "",
+    }

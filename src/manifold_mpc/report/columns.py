@@ -3,11 +3,16 @@
 _CONTROLLER = "system parametrization controller"
 _SWEEP = "policies definition dimension repeat"
 _TABLES = {
+    "verdicts": (
+        f"{_CONTROLLER} verdict reason cost_ratio worst_cost_ratio overstep offset spectral_radius "
+        "locally_stable c_gap starts infeasible unsolved set_aside steps mpc_runs sample share "
+        "share_bound limits_bound confidence start rank recommended"
+    ),
     "policy_mse": f"{_CONTROLLER} split input step mse variance {_SWEEP}",
     "inverse_mse": "system parametrization observer split variable mse points variance",
     "closed_loop": (
         f"{_CONTROLLER} cost_ratio worst_cost_ratio max_violation settled_offset diverged starts "
-        f"cost mpc_cost mpc_max_violation rank {_SWEEP}"
+        f"cost mpc_cost mpc_max_violation rank {_SWEEP} dropped redrawn"
     ),
     "controllers": (
         f"{_CONTROLLER} status rank recommended first_move_mse c_precision c_table_bytes {_SWEEP}"
@@ -18,7 +23,7 @@ _TABLES = {
     "law": "system parametrization embedding dimension one_dimensional_error "
     "dimension_may_be_higher",
     "modes": "system mode eigenvalue_real eigenvalue_imaginary hankel_singular_value",
-    "claims": "system claim measured rule verdict",
+    "claims": "system claim measured rule verdict control",
     "warm_start": f"{_CONTROLLER} situation start iterations seconds cost worse_optima solves",
     "sparse_feedback": (
         f"{_CONTROLLER} strategy interval cost_ratio worst_cost_ratio max_violation diverged"

@@ -6,6 +6,7 @@ import numpy as np
 
 from manifold_mpc.files import Record
 from manifold_mpc.judging.results import Entry, ObserverEntry
+from manifold_mpc.judging.verdict import percent
 from manifold_mpc.report.results import SystemResults
 
 _CLEAR = 1.25  # a smaller ratio of errors is within what another seed gives
@@ -77,9 +78,9 @@ def manifold_verdict(gains: list[Record]) -> str:
 
 
 def guarantee(row: Record) -> str:
-    bound = np.floor(1000 * row["lower_bound"]) / 10  # rounding up would overstate it
+    bound = percent(row["lower_bound"])
     return (
-        f"With {100 * row['confidence']:g}% confidence, at least {bound:g}% of the feasible starts "
+        f"With {100 * row['confidence']:g}% confidence, at least {bound} of the feasible starts "
         "in the sampling box keep all hard constraints and stay within "
         f"{100 * row['margin']:g}% of the MPC's cost under {row['controller']} "
         f"({row['parametrization']}). "
@@ -148,9 +149,20 @@ def _loop_warnings(system: SystemResults) -> Iterator[str]:
         )
     if diverged := [entry.title for entry in system.summary.ranked if entry.loop.diverged]:
         yield f"These diverged from some starts: {', '.join(diverged)}."
-    if best and best.loop.relative_violation > 1e-6:
+    dropped = best.loop.dropped if best else 0
+    if dropped or mpc.redrawn:
         yield (
-            f"{best.title} breaks a constraint by up to {best.loop.max_violation:.2g} "
-            f"(the MPC: {best.loop.mpc_max_violation:.2g}). A saved controller enforces "
-            "only its input limits; use its projection or a guard for the rest."
+            f"Of the starts drawn for the noisy runs, {mpc.redrawn:,} were redrawn because the MPC "
+            f"has no solution there, and {dropped:,} were dropped because the MPC itself runs away."
+        )
+    if (
+        best
+        and (judged := best.verdict).starts
+        and (judged.infeasible or judged.unsolved or judged.set_aside)
+    ):
+        yield (
+            f"In the stress test, {judged.infeasible:,} starts were infeasible and the solver "
+            f"gave up at {judged.unsolved:,}; these were redrawn. Another {judged.set_aside:,} of "
+            f"the {judged.mpc_runs:,} that the MPC ran from were set aside, because the MPC itself "
+            "runs away or loses feasibility. No verdict covers such starts."
         )

@@ -99,12 +99,15 @@ def eigenvectors(system: SystemResults, printed: list[int]) -> Measured:
 
 @_measure
 def agreement(system: SystemResults) -> Measured:
-    phis = [np.array(e["phi"]) for e in system.embeddings("dmaps").values()]
+    phis = [np.array(e["phi_from_x"]) for e in system.embeddings("dmaps").values()]
     if len(phis) < 2 or min(phi.shape[1] for phi in phis) < 2:
         return None
-    lowest = min(np.corrcoef([phi[:, k] for phi in phis]).min() for k in range(2))
+    lowest = min(np.abs(np.corrcoef([phi[:, k] for phi in phis])).min() for k in range(2))
     shown = min(np.floor(1e4 * lowest), 9999) / 1e4
-    return lowest, f"the first two coordinates correlate at {shown:.4f} or more"
+    return (
+        lowest,
+        f"the first two coordinates, as each x* predicts them, correlate at {shown:.4f} or more",
+    )
 
 
 @_measure

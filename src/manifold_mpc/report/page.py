@@ -13,7 +13,9 @@ import yaml
 
 from manifold_mpc import __version__
 from manifold_mpc.files import Record, read_json
+from manifold_mpc.judging.verdict import percent
 from manifold_mpc.report import findings
+from manifold_mpc.report.advice import advice
 from manifold_mpc.report.results import Results
 from manifold_mpc.report.tables import build_tables
 
@@ -81,6 +83,8 @@ def render(
         tables=tables,
         figures=_figures(folders, captions),
         findings=findings,
+        advice=advice,
+        percent=percent,
         seed=config["seed"],
         config=yaml.safe_dump(
             config, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110

@@ -19,15 +19,17 @@ Rows = Iterator[tuple[str, Record]]  # a table's name, and a row that may have f
 def _controller_rows(summary: Summary) -> Rows:
     for entry in summary.controllers:
         row, status = entry.row(), f"failed: {entry.failure}" if entry.failure else "fitted"
-        yield "controllers", row | {"status": status, "recommended": entry is summary.best}
+        row |= {"status": status, "recommended": entry is summary.best}
+        yield "controllers", row
+        yield "verdicts", row | entry.verdict.figures()
         if entry.failure:
             continue
         yield "latency", row | {"mpc_seconds": summary.mpc and summary.mpc.seconds}
         yield from (("policy_mse", row | dict(error)) for error in entry.errors)
         for k, r2 in enumerate(entry.kept_phi, 1):
             yield "phi_r2", row | {"coordinate": k, "r2": r2}
-        if entry.noisy:
-            yield "closed_loop", row | dict(entry.noisy)
+        if entry.noisy and summary.mpc:
+            yield "closed_loop", row | dict(entry.noisy) | {"redrawn": summary.mpc.redrawn}
         if entry.quiet and (view := entry.history):
             row |= {"measured": " ".join(view.measure), "history": view.history}
             row |= {"measurement_noise": max(view.noise.values(), default=0.0)}
@@ -70,13 +72,10 @@ def build_tables(results: Results, claims: Path) -> dict[str, pd.DataFrame]:
         for name, row in _rows(system):
             rows[name].append({key: row.get(key) for key in COLUMNS[name]} | {"system": label})
     tables = {name: pd.DataFrame(rows[name], columns=columns) for name, columns in COLUMNS.items()}
-    counts = (
-        "rank",
-        "policies",
-        "dimension",
-        "c_table_bytes",
-        "infeasible_steps",
-    )  # may be missing
+    counts = (  # whole numbers that may be missing
+        "rank policies dimension c_table_bytes infeasible_steps starts infeasible unsolved "
+        "set_aside steps mpc_runs sample"
+    ).split()
     return {name: t.astype({c: "Int64" for c in counts if c in t}) for name, t in tables.items()}
 
 

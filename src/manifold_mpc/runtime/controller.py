@@ -49,6 +49,9 @@ class Controller(_Fitted):
         super().__init__(layers, interface, settings)
         self._feasible = feasible
         self.can_project = feasible is not None
+        judged = settings.get("verdict", {})
+        self.verdict: str = judged.get("verdict", "unknown")
+        self.reason: str = judged.get("reason", "It was saved without a verdict.")
         self._reach = interface.reach
         self._box = list(zip(*self._reach.tolist(), strict=True))
         # In NumPy a call costs more than its arithmetic, so fewer and larger layers are faster.

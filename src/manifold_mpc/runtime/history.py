@@ -24,6 +24,13 @@ def stack(y: np.ndarray, u: np.ndarray, age: np.ndarray, rest: np.ndarray) -> np
     return np.hstack([y.reshape(count, -1), u.reshape(count, -1), age])
 
 
+def advance(own: np.ndarray, y: np.ndarray, u: np.ndarray, history: dict[str, Any]) -> np.ndarray:
+    """The history's part of x* one step on, after the moves `u` led to the measurements `y`."""
+    depth, n_y, n_u = history["depth"], y.shape[1], u.shape[1]
+    earlier_y, earlier_u = own[:, : depth * n_y], own[:, (depth + 1) * n_y : -1 - n_u]
+    return np.hstack([y, earlier_y, u, earlier_u, np.minimum(own[:, -1:] + 1, depth)])
+
+
 class Window:
     """The recent past of a batch of runs that started together."""
 

@@ -5,6 +5,7 @@ Layers take one row or a batch of rows. Their class and field names are part of 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,10 @@ def squared_distances(x: np.ndarray, centres: np.ndarray) -> np.ndarray:
 
 def matern(squared: np.ndarray) -> np.ndarray:
     r = np.sqrt(3 * squared)
-    return (1 + r) * np.exp(-r)
+    decay = np.exp(-r)
+    r += 1
+    r *= decay
+    return r
 
 
 @dataclass(frozen=True)
@@ -83,15 +87,25 @@ class Matern:
     """(outputs, inputs)."""
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        outputs, last = [], None
-        for weights, lengths in zip(self.weights.T, self.lengths, strict=True):
-            if last is None or (lengths != last).any():
-                kernel, last = (
-                    matern(squared_distances(x / lengths, self.centres / lengths)),
-                    lengths,
-                )
-            outputs.append(kernel.dot(weights))
-        return np.stack(outputs, axis=-1)
+        outputs = np.empty((*x.shape[:-1], len(self.lengths)))
+        for lengths, columns, centres in self._kernels:
+            scaled, ones = x / lengths, np.ones((*x.shape[:-1], 1))
+            squares = np.sum(scaled * scaled, axis=-1, keepdims=True)
+            squared = np.concatenate([scaled, squares, ones], axis=-1).dot(centres)
+            outputs[..., columns] = matern(np.abs(squared, out=squared)) @ self.weights[:, columns]
+        return outputs
+
+    @cached_property
+    def _kernels(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Each set of length scales, its outputs, and centres c as columns [-2 c, 1, |c|^2]."""
+        kernels = []
+        for lengths in np.unique(self.lengths, axis=0):
+            c = self.centres / lengths
+            columns = np.flatnonzero((self.lengths == lengths).all(axis=1))
+            kernels.append(
+                (lengths, columns, np.vstack([-2 * c.T, np.ones(len(c)), (c * c).sum(1)]))
+            )
+        return kernels
 
 
 @dataclass(frozen=True)
@@ -136,9 +150,12 @@ _KINDS = {kind.__name__: kind for kind in Layer.__args__}
 
 
 def apply(layers: Sequence[Layer], x: np.ndarray) -> np.ndarray:
-    """In chunks, so that a kernel layer's memory does not grow with the batch."""
-    if x.ndim == 2 and len(x) > 512:
-        return np.vstack([apply(layers, x[i : i + 512]) for i in range(0, len(x), 512)])
+    """In chunks, so that a kernel layer's values stay in the cache whatever the batch."""
+    if x.ndim == 2 and len(x) > 16:
+        widest = max((len(getattr(layer, "centres", ())) for layer in layers), default=0)
+        size = max(16, 2**15 // max(widest, 128))
+        if len(x) > size:
+            return np.vstack([apply(layers, x[i : i + size]) for i in range(0, len(x), size)])
     for layer in layers:
         x = layer(x)
     return x

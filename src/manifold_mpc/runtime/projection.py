@@ -22,6 +22,9 @@ class FeasibleSet:
         """The nearest feasible policy, or None if there is none."""
         known = np.concatenate([[1.0], x])
         normals, room = self.rows[:, len(known) :], -self.rows[:, : len(known)] @ known
+        # No move changes such a row, so only rounding in its own terms can be forgiven.
+        rounding = 1e-9 * np.abs(self.rows[:, : len(known)]) @ np.abs(known)
+        room = np.where(normals.any(axis=1), room, room + rounding)
         for form in self.quadratics:
             centre = -form[-1, :-1] @ known / form[-1, -1]
             squared = centre**2 - known @ form[:-1, :-1] @ known / form[-1, -1]
@@ -43,7 +46,7 @@ def least_distance(normals: np.ndarray, room: np.ndarray) -> np.ndarray | None:
     """
     length = np.linalg.norm(normals, axis=1)
     movable = length > 0
-    if (room[~movable] < -1e-9).any():
+    if (room[~movable] < 0).any():
         return None
     normals, room = normals[movable] / length[movable, None], room[movable] / length[movable]
     d, multipliers = np.zeros(normals.shape[1]), np.empty(0)

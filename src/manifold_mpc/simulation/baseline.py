@@ -26,10 +26,14 @@ def noise_levels(model: Model, settings: ClosedLoop) -> np.ndarray:
 
 def feasible_start(mpc: MPC, rng: np.random.Generator) -> tuple[np.ndarray, Solution]:
     """Uniform over the part of the sampling box where the MPC can be solved."""
+    return _first_feasible(mpc, rng)[:2]
+
+
+def _first_feasible(mpc: MPC, rng: np.random.Generator) -> tuple[np.ndarray, Solution, int]:
     cut_off = 0
-    for point in mpc.model.draw(rng, _DRAWS):
+    for misses, point in enumerate(mpc.model.draw(rng, _DRAWS)):
         if (solution := mpc.solve(point)).solved:
-            return point, solution
+            return point, solution, misses
         if (cut_off := cut_off + solution.status.startswith("cut off")) == 5:
             break
     raise UserError(
@@ -40,19 +44,23 @@ def feasible_start(mpc: MPC, rng: np.random.Generator) -> tuple[np.ndarray, Solu
 
 def draw_runs(
     mpc: MPC, settings: ClosedLoop, seed: int, numbers: Sequence[int]
-) -> tuple[Runs, list[Solution]]:
-    """Each run depends on the seed and its own number alone."""
+) -> tuple[Runs, list[Solution], int]:
+    """The runs, their first solutions, and how many starts were drawn again.
+
+    Each run depends on the seed and its own number alone.
+    """
     model, rngs = mpc.model, [generator(seed, number) for number in numbers]
-    points, solutions = zip(*[feasible_start(mpc, rng) for rng in rngs], strict=True)
+    points, solutions, misses = zip(*[_first_feasible(mpc, rng) for rng in rngs], strict=True)
     start = np.array(points)
     noise = np.array([rng.standard_normal((settings.steps, model.n_x)) for rng in rngs])
     references = np.repeat(model.split(start)[1][:, None], settings.steps, axis=1)
-    return Runs(start, references, noise * noise_levels(model, settings)), list(solutions)
+    runs = Runs(start, references, noise * noise_levels(model, settings))
+    return runs, list(solutions), sum(misses)
 
 
 def random_baseline(mpc: MPC, settings: ClosedLoop, seed: int, numbers: Sequence[int]) -> Baseline:
-    runs, firsts = draw_runs(mpc, settings, seed, numbers)
-    return _run(mpc, runs, [Implicit(mpc, first=first) for first in firsts])
+    runs, firsts, redrawn = draw_runs(mpc, settings, seed, numbers)
+    return _run(mpc, runs, [Implicit(mpc, first=first) for first in firsts], redrawn)
 
 
 def scenario_baseline(mpc: MPC, settings: ClosedLoop, scenario: Scenario, seed: int) -> Baseline:
@@ -68,12 +76,13 @@ def scenario_baseline(mpc: MPC, settings: ClosedLoop, scenario: Scenario, seed: 
     return _run(mpc, Runs(np.array([start]), references, noise), [Implicit(mpc)])
 
 
-def _run(mpc: MPC, runs: Runs, laws: list[Implicit]) -> Baseline:
+def _run(mpc: MPC, runs: Runs, laws: list[Implicit], redrawn: int = 0) -> Baseline:
     trace = simulate(mpc.model, runs, each(laws))
     solves = [solution for law in laws for solution in law.solves]
     statistics = {
         "solves": len(solves),
         "unsolved": sum(not solution.solved for solution in solves),
+        "redrawn": redrawn,
         "seconds": np.median([solution.seconds for solution in solves]),
     }
     return Baseline(runs, trace, statistics)

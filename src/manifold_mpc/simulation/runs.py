@@ -36,6 +36,20 @@ class Trace:
     u: np.ndarray
     """(runs, steps, n_u)."""
 
+    def take(self, runs: np.ndarray | slice) -> "Trace":
+        return Trace(self.x[runs], self.u[runs])
+
+    def lasting(self, steps: int) -> "Trace":
+        """Cut short, or continued at rest."""
+        at = np.arange(steps + 1)
+        last = self.u.shape[1]
+        return Trace(self.x[:, np.minimum(at, last)], self.u[:, np.minimum(at[:-1], last - 1)])
+
+    @staticmethod
+    def joined(traces: Sequence["Trace"], steps: int) -> "Trace":
+        parts = [trace.lasting(steps) for trace in traces]
+        return Trace(np.vstack([part.x for part in parts]), np.vstack([part.u for part in parts]))
+
 
 @dataclass(frozen=True)
 class Baseline:

@@ -15,7 +15,7 @@ _STEP, _MAX_STEPS = 0.01, 5000  # in half-ranges of the states and the input
 class _Curve:
     """Points are the scaled states followed by the scaled input."""
 
-    def __init__(self, model: Model, settings: Bifurcation) -> None:
+    def __init__(self, model: Model, settings: Bifurcation, linearized: bool) -> None:
         scaling, index = Scaling(model), list(model.problem.inputs).index(settings.input)
         v = ca.SX.sym("v", model.n_x + 1)
         x, u = scaling.x_centre + scaling.x_scale * v[:-1], ca.SX(scaling.u_centre)
@@ -23,6 +23,7 @@ class _Curve:
         p = model.split(model.box.mean(axis=0))[1]
         self.continuous = bool(model.problem.ode)
         rate = (model.dynamics(x, u, p) - (0 if self.continuous else x)) / scaling.x_scale
+        rate = ca.linearize(rate, v, ca.SX.zeros(v.shape)) if linearized else rate
         self._rate = ca.Function("rate", [v], [rate, ca.jacobian(rate, v)])
         self._shown = ca.Function("shown", [v], [u[index], model.observer([settings.output])(x, p)])
 
@@ -50,9 +51,9 @@ class _Curve:
         return bool((rates.real < 0).all() if self.continuous else (abs(rates + 1) < 1).all())
 
 
-def steady_states(model: Model, settings: Bifurcation) -> Record:
+def steady_states(model: Model, settings: Bifurcation, linearized: bool = False) -> Record:
     """One connected branch, over the input's range. It is empty if no steady state is found."""
-    curve, axis = _Curve(model, settings), np.eye(model.n_x + 1)[-1]
+    curve, axis = _Curve(model, settings, linearized), np.eye(model.n_x + 1)[-1]
     guesses = np.random.default_rng(0).uniform(-1, 1, (50, model.n_x + 1))
     start = next((v for guess in guesses if (v := curve.correct(guess, axis)) is not None), None)
     points: list[np.ndarray] = []

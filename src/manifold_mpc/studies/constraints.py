@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from manifold_mpc.files import Record
-from manifold_mpc.judging.scores import Judge, violations
+from manifold_mpc.judging.scores import Judge
+from manifold_mpc.mpc.limits import ROUNDING
 from manifold_mpc.online.strategies import Guard, Predictor
 from manifold_mpc.simulation.runs import each, simulate
 from manifold_mpc.studies.context import Context
 
-TOLERANCE = 1e-6
 Method = Callable[[np.ndarray], tuple[np.ndarray, str]]  # point -> the move, and where it came from
 
 
@@ -46,8 +46,9 @@ def study(context: Context) -> Record:
                         for run, log in enumerate(logs)
                         if log.dead_end is not None
                     ]
-            worst = violations(model, baseline.runs, trace)[:, :, hard].max(axis=(1, 2))
-            row |= {"max_violation": worst.max(), "violating_runs": int(np.sum(worst > TOLERANCE))}
+            worst = judge.violations(trace)[:, hard]
+            violating = (worst > ROUNDING * judge.accountant.sizes[hard]).any(axis=1)
+            row |= {"max_violation": worst.max(), "violating_runs": int(violating.sum())}
             row |= {"cost_ratio": judge.score(trace).cost_ratio, "starts": len(worst)}
             rows.append({"method": name, "state_noise": condition == "noisy"} | row)
     return {"rows": rows, "dead_ends": dead_ends}
@@ -71,7 +72,7 @@ class _Logged:
 
 def _method(name: str, context: Context) -> Method:
     controller, predictor = context.controller, Predictor(context.controller, context.mpc)
-    guard = Guard(controller, context.mpc, solver=name == "guard_with_solver", tolerance=TOLERANCE)
+    guard = Guard(controller, context.mpc, solver=name == "guard_with_solver")
 
     def method(point: np.ndarray) -> tuple[np.ndarray, str]:
         x = predictor.x(point)

@@ -4,7 +4,8 @@ import numpy as np
 
 from manifold_mpc.files import Record
 from manifold_mpc.judging.bounds import success_bound
-from manifold_mpc.judging.scores import Judge, violations
+from manifold_mpc.judging.scores import Judge
+from manifold_mpc.mpc.limits import ROUNDING
 from manifold_mpc.online.strategies import view_of
 from manifold_mpc.simulation.laws import Explicit
 from manifold_mpc.simulation.runs import simulate
@@ -18,16 +19,20 @@ def study(context: Context) -> Record:
         context.settings.guarantee,
         context.baselines["guarantee"],
     )
-    judge = Judge(model, baseline, yardstick=Judge(model, context.baselines["noisy"]))
+    judge = Judge(model, baseline, Judge(model, context.baselines["noisy"]))
     law = Explicit(context.controller, view_of(context.controller, context.mpc))
-    trace = simulate(model, baseline.runs, law)
-    ratios = np.where(judge.valid, judge.ratios(trace), np.inf)
-    hard = [row.soft is None for row in model.rows]
+    trace, hard, sizes = (
+        simulate(model, baseline.runs, law),
+        judge.accountant.hard,
+        judge.accountant.sizes,
+    )
+    allowed = ROUNDING * sizes if settings.tolerance is None else settings.tolerance
     own, theirs = (
-        violations(model, baseline.runs, each)[:, :, hard].max(axis=(1, 2), initial=0)
+        ((judge.violations(each) - allowed) / sizes)[:, hard].max(axis=1, initial=0)
         for each in (trace, baseline.trace)
     )
-    cheap, safe = ratios <= 1 + settings.margin, own <= settings.tolerance
+    ratios = judge.ratios(trace)
+    cheap, safe = ratios <= 1 + settings.margin, own <= 0
     passed = cheap & safe
     row = {
         "starts": len(passed),
@@ -37,10 +42,10 @@ def study(context: Context) -> Record:
         "lower_bound": success_bound(int(passed.sum()), len(passed), settings.confidence),
         "too_costly": int(np.sum(~cheap)),
         "violating": int(np.sum(~safe)),
-        "mpc_violating": int(np.sum(theirs > settings.tolerance)),
+        "mpc_violating": int(np.sum(theirs > 0)),
         "worst_cost_ratio": ratios.max(),
     }
-    worst = np.lexsort((-ratios, -own * ~safe, passed))[:3]
+    worst = np.lexsort((-ratios, -own, passed))[:3]
     return {
         "rows": [row],
         "starts": baseline.runs.start,

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from manifold_mpc.config.regressors import Polynomial
 from manifold_mpc.errors import FitError
+from manifold_mpc.features.conditioning import condition
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.files import Record
 from manifold_mpc.manifold.embedding import Embedding
@@ -81,7 +82,17 @@ def describe(embedding: Embedding, training: Dataset) -> Record:
         "cubic_error": cubic_error(phi, moves),
         "cubic_error_without_last": cubic_error(phi[:, :-1], moves) if phi.shape[1] > 1 else None,
         "cubic_error_of_states": cubic_error(training.x[rows], moves),
+        "phi_from_x": _from_neighbours(training.x[rows], phi[:, :2])[thin(len(rows), 500)],
     }
+
+
+def _from_neighbours(x: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """phi as far as x* tells it: the mean over each row's nearest other rows.
+
+    phi itself is made from the policies, and is nearly the same whatever x* holds, even noise.
+    """
+    features = apply(condition(x), x)
+    return phi[KDTree(features).query(features, k=[2, 3, 4])[1]].mean(axis=1)
 
 
 def describe_parametrization(data: Dataset, embeddings: list[tuple[str, str, Path]]) -> Record:

@@ -13,4 +13,7 @@ def toy() -> Record:
     p = np.stack(np.meshgrid(*[np.linspace(-10, 10, 50)] * 2), axis=-1).reshape(-1, 2)
     q = 10 * np.sin(np.linalg.norm(p, axis=1)) + p[:, 1]
     phi = embed(p, q[:, None, None], DiffusionMaps(), 2).coordinates
-    return {"p": p, "q": q, "phi": phi, "error": monotone_error(phi[:, 0], q)}
+    # The control: a metric that is told nothing of q.
+    plain = embed(p[::7], np.zeros((len(p[::7]), 1, 1)), DiffusionMaps(), 2).coordinates
+    errors = {"error": monotone_error(phi[:, 0], q), "control": monotone_error(plain[:, 0], q[::7])}
+    return {"p": p, "q": q, "phi": phi} | errors

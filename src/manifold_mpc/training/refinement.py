@@ -47,7 +47,7 @@ def refine(
     lengths = closed_loop.model_copy(update={"steps": settings.steps})
     for number in range(settings.rounds):
         own_seed, count = derive(seed, number), -(-settings.policies // settings.steps)
-        runs, firsts = draw_runs(mpc, lengths, own_seed, range(count))
+        runs, firsts, _ = draw_runs(mpc, lengths, own_seed, range(count))
         law = Explicit(Controller(result.layers, data.interface, {}), view, own_seed)
         alive = np.isfinite(simulate(mpc.model, runs, law).u).all(axis=2)
         visits = [(run, step) for run, step in np.argwhere(alive)][: settings.policies]

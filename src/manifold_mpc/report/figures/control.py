@@ -8,6 +8,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from manifold_mpc.files import Record
 from manifold_mpc.judging.results import Entry, Summary
 from manifold_mpc.report.figures import accuracy
+from manifold_mpc.report.figures.failure import failure
 from manifold_mpc.report.figures.style import (
     MARKERS,
     PALETTE,
@@ -22,6 +23,13 @@ from manifold_mpc.report.figures.style import (
 def figures(records: dict[str, Record]) -> Figures:
     summary = Summary(**records["summary"])
     fitted = summary.fitted
+    for entry in summary.ranked:
+        if witness := entry.verdict.witness:
+            name, brief = (
+                f"failure-{entry.parametrization}-{entry.controller}",
+                entry is not summary.best,
+            )
+            yield name, failure(witness, entry.title, summary, brief)
     if fitted:
         for name in summary.inputs[:4]:
             yield f"policy_mse-{name}", accuracy.policy_mse(fitted, name)

@@ -90,7 +90,6 @@ def _constraints(study: Record, summary: Record) -> Figure:
     decades = np.log10(table["microseconds"])
     row[1].set_xlim(10 ** np.floor(decades.min() - 0.05), 10 ** np.ceil(decades.max() + 0.05))
     row[1].xaxis.set_minor_formatter(NullFormatter())
-    row[0].axvline(1e-6, color="k", linestyle=":", linewidth=0.8)
     one_legend(figure)
     return figure
 

@@ -1,0 +1,79 @@
+"""What the implicit MPC makes of a survey's starts. It runs from each only when asked to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from manifold_mpc.config.evaluation import Goal
+from manifold_mpc.judging.survey import Survey
+from manifold_mpc.judging.yardstick import Yardstick
+from manifold_mpc.mpc.limits import ROUNDING
+from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.simulation import rest
+from manifold_mpc.simulation.accounts import Accountant
+from manifold_mpc.simulation.implicit import Pilot
+from manifold_mpc.simulation.runs import Trace
+
+
+class NoReference(Exception):
+    """The MPC gives nothing to compare with; the message says why."""
+
+
+@dataclass(frozen=True)
+class Ideal:
+    """The MPC's run from one start."""
+
+    trace: Trace
+    cost: float
+    oversteps: np.ndarray
+    settled: bool
+    lost: bool
+    """It ran away, or became infeasible and broke a limit. Such a start is set aside."""
+
+
+class Reference:
+    def __init__(self, mpc: MPC, survey: Survey, steps: int, goal: Goal) -> None:
+        """Runs last `steps` steps, or as long as the slowest of the sample took to settle."""
+        self.model, self.survey, self.goal = mpc.model, survey, goal
+        self.allowed = max(goal.overstep, ROUNDING)
+        self.accountant = Accountant(mpc.model)
+        self.pilot = Pilot(mpc, self.accountant)
+        self.steps = int(max(steps, mpc.model.horizon, survey.needed.max(initial=0)))
+        self.p = mpc.model.split(survey.points)[1]
+        self.known: dict[int, Ideal] = {}
+        self.sample = np.flatnonzero(survey.sampled)
+        if not self.sample.size:
+            raise NoReference(
+                "The MPC could not be solved from any start of the stress test. Narrow the "
+                "`sample` ranges, or soften the constraints."
+            )
+        for k, start in enumerate(self.sample.tolist()):
+            trace = Trace(survey.x[k : k + 1], survey.u[k : k + 1])
+            if survey.needed[k] or survey.lasted[k] >= self.steps or np.isnan(trace.x).any():
+                self.known[start] = self._measured(start, trace, survey.solved_throughout[k])
+        usable = [start for start in self.sample.tolist() if not self[start].lost]
+        if not usable:
+            raise NoReference(
+                f"The MPC itself runs away or loses feasibility from all {len(self.sample)} starts "
+                "tried. Lengthen its horizon, add a terminal cost, or narrow the `sample` ranges."
+            )
+        traces = Trace.joined([self[start].trace for start in usable], self.steps)
+        costs = np.array([self[start].cost for start in usable])
+        self.yardstick = Yardstick(self.accountant, self.p[usable], traces, costs)
+        self.usable = np.array(usable)
+
+    def __getitem__(self, start: int) -> Ideal:
+        if start not in self.known:
+            course = self.pilot.run(self.survey.points[start], self.steps)
+            solved = all(solution.solved for solution in course.solves)
+            self.known[start] = self._measured(start, course.trace, solved)
+        return self.known[start]
+
+    def _measured(self, start: int, trace: Trace, solved_throughout: bool) -> Ideal:
+        accountant, trace = self.accountant, trace.lasting(self.steps)
+        account = accountant(self.survey.points[start][None], self.p[start][None, None], trace)
+        oversteps = account.broken[0] / accountant.sizes
+        broke = (oversteps[accountant.hard & ~accountant.at_end] > self.allowed).any()
+        lost = accountant.ran_away(trace, account.stages)[0] or (broke and not solved_throughout)
+        settled = rest.motion(trace.x, accountant.extent)[0] < rest.SETTLED
+        return Ideal(trace, account.cost[0], oversteps, bool(settled), bool(lost))

@@ -1,0 +1,132 @@
+"""The starts of a stress test, and what all controllers share of the MPC's work on them.
+
+One solve at each start says whether it is feasible, and what it should cost. That is a fortieth of
+a run, and it is what makes a controller's bad runs stand out. The MPC makes whole runs from a
+random sample.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import numpy as np
+
+from manifold_mpc.files import read_arrays, write_arrays
+from manifold_mpc.mpc.solver import MPC, Solution
+from manifold_mpc.progress import progress
+from manifold_mpc.simulation import rest
+from manifold_mpc.simulation.accounts import Accountant
+from manifold_mpc.simulation.implicit import Pilot
+from manifold_mpc.simulation.runs import Trace
+from manifold_mpc.simulation.starts import Region
+
+LONGEST = 10  # times `closed_loop.steps`, for an MPC that is slow to settle
+
+
+@dataclass(frozen=True)
+class Survey:
+    points: np.ndarray
+    """The feasible starts."""
+    uniform: np.ndarray
+    """Which were drawn from the whole box. Only those count towards a confidence bound."""
+    value: np.ndarray
+    """The optimal cost of each."""
+    planned: np.ndarray
+    """(starts, rows): how far that optimal policy breaks each soft limit."""
+    sampled: np.ndarray
+    """Which of them the MPC ran from."""
+    infeasible: np.ndarray
+    unsolved: np.ndarray
+    """Points at which the solver gave up."""
+    needed: np.ndarray
+    """The steps that each run of the sample takes to show that it settles, or else zero."""
+    lasted: np.ndarray
+    """The steps that each ran for."""
+    x: np.ndarray
+    u: np.ndarray
+    solved_throughout: np.ndarray
+
+    def save(self, path: Path) -> None:
+        write_arrays(path, {}, vars(self))
+
+    @classmethod
+    def load(cls, paths: Sequence[Path]) -> "Survey":
+        parts = [read_arrays(path)[1] for path in paths]
+        steps = max(part["u"].shape[1] for part in parts)
+        trace = Trace.joined([Trace(part.pop("x"), part.pop("u")) for part in parts], steps)
+        others = {
+            f.name: np.concatenate([p[f.name] for p in parts])
+            for f in fields(cls)
+            if f.name in parts[0]
+        }
+        return cls(**others, x=trace.x, u=trace.u)
+
+    def region(self, box: np.ndarray) -> Region:
+        points = np.vstack([self.points, self.infeasible, self.unsolved])
+        return Region(box, points, np.arange(len(points)) < len(self.points))
+
+
+def survey(mpc: MPC, starts: int, sample: int, steps: int, rng: np.random.Generator) -> Survey:
+    """Starts that are not feasible are made up for, near those that were, within bounded work."""
+    model, accountant = mpc.model, Accountant(mpc.model)
+    points = model.draw(rng, starts)
+    solutions = _solve(mpc, points)
+    for _ in range(4):
+        solved = np.array([each.solved for each in solutions])
+        if not 0 < solved.sum() < starts:
+            break
+        more = Region(model.box, points, solved).draw(
+            rng, min(starts, 2 * (starts - solved.sum())), 0.2
+        )
+        solutions += _solve(mpc, more, starts - solved.sum())
+        points = np.vstack([points, more])[: len(solutions)]
+    status = np.array([each.status for each in solutions])
+    kept = np.flatnonzero(status == "solved")
+    plans = Trace(
+        np.array([solutions[i].states for i in kept]).reshape(-1, model.horizon + 1, model.n_x),
+        np.array([solutions[i].policy for i in kept]).reshape(-1, model.horizon, model.n_u),
+    )
+    planned = accountant(points[kept], model.split(points[kept])[1][:, None], plans).broken
+    sampled, pilot = (np.arange(len(kept)) < sample) & (kept < starts), Pilot(mpc, accountant)
+    courses = [
+        pilot.run(point, steps, LONGEST * steps)
+        for point in progress(list(points[kept[sampled]]), "runs of the MPC")
+    ]
+    longest = max([steps, *[course.trace.u.shape[1] for course in courses]])
+    trace = Trace.joined([plans.take(slice(0)), *[course.trace for course in courses]], longest)
+    settles = [
+        c.rested or rest.motion(c.trace.x, accountant.extent)[0] < rest.SETTLED for c in courses
+    ]
+    settled_at = rest.settling_steps(trace.x, accountant.extent)
+    return Survey(
+        points=points[kept],
+        uniform=kept < starts,
+        value=np.array([solutions[i].cost for i in kept]),
+        planned=planned * ~accountant.hard,
+        sampled=sampled,
+        infeasible=points[status == "infeasible"],
+        unsolved=points[~np.isin(status, ["solved", "infeasible"])],
+        needed=np.array(
+            [
+                -(-4 * at // 3) + 1 if settled else 0
+                for at, settled in zip(settled_at, settles, strict=True)
+            ],
+            int,
+        ),
+        lasted=np.array([course.trace.u.shape[1] for course in courses], int),
+        x=trace.x,
+        u=trace.u,
+        solved_throughout=np.array([all(s.solved for s in c.solves) for c in courses], bool),
+    )
+
+
+def _solve(mpc: MPC, points: np.ndarray, enough: float = np.inf) -> list[Solution]:
+    solutions: list[Solution] = []
+    solved = cut_off = 0
+    for point in progress(list(points), "starts"):
+        solutions.append(mpc.solve(point, cold=[0]) if cut_off < 5 + solved else solutions[-1])
+        solved += solutions[-1].solved
+        cut_off += solutions[-1].status.startswith("cut off")
+        if solved >= enough:
+            break
+    return solutions

@@ -1,0 +1,41 @@
+"""The run that shows a fail, ready to be drawn."""
+
+import numpy as np
+
+from manifold_mpc.judging.reference import Reference
+from manifold_mpc.judging.search import Evidence
+from manifold_mpc.judging.verdict import Run, Witness
+from manifold_mpc.mpc.limits import bound_of, name_of
+from manifold_mpc.simulation.explicit import Loop
+from manifold_mpc.simulation.runs import Trace
+
+
+def witness(loop: Loop, reference: Reference, evidence: Evidence, row: int, fault: str) -> Witness:
+    model, accountant, start = loop.model, reference.accountant, int(evidence.found.starts[row])
+    steps = int(evidence.own.steps[start])
+    own, _ = loop.run(loop.begin(reference.survey.points[start][None]), steps)
+    ideal = reference[start].trace.lasting(steps)
+    apart = np.nan_to_num(np.abs(own.x - ideal.x)[0] / accountant.extent).max(axis=0)
+    states, inputs = model.problem.states.values(), model.problem.inputs.values()
+    shown = Witness(
+        own=Run(x=own.x[0].tolist(), u=own.u[0].tolist()),
+        mpc=Run(x=ideal.x[0].tolist(), u=ideal.u[0].tolist()),
+        state=int(apart.argmax()),
+        bounds=[state.bounds for state in states] + [entry.bounds for entry in inputs],
+    )
+    if fault != "overstep":
+        return shown
+    index = int(evidence.found.oversteps[row].argmax())
+    limit = model.rows[index]
+    if bound_of(model, limit) is not None:
+        state = list(model.problem.states).index(str(limit.key[1]))
+        return shown.model_copy(update={"state": state})
+
+    def excess(trace: Trace) -> list[float]:
+        x, p = trace.x[0], np.tile(reference.p[start], (steps, 1))
+        return (accountant.excess(x[:-1], trace.u[0], p, x[1:]) / accountant.sizes)[
+            :, index
+        ].tolist()
+
+    update = {"limit": name_of(model, limit), "excess": (excess(own), excess(ideal))}
+    return shown.model_copy(update=update)

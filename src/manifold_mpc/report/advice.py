@@ -1,0 +1,27 @@
+"""What to try when no controller of a system passes."""
+
+from manifold_mpc.judging.results import Summary
+
+_BY_FAULT = {
+    "diverges": "Sample more trajectories, or narrow the `sample` ranges to where it must work.",
+    "overstep": "Tighten that limit in the MPC by the overstep, and judge the real one by "
+    "`goal.overstep`; or put `online.Guard` around the controller.",
+    "restless": "Raise `sampling.steps`, so that the policies reach the set point.",
+    "unstable": "Raise `sampling.steps`, so that the policies reach the set point.",
+    "worst": "Sample more trajectories, or narrow the `sample` ranges to where it must work.",
+    "mean": "Sample more trajectories, or widen the network.",
+    "export": "Use another regressor, or shift x* so that it is not large against its range.",
+}
+
+
+def advice(summary: Summary) -> list[str]:
+    if (best := summary.best) is None:
+        return ["No controller could be fitted. The warnings say why."] * bool(summary.controllers)
+    if best.verdict.verdict != "fail":
+        return []
+    lines = [_BY_FAULT[fault] for fault in best.verdict.faults]
+    if not any(entry.recipe.kind == "auto" for entry in summary.controllers):
+        lines.insert(0, "Add `auto` to `run.controllers`: it trains until it meets the goal.")
+    if best.history:
+        lines.append("Measure more, or keep a longer history: the MPC sees the whole state.")
+    return list(dict.fromkeys(lines))

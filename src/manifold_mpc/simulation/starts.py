@@ -1,0 +1,32 @@
+"""Drawing starts where the MPC is likely to be feasible, from the starts tried so far."""
+
+import numpy as np
+
+_NEIGHBOURS = 8
+
+
+class Region:
+    def __init__(self, box: np.ndarray, points: np.ndarray, feasible: np.ndarray) -> None:
+        self._box, self._feasible, self._tree = box, feasible, None
+        if not feasible.all():
+            from scipy.spatial import KDTree  # slow to import
+
+            self._tree = KDTree(points / np.ptp(box, axis=0))
+
+    def chance(self, points: np.ndarray) -> np.ndarray:
+        """The share of each point's nearest tried starts that were feasible."""
+        if self._tree is None:
+            return np.ones(len(points))
+        count = min(_NEIGHBOURS, len(self._feasible))
+        nearest = self._tree.query(points / np.ptp(self._box, axis=0), [*range(1, count + 1)])[1]
+        return self._feasible[nearest].mean(axis=1)
+
+    def draw(self, rng: np.random.Generator, count: int, chance: float = 0.0) -> np.ndarray:
+        """Uniform over the box where the chance is above `chance`. Fewer if that is very rare."""
+        found = np.empty((0, self._box.shape[1]))
+        for _ in range(100):
+            points = rng.uniform(self._box[0], self._box[1], size=(count, self._box.shape[1]))
+            found = np.vstack([found, points[self.chance(points) > chance]])
+            if len(found) >= count:
+                break
+        return found[:count]

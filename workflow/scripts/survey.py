@@ -1,0 +1,16 @@
+"""Solves the MPC at one shard of the stress test's starts, and runs it from a sample of them."""
+
+from manifold_mpc.judging.survey import survey
+from manifold_mpc.mpc.preparation import open_mpc
+from manifold_mpc.pipeline import jobs
+from manifold_mpc.pipeline.harness import Files, run
+from manifold_mpc.seeds import generator
+
+
+def main(job: jobs.Survey, files: Files) -> None:
+    with open_mpc(job.problem, *files.paths("mpc")) as mpc:
+        found = survey(mpc, job.starts, job.sample, job.steps, generator(job.seed))
+    found.save(files.path("survey"))
+
+
+run(main)
