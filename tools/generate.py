@@ -37,6 +37,7 @@ SECTIONS = {
     "Chain": "controllers.NAME, kind chain (the default)",
     "Direct": "controllers.NAME, kind direct",
     "Joint": "controllers.NAME, kind joint",
+    "Auto": "controllers.NAME, kind auto",
     "Refinement": "controllers.NAME.refine",
     "Observer": "observers.NAME",
     "Studies": "studies",
@@ -69,7 +70,8 @@ def reference(schema: dict[str, Any]) -> str:
         "Every key, generated from the config models by `make generated`. [config.md](config.md)",
         "explains how files are read and combined.",
     ]
-    for name in [*SECTIONS, *sorted(set(models) - set(SECTIONS))]:
+    listed = [name for name in SECTIONS if name in models]
+    for name in [*listed, *sorted(set(models) - set(SECTIONS))]:
         lines += [
             "",
             f"## {SECTIONS.get(name, name)}",

@@ -27,7 +27,7 @@ def main(job: jobs.Structure, files: Files) -> None:
         },
     }
     if problem.linear:
-        record["modes"] = modes(problem.linear)
+        record["modes"] = modes(problem.linear, problem.dt)
     if job.bifurcation:
         record["bifurcation"] = steady_states(Model(problem), job.bifurcation)
     if job.has_claims:

@@ -52,9 +52,15 @@ class Input(Section):
 
 class Linear(Section):
     A: Matrix
-    """The next state is A x + B u."""
+    """The model is A x + B u + E d + F r, with the parameters d and the references r."""
     B: Matrix
     """One row a state, one column an input."""
+    E: Matrix | None = None
+    """One row a state, one column a parameter, such as a measured disturbance."""
+    F: Matrix | None = None
+    """One row a state, one column a reference."""
+    continuous: bool | None = None
+    """`true`: the model gives dx/dt, and is sampled at `dt`. Otherwise it gives the next state."""
 
 
 Terminal = Annotated[
@@ -129,9 +135,9 @@ class Problem(Section):
     next: dict[Name, Expression] | None = None
     """Each state's next value."""
     linear: Linear | None = None
-    """A linear model in discrete time."""
+    """A linear model, in discrete or continuous time."""
     dt: Positive | None = None
-    """The sampling time. Required with `ode`."""
+    """The sampling time. Required with `ode`, and with a continuous `linear`."""
     horizon: Annotated[Count, Field(le=1000)] | None = None
     """The number of moves, N. Required with a model."""
     cost: Cost | None = None

@@ -11,7 +11,7 @@ from manifold_mpc.config import expressions
 from manifold_mpc.config.base import Count, Name
 from manifold_mpc.config.evaluation import Bifurcation, ClosedLoop, Goal, Scenario, Stress
 from manifold_mpc.config.logs import Logs
-from manifold_mpc.config.problem import Problem
+from manifold_mpc.config.problem import Linear, Problem
 from manifold_mpc.config.sampling import History, Parametrization, Sampling
 from manifold_mpc.errors import ConfigError, Key, unknown
 
@@ -134,10 +134,8 @@ def _check_model(system: System) -> None:
             raise ConfigError(
                 ("inputs", name), "`previous_input` needs two bounds or `sample: [low, high]`."
             )
-    n_x, n_u = len(system.states), len(system.inputs)
     if system.linear:
-        _check_shape(("linear", "A"), system.linear.A, n_x, n_x, "states x states")
-        _check_shape(("linear", "B"), system.linear.B, n_x, n_u, "states x inputs")
+        _check_linear(system, system.linear)
         return
     equations = getattr(system, forms[0])
     for name in equations:
@@ -147,6 +145,20 @@ def _check_model(system: System) -> None:
             raise ConfigError(
                 (forms[0],), f"the equation for {name} is missing. Add `{name}: ...`."
             )
+
+
+def _check_linear(system: System, linear: Linear) -> None:
+    if linear.continuous and system.dt is None:
+        raise ConfigError(("dt",), "missing. `continuous: true` needs the sampling time `dt`.")
+    for key, section in zip("ABEF", ("states", "inputs", "parameters", "references"), strict=True):
+        matrix, columns = getattr(linear, key), len(getattr(system, section))
+        if matrix and not columns:
+            raise ConfigError(
+                ("linear", key),
+                f"it multiplies the `{section}`, and there are none. Add them, or remove it. "
+                "E is for `parameters`, and F for `references`.",
+            )
+        _check_shape(("linear", key), matrix, len(system.states), columns, f"states x {section}")
 
 
 def _check_cost(system: System) -> None:

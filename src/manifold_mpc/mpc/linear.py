@@ -1,4 +1,4 @@
-"""Linear-systems theory for `linear` models: terminal costs, modes and Hankel singular values."""
+"""Linear-systems theory for `linear` models: sampling, terminal costs and modes."""
 
 import numpy as np
 from scipy import linalg
@@ -8,7 +8,27 @@ from manifold_mpc.errors import ConfigError
 from manifold_mpc.files import Record
 
 
+def discrete(linear: Linear, dt: float | None) -> Linear:
+    """The model in discrete time. Inputs, parameters and references are held over a sample."""
+    if not linear.continuous:
+        return linear
+    if dt is None:
+        raise ValueError("a continuous model needs its sampling time")
+    # exp([[A, I], [0, 0]] dt) holds exp(A dt) and its integral, for a singular A too.
+    n = len(linear.A)
+    block = np.block([[np.array(linear.A), np.eye(n)], [np.zeros((n, 2 * n))]])
+    with np.errstate(all="ignore"):
+        a, integral = np.hsplit(linalg.expm(block * dt)[:n], 2)
+    if not np.isfinite([a, integral]).all():
+        raise ConfigError(
+            ("linear", "A"), f"exp(A dt) overflows at dt = {dt:g}. Check the units of A and `dt`."
+        )
+    held = {key: (integral @ matrix).tolist() for key in "BEF" if (matrix := getattr(linear, key))}
+    return linear.model_copy(update={"A": a.tolist(), **held, "continuous": False})
+
+
 def terminal_weight(linear: Linear, cost: Cost) -> np.ndarray:
+    """For a model in discrete time."""
     a, b, q = np.array(linear.A), np.array(linear.B), np.array(cost.Q)
     q = (q + q.T) / 2
     if cost.terminal == "lyapunov":
@@ -32,8 +52,9 @@ def terminal_weight(linear: Linear, cost: Cost) -> np.ndarray:
         ) from None
 
 
-def modes(linear: Linear) -> Record:
-    """Eigenvalues, and for a stable A the Hankel singular values with every state measured."""
+def modes(linear: Linear, dt: float | None = None) -> Record:
+    """Discrete eigenvalues, and if stable the Hankel singular values with every state measured."""
+    linear = discrete(linear, dt)
     a, b = np.array(linear.A), np.array(linear.B)
     eigenvalues = np.array(sorted(np.linalg.eigvals(a), key=abs, reverse=True))
     hankel: list[float] = []

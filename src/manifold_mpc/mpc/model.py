@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from manifold_mpc.config.expressions import parse, parse_constraint
-from manifold_mpc.config.problem import Cost, Problem
+from manifold_mpc.config.problem import Cost, Linear, Problem
 from manifold_mpc.errors import ConfigError, Key, unknown
 from manifold_mpc.mpc.symbols import build_scope, evaluate
 
@@ -131,9 +131,25 @@ class Model(Symbols):
         arguments = [self.x, self.u, self.p, ca.SX.sym("next", self.n_x)]
         return ca.Function("stage_excess", arguments, [self.excess(*arguments)])
 
+    @cached_property
+    def _linear(self) -> Linear | None:
+        """In discrete time."""
+        linear = self.problem.linear
+        if linear and linear.continuous:
+            from manifold_mpc.mpc.linear import discrete  # SciPy is slow to import
+
+            return discrete(linear, self.problem.dt)
+        return linear
+
     def _equations(self) -> dict[Key, ca.SX]:
-        if linear := self.problem.linear:
+        if linear := self._linear:
             values = ca.DM(linear.A) @ self.x + ca.DM(linear.B) @ self.u
+            for matrix, names in (
+                (linear.E, self.problem.parameters),
+                (linear.F, self.problem.references),
+            ):
+                if matrix:
+                    values += ca.DM(matrix) @ ca.vertcat(*[self.scope[name] for name in names])
             return {("linear", "A", i): values[i] for i in range(self.n_x)}
         form = "ode" if self.problem.ode else "next"
         texts = getattr(self.problem, form)
@@ -154,10 +170,10 @@ class Model(Symbols):
                 raise ConfigError(key, "there is no input at step N. Move that term to `stage`.")
             return stage, terminal
         matrix: Any = cost.terminal
-        if isinstance(matrix, str) and self.problem.linear:
+        if isinstance(matrix, str) and self._linear:
             from manifold_mpc.mpc.linear import terminal_weight  # SciPy is slow to import
 
-            matrix = terminal_weight(self.problem.linear, cost)
+            matrix = terminal_weight(self._linear, cost)
         return stage, self.x.T @ ca.DM(matrix) @ self.x
 
     def _rows(self) -> list[Row]:
