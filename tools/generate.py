@@ -47,7 +47,10 @@ SECTIONS = {
 
 
 def for_overlays(node: Any) -> Any:
-    """A user's file is laid over the defaults: no key is required, and null removes an entry."""
+    """A user's file is laid over the defaults: no key is required, and null removes an entry.
+
+    A number may be written as an expression.
+    """
     if isinstance(node, list):
         return [for_overlays(item) for item in node]
     if not isinstance(node, dict):
@@ -57,6 +60,15 @@ def for_overlays(node: Any) -> Any:
         for key, value in node.items()
         if key != "required" and not (key == "title" and isinstance(value, str))
     }
+    if node.get("type") in ("number", "integer"):
+        node["type"] = [node["type"], "string"]
+    for entry in node.get("properties", {}).values():
+        if "$ref" in entry:
+            entry["anyOf"] = [{"$ref": entry.pop("$ref")}]
+        if entry.get("type") in ("object", "array"):
+            entry["type"] = [entry["type"], "null"]
+        elif "anyOf" in entry and {"type": "null"} not in entry["anyOf"]:
+            entry["anyOf"].append({"type": "null"})
     if isinstance(node.get("additionalProperties"), dict):
         node["additionalProperties"] = {"anyOf": [node["additionalProperties"], {"type": "null"}]}
     return node

@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from typing import Annotated, Any
 
 from pydantic import (
@@ -13,13 +14,15 @@ from pydantic import (
     Field,
     model_validator,
 )
+from pydantic.fields import FieldInfo
 
+from manifold_mpc.config import constants
 from manifold_mpc.config.expressions import parse
 from manifold_mpc.errors import ConfigError, unknown
 
 
 class Section(BaseModel):
-    """A mapping of the config. Unknown keys are refused."""
+    """A mapping of the config. Unknown keys are refused, and an empty section is as none."""
 
     model_config = ConfigDict(
         extra="forbid", frozen=True, use_attribute_docstrings=True, defer_build=True
@@ -28,10 +31,17 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, data: Any) -> Any:
-        for key in data if isinstance(data, dict) else ():
+        if not isinstance(data, dict):
+            return data
+        for key in data:
             if key not in cls.model_fields:
                 raise ConfigError((str(key),), unknown("key", str(key), cls.model_fields))
-        return data
+        return {k: v for k, v in data.items() if v is not None or not _is_part(cls.model_fields[k])}
+
+
+def _is_part(field: FieldInfo) -> bool:
+    """An optional section, mapping or list, as opposed to a single value."""
+    return field.default_factory is not None or field.default in ({}, [])
 
 
 def by_kind(default: str | None = None) -> Discriminator:
@@ -57,10 +67,31 @@ def _name(value: Any) -> Any:
     return value
 
 
-def _not_boolean(value: Any) -> Any:
+def _number(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError(f"expected a number, not {str(value).lower()}.")
-    return value
+    return constants.number(value) if isinstance(value, str) else value
+
+
+def _integer(value: Any) -> Any:
+    if not isinstance(value, str):
+        return _number(value)
+    with suppress(ValueError):
+        return int(value)
+    number = constants.number(value)  # 0.3 / 0.1 is 3, though not in floating point
+    whole = math.isfinite(number) and math.isclose(number, round(number), rel_tol=1e-12)
+    return round(number) if whole else number
+
+
+def _open(value: Any, side: float = math.inf) -> Any:
+    """None for a limit at infinity, however it is spelled."""
+    if isinstance(value, str):
+        text = "".join(value.lower().split()).replace("\N{MINUS SIGN}", "-")
+        if text == "none":
+            return None
+        if match := re.fullmatch(r"([-+]?)(?:\.?inf|infinity|(?:np|math)\.inf|∞)", text):
+            value = float(f"{match[1]}inf")
+    return None if value == side else value
 
 
 def _expression(value: Any) -> Any:
@@ -76,16 +107,14 @@ def _expression(value: Any) -> Any:
 
 def _pair(value: Any) -> Any:
     if not isinstance(value, list | tuple) or len(value) != 2:
-        raise ValueError(f"expected [low, high], not {value!r}.")
+        hint = " Write decimals with a point." if isinstance(value, list) and value[2:] else ""
+        raise ValueError(f"expected [low, high], not {value!r:.80}.{hint}")
     return value
 
 
 def _open_sides(value: Any) -> Any:
     low, high = (None, None) if value is None else _pair(value)
-    return (
-        None if low in (-math.inf, "-inf", "-Inf") else low,
-        None if high in (math.inf, "inf", "Inf") else high,
-    )
+    return _open(low, -math.inf), _open(high)
 
 
 def _ordered(pair: tuple[float | None, float | None]) -> tuple[float | None, float | None]:
@@ -99,7 +128,7 @@ def _ordered(pair: tuple[float | None, float | None]) -> tuple[float | None, flo
 
 
 def _matrix(value: Any) -> Any:
-    if isinstance(value, int | float):
+    if isinstance(value, int | float) or (isinstance(value, str) and "[" not in value):
         return [[value]]
     if not value or not isinstance(value, list) or not all(isinstance(r, list) for r in value):
         raise ValueError("expected a matrix as a list of rows, such as [[1, 0], [0, 1]].")
@@ -109,15 +138,18 @@ def _matrix(value: Any) -> Any:
 
 
 Name = Annotated[str, BeforeValidator(_name)]
-Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_boolean)]
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_not_boolean)]
-NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), BeforeValidator(_not_boolean)]
-Fraction = Annotated[float, Field(ge=0, lt=1), BeforeValidator(_not_boolean)]
-Count = Annotated[int, Field(ge=1, le=10_000_000), BeforeValidator(_not_boolean)]
-Whole = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_not_boolean)]
+Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_number)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_number)]
+NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), BeforeValidator(_number)]
+Fraction = Annotated[float, Field(ge=0, lt=1), BeforeValidator(_number)]
+Count = Annotated[int, Field(ge=1, le=10_000_000), BeforeValidator(_integer)]
+Whole = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_integer)]
+Limit = Annotated[Positive | None, BeforeValidator(_open)]
 Expression = Annotated[str, BeforeValidator(_expression, json_schema_input_type=str | float)]
 Range = Annotated[tuple[Number, Number], BeforeValidator(_pair), AfterValidator(_ordered)]
 Bounds = Annotated[
     tuple[Number | None, Number | None], BeforeValidator(_open_sides), AfterValidator(_ordered)
 ]
-Matrix = Annotated[list[list[Number]], BeforeValidator(_matrix)]
+Matrix = Annotated[
+    list[list[Number]], BeforeValidator(_matrix, json_schema_input_type=list[list[float]] | float)
+]

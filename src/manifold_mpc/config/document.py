@@ -11,6 +11,7 @@ from typing import Any
 
 import yaml
 
+from manifold_mpc.config.syntax import compose, stray_comma
 from manifold_mpc.errors import Key, UserError, dotted
 from manifold_mpc.files import encoding_of
 
@@ -55,6 +56,8 @@ class _Reader:
         self.lines.setdefault(key, node.start_mark.line + 1)
         if isinstance(node, yaml.ScalarNode):
             return node.value if node.style else scalar(node.value)
+        if isinstance(node, yaml.CollectionNode) and (slip := stray_comma(node)):
+            raise UserError(f"{self.label}:{slip[0]}: {dotted(key) or 'top level'}: {slip[1]}")
         if isinstance(node, yaml.SequenceNode):
             return [self.value(item, (*key, index)) for index, item in enumerate(node.value)]
         return self.mapping(node, key)
@@ -86,17 +89,7 @@ def read(path: Path) -> Document:
     if path.is_file() and path.stat().st_size > MAX_BYTES:
         raise UserError(f"{path}: larger than the limit of {MAX_BYTES:,} bytes for a config.")
     text = path.read_text(encoding=encoding_of(path))
-    try:
-        root = yaml.compose(text, Loader=yaml.SafeLoader)
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise UserError(
-            f"{path}:{line}: not valid YAML: {error.problem}. Indent with spaces, close every "
-            "bracket, and quote an expression that has a comma or a colon."
-        ) from None
-    except (yaml.YAMLError, RecursionError) as error:
-        reason = "too deeply nested" if isinstance(error, RecursionError) else error
-        raise UserError(f"{path}: not valid YAML: {reason}") from None
+    root = compose(text, str(path))
     reader = _Reader(str(path))
     data = None if root is None else reader.value(root, ())
     if not isinstance(data, dict | None):

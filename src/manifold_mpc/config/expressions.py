@@ -4,11 +4,13 @@ An expression becomes a postfix program, which `mpc.model` runs on CasADi symbol
 parser is not used: it binds `^` more loosely than `+`, and refuses names such as `lambda`.
 """
 
+import operator
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
+from typing import Any
 
 from manifold_mpc.errors import UserError, unknown
 
@@ -20,6 +22,18 @@ FUNCTIONS = {  # name: number of arguments
     **dict.fromkeys(["atan2", "min", "max"], 2),
 }
 _COMPARISONS = ("<=", ">=", "==", "<", ">")
+OPERATORS: dict[str, Callable[..., Any]] = {  # all but ^, which differs between number types
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "negate": operator.neg,
+}
+_ARGUMENTS = {**dict.fromkeys("+-*/^", 2), "negate": 1, **FUNCTIONS}
+_TYPESET = str.maketrans(  # as pasted from a paper
+    {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{MULTIPLICATION SIGN}": "*", "·": "*"}
+    | {"≤": "<=", "≥": ">=", "π": "pi"}
+)
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
     r"|(?P<name>[A-Za-z][A-Za-z0-9_]*)|(?P<sign>\*\*|<=|>=|==|[-+*/^(),<>])|(?P<other>\S)"
@@ -44,7 +58,7 @@ class _Parser:
                 f"the expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}. "
                 "Name its parts under `define`."
             )
-        self.text = text
+        self.text = text = text.translate(_TYPESET)
         self.tokens = [(m.lastgroup, m.group(), m.start()) for m in _TOKEN.finditer(text)]
         self.tokens.append(("end", "", len(text)))
         self.at = 0
@@ -158,6 +172,28 @@ def parse_constraint(text: str) -> list[Comparison]:
         Comparison((*(right + left if ">" in sign else left + right), ("apply", "-")), sign == "==")
         for sign, (left, right) in zip(signs, pairwise(sides), strict=True)
     ]
+
+
+def run(
+    program: Program,
+    number: Callable[[str], Any],
+    scope: Mapping[str, Any],
+    operations: Mapping[str, Callable[..., Any]],
+) -> Any:
+    """The program's value, in whatever arithmetic `operations` does."""
+    stack: list[Any] = []
+    for kind, text in program:
+        if kind == "apply":
+            count = _ARGUMENTS[text]
+            stack[-count:] = [operations[text](*stack[-count:])]
+        else:
+            stack.append(number(text) if kind == "number" else scope[text])
+    return stack[0]
+
+
+def mentioned(text: str) -> set[str]:
+    """The words of a text that need not parse."""
+    return {match.group() for match in _TOKEN.finditer(text) if match.lastgroup == "name"}
 
 
 def names(program: Program) -> set[str]:

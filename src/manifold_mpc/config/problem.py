@@ -2,13 +2,22 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator
+from pydantic import (
+    BeforeValidator,
+    Discriminator,
+    Field,
+    ModelWrapValidatorHandler,
+    Tag,
+    field_validator,
+    model_validator,
+)
 
-from manifold_mpc.config import expressions
+from manifold_mpc.config import constants, expressions
 from manifold_mpc.config.base import (
     Bounds,
     Count,
     Expression,
+    Limit,
     Matrix,
     Name,
     NonNegative,
@@ -17,7 +26,7 @@ from manifold_mpc.config.base import (
     Section,
 )
 from manifold_mpc.config.solver import Integrator, Solver
-from manifold_mpc.errors import Key
+from manifold_mpc.errors import ConfigError, Key
 
 
 class Reference(Section):
@@ -30,14 +39,14 @@ class State(Section):
     """The range of starting values. Required with a model."""
     bounds: Bounds = (None, None)
     """Held at steps 1..N. null or .inf leaves a side open."""
-    soft: Positive | None = None
+    soft: Limit = None
     """Makes the bounds soft, at this cost per unit of violation and step."""
 
 
 class Input(Section):
     bounds: Bounds = (None, None)
     """null or .inf leaves a side open."""
-    max_step: Positive | None = None
+    max_step: Limit = None
     """The largest change between successive moves."""
     step_weight: NonNegative = 0.0
     """Weight of the squared change between successive moves."""
@@ -90,7 +99,7 @@ class Constraint(Section):
     """A comparison with <=, >= or ==, or a chain of them."""
     steps: Literal["all", "first", "last"] = "all"
     """Of steps 0..N-1 if the expression holds an input, and of steps 1..N if not."""
-    soft: Positive | None = None
+    soft: Limit = None
     """Makes the constraint soft, at this cost per unit of violation and step."""
 
     @field_validator("expression")
@@ -100,19 +109,55 @@ class Constraint(Section):
         return text
 
 
-def _variables(value: Any) -> Any:
+def _constraints(value: Any) -> Any:
+    """A constraint may be plain text, and a single one needs no list."""
+    if isinstance(value, str) or (isinstance(value, dict) and "expression" in value):
+        value = [value]
+    if isinstance(value, list):
+        return [{"expression": each} if isinstance(each, str) else each for each in value]
+    return value
+
+
+Constraints = Annotated[
+    list[Constraint],
+    Field(max_length=500),
+    BeforeValidator(_constraints, json_schema_input_type=list[Constraint | str] | Constraint | str),
+]
+
+
+def _refuse_values(name: str, entry: Any, kind: type[Section]) -> None:
+    """For a variable that is written as a constant, or as a bare range."""
+    if isinstance(entry, list) and len(entry) == 2:
+        key = "bounds" if kind is Input else "sample"
+        pair = ", ".join(map(str, entry))
+        raise ConfigError((name,), f"say what this range is: `{name}: {{{key}: [{pair}]}}`.")
+    value = entry.get("value") if isinstance(entry, dict) else entry
+    if kind is Reference and isinstance(value, int | float | str):
+        raise ConfigError(
+            (name,),
+            f"a constant goes under `define`, as `define: {{{name}: {value}}}`. References and "
+            "parameters vary while the controller runs, and take `{sample: [low, high]}`.",
+        )
+
+
+def _variables(value: Any, kind: type[Section]) -> Any:
     """Variables without settings may be a list of names, or names with nothing after them."""
     if isinstance(value, list) and all(isinstance(name, str) for name in value):
         if len(set(value)) < len(value):
             raise ValueError("a name is listed twice.")
         value = dict.fromkeys(value)
     if isinstance(value, dict):
+        for name, entry in value.items():
+            _refuse_values(name, entry, kind)
         return {name: {} if entry is None else entry for name, entry in value.items()}
     return value
 
 
 def _listed(entry: Any) -> BeforeValidator:
-    return BeforeValidator(_variables, json_schema_input_type=dict[str, entry | None] | list[str])
+    return BeforeValidator(
+        lambda value: _variables(value, entry),
+        json_schema_input_type=dict[str, entry | None] | list[str],
+    )
 
 
 class Problem(Section):
@@ -142,12 +187,21 @@ class Problem(Section):
     """The number of moves, N. Required with a model."""
     cost: Cost | None = None
     """Required with a model."""
-    constraints: Annotated[list[Constraint], Field(max_length=500)] = []
-    """Constraints other than bounds and step limits."""
+    constraints: Constraints = []
+    """Other than bounds and step limits. Each is a comparison as text, or a mapping."""
     integrator: Integrator = Field(default_factory=Integrator)
     """How an `ode` is discretized."""
     solver: Solver = Field(default_factory=Solver)
     """How the MPC problem is solved."""
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_constants(cls, data: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
+        for key in ("constants", "const", "params"):
+            if isinstance(data, dict) and key in data:
+                raise ConfigError((key,), f"unknown key {key!r}. Constants go under `define`.")
+        with constants.of_system(data):
+            return handler(data)
 
     @property
     def has_model(self) -> bool:

@@ -7,7 +7,7 @@ from manifold_mpc.config.expressions import reachable
 from manifold_mpc.config.sampling import observed
 from manifold_mpc.config.system import System
 from manifold_mpc.errors import ConfigError, Key
-from manifold_mpc.mpc.model import Model, Symbols, rowwise
+from manifold_mpc.mpc.model import Model, Row, Symbols, rowwise
 from manifold_mpc.mpc.scaling import Scaling
 
 
@@ -30,7 +30,40 @@ def check_system(system: System) -> None:
     for key, name in shown:
         symbols.observable(name, key)
     if isinstance(symbols, Model):
+        _check_equalities(symbols)
         _check_finite(symbols, [name for _, name in shown])
+
+
+def _check_equalities(model: Model) -> None:
+    """Each hard equality uses up one input value, of those that act no later than it holds."""
+    rows = [row for row in model.rows if row.equality and row.soft is None]
+    acting = ca.vertcat(*model.equations.values(), *[row.excess for row in rows])
+    inputs = sum(ca.depends_on(acting, model.u[i]) for i in range(model.n_u))
+    for moves in (model.horizon, 1):
+        held = [row for row in rows for stage in range(moves) if row.holds_at(stage, model.horizon)]
+        whole = moves == model.horizon
+        count = len(held) if whole else _independent(model, held)
+        if count > moves * inputs:
+            longer = whole and sum(row.steps == "all" for row in rows) < inputs
+            raise ConfigError(
+                held[-1].key,
+                f"too many equality constraints: {count} must hold "
+                f"{'over the horizon' if whole else 'at the first step'}, but there are only "
+                f"{moves * inputs} free values ({moves} move(s) of {inputs} input(s)). "
+                f"{'Lengthen `horizon`, remove' if longer else 'Remove'} some, or add `soft`.",
+            )
+
+
+def _independent(model: Model, rows: list[Row]) -> int:
+    """How many of the rows say different things. One on the state speaks of the next state."""
+    count = 0
+    for on_input in (False, True):
+        if excess := [row.excess for row in rows if row.on_input == on_input]:
+            slopes = ca.jacobian(ca.vertcat(*excess), ca.vertcat(model.x, model.u))
+            x, p, _ = model.split(model.draw(np.random.default_rng(0), 1)[0])
+            at = model.function("slopes", ca.vec(slopes))(x, np.clip(0.7, model.low, model.high), p)
+            count += int(np.linalg.matrix_rank(np.nan_to_num(at.full().reshape(-1, len(excess)))))
+    return count
 
 
 def _check_finite(model: Model, shown: list[str]) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from manifold_mpc.config.constants import SETTINGS
 from manifold_mpc.config.expressions import parse, parse_constraint
 from manifold_mpc.config.problem import Cost, Linear, Problem
 from manifold_mpc.errors import ConfigError, Key, unknown
@@ -74,7 +75,8 @@ class Symbols:
 
     def observable(self, name: str, key: Key = ()) -> ca.SX:
         if name not in self.scope:
-            valid = [n for n in self.scope if n not in self.problem.inputs and n != "pi"]
+            hidden = {*self.problem.inputs, "pi", *SETTINGS}
+            valid = [n for n in self.scope if n not in hidden]
             raise ConfigError(key, unknown("state or definition", name, valid))
         if name in self.problem.given:
             raise ConfigError(key, f"{name} joins x* by itself. Remove it here.")
