@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from manifold_mpc.config.document import Document
 from manifold_mpc.config.root import Config
+from manifold_mpc.config.shipped import replaces
 from manifold_mpc.errors import ConfigError, Key, UserError, unknown
 
 _ALTERNATIVES = [{"ode", "next", "linear"}, {"grid", "trajectories"}, {"dimension", "threshold"}]
@@ -59,27 +60,51 @@ def _with_paths(document: Document, is_default: bool) -> dict[str, Any]:
     return data
 
 
+def _laid(documents: Sequence[Document]) -> tuple[dict[str, Any], dict[str, int]]:
+    """The merged data, and for each shipped system that was replaced, the layer that did it."""
+    data = _with_paths(documents[0], is_default=True)
+    shipped = set(_part(data, "systems"))
+    replaced: dict[str, int] = {}
+    for index, document in enumerate(documents[1:], 1):
+        layer = _with_paths(document, is_default=False)
+        before, data = _part(data, "systems"), merge(data, layer)
+        views = _part(data, "run").get("parametrizations")
+        for name, entry in _part(layer, "systems").items():
+            if name not in shipped or name in replaced or entry is None:
+                continue
+            if name not in before or replaces(
+                entry, before[name], data["systems"][name], views if isinstance(views, list) else []
+            ):
+                data["systems"][name], replaced[name] = entry, index
+    return data, replaced
+
+
+def _part(data: Any, key: str) -> dict[str, Any]:
+    return data[key] if isinstance(data, dict) and isinstance(data.get(key), dict) else {}
+
+
 def combine(documents: Sequence[Document]) -> Config:
     """The first document holds the defaults."""
-    data = _with_paths(documents[0], is_default=True)
-    builtin = set(data.get("systems") or ())
-    chosen, defined = False, []
-    for document in documents[1:]:
-        layer = _with_paths(document, is_default=False)
-        chosen |= isinstance(layer.get("run"), dict) and "systems" in layer["run"]
-        if isinstance(layer.get("systems"), dict):
-            defined += list(layer["systems"])
-        data = merge(data, layer)
+    data, replaced = _laid(documents)
+    builtin = _part(documents[0].data, "systems")
+    chosen = any("systems" in _part(document.data, "run") for document in documents[1:])
+    defined = [name for document in documents[1:] for name in _part(document.data, "systems")]
     if defined and not chosen and isinstance(data["systems"], dict):
         kept = [name for name in dict.fromkeys(defined) if name in data["systems"]]
         left = [name for name in data["systems"] if name in builtin]
         if isinstance(data.get("run"), dict):
             data["run"]["systems"] = kept or left
     try:
-        return Config.model_validate(data)
+        config = Config.model_validate(data)
     except ValidationError as error:
         mistakes = [locate(_mistake(each, data), documents) for each in error.errors()[:10]]
         raise UserError("\n".join(dict.fromkeys(mistakes))) from None
+    config._shipped = frozenset(
+        name
+        for name, system in config.systems.items()
+        if name not in replaced and set(system.states) & set(_part(builtin.get(name), "states"))
+    )
+    return config
 
 
 def _mistake(error: Mapping[str, Any], data: Any) -> ConfigError:
@@ -125,7 +150,10 @@ def locate(error: ConfigError, documents: Sequence[Document]) -> str:
                 return count
         return len(error.key)
 
-    document = max(reversed(documents), key=depth)
+    first = 0
+    if error.key[:1] == ("systems",) and error.key[1:]:
+        first = _laid(documents)[1].get(str(error.key[1]), 0)
+    document = max(reversed(documents[first:]), key=depth)
     line = document.lines.get(error.key[: depth(document)])
     place = f"{document.label}:{line}" if line else document.label
     if document is documents[0] and len(documents) > 1:

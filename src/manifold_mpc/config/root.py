@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from manifold_mpc.config.base import Count, Name, Section, Whole
 from manifold_mpc.config.controllers import ControllerSettings, Observer
@@ -56,6 +56,12 @@ class Config(Section):
     """Named maps from the policy to x*."""
     studies: Studies = Field(default_factory=Studies)
     """Settings of the studies."""
+
+    _shipped: frozenset[str] = PrivateAttr(frozenset())
+
+    def is_shipped(self, system: str) -> bool:
+        """Whether it is the defaults' system, perhaps overridden, and not a user's of that name."""
+        return system in self._shipped
 
     def views(self, system: str) -> dict[str, list[str] | History]:
         """The parametrizations of a system that run."""
