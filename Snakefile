@@ -30,7 +30,9 @@ rule all:
 
 onstart:
     or_exit(claim, RESULTS)
+    for line in opening(plan):
+        logger.warning(line)
 
 
 onsuccess:
-    logger.info(f"Open {RESULTS / 'report.html'}")
+    logger.info("\n".join(closing(plan, NOW.stat().st_mtime)))

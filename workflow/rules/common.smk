@@ -7,8 +7,10 @@ from pathlib import Path
 import manifold_mpc
 from manifold_mpc.config.loading import from_snakemake
 from manifold_mpc.errors import UserError
+from manifold_mpc.pipeline.console import closing, opening
 from manifold_mpc.pipeline.lock import claim
 from manifold_mpc.pipeline.plan import Plan
+from manifold_mpc.pipeline.receipts import is_current
 from manifold_mpc.pipeline.resources import Needs
 from manifold_mpc.pipeline.settings import Settings
 from manifold_mpc.pipeline.stage import Stage
@@ -76,6 +78,22 @@ STAGES = []
 def stage(name, output, **more):
     """Declares a rule, which jobs.smk then makes."""
     STAGES.append(Stage(name, output=output, **more))
+
+
+# A folder that is newer than every result. A job takes it as an input, whose age counts only if
+# the job's results were made from other settings.
+NOW = Path(".snakemake/manifold-mpc-now")
+NOW.mkdir(parents=True, exist_ok=True)
+if workflow.is_main_process:
+    os.utime(NOW)
+
+
+def newer_if_stale(each):
+    def now(w):
+        current = is_current(each.receipt(LOGS, dict(w.items())), settings(each.script)(w))
+        return ancient(str(NOW)) if current else str(NOW)
+
+    return now
 
 
 def in_view(w, folder, names):

@@ -9,6 +9,7 @@ def make_rule(each):
             each.name
         input:
             **each.input,
+            now=newer_if_stale(each),
         output:
             **each.output,
         log:

@@ -59,7 +59,7 @@ stage(
         figures=ALL_FIGURES + [RESULTS / "figures" / "informed-metric"] * IN_PAPER,
     ),
     output=dict(
-        report=report(RESULTS / "report.html", caption="../report/page.rst", category="Report")
+        page=report(RESULTS / "report.html", caption="../report/page.rst", category="Report")
     ),
     local=True,
     script="report",

@@ -19,7 +19,7 @@ def main(job: jobs.Report, files: Files) -> None:
         Path(__file__).parents[1] / "report" / "figure.rst",
         json.loads(job.config),
     )
-    write_text(files.path("report"), page)
+    write_text(files.path("page"), page)
 
 
 run(main)

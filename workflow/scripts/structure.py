@@ -17,6 +17,7 @@ def main(job: jobs.Structure, files: Files) -> None:
     record = {
         "point": problem.point,
         "inputs": list(problem.inputs),
+        "doubts": job.doubts,
         "census": read_json(files.path("census")),
         "unsolved": unsolved(table.read(files.path("policies")), problem.point),
         "parametrizations": {

@@ -36,7 +36,7 @@ def search(loop: Loop, reference: Reference) -> Evidence:
     sample, tried = reference.sample.tolist(), reference.sample.tolist()
     settles = any(reference[start].settled for start in reference.usable.tolist())
     own = stress(loop, reference.accountant, survey.points, reference.steps, patient=False)
-    if settles and not _plainly_fails(reference, own, sample):
+    if not _plainly_fails(reference, own, sample):
         own = stress(loop, reference.accountant, survey.points, reference.steps, patient=True)
     suspects, rankings = _suspects(reference, own, settles), _rankings(reference, own)
 

@@ -116,7 +116,8 @@ def _faults(reference: Reference, evidence: Evidence, radii: np.ndarray) -> list
             else f"it reaches a state where `{limit}` cannot be evaluated"
         )
         faults.append(Fault("overstep", row, text))
-    if (restless := found.restless & ~diverged).any():
+    followed = evidence.own.steps[found.starts] > reference.steps  # else it may only be slow
+    if (restless := found.restless & ~diverged & followed).any():
         motion = np.where(restless, evidence.own.motion[found.starts], 0)
         steps = evidence.own.steps[found.starts[motion.argmax()]]
         text = (

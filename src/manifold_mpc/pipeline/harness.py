@@ -1,4 +1,4 @@
-"""The harness of every script: `script.py LOG --name FILE... < settings.json`."""
+"""The harness of every script: `script.py LOG DEPTH --name FILE... < settings.json`."""
 
 import json
 import logging
@@ -14,6 +14,7 @@ from typing import Any
 
 from manifold_mpc.errors import FitError, UserError
 from manifold_mpc.files import write_arrays
+from manifold_mpc.pipeline.receipts import receipt_of, sign
 from manifold_mpc.progress import log
 
 
@@ -67,7 +68,10 @@ def run(main: Callable[[Any, Files], None]) -> None:
     logging.raiseExceptions = False  # the log itself may be on a full disk
     began = time.monotonic()
     try:
-        main(main.__annotations__["job"](**json.load(sys.stdin)), Files(sys.argv[2:]))
+        settings, receipt = sys.stdin.read(), receipt_of(log_path, int(sys.argv[2]))
+        receipt.unlink(missing_ok=True)
+        main(main.__annotations__["job"](**json.loads(settings)), Files(sys.argv[3:]))
+        sign(receipt, settings)
     except UserError as error:
         log.error(f"error: {error}")
         sys.exit(1)

@@ -101,6 +101,7 @@ class Structure(OnProblem):
     bifurcation: Bifurcation | None
     parametrizations: list[str]
     embeddings: list[tuple[str, EmbeddingSettings]]
+    doubts: list[str]
     has_claims: bool
 
 

@@ -7,6 +7,7 @@ digests of the code that the job runs and of the user's files that it reads.
 import json
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from manifold_mpc.config.maps import MapSettings, Subset
 from manifold_mpc.config.sampling import History, observed
 from manifold_mpc.files import Record
 from manifold_mpc.judging.labels import Label, ObserverLabel
+from manifold_mpc.mpc.doubts import doubts
 from manifold_mpc.mpc.symbols import files_read
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.fingerprints import code_digest, file_digest, module_file
@@ -53,17 +55,17 @@ class Settings:
 
     def __init__(self, plan: Plan, workflow: Path) -> None:
         self._plan, self._config, self._variants = plan, plan.config, plan.variants
-        self._workflow = workflow
+        self._workflow, self._text = workflow, cache(self._make_text)
         self.claimed = systems_with_claims(workflow / "report" / "claims.yaml") & set(plan.systems)
 
     def __call__(self, script: str) -> Callable[[Any], str]:
-        def text(wildcards: Any) -> str:
-            job = canonical(getattr(self, script)(**dict(wildcards.items())))
-            file = self._workflow / "scripts" / f"{script}.py"
-            job["reads"].append(code_digest(file, frozenset(_choices(job))))
-            return json.dumps(job, separators=(",", ":"))
+        return lambda wildcards: self._text(script, **dict(wildcards.items()))
 
-        return text
+    def _make_text(self, script: str, **wildcards: str) -> str:
+        job = canonical(getattr(self, script)(**wildcards))
+        file = self._workflow / "scripts" / f"{script}.py"
+        job["reads"].append(code_digest(file, frozenset(_choices(job))))
+        return json.dumps(job, separators=(",", ":"))
 
     def _seed(self, *names: str | int) -> int:
         return derive(self._config.seed, *names)
@@ -221,6 +223,7 @@ class Settings:
             bifurcation=bifurcation,
             parametrizations=list(config.views(system)),
             embeddings=[(name, config.embeddings[name]) for name in config.run.embeddings],
+            doubts=doubts(settings),
             has_claims=system in self.claimed,
         )
 

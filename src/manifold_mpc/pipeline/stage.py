@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from manifold_mpc.pipeline.receipts import receipt_of
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -38,4 +40,7 @@ class Stage:
             for name in names
         ]
         program = f'"$MANIFOLD_MPC_PYTHON" -P "$MANIFOLD_MPC_WORKFLOW"/scripts/{self.script}.py'
-        return f"{program} {{log:q}} {' '.join(options)} <<< {{params.job:q}}"
+        return f"{program} {{log:q}} {len(self.log.parts)} {' '.join(options)} <<< {{params.job:q}}"
+
+    def receipt(self, logs: Path, wildcards: dict[str, str]) -> Path:
+        return receipt_of(logs / str(self.log).format(**wildcards), len(self.log.parts))

@@ -95,6 +95,7 @@ def warnings(system: SystemResults) -> list[str]:
 
 
 def _data_warnings(system: SystemResults) -> Iterator[str]:
+    yield from system.structure["doubts"]
     census = system.structure["census"]
     total = sum(census["statuses"].values())
     for status, count in census["statuses"].items():

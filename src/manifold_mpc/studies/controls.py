@@ -51,7 +51,7 @@ def controls(
         found["noise_as_last_coordinate"]["embeddings"].append(label | describe(embedding, data))
     if linear := problem.linear:
         faster = linear.model_copy(update={"A": (0.5 * np.array(linear.A)).tolist()})
-        found["halved_dynamics"] = {"modes": modes(faster)}
+        found["halved_dynamics"] = {"modes": modes(faster, problem.dt)}
     if bifurcation:
         branch = steady_states(Model(problem), bifurcation, linearized=True)
         found["linearized_plant"] = {"bifurcation": branch}
