@@ -21,7 +21,13 @@ def main(job: jobs.AssembleController, files: Files) -> None:
             view, survey = View(mpc.model, job.parametrization), Survey.load(files.paths("survey"))
             court = Court(mpc, view, survey, job.goal, job.steps)
         scores = deliver_controller(
-            files.paths("maps"), data, trained_on, job.origin, files.path("controller"), court
+            files.paths("maps"),
+            data,
+            trained_on,
+            job.origin,
+            files.path("controller"),
+            court,
+            job.projects,
         )
     scores.save(files.path("scores"))
 

@@ -62,9 +62,22 @@ class Joint(Section):
     """Adds policies at the states that the controller visits."""
 
 
+class Auto(Section):
+    kind: Literal["auto"] = "auto"
+    rounds: Annotated[Count, Field(le=50)] = 6
+    """The most rounds of training and stressing. It stops once the system's `goal` holds."""
+    policies: Count = 3000
+    """The most solves that a round spends where the controller went wrong."""
+    steps: Count = 1000
+    """Steps of training through the closed loop in the first round. All training scales with it."""
+    embedding: Name | None = "dmaps"
+    """Used if it makes the fit clearly better. null leaves it out."""
+
+
 ControllerSettings = Annotated[
     Annotated[Chain, Tag("chain")]
     | Annotated[Direct, Tag("direct")]
-    | Annotated[Joint, Tag("joint")],
+    | Annotated[Joint, Tag("joint")]
+    | Annotated[Auto, Tag("auto")],
     by_kind("chain"),
 ]

@@ -8,6 +8,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from manifold_mpc.export.blocks import emit, table
+from manifold_mpc.export.projection import projection
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import (
     Affine,
@@ -19,6 +20,7 @@ from manifold_mpc.runtime.layers import (
     first_outputs,
     fold,
 )
+from manifold_mpc.runtime.moves import MoveSet
 
 _SINGLE_TOLERANCE = 1e-4  # of the first move's range
 
@@ -37,8 +39,13 @@ def export(
     interface: Interface,
     samples: np.ndarray,
     double: bool = False,
+    move_set: MoveSet | None = None,
+    enforced: Sequence[str] = (),
 ) -> Export:
-    """`samples` of x*, and points around them, decide whether float is precise enough inside."""
+    """`samples` of x*, and points around them, decide whether float is precise enough inside.
+
+    `enforced` names the constraints of `move_set`.
+    """
     n_x, n_u = len(interface.variables), len(interface.inputs)
     # A variable such as 350 +- 1 loses its digits in float unless the offset goes first.
     origin = np.clip(0, *interface.region).astype(np.float32).astype(float)
@@ -65,19 +72,28 @@ def export(
         body="\n".join(f"    {line}".rstrip() for line in code.lines),
         out=code.value,
         step=step,
+        projection=projection(move_set, n_x) if move_set else "",
+        project=_PROJECT.format(n_u=n_u, step=_STEP_BOX.format(first=n_x - n_u) * bool(step))
+        if move_set
+        else "",
     )
-    return Export(source, _header(system, interface, precision), precision, code.table_bytes)
+    return Export(
+        source, _header(system, interface, precision, enforced), precision, code.table_bytes
+    )
 
 
 def with_verdict(exported: Export, system: str, verdict: str, reason: str) -> Export:
     """The verdict on top of the header, and as a macro that a build can refuse to go on without."""
-    # No character is left that could end the comment, splice a line or form a trigraph.
-    text = re.sub(r"[^ -~]|[\\?]", " ", reason).replace("*/", "* /").replace("/*", "/ *")
-    lines = textwrap.wrap(f"Verdict: {verdict}. {text}", 96, break_on_hyphens=False)
+    lines = textwrap.wrap(f"Verdict: {verdict}. {_comment(reason)}", 96, break_on_hyphens=False)
     macro = f"#define {system.upper()}_N"
     passed = f"#define {system.upper()}_PASSED {int(verdict == 'pass')}\n"
     header = exported.header.replace(macro, passed + macro, 1)
     return replace(exported, header="/* " + "\n * ".join(lines) + "\n */\n" + header)
+
+
+def _comment(text: str) -> str:
+    """Nothing is left that could end a comment, splice a line or form a trigraph."""
+    return re.sub(r"[^ -~]|[\\?]", " ", text).replace("*/", "* /").replace("/*", "/ *")
 
 
 def failed(system: str) -> Export:
@@ -120,7 +136,7 @@ def _single_suffices(layers: list[Layer], x: np.ndarray, interface: Interface) -
     return bool((np.abs(rough - exact) <= _SINGLE_TOLERANCE * np.ptp(exact, axis=0)).all())
 
 
-def _header(system: str, interface: Interface, precision: str) -> str:
+def _header(system: str, interface: Interface, precision: str, enforced: Sequence[str]) -> str:
     x = [
         f" *   x[{i}]  {name}, sampled in [{low:.6g}, {high:.6g}]"
         for i, (name, low, high) in enumerate(
@@ -138,7 +154,10 @@ def _header(system: str, interface: Interface, precision: str) -> str:
             if interface.previous_input
             else " * NOT enforced: max_step between calls, as x holds no previous input."
         )
-    notes.append(" * NOT enforced: state bounds and general constraints.")
+    notes += [f" * Enforced on the next step, by projection: {_comment(each)}" for each in enforced]
+    notes.append(
+        f" * NOT enforced: {'other ' * bool(enforced)}state bounds and general constraints."
+    )
     if history := interface.history:
         notes += [
             " *",
@@ -151,6 +170,7 @@ def _header(system: str, interface: Interface, precision: str) -> str:
         macro=system.upper(),
         precision=precision,
         lines="\n".join([*x, *u, " *", *notes]),
+        infeasible=_INFEASIBLE * bool(enforced),
         n_x=len(x),
         n_u=len(u),
     )
@@ -173,7 +193,7 @@ extern "C" {{
 #endif
 
 /* Returns  0: fine.
- *          1: x is outside the sampled region; u is still within limits.
+ *          1: x is outside the sampled region; u is still within limits.{infeasible}
  *         -1: x is not finite; u is untouched. -ffast-math removes this check. */
 int {system}_control(const float *x, float *u);
 
@@ -189,6 +209,21 @@ _STEP_LIMIT = """
         if (move < last - max_step[j]) move = last - max_step[j];
         if (move > last + max_step[j]) move = last + max_step[j];"""
 
+_INFEASIBLE = """
+ *          2: no move keeps the projected constraints; u breaks the worst of them least."""
+
+_STEP_BOX = """
+        lowest[j] = fminf(fmaxf(x[{first} + j] - max_step[j], low[j]), high[j]);
+        highest[j] = fminf(fmaxf(x[{first} + j] + max_step[j], low[j]), high[j]);"""
+
+_PROJECT = """
+    float lowest[{n_u}], highest[{n_u}];
+    for (int j = 0; j < {n_u}; j++) {{
+        lowest[j] = low[j];
+        highest[j] = high[j];{step}
+    }}
+    if (!project(x, u, lowest, highest)) return 2;"""
+
 _SOURCE = """\
 /* Generated by manifold-mpc. controller.h describes the arguments. */
 #include "controller.h"
@@ -198,7 +233,7 @@ _SOURCE = """\
 typedef {precision} real;
 
 {tables}
-
+{projection}
 int {system}_control(const float *x, float *u)
 {{
     int outside = 0;
@@ -221,7 +256,7 @@ int {system}_control(const float *x, float *u)
         if (move < low[j]) move = low[j];
         if (move > high[j]) move = high[j];
         u[j] = move;
-    }}
+    }}{project}
     return outside;
 }}
 """

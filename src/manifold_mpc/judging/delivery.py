@@ -9,11 +9,13 @@ from manifold_mpc.errors import FitError
 from manifold_mpc.export import assembly, c
 from manifold_mpc.export.footprint import Footprint
 from manifold_mpc.features.dataset import Dataset
+from manifold_mpc.features.move_set import move_set
 from manifold_mpc.files import Record
 from manifold_mpc.judging.court import Court
 from manifold_mpc.judging.open_loop import inverse_errors, policy_errors
 from manifold_mpc.judging.results import ControllerScores, ObserverScores
 from manifold_mpc.judging.verdict import Verdict
+from manifold_mpc.mpc.limits import name_of
 from manifold_mpc.numerics import spread
 from manifold_mpc.runtime import storage
 from manifold_mpc.runtime.controller import Controller, Observer
@@ -47,6 +49,7 @@ def deliver_controller(
     origin: Record,
     path: Path,
     court: Court | None,
+    projects: bool,
 ) -> ControllerScores:
     """Writes `path`, and the .c and .h beside it. All three carry the verdict."""
     system = origin["system"]
@@ -56,18 +59,23 @@ def deliver_controller(
         assembly.write_failure(path, system, str(error))
         failed = Verdict(verdict="fail", reason=f"It could not be fitted: {error}", faults=["fit"])
         return ControllerScores(failure=str(error), verdict=failed)
-    controller, x = Controller(fit.layers, data.interface, origin), data.training(3000).x
+    moves, enforced, x = None, [], data.training(3000).x
+    if court and projects:
+        model = court.mpc.model
+        moves, held = move_set(model, data.interface.variables)
+        enforced = list(dict.fromkeys(name_of(model, model.rows[i]) for i in held))
+    controller = Controller(fit.layers, data.interface, origin, move_set=moves)
     verdict, visited = court.hear(controller, data.interface) if court else (_NO_MODEL, x[:0])
     probes = np.vstack([x[thin(len(x), 300)], visited])
     scale = np.maximum(np.ptp(data.policy, axis=(0, 1)), spread(data.policy[:, 0]))
     for double in (False, True):
-        exported = c.export(system, fit.layers, data.interface, x, double)
+        exported = c.export(system, fit.layers, data.interface, x, double, moves, enforced)
         footprint = assembly.try_out(system, controller, exported, probes, scale)
         if (footprint.c_gap or 0) <= C_GAP or exported.precision == "double":
             break
     verdict = _with_c(verdict, footprint)
     settings = origin | {"verdict": verdict.figures()}
-    storage.save(path, "controller", fit.layers, data.interface, settings, data.feasible)
+    storage.save(path, "controller", fit.layers, data.interface, settings, data.feasible, moves)
     assembly.write_c(c.with_verdict(exported, system, verdict.verdict, verdict.reason), path)
     return ControllerScores(
         verdict=verdict,

@@ -81,6 +81,7 @@ class AssembleController(Assemble, OnProblem):
     parametrization: Parametrization
     goal: Goal
     steps: int
+    projects: bool
 
 
 class Survey(OnProblem):

@@ -56,7 +56,9 @@ class Settings:
     def __init__(self, plan: Plan, workflow: Path) -> None:
         self._plan, self._config, self._variants = plan, plan.config, plan.variants
         self._workflow, self._text = workflow, cache(self._make_text)
-        self.claimed = systems_with_claims(workflow / "report" / "claims.yaml") & set(plan.systems)
+        self.claimed = systems_with_claims(workflow / "report" / "claims.yaml") & set(
+            filter(plan.config.is_shipped, plan.systems)
+        )
 
     def __call__(self, script: str) -> Callable[[Any], str]:
         return lambda wildcards: self._text(script, **dict(wildcards.items()))
@@ -181,6 +183,7 @@ class Settings:
         return jobs.AssembleController(
             **dict(saving) | self._view(system, parametrization),
             goal=settings.goal,
+            projects=self._variants.controllers[controller].auto is not None,
             steps=settings.closed_loop.steps,
         )
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
-from manifold_mpc.config.controllers import Chain, Direct, Joint, Refinement
+from manifold_mpc.config.controllers import Auto, Chain, Direct, Joint, Refinement
 from manifold_mpc.config.root import Config
 
 
@@ -49,6 +49,7 @@ class Variant:
     sweep: Sweep
     embedding: str | None
     refine: Refinement | None = None
+    auto: Auto | None = None
 
 
 class Variants:
@@ -94,6 +95,12 @@ class Variants:
     def _controller(self, name: str, sweep: Sweep) -> None:
         settings = self._config.controllers[name]
         match settings:
+            case Auto():
+                through = settings.embedding and self._embedding(settings.embedding, sweep)
+                self.controllers[sweep.name(name)] = Variant(
+                    name, [], sweep, through, auto=settings
+                )
+                return
             case Chain():
                 roles = {"encoder": settings.encoder, "decoder": settings.decoder}
                 maps = [

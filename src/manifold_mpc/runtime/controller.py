@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from manifold_mpc.runtime.history import Window
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import Layer, apply, first_outputs, fold
+from manifold_mpc.runtime.moves import MoveSet
 from manifold_mpc.runtime.projection import FeasibleSet
 
 
@@ -45,9 +46,11 @@ class Controller(_Fitted):
         interface: Interface,
         settings: dict[str, Any],
         feasible: FeasibleSet | None = None,
+        move_set: MoveSet | None = None,
     ) -> None:
         super().__init__(layers, interface, settings)
-        self._feasible = feasible
+        self._feasible, self._move_set = feasible, move_set
+        self._plain = move_set is None and not interface.previous_input
         self.can_project = feasible is not None
         judged = settings.get("verdict", {})
         self.verdict: str = judged.get("verdict", "unknown")
@@ -62,7 +65,7 @@ class Controller(_Fitted):
     def __call__(self, x: ArrayLike) -> np.ndarray:
         """The move to apply: (n_u,), or (m, n_u)."""
         x = _numbers(x, "x")
-        if x.shape == (len(self._box),) and not self._interface.previous_input:
+        if x.shape == (len(self._box),) and self._plain:
             for value, (low, high) in zip(x.tolist(), self._box):  # noqa: B905
                 if not low <= value <= high:
                     break
@@ -70,15 +73,34 @@ class Controller(_Fitted):
                 for call in self._calls:
                     x = call(x)
                 return np.fmin(np.fmax(x, self._low), self._high)
-        x = self._checked(x)
+        return self._move(self._checked(x))[0]
+
+    def has_move(self, x: ArrayLike) -> np.ndarray:
+        """Whether the move keeps the constraints that this controller projects it on.
+
+        False means that no move within the input limits does. Only `auto` has such constraints.
+        """
+        return self._move(self._checked(x))[1]
+
+    def _move(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         move = apply(self._first, np.clip(x, *self._reach))
-        return self._interface.limit(x, move[..., None, :])[..., 0, :]
+        move = self._interface.limit(x, move[..., None, :])[..., 0, :]
+        if self._move_set is None:
+            return move, np.full(x.shape[:-1], True)[()]
+        rows = np.atleast_2d(x)
+        sides = np.full((len(rows), 1, len(self.inputs)), np.inf)
+        low, high = (self._interface.limit(rows, side)[:, 0] for side in (-sides, sides))
+        moves, kept = self._move_set.project(rows, np.atleast_2d(move), low, high)
+        return (moves, kept) if x.ndim == 2 else (moves[0], kept[0])
 
     def policy(self, x: ArrayLike) -> np.ndarray:
         """All N moves, within bounds and step limits: (N, n_u), or (m, N, n_u)."""
         x = self._checked(x)
         flat = apply(self._layers, np.clip(x, *self._reach))
-        return self._interface.limit(x, flat.reshape(*x.shape[:-1], self.horizon, len(self.inputs)))
+        policy = flat.reshape(*x.shape[:-1], self.horizon, len(self.inputs))
+        if self._move_set:
+            policy[..., 0, :] = self._move(x)[0]
+        return self._interface.limit(x, policy)
 
     def in_region(self, x: ArrayLike) -> np.ndarray:
         """Whether each variable lies within the range that was sampled."""

@@ -13,9 +13,10 @@ from manifold_mpc.files import Record, read_arrays, write_arrays
 from manifold_mpc.runtime.controller import Controller, Observer
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import Layer, apply, pack, unpack
+from manifold_mpc.runtime.moves import MoveSet
 from manifold_mpc.runtime.projection import FeasibleSet
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # only a file with a move set needs it; all others are written as format 1
 Loaded = TypeVar("Loaded", Controller, Observer)
 
 
@@ -26,17 +27,24 @@ def save(
     interface: Interface,
     settings: Record,
     feasible: FeasibleSet | None = None,
+    move_set: MoveSet | None = None,
 ) -> None:
     kinds, arrays = pack(layers)
     meta, limits = interface.pack()
-    meta |= {"format_version": FORMAT_VERSION, "kind": kind, "layers": kinds, "settings": settings}
+    meta |= {
+        "format_version": 2 if move_set else 1,
+        "kind": kind,
+        "layers": kinds,
+        "settings": settings,
+    }
+    arrays |= {f"moves_{k}": v for k, v in asdict(move_set).items()} if move_set else {}
     constraints = {f"feasible_{k}": v for k, v in asdict(feasible).items()} if feasible else {}
     write_arrays(path, meta, arrays | limits | constraints)
 
 
 def save_failure(path: Path, reason: str) -> None:
     """A file in place of what could not be fitted. Whoever opens it gets the reason."""
-    write_arrays(path, {"format_version": FORMAT_VERSION, "failure": reason}, {})
+    write_arrays(path, {"format_version": 1, "failure": reason}, {})
 
 
 def load(path: str | os.PathLike[str]) -> Controller | Observer:
@@ -82,4 +90,9 @@ def _build(meta: Record, arrays: dict[str, np.ndarray]) -> Controller | Observer
     feasible = None
     if "feasible_rows" in arrays:
         feasible = FeasibleSet(*[arrays[f"feasible_{field.name}"] for field in fields(FeasibleSet)])
-    return Controller(layers, interface, meta["settings"], feasible)
+    move_set = None
+    if meta["format_version"] >= 2:
+        move_set = MoveSet(*[arrays[f"moves_{field.name}"] for field in fields(MoveSet)])
+    controller = Controller(layers, interface, meta["settings"], feasible, move_set)
+    controller(interface.region[0])  # a move set that does not fit fails here
+    return controller
