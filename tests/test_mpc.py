@@ -17,10 +17,10 @@ from manifold_mpc.mpc.schemes import Accuracy, Scheme
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.studies.bifurcation import steady_states
 
-both_solvers = pytest.mark.parametrize("solver", ["ipopt", "fatrop"])
+each_solver = pytest.mark.parametrize("solver", ["auto", "ipopt", "fatrop"])
 
 
-@both_solvers
+@pytest.mark.parametrize("solver", ["auto", "ipopt"])
 def test_the_reactor_matches_the_reference(tmp_path, solver):
     system, files = (
         system_of({"solver": {"name": solver}}, "cstr"),
@@ -36,7 +36,7 @@ def test_the_reactor_matches_the_reference(tmp_path, solver):
             assert np.abs(np.diff(solution.policy, axis=0)).max() <= 0.5 + 1e-6
 
 
-@both_solvers
+@each_solver
 def test_the_linear_problems_match_the_reference(solver):
     for name, rows in pd.read_csv(DATA / "linear.csv").groupby("system"):
         with mpc_of({"solver": {"name": solver}}, name) as mpc:
@@ -70,7 +70,7 @@ def test_the_reactors_folds_and_stability():
 LIMITED = {"u": {"bounds": [-5, 5], "max_step": 0.1}}
 
 
-@both_solvers
+@each_solver
 @pytest.mark.parametrize(
     ("change", "point", "policy", "cost"),
     [
@@ -128,7 +128,7 @@ def test_the_riccati_terminal_cost_gives_the_infinite_horizon_gain():
         assert mpc.solve(np.ones(1)).policy[0, 0] == pytest.approx((1 - 5**0.5) / 2, abs=1e-6)
 
 
-@both_solvers
+@each_solver
 def test_physical_units_and_two_inputs_against_slsqp(solver):
     system = {
         "states": {"T": {"sample": [300, 400]}},
@@ -164,7 +164,7 @@ STIFF = {
 }
 
 
-@both_solvers
+@each_solver
 def test_a_stiff_model_gets_collocation(solver):
     with mpc_of(STIFF | {"solver": {"name": solver}}) as mpc:
         assert mpc.scheme.method == "collocation"
@@ -203,7 +203,7 @@ def test_the_plant_through_ignition_against_scipy():
     assert np.isnan(ends[1]).all()
 
 
-@both_solvers
+@each_solver
 def test_an_infeasible_start_is_named_and_has_no_policy(solver):
     with mpc_of(CART | {"solver": {"name": solver}}) as mpc:
         solution = mpc.solve(np.array([4.0, 2.0]))  # stopping from 2 takes a distance of 2
@@ -215,19 +215,20 @@ def test_an_infeasible_start_is_named_and_has_no_policy(solver):
 def test_a_solve_that_never_ends_is_cut_off_and_the_next_one_works(monkeypatch):
     run = MPC._run
 
-    def stuck_when_positive(self, name, point, guess):
-        while point[0] > 0:
+    def stuck_when_positive(self, name, parameter, guess):
+        while parameter[0] > 0:
             time.sleep(0.01)
-        return run(self, name, point, guess)
+        return run(self, name, parameter, guess)
 
     monkeypatch.setattr(MPC, "_run", stuck_when_positive)
-    with mpc_of(SCALAR | {"solver": {"time_limit": 1, "starts": 1}}) as mpc:
+    with mpc_of(SCALAR | {"solver": {"name": "ipopt", "time_limit": 1}}) as mpc:
         assert mpc.solve(np.ones(1)).status == "cut off after 1 s"
         assert mpc.solve(-np.ones(1)).policy[0, 0] == pytest.approx(0.5)
 
 
-def test_a_bad_guess_is_retried():
-    with mpc_of(SCALAR) as mpc:
+@each_solver
+def test_a_bad_guess_is_retried(solver):
+    with mpc_of(SCALAR | {"solver": {"name": solver}}) as mpc:
         guess = mpc.from_policy(np.ones(1), np.full((1, 1), np.nan))
         assert mpc.solve(np.ones(1), guess).policy[0, 0] == pytest.approx(-0.5)
 

@@ -17,12 +17,12 @@ class Integrator(Section):
 
 
 class Solver(Section):
-    name: Literal["ipopt", "fatrop"] = "ipopt"
-    """Fatrop is faster. What it cannot solve goes to IPOPT."""
+    name: Literal["auto", "ipopt", "fatrop"] = "auto"
+    """`auto` takes DAQP for a convex QP and Fatrop otherwise. What they fail on goes to IPOPT."""
     tolerance: Positive = 1e-8
     """On the scaled problem."""
-    starts: Annotated[Count, Field(le=3)] | None = None
-    """Cold guesses that compete, against local optima. Default: 3, or 1 for a linear model."""
+    starts: Annotated[Count, Field(le=1000)] | None = None
+    """Cold guesses that compete, against local optima. Default: 3; 1 if `linear` or a convex QP."""
     max_iterations: Count = 500
     """For one attempt."""
     time_limit: Positive = 60.0

@@ -1,18 +1,24 @@
 """IPOPT and Fatrop on a transcription, interpreted or with compiled derivatives."""
 
-import tempfile
+import time
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
-from manifold_mpc.compiler import compile_c
+from manifold_mpc.compiler import shared_library
+from manifold_mpc.mpc.calls import Call
 from manifold_mpc.mpc.program import FUNCTIONS, Program
+from manifold_mpc.mpc.solution import Guess, Outcome
 from manifold_mpc.mpc.transcription import Transcription
 
 # A warm start stays near its guess: a tiny barrier, and only a small push off the bounds.
 _WARM_BARRIER = 1e-8
 _WARM_PUSH = 1e-4
+_FATROP_ITERATIONS = 999  # its own limit
+_HUGE = 1e20
 
 
 def _options(nlp: Transcription, name: str, warm: bool) -> dict[str, Any]:
@@ -33,11 +39,12 @@ def _options(nlp: Transcription, name: str, warm: bool) -> dict[str, Any]:
         name: own,
     }
     if name == "fatrop":
-        own["max_iter"] = min(settings.max_iterations, 999)  # Fatrop's own limit
-        own |= {"bound_push": _WARM_PUSH, "bound_frac": _WARM_PUSH} if warm else {}
+        own["max_iter"] = min(settings.max_iterations, _FATROP_ITERATIONS)
+        own |= {"bound_push": _WARM_PUSH, "bound_frac": _WARM_PUSH} if warm else {"mu_init": 1.0}
         equality = (nlp.lbg == nlp.ubg).tolist()
         return options | nlp.structure | {"structure_detection": "manual", "equality": equality}
     own |= {"sb": "yes", "honor_original_bounds": "yes", "acceptable_tol": 100 * settings.tolerance}
+    own["option_file_name"] = ""  # or it would read any ipopt.opt in the working directory
     # The problem is scaled already. MUMPS's own scaling and a forced refinement only cost time.
     own |= {"mumps_scaling": 0, "mumps_permuting_scaling": 0, "min_refinement_steps": 0}
     own |= {"mumps_pivot_order": 0, "mumps_mem_percent": 100}
@@ -49,32 +56,88 @@ def _options(nlp: Transcription, name: str, warm: bool) -> dict[str, Any]:
     return options
 
 
-def build(nlp: Transcription, name: str, library: Path | None = None) -> dict[bool, ca.Function]:
-    """The solver for cold starts (False) and for warm starts (True)."""
-    program = Program(nlp)
-    if library:
-        functions = {each: ca.external(each, str(library.resolve())) for each in FUNCTIONS}
-    else:
-        functions = program.functions(name)
-    return {
-        warm: ca.nlpsol(
-            "mpc", name, program.symbolic, _options(nlp, name, warm) | {"cache": functions}
-        )
-        for warm in (False, True)
-    }
+def _finite(function: ca.Function) -> ca.Function:
+    """With a huge number for NaN. Fatrop's line search accepts a NaN, and then loops for ever."""
+    inputs = function.mx_in()
+    return ca.Function(
+        function.name(), inputs, [ca.fmax(ca.fmin(function(*inputs), _HUGE), -_HUGE)]
+    )
+
+
+def _first(nlp: Transcription) -> str:
+    return "ipopt" if nlp.model.problem.solver.name == "ipopt" else "fatrop"
+
+
+class InteriorPoint:
+    """Both solvers on one set of functions. Each is built when it is first needed."""
+
+    def __init__(self, nlp: Transcription, library: Path | None = None) -> None:
+        self._nlp, self._program, self.first = nlp, Program(nlp), _first(nlp)
+        self._solvers: dict[tuple[str, bool], Call] = {}
+        if library:
+            self._functions = {each: ca.external(each, str(library)) for each in FUNCTIONS}
+        else:
+            self._functions = self._program.functions(self.first)
+
+    def solver(self, name: str, warm: bool) -> Call:
+        if (name, warm) not in self._solvers:
+            nlp, functions = self._nlp, self._functions
+            if name == "fatrop":
+                functions = functions | {
+                    each: _finite(functions[each]) for each in ("nlp_f", "nlp_g")
+                }
+            elif self.first == "fatrop":
+                functions = self._program.for_ipopt(functions)
+            options = _options(nlp, name, warm) | {"cache": functions}
+            call = Call(ca.nlpsol("mpc", name, self._program.symbolic, options))
+            call.set(lbx=nlp.lbw, ubx=nlp.ubw, lbg=nlp.lbg, ubg=nlp.ubg)
+            self._solvers[name, warm] = call
+        return self._solvers[name, warm]
+
+    def __call__(self, name: str, parameter: np.ndarray, guess: Guess) -> Outcome:
+        nlp, solver = self._nlp, self.solver(name, guess.warm)
+        solver.set(x0=guess.w, p=parameter, lam_x0=guess.lam_w, lam_g0=guess.lam_g)
+        solver.inputs["x0"][: nlp.n_z] = parameter[: nlp.n_z]
+        began = time.perf_counter()
+        try:
+            result = solver()
+        except RuntimeError:
+            return Outcome("solver error", 0, time.perf_counter() - began)
+        seconds, stats = time.perf_counter() - began, solver.stats()
+        iterations = stats["iter_count"]
+        if not stats["success"]:
+            return Outcome(
+                self._reason(name, stats["return_status"], iterations), iterations, seconds
+            )
+        w, g, cost = result["x"].copy(), result["g"], float(result["f"][0])
+        broken = np.concatenate([nlp.lbg - g, g - nlp.ubg, nlp.lbw - w, w - nlp.ubw]).max()
+        if nlp.n_slack:  # both solvers let a slack go a little below zero, and count that a gain
+            w[nlp.slacks] = np.maximum(w[nlp.slacks], 0.0)
+            cost = float(self._cost(w=w, p=parameter)["f"][0])
+        if not (abs(cost) < _HUGE and broken < nlp.allowed_violation):
+            return Outcome("constraints not met", iterations, seconds)
+        optimum = Guess(w, True, result["lam_x"].copy(), result["lam_g"].copy())
+        return Outcome("solved", iterations, seconds, cost, optimum)
+
+    @cached_property
+    def _cost(self) -> Call:
+        return Call(self._program.cost())
+
+    def _reason(self, name: str, status: str, iterations: int) -> str:
+        if name == "fatrop":  # it only says that it failed
+            limit = min(self._nlp.model.problem.solver.max_iterations, _FATROP_ITERATIONS)
+            return "maximum iterations exceeded" if iterations >= limit else "no convergence"
+        if status != "Infeasible_Problem_Detected":
+            return status.replace("_", " ").lower()
+        return "infeasible" if self._nlp.may_be_infeasible else "no convergence"
 
 
 def compile_derivatives(nlp: Transcription) -> bytes:
-    """A shared library with the functions that the configured solver calls.
+    """A shared library with the functions that the solvers call.
 
     No flag lets the compiler reorder or fuse arithmetic, so results equal the interpreter's.
     """
     generator = ca.CodeGenerator("derivatives.c")
-    for function in Program(nlp).functions(nlp.model.problem.solver.name).values():
+    for function in Program(nlp).functions(_first(nlp)).values():
         generator.add(function)
-    with tempfile.TemporaryDirectory() as temporary:
-        folder = Path(temporary)
-        (folder / "derivatives.c").write_text(generator.dump())
-        flags = ["-O1", "-ffp-contract=off", "-fPIC", "-shared"]
-        compile_c(folder, *flags, "derivatives.c", "-o", "derivatives.so")
-        return (folder / "derivatives.so").read_bytes()
+    return shared_library(generator.dump(), "-O1", "-ffp-contract=off")

@@ -9,9 +9,11 @@ from manifold_mpc.compiler import CompilerError
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.errors import UserError
 from manifold_mpc.files import atomic, read_json, write_json
+from manifold_mpc.mpc.active_set import fits
 from manifold_mpc.mpc.backends import compile_derivatives
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.plant import Plant
+from manifold_mpc.mpc.quadratic import recognize
 from manifold_mpc.mpc.scaling import Scaling
 from manifold_mpc.mpc.schemes import LADDER, Accuracy, Scheme
 from manifold_mpc.mpc.solver import MPC
@@ -73,9 +75,11 @@ def prepare(problem: Problem, record: Path, library: Path) -> None:
     """Writes the scheme and the compiled derivatives. `library` is empty if there are none."""
     model = Model(problem)
     scheme, code, note = choose_scheme(model), b"", None
-    if problem.solver.compile:
+    nlp = Transcription(model, Scaling(model), scheme)
+    by_daqp = problem.solver.name == "auto" and fits(nlp) and recognize(nlp)
+    if problem.solver.compile and not by_daqp:
         try:
-            code = compile_derivatives(Transcription(model, Scaling(model), scheme))
+            code = compile_derivatives(nlp)
         except CompilerError as error:
             note = f"The solver's derivatives are interpreted, which is slower: {error}."
     with atomic(library) as file:

@@ -53,6 +53,21 @@ class Program:
         pattern = ca.diagcat(*[block.sparsity()] * self.horizon)
         return ca.diagcat(ca.sparsity_cast(blocks, pattern), last)
 
+    def cost(self) -> ca.Function:
+        return ca.Function(
+            "cost", [self.w, self.parameter], [ca.densify(self.f)], ["w", "p"], ["f"]
+        )
+
+    def for_ipopt(self, fatrop: dict[str, ca.Function]) -> dict[str, ca.Function]:
+        """Fatrop's functions with the outputs that IPOPT expects: one library serves both."""
+        inputs = fatrop["nlp_hess_l"].mx_in()
+        first = [fatrop[name](*inputs[:2]) for name in ("nlp_f", "nlp_grad_f")]
+        hessian = ca.triu(fatrop["nlp_hess_l"](*inputs)[1])
+        return fatrop | {
+            "nlp_grad_f": ca.Function("nlp_grad_f", inputs[:2], first),
+            "nlp_hess_l": ca.Function("nlp_hess_l", inputs, [hessian]),
+        }
+
     def functions(self, solver: str) -> dict[str, ca.Function]:
         """The functions under the names, and with the outputs, that the solver looks for."""
         nlp, w_k, fatrop = self.nlp, self._local[0], solver == "fatrop"

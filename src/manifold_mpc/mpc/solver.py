@@ -1,81 +1,69 @@
 """The implicit MPC. Every solve is checked, and a failed one is retried from other starts."""
 
-import time
+import os
+import threading
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.mpc import backends
+from manifold_mpc.mpc.active_set import ActiveSet, fits
+from manifold_mpc.mpc.backends import InteriorPoint
+from manifold_mpc.mpc.calls import Call
+from manifold_mpc.mpc.guesses import CONSTANT, cold_policy
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.plant import rowwise_or_nan
+from manifold_mpc.mpc.quadratic import recognize
 from manifold_mpc.mpc.scaling import Scaling
 from manifold_mpc.mpc.schemes import Scheme, stepper
+from manifold_mpc.mpc.solution import Guess, Outcome, Solution
 from manifold_mpc.mpc.transcription import Transcription
 from manifold_mpc.mpc.watchdog import CutOff, Watchdog
 
+__all__ = ["MPC", "Guess", "Solution"]
+
 _RECHECK = 6
-_COLD_INPUTS = (0.0, -0.8, 0.8, 0.0)  # from the middle of the range, in half-ranges
 
 
-@dataclass(frozen=True)
-class Guess:
-    """The scaled unknowns and their multipliers. A `warm` guess is trusted to be close."""
-
-    w: np.ndarray
-    warm: bool = False
-    lam_w: np.ndarray | float = 0.0
-    lam_g: np.ndarray | float = 0.0
-
-
-@dataclass(frozen=True)
-class Solution:
-    status: str
-    """`solved`, `infeasible`, or why the solver gave up."""
-    policy: np.ndarray
-    """(N, n_u); NaN unless solved."""
-    states: np.ndarray
-    """(N + 1, n_x), as predicted."""
-    cost: float = np.nan
-    iterations: int = 0
-    seconds: float = 0.0
-    guess: Guess | None = field(default=None, repr=False)
-    contested: bool = False
-    """Another guess led to a worse local optimum."""
-
-    @property
-    def solved(self) -> bool:
-        return self.status == "solved"
-
-
-def _settled(tried: list[Solution]) -> bool:
+def _settled(tried: list[Outcome]) -> bool:
     """Whether further guesses would be a waste of time."""
-    statuses = [solution.status for solution in tried]
+    statuses = [outcome.status for outcome in tried]
     cut_off = sum(status.startswith("cut off") for status in statuses)
     return "solved" in statuses or statuses.count("infeasible") >= 2 or cut_off >= 2
 
 
 class MPC:
+    """Threads that share one take turns. Another process gets a solver of its own."""
+
     def __init__(self, model: Model, scheme: Scheme, library: Path | None = None) -> None:
         self.model, self.scheme, self.scaling = model, scheme, Scaling(model)
         self.nlp = Transcription(model, self.scaling, scheme)
-        self.starts = model.problem.solver.starts or (1 if model.problem.linear else 3)
-        self._longest = 0.0
-        self._name: str = model.problem.solver.name
-        self._solvers: dict[str, dict[bool, ca.Function]] = {
-            self._name: backends.build(self.nlp, self._name, library)
-        }
-        self._guarded = Watchdog(self._run, model.problem.solver.time_limit)
+        settings, qp = model.problem.solver, recognize(self.nlp)
+        self.starts = settings.starts or (1 if model.problem.linear or qp else 3)
+        self._library = library.resolve() if library else None
+        self._locks: dict[int, threading.RLock] = {}
+        self._guarded = Watchdog(self._run, settings.time_limit)
+        self._exact = None
+        if qp and settings.name == "auto" and fits(self.nlp):
+            self._exact = ActiveSet(self.nlp, qp)
+        self.solver_name = "daqp" if self._exact else self._interior.first
+        """The solver that is tried first."""
+        if not self._exact:
+            for warm in (False, True):
+                self._interior.solver(self.solver_name, warm)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._guarded.close()
+        with self._lock:
+            self._guarded.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (self.model.problem, self.scheme, self._library)
 
     def solve(
         self, point: np.ndarray, guess: Guess | None = None, cold: Sequence[int] = ()
@@ -83,22 +71,14 @@ class MPC:
         """The optimal policy at a point: the states, the references, any previous inputs.
 
         The best result of `guess` and of the cold guesses numbered in `cold` wins. With neither,
-        as many cold guesses are tried as the config says.
+        as many cold guesses are tried as the config says. DAQP's optimum needs no rivals.
         """
-        cold = cold or (range(self.starts) if guess is None else ())
-        first = [*[guess] * bool(guess), *[self.cold_guess(point, number) for number in cold]]
-        tried = [self._attempt(self._name, point, each) for each in first if each]
-        # Retries go to IPOPT: it is the more robust solver, and it detects infeasibility.
-        for number in range(len(_COLD_INPUTS)):
-            if not _settled(tried) and (number not in cold or self._name != "ipopt"):
-                tried.append(self._attempt("ipopt", point, self.cold_guess(point, number)))
-        best = min(tried, key=lambda s: (not s.solved, s.status != "infeasible", s.cost))
-        return replace(
-            best,
-            iterations=sum(s.iterations for s in tried),
-            seconds=sum(s.seconds for s in tried),
-            contested=any(s.cost > best.cost + 1e-5 * self.scaling.cost for s in tried),
-        )
+        point = np.asarray(point, float)
+        with self._lock:
+            tried = [self._exact(self.nlp.parameter(point), guess)] if self._exact else []
+            if not tried or tried[0].status not in ("solved", "infeasible"):
+                tried += self._compete(point, guess, cold)
+        return self._best(tried)
 
     def rivals(self, step: int) -> list[int]:
         """The cold guess, if any, that competes with the warm start at this step of a run.
@@ -112,11 +92,11 @@ class MPC:
         """The usual warm start: an earlier solution and its multipliers, moved on in time."""
         if solution is None or solution.guess is None:
             return None
-        w, lam_w, lam_g = map(
-            np.asarray, (solution.guess.w, solution.guess.lam_w, solution.guess.lam_g)
-        )
+        w, lam_w, lam_g = solution.guess.w, solution.guess.lam_w, solution.guess.lam_g
         for _ in range(steps):
-            w, lam_w, lam_g = w[self.nlp.shift_w], lam_w[self.nlp.shift_w], lam_g[self.nlp.shift_g]
+            w = w[self.nlp.shift_w]
+            if isinstance(lam_w, np.ndarray) and isinstance(lam_g, np.ndarray):
+                lam_w, lam_g = lam_w[self.nlp.shift_w], lam_g[self.nlp.shift_g]
         return Guess(w, True, lam_w, lam_g)
 
     def from_policy(self, point: np.ndarray, policy: np.ndarray, warm: bool = True) -> Guess:
@@ -128,8 +108,28 @@ class MPC:
     def rollout(self, point: np.ndarray, policy: np.ndarray) -> np.ndarray:
         """The N + 1 states that the MPC's model predicts under a policy."""
         x, p, _ = self.model.split(point)
-        later = rowwise_or_nan(self._rollout, x[None], policy.reshape(1, -1), p[None])
-        return np.vstack([x, later.reshape(-1, self.model.n_x)])
+        with self._lock:
+            if self.scheme.inner_points:  # Newton's method can fail
+                later = rowwise_or_nan(self._rollout, x[None], policy.reshape(1, -1), p[None])
+            else:
+                later = self._explicit_rollout(x=x, u=policy.ravel(), p=p)["states"]
+            return np.vstack([x, later.reshape(-1, self.model.n_x)])
+
+    def cold_guess(self, point: np.ndarray, number: int = 0) -> Guess:
+        """Number 0 holds the state still. Every other number simulates moves of its own."""
+        model, policy = self.model, cold_policy(self.model, self.scaling, number)
+        if number:
+            return self.from_policy(point, policy, warm=False)
+        return Guess(self.nlp.pack(np.tile(point[: model.n_x], (model.horizon + 1, 1)), policy))
+
+    @property
+    def _lock(self) -> threading.RLock:
+        """One for each process, since a fork may copy a lock that another thread holds."""
+        return self._locks.setdefault(os.getpid(), threading.RLock())
+
+    @cached_property
+    def _interior(self) -> InteriorPoint:
+        return InteriorPoint(self.nlp, self._library)
 
     @cached_property
     def _rollout(self) -> ca.Function:
@@ -137,78 +137,73 @@ class MPC:
         x, u, p = (ca.MX.sym("v", n) for n in (model.n_x, model.n_u * model.horizon, model.n_p))
         walk = stepper(model, self.scaling, self.scheme).mapaccum(model.horizon)
         states = walk(x, ca.reshape(u, model.n_u, -1), ca.repmat(p, 1, model.horizon))
-        return ca.Function("rollout", [x, u, p], [ca.vec(states)])
-
-    def cold_guess(self, point: np.ndarray, number: int = 0) -> Guess:
-        """Number 0 holds the state still. The others simulate a constant input."""
-        model, scaling = self.model, self.scaling
-        move = np.clip(
-            scaling.u_centre + _COLD_INPUTS[number] * scaling.u_scale, model.low, model.high
-        )
-        policy = np.tile(move, (model.horizon, 1))
-        if number:
-            return self.from_policy(point, policy, warm=False)
-        return Guess(self.nlp.pack(np.tile(point[: model.n_x], (model.horizon + 1, 1)), policy))
-
-    def _attempt(self, name: str, point: np.ndarray, guess: Guess) -> Solution:
-        # Fatrop can loop for ever inside one iteration. IPOPT is there to take over, so Fatrop
-        # gets only a multiple of the time that it has needed so far.
-        budget = (0.2 + 20 * self._longest if self._longest else 5.0) if name == "fatrop" else 0.0
-        try:
-            solution = self._guarded(name, point, guess, cpu_seconds=budget)
-        except CutOff as reason:
-            return self._failure(str(reason))
-        if solution.solved and name == "fatrop":
-            self._longest = max(self._longest, solution.seconds)
-        return solution
-
-    def _failure(self, status: str, iterations: int = 0, seconds: float = 0.0) -> Solution:
-        model = self.model
-        policy = np.full((model.horizon, model.n_u), np.nan)
-        states = np.full((model.horizon + 1, model.n_x), np.nan)
-        return Solution(status, policy, states, np.nan, iterations, seconds)
+        outputs = [ca.densify(ca.vec(states))]
+        return ca.Function("rollout", [x, u, p], outputs, ["x", "u", "p"], ["states"])
 
     @cached_property
-    def _limits(self) -> dict[str, ca.DM]:
-        nlp = self.nlp
-        return {
-            "lbx": ca.DM(nlp.lbw),
-            "ubx": ca.DM(nlp.ubw),
-            "lbg": ca.DM(nlp.lbg),
-            "ubg": ca.DM(nlp.ubg),
-        }
+    def _explicit_rollout(self) -> Call:
+        return Call(self._rollout)
 
-    def _run(self, name: str, point: np.ndarray, guess: Guess) -> Solution:
-        if name not in self._solvers:
-            self._solvers[name] = backends.build(self.nlp, name)
-        nlp, solver = self.nlp, self._solvers[name][guess.warm]
-        parameter, w = nlp.parameter(point), guess.w.copy()
-        w[: nlp.n_z] = parameter[: nlp.n_z]
-        began = time.perf_counter()
+    def _compete(
+        self, point: np.ndarray, guess: Guess | None, cold: Sequence[int]
+    ) -> list[Outcome]:
+        """IPOPT takes every guess that Fatrop fails on: it is sturdier, and tells infeasibility."""
+        cold = cold or (range(self.starts) if guess is None else ())
+        parameter, fatrop = self.nlp.parameter(point), self.solver_name == "fatrop"
+        tried: list[Outcome] = []
+        for each in [*([guess] if guess else []), *[self.cold_guess(point, n) for n in cold]]:
+            # After a failure and no success the point is likely infeasible, so Fatrop would fail.
+            # Once IPOPT has said so three times, the cheaper Fatrop alone looks further.
+            statuses = [outcome.status for outcome in tried]
+            hopeless = statuses.count("infeasible") >= 3
+            if fatrop and (not tried or "solved" in statuses or hopeless):
+                tried.append(self._attempt("fatrop", parameter, each))
+                if tried[-1].optimum or hopeless:
+                    continue
+            tried.append(self._attempt("ipopt", parameter, each))
+        for number in range(len(CONSTANT)):
+            if not _settled(tried) and number not in cold:
+                tried.append(self._attempt("ipopt", parameter, self.cold_guess(point, number)))
+        return tried
+
+    def _attempt(self, name: str, parameter: np.ndarray, guess: Guess) -> Outcome:
         try:
-            result = solver(
-                x0=w, p=parameter, lam_x0=guess.lam_w, lam_g0=guess.lam_g, **self._limits
-            )
-        except RuntimeError:
-            return self._failure("solver error")
-        seconds, stats = time.perf_counter() - began, solver.stats()
-        iterations = stats["iter_count"]
-        if not stats["success"]:
-            return self._failure(self._reason(str(stats["return_status"])), iterations, seconds)
-        w, g, lam_w, lam_g = (np.array(result[k].nonzeros()) for k in ("x", "g", "lam_x", "lam_g"))
-        cost = float(result["f"]) * self.scaling.cost
-        broken = np.concatenate([nlp.lbg - g, g - nlp.ubg, nlp.lbw - w, w - nlp.ubw]).max()
-        if not (
-            np.isfinite(cost) and broken < max(1e-6, 100 * self.model.problem.solver.tolerance)
-        ):
-            return self._failure("constraints not met", iterations, seconds)
-        states, policy = nlp.unpack(w)
-        return Solution(
-            "solved", policy, states, cost, iterations, seconds, Guess(w, True, lam_w, lam_g)
-        )
+            budget = self._fatrop_seconds if name == "fatrop" else 0.0
+            return self._guarded(name, parameter, guess, cpu_seconds=budget)
+        except CutOff as reason:
+            return Outcome(str(reason))
 
-    def _reason(self, status: str) -> str:
-        if status != "Infeasible_Problem_Detected":
-            return status.replace("_", " ").lower()
-        hard = any(row.soft is None for row in self.model.rows)
-        return "infeasible" if hard or self.model.problem.previous_input else "no convergence"
+    @cached_property
+    def _fatrop_seconds(self) -> float:
+        """Fatrop can loop for ever inside one iteration. This is far more than a solve takes.
+
+        It is CPU time, and comes from the problem's size, so that load and history change nothing.
+        """
+        nlp = self.nlp
+        work = nlp.stage.n_instructions() * (nlp.width + 10) + 3 * nlp.width**3
+        return 0.25 + 1e-6 * work * self.model.horizon
+
+    def _run(self, name: str, parameter: np.ndarray, guess: Guess) -> Outcome:
+        return self._interior(name, parameter, guess)
+
+    def _best(self, tried: list[Outcome]) -> Solution:
+        iterations, seconds = sum(o.iterations for o in tried), sum(o.seconds for o in tried)
+        best = min(tried, key=lambda o: o.cost if o.optimum else np.inf)
+        if best.optimum:
+            states, policy = self.nlp.unpack(best.optimum.w)
+            contested = any(outcome.cost > best.cost + 1e-5 for outcome in tried)
+            cost = best.cost * self.scaling.cost
+            return Solution(
+                "solved", policy, states, cost, iterations, seconds, best.optimum, contested
+            )
+        # Unless IPOPT was the first solver, the first attempt's reason is the least telling.
+        statuses = [outcome.status for outcome in tried]
+        reason = statuses[min(self.solver_name != "ipopt", len(tried) - 1)]
+        policy = np.full((self.model.horizon, self.model.n_u), np.nan)
+        states = np.full((self.model.horizon + 1, self.model.n_x), np.nan)
+        status = "infeasible" if "infeasible" in statuses else reason
+        return Solution(status, policy, states, np.nan, iterations, seconds)
+
+
+def _rebuilt(problem: Any, scheme: Scheme, library: Path | None) -> MPC:
+    return MPC(Model(problem), scheme, library if library and library.exists() else None)

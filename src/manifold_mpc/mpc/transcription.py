@@ -12,6 +12,11 @@ from manifold_mpc.mpc.model import Model, Row, sides
 from manifold_mpc.mpc.scaling import Scaling
 from manifold_mpc.mpc.schemes import Scheme, transition
 
+_STEEPEST = (
+    100.0  # the highest price of a scaled slack; a higher one loosens the solvers' tolerance
+)
+_FARTHEST = 1e3  # a row further than this from its limit is scaled down, against rounding
+
 
 def _is_simple_bound(row: Row) -> bool:
     return row.key[0] == "states" and row.soft is None
@@ -22,10 +27,19 @@ class Transcription:
         self.model, self.scaling, self.scheme = model, scaling, scheme
         self._remembers = bool(np.isfinite(model.max_step).any() or model.step_weight.any())
         self.n_z = model.n_x + model.n_u * self._remembers
-        self._n_inner = model.n_x * scheme.inner_points
-        self._n_slack = sum(row.soft is not None for row in model.rows)
-        self.n_v = model.n_u + self._n_inner + self._n_slack
+        self.n_inner = model.n_x * scheme.inner_points
+        self.n_slack = sum(row.soft is not None for row in model.rows)
+        self.n_v = model.n_u + self.n_inner + self.n_slack
         self.width = self.n_z + self.n_v
+        self._row_sizes = np.maximum(scaling.rows, scaling.margins / _FARTHEST)
+        soft = [i for i, row in enumerate(model.rows) if row.soft]
+        prices = np.array([model.rows[i].soft for i in soft], float) * self._row_sizes[soft]
+        self.slack_unit = np.minimum(1.0, _STEEPEST * scaling.cost / prices)
+        """The violation of its scaled row that a slack of one stands for."""
+        unknowns = np.arange(self.width * model.horizon).reshape(-1, self.width)
+        self.slacks = unknowns[:, self.width - self.n_slack :].ravel()
+        self.may_be_infeasible = self.n_slack < len(model.rows) or model.problem.previous_input
+        self.allowed_violation = max(1e-6, 100 * model.problem.solver.tolerance)
         self.stage, bounds, active = self._stage()
         z = ca.SX.sym("z", self.n_z)
         x = scaling.x_centre + scaling.x_scale * z[: model.n_x]
@@ -42,26 +56,27 @@ class Transcription:
         scaled_u = v[: model.n_u]
         x = scaling.x_centre + scaling.x_scale * z[: model.n_x]
         u = scaling.u_centre + scaling.u_scale * scaled_u
-        inner = ca.vertcat(ca.SX(0, 1), *[v[model.n_u + i] for i in range(self._n_inner)])
+        inner = ca.vertcat(ca.SX(0, 1), *[v[model.n_u + i] for i in range(self.n_inner)])
         x_next, residuals = transition(model, scaling, self.scheme)(x, u, model.p, inner)
         z_next = (x_next - scaling.x_centre) / scaling.x_scale
         cost = model.function("stage", model.stage_cost)(x, u, model.p)
         always = [True] * horizon
-        path = [(residuals[i], 0.0, 0.0, always) for i in range(self._n_inner)]
+        path = [(residuals[i], 0.0, 0.0, always) for i in range(self.n_inner)]
         if self._remembers:
             z_next, change = ca.vertcat(z_next, scaled_u), scaled_u - z[model.n_x :]
             cost += has_last * ca.dot(model.step_weight * scaling.u_scale**2, change**2)
             later = [model.problem.previous_input, *always[1:]]
             for i, limit in enumerate(model.max_step / scaling.u_scale):
                 path += [(change[i], -limit, limit, later)] if np.isfinite(limit) else []
-        excess, slack = model.excess(x, u, model.p, x_next), model.n_u + self._n_inner
+        excess, slack = model.excess(x, u, model.p, x_next), model.n_u + self.n_inner
         for i, row in enumerate(model.rows):
-            value = excess[i] / scaling.rows[i]
+            value = excess[i] / self._row_sizes[i]
             when = [row.holds_at(k, horizon) for k in range(horizon)]
             if row.soft:
-                cost += row.soft * scaling.rows[i] * v[slack]
+                violation = self.slack_unit[slack - model.n_u - self.n_inner] * v[slack]
+                cost += row.soft * self._row_sizes[i] * violation
                 signs = (1, -1) if row.equality else (1,)
-                path += [(sign * value - v[slack], -np.inf, 0.0, when) for sign in signs]
+                path += [(sign * value - violation, -np.inf, 0.0, when) for sign in signs]
                 slack += 1
             elif not _is_simple_bound(row):
                 path.append((value, 0.0 if row.equality else -np.inf, 0.0, when))
@@ -103,7 +118,7 @@ class Transcription:
             table = np.full((model.horizon + 1, self.width), free)
             table[1:, : model.n_x] = (x - scaling.x_centre) / scaling.x_scale
             table[:, self.n_z : self.n_z + model.n_u] = (u - scaling.u_centre) / scaling.u_scale
-            table[:, self.width - self._n_slack :] = max(free, 0.0)
+            table[:, self.width - self.n_slack :] = max(free, 0.0)
             limits.append(table.ravel()[: -self.n_v])
         self.lbw, self.ubw = limits
 
@@ -133,4 +148,4 @@ class Transcription:
         table = np.concatenate([w, np.zeros(self.n_v)]).reshape(-1, self.width)
         policy = scaling.u_centre + scaling.u_scale * table[:-1, self.n_z : self.n_z + model.n_u]
         states = scaling.x_centre + scaling.x_scale * table[:, : model.n_x]
-        return states, np.clip(policy, model.low, model.high)
+        return states, np.minimum(np.maximum(policy, model.low), model.high)

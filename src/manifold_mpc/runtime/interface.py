@@ -41,9 +41,12 @@ class Interface:
 
     def saturated(self, moves: np.ndarray) -> np.ndarray:
         """-1 where a move is on its lower bound, 1 on its upper bound, and 0 between them."""
-        width = self.high - self.low
-        size = np.abs(moves).reshape(-1, len(self.inputs)).max(axis=0, initial=0)
-        tolerance = 1e-3 * np.where(np.isfinite(width), width, size)
+        rows = moves.reshape(-1, len(self.inputs))
+        if not len(rows):
+            return np.zeros(moves.shape, int)
+        # Nearness is judged by the moves' own spread: a bound may be open, or huge to mean that.
+        size = np.maximum(np.ptp(rows, axis=0), 1e-3 * np.abs(rows).max(axis=0))
+        tolerance = 1e-3 * np.minimum(self.high - self.low, size)
         return (moves >= self.high - tolerance).astype(int) - (moves <= self.low + tolerance)
 
     def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

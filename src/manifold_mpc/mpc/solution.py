@@ -1,0 +1,46 @@
+"""What goes into a solve, and what comes out."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Guess:
+    """The scaled unknowns and their multipliers. A `warm` guess is trusted to be close."""
+
+    w: np.ndarray
+    warm: bool = False
+    lam_w: np.ndarray | float = 0.0
+    lam_g: np.ndarray | float = 0.0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One solver's attempt, in the scaled unknowns. `optimum` is set if the status is `solved`."""
+
+    status: str
+    iterations: int = 0
+    seconds: float = 0.0
+    cost: float = np.nan
+    optimum: Guess | None = None
+
+
+@dataclass(frozen=True)
+class Solution:
+    status: str
+    """`solved`, `infeasible`, or why the solver gave up."""
+    policy: np.ndarray
+    """(N, n_u); NaN unless solved."""
+    states: np.ndarray
+    """(N + 1, n_x), as predicted."""
+    cost: float = np.nan
+    iterations: int = 0
+    seconds: float = 0.0
+    guess: Guess | None = field(default=None, repr=False)
+    contested: bool = False
+    """Another guess led to a worse local optimum."""
+
+    @property
+    def solved(self) -> bool:
+        return self.status == "solved"
