@@ -106,9 +106,7 @@ class InteriorPoint:
         seconds, stats = time.perf_counter() - began, solver.stats()
         iterations = stats["iter_count"]
         if not stats["success"]:
-            return Outcome(
-                self._reason(name, stats["return_status"], iterations), iterations, seconds
-            )
+            return Outcome(self._reason(name, stats["return_status"]), iterations, seconds)
         w, g, cost = result["x"].copy(), result["g"], float(result["f"][0])
         broken = np.concatenate([nlp.lbg - g, g - nlp.ubg, nlp.lbw - w, w - nlp.ubw]).max()
         if nlp.n_slack:  # both solvers let a slack go a little below zero, and count that a gain
@@ -123,10 +121,9 @@ class InteriorPoint:
     def _cost(self) -> Call:
         return Call(self._program.cost())
 
-    def _reason(self, name: str, status: str, iterations: int) -> str:
+    def _reason(self, name: str, status: str) -> str:
         if name == "fatrop":  # it only says that it failed
-            limit = min(self._nlp.model.problem.solver.max_iterations, _FATROP_ITERATIONS)
-            return "maximum iterations exceeded" if iterations >= limit else "no convergence"
+            return "no convergence"
         if status != "Infeasible_Problem_Detected":
             return status.replace("_", " ").lower()
         return "infeasible" if self._nlp.may_be_infeasible else "no convergence"
