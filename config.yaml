@@ -99,7 +99,9 @@ controllers:
   ann_ann: {encoder: ann, decoder: ann}
   gp_poly: {encoder: gp, decoder: poly}
   gp_ann: {encoder: gp, decoder: ann}
-  # The one to deploy, and the same network trained without the manifold.
+  # The one to deploy: it trains, round after round, until the system's goal holds.
+  auto: {kind: auto}
+  # One fit of one network, and the same without the manifold.
   tuned: {kind: joint}
   direct_tuned: {kind: joint, embedding: null}
   # Add any of these to run.controllers.

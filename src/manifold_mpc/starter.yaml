@@ -4,8 +4,7 @@
 results: results
 
 run:
-  # `tuned` is the one to deploy. `direct_tuned` is the same network without the manifold.
-  controllers: [tuned, direct_tuned, gp_poly]
+  controllers: [auto] # trains until the goal holds; `tuned` is one quick fit
   observers: []
   studies: [] # warm_start, sparse_feedback, policy_observer, constraints, guarantee
 
@@ -29,4 +28,5 @@ systems:
     horizon: 12
     cost:
       stage: (angle - target)^2 + 0.02 * speed^2 + 1e-3 * (torque + weight * sin(target))^2
-    sampling: {trajectories: 120, steps: 10} # more policies make a better controller
+    sampling: {trajectories: 120, steps: 10}
+    goal: {cost_ratio: 1.01, worst_cost_ratio: 1.05, overstep: 1e-3} # what a pass takes

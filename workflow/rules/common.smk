@@ -69,6 +69,8 @@ wildcard_constraints:
     observer=one_of(plan.variants.observers),
     embedding=one_of(plan.variants.embeddings),
     map=one_of(plan.variants.maps),
+    round="[0-9]+",
+    survey="[0-9]+",
     topic="manifold|control|studies",
 
 
@@ -121,6 +123,8 @@ def embedding_of_map(w):
 
 
 def maps_of_controller(w):
+    if plan.variants.controllers[w.controller].auto:
+        return in_view(w, "auto", [w.controller])
     if plan.is_refined(w.system, w.controller):
         return in_view(w, "refined", [w.controller])
     return in_view(w, "maps", plan.variants.controllers[w.controller].maps)
@@ -134,11 +138,37 @@ def run_files(system, names):
     return [RESULTS / system / "mpc" / "runs" / f"{name}.npz" for name in names]
 
 
-def surveys(purpose):
-    return lambda w: [
-        RESULTS / w.system / "mpc" / "surveys" / f"{name}.npz"
-        for name in plan.surveys(w.system, purpose)
-    ]
+def survey_files(w):
+    return [RESULTS / w.system / "mpc" / "surveys" / f"{k}.npz" for k in plan.surveys(w.system)]
+
+
+def practice_files(kind):
+    folder = RESULTS / "{}" / "mpc" / "practice"
+    return lambda w: [f"{folder}/{kind}-{k}.npz".format(w.system) for k in plan.practice(w.system)]
+
+
+def round_files(w, name):
+    """Of the rounds before this job's, or of all rounds."""
+    count = int(w.get("round", plan.rounds(w.system, w.controller) + 1)) - 1
+    return in_view(w, f"auto/{w.controller}", [name.format(k + 1) for k in range(count)])
+
+
+def earlier_students(w):
+    return round_files(w, "{}-student")
+
+
+def earlier_probes(w):
+    shards = [round_files(w, f"{{}}-probe-{shard}") for shard in plan.practice(w.system)]
+    return [file for files in zip(*shards) for file in files]
+
+
+def first_embedding(w):
+    name = plan.variants.controllers[w.controller].embedding
+    return in_view(w, "embeddings", [name] if name and w.round == "1" else [])
+
+
+def mpc_files(w):
+    return expand(MPC, system=w.system) if w.system in plan.modelled else []
 
 
 def with_model(files):

@@ -14,8 +14,8 @@ stage(
     input=dict(
         dataset=VIEW / "dataset.npz",
         maps=maps_of_controller,
-        mpc=with_model(lambda w: expand(MPC, system=w.system)),
-        survey=surveys("verdict"),
+        mpc=mpc_files,
+        survey=survey_files,
     ),
     output=dict(
         controller=CONTROLLER / "controller.npz",

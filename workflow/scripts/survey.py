@@ -1,6 +1,6 @@
 """Solves the MPC at one shard of the stress test's starts, and runs it from a sample of them."""
 
-from manifold_mpc.judging.survey import survey
+from manifold_mpc.judging.survey import draw_starts, survey
 from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run
@@ -9,7 +9,8 @@ from manifold_mpc.seeds import generator
 
 def main(job: jobs.Survey, files: Files) -> None:
     with open_mpc(job.problem, *files.paths("mpc")) as mpc:
-        found = survey(mpc, job.starts, job.sample, job.steps, generator(job.seed))
+        tried = draw_starts(mpc, job.starts, generator(job.seed))
+        found, _ = survey(mpc, tried, job.sample, job.steps)
     found.save(files.path("survey"))
 
 

@@ -10,7 +10,7 @@ from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.projection import FeasibleSet
 from manifold_mpc.seeds import thin
 
-_ROWS = ("x", "policy", "points", "split")
+_ROWS = ("x", "policy", "points", "cost", "split")
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,11 @@ class Dataset:
     policy: np.ndarray
     """(rows, N, n_u)."""
     points: np.ndarray
-    """The MPC's own variables. No columns if x* holds them all, or is a history."""
+    """The MPC's own variables."""
+    cost: np.ndarray
+    """The optimal cost, or NaN if it is not known."""
+    replaces_states: bool
+    """x* is made of the state, but lacks some of the MPC's own variables."""
     split: np.ndarray
     interface: Interface
     dimension: int
@@ -45,7 +49,8 @@ class Dataset:
             self,
             x=np.vstack([self.x, x]),
             policy=np.vstack([self.policy, policy]),
-            points=np.vstack([self.points, points[:, : self.points.shape[1]]]),
+            points=np.vstack([self.points, points]),
+            cost=np.append(self.cost, np.full(len(x), np.nan)),
             split=np.append(self.split, ["train"] * len(x)),
         )
 
@@ -57,6 +62,7 @@ class Dataset:
     def save(self, path: Path) -> None:
         meta, arrays = self.interface.pack()
         meta |= {
+            "replaces_states": self.replaces_states,
             "dimension": self.dimension,
             "policy_steps": self.policy_steps,
             "warnings": self.warnings,
@@ -71,6 +77,7 @@ class Dataset:
         return cls(
             **{name: arrays[name] for name in _ROWS},
             interface=Interface.unpack(meta, arrays),
+            replaces_states=meta["replaces_states"],
             dimension=meta["dimension"],
             policy_steps=meta["policy_steps"],
             feasible=FeasibleSet(*parts) if parts else None,

@@ -19,48 +19,53 @@ _LONGEST = 1000  # operations for one constraint; more would cost more than the 
 
 def move_set(model: Model, variables: list[str]) -> tuple[MoveSet | None, list[int]]:
     """The set, and which of the model's rows it holds."""
-    scaling, problem, n_u = Scaling(model), model.problem, model.n_u
-    known = [*problem.states, *problem.given]
-    if not model.rows:
+    held, scaling = projectable(model, variables), Scaling(model)
+    if not held:
         return None, []
-    x_star = ca.vertcat(*[model.scope[n] if n in known else ca.SX.sym(n) for n in variables])
+    numbers, n_u = [each for parts in held.values() for each in parts], model.n_u
+    width = 1 + n_u + n_u**2 * any(not each[1 + n_u :].is_zero() for each in numbers)
+    stacked = ca.vertcat(*[each[:width] for each in numbers])
+    recorded = _recorded(stacked, _x_star(model, variables), len(numbers))
+    assert recorded
+    tape, constants, weights = recorded
+    used = np.flatnonzero(weights.any(axis=0))
+    weights = weights[:, used].reshape(len(numbers), width, len(used))
+    return MoveSet(tape, constants, used, weights, scaling.u_centre, scaling.u_scale), list(held)
+
+
+def projectable(model: Model, variables: list[str]) -> dict[int, list[ca.SX]]:
+    """By row, the numbers [c, b, A] of a `MoveSet`'s constraint; two such for an equality."""
+    scaling, n_u, held = Scaling(model), model.n_u, {}
+    if not model.rows:
+        return {}
+    known = [*model.problem.states, *model.problem.given]
     hidden = [model.scope[name] for name in known if name not in variables]
-    excess = model.excess(model.x, model.u, model.p, _next_state(model))
-    x, u, p = scaling.probes
-    after, sizes, s = (
-        ca.SX.sym("next", model.n_x),
-        limits.sizes(model, scaling),
-        ca.SX.sym("s", n_u),
+    sizes, s, after = limits.sizes(model, scaling), ca.SX.sym("s", n_u), ca.SX.sym("x", model.n_x)
+    excess, truth = (
+        model.excess(model.x, model.u, model.p, x) for x in (_next_state(model), after)
     )
-    error = batch(
-        [model.x, model.u, model.p, after], excess - model.excess(model.x, model.u, model.p, after)
-    )
-    accurate = ~(np.abs(error(x, u, p, Plant(model)(x, u, p))) > 1e-5 * sizes).any(axis=0)
-    held, numbers = [], []
+    error = batch([model.x, model.u, model.p, after], excess - truth)
+    errors = np.abs(error(*scaling.probes, Plant(model)(*scaling.probes))) / sizes
     for i, row in enumerate(model.rows):
-        if row.soft or (row.steps == "last" and model.horizon > 1):
+        if row.soft or (row.steps == "last" and model.horizon > 1) or (errors[:, i] > 1e-5).any():
             continue
         g = ca.substitute(excess[i], model.u, scaling.u_centre + scaling.u_scale * s) / sizes[i]
         if not 1 <= degree(g, s) <= 2 - row.equality or any(ca.depends_on(g, v) for v in hidden):
             continue
         hessian, gradient = ca.hessian(g, s)
-        parts = ca.substitute(ca.vertcat(g, gradient, ca.vec(hessian) / 2), s, 0 * s)
+        parts = ca.substitute(ca.vertcat(g, gradient, ca.vec(hessian) / 2), s, ca.SX.zeros(n_u))
         parts = ca.cse(ca.densify(parts))
-        probed = rowwise(model.function("parts", parts), x, u, p)
+        probed = rowwise(model.function("parts", parts), *scaling.probes)
         bends = np.linalg.eigvalsh(np.nan_to_num(probed[:, 1 + n_u :]).reshape(-1, n_u, n_u))
         convex = bends.min() >= -1e-12 * np.abs(bends).max()
-        if convex and accurate[i] and _recorded(parts, x_star) is not None:
-            held.append(i)
-            numbers += [parts, -parts] if row.equality else [parts]
-    if not held:
-        return None, []
-    width = 1 + n_u + n_u**2 * any(not each[1 + n_u :].is_zero() for each in numbers)
-    recorded = _recorded(ca.vertcat(*[each[:width] for each in numbers]), x_star, len(held))
-    assert recorded
-    tape, constants, weights = recorded
-    used = np.flatnonzero(weights.any(axis=0))
-    weights = weights[:, used].reshape(len(numbers), width, len(used))
-    return MoveSet(tape, constants, used, weights, scaling.u_centre, scaling.u_scale), held
+        if convex and _recorded(parts, _x_star(model, variables)) is not None:
+            held[i] = [parts, -parts] if row.equality else [parts]
+    return held
+
+
+def _x_star(model: Model, variables: list[str]) -> ca.SX:
+    known = [*model.problem.states, *model.problem.given]
+    return ca.vertcat(*[model.scope[n] if n in known else ca.SX.sym(n) for n in variables])
 
 
 def _next_state(model: Model) -> ca.SX:

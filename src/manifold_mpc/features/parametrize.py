@@ -56,6 +56,8 @@ def parametrize(
     dimension = min(x.shape[1], len(problem.point), 50)
     steps = min(policy_steps or 2 * x.shape[1] + 1, policy.shape[1])
     warnings = determinacy.warnings(x[train], points[train], policy[train, 0], trajectory[train])
-    if view.history or set(problem.point) <= set(view.variables):
-        points = points[:, :0]
-    return Dataset(x, policy, points, split, interface, dimension, steps, feasible, warnings)
+    replaces = not (view.history or set(problem.point) <= set(view.variables))
+    cost = table["cost"].to_numpy(float)
+    return Dataset(
+        x, policy, points, cost, replaces, split, interface, dimension, steps, feasible, warnings
+    )

@@ -1,5 +1,6 @@
 """x* from the plant's state, for recorded trajectories and for running ones."""
 
+import casadi as ca
 import numpy as np
 
 from manifold_mpc.config.sampling import History, observed
@@ -15,19 +16,24 @@ class View:
             symbols,
             batch([symbols.x, symbols.p], *map(symbols.observable, names)),
         )
-        self._noise, self.history = np.zeros(len(names)), None
+        self._names = names
+        self.noise, self.history = np.zeros(len(names)), None
         if isinstance(parametrization, History):
-            self._noise = np.array([parametrization.noise.get(name, 0.0) for name in names])
+            self.noise = np.array([parametrization.noise.get(name, 0.0) for name in names])
             middle = [np.mean(entry.usual or 0.0) for entry in problem.inputs.values()]
             rest = np.clip(middle, symbols.low, symbols.high).tolist()
             self.history = {"measure": names, "depth": parametrization.history, "rest": rest}
             names = history_names(names, list(problem.inputs), parametrization.history)
         self.variables = [*names, *problem.given, *problem.previous]
 
+    def symbolic(self, x: ca.SX, p: ca.SX) -> ca.SX:
+        """What is measured, as an expression."""
+        return self._symbols.observer(self._names)(x, p)
+
     def measure(self, points: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
         x, p, _ = self._symbols.split(points)
         y = self._observe(x, p)
-        return y + self._noise * rng.standard_normal(y.shape) if rng and self._noise.any() else y
+        return y + self.noise * rng.standard_normal(y.shape) if rng and self.noise.any() else y
 
     def complete(self, own: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Appends the references and the previous inputs."""

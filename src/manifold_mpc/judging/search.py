@@ -38,14 +38,14 @@ def search(loop: Loop, reference: Reference) -> Evidence:
     own = stress(loop, reference.accountant, survey.points, reference.steps, patient=False)
     if not _plainly_fails(reference, own, sample):
         own = stress(loop, reference.accountant, survey.points, reference.steps, patient=True)
-    suspects, rankings = _suspects(reference, own, settles), _rankings(reference, own)
+    suspects, orders = _suspects(reference, own, settles), rankings(reference, own)
 
     def examine(*queues: tuple[np.ndarray, int]) -> Comparison:
         for queue, count in queues:
             tried.extend(queue[~np.isin(queue, tried)][:count].tolist())
         return compare(reference, own, tried)
 
-    found = examine((suspects, 3), (rankings[0], 2))
+    found = examine((suspects, 3), (orders[0], 2))
     while not found.failed.any() and 0 < np.isin(suspects, tried).sum() < min(
         len(suspects), _MOST_SUSPECTS
     ):
@@ -55,7 +55,7 @@ def search(loop: Loop, reference: Reference) -> Evidence:
             break
         before, worst = len(found.starts), survey.points[found.starts[found.ratio.argmax()]]
         around = np.abs((survey.points - worst) / np.ptp(loop.model.box, axis=0)).sum(axis=1)
-        found = examine(*zip([*rankings, np.argsort(around)], (3, 3, 2, 2), strict=True))
+        found = examine(*zip([*orders, np.argsort(around)], (3, 3, 2, 2), strict=True))
         if batch and not (found.ratio[before:] > (1 + goal.worst_cost_ratio) / 2).any():
             break
 
@@ -96,7 +96,7 @@ def _suspects(reference: Reference, own: Outcomes, settles: bool) -> np.ndarray:
     return np.array(list(dict.fromkeys(np.column_stack([by_size, by_ease]).ravel().tolist())), int)
 
 
-def _rankings(reference: Reference, own: Outcomes) -> list[np.ndarray]:
+def rankings(reference: Reference, own: Outcomes) -> list[np.ndarray]:
     """Three orders of the starts, each with the likeliest to cost too much first.
 
     They go by the first N steps against the optimal cost; by the whole run against what the MPC

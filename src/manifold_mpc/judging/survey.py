@@ -16,7 +16,7 @@ from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.progress import progress
 from manifold_mpc.simulation import rest
 from manifold_mpc.simulation.accounts import Accountant
-from manifold_mpc.simulation.implicit import Pilot
+from manifold_mpc.simulation.implicit import Course, Pilot
 from manifold_mpc.simulation.runs import Trace
 from manifold_mpc.simulation.starts import Region
 
@@ -61,66 +61,32 @@ class Survey:
         }
         return cls(**others, x=trace.x, u=trace.u)
 
-    def region(self, box: np.ndarray) -> Region:
-        points = np.vstack([self.points, self.infeasible, self.unsolved])
-        return Region(box, points, np.arange(len(points)) < len(self.points))
+
+@dataclass(frozen=True)
+class Tried:
+    """Starts, and one solve at each. The first `uniform` were drawn without regard to anything."""
+
+    points: np.ndarray
+    solutions: list[Solution]
+    uniform: int
 
 
-def survey(mpc: MPC, starts: int, sample: int, steps: int, rng: np.random.Generator) -> Survey:
+def draw_starts(mpc: MPC, starts: int, rng: np.random.Generator) -> Tried:
     """Starts that are not feasible are made up for, near those that were, within bounded work."""
-    model, accountant = mpc.model, Accountant(mpc.model)
-    points = model.draw(rng, starts)
-    solutions = _solve(mpc, points)
+    points = mpc.model.draw(rng, starts)
+    solutions = solve_each(mpc, points)
     for _ in range(4):
         solved = np.array([each.solved for each in solutions])
-        if not 0 < solved.sum() < starts:
+        if not 0 < (missing := starts - int(solved.sum())) < starts:
             break
-        more = Region(model.box, points, solved).draw(
-            rng, min(starts, 2 * (starts - solved.sum())), 0.2
-        )
-        solutions += _solve(mpc, more, starts - solved.sum())
+        more = Region(mpc.model.box, points, solved).draw(rng, min(starts, 2 * missing), 0.2)
+        solutions += solve_each(mpc, more, missing)
         points = np.vstack([points, more])[: len(solutions)]
-    status = np.array([each.status for each in solutions])
-    kept = np.flatnonzero(status == "solved")
-    plans = Trace(
-        np.array([solutions[i].states for i in kept]).reshape(-1, model.horizon + 1, model.n_x),
-        np.array([solutions[i].policy for i in kept]).reshape(-1, model.horizon, model.n_u),
-    )
-    planned = accountant(points[kept], model.split(points[kept])[1][:, None], plans).broken
-    sampled, pilot = (np.arange(len(kept)) < sample) & (kept < starts), Pilot(mpc, accountant)
-    courses = [
-        pilot.run(point, steps, LONGEST * steps)
-        for point in progress(list(points[kept[sampled]]), "runs of the MPC")
-    ]
-    longest = max([steps, *[course.trace.u.shape[1] for course in courses]])
-    trace = Trace.joined([plans.take(slice(0)), *[course.trace for course in courses]], longest)
-    settles = [
-        c.rested or rest.motion(c.trace.x, accountant.extent)[0] < rest.SETTLED for c in courses
-    ]
-    settled_at = rest.settling_steps(trace.x, accountant.extent)
-    return Survey(
-        points=points[kept],
-        uniform=kept < starts,
-        value=np.array([solutions[i].cost for i in kept]),
-        planned=planned * ~accountant.hard,
-        sampled=sampled,
-        infeasible=points[status == "infeasible"],
-        unsolved=points[~np.isin(status, ["solved", "infeasible"])],
-        needed=np.array(
-            [
-                -(-4 * at // 3) + 1 if settled else 0
-                for at, settled in zip(settled_at, settles, strict=True)
-            ],
-            int,
-        ),
-        lasted=np.array([course.trace.u.shape[1] for course in courses], int),
-        x=trace.x,
-        u=trace.u,
-        solved_throughout=np.array([all(s.solved for s in c.solves) for c in courses], bool),
-    )
+    return Tried(points, solutions, starts)
 
 
-def _solve(mpc: MPC, points: np.ndarray, enough: float = np.inf) -> list[Solution]:
+def solve_each(mpc: MPC, points: np.ndarray, enough: float = np.inf) -> list[Solution]:
+    """Until `enough` are solved. If solves keep being cut off, the rest count as cut off too."""
     solutions: list[Solution] = []
     solved = cut_off = 0
     for point in progress(list(points), "starts"):
@@ -130,3 +96,44 @@ def _solve(mpc: MPC, points: np.ndarray, enough: float = np.inf) -> list[Solutio
         if solved >= enough:
             break
     return solutions
+
+
+def survey(mpc: MPC, tried: Tried, sample: int, steps: int) -> tuple[Survey, list[Course]]:
+    """Runs the MPC from the first `sample` feasible starts."""
+    model, accountant = mpc.model, Accountant(mpc.model)
+    status = np.array([each.status for each in tried.solutions], str)
+    kept = np.flatnonzero(status == "solved")
+    points, solutions = tried.points[kept], [tried.solutions[i] for i in kept]
+    plans = Trace(
+        np.array([each.states for each in solutions]).reshape(-1, model.horizon + 1, model.n_x),
+        np.array([each.policy for each in solutions]).reshape(-1, model.horizon, model.n_u),
+    )
+    sampled, pilot = (
+        (np.arange(len(kept)) < sample) & (kept < tried.uniform),
+        Pilot(mpc, accountant),
+    )
+    courses = [
+        pilot.run(point, steps, LONGEST * steps)
+        for point in progress(list(points[sampled]), "runs of the MPC")
+    ]
+    lasted = np.array([course.trace.u.shape[1] for course in courses], int)
+    traces = [plans.take(slice(0)), *[course.trace for course in courses]]
+    trace = Trace.joined(traces, lasted.max(initial=steps))
+    settles = [
+        c.rested or rest.motion(c.trace.x, accountant.extent)[0] < rest.SETTLED for c in courses
+    ]
+    return Survey(
+        points=points,
+        uniform=kept < tried.uniform,
+        value=np.array([each.cost for each in solutions]),
+        planned=accountant(points, model.split(points)[1][:, None], plans).broken
+        * ~accountant.hard,
+        sampled=sampled,
+        infeasible=tried.points[status == "infeasible"],
+        unsolved=tried.points[~np.isin(status, ["solved", "infeasible"])],
+        needed=np.where(settles, rest.settling_steps(trace.x, accountant.extent) * 4 // 3 + 2, 0),
+        lasted=lasted,
+        x=trace.x,
+        u=trace.u,
+        solved_throughout=np.array([all(s.solved for s in c.solves) for c in courses], bool),
+    ), courses

@@ -91,6 +91,28 @@ class Survey(OnProblem):
     seed: int
 
 
+class AutoChoose(Job):
+    goal: Goal
+
+
+class InSchool(OnView):
+    goal: Goal
+    closed_loop: ClosedLoop
+    subset: Subset
+
+
+class AutoRound(InSchool):
+    steps: int
+
+
+class AutoProbe(InSchool):
+    starts: int
+    sample: int
+    policies: int
+    shard: int
+    shards: int
+
+
 class RunMPC(OnProblem):
     closed_loop: ClosedLoop
     seed: int

@@ -1,7 +1,9 @@
 """Which parts of the work apply to each system of a config."""
 
+import math
 from collections.abc import Iterator
 
+from manifold_mpc.config.controllers import Auto
 from manifold_mpc.config.root import Config
 from manifold_mpc.config.sampling import History
 from manifold_mpc.pipeline.variants import Variants
@@ -28,14 +30,24 @@ class Plan:
             for first in range(0, count, size)
         }
 
-    def surveys(self, system: str, purpose: str) -> dict[str, tuple[int, int]]:
+    def surveys(self, system: str, share: float = 1.0) -> dict[str, tuple[int, int]]:
         """Each shard's number of starts, and of those that the MPC runs from."""
         stress = self.config.systems[system].stress
         count = -(-stress.starts // _SURVEY_SHARD) if system in self.modelled else 0
-        return {
-            f"{purpose}-{k:03}": ((stress.starts + k) // count, (stress.sample + k) // count)
-            for k in range(count)
-        }
+        starts, sample = math.ceil(share * stress.starts), math.ceil(share * stress.sample)
+        return {f"{k:03}": ((starts + k) // count, -(-sample // count)) for k in range(count)}
+
+    def practice(self, system: str) -> dict[str, tuple[int, int]]:
+        """The same for `auto`, before its first round and in each."""
+        return self.surveys(system, 0.5)
+
+    def auto(self, controller: str) -> Auto:
+        settings = self.variants.controllers[controller].auto
+        assert settings
+        return settings
+
+    def rounds(self, system: str, controller: str) -> int:
+        return self.auto(controller).rounds if system in self.modelled else 1
 
     def each(self, system: str, section: str) -> Iterator[tuple[str, str]]:
         """Every parametrization with every name of `controllers`, `observers` or `embeddings`."""

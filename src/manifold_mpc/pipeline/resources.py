@@ -48,19 +48,25 @@ class Needs:
             self._solve_seconds(name),
         )
         loop = system.closed_loop.starts * system.closed_loop.steps
+        surveying = 5000 + 4 * system.stress.sample * system.closed_loop.steps
         solves = {
             "prepare": 1000,
             "solve": system.sampling.shard_size + system.sampling.length,
             "run_mpc": max(system.closed_loop.starts, 100) * system.closed_loop.steps,
             "study": 4 * loop,
             "closed_loop": loop / 10,
-            "survey": 5000 + 4 * system.stress.sample * system.closed_loop.steps,
+            "survey": surveying,
+            "practice": surveying,
         }
         if script in solves:
             return 800 + 2000 * solve, solves[script] * solve
         memory, seconds = 1200 + 1e-4 * cells, 60 + 2e-5 * cells
         if script == "assemble_controller":
             seconds += 300 * system.closed_loop.steps * solve + 0.05 * system.stress.starts
+        if script == "auto_train":
+            seconds += 0.5 * self._plan.auto(wildcards.controller).steps * (1 + 10 * solve)
+        if script == "auto_probe":
+            seconds += (surveying + self._plan.auto(wildcards.controller).policies) * solve
         if script == "fit":
             steps = getattr(self._plan.variants.maps[wildcards.map].settings, "steps", 10_000)
             seconds += 0.01 * steps

@@ -56,9 +56,10 @@ class Settings:
     def __init__(self, plan: Plan, workflow: Path) -> None:
         self._plan, self._config, self._variants = plan, plan.config, plan.variants
         self._workflow, self._text = workflow, cache(self._make_text)
-        self.claimed = systems_with_claims(workflow / "report" / "claims.yaml") & set(
-            filter(plan.config.is_shipped, plan.systems)
-        )
+        claims = systems_with_claims(workflow / "report" / "claims.yaml")
+        self.claimed = [
+            name for name in plan.systems if name in claims and plan.config.is_shipped(name)
+        ]
 
     def __call__(self, script: str) -> Callable[[Any], str]:
         return lambda wildcards: self._text(script, **dict(wildcards.items()))
@@ -188,14 +189,47 @@ class Settings:
         )
 
     def survey(self, system: str, survey: str) -> jobs.Survey:
-        starts, sample = self._plan.surveys(system, survey.partition("-")[0])[survey]
+        return self._survey(system, "verdict", *self._plan.surveys(system)[survey], survey)
+
+    def practice(self, system: str, survey: str) -> jobs.Survey:
+        return self._survey(system, "practice", *self._plan.practice(system)[survey], survey)
+
+    def _survey(self, system: str, use: str, starts: int, sample: int, shard: str) -> jobs.Survey:
+        steps, seed = self._config.systems[system].closed_loop.steps, self._seed(system, use, shard)
         return jobs.Survey(
-            **self._problem(system),
-            starts=starts,
-            sample=sample,
-            steps=self._config.systems[system].closed_loop.steps,
-            seed=self._seed(system, survey),
+            **self._problem(system), starts=starts, sample=sample, steps=steps, seed=seed
         )
+
+    def _in_school(self, system: str, view: str, controller: str, *place: str) -> Record:
+        settings, sweep = self._config.systems[system], self._variants.controllers[controller].sweep
+        return self._view(system, view) | {
+            "goal": settings.goal,
+            "closed_loop": ClosedLoop(**settings.closed_loop.model_dump(exclude={"starts"})),
+            "subset": self._subset(system, sweep),
+            "seed": self._seed(system, "auto", sweep.repeat, *place),
+        }
+
+    def auto_train(
+        self, system: str, parametrization: str, controller: str, round: str
+    ) -> jobs.AutoRound:
+        common = self._in_school(system, parametrization, controller, round)
+        return jobs.AutoRound(**common, steps=self._plan.auto(controller).steps)
+
+    def auto_probe(
+        self, system: str, parametrization: str, controller: str, round: str, survey: str
+    ) -> jobs.AutoProbe:
+        shards = self._plan.practice(system)
+        return jobs.AutoProbe(
+            **self._in_school(system, parametrization, controller, round, survey),
+            starts=shards[survey][0],
+            sample=shards[survey][1],
+            policies=-(-self._plan.auto(controller).policies // len(shards)),
+            shard=list(shards).index(survey),
+            shards=len(shards),
+        )
+
+    def auto_choose(self, system: str, parametrization: str, controller: str) -> jobs.AutoChoose:
+        return jobs.AutoChoose(goal=self._config.systems[system].goal)
 
     def assemble_observer(self, system: str, parametrization: str, observer: str) -> jobs.Assemble:
         return self._assemble(system, parametrization, "observers", observer)

@@ -16,7 +16,7 @@ from manifold_mpc.progress import progress
 from manifold_mpc.regressors.base import Fit
 from manifold_mpc.regressors.optimizers import Soap
 from manifold_mpc.regressors.perceptron import Perceptron, tensor
-from manifold_mpc.runtime.layers import Softsign, apply, fold
+from manifold_mpc.runtime.layers import Affine, Softsign, apply, fold
 from manifold_mpc.seeds import thin
 
 _HUBER = (
@@ -35,6 +35,58 @@ class Targets:
     ceiling: np.ndarray
 
 
+def move_scaling(policy: np.ndarray) -> Affine:
+    """From a network's outputs, in half-ranges of each input, to the flat policy."""
+    _, horizon, n_u = policy.shape
+    moves = policy.reshape(-1, n_u)
+    low, high = np.quantile(moves, [0.005, 0.995], axis=0)
+    half = np.maximum((high - low) / 2, spread(moves))
+    return rescaling(np.tile((low + high) / 2, horizon), np.tile(half, horizon))[1]
+
+
+def targets_of(
+    policy: np.ndarray, saturated: np.ndarray, restore: Affine, first_move_weight: float
+) -> Targets:
+    count, horizon, n_u = policy.shape
+    scale, _ = rescaling(restore.bias, np.diag(restore.weight))
+    y, side = scale(policy.reshape(count, -1)), saturated.reshape(count, -1)
+    weights = np.repeat([first_move_weight, *[1.0] * (horizon - 1)], n_u)
+    return Targets(y, weights, np.where(side < 0, y, -np.inf), np.where(side > 0, y, np.inf))
+
+
+class Imitation:
+    """The loss on random batches of rows."""
+
+    def __init__(
+        self, features: np.ndarray, targets: Targets, phi: np.ndarray | None, settings: Joint
+    ) -> None:
+        parts = [features, targets.values, targets.floor, targets.ceiling]
+        parts += [] if phi is None else [phi]
+        self._table, self._widths = tensor(np.hstack(parts)), [part.shape[1] for part in parts]
+        self._weights = tensor(targets.weights / targets.weights.sum() / settings.batch)
+        self._settings = settings
+
+    def backward(self, network: Perceptron, rng: torch.Generator) -> torch.Tensor:
+        """Sets the network's gradients, and returns the batch's errors."""
+        rows = torch.randint(len(self._table), (self._settings.batch,), generator=rng)
+        x, y, floor, ceiling, *wanted = self._table.index_select(0, rows).split(self._widths, dim=1)
+        output, latent = network(x)
+        error, pull = output.clamp(floor, ceiling).sub_(y), None
+        if wanted:  # a row without coordinates has NaN there
+            pull = (latent - wanted[0]).nan_to_num_(0)
+            pull *= 2 * self._settings.embedding_weight / latent.numel()
+        network.backward((error / _HUBER).clamp_(-1, 1).mul_(self._weights), pull)
+        return error
+
+    def size(self, error: torch.Tensor) -> float:
+        return float((error.abs() * self._weights).sum())
+
+
+def schedule(done: float) -> float:
+    """The learning rate as a share of its peak: a short warm-up, then a linear decay."""
+    return min(done / _WARM_UP, (1 - done) / (1 - _WARM_UP) + 1e-3)
+
+
 def fit(
     x: np.ndarray,
     policy: np.ndarray,
@@ -45,15 +97,8 @@ def fit(
     seed: int,
 ) -> Fit:
     """`width` is the bottleneck's. Its values are drawn towards `phi`, if there is one."""
-    count, horizon, n_u = policy.shape
-    moves = policy.reshape(-1, n_u)
-    low, high = np.quantile(moves, [0.005, 0.995], axis=0)
-    half = np.maximum((high - low) / 2, spread(moves))
-    scale, restore = rescaling(np.tile((low + high) / 2, horizon), np.tile(half, horizon))
-    y, side = scale(policy.reshape(count, -1)), saturated.reshape(count, -1)
-    weights = np.repeat([settings.first_move_weight, *[1.0] * (horizon - 1)], n_u)
-    targets = Targets(y, weights, np.where(side < 0, y, -np.inf), np.where(side > 0, y, np.inf))
-
+    count, restore = len(policy), move_scaling(policy)
+    targets = targets_of(policy, saturated, restore, settings.first_move_weight)
     front, rng = condition(x), torch.Generator().manual_seed(seed)
     features = apply(front, x)
     sizes = [
@@ -61,7 +106,7 @@ def fit(
         *settings.encoder_layers,
         width,
         *settings.decoder_layers,
-        y.shape[1],
+        len(restore.bias),
     ]
     network = Perceptron(sizes, Softsign(), rng, bottleneck=len(settings.encoder_layers))
     phi = None if phi is None else standardizing(phi)[0](phi)
@@ -84,27 +129,13 @@ def train(
     rng: torch.Generator,
 ) -> list[tuple[int, float]]:
     """Returns the curve of the weighted absolute error."""
-    parts = [features, targets.values, targets.floor, targets.ceiling] + (
-        [] if phi is None else [phi]
-    )
-    table, widths = tensor(np.hstack(parts)), [part.shape[1] for part in parts]
-    weights = tensor(targets.weights / targets.weights.sum() / settings.batch)
+    imitation = Imitation(features, targets, phi, settings)
     optimizer, curve, every = Soap(network), [], max(1, settings.steps // 50)
     for step in progress(range(1, settings.steps + 1), "steps"):
-        rows = torch.randint(len(table), (settings.batch,), generator=rng)
-        x, y, floor, ceiling, *wanted = table.index_select(0, rows).split(widths, dim=1)
-        output, latent = network(x)
-        error = output.clamp(floor, ceiling).sub_(y)
-        pull = (
-            (latent - wanted[0]) * (2 * settings.embedding_weight / latent.numel())
-            if wanted
-            else None
-        )
-        network.backward((error / _HUBER).clamp_(-1, 1).mul_(weights), pull)
-        done = step / settings.steps
-        optimizer.step(settings.rate * min(done / _WARM_UP, (1 - done) / (1 - _WARM_UP) + 1e-3))
+        error = imitation.backward(network, rng)
+        optimizer.step(settings.rate * schedule(step / settings.steps))
         if step % every == 0 or step == settings.steps:
-            curve.append((step, float((error.abs() * weights).sum())))
+            curve.append((step, imitation.size(error)))
             if not curve[-1][1] < 1e6:
                 raise FitError(f"Training diverged by step {step}. Lower `rate`.")
     return curve

@@ -5,7 +5,7 @@ instead of traced, and layers of like shape share one padded tensor, with the bi
 which an optimizer updates in a few calls.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -14,6 +14,8 @@ import torch
 from manifold_mpc.runtime.layers import Affine, Layer, Relu, Softsign
 
 torch.set_num_threads(1)  # more threads are slower here, and would change the rounding
+
+Tape = list[tuple[torch.Tensor, torch.Tensor]]
 
 
 def tensor(values: np.ndarray) -> torch.Tensor:
@@ -30,7 +32,7 @@ class Perceptron:
         rng: torch.Generator,
         bottleneck: int | None = None,
     ) -> None:
-        self._activation, self._bottleneck = activation, bottleneck
+        self._activation, self.bottleneck = activation, bottleneck
         self._relu = isinstance(activation, Relu)
         shapes = list(pairwise(sizes))
         self._linear = {bottleneck, len(shapes) - 1}
@@ -61,41 +63,69 @@ class Perceptron:
             weight.uniform_(-gain * size, gain * size, generator=rng)
             bias.uniform_(-size / gain**2, size / gain**2, generator=rng)
         self._transposed = [weight.T for weight, *_ in self.layers]
-        self._tape: list[tuple[torch.Tensor, torch.Tensor]] = []
+        self.tape: Tape = []
 
-    def __call__(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        """The output, and the bottleneck's values."""
-        latent, self._tape = x, []
+    def __call__(
+        self, x: torch.Tensor, outputs: int | None = None
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """The output, or its first `outputs` values, and the bottleneck's values."""
+        latent, self.tape = x, []
         for index, (weight, bias, _, _) in enumerate(self.layers):
+            if outputs and index == len(self.layers) - 1:
+                weight, bias = weight[:, :outputs], bias[:outputs]
             y = kept = torch.addmm(bias, x, weight)
-            if index == self._bottleneck:
+            if index == self.bottleneck:
                 latent = y
             elif index not in self._linear and self._relu:
                 y.relu_()
             elif index not in self._linear:
                 kept = y.abs().add_(1)
                 y.div_(kept)
-            self._tape.append((x, kept))
+            self.tape.append((x, kept))
             x = y
         return x, latent
 
     def backward(self, slope: torch.Tensor, latent_slope: torch.Tensor | None = None) -> None:
         """Sets `gradients`, from the loss's gradients at the results of the last call."""
+        for index, x, local in self._slopes(self.tape, slope, latent_slope):
+            _, _, weight_gradient, bias_gradient = self.layers[index]
+            torch.mm(x.T, local, out=weight_gradient)
+            torch.sum(local, 0, out=bias_gradient)
+
+    def accumulate(self, tape: Tape, slope: torch.Tensor) -> torch.Tensor:
+        """Adds to `gradients` for an earlier call, and returns the gradient at its input."""
+        for index, x, local in self._slopes(tape, slope, None):
+            _, _, weight_gradient, bias_gradient = self.layers[index]
+            if (count := local.shape[1]) < len(bias_gradient):
+                weight_gradient, bias_gradient = weight_gradient[:, :count], bias_gradient[:count]
+            weight_gradient.addmm_(x.T, local)
+            bias_gradient.add_(local.sum(0))
+        return local.mm(self._transposed[0])
+
+    def _slopes(
+        self, tape: Tape, slope: torch.Tensor, latent_slope: torch.Tensor | None
+    ) -> Iterator[tuple[int, torch.Tensor, torch.Tensor]]:
+        """From the last layer back: its index, its input, and the gradient at its affine part."""
         for index in reversed(range(len(self.layers))):
-            (x, kept), (_, _, weight_gradient, bias_gradient) = (
-                self._tape[index],
-                self.layers[index],
-            )
-            if index == self._bottleneck and latent_slope is not None:
+            x, kept = tape[index]
+            if index == self.bottleneck and latent_slope is not None:
                 slope.add_(latent_slope)
             elif index not in self._linear and self._relu:
                 slope.mul_(kept.sign())
             elif index not in self._linear:
                 slope.div_(kept.square())
-            torch.mm(x.T, slope, out=weight_gradient)
-            torch.sum(slope, 0, out=bias_gradient)
+            yield index, x, slope
             if index:
-                slope = slope.mm(self._transposed[index])
+                back = self._transposed[index]
+                slope = slope.mm(back if len(back) == slope.shape[1] else back[: slope.shape[1]])
+
+    def adopt(self, layers: Sequence[Layer]) -> None:
+        """Takes the weights of a network that is no wider. Further units start without effect."""
+        affine = [layer for layer in layers if isinstance(layer, Affine)]
+        for (weight, bias, _, _), layer in zip(self.layers, affine, strict=True):
+            n_in, n_out = layer.weight.shape
+            weight[:, :n_out] = 0
+            weight[:n_in, :n_out], bias[:n_out] = tensor(layer.weight), tensor(layer.bias)
 
     def export(self) -> list[Layer]:
         layers: list[Layer] = []

@@ -22,8 +22,6 @@ _EXACT, _USABLE = 1e-4, 0.05
 
 def fit(x: np.ndarray, points: np.ndarray) -> list[Layer]:
     """Layers from x* to an estimate of `points`. None at all where that would lose information."""
-    if not points.size:
-        return []
     rows = thin(len(x), 20_000)
     front, points = condition(x), points[rows]
     features, held_out = apply(front, x[rows]), np.arange(len(points)) % 4 == 0

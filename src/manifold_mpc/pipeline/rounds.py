@@ -1,0 +1,71 @@
+"""The jobs of a round of `auto`, from their files to the library and back."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from manifold_mpc.errors import FitError
+from manifold_mpc.features.dataset import Dataset
+from manifold_mpc.features.view import View
+from manifold_mpc.judging.reference import NoReference
+from manifold_mpc.manifold.embedding import Embedding
+from manifold_mpc.mpc.preparation import open_mpc
+from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.pipeline import jobs
+from manifold_mpc.pipeline.harness import Files
+from manifold_mpc.progress import log
+from manifold_mpc.seeds import generator
+from manifold_mpc.training.journal import read_rounds
+from manifold_mpc.training.probe import Probe
+from manifold_mpc.training.school import School
+from manifold_mpc.training.student import Student
+
+
+def _school(job: jobs.InSchool, files: Files, mpc: MPC, data: Dataset) -> School:
+    view, notes = View(mpc.model, job.parametrization), files.paths("notes") + files.paths("probes")
+    try:
+        return School(mpc, view, data, job.goal, job.closed_loop, files.paths("practice"), notes)
+    except NoReference as reason:
+        raise FitError(str(reason)) from None
+
+
+def train(job: jobs.AutoRound, files: Files) -> None:
+    from manifold_mpc.training import auto  # torch is slow to import
+
+    whole, phi = Dataset.load(files.path("dataset")), None
+    data = whole.training(job.subset.size, job.subset.seed)
+    with suppress(FitError):  # the report tells of an embedding that failed
+        phi = next((Embedding.load(path).coordinates for path in files.paths("embedding")), None)
+    material = auto.Material(data, whole.take(whole.split == "test"), phi, job.steps, job.seed)
+    if not job.problem.has_model:
+        student, record = auto.without_model(material)
+    else:
+        trained = files.paths("trained")
+        with open_mpc(job.problem, *files.paths("mpc")) as mpc:
+            student, record = auto.one_round(
+                material,
+                _school(job, files, mpc, data),
+                Student.load(trained[-1]) if trained else None,
+                read_rounds(trained, files.paths("probes")),
+            )
+    log.info("; ".join(record.actions))
+    student.save(files.path("student"), {"round": record.model_dump()})
+
+
+def probe(job: jobs.AutoProbe, files: Files) -> None:
+    data = Dataset.load(files.path("dataset")).training(job.subset.size, job.subset.seed)
+    student = Student.load(files.path("student"))
+    with open_mpc(job.problem, *files.paths("mpc")) as mpc:
+        school = _school(job, files, mpc, data)
+        shard = Probe(
+            mpc,
+            school.loop(student),
+            school.controller(student),
+            school.practice,
+            school.region,
+            generator(job.seed),
+        )
+        rows = np.arange(len(school.lessons.x))[job.shard :: job.shards]
+        finding, notes = shard(job.starts, job.sample, job.policies, school.lessons, rows)
+    log.info(finding.verdict.reason if finding.verdict.faults else "no start broke the goal")
+    notes.save(files.path("probe"), {"finding": finding.model_dump()})

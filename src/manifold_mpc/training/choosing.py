@@ -1,0 +1,46 @@
+"""The best of the rounds of `auto`, and what stood in its way if that is not good enough."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from manifold_mpc.config.evaluation import Goal
+from manifold_mpc.errors import FitError
+from manifold_mpc.regressors.base import Fit
+from manifold_mpc.training.journal import Round, read_meta, read_rounds
+from manifold_mpc.training.student import Student
+
+
+def choose(trained: Sequence[Path], probes: Sequence[Path], goal: Goal) -> Fit:
+    if not (rounds := read_rounds(trained, probes)):
+        raise FitError(read_meta(trained[0])["failure"])
+    best = min(reversed(range(len(rounds))), key=lambda k: rounds[k].badness(goal))
+    diagnostics = {
+        "policies": rounds[best].policies,
+        "rounds": [each.model_dump() for each in rounds],
+        "chosen": best,
+        "obstacle": _obstacle(rounds, best, goal) if rounds[best].miss(goal) > 1 else None,
+    }
+    return Fit(Student.load(trained[best]).layers, diagnostics)
+
+
+def _obstacle(rounds: Sequence[Round], best: int, goal: Goal) -> str:
+    chosen, contested = rounds[best], max(each.contested for each in rounds[-2:])
+    text = f"`auto` gave up after {len(rounds)} round(s). In its best, {chosen.trouble}. "
+    if contested > 0.2:
+        return text + (
+            f"The MPC itself has competing optima: {contested:.0%} of the policies that fitted "
+            "worst changed when they were solved again. Raise `solver.starts` and `policies` of "
+            "`auto`, or make the optimum unique."
+        )
+    if best == len(rounds) - 1 and (best == 0 or chosen.badness(goal) < rounds[-2].badness(goal)):
+        return text + "It was still improving: raise `rounds` of `auto`."
+    if chosen.test_error > 2 * chosen.train_error:
+        return text + (
+            f"Its error is {chosen.test_error / chosen.train_error:.1f} times as large on new "
+            "policies as on those it knows, so they are too sparse: raise `policies` of `auto`, or "
+            "narrow the `sample` ranges."
+        )
+    return text + (
+        "More rounds no longer helped. The law may jump near the start named, or x* may not "
+        "determine it. Narrow the `sample` ranges there, or raise `steps` of `auto`."
+    )

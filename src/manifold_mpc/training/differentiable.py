@@ -1,0 +1,178 @@
+"""One step of the closed loop around the network, and its adjoint, for a batch of runs.
+
+The step takes the loop's state and the network's output. It gives the next state, the network's
+next input, the stage cost, and a penalty on the limits.
+"""
+
+import math
+import tempfile
+from pathlib import Path
+
+import casadi as ca
+import numpy as np
+
+from manifold_mpc.compiler import CompilerError, shared_library
+from manifold_mpc.features.move_set import projectable
+from manifold_mpc.features.view import View
+from manifold_mpc.mpc.batch import Batch, batch
+from manifold_mpc.mpc.schemes import transition
+from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.progress import log
+from manifold_mpc.runtime.history import advance
+from manifold_mpc.runtime.layers import Affine, Layer, Monomials, Squash
+from manifold_mpc.simulation.accounts import Accountant
+from manifold_mpc.training.student import Student
+
+_SMOOTH = 2e-3  # the penalty is quadratic over so much of a limit's size, and linear beyond
+_LEASH = 30  # ranges from the box, at which a run that blows up is held
+
+
+class Step:
+    def __init__(
+        self, mpc: MPC, accountant: Accountant, view: View, student: Student, ends: np.ndarray
+    ) -> None:
+        """`ends` is how far each limit on the last step may still be broken when a run ends."""
+        self._model, self._view, self._student = (model := mpc.model), view, student
+        self._accountant, point = accountant, model.box.shape[1]
+        memory = len(view.variables) - (point - model.n_x) if view.history else 0
+        z, v = ca.SX.sym("z", point + memory), ca.SX.sym("v", model.n_u)
+        noise, after = ca.SX.sym("noise", model.n_x + len(view.noise)), ca.SX.sym("x", model.n_x)
+        x, p, u = z[: model.n_x], _part(z, model.n_x, model.n_p), ca.SX.sym("u", model.n_u)
+        decide = ca.Function("decide", [z, v], [self._move(z, v), x, p])
+        conclude = ca.Function(
+            "conclude", [z, u, after, noise], [self._outcome(z, u, after, noise)]
+        )
+        self.begin = batch([z], self._features(z))
+
+        excess = model.excess(x, accountant.scaling.u_centre, p, x) / accountant.sizes
+        last = accountant.at_end & ~np.array([row.on_input for row in model.rows], bool)
+        terminal = model.function("terminal", model.terminal_cost)(x, 0, p)
+        penalty = self._penalty(excess, -ends, last * student.penalties)
+        self.end = batch([z], terminal, penalty, ca.gradient(terminal, z), ca.gradient(penalty, z))
+
+        z_, v_, noise_ = (ca.MX.sym("a", each.numel()) for each in (z, v, noise))
+        u_, x_, p_ = decide(z_, v_)
+        step = ca.Function(
+            "step", [z_, v_, noise_], [ca.densify(conclude(z_, u_, _next(mpc, x_, u_, p_), noise_))]
+        )
+        step = step if mpc.scheme.inner_points else step.expand("step", {"cse": True})
+        inputs = step.mx_in() if mpc.scheme.inner_points else step.sx_in()
+        seed = type(inputs[0]).sym("seed", step.numel_out(0))
+        slopes = ca.gradient(ca.dot(seed, step(*inputs)), ca.vertcat(*inputs[:2]))
+        adjoint = ca.Function("adjoint", [*inputs, seed], [ca.densify(slopes)], {"cse": True})
+        self.forward, self.adjoint = map(Batch, _compiled(step, adjoint))
+
+    def _move(self, z: ca.SX, v: ca.SX) -> ca.SX:
+        """With one pass over the projected constraints: exact if just one limit binds."""
+        model, restore, scaling = self._model, self._student.restore, self._accountant.scaling
+        n_u, (low, high) = model.n_u, (ca.SX(model.low), ca.SX(model.high))
+        if model.problem.previous_input:
+            last = _part(z, model.n_x + model.n_p, n_u)
+            low, high = (
+                _clip(last + sign * model.max_step, model.low, model.high) for sign in (-1, 1)
+            )
+        u = _clip(restore.bias[:n_u] + np.diag(restore.weight)[:n_u] * v, low, high)
+        for parts in (
+            each for row in projectable(model, self._view.variables).values() for each in row
+        ):
+            q = model.function("parts", parts)(z[: model.n_x], 0, _part(z, model.n_x, model.n_p))
+            b, a = q[1 : 1 + n_u], ca.reshape(q[1 + n_u :], n_u, n_u)
+            for _ in range(1 if a.is_zero() else 4):
+                s = (u - scaling.u_centre) / scaling.u_scale
+                value, slope = q[0] + ca.dot(b + a @ s, s), b + 2 * a @ s
+                u = u - scaling.u_scale * slope * ca.fmax(value, 0) / (ca.sumsqr(slope) + 1e-9)
+        return _clip(u, low, high)
+
+    def _outcome(self, z: ca.SX, u: ca.SX, after: ca.SX, noise: ca.SX) -> ca.SX:
+        model, accountant, view = self._model, self._accountant, self._view
+        x, p, point = z[: model.n_x], _part(z, model.n_x, model.n_p), model.box.shape[1]
+        centre, leash = accountant.scaling.x_centre, _LEASH * accountant.extent
+        after = _clip(after, centre - leash, centre + leash)
+        excess, during = model.excess(x, u, p, after) / accountant.sizes, ~accountant.at_end
+        cost = model.function("stage", model.stage_cost)(x, u, p)
+        cost += self._penalty(excess, 0 * during, during * accountant.prices * accountant.sizes)
+        penalty = self._penalty(excess, self._student.margins, during * self._student.penalties)
+        after = after + noise[: model.n_x]
+        following = ca.vertcat(after, p)
+        if model.problem.previous_input:
+            cost += ca.dot(model.step_weight, (u - z[point - model.n_u : point]) ** 2)
+            following = ca.vertcat(following, u)
+        if view.history:
+            y = view.symbolic(after, p) + noise[model.n_x :]
+            # `advance` moves all entries but the last about, so it can do so with their places.
+            pool, count = ca.vertcat(z[point:], y, u), z.numel() - point
+            own, new, moves = np.split(
+                np.arange(pool.numel())[None], [count, count + y.numel()], axis=1
+            )
+            shifted = pool[advance(own, new, moves, view.history)[0, :-1].tolist()]
+            following = ca.vertcat(following, shifted, ca.fmin(z[-1] + 1, view.history["depth"]))
+        return ca.vertcat(following, self._features(following), cost, penalty)
+
+    def _penalty(self, excess: ca.SX, margins: np.ndarray, weights: np.ndarray) -> ca.SX:
+        total = ca.SX(0)
+        for i in np.flatnonzero(weights).tolist():
+            equality = self._model.rows[i].equality
+            over = ca.fabs(excess[i]) + min(margins[i], 0) if equality else excess[i] + margins[i]
+            bent = _clip(over, 0, _SMOOTH)
+            total += weights[i] * (bent**2 / (2 * _SMOOTH) + ca.fmax(over - _SMOOTH, 0))
+        return total
+
+    def _features(self, z: ca.SX) -> ca.SX:
+        model, point = self._model, self._model.box.shape[1]
+        own = (
+            z[point:]
+            if self._view.history
+            else self._view.symbolic(z[: model.n_x], _part(z, model.n_x, model.n_p))
+        )
+        values = ca.vertcat(own, _part(z, model.n_x, point - model.n_x))
+        for layer in self._student.front:
+            values = _symbolic(layer, values)
+        return _clip(values, -1e3, 1e3)
+
+
+def _part(z: ca.SX, first: int, count: int) -> ca.SX:
+    return ca.vertcat(ca.SX(0, 1), *ca.vertsplit(z)[first : first + count])
+
+
+def _clip(value: ca.SX, low: object, high: object) -> ca.SX:
+    return ca.fmin(ca.fmax(value, low), high)
+
+
+def _symbolic(layer: Layer, x: ca.SX) -> ca.SX:
+    match layer:
+        case Affine(weight, bias):
+            return ca.sparsify(ca.DM(weight.T)) @ x + bias
+        case Squash(count):
+            return ca.vertcat(ca.asinh(x[:count]), _part(x, count, x.numel()))
+        case Monomials(factors):
+            padded = [1, *ca.vertsplit(x)]
+            return ca.vertcat(*[math.prod(padded[i] for i in term) for term in factors.tolist()])
+    raise TypeError(f"{type(layer).__name__} cannot come before a network")
+
+
+def _next(mpc: MPC, x: ca.MX, u: ca.MX, p: ca.MX) -> ca.MX:
+    """The MPC's own discretization. Collocation is solved by a Newton method that compiles."""
+    step, scaling = transition(mpc.model, mpc.scaling, mpc.scheme), mpc.scaling
+    if not mpc.scheme.inner_points:
+        return step(x, u, p, ca.MX(0, 1))[0]
+    *known, inner = step.sx_in()
+    residual = ca.Function("residual", [inner, *known], [step(*known, inner)[1]])
+    options = {"abstol": 1e-7, "max_iter": 20, "error_on_fail": False}
+    newton = ca.rootfinder("newton", "fast_newton", residual, options)
+    guess = ca.repmat((x - scaling.x_centre) / scaling.x_scale, mpc.scheme.inner_points)
+    return step(x, u, p, newton(guess, x, u, p))[0]
+
+
+def _compiled(*functions: ca.Function) -> list[ca.Function]:
+    """No flag lets the compiler reorder arithmetic, so results equal the interpreter's."""
+    generator = ca.CodeGenerator("loop.c")
+    for function in functions:
+        generator.add(function)
+    try:
+        code = shared_library(generator.dump(), "-O1", "-ffp-contract=off")
+    except CompilerError as error:
+        log.warning(f"warning: training through the closed loop is slower, as {error}.")
+        return list(functions)
+    with tempfile.TemporaryDirectory() as folder:
+        (library := Path(folder, "loop.so")).write_bytes(code)
+        return [ca.external(function.name(), str(library)) for function in functions]

@@ -1,0 +1,98 @@
+"""Fitting the network of `auto` to policies, and choosing its shape."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from manifold_mpc.config.controllers import Joint
+from manifold_mpc.features.conditioning import condition
+from manifold_mpc.features.dataset import Dataset
+from manifold_mpc.numerics import spread, standardizing
+from manifold_mpc.regressors import joint, recovery
+from manifold_mpc.regressors.perceptron import Perceptron
+from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.runtime.interface import Interface
+from manifold_mpc.runtime.layers import Softsign, apply
+from manifold_mpc.training.lessons import Lessons
+from manifold_mpc.training.student import Student
+
+WIDTH, WIDEST = 48, 108
+_CLEARLY_BETTER = 0.8  # a ratio of errors nearer to one is within what another seed gives
+
+
+def network_of(student: Student, rng: torch.Generator, width: int | None = None) -> Perceptron:
+    sizes = student.sizes
+    for index in range(1, len(sizes) - 1):
+        sizes[index] = width if width and index - 1 != student.bottleneck else sizes[index]
+    network = Perceptron(sizes, Softsign(), rng, student.bottleneck)
+    network.adopt(student.body)
+    return network
+
+
+def examples(
+    student: Student, lessons: Lessons, interface: Interface
+) -> tuple[np.ndarray, joint.Targets]:
+    saturated, weight = interface.saturated(lessons.policy), Joint().first_move_weight
+    targets = joint.targets_of(lessons.policy, saturated, student.restore, weight)
+    return apply(student.front, lessons.x), targets
+
+
+def imitate(
+    student: Student,
+    lessons: Lessons,
+    interface: Interface,
+    recipe: Joint,
+    rng: torch.Generator,
+    width: int | None = None,
+    phi: np.ndarray | None = None,
+) -> Student:
+    network = network_of(student, rng, width)
+    joint.train(network, *examples(student, lessons, interface), phi, recipe, rng)
+    return replace(student, body=network.export())
+
+
+def error(student: Student, interface: Interface, x: np.ndarray, policy: np.ndarray) -> float:
+    """The first move's mean absolute error, in its spread. Squares would hang on a few jumps."""
+    if not len(x):
+        return np.nan
+    moves = Controller(student.layers, interface, {})(x)
+    return float(np.mean(np.abs(moves - policy[:, 0]) / spread(policy[:, 0])))
+
+
+def first_fit(
+    data: Dataset,
+    held_out: Dataset,
+    lessons: Lessons,
+    phi: np.ndarray | None,
+    steps: int,
+    rng: torch.Generator,
+) -> tuple[Student, list[str]]:
+    """`phi` belongs to the rows of `data`, which are the first of the lessons."""
+    front = recovery.fit(lessons.x, lessons.points) if data.replaces_states else []
+    front += condition(apply(front, lessons.x))
+    restore, interface = joint.move_scaling(lessons.policy), data.interface
+    ends, actions = (apply(front, lessons.x[:1]).shape[1], len(restore.bias)), []
+
+    def fitted(coordinates: np.ndarray | None, steps: int) -> Student:
+        hidden = [WIDTH] * 3 if coordinates is None else [WIDTH, WIDTH, coordinates.shape[1], WIDTH]
+        bottleneck = None if coordinates is None else 2
+        body = Perceptron([ends[0], *hidden, ends[1]], Softsign(), rng, bottleneck).export()
+        fresh = Student(front, body, restore, bottleneck, np.empty(0), np.empty(0))
+        return imitate(fresh, lessons, interface, Joint(steps=steps), rng, phi=coordinates)
+
+    if phi is not None and len(held_out.x):
+        unknown = np.full((len(lessons.x) - len(phi), phi.shape[1]), np.nan)
+        phi = np.vstack([standardizing(phi)[0](phi), unknown])
+        through, direct = (
+            error(fitted(each, -(-steps // 4)), interface, held_out.x, held_out.policy)
+            for each in (phi, None)
+        )
+        phi = phi if through < _CLEARLY_BETTER * direct else None
+        actions.append(
+            f"{'left out' if phi is None else 'used'} the manifold, whose error in a trial was "
+            f"{through / max(direct, 1e-300):.2f} times the direct fit's"
+        )
+    else:
+        phi = None
+    return fitted(phi, steps), [*actions, f"fitted {len(lessons.x):,} policies"]

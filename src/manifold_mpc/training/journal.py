@@ -1,0 +1,115 @@
+"""What each round of `auto` did and found, and when the rounds are over."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from manifold_mpc.config.evaluation import Goal
+from manifold_mpc.files import Record, write_arrays
+from manifold_mpc.judging.verdict import Verdict
+from manifold_mpc.stored import Stored
+
+_FAULTS = {
+    "diverges": "runs diverge",
+    "overstep": "a limit is overstepped",
+    "restless": "runs do not settle",
+    "unstable": "the equilibrium is unstable",
+    "worst": "single starts cost too much",
+    "mean": "the mean cost is too high",
+}
+
+
+def strict(goal: Goal) -> Goal:
+    """What rounds aim for, so that the verdict's starts are unlikely to find the goal missed."""
+    return Goal(
+        cost_ratio=1 + 0.7 * (goal.cost_ratio - 1),
+        worst_cost_ratio=1 + 0.6 * (goal.worst_cost_ratio - 1),
+        overstep=0.5 * goal.overstep,
+    )
+
+
+class Finding(Stored):
+    """One shard of a round's stress test, against the strict goal."""
+
+    verdict: Verdict
+    oversteps: list[float]
+    """The largest of each limit."""
+    bad_share: float
+    """Of the starts, those whose runs broke a limit or did not settle."""
+    solves: int
+    rechecked: int = 0
+    improved: int = 0
+    """Of the policies that were solved again, those that got cheaper or changed sides."""
+
+
+class Round(Stored):
+    actions: list[str]
+    weights: int
+    policies: int
+    train_error: float
+    test_error: float
+    """First-move errors, as shares of the move's variance."""
+    findings: list[Finding] = []
+
+    def worst(self, figure: str) -> float | None:
+        values = [getattr(each.verdict, figure) for each in self.findings]
+        return max((value for value in values if value is not None), default=None)
+
+    @property
+    def faults(self) -> list[str]:
+        found = {fault for each in self.findings for fault in each.verdict.faults}
+        return [fault for fault in _FAULTS if fault in found]
+
+    @property
+    def trouble(self) -> str:
+        return ", ".join(_FAULTS[fault] for fault in self.faults)
+
+    @property
+    def contested(self) -> float:
+        rechecked = sum(each.rechecked for each in self.findings)
+        return sum(each.improved for each in self.findings) / max(rechecked, 1)
+
+    def miss(self, goal: Goal) -> float:
+        """How many times the goal's allowance the worst figure takes. At most one if it holds."""
+        shares = [
+            ((self.worst("cost_ratio") or 1) - 1) / max(goal.cost_ratio - 1, 1e-6),
+            ((self.worst("worst_cost_ratio") or 1) - 1) / max(goal.worst_cost_ratio - 1, 1e-6),
+            (self.worst("overstep") or 0) / max(goal.overstep, 1e-6),
+        ]
+        return max(*shares, 2.0 * bool({"restless", "unstable"} & set(self.faults)))
+
+    def badness(self, goal: Goal) -> tuple[float, ...]:
+        """Among rounds that miss the goal, the share of bad runs says more than the one worst."""
+        if (miss := self.miss(goal)) <= 1:
+            return 0, miss
+        return 1, sum(each.bad_share for each in self.findings), miss
+
+
+def read_meta(path: Path) -> Record:
+    with np.load(path) as archive:
+        return json.loads(str(archive["meta"]))
+
+
+def read_rounds(trained: Sequence[Path], probes: Sequence[Path]) -> list[Round]:
+    """The rounds that ran. Each has as many probes as the others."""
+    rounds, size = [], len(probes) // max(len(trained), 1)
+    for k, path in enumerate(trained):
+        if "round" in (meta := read_meta(path)):
+            found = [read_meta(each)["finding"] for each in probes[k * size : (k + 1) * size]]
+            rounds.append(Round(**meta["round"] | {"findings": found}))
+    return rounds
+
+
+def is_over(trained: Sequence[Path], probes: Sequence[Path], goal: Goal) -> bool:
+    """The strict goal held in the last round, or the goal itself in the last two."""
+    rounds = read_rounds(trained, probes)
+    if len(rounds) < len(trained):
+        return True
+    met_twice = len(rounds) > 1 and all(each.miss(goal) <= 1 for each in rounds[-2:])
+    return bool(rounds) and (not rounds[-1].faults or met_twice)
+
+
+def skip(path: Path) -> None:
+    write_arrays(path, {}, {})

@@ -1,0 +1,131 @@
+"""One shard of a round's stress test, and the policies that are solved where it finds trouble."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from manifold_mpc.judging.reference import NoReference, Reference
+from manifold_mpc.judging.search import Evidence, rankings, search
+from manifold_mpc.judging.stress import stress
+from manifold_mpc.judging.survey import Tried, solve_each, survey
+from manifold_mpc.judging.trial import decide
+from manifold_mpc.judging.verdict import Verdict
+from manifold_mpc.mpc.solver import MPC, Solution
+from manifold_mpc.progress import progress
+from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.simulation import rest
+from manifold_mpc.simulation.explicit import Loop
+from manifold_mpc.simulation.implicit import Course
+from manifold_mpc.simulation.runs import Trace
+from manifold_mpc.simulation.starts import Region
+from manifold_mpc.training import agreement
+from manifold_mpc.training.journal import Finding
+from manifold_mpc.training.lessons import Lessons, Notes, take_notes
+
+_WIDER = 15  # times as many starts are run without the MPC, to find rare oversteps
+_MOST_BAD = 100  # of those, so many of the bad ones are put to the MPC
+
+
+@dataclass(frozen=True)
+class Probe:
+    mpc: MPC
+    loop: Loop
+    controller: Controller
+    practice: Reference
+    """With the strict goal."""
+    region: Region
+    rng: np.random.Generator
+
+    def __call__(
+        self, starts: int, sample: int, budget: int, lessons: Lessons, rows: np.ndarray
+    ) -> tuple[Finding, Notes]:
+        """`rows` are the lessons that this shard may revise."""
+        mpc, model = self.mpc, self.mpc.model
+        fresh, (bad, share) = self.region.draw(self.rng, starts), self._bad(_WIDER * starts)
+        points = np.vstack([fresh, bad])
+        tried = Tried(points, solve_each(mpc, points), len(fresh))
+        surveyed, courses = survey(mpc, tried, sample, self.practice.steps)
+        try:
+            reference = Reference(mpc, surveyed, self.practice.steps, self.practice.goal)
+        except NoReference as reason:
+            verdict = Verdict(verdict="unknown", reason=str(reason))
+            finding = Finding(verdict=verdict, oversteps=[], bad_share=0, solves=len(points))
+            return finding, take_notes(model, tried, courses)
+        evidence = search(self.loop, reference)
+        verdict = decide(self.loop, reference, evidence).model_copy(update={"witness": None})
+        hard, repair = surveyed.points[:0], agreement.Repair({}, 0, 0)
+        if verdict.verdict == "fail":
+            predicted = self.controller(lessons.x)
+            repair = agreement.repair(
+                mpc, self.loop, lessons, predicted, rows, budget * 2 // 3, self.rng
+            )
+            hard = surveyed.points[_worst(reference, evidence)]
+            courses += self._follow(hard, budget - repair.solves)
+        feasible = np.mean([each.solved for each in tried.solutions[len(fresh) :]] or 0)
+        finding = Finding(
+            verdict=verdict,
+            oversteps=evidence.found.oversteps.max(axis=0).tolist(),
+            bad_share=share * feasible + np.mean(evidence.found.failed[evidence.random]) / 10,
+            solves=len(points) + sum(len(course.solves) for course in courses) + repair.solves,
+            rechecked=repair.rechecked,
+            improved=len(repair.revised),
+        )
+        return finding, take_notes(model, tried, courses, hard, repair.revised)
+
+    def _bad(self, count: int) -> tuple[np.ndarray, float]:
+        """Starts whose runs break a limit or do not settle, and their share of all."""
+        practice, points = self.practice, self.region.draw(self.rng, count)
+        if not len(points):
+            return points, 0.0
+        own = stress(self.loop, practice.accountant, points, practice.steps, patient=False)
+        ideals = [practice[start] for start in practice.usable.tolist()]
+        kept = np.median([ideal.oversteps for ideal in ideals], axis=0) <= practice.allowed
+        bad = np.isinf(own.cost) | (own.oversteps[:, kept] > practice.allowed).any(axis=1)
+        if np.mean([ideal.settled for ideal in ideals]) > 0.5:
+            bad |= own.motion >= rest.SETTLED
+        # Many lie where the MPC is infeasible too. Those that probably do not come first.
+        order = np.argsort(-self.region.chance(points[bad]), kind="stable")
+        return points[bad][order[:_MOST_BAD]], float(bad.mean())
+
+    def _follow(self, starts: np.ndarray, budget: int) -> list[Course]:
+        """Solves the MPC along the controller's own runs, for as long as they move."""
+        mpc, model, steps, courses = self.mpc, self.mpc.model, self.practice.steps, []
+        trace, _ = self.loop.run(self.loop.begin(starts), steps + model.horizon)
+        lengths = rest.settling_steps(np.nan_to_num(trace.x), 10 * self.practice.accountant.extent)
+        for k, start in enumerate(progress(list(starts), "runs solved along")):
+            p, length = (
+                model.split(start)[1],
+                min(lengths[k] + 1, steps, 2 * model.horizon + 10, budget),
+            )
+            points = [
+                start,
+                *[model.join(trace.x[k, i + 1], p, trace.u[k, i]) for i in range(length)],
+            ]
+            solves: list[Solution] = []
+            for i, point in enumerate(points[:length]):
+                if not np.isfinite(point).all() or (
+                    i > 1 and not any(s.solved for s in solves[-2:])
+                ):
+                    break
+                guess = mpc.shifted(solves[-1]) if i else None
+                plan = np.nan_to_num(trace.u[k, i : i + model.horizon])
+                solves.append(
+                    mpc.solve(
+                        point, guess or mpc.from_policy(point, plan, warm=False), mpc.rivals(i)
+                    )
+                )
+            if solves:
+                run = Trace(trace.x[k : k + 1], trace.u[k : k + 1]).lasting(len(solves))
+                courses.append(Course(run, np.array(points[: len(solves)]), solves, False))
+            if (budget := budget - len(solves)) <= 0:
+                break
+        return courses
+
+
+def _worst(reference: Reference, evidence: Evidence) -> np.ndarray:
+    """The starts that failed, then those that look as if they would."""
+    found, looks = evidence.found, rankings(reference, evidence.own)
+    order = np.lexsort((-found.ratio, ~found.failed))[: max(5, int(found.failed.sum()))]
+    queues = [found.starts[order][:40], evidence.uncleared[:40], looks[0][:20], looks[1][:20]]
+    turns = sorted((place, int(start)) for queue in queues for place, start in enumerate(queue))
+    return np.array(list(dict.fromkeys(start for _, start in turns)), int)

@@ -1,0 +1,116 @@
+"""Training the network on the MPC's own cost, through the model, from starts that need no solve."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from manifold_mpc.config.controllers import Joint
+from manifold_mpc.judging.reference import Reference
+from manifold_mpc.progress import progress
+from manifold_mpc.regressors import joint
+from manifold_mpc.regressors.optimizers import Soap
+from manifold_mpc.regressors.perceptron import Perceptron, tensor
+from manifold_mpc.runtime.interface import Interface
+from manifold_mpc.simulation.explicit import Loop
+from manifold_mpc.training.curriculum import RUNS, Curriculum
+from manifold_mpc.training.differentiable import Step
+from manifold_mpc.training.imitating import examples, network_of
+from manifold_mpc.training.lessons import Lessons
+from manifold_mpc.training.student import Student
+
+RATE = 1e-3
+_IMITATION = (
+    0.02  # the policies' weight beside the closed loop's, which keeps the later moves right
+)
+_CAP = 100.0  # on a run's adjoint, so that one that blows up cannot own the gradient
+_NOISY = 8  # every so-manyth run has the closed loop's noise, and no penalty for what that does
+
+
+@dataclass(frozen=True)
+class Course:
+    """All that stays the same over a round's iterations."""
+
+    step: Step
+    loop: Loop
+    reference: Reference
+    length: int
+    noise: np.ndarray
+    """The standard deviations on the states, then on the measurements."""
+
+
+@torch.inference_mode()
+def train(
+    student: Student,
+    course: Course,
+    curriculum: Curriculum,
+    lessons: Lessons,
+    interface: Interface,
+    iterations: int,
+    rng: torch.Generator,
+) -> Student:
+    network = network_of(student, rng)
+    imitation = joint.Imitation(*examples(student, lessons, interface), None, Joint())
+    optimizer, usual = Soap(network), 0.0
+    for iteration in progress(range(1, iterations + 1), "closed-loop steps"):
+        imitation.backward(network, rng)
+        for gradient in network.gradients:
+            gradient.mul_(_IMITATION)
+        curriculum.report(_backward(network, course, *curriculum.draw(), curriculum.rng))
+        size = float(torch.stack([g.square().sum() for g in network.gradients]).sum().sqrt())
+        if not np.isfinite(size):
+            continue
+        usual = usual or size
+        for gradient in network.gradients if size > 2 * usual else ():
+            gradient.mul_(2 * usual / size)
+        usual += 0.05 * (min(size, 2 * usual) - usual)
+        optimizer.step(RATE * joint.schedule(iteration / iterations))
+    return replace(student, body=network.export())
+
+
+def _backward(
+    network: Perceptron,
+    course: Course,
+    points: np.ndarray,
+    floor: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Adds the runs' gradient to the network's, and returns each run's penalty.
+
+    Half of a run's weight is that in the mean cost ratio, and half is that in its own ratio.
+    """
+    step, z, n_u = course.step, course.loop.begin(points), course.loop.model.n_u
+    width, noise = z.shape[1], np.zeros((course.length, RUNS, len(course.noise)))
+    noise[:, ::_NOISY] = course.noise * rng.standard_normal(noise[:, ::_NOISY].shape)
+    if (sensors := course.noise[course.loop.model.n_x :]).any():  # every real run has these
+        noise[:, :, -len(sensors) :] = sensors * rng.standard_normal(
+            (course.length, RUNS, len(sensors))
+        )
+    features, sums, records = step.begin(z), np.zeros((RUNS, 2)), []
+    for k in range(course.length):
+        v = network(torch.from_numpy(features.astype(np.float32)), n_u)[0].numpy().astype(float)
+        records.append((network.tape, z, v))
+        found = step.forward(z, v, noise[k])
+        z, features = found[:, :width].copy(), found[:, width:-2]
+        sums += found[:, -2:]
+    end = step.end(z)
+    cost, penalty = np.nan_to_num(sums + end[:, :2], nan=1e30, posinf=1e30).T
+    penalty[::_NOISY] = 0
+    mean, own = 1e3 * course.reference.yardstick.least, np.maximum(cost - floor, 0)
+    seed = np.zeros((RUNS, found.shape[1]))
+    seed[:, -2] = 0.5 / np.maximum(mean, own / 5) + 0.5 / (own + 0.003 * mean)
+    seed[:, -1] = (penalty > 0) / (1 + penalty / 10)
+    seed[:, :width] = seed[:, -2:-1] * end[:, 2 : 2 + width] + seed[:, -1:] * end[:, 2 + width :]
+    scales = course.loop.scales(z)
+    norms = np.append(scales, np.ones(n_u)) ** 2
+    for k in reversed(range(course.length)):
+        tape, z, v = records[k]
+        slopes = step.adjoint(z, v, noise[k], seed)
+        sizes = np.sqrt(slopes**2 @ norms)
+        slopes *= (_CAP / np.maximum(sizes, _CAP))[:, None]
+        slopes[~np.isfinite(sizes)] = 0
+        seed[:, :width] = slopes[:, :width] * (scales > 0)
+        seed[:, width:-2] = (
+            network.accumulate(tape, tensor(slopes[:, width:] / RUNS)).numpy() * RUNS
+        )
+    return penalty

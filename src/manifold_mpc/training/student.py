@@ -1,0 +1,45 @@
+"""The network of `auto` between its jobs: what comes before it, its weights, and their scale."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from manifold_mpc.files import Record, read_arrays, write_arrays
+from manifold_mpc.runtime.layers import Affine, Layer, fold, pack, unpack
+
+
+@dataclass(frozen=True)
+class Student:
+    front: list[Layer]
+    """From x* to the network's inputs."""
+    body: list[Layer]
+    restore: Affine
+    bottleneck: int | None
+    margins: np.ndarray
+    """How far inside each limit its penalty begins, in the limit's size."""
+    penalties: np.ndarray
+
+    @property
+    def layers(self) -> list[Layer]:
+        return fold([*self.front, *self.body, self.restore])
+
+    @property
+    def sizes(self) -> list[int]:
+        shapes = [layer.weight.shape for layer in self.body if isinstance(layer, Affine)]
+        return [shapes[0][0], *[shape[1] for shape in shapes]]
+
+    def save(self, path: Path, meta: Record) -> None:
+        kinds, arrays = pack([*self.front, *self.body, self.restore])
+        own = {"layers": kinds, "front": len(self.front), "bottleneck": self.bottleneck}
+        write_arrays(
+            path, meta | own, arrays | {"margins": self.margins, "penalties": self.penalties}
+        )
+
+    @classmethod
+    def load(cls, path: Path) -> "Student":
+        meta, arrays = read_arrays(path)
+        (*layers, restore), front = unpack(meta["layers"], arrays), meta["front"]
+        assert isinstance(restore, Affine)
+        limits = arrays["margins"], arrays["penalties"]
+        return cls(layers[:front], layers[front:], restore, meta["bottleneck"], *limits)
