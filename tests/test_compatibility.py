@@ -10,6 +10,7 @@ from helpers import DATA
 import manifold_mpc
 from manifold_mpc import online
 from manifold_mpc.config.loading import from_files
+from manifold_mpc.config.logs import Logs
 from manifold_mpc.pipeline.validation import validate
 from manifold_mpc.policies.logs.importing import import_policies
 from manifold_mpc.report.columns import COLUMNS
@@ -48,7 +49,7 @@ def test_a_history_and_an_observer_answer_as_they_did():
 def test_the_old_config_and_its_policies_open_whole():
     system = validate(from_files([OLD / "config.yaml"])).systems["cart"]
     stored = pd.read_csv(OLD / "policies.csv")
-    found, _ = import_policies(OLD / "policies.csv", system, 0.25, generator(0))
+    found = import_policies(Logs(data=str(OLD / "policies.csv")), system, 0.25, generator(0)).table
     pd.testing.assert_frame_equal(found, stored.drop(columns="iterations"), check_exact=True)
     row = stored.query("status == 'solved'").iloc[0]
     with online.load_mpc(OLD / "config.yaml", "cart") as mpc:

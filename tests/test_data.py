@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from helpers import CART, SCALAR, mpc_of, system_of
 
+from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.sampling import History
 from manifold_mpc.errors import UserError
@@ -25,7 +26,8 @@ VALUES = [[0.5, 300, -1.25, 1e-3], [-2, 301.5, 0, 4]]
 
 def imported(folder, content, problem=PROBLEM):
     (folder / "log.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return import_policies(folder / "log.csv", problem, 0.25, generator(0))
+    found = import_policies(Logs(data=str(folder / "log.csv")), problem, 0.25, generator(0))
+    return found.table, found.notes
 
 
 @pytest.mark.parametrize(
@@ -90,7 +92,7 @@ def test_unsolved_rows_are_kept_and_their_text_stays_text(tmp_path):
     found, notes = imported(tmp_path, "x,T,u_0,status,extra\n1,2,3,Solved,a\n4,5,,=cmd(),b\n")
     write_csv(tmp_path / "policies.csv", found)
     assert table.read(tmp_path / "policies.csv")["status"].tolist() == ["solved", "'=cmd()"]
-    assert "extra" in notes[0]
+    assert any("not used: extra" in note for note in notes)
     assert r"\<b\> \| c" in markdown(pd.DataFrame({"a": ["<b>\n| c"]}))
 
 
@@ -116,7 +118,8 @@ def test_sampling_does_not_depend_on_shards_and_round_trips(tmp_path):
     pd.testing.assert_frame_equal(whole, parts)
     write_csv(tmp_path / "policies.csv", whole)
     pd.testing.assert_frame_equal(table.read(tmp_path / "policies.csv"), whole, check_exact=True)
-    again, _ = import_policies(tmp_path / "policies.csv", mpc.model.problem, 0.5, generator(1))
+    logs = Logs(data=str(tmp_path / "policies.csv"))
+    again = import_policies(logs, mpc.model.problem, 0.5, generator(1)).table
     pd.testing.assert_frame_equal(again, whole.drop(columns="iterations"), check_exact=True)
 
     infeasible = table.census(whole, max_failures=0)["statuses"]["infeasible"]

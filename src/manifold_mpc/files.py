@@ -3,7 +3,8 @@
 import codecs
 import json
 import os
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -13,6 +14,28 @@ import numpy as np
 from manifold_mpc.errors import UserError
 
 Record = dict[str, Any]
+
+# The last one decodes any bytes.
+_CODE_PAGES = [
+    f"cp{number}"
+    for number in (
+        1252,
+        1250,
+        1251,
+        932,
+        936,
+        949,
+        950,
+        1253,
+        1254,
+        1255,
+        1257,
+        874,
+        1256,
+        866,
+        850,
+    )
+]
 
 
 @contextmanager
@@ -61,26 +84,39 @@ def read_arrays(path: Path) -> tuple[Record, dict[str, np.ndarray]]:
     return json.loads(str(arrays.pop("meta"))), arrays
 
 
-def encoding_of(path: Path) -> str:
-    """UTF-8, UTF-16 or UTF-32 by the byte-order mark or the zero bytes, else cp1252."""
+def encoding_of(path: Path, expected: Collection[str] = ()) -> str:
+    """UTF-8, UTF-16 or UTF-32 by the byte-order mark or the zero bytes, else a code page.
+
+    A file does not name its code page, but all of them agree on ASCII. The one that spells most
+    of the `expected` words is taken, or else the first that can decode the file.
+    """
     try:
         raw = path.read_bytes()
     except OSError as error:
         raise UserError(f"cannot read {path}: {error.strerror}") from error
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"MATLAB 5.0", b"MATLAB 7.3")):
         raise UserError(f"{path} is a workbook, archive or MAT file. Save it as plain text.")
+    head = raw.rstrip(b"\0")[:200]  # a logger that reserves its file leaves zeros at the end
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         candidates = ["utf-32"]
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         candidates = ["utf-16"]
-    elif 0 in raw[:200]:
-        candidates = ["utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"]
+    elif 0 in head and b"\0\0\0" not in head:
+        candidates = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
     else:
-        candidates = ["utf-8-sig", "cp1252"]
+        foreign = [word for word in expected if not word.isascii()]
+        pages = sorted(
+            _CODE_PAGES,
+            key=lambda page: (
+                -sum(word.encode(page, "xmlcharrefreplace") in raw for word in foreign)
+            ),
+        )
+        candidates = ["utf-8-sig", *pages]
     for encoding in candidates:
         try:
-            raw.decode(encoding)
-        except UnicodeDecodeError:
+            text = codecs.getincrementaldecoder(encoding)().decode(raw, final="-16" not in encoding)
+        except UnicodeError:
             continue
-        return encoding
-    raise UserError(f"{path} is not text in UTF-8, UTF-16 or cp1252. Save it as UTF-8.")
+        if not re.search(r"[\x01-\x08]", text[:1000]):
+            return encoding
+    raise UserError(f"{path} is not text in Unicode or a Windows code page. Save it as UTF-8.")

@@ -6,14 +6,16 @@ from manifold_mpc.pipeline.harness import Files, run
 from manifold_mpc.policies.logs.importing import import_policies
 from manifold_mpc.policies.spreadsheet import write_csv
 from manifold_mpc.policies.table import census
+from manifold_mpc.progress import log
 from manifold_mpc.seeds import generator
 
 
 def main(job: jobs.ImportPolicies, files: Files) -> None:
-    problem, rng = job.problem, generator(job.seed)
-    table, notes = import_policies(files.paths("data")[0], problem, job.test_share, rng)
-    record = census(table) | {"warnings": notes}
-    write_csv(files.path("policies"), table)
+    imported = import_policies(job.logs, job.problem, job.test_share, generator(job.seed))
+    for note in imported.notes:
+        log.warning(note)
+    record = census(imported.table) | {"warnings": imported.notes}
+    write_csv(files.path("policies"), imported.table)
     write_json(files.path("census"), record)
 
 

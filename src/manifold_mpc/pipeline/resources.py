@@ -18,7 +18,10 @@ def _cells_in(path: Path) -> float:
     """Rows times columns of a data file, estimated from its size and its first lines."""
     with path.open("rb") as file:
         head = b"".join(islice(file, 200))
-    separators = sum(head.count(mark) for mark in (b",", b";", b"\t", b"\n"))
+    if head.startswith((b"PK\x03\x04", b"PAR1", b"MATLAB")):  # binary, and perhaps compressed
+        return path.stat().st_size / 2
+    separators = sum(head.count(mark) for mark in (b",", b";", b"\t", b"|"))
+    separators = (separators or len(head.split())) + head.count(b"\n")
     return path.stat().st_size * separators / max(len(head), 1)
 
 

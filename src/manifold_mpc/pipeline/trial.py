@@ -1,13 +1,11 @@
 """A quick trial of one system, for `manifold-mpc check`."""
 
-from pathlib import Path
-
 from manifold_mpc.config.system import System
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.preparation import choose_scheme
 from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.policies.logs.description import describe
 from manifold_mpc.policies.logs.importing import import_policies
-from manifold_mpc.policies.table import census, horizon_of
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.baseline import feasible_start
 
@@ -16,11 +14,8 @@ def trial(system: System) -> str:
     """Reads all of the data file, if there is one, and solves one problem, if there is a model."""
     lines = []
     if system.data:
-        table, notes = import_policies(
-            Path(system.data), system, system.sampling.test_share, generator(0)
-        )
-        solved, horizon = census(table)["statuses"]["solved"], horizon_of(table.columns, system)
-        lines += [f"{len(table):,} rows, {solved:,} solved, of {horizon} move(s) each", *notes]
+        imported = import_policies(system, system, system.sampling.test_share, generator(0))
+        lines += [*describe(imported, system), *imported.notes]
     if system.has_model:
         model = Model(system)
         with MPC(model, choose_scheme(model, pilots=0)) as mpc:

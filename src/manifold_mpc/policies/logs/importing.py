@@ -1,123 +1,120 @@
 """Policies that were solved elsewhere, brought into the columns of policies.csv."""
 
-import re
-from itertools import islice
-from pathlib import Path
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.problem import Problem
-from manifold_mpc.config.sampling import SPLITS
-from manifold_mpc.errors import UserError, unknown
+from manifold_mpc.errors import UserError
 from manifold_mpc.mpc.model import sides
-from manifold_mpc.policies.logs.sheet import Sheet
+from manifold_mpc.policies.logs.reading import Log, read_log
 from manifold_mpc.policies.table import assign_splits, move_columns, moves
 
-_SUCCESS = ("solved", "success", "succeeded", "solve_succeeded", "converged", "optimal", "ok")
 _UNSEEN_SHARE = 0.2
 
 
+@dataclass(frozen=True)
+class Imported:
+    table: pd.DataFrame
+    """With every policy of the files."""
+    notes: list[str]
+    """What the user might not expect."""
+    sources: list[Log]
+
+
 def import_policies(
-    path: Path, problem: Problem, test_share: float, rng: np.random.Generator
-) -> tuple[pd.DataFrame, list[str]]:
-    """The table, with every row of the file, and notes on what the user might not expect."""
-    sheet = Sheet(path, [*problem.point, *move_columns(list(problem.inputs), 1)])
-    horizon = _horizon(sheet, problem)
-    required = [*problem.point, *move_columns(list(problem.inputs), horizon)]
-    columns = {}
-    for name in [*required, "step", "cost", "trajectory", "split", "status"]:
-        index = sheet.column(name)
-        if index is not None:
-            columns[name] = index
-        elif name in required:
-            raise sheet.missing(name)
-    table = _complete(_read(sheet, columns, required), test_share, rng)
-    table = table[["trajectory", "step", "split", *required, "cost", "status"]]
-
-    notes = []
-    if unused := [name for i, name in enumerate(sheet.names) if name and i not in columns.values()]:
-        notes.append(f"These columns of {path.name} are not used: {', '.join(unused)}.")
-    if problem.horizon not in (None, horizon):
-        notes.append(f"{path.name} holds {horizon} move(s) a row; `horizon` is {problem.horizon}.")
-    low, high = sides([entry.bounds for entry in problem.inputs.values()])
-    policy = moves(table[table["status"] == "solved"], problem)
-    slack = 1e-4 * np.abs(policy).max(axis=(0, 1), initial=0)
-    if beyond := int(((policy < low - slack) | (policy > high + slack)).any(axis=(1, 2)).sum()):
-        notes.append(f"{beyond:,} policies exceed the input bounds, which controllers never will.")
-    return table, notes
-
-
-def _horizon(sheet: Sheet, problem: Problem) -> int:
-    """One past the highest move number in the header."""
-    steps = [0]
-    for name in problem.inputs:
-        if sheet.column(f"{name}_0") is None:
-            raise sheet.missing(f"{name}_0", f"Moves count from zero: {name}_0, {name}_1, ...")
-        pattern = re.compile(rf"{name}_(0|[1-9][0-9]{{0,2}})", re.IGNORECASE)
-        steps += [int(match[1]) for each in sheet.names if (match := pattern.fullmatch(each))]
-    return max(steps) + 1
-
-
-def _read(sheet: Sheet, columns: dict[str, int], required: list[str]) -> pd.DataFrame:
-    numeric = [name for name in columns if name in (*required, "step", "cost")]
-    mark = sheet.decimal_mark([columns[name] for name in numeric])
-    parts, remaining = [], sheet.rows()
-    while rows := list(islice(remaining, 20_000)):
-        part = {
-            name: np.array([_label(sheet, name, line, index, cells[index]) for line, cells in rows])
-            for name, index in columns.items()
-            if name not in numeric
-        }
-        solved = part.setdefault("status", np.full(len(rows), "solved")) == "solved"
-        for name in numeric:
-            needed = np.full(len(rows), name == "step") | (solved & (name != "cost"))
-            part[name] = sheet.numbers(rows, columns[name], mark, needed)
-        for i in np.flatnonzero(part.get("step", np.zeros(1)) % 1):
-            raise sheet.bad_cell(rows[i][0], columns["step"], "a step must be a whole number.")
-        parts.append(pd.DataFrame(part))
-    if not parts:
-        raise UserError(f"{sheet.path}: there are no rows below the header.")
-    return pd.concat(parts, ignore_index=True)
-
-
-def _label(sheet: Sheet, name: str, line: int, column: int, cell: str) -> str:
-    if not cell:
-        raise sheet.bad_cell(line, column, "the cell is empty.")
-    if name == "trajectory":
-        return cell
-    word = cell.lower()
-    if name == "split" and word not in SPLITS:
-        raise sheet.bad_cell(line, column, unknown("split", cell, SPLITS))
-    if name == "status" and re.fullmatch(r"[-+]?[0-9.,]+", word):
-        raise sheet.bad_cell(
-            line,
-            column,
-            f"the code {cell} is ambiguous: success is 0 in acados and 1 in MATLAB. "
-            "Write `solved`, or the reason why not.",
-        )
-    return "solved" if word in _SUCCESS else word
-
-
-def _complete(table: pd.DataFrame, test_share: float, rng: np.random.Generator) -> pd.DataFrame:
-    """Fills in the optional columns."""
-    if "trajectory" not in table:  # a step that does not rise starts a new trajectory
-        steps = table["step"] if "step" in table else pd.Series(0, table.index)
-        table["trajectory"] = (steps.diff() <= 0).cumsum()
-    elif table["trajectory"].str.fullmatch(r"0|[1-9][0-9]{0,14}").all():
-        table["trajectory"] = table["trajectory"].astype(int)
-    else:
-        table["trajectory"] = pd.factorize(table["trajectory"])[0]
-    steps = table["step"] if "step" in table else table.groupby("trajectory").cumcount()
-    table["step"] = steps.astype(int)
-    if "cost" not in table:
-        table["cost"] = np.nan
+    logs: Logs, problem: Problem, test_share: float, rng: np.random.Generator
+) -> Imported:
+    for index, path in enumerate(logs.files):
+        if path.resolve() in [each.resolve() for each in logs.files[:index]]:
+            raise UserError(f"`data` lists {path} twice. Remove one.")
+    sources = [read_log(path, logs, problem) for path in logs.files]
+    _check_alike(sources)
+    table, horizon = _joined(sources), sources[0].horizon
     if "split" not in table:
-        names = np.unique(table["trajectory"])
-        if len(names) >= 5:
-            held_out = rng.permutation(names)[: round(_UNSEEN_SHARE * len(names))]
-            unseen = table["trajectory"].isin(held_out).to_numpy()
-        else:  # one long log: its end stands in for other trajectories
-            unseen = np.arange(len(table)) >= (1 - _UNSEEN_SHARE) * len(table)
-        table["split"] = assign_splits(unseen, test_share, rng)
+        table["split"] = assign_splits(_unseen(table, rng), test_share, rng)
+    values = [*problem.point, *move_columns(list(problem.inputs), horizon)]
+    table = table.reindex(columns=["trajectory", "step", "split", *values, "cost", "status"])
+
+    notes = [note for source in sources for note in source.notes]
+    if loose := [source.path.name for source in sources if not source.ordered]:
+        taken = (
+            "each file counts as one trajectory, in the order of its rows"
+            if len(sources) > 1
+            else "each row counts as a trajectory. If the rows follow each other in time, that "
+            "flatters the errors"
+        )
+        notes.append(
+            f"There is no `trajectory`, `step` or `time` in {', '.join(loose)}, so {taken}. "
+            "Name such a column under `columns`."
+        )
+    if problem.horizon not in (None, horizon):
+        notes.append(f"`data` holds {horizon} move(s) a row; `horizon` is {problem.horizon}.")
+    return Imported(table, [*notes, *_beyond_bounds(table, problem)], sources)
+
+
+def _check_alike(sources: Sequence[Log]) -> None:
+    first, units = sources[0], dict[str, tuple[str, Log]]()
+    for source in sources:
+        if source.horizon != first.horizon:
+            raise UserError(
+                f"{source.path} holds {source.horizon} move(s) a row, and {first.path} "
+                f"{first.horizon}. Give all files the same moves."
+            )
+        if ("split" in source.table) != ("split" in first.table):
+            raise UserError(
+                f"Only one of {first.path} and {source.path} has `split`. Give it in all or none."
+            )
+        for name, unit in source.units.items():
+            known, other = units.setdefault(name, (unit, source))
+            if unit != known:
+                raise UserError(
+                    f"{name} is in {known!r} in {other.path}, but in {unit!r} in {source.path}. "
+                    "Convert one file, or spell the unit alike."
+                )
+
+
+def _joined(sources: Sequence[Log]) -> pd.DataFrame:
+    """One table. Rows of one `family` may be of the same run, and are held out together."""
+    parts, pieces = [], 0
+    for source in sources:
+        part = source.table.copy()
+        if not source.ordered and len(sources) == 1:
+            part["piece"], part["step"] = np.arange(len(part)), 0
+        part["piece"] += pieces
+        pieces = part["piece"].max() + 1
+        part["family"] = part.get("trajectory", "\n" + part["piece"].astype(str))
+        parts.append(part)
+    table = pd.concat(parts, ignore_index=True)
+    if table["family"].str.fullmatch(r"0|[1-9][0-9]{0,14}").all():
+        table["family"] = table["family"].astype(int)
+    else:
+        table["family"] = pd.factorize(table["family"])[0]
+    distinct = table["family"].nunique() == pieces
+    table["trajectory"] = table["family" if distinct else "piece"]
     return table
+
+
+def _unseen(table: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
+    names = np.unique(table["family"])
+    if len(names) >= 5:
+        held_out = rng.permutation(names)[: round(_UNSEEN_SHARE * len(names))]
+        return table["family"].isin(held_out).to_numpy()
+    # One long log: its end stands in for other trajectories.
+    place = np.argsort(np.lexsort((table["step"], table["piece"])))
+    return place >= (1 - _UNSEEN_SHARE) * len(table)
+
+
+def _beyond_bounds(table: pd.DataFrame, problem: Problem) -> Iterator[str]:
+    lows, highs = sides([entry.bounds for entry in problem.inputs.values()])
+    policies = moves(table[table["status"] == "solved"], problem).transpose(2, 0, 1)
+    for name, low, high, policy in zip(problem.inputs, lows, highs, policies, strict=True):
+        excess = np.maximum(low - policy, policy - high)
+        if count := (excess > 1e-4 * np.abs(policy).max(initial=0)).any(axis=1).sum():
+            yield (
+                f"{count:,} policies exceed the input bounds, which controllers never will: {name} "
+                f"reaches {policy.flat[excess.argmax()]:g}, outside [{low:g}, {high:g}]."
+            )

@@ -1,0 +1,210 @@
+"""One file of a user's policies, as a table in the config's names."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from manifold_mpc.config.logs import Logs
+from manifold_mpc.config.problem import Problem
+from manifold_mpc.config.sampling import SPLITS
+from manifold_mpc.errors import UserError, unknown
+from manifold_mpc.policies.logs import clock, numbers, order, statuses
+from manifold_mpc.policies.logs.columns import Columns, wanted_headings
+from manifold_mpc.policies.logs.formats import open_sheet
+from manifold_mpc.policies.logs.names import split_unit
+from manifold_mpc.policies.table import move_columns
+
+_COUNTERS = "tkni"  # letters that logs use for the time or the number of a row
+_TIME_UNIT = re.compile(r"[mun\u00b5]?s|secs?|seconds?|min|minutes?|h|hours?")
+
+
+@dataclass(frozen=True)
+class Log:
+    path: Path
+    table: pd.DataFrame
+    """Has `piece` and `step`; `trajectory` and `split` only if the file does."""
+    headings: dict[str, str]
+    """The file's heading for each name that was found."""
+    units: dict[str, str]
+    horizon: int
+    ordered: bool
+    """Whether the file says which rows belong together."""
+    notes: list[str]
+
+
+def read_log(path: Path, logs: Logs, problem: Problem) -> Log:
+    return _Reader(path, logs, problem).log()
+
+
+class _Reader:
+    def __init__(self, path: Path, logs: Logs, problem: Problem) -> None:
+        self.path, self.logs, self.problem = path, logs, problem
+        self.sheet = open_sheet(path, wanted_headings(problem, logs.columns), logs.sheet)
+        self.columns = Columns(self.sheet, problem, logs.columns)
+        self.found = self.columns.found
+        self.required = [*problem.point, *move_columns(list(problem.inputs), self.columns.horizon)]
+        self.numeric = [name for name in (*self.required, "step", "cost") if name in self.found]
+        self.body = self.sheet.body(self.found.values(), [self.found[n] for n in self.numeric])
+        self.notes: list[str] = []
+        if not len(self.body.rows):
+            raise UserError(f"{self.sheet.label}: there are no rows below the header.")
+
+    def log(self) -> Log:
+        places = [self.found[name] for name in self.numeric if name != "step"]
+        mark = self.logs.decimal_mark or numbers.decimal_mark(self.sheet, self.body, places)
+        table = self._numbers(mark)
+        for name in self.numeric:
+            self._check_case(name, table[name].to_numpy())
+        table["status"] = self._statuses() if "status" in self.found else "solved"
+        self._check_numbers(table)
+        if "trajectory" in self.found:
+            table["trajectory"] = self._labels("trajectory")
+        if "split" in self.found:
+            table["split"] = self._splits()
+        table, ordered = self._arranged(table, mark)
+
+        for what, rows in self.sheet.skipped.items():
+            listed = ", ".join(map(str, rows[:5])) + (f" and {len(rows) - 5:,} more") * (
+                len(rows) > 5
+            )
+            self.notes.append(f"{self.path.name}: passed over row(s) {listed}, as {what}.")
+        if unused := ", ".join(self.columns.unused()):
+            self.notes.append(f"These columns of {self.path.name} are not used: {unused}.")
+        headings = {name: self.sheet.names[place] for name, place in self.found.items()}
+        units = {name: unit for name in self.required if (unit := self._unit(name))}
+        return Log(self.path, table, headings, units, self.columns.horizon, ordered, self.notes)
+
+    def _unit(self, name: str) -> str:
+        place = self.found[name]
+        return split_unit(self.sheet.names[place])[1] or self.sheet.units.get(place, "")
+
+    def _numbers(self, mark: str) -> pd.DataFrame:
+        """Without a last row that is the sum of the others, whatever its label says."""
+        table = pd.DataFrame(
+            {n: numbers.values(self.body, self.found[n], mark) for n in self.numeric}
+        )
+        values = table[self.required].to_numpy()
+        last, sums = values[-1], np.nansum(values[:-1], axis=0)
+        given = np.isfinite(last)
+        telling = given & (abs(last) > 1.5 * np.nanmax(abs(values[:-1]), axis=0, initial=0))
+        if len(table) > 4 and telling.any() and np.allclose(last[given], sums[given], 1e-3, 0):
+            self.sheet.skip("the sum of the rows above", self.body.rows[-1])
+            self.body = self.body.without([len(table) - 1])
+            return table[:-1].copy()
+        return table
+
+    def _check_numbers(self, table: pd.DataFrame) -> None:
+        solved = (table["status"] == "solved").to_numpy()
+        for name in self.numeric:
+            needed = (solved & (name != "cost")) | (name == "step")
+            bad = table[name].isna().to_numpy()
+            numbers.check(self.sheet, self.body, self.found[name], bad, needed)
+        if "step" in table:
+            for place in np.flatnonzero((table["step"] % 1 != 0) | (table["step"].abs() > 1e15))[
+                :1
+            ]:
+                raise self._bad(
+                    place,
+                    "step",
+                    f"a step must be a whole number, not {table['step'][place]:g}. If this is the "
+                    "time, name it as `time` under `columns`, and have no `step`.",
+                )
+
+    def _check_case(self, name: str, values: np.ndarray) -> None:
+        """In a symbol of one letter, the case has meaning: t is seldom T."""
+        letter = name.removesuffix("_0")
+        heading = self.sheet.names[self.found[name]]
+        if len(letter) > 1 or not self.columns.differs_in_case(name, letter):
+            return
+        rivals = [
+            each
+            for each in self.columns.unused()
+            if each[0].lower() == letter.lower() and not each.lower().startswith("time")
+        ]
+        counts = letter.lower() in _COUNTERS and (
+            clock.evenly_spaced(values)
+            or clock.runs_one_way(values)
+            or _TIME_UNIT.fullmatch(self._unit(name))
+        )
+        if counts or rivals:
+            why = "it runs like the time" if counts else f"there is also {rivals[0]!r}"
+            raise self.sheet.bad_header(
+                f"there is no column {letter!r}. {heading!r} differs in case, and {why}. Name the "
+                f"right one beside `data`, as in `columns: {{{letter}: {[*rivals, heading][0]}}}`."
+            )
+        self.notes.append(f"The column {heading} of {self.path.name} is taken for {letter}.")
+
+    def _bad(self, place: int, name: str, problem: str) -> UserError:
+        return self.sheet.bad_cell(self.body.rows[place], self.found[name], problem)
+
+    def _labels(self, name: str) -> list[str]:
+        cells = list(map(str, self.body.texts(self.found[name])))
+        if "" in cells:
+            raise self._bad(cells.index(""), name, "the cell is empty. Fill it in every row.")
+        return cells
+
+    def _splits(self) -> list[str]:
+        cells = self._labels("split")
+        for cell in dict.fromkeys(cells):
+            if cell.lower() not in SPLITS:
+                raise self._bad(cells.index(cell), "split", unknown("split", cell, SPLITS))
+        return [cell.lower() for cell in cells]
+
+    def _statuses(self) -> list[str]:
+        cells, solved = self._labels("status"), self.logs.solved_status
+        distinct = list(dict.fromkeys(cells))
+        if not solved and self.sheet.names[self.found["status"]].lower() == "success":
+            solved = [1, *[each for each in distinct if statuses.translate(each, []) == "solved"]]
+        for cell in filter(statuses.is_code, () if solved else distinct):
+            raise self._bad(
+                cells.index(cell),
+                "status",
+                f"the code {cell} is ambiguous: success is 0 in acados and 1 in MATLAB. "
+                "Say which beside `data`, as in `solved_status: [0]`.",
+            )
+        meaning = {cell: statuses.translate(cell, solved) for cell in distinct}
+        strange = [
+            c for c in distinct if meaning[c] != "solved" and not statuses.is_known_failure(c)
+        ]
+        if strange and not solved:
+            self.notes.append(
+                f"In {self.path.name}, {', '.join(map(repr, strange[:5]))} under `status` count(s) "
+                "as failure. If that is wrong, list the successes under `solved_status`."
+            )
+        return [meaning[cell] for cell in cells]
+
+    def _times(self, table: pd.DataFrame, mark: str) -> np.ndarray | None:
+        """A time column that the config does not name is used only if it behaves like one."""
+        if "time" not in self.found or "time" in self.problem.point:
+            return None
+        named = "time" in self.logs.columns
+        try:
+            times = clock.read_times(self.sheet, self.body, self.found["time"], mark)
+        except UserError as error:
+            if named or "trajectory" not in table:
+                raise
+            self.notes.append(f"Rows are taken in the file's order. {error}")
+        else:
+            labels = pd.factorize(table.get("trajectory", np.zeros(len(table))))[0]
+            if named or order.is_clock(times, labels):
+                return times
+        del self.found["time"]
+        return None
+
+    def _arranged(self, table: pd.DataFrame, mark: str) -> tuple[pd.DataFrame, bool]:
+        counted = "step" in table
+        ticks = table["step"].to_numpy() if counted else self._times(table, mark)
+        try:
+            return order.arrange(table, ticks, counted), ticks is not None or "trajectory" in table
+        except order.OutOfOrder as error:
+            place, name = error.args[0], "step" if counted else "time"
+            raise self._bad(
+                place,
+                name,
+                f"{self.body.texts(self.found[name])[place]!r} is out of order, and other rows "
+                "have it too, so the runs cannot be told apart. Add a `trajectory` column, or "
+                "sort the rows run by run.",
+            ) from None
