@@ -23,6 +23,7 @@ dependencies:
       - docutils==0.22.4
       - dpath==2.2.0
       - editables==0.6
+      - et_xmlfile==2.0.0
       - execnet==2.1.2
       - fastjsonschema==2.22.3
       - filelock==4.6.2
@@ -31,6 +32,7 @@ dependencies:
       - gitdb==4.0.12
       - GitPython==3.2.1
       - greenlet==3.5.6
+      - h5py==3.16.0
       - hatchling==1.33.0
       - humanfriendly==10.1
       - hypothesis==6.177.1
@@ -45,6 +47,7 @@ dependencies:
       - kiwisolver==1.5.1
       - librt==0.17.0
       - MarkupSafe==3.0.4
+      - mat73==0.65
       - matplotlib==3.11.2
       - mpmath==1.3.0
       - mypy==2.5.0
@@ -53,6 +56,7 @@ dependencies:
       - nbformat==5.11.1
       - networkx==3.6.1
       - numpy==2.4.6
+      - openpyxl==3.1.5
       - packaging==25.0
       - pandas==3.1.2
       - pathspec==1.1.1
@@ -61,6 +65,7 @@ dependencies:
       - pluggy==1.7.0
       - psutil==7.2.2
       - PuLP==3.3.2
+      - pyarrow==26.0.1
       - pydantic==2.14.4
       - pydantic_core==2.50.5
       - Pygments==2.21.0

@@ -101,7 +101,7 @@ def encoding_of(path: Path, expected: Collection[str] = ()) -> str:
         candidates = ["utf-32"]
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         candidates = ["utf-16"]
-    elif 0 in head and b"\0\0\0" not in head:
+    elif 8 * head.count(0) > len(head) and b"\0\0\0" not in head:
         candidates = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
     else:
         foreign = [word for word in expected if not word.isascii()]

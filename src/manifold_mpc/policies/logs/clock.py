@@ -55,7 +55,7 @@ def _dates(texts: pd.Series) -> list[np.ndarray]:
 def evenly_spaced(values: np.ndarray) -> bool:
     """Whether most of the distinct values, once sorted, are one interval apart."""
     gaps = np.diff(np.unique(values[np.isfinite(values)]))
-    return len(gaps) > 1 and np.mean(abs(gaps / np.median(gaps) - 1) < 0.2) > 0.7
+    return len(gaps) > 1 and bool(np.mean(abs(gaps / np.median(gaps) - 1) < 0.2) > 0.7)
 
 
 def runs_one_way(values: np.ndarray) -> bool:

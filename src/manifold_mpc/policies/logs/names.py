@@ -4,6 +4,8 @@ import re
 from collections.abc import Collection, Iterable
 from functools import lru_cache
 
+# Full-width letters and digits, from East Asian keyboards. NFKC would also turn 10² into 102.
+NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _INDEX = re.compile(r"(?<=\S)[\[(]([0-9]+(?:, ?[0-9]+)*)[\])]")
 _UNIT = re.compile(r"(.+?)(?:[\s_]*[\[({](.*)[\])}]|\s*[/,]\s*(.+)|\s+in\s+(.+))", re.DOTALL)
 _OTHER_TIME = re.compile(r"[kt] ?[-+] ?[0-9]+")  # T(k+1) is not T
@@ -11,7 +13,9 @@ _OTHER_TIME = re.compile(r"[kt] ?[-+] ?[0-9]+")  # T(k+1) is not T
 
 def split_unit(heading: str) -> tuple[str, str]:
     """`heat[0] (W)` gives `heat_0` and `W`."""
-    heading = _INDEX.sub(lambda match: "_" + re.sub(", ?", "_", match[1]), heading)
+    heading = _INDEX.sub(
+        lambda match: "_" + re.sub(", ?", "_", match[1]), heading.translate(NARROW)
+    )
     match = _UNIT.fullmatch(heading)
     unit = (match[2] or match[3] or match[4] or "").strip() if match else ""
     return (match[1], unit) if match and not _OTHER_TIME.fullmatch(unit) else (heading, "")

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from manifold_mpc.policies.logs.names import NARROW
 from manifold_mpc.policies.logs.sheet import Body, Sheet, Stored
 
 _OTHER = {".": ",", ",": "."}
-_MINUS = str.maketrans("\u2212\u2013", "--")
+_PLAIN = NARROW | str.maketrans("\u2212\u2013", "--")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 # Fortran writes 1.0D+00, and leaves the letter out of an exponent of three digits.
 _FORTRAN = re.compile(r"(?<=[0-9.])[dD](?=[-+]?[0-9]+$)|(?<=[0-9])(?=[-+][0-9]{3}$)")
@@ -28,7 +29,7 @@ def parse(cell: str, mark: str) -> float:
     """NaN if the cell is no number with this decimal mark."""
     if isinstance(cell, Stored) or (mark == "." and _NUMBER.fullmatch(cell)):
         return float(cell)
-    cell = cell.translate(_MINUS)
+    cell = cell.translate(_PLAIN)
     if (match := _GROUPED.fullmatch(cell)) and match[1] != mark:
         cell = cell.replace(match[1], "")
     if _OTHER[mark] in cell:
@@ -96,7 +97,7 @@ def _typed(body: Body, column: int) -> Iterator[str]:
     """The cells that were written as text; the others are blank."""
     cells = body.cells[column]
     for cell in cells.tolist() if cells.dtype.kind != "f" else ():
-        yield "" if isinstance(cell, Stored) else cell if cell.isascii() else cell.translate(_MINUS)
+        yield "" if isinstance(cell, Stored) else cell if cell.isascii() else cell.translate(_PLAIN)
 
 
 def _mark_of(cell: str) -> str | None:

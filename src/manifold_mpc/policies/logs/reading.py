@@ -14,7 +14,7 @@ from manifold_mpc.errors import UserError, unknown
 from manifold_mpc.policies.logs import clock, numbers, order, statuses
 from manifold_mpc.policies.logs.columns import Columns, wanted_headings
 from manifold_mpc.policies.logs.formats import open_sheet
-from manifold_mpc.policies.logs.names import split_unit
+from manifold_mpc.policies.logs.names import NARROW, split_unit
 from manifold_mpc.policies.table import move_columns
 
 _COUNTERS = "tkni"  # letters that logs use for the time or the number of a row
@@ -126,7 +126,7 @@ class _Reader:
         ]
         counts = letter.lower() in _COUNTERS and (
             clock.evenly_spaced(values)
-            or clock.runs_one_way(values)
+            or (clock.runs_one_way(values) and "time" not in self.found)
             or _TIME_UNIT.fullmatch(self._unit(name))
         )
         if counts or rivals:
@@ -141,7 +141,7 @@ class _Reader:
         return self.sheet.bad_cell(self.body.rows[place], self.found[name], problem)
 
     def _labels(self, name: str) -> list[str]:
-        cells = list(map(str, self.body.texts(self.found[name])))
+        cells = [cell.translate(NARROW) for cell in self.body.texts(self.found[name])]
         if "" in cells:
             raise self._bad(cells.index(""), name, "the cell is empty. Fill it in every row.")
         return cells

@@ -16,7 +16,7 @@ from manifold_mpc.policies.logs.sheet import Body, Sheet
 Row = tuple[int, list[str]]
 
 HEADER_WITHIN = 200  # rows
-COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|##+[,;\t|])|%|//)")  # not Excel's errors
+COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|##+[,;\t|])|%|//|```)")  # not Excel's errors
 _NUMBER_LIKE = re.compile(r"(?!1 ?/)[-+\u2212]?[.,]?[0-9]")
 _TOTALS = "(?:grand |sub-? ?)?totals?|totale|totaal|(?:zwischen|gesamt)?summe|gesamt(?:ergebnis)?"
 _STATISTICS = (
