@@ -6,8 +6,10 @@ from manifold_mpc.mpc.preparation import stored_scheme
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run
 from manifold_mpc.policies.audit import check_discretization
+from manifold_mpc.policies.failures import trajectory_warnings
 from manifold_mpc.policies.spreadsheet import write_csv
 from manifold_mpc.policies.table import census, from_shards
+from manifold_mpc.progress import log
 from manifold_mpc.seeds import generator
 
 
@@ -16,6 +18,9 @@ def main(job: jobs.MergeShards, files: Files) -> None:
     table = from_shards(files.paths("shards"), problem, job.test_share, generator(job.seed))
     record = census(table, job.max_failures)
     record |= check_discretization(table, Model(problem), stored_scheme(files.path("scheme")))
+    record["warnings"] += trajectory_warnings(table, problem)
+    for warning in record["warnings"]:
+        log.warning(warning)
     write_csv(files.path("policies"), table)
     write_json(files.path("census"), record)
 

@@ -8,6 +8,7 @@ import numpy as np
 from manifold_mpc.files import write_arrays
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.solver import MPC, Solution
+from manifold_mpc.policies.bridging import bridge, remainder
 from manifold_mpc.progress import progress
 from manifold_mpc.seeds import generator
 
@@ -42,21 +43,28 @@ class Shard:
 
 
 def trajectory(mpc: MPC, start: np.ndarray, steps: int) -> list[tuple[np.ndarray, Solution]]:
-    """Follows the MPC's own prediction, with warm starts, up to a solve that fails.
+    """Follows the MPC's own prediction, with warm starts, up to a point that is infeasible.
 
+    Where the solver fails, that is recorded, and a stand-in move carries the trajectory on: the
+    states beyond may be reached from no other start.
     If any two guesses reach different optima, it is solved again with all guesses at every step.
     """
     for thorough in (False, True):
         path: list[tuple[np.ndarray, Solution]] = []
-        point, solution = start, None
+        point, solution, plan = start, None, None
         for step in range(steps):
             cold = range(mpc.starts) if thorough else mpc.rivals(step)
             solution = mpc.solve(point, mpc.shifted(solution), cold)
             path.append((point, solution))
             if not solution.solved:
-                return path
+                final = solution.status == "infeasible" or solution.status.startswith("cut off")
+                if final or step == steps - 1 or not (onward := bridge(mpc, point, plan)):
+                    return path
+                point, plan = onward
+                continue
             if solution.contested and not thorough and steps > 1:
                 break
+            plan = remainder(solution.policy)
             point = mpc.model.join(
                 solution.states[1], mpc.model.split(point)[1], solution.policy[0]
             )

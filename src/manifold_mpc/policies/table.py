@@ -11,6 +11,7 @@ from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.sampling import SPLITS
 from manifold_mpc.errors import UserError
 from manifold_mpc.files import Record, read_arrays
+from manifold_mpc.policies.failures import explain
 
 MIN_TRAINING_ROWS = 10
 
@@ -71,12 +72,13 @@ def census(table: pd.DataFrame, max_failures: float = 1.0) -> Record:
     solved = table["status"] == "solved"
     splits = {name: int((solved & (table["split"] == name)).sum()) for name in SPLITS}
     reasons = ", ".join(f"{count:,} {status}" for status, count in statuses.most_common(8))
-    failed = len(table) - statuses["solved"] - statuses["infeasible"]
-    if failed > max_failures * len(table):
+    failures = table[~table["status"].isin(["solved", "infeasible"])]
+    # A trajectory counts once: one that is carried on past a failure is likely to meet more.
+    failed = failures["trajectory"].nunique() if "trajectory" in table else len(failures)
+    if failed > max_failures * (len(table) - len(failures) + failed):
         raise UserError(
-            f"{failed:,} of {len(table):,} solves failed, more than `sampling.max_failures` "
-            f"({max_failures:g}) allows: {reasons}. Check the model where it is sampled, or raise "
-            "`solver.max_iterations` or `solver.time_limit`."
+            f"{len(failures):,} of {len(table):,} solves failed, more than `sampling.max_failures` "
+            f"({max_failures:g}) allows: {explain(failures['status'])}"
         )
     if splits["train"] < MIN_TRAINING_ROWS:
         raise UserError(
