@@ -30,16 +30,22 @@ def init(folder: Path) -> None:
 
 
 def check(file: Path) -> None:
-    from manifold_mpc.pipeline.trial import trial  # slow to import, and `run` does not need them
+    from manifold_mpc.pipeline.trial import Trial  # slow to import, and `run` does not need them
     from manifold_mpc.pipeline.validation import validate
+    from manifold_mpc.pipeline.variants import Variants
 
     config = validate(from_files([file]))
+    variants, warnings = Variants(config), 0
     for name in config.run.systems:
+        fits = len(config.views(name)) * len(variants.maps)
         try:
-            print(f"{name}: {trial(config.systems[name])}", flush=True)
+            trial = Trial(config.systems[name], fits)
         except UserError as error:
             raise UserError(f"{file}: systems.{name}: {error}") from None
-    print(f"{file} is sound.")
+        lines = [*trial.lines, *[f"warning: {each}" for each in trial.warnings]]
+        print(f"{name}: " + "\n  ".join(lines), flush=True)
+        warnings += len(trial.warnings)
+    print(f"{file} is sound." + f" See the {warnings} warning(s) above." * bool(warnings))
 
 
 def run(file: Path, options: list[str]) -> None:
@@ -75,7 +81,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("init", help="write a starter config.yaml").add_argument("DIR", type=Path)
-    checker = commands.add_parser("check", help="validate a config and solve one problem a system")
+    checker = commands.add_parser("check", help="validate a config, read its data, try solves")
     checker.add_argument("FILE", nargs="?", default="config.yaml")
     commands.add_parser(
         "run",

@@ -1,28 +1,140 @@
 """A quick trial of one system, for `manifold-mpc check`."""
 
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
 from manifold_mpc.config.system import System
+from manifold_mpc.errors import UserError
+from manifold_mpc.mpc.doubts import doubts
 from manifold_mpc.mpc.model import Model
+from manifold_mpc.mpc.plant import Plant
 from manifold_mpc.mpc.preparation import choose_scheme
-from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.mpc.solver import MPC, Solution
+from manifold_mpc.policies.failures import DOMAIN, explain, share
 from manifold_mpc.policies.logs.description import describe
 from manifold_mpc.policies.logs.importing import import_policies
 from manifold_mpc.seeds import generator
-from manifold_mpc.simulation.baseline import feasible_start
+
+_STARTS, _SECONDS = 36, 4.0
+_MOST_STARTS = 500  # in search of one that can be solved
+_SECONDS_A_FIT = 12.0  # with its scoring and its share of the report; see docs/performance.md
 
 
-def trial(system: System) -> str:
-    """Reads all of the data file, if there is one, and solves one problem, if there is a model."""
-    lines = []
-    if system.data:
-        imported = import_policies(system, system, system.sampling.test_share, generator(0))
-        lines += [*describe(imported, system), *imported.notes]
-    if system.has_model:
-        model = Model(system)
-        with MPC(model, choose_scheme(model, pilots=0)) as mpc:
-            point, solution = feasible_start(mpc, generator(0))
-        at, move = (
-            ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True))
-            for names, values in ((system.point, point), (system.inputs, solution.policy[0]))
+class Trial:
+    """Reads all of the data, if there is any, and solves some problems, if there is a model."""
+
+    def __init__(self, system: System, fits: int) -> None:
+        """`fits` is the number of maps that a run fits for this system."""
+        self._system = system
+        self.lines: list[str] = []
+        self.warnings = doubts(system)
+        solving = 0.0
+        if system.data:
+            imported = import_policies(system, system, system.sampling.test_share, generator(0))
+            self.lines += describe(imported, system)
+            self.warnings += imported.notes
+        if system.has_model:
+            model = Model(system)
+            with MPC(model, choose_scheme(model, pilots=0)) as mpc:
+                solving = self._solve(mpc)
+        total = _duration(solving + _SECONDS_A_FIT * fits)
+        part = f", {_duration(solving)} of it to solve the MPC" if solving else ""
+        self.lines.append(f"a run takes roughly {total} of one core{part}")
+
+    def _solve(self, mpc: MPC) -> float:
+        """Returns the seconds that a run would spend on solving."""
+        system, (points, solutions) = self._system, _try_starts(mpc)
+        statuses = [solution.status for solution in solutions]
+        failures = [status for status in statuses if status not in ("solved", "infeasible")]
+        if "solved" not in statuses:
+            raise UserError(
+                f"The MPC could not be solved from any of {len(points)} random starts: "
+                + (
+                    explain(failures)
+                    if 2 * len(failures) > len(points)
+                    else "it is infeasible. Narrow the `sample` ranges, or soften the constraints."
+                )
+            )
+        place = statuses.index("solved")
+        point, solution = points[place], solutions[place]
+        self.lines += [
+            f"solved at {_named(system.point, point)}: first move "
+            f"{_named(list(system.inputs), solution.policy[0])}, cost {solution.cost:.4g}",
+            f"{share(statuses.count('solved'), len(points))} random starts feasible and solved, "
+            f"{statuses.count('infeasible')} infeasible, {len(failures)} failed",
+        ]
+        if failures:
+            where = _named(system.point, points[statuses.index(failures[0])])
+            self.warnings.append(f"Solves failed, first at {where}: {explain(failures)}")
+        self.warnings += _not_finite(mpc, points[:_STARTS])
+
+        cold = np.mean([each.seconds for each in solutions])
+        warm = _warm_seconds(mpc, point, solution)
+        starts = 0 if system.data else sum(system.sampling.starts(len(system.point)).values())
+        steps = (
+            starts * (system.sampling.length - 1) * (1 - statuses.count("infeasible") / len(points))
         )
-        lines.append(f"solved at {at}: first move {move}, cost {solution.cost:.4g}")
-    return "\n  ".join(lines)
+        loops = system.closed_loop.starts + system.stress.sample
+        return float((starts + loops) * cold + (steps + loops * system.closed_loop.steps) * warm)
+
+
+def _try_starts(mpc: MPC) -> tuple[np.ndarray, list[Solution]]:
+    """A few dozen, or as many as there is time for; more only while none has been solved."""
+    points, deadline = mpc.model.draw(generator(0), _MOST_STARTS), time.monotonic() + _SECONDS
+    found: list[Solution] = []
+    for point in points:
+        found.append(mpc.solve(point))
+        if any(each.solved for each in found):
+            if len(found) >= _STARTS or time.monotonic() > deadline:
+                break
+        elif sum(each.status.startswith("cut off") for each in found) == 5:
+            break
+    return points[: len(found)], found
+
+
+def _warm_seconds(mpc: MPC, point: np.ndarray, solution: Solution) -> float:
+    """The mean time of a solve along a trajectory, where it starts from the last solution."""
+    model, seconds = mpc.model, list[float]()
+    while solution.solved and len(seconds) < 12 and sum(seconds) < _SECONDS / 4:
+        point = model.join(solution.states[1], model.split(point)[1], solution.policy[0])
+        solution = mpc.solve(point, mpc.shifted(solution), mpc.rivals(len(seconds) + 1))
+        seconds.append(solution.seconds)
+    return float(np.mean(seconds))
+
+
+def _not_finite(mpc: MPC, points: np.ndarray) -> Iterator[str]:
+    """Runs the plant over one horizon, at the lowest and at the highest inputs.
+
+    The config's own check covers the sampling box, but a prediction may leave that.
+    """
+    model, scaling, plant = mpc.model, mpc.scaling, Plant(mpc.model)
+    ends = np.clip(scaling.u_centre + np.outer([-1, 1], scaling.u_scale), model.low, model.high)
+    x, p, _ = model.split(np.repeat(points, 2, axis=0))
+    x, u, deadline = x.copy(), np.tile(ends, (len(points), 1)), time.monotonic() + _SECONDS / 2
+    alive = np.arange(len(x))
+    for _ in range(model.horizon):
+        after = plant(x[alive], u[alive], p[alive])
+        finite = np.isfinite(after).all(axis=1)
+        alive = alive[finite]
+        x[alive] = after[finite]
+        if not len(alive) or time.monotonic() > deadline:
+            break
+    if len(lost := np.setdiff1d(np.arange(len(x)), alive)):
+        names = [*model.problem.states, *model.problem.inputs]
+        where = _named(names, np.append(x[lost[0]], u[lost[0]]))
+        yield (
+            f"The dynamics are not finite within one horizon from "
+            f"{share(len(set(lost // 2)), len(points))} of the starts, if the inputs stay at a "
+            f"limit: for one, in the step after {where}. Solves can fail there. {DOMAIN}"
+        )
+
+
+def _named(names: list[str], values: np.ndarray) -> str:
+    return ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True))
+
+
+def _duration(seconds: float) -> str:
+    size, unit = (1, "s") if seconds < 90 else (60, "min") if seconds < 5400 else (3600, "h")
+    return f"{max(1, round(seconds / size)):,} {unit}"
