@@ -1,7 +1,8 @@
 """A quick trial of one system, for `manifold-mpc check`."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from manifold_mpc.mpc.doubts import doubts
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.plant import Plant
 from manifold_mpc.mpc.preparation import choose_scheme
-from manifold_mpc.mpc.solver import MPC, Solution
+from manifold_mpc.mpc.solver import MPC, Guess, Solution
 from manifold_mpc.policies.failures import DOMAIN, explain, share
 from manifold_mpc.policies.logs.description import describe
 from manifold_mpc.policies.logs.importing import import_policies
@@ -70,7 +71,7 @@ class Trial:
             self.warnings.append(f"Solves failed, first at {where}: {explain(failures)}")
         self.warnings += _not_finite(mpc, points[:_STARTS])
 
-        cold = np.mean([each.seconds for each in solutions])
+        cold = np.mean([each.seconds for each in solutions[1:] or solutions])  # the first sets up
         warm = _warm_seconds(mpc, point, solution)
         starts = 0 if system.data else sum(system.sampling.starts(len(system.point)).values())
         steps = (
@@ -80,12 +81,21 @@ class Trial:
         return float((starts + loops) * cold + (steps + loops * system.closed_loop.steps) * warm)
 
 
+def _timed(
+    mpc: MPC, point: np.ndarray, guess: Guess | None = None, cold: Sequence[int] = ()
+) -> Solution:
+    """With the time of the whole call, of which a small problem's solver takes little."""
+    began = time.perf_counter()
+    solution = mpc.solve(point, guess, cold)
+    return replace(solution, seconds=time.perf_counter() - began)
+
+
 def _try_starts(mpc: MPC) -> tuple[np.ndarray, list[Solution]]:
     """A few dozen, or as many as there is time for; more only while none has been solved."""
     points, deadline = mpc.model.draw(generator(0), _MOST_STARTS), time.monotonic() + _SECONDS
     found: list[Solution] = []
     for point in points:
-        found.append(mpc.solve(point))
+        found.append(_timed(mpc, point))
         if any(each.solved for each in found):
             if len(found) >= _STARTS or time.monotonic() > deadline:
                 break
@@ -99,7 +109,7 @@ def _warm_seconds(mpc: MPC, point: np.ndarray, solution: Solution) -> float:
     model, seconds = mpc.model, list[float]()
     while solution.solved and len(seconds) < 12 and sum(seconds) < _SECONDS / 4:
         point = model.join(solution.states[1], model.split(point)[1], solution.policy[0])
-        solution = mpc.solve(point, mpc.shifted(solution), mpc.rivals(len(seconds) + 1))
+        solution = _timed(mpc, point, mpc.shifted(solution), mpc.rivals(len(seconds) + 1))
         seconds.append(solution.seconds)
     return float(np.mean(seconds))
 
