@@ -53,6 +53,9 @@ os.environ.update(
     MANIFOLD_MPC_WORKFLOW=str(WORKFLOW),
 )
 
+# By default glibc returns each large array to the system, and faults it in again for the next.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**27))
 
 if USES_CONDA:  # that environment holds the pins, but not this package
     os.environ.update(PYTHONPATH=str(Path(manifold_mpc.__file__).parents[1]))

@@ -195,7 +195,8 @@ class Settings:
         return self._survey(system, "practice", *self._plan.practice(system)[survey], survey)
 
     def _survey(self, system: str, use: str, starts: int, sample: int, shard: str) -> jobs.Survey:
-        steps, seed = self._config.systems[system].closed_loop.steps, self._seed(system, use, shard)
+        """The seed ignores the system's name, so that variants of a plant meet the same starts."""
+        steps, seed = self._config.systems[system].closed_loop.steps, self._seed(use, shard)
         return jobs.Survey(
             **self._problem(system), starts=starts, sample=sample, steps=steps, seed=seed
         )

@@ -80,15 +80,11 @@ def one_round(
     length, ends = _run_length(school)
     step = Step(school.mpc, school.practice.accountant, school.view, student, ends)
     noise = np.append(noise_levels(school.mpc.model, school.closed_loop), school.view.noise)
-    course = rollouts.Course(step, school.loop(student), school.practice, length, noise)
-    curriculum = Curriculum(
-        school.practice,
-        length,
-        school.region,
-        lessons.points,
-        school.hard,
-        generator(material.seed),
+    course = rollouts.Course(
+        step, school.loop(student), 1e3 * school.practice.yardstick.least, length, noise
     )
+    box, draws = school.mpc.model.box, generator(material.seed)
+    curriculum = Curriculum(box, school.region, lessons.points, school.hard, draws)
     trained = rollouts.train(student, course, curriculum, lessons, data.interface, steps, rng)
     candidates = {f"trained through the closed loop for {steps:,} steps": trained}
     if lessons.at_rest.any():

@@ -6,6 +6,7 @@ next input, the stage cost, and a penalty on the limits.
 
 import math
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import casadi as ca
@@ -21,6 +22,7 @@ from manifold_mpc.progress import log
 from manifold_mpc.runtime.history import advance
 from manifold_mpc.runtime.layers import Affine, Layer, Monomials, Squash
 from manifold_mpc.simulation.accounts import Accountant
+from manifold_mpc.training.curriculum import RUNS
 from manifold_mpc.training.student import Student
 
 _SMOOTH = 2e-3  # the penalty is quadratic over so much of a limit's size, and linear beyond
@@ -60,7 +62,7 @@ class Step:
         seed = type(inputs[0]).sym("seed", step.numel_out(0))
         slopes = ca.gradient(ca.dot(seed, step(*inputs)), ca.vertcat(*inputs[:2]))
         adjoint = ca.Function("adjoint", [*inputs, seed], [ca.densify(slopes)], {"cse": True})
-        self.forward, self.adjoint = map(Batch, _compiled(step, adjoint))
+        self.forward, self.adjoint = map(_whole, _compiled(step.map(RUNS), adjoint.map(RUNS)))
 
     def _move(self, z: ca.SX, v: ca.SX) -> ca.SX:
         """With one pass over the projected constraints: exact if just one limit binds."""
@@ -128,6 +130,12 @@ class Step:
         for layer in self._student.front:
             values = _symbolic(layer, values)
         return _clip(values, -1e3, 1e3)
+
+
+def _whole(mapped: ca.Function) -> Callable[..., np.ndarray]:
+    """The loop over the runs is inside the compiled code, so all runs are one row to `Batch`."""
+    call = Batch(mapped)
+    return lambda *arguments: call(*[each.reshape(1, -1) for each in arguments]).reshape(RUNS, -1)
 
 
 def _part(z: ca.SX, first: int, count: int) -> ca.SX:

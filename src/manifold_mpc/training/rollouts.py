@@ -6,7 +6,6 @@ import numpy as np
 import torch
 
 from manifold_mpc.config.controllers import Joint
-from manifold_mpc.judging.reference import Reference
 from manifold_mpc.progress import progress
 from manifold_mpc.regressors import joint
 from manifold_mpc.regressors.optimizers import Soap
@@ -33,7 +32,8 @@ class Course:
 
     step: Step
     loop: Loop
-    reference: Reference
+    mean_cost: float
+    """Of the MPC's runs, above their floor."""
     length: int
     noise: np.ndarray
     """The standard deviations on the states, then on the measurements."""
@@ -56,7 +56,7 @@ def train(
         imitation.backward(network, rng)
         for gradient in network.gradients:
             gradient.mul_(_IMITATION)
-        curriculum.report(_backward(network, course, *curriculum.draw(), curriculum.rng))
+        curriculum.report(_backward(network, course, curriculum.draw(), curriculum.rng))
         size = float(torch.stack([g.square().sum() for g in network.gradients]).sum().sqrt())
         if not np.isfinite(size):
             continue
@@ -72,7 +72,6 @@ def _backward(
     network: Perceptron,
     course: Course,
     points: np.ndarray,
-    floor: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Adds the runs' gradient to the network's, and returns each run's penalty.
@@ -86,17 +85,18 @@ def _backward(
         noise[:, :, -len(sensors) :] = sensors * rng.standard_normal(
             (course.length, RUNS, len(sensors))
         )
-    features, sums, records = step.begin(z), np.zeros((RUNS, 2)), []
+    features, sums, records = step.begin(z), np.empty((course.length, RUNS, 2)), []
     for k in range(course.length):
         v = network(torch.from_numpy(features.astype(np.float32)), n_u)[0].numpy().astype(float)
         records.append((network.tape, z, v))
         found = step.forward(z, v, noise[k])
         z, features = found[:, :width].copy(), found[:, width:-2]
-        sums += found[:, -2:]
+        sums[k] = found[:, -2:]
     end = step.end(z)
-    cost, penalty = np.nan_to_num(sums + end[:, :2], nan=1e30, posinf=1e30).T
+    sums = np.nan_to_num(sums, nan=1e30, posinf=1e30)
+    penalty = sums[:, :, 1].sum(axis=0) + np.nan_to_num(end[:, 1], nan=1e30, posinf=1e30)
     penalty[::_NOISY] = 0
-    mean, own = 1e3 * course.reference.yardstick.least, np.maximum(cost - floor, 0)
+    mean, own = course.mean_cost, (sums[:, :, 0] - sums[:, :, 0].min(axis=0)).sum(axis=0)
     seed = np.zeros((RUNS, found.shape[1]))
     seed[:, -2] = 0.5 / np.maximum(mean, own / 5) + 0.5 / (own + 0.003 * mean)
     seed[:, -1] = (penalty > 0) / (1 + penalty / 10)
