@@ -103,7 +103,7 @@ def test_the_share_of_trajectories_is_reported():
     table = pd.DataFrame(rows, columns=["trajectory", "step", "x", "status"]).assign(split="train")
     failed, trapped = trajectory_warnings(table, Problem(states=["x"], inputs=["u"]))
     assert re.search(
-        r"2 of 8 \(25%\) of the traj.*; 1 of them.*x 0 to 1: 10 inv.*sqrt\(max", failed
+        r"2 of 8 \(25%\) of the traj.*: 1 were cut.*x 0 to 1: 10 inv.*sqrt\(max", failed
     )
     assert "1 of 8 (12.5%) of the trajectories" in trapped
     census(table, max_failures=0.05)  # 2 of 47: a trajectory counts once

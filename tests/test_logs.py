@@ -98,6 +98,7 @@ FORMS = {
     "statistics": TEXT + "Mean,,46.7,50.1,721\nMax,,60,70,2000\n",
     "subtotals": HEADER + "".join(ROWS[:8]) + "0 Total,28,300,520,9000\n" + "".join(ROWS[8:]),
     "a sum in any language": TEXT + "合計,,3735.46,4012,57707\n",
+    "a sum and a mean": TEXT + "Yht.,,3735.46,4012,57707\nKa.,,46.69,50.15,721.3\n",
     "labels with #": HEADER + "".join("#" + row for row in ROWS),
     "joined with titles": "Oven\n"
     + HEADER
@@ -133,6 +134,7 @@ def test_a_total_is_no_policy_but_a_label_or_a_remark_is(log):
     assert "flatters" in read(LOGS / "total_row.csv").notes[-1]
     assert_clean(log(CLEAN.assign(trajectory=CLEAN["trajectory"].replace(9, "mean"))))
     assert_clean(log(CLEAN.assign(remark=[""] * 79 + ["total"])))
+    assert_clean(log(CLEAN.assign(mode=[""] * 40 + ["max"] + [""] * 39).iloc[:, ::-1]))
 
 
 def test_the_time_is_not_taken_for_a_temperature(log):
@@ -191,6 +193,7 @@ def test_the_time_of_a_solve_orders_nothing(log):
     found = log(CLEAN.drop(columns="step").assign(time=np.random.default_rng(0).random(80)))
     assert_clean(found)
     assert "not used: time" in found.notes[0]
+    assert "'day' is not a time" in log(CLEAN[VALUES].assign(time="day")).notes[0]
 
 
 def test_statuses_in_other_words(log):

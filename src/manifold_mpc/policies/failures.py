@@ -47,8 +47,9 @@ def trajectory_warnings(table: pd.DataFrame, problem: Problem) -> list[str]:
         what = f"The solve failed at {share(hit, runs)} of the points."
         if table["step"].any():
             what = (
-                f"A failed solve cut short {share(hit, runs)} of the trajectories; {hit - lost:,} "
-                "of them were carried on past it with a stand-in move, which is not trained on."
+                f"A failed solve interrupted {share(hit, runs)} of the trajectories: {lost:,} "
+                f"were cut short, and {hit - lost:,} went on with a stand-in move that is not "
+                "trained on."
             )
         where = ", ".join(
             f"{name} {failed[name].min():.3g} to {failed[name].max():.3g}"

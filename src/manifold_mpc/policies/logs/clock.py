@@ -6,8 +6,13 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from manifold_mpc.errors import UserError
 from manifold_mpc.policies.logs import numbers
 from manifold_mpc.policies.logs.sheet import Body, Sheet
+
+
+class NoTimes(UserError):
+    """The column as a whole holds something else, or times in a form that is not known."""
 
 
 def read_times(sheet: Sheet, body: Body, column: int, mark: str) -> np.ndarray:
@@ -32,7 +37,12 @@ def read_times(sheet: Sheet, body: Body, column: int, mark: str) -> np.ndarray:
     times = max(readings, key=lambda each: np.isfinite(each).sum())
     for place in np.flatnonzero(np.isnan(times))[:1]:
         cell = body.texts(column)[place]
-        raise sheet.bad_cell(body.rows[place], column, f"{cell[:40]!r} is not a time.")
+        error = sheet.bad_cell(
+            body.rows[place],
+            column,
+            f"{cell[:40]!r} is not a time such as 1.5 or 2024-02-01 12:00.",
+        )
+        raise NoTimes(error) if np.isnan(times).mean() > 0.5 else error
     return times
 
 
@@ -61,4 +71,4 @@ def evenly_spaced(values: np.ndarray) -> bool:
 def runs_one_way(values: np.ndarray) -> bool:
     """Whether at least three of four changes from row to row have the same sign."""
     signs = np.sign(np.diff(values[np.isfinite(values)]))
-    return np.count_nonzero(signs) > 1 and 2 * abs(signs.sum()) >= np.count_nonzero(signs)
+    return bool(np.count_nonzero(signs) > 1 and 2 * abs(signs.sum()) >= np.count_nonzero(signs))

@@ -1,7 +1,7 @@
 """Which column of a log holds each of the config's names."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.errors import UserError, unknown
@@ -9,10 +9,13 @@ from manifold_mpc.policies.logs.names import folded, split_unit
 from manifold_mpc.policies.logs.sheet import Sheet
 
 # The optional columns, and the headings that are taken for each, best first.
-OPTIONAL = {
+OPTIONAL: dict[str, Sequence[str]] = {
     "trajectory": ("trajectory", "trajectory_id", "traj", "episode", "run", "run_id"),
     "step": ("step",),
-    "time": ("time", "timestamp", "time_stamp", "datetime", "date_time", "time_s", "t", "date"),
+    "time": (
+        "time timestamp time_stamp datetime date_time time_s time_sec time_ms t t_s seconds "
+        "elapsed zeit zeitstempel temps tiempo date datum"
+    ).split(),
     "split": ("split",),
     "cost": ("cost",),
     "status": ("status", "return_status", "solver_status", "success"),

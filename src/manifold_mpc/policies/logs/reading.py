@@ -15,6 +15,7 @@ from manifold_mpc.policies.logs import clock, numbers, order, statuses
 from manifold_mpc.policies.logs.columns import Columns, wanted_headings
 from manifold_mpc.policies.logs.formats import open_sheet
 from manifold_mpc.policies.logs.names import NARROW, split_unit
+from manifold_mpc.policies.logs.rows import statistics_at_end
 from manifold_mpc.policies.table import move_columns
 
 _COUNTERS = "tkni"  # letters that logs use for the time or the number of a row
@@ -82,19 +83,15 @@ class _Reader:
         return split_unit(self.sheet.names[place])[1] or self.sheet.units.get(place, "")
 
     def _numbers(self, mark: str) -> pd.DataFrame:
-        """Without a last row that is the sum of the others, whatever its label says."""
+        """Without the last rows, if they sum up the others."""
         table = pd.DataFrame(
             {n: numbers.values(self.body, self.found[n], mark) for n in self.numeric}
         )
-        values = table[self.required].to_numpy()
-        last, sums = values[-1], np.nansum(values[:-1], axis=0)
-        given = np.isfinite(last)
-        telling = given & (abs(last) > 1.5 * np.nanmax(abs(values[:-1]), axis=0, initial=0))
-        if len(table) > 4 and telling.any() and np.allclose(last[given], sums[given], 1e-3, 0):
-            self.sheet.skip("the sum of the rows above", self.body.rows[-1])
-            self.body = self.body.without([len(table) - 1])
-            return table[:-1].copy()
-        return table
+        kept = len(table) - statistics_at_end(table[self.required].to_numpy())
+        for row in self.body.rows[kept:]:
+            self.sheet.skip("the sum or the mean of the rows above", row)
+        self.body = self.body.first(kept)
+        return table[:kept].copy()
 
     def _check_numbers(self, table: pd.DataFrame) -> None:
         solved = (table["status"] == "solved").to_numpy()
@@ -184,7 +181,7 @@ class _Reader:
         try:
             times = clock.read_times(self.sheet, self.body, self.found["time"], mark)
         except UserError as error:
-            if named or "trajectory" not in table:
+            if named or not ("trajectory" in table or isinstance(error, clock.NoTimes)):
                 raise
             self.notes.append(f"Rows are taken in the file's order. {error}")
         else:

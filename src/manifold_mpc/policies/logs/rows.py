@@ -19,13 +19,9 @@ HEADER_WITHIN = 200  # rows
 COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|##+[,;\t|])|%|//|```)")  # not Excel's errors
 _NUMBER_LIKE = re.compile(r"(?!1 ?/)[-+\u2212]?[.,]?[0-9]")
 _TOTALS = "(?:grand |sub-? ?)?totals?|totale|totaal|(?:zwischen|gesamt)?summe|gesamt(?:ergebnis)?"
-_STATISTICS = (
-    "sum|somme|suma|mean|average|avg|mittelwert|durchschnitt|moyenne|promedio|median|sd|std(?:ev)?|"
-    "min(?:imum)?|max(?:imum)?|count"
-)
-_SUMMARY = re.compile(
-    rf"(?:.* )?(?:{_TOTALS}) ?:?|(?:{_TOTALS})[ :].*|(?:{_STATISTICS}) ?[:.]?", re.IGNORECASE
-)
+_MEANS = "sum|somme|suma|mean|average|avg|mittelwert|durchschnitt|moyenne|promedio|median"
+_SUMMARY = re.compile(rf"(?:.* )?(?:{_TOTALS}) ?:?|(?:{_TOTALS}|{_MEANS})(?:[ :.].*)?", re.I)
+_EXTREME = re.compile(r"(?:min(?:imum)?|max(?:imum)?|count|sd|std(?:ev)?) ?[:.]?", re.I)
 
 
 def heading(cell: str) -> str:
@@ -123,10 +119,14 @@ class RowSheet(Sheet):
 def _sums_up(cells: list[str], before: list[str], after: list[str]) -> bool:
     """Whether a row begins with a word such as Total. Further right, that would be a remark.
 
-    A word that a neighbouring row shares is a label, as in a run called `mean`.
+    A word that a neighbouring row shares is a label, as in a run called `mean`. So is `max`,
+    unless it is at the end or beside another statistic.
     """
     i, cell = next((i, cell) for i, cell in enumerate(cells) if cell)
-    return bool(_SUMMARY.fullmatch(cell[:60])) and cell not in before[i : i + 1] + after[i : i + 1]
+    beside = before[i : i + 1] + after[i : i + 1]
+    if _EXTREME.fullmatch(cell) and cell not in beside:
+        return not after or any(_SUMMARY.fullmatch(c) or _EXTREME.fullmatch(c) for c in beside)
+    return bool(_SUMMARY.fullmatch(cell[:60])) and cell not in beside
 
 
 def _has_numbers(cells: list[str], numeric: Collection[int]) -> bool:
@@ -147,3 +147,24 @@ def _are_units(cells: list[str], numeric: Collection[int]) -> bool:
         and not any(map(_NUMBER_LIKE.match, words))
         and (not all(map(is_missing, words)) or set(filter(None, cells)) == {"-"})
     )
+
+
+def statistics_at_end(values: np.ndarray) -> int:
+    """How many of the last rows are the sums or the means of the others, whatever their labels."""
+    for count in (2, 1):
+        above = np.ma.masked_invalid(values[:-count])
+        if len(above) > 3 and all(_is_statistic(row, above) for row in values[-count:]):
+            return count
+    return 0
+
+
+def _is_statistic(row: np.ndarray, above: np.ma.MaskedArray) -> bool:
+    given = np.isfinite(row) & above.count(axis=0).astype(bool)
+    row, above = row[given], above[:, given]
+    beyond = abs(row) > 1.5 * abs(above).max(axis=0)
+    if beyond.any():
+        return np.allclose(row, above.sum(axis=0), rtol=1e-3, atol=0)
+    # The centre of a symmetric design is the mean too, but a policy there is mostly zero.
+    spread = above.std(axis=0)
+    near = abs(row - above.mean(axis=0)) <= 0.002 * spread + 1e-9 * abs(row)
+    return bool(near.all() and ((spread > 1e-9 * abs(row)) & (row != 0)).sum() > 2)

@@ -1,7 +1,7 @@
 """Named columns of cells, whatever kind of file they came from."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,9 +36,8 @@ class Body:
         cells = self.cells[column]
         return list(map(text_of, cells)) if cells.dtype.kind == "f" else cells.tolist()
 
-    def without(self, places: Sequence[int]) -> "Body":
-        kept = np.isin(np.arange(len(self.rows)), places, invert=True)
-        return Body(self.rows[kept], {key: cells[kept] for key, cells in self.cells.items()})
+    def first(self, count: int) -> "Body":
+        return Body(self.rows[:count], {key: cells[:count] for key, cells in self.cells.items()})
 
 
 class Sheet(ABC):
