@@ -20,7 +20,14 @@ def advice(summary: Summary) -> list[str]:
     if best.verdict.verdict != "fail":
         return []
     lines = [_BY_FAULT[fault] for fault in best.verdict.faults]
-    if not any(entry.recipe.kind == "auto" for entry in summary.controllers):
+    autos = [entry for entry in summary.ranked if entry.recipe.kind == "auto"]
+    if autos:
+        unseen = (
+            "`auto` met the goal on its own starts, so this fault is rare. Raise `stress.starts`, "
+            "which makes its rounds search further too."
+        )
+        lines = [next(iter(autos[0].maps.values()))["obstacle"] or unseen]
+    else:
         lines.insert(0, "Add `auto` to `run.controllers`: it trains until it meets the goal.")
     if best.history:
         lines.append("Measure more, or keep a longer history: the MPC sees the whole state.")

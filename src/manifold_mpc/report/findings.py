@@ -8,6 +8,7 @@ from manifold_mpc.files import Record
 from manifold_mpc.judging.results import Entry, ObserverEntry
 from manifold_mpc.judging.verdict import percent
 from manifold_mpc.report.results import SystemResults
+from manifold_mpc.training.journal import Round
 
 _CLEAR = 1.25  # a smaller ratio of errors is within what another seed gives
 
@@ -167,3 +168,22 @@ def _loop_warnings(system: SystemResults) -> Iterator[str]:
             f"the {judged.mpc_runs:,} that the MPC ran from were set aside, because the MPC itself "
             "runs away or loses feasibility. No verdict covers such starts."
         )
+
+
+def rounds(entry: Entry) -> list[Record]:
+    """For `auto`: what was wrong before each round, what it did, and the figures after it."""
+    found = next((each for each in entry.maps.values() if "rounds" in each), None)
+    journal = [Round(**each) for each in found["rounds"]] if found else []
+    return [
+        {
+            "round": f"{k + 1}{', taken' * (found is not None and k == found['chosen'])}",
+            "what was wrong": journal[k - 1].trouble if k else "there was no controller",
+            "what was done": "; ".join(each.actions),
+            "weights": each.weights,
+            "cost_ratio": each.worst("cost_ratio"),
+            "worst_cost_ratio": each.worst("worst_cost_ratio"),
+            "overstep": each.worst("overstep"),
+            "offset": each.worst("offset"),
+        }
+        for k, each in enumerate(journal)
+    ]
