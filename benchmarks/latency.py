@@ -12,23 +12,31 @@ import rivals
 import manifold_mpc
 from manifold_mpc.policies.sampling import trajectory
 from manifold_mpc.export import timing
+from manifold_mpc.mpc.solver import MPC
 
 ROUNDS = 5  # the contenders take turns, so that a slow spell of the machine hits them all
 
 
 def main(folder: Path) -> None:
     one_core()
-    controller, mpc = manifold_mpc.load(TUNED), reactor_mpc(folder, starts=1)
+    controller = manifold_mpc.load(TUNED)
+    mpc, fatrop = (reactor_mpc(folder / name, name=name, starts=1) for name in ("ipopt", "fatrop"))
     x = mpc.model.draw(np.random.default_rng(0), 2000)
 
     def in_c(*flags: str) -> Callable[[], np.ndarray]:
         return lambda: timing.run(TUNED.with_suffix(".c"), "cstr", x, flags).seconds
 
+    def warm_solves(solver: MPC) -> Callable[[], list[float]]:
+        return lambda: [s.seconds for start in x[:10] for _, s in trajectory(solver, start, 20)[1:]]
+
+    def cold_solves(solver: MPC) -> Callable[[], list[float]]:
+        return lambda: [solver.solve(point).seconds for point in x[:60]]
+
     contenders = {
-        "IPOPT, warm": lambda: [
-            s.seconds for start in x[:10] for _, s in trajectory(mpc, start, 20)[1:]
-        ],
-        "IPOPT, cold": lambda: [mpc.solve(point).seconds for point in x[:60]],
+        "IPOPT, warm": warm_solves(mpc),
+        "IPOPT, cold": cold_solves(mpc),
+        "Fatrop, warm": warm_solves(fatrop),
+        "Fatrop, cold": cold_solves(fatrop),
         "`tuned` in C, -O2": in_c("-O2"),
         "`tuned` in C, -O3 -march=native": in_c("-O3", "-march=native"),
         "`tuned` in Python": lambda: timing.call_times(controller, x),

@@ -49,6 +49,7 @@ def test_random_units_and_limits_that_are_never_reached(seed):
     far, wall, fence, price = (10 ** rng.uniform(1, 12, 4)).tolist()
     system = drifting(bend, x, u, cost, x_zero, u_zero, far) | {"solver": {"name": solver}}
     system["states"]["X"]["bounds"] = [x_zero - wall * x, None]
+    system["inputs"]["U"]["max_step"] = wall * u
     system["constraints"] = [
         {"expression": f"x + u <= {fence}", "soft": cost * price**0.6 if seed % 3 else None}
     ]
@@ -74,6 +75,27 @@ def test_moves_are_scaled_by_their_real_size(change, size, bounds):
     scaling = Scaling(Model(system_of(SCALAR | change | {"inputs": {"u": {"bounds": bounds}}})))
     assert size / 3 < scaling.u_scale[0] < 3 * size
     assert abs(scaling.u_centre[0]) < size
+
+
+@each_solver
+def test_a_slack_of_the_users_own_with_a_huge_bound(solver):
+    own = {
+        "inputs": {"u": {"bounds": [-5, 5]}, "s": {"bounds": [0, 1e8]}},
+        "cost": {"stage": "x^2 + u^2 + 0.4 * s", "terminal": "x^2"},
+        "constraints": [{"expression": "x + u <= 0.2 + s"}],
+    }
+    with mpc_of(SCALAR | own | {"solver": {"name": solver}}) as mpc:
+        assert mpc.solve([1]).policy[0] == pytest.approx([-0.6, 0.2], abs=1e-5)
+
+
+def test_an_input_that_only_acts_far_from_zero():
+    heated = {
+        "inputs": {"T": {"bounds": [1, 1e6]}},
+        "next": {"x": "x + exp(20 - 6000 / T)"},
+        "cost": {"terminal": "x^2"},
+    }
+    with mpc_of(SCALAR | heated) as mpc:
+        assert mpc.solve([-1]).policy[0, 0] == pytest.approx(300, abs=0.01)
 
 
 @pytest.mark.parametrize("solver", ["auto", "ipopt", "fatrop"])

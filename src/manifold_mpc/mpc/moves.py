@@ -9,7 +9,8 @@ import numpy as np
 from manifold_mpc.mpc.model import Model, rowwise
 
 _TRUSTED = 10  # a bound within this many sizes of the estimated moves is taken as it is
-_LADDER = 10.0 ** np.arange(-15, 16)
+_LADDER = 10.0 ** np.arange(-15, 16, 0.5)
+_POINTS = 9
 
 
 def usual_moves(model: Model, x: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -24,17 +25,17 @@ def usual_moves(model: Model, x: np.ndarray, p: np.ndarray) -> tuple[np.ndarray,
         return low, high
     rest = np.clip(0.0, low, high)
     with np.errstate(all="ignore"):
-        width = high - low
-        push = _push(model, x[:16], p[:16], rest, low, high)
-        unit = np.fmin(push, width)
+        push, dear, pressed = _effects(
+            model, x, p, rest, np.where(high - rest >= rest - low, 1, -1)
+        )
+        unit = np.fmin(np.where(np.isnan(push), dear, push), high - low)
         unit[~(np.isfinite(unit) & (unit > 0))] = 1.0
         about = np.clip(rest, low + 0.01 * unit, high - 0.01 * unit)  # sqrt(u) has no slope at 0
         wanted = np.clip(_unconstrained(model, x, p, about, unit), low, high)
         wanted = np.where(np.isfinite(wanted), wanted, rest)
-        # A constraint can ask for moves that the cost does not, and so can a cost of no curvature.
-        floor = unit * np.where(
-            _pressed(model, x, p, about) | (np.ptp(wanted, axis=0) == 0), 1, 1e-3
-        )
+        # The approximation misses constraints, and effects that only begin far from rest. Where no
+        # constraint asks for more, moves shrink in proportion to their quadratic weight.
+        floor = unit * np.fmin(1.0, dear / unit) ** (1 if pressed else 2)
     least, most = wanted.min(axis=0), wanted.max(axis=0)
     size = np.maximum(most - least, floor)
     middle = (least + most) / 2
@@ -47,37 +48,45 @@ def _half_ranges(model: Model) -> np.ndarray:
     return np.ptp(model.box[:, : model.n_x], axis=0) / 2
 
 
-def _push(
-    model: Model, x: np.ndarray, p: np.ndarray, rest: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> np.ndarray:
-    """The change in each input that moves a state by half its range in one step; NaN if none."""
-    per_step = (model.problem.dt or 1.0) if model.problem.ode else 1.0
-    sizes = np.full(model.n_u, np.nan)
-    count = len(_LADDER)
-    x, p = np.tile(x, (count, 1)), np.tile(p, (count, 1))
-    base = rowwise(model.dynamics, x, np.tile(rest, (len(x), 1)), p)
-    for i in range(model.n_u):
-        u = np.tile(rest, (len(x), 1))
-        side = 1 if high[i] - rest[i] >= rest[i] - low[i] else -1
-        u[:, i] += side * np.repeat(_LADDER, len(x) // count)
-        change = np.abs(rowwise(model.dynamics, x, u, p) - base) * per_step / _half_ranges(model)
-        effect = np.median(change.max(axis=1).reshape(count, -1), axis=1)
-        goal = min(1.0, np.nan_to_num(effect).max() / 2)  # an actuator may saturate sooner
-        if (k := int(np.argmax(effect >= goal))) and effect[k - 1] > 0:
-            sizes[i] = 10 ** np.interp(
-                np.log(goal), np.log(effect[k - 1 : k + 1]), np.log10(_LADDER[k - 1 : k + 1])
-            )
-        elif k:
-            sizes[i] = _LADDER[k]
-    return sizes
+def _effects(
+    model: Model, x: np.ndarray, p: np.ndarray, rest: np.ndarray, sides: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """For each input, the change that matters to the plant, and that which matters to the cost.
+
+    The first moves a state or a constraint across its range in one step; the second costs as much
+    as the states do. The last result is whether any constraint is broken or near in the box.
+    """
+    n, excess = model.n_x, [row.excess for row in model.rows]
+    function = model.function("values", *model.equations.values(), *excess, model.stage_cost)
+    u = np.tile(rest, (len(x), 1))
+    base = rowwise(function, x, u, p)
+    sizes = np.nan_to_num(np.ptp(base, axis=0) / 2, posinf=0)
+    pressed = (base[:, n:-1].max(axis=0) >= -2 * sizes[n:-1]).any()
+    sizes[:n] = _half_ranges(model) / ((model.problem.dt or 1.0) if model.problem.ode else 1.0)
+    ends = rowwise(model.function("terminal", model.terminal_cost), x, u, p)
+    sizes[-1] += np.nan_to_num(np.ptp(ends) / 2, posinf=0) / model.horizon
+    sizes[sizes == 0] = np.inf
+
+    x, u, p, base = (np.tile(each[:_POINTS], (len(_LADDER), 1)) for each in (x, u, p, base))
+    push, dear = np.empty((2, model.n_u))
+    for i, side in enumerate(sides):
+        changed = u.copy()
+        changed[:, i] += side * np.repeat(_LADDER, _POINTS)
+        effect = np.abs(rowwise(function, x, changed, p) - base) / sizes
+        effect = effect.reshape(len(_LADDER), _POINTS, -1)
+        push[i] = _reaching_one(np.median(np.fmax.reduce(effect[..., :-1], axis=2), axis=1))
+        dear[i] = _reaching_one(np.median(effect[..., -1], axis=1))
+    return push, dear, bool(pressed) or any(row.equality for row in model.rows)
 
 
-def _pressed(model: Model, x: np.ndarray, p: np.ndarray, u: np.ndarray) -> bool:
-    """Whether some constraint is broken or near in the box."""
-    rows = model.function("excess", *[row.excess for row in model.rows])
-    excess = rowwise(rows, x, np.tile(u, (len(x), 1)), p)
-    near = excess.max(axis=0) >= -np.ptp(excess, axis=0)
-    return bool(near.any()) or any(row.equality for row in model.rows)
+def _reaching_one(effect: np.ndarray) -> float:
+    """Where on the ladder an effect reaches one, or half of its most; NaN if there is no effect."""
+    goal = min(1.0, np.nan_to_num(effect).max() / 2)
+    k = int(np.argmax(effect >= goal))
+    if not k or not effect[k - 1] > 0:
+        return _LADDER[k] if k else np.nan
+    between = slice(k - 1, k + 1)
+    return float(np.exp(np.interp(np.log(goal), np.log(effect[between]), np.log(_LADDER[between]))))
 
 
 def _unconstrained(
