@@ -221,8 +221,8 @@ def test_a_solve_that_never_ends_is_cut_off_and_the_next_one_works(monkeypatch):
         return run(self, name, parameter, guess)
 
     monkeypatch.setattr(MPC, "_run", stuck_when_positive)
-    with mpc_of(SCALAR | {"solver": {"name": "ipopt", "time_limit": 1}}) as mpc:
-        assert mpc.solve(np.ones(1)).status == "cut off after 1 s"
+    with mpc_of(SCALAR | {"solver": {"time_limit": 0.3}}) as mpc:
+        assert mpc.solve(np.ones(1)).status == "cut off after 0.3 s"
         assert mpc.solve(-np.ones(1)).policy[0, 0] == pytest.approx(0.5)
 
 

@@ -56,11 +56,26 @@ def test_an_options_file_in_the_working_directory_is_not_read(tmp_path, monkeypa
         assert mpc.solve([1]).policy[0, 0] == pytest.approx(-0.5)
 
 
+def test_fatrop_needs_no_help_with_a_smooth_problem(capfd):
+    mpc = mpc_of(BENT)
+    alone = InteriorPoint(mpc.nlp)("fatrop", np.ones(1), mpc.cold_guess(np.ones(1)))
+    assert alone.cost * mpc.scaling.cost == pytest.approx(1 + (1 + 0.3 * np.sin(1)) ** 2 / 2)
+    assert capfd.readouterr() == ("", "")
+
+
 def test_fatrops_failures_are_given_in_words():
     with mpc_of(BENT | {"solver": {"name": "fatrop", "max_iterations": 1}}) as mpc:
         assert mpc.solve([1]).status == "maximum iterations exceeded"
         alone = InteriorPoint(mpc.nlp)("fatrop", np.ones(1), mpc.cold_guess(np.ones(1)))
         assert alone.status == "no convergence"
+
+
+def test_fatrop_returns_from_outside_a_functions_domain():
+    with mpc_of(SCALAR | {"next": {"x": "x + u - sqrt(x + 1)"}, "horizon": 3}) as mpc:
+        point = np.array([-2.0])
+        alone = mpc._attempt("fatrop", mpc.nlp.parameter(point), mpc.cold_guess(point))
+        assert alone.status == "no convergence"
+        assert mpc.solve(point).status == "invalid number detected"
 
 
 def test_more_starts_find_the_best_of_many_optima():

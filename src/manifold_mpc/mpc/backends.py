@@ -57,11 +57,23 @@ def _options(nlp: Transcription, name: str, warm: bool) -> dict[str, Any]:
 
 
 def _finite(function: ca.Function) -> ca.Function:
-    """With a huge number for NaN. Fatrop's line search accepts a NaN, and then loops for ever."""
-    inputs = function.mx_in()
-    return ca.Function(
-        function.name(), inputs, [ca.fmax(ca.fmin(function(*inputs), _HUGE), -_HUGE)]
-    )
+    """Without NaN, on which Fatrop loops for ever: such a value is huge, and such a slope zero."""
+    inputs, outputs = function.mx_in(), []
+    instead = _HUGE if function.name() in ("nlp_f", "nlp_g") else 0.0
+    for output in function.call(inputs):
+        column = ca.sparsity_cast(output, ca.Sparsity.dense(output.nnz()))
+        cleaned = ca.if_else(ca.fabs(column) < _HUGE, column, instead) if output.nnz() else column
+        outputs.append(ca.sparsity_cast(ca.densify(cleaned), output.sparsity()))
+    return ca.Function(function.name(), inputs, outputs)
+
+
+def _closing(functions: dict[str, ca.Function]) -> ca.Function:
+    """What CasADi evaluates after Fatrop. Its own is interpreted, and warns of every NaN."""
+    w, p, lam_f, lam_g = inputs = functions["nlp_hess_l"].mx_in()
+    g, jacobian = functions["nlp_jac_g"](w, p)
+    slope = lam_f * functions["nlp_grad_f"](w, p) + jacobian.T @ lam_g
+    outputs = [functions["nlp_f"](w, p), g, slope, ca.MX.zeros(p.shape)]
+    return ca.Function("nlp_grad", inputs, outputs)
 
 
 def _first(nlp: Transcription) -> str:
@@ -83,9 +95,8 @@ class InteriorPoint:
         if (name, warm) not in self._solvers:
             nlp, functions = self._nlp, self._functions
             if name == "fatrop":
-                functions = functions | {
-                    each: _finite(functions[each]) for each in ("nlp_f", "nlp_g")
-                }
+                functions = {each: _finite(function) for each, function in functions.items()}
+                functions["nlp_grad"] = _closing(functions)
             elif self.first == "fatrop":
                 functions = self._program.for_ipopt(functions)
             options = _options(nlp, name, warm) | {"cache": functions}
@@ -107,19 +118,30 @@ class InteriorPoint:
         iterations = stats["iter_count"]
         if not stats["success"]:
             return Outcome(self._reason(name, stats["return_status"]), iterations, seconds)
-        w, g, cost = result["x"].copy(), result["g"], float(result["f"][0])
+        w = result["x"].copy()
+        # Both solvers let a slack go a little below zero, and count that as a gain.
+        w[nlp.slacks] = np.maximum(w[nlp.slacks], 0.0)
+        true = self._evaluate(w=w, p=parameter)
+        cost, g = float(true["f"][0]), true["g"]
+        if name == "ipopt":  # it moves its result onto the bounds, perhaps out of a domain
+            cost, g = cost if nlp.n_slack else float(result["f"][0]), result["g"]
+        if not np.isfinite(cost + (true["slopes"][0] if name == "fatrop" else 0.0)):
+            return Outcome("invalid number detected", iterations, seconds)
         broken = np.concatenate([nlp.lbg - g, g - nlp.ubg, nlp.lbw - w, w - nlp.ubw]).max()
-        if nlp.n_slack:  # both solvers let a slack go a little below zero, and count that a gain
-            w[nlp.slacks] = np.maximum(w[nlp.slacks], 0.0)
-            cost = float(self._cost(w=w, p=parameter)["f"][0])
-        if not (abs(cost) < _HUGE and broken < nlp.allowed_violation):
+        if not broken < nlp.allowed_violation:
             return Outcome("constraints not met", iterations, seconds)
         optimum = Guess(w, True, result["lam_x"].copy(), result["lam_g"].copy())
         return Outcome("solved", iterations, seconds, cost, optimum)
 
     @cached_property
-    def _cost(self) -> Call:
-        return Call(self._program.cost())
+    def _evaluate(self) -> Call:
+        """The cost, the rows, and a sum of their slopes, with every NaN left in."""
+        inputs = self._functions["nlp_f"].mx_in()
+        (f,), (*_, gradient), (g, jacobian) = (
+            self._functions[each].call(inputs) for each in ("nlp_f", "nlp_grad_f", "nlp_jac_g")
+        )
+        outputs = [ca.densify(each) for each in (f, g, ca.sum(gradient) + ca.sum(jacobian))]
+        return Call(ca.Function("evaluate", inputs, outputs, ["w", "p"], ["f", "g", "slopes"]))
 
     def _reason(self, name: str, status: str) -> str:
         if name == "fatrop":  # it only says that it failed

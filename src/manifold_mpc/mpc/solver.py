@@ -10,6 +10,7 @@ from typing import Any, Self
 import casadi as ca
 import numpy as np
 
+from manifold_mpc.config.problem import Problem
 from manifold_mpc.mpc.active_set import ActiveSet, fits
 from manifold_mpc.mpc.backends import InteriorPoint
 from manifold_mpc.mpc.calls import Call
@@ -26,6 +27,7 @@ from manifold_mpc.mpc.watchdog import CutOff, Watchdog
 __all__ = ["MPC", "Guess", "Solution"]
 
 _RECHECK = 6
+_UNGUARDED = 10.0  # DAQP's iterations are bounded, so only a shorter time limit needs the child
 
 
 def _settled(tried: list[Outcome]) -> bool:
@@ -75,7 +77,7 @@ class MPC:
         """
         point = np.asarray(point, float)
         with self._lock:
-            tried = [self._exact(self.nlp.parameter(point), guess)] if self._exact else []
+            tried = [self._attempt("daqp", self.nlp.parameter(point), guess)] if self._exact else []
             if not tried or tried[0].status not in ("solved", "infeasible"):
                 tried += self._compete(point, guess, cold)
         return self._best(tried)
@@ -166,7 +168,9 @@ class MPC:
                 tried.append(self._attempt("ipopt", parameter, self.cold_guess(point, number)))
         return tried
 
-    def _attempt(self, name: str, parameter: np.ndarray, guess: Guess) -> Outcome:
+    def _attempt(self, name: str, parameter: np.ndarray, guess: Guess | None) -> Outcome:
+        if name == "daqp" and self.model.problem.solver.time_limit >= _UNGUARDED:
+            return self._run(name, parameter, guess)
         try:
             budget = self._fatrop_seconds if name == "fatrop" else 0.0
             return self._guarded(name, parameter, guess, cpu_seconds=budget)
@@ -175,7 +179,7 @@ class MPC:
 
     @cached_property
     def _fatrop_seconds(self) -> float:
-        """Fatrop can loop for ever inside one iteration. This is far more than a solve takes.
+        """Should Fatrop loop for ever inside one iteration. This is far more than a solve takes.
 
         It is CPU time, and comes from the problem's size, so that load and history change nothing.
         """
@@ -183,7 +187,9 @@ class MPC:
         work = nlp.stage.n_instructions() * (nlp.width + 10) + 3 * nlp.width**3
         return 0.25 + 1e-6 * work * self.model.horizon
 
-    def _run(self, name: str, parameter: np.ndarray, guess: Guess) -> Outcome:
+    def _run(self, name: str, parameter: np.ndarray, guess: Any) -> Outcome:
+        if self._exact and name == "daqp":
+            return self._exact(parameter, guess)
         return self._interior(name, parameter, guess)
 
     def _best(self, tried: list[Outcome]) -> Solution:
@@ -205,5 +211,5 @@ class MPC:
         return Solution(status, policy, states, np.nan, iterations, seconds)
 
 
-def _rebuilt(problem: Any, scheme: Scheme, library: Path | None) -> MPC:
+def _rebuilt(problem: Problem, scheme: Scheme, library: Path | None) -> MPC:
     return MPC(Model(problem), scheme, library if library and library.exists() else None)
