@@ -12,6 +12,7 @@ from manifold_mpc.features.feasible import feasible_set
 from manifold_mpc.judging.results import Entry, LoopScore
 from manifold_mpc.judging.scores import Judge
 from manifold_mpc.judging.summary import rank
+from manifold_mpc.judging.verdict import Verdict
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.report.claims import verdict
 from manifold_mpc.runtime.interface import Interface
@@ -67,13 +68,19 @@ def test_the_noise_is_common():
     )
 
 
-def test_breaking_a_constraint_does_not_win_the_ranking():
-    def entry(ratio, violation):
-        loop = LoopScore.model_construct(diverged=0, cost_ratio=ratio, relative_violation=violation)
-        return Entry.model_construct(noisy=loop)
+def test_the_rank_goes_by_verdict_and_gives_nothing_for_beating_the_mpc():
+    def entry(word, ratio, violation=0.0):
+        loop = LoopScore(starts=1, dropped=0, cost_ratio=ratio, relative_violation=violation)
+        return Entry.model_construct(noisy=loop, verdict=Verdict(verdict=word, reason=""))
 
-    entries = [Entry.model_construct(failure="diverged"), entry(0.98, 0.2), entry(1.01, 0)]
-    assert rank(entries) == [entries[2], entries[1]]
+    entries = [
+        entry("pass", 1.001),
+        entry("pass", 1.008),
+        entry("unknown", 1.0),
+        entry("fail", 1.02),
+        entry("fail", 0.5, 0.1),
+    ]
+    assert rank([Entry.model_construct(failure="diverged"), *entries[::-1]]) == entries
 
 
 def test_verdicts():

@@ -29,6 +29,8 @@ def choose_scheme(model: Model, pilots: int = 16) -> Scheme:
         return Scheme()
     rng, probes = np.random.default_rng(0), list(Scaling(model).probes)
     scheme = _cheapest(model, probes)
+    if not pilots:
+        return scheme
     corners = np.where(rng.random((pilots, model.box.shape[1])) < 0.5, *model.box)
     points = np.vstack([np.unique(corners, axis=0), model.draw(rng, pilots)])[:pilots]
     for _ in range(2):  # a scheme that is too coarse misleads the first pilots

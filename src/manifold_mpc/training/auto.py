@@ -135,12 +135,12 @@ def _wider(student: Student, record: Round) -> int | None:
 
 
 def _first_penalties(student: Student, school: School) -> Student:
-    """A soft limit that the MPC often breaks has only its price. A projected one has no margin."""
+    """None where projection keeps a limit, or where the MPC too often pays a soft limit's price."""
     practice, model = school.practice, school.mpc.model
     broken = practice.survey.planned / practice.accountant.sizes > practice.allowed
-    margins = np.full(len(model.rows), _MARGIN)
-    margins[list(projectable(model, school.view.variables))] = 0
-    return replace(student, margins=margins, penalties=_PENALTY * (broken.mean(axis=0) < 0.1))
+    watched = broken.mean(axis=0) < 0.1
+    watched[list(projectable(model, school.view.variables))] = False
+    return replace(student, margins=_MARGIN * watched, penalties=_PENALTY * watched)
 
 
 def _next_penalties(student: Student, school: School, last: Round, actions: list[str]) -> Student:

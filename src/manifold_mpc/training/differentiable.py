@@ -5,25 +5,21 @@ next input, the stage cost, and a penalty on the limits.
 """
 
 import math
-import tempfile
-from collections.abc import Callable
-from pathlib import Path
 
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.compiler import CompilerError, shared_library
 from manifold_mpc.features.move_set import projectable
 from manifold_mpc.features.view import View
-from manifold_mpc.mpc.batch import Batch, batch
-from manifold_mpc.mpc.schemes import transition
+from manifold_mpc.mpc.batch import batch
+from manifold_mpc.mpc.plant import Plant
+from manifold_mpc.mpc.schemes import stepper
 from manifold_mpc.mpc.solver import MPC
-from manifold_mpc.progress import log
 from manifold_mpc.runtime.history import advance
 from manifold_mpc.runtime.layers import Affine, Layer, Monomials, Squash
 from manifold_mpc.simulation.accounts import Accountant
-from manifold_mpc.training.curriculum import RUNS
 from manifold_mpc.training.student import Student
+from manifold_mpc.training.vectorized import vectorized
 
 _SMOOTH = 2e-3  # the penalty is quadratic over so much of a limit's size, and linear beyond
 _LEASH = 30  # ranges from the box, at which a run that blows up is held
@@ -38,12 +34,8 @@ class Step:
         self._accountant, point = accountant, model.box.shape[1]
         memory = len(view.variables) - (point - model.n_x) if view.history else 0
         z, v = ca.SX.sym("z", point + memory), ca.SX.sym("v", model.n_u)
-        noise, after = ca.SX.sym("noise", model.n_x + len(view.noise)), ca.SX.sym("x", model.n_x)
-        x, p, u = z[: model.n_x], _part(z, model.n_x, model.n_p), ca.SX.sym("u", model.n_u)
-        decide = ca.Function("decide", [z, v], [self._move(z, v), x, p])
-        conclude = ca.Function(
-            "conclude", [z, u, after, noise], [self._outcome(z, u, after, noise)]
-        )
+        noise = ca.SX.sym("noise", model.n_x + len(view.noise))
+        x, p = z[: model.n_x], _part(z, model.n_x, model.n_p)
         self.begin = batch([z], self._features(z))
 
         excess = model.excess(x, accountant.scaling.u_centre, p, x) / accountant.sizes
@@ -52,17 +44,12 @@ class Step:
         penalty = self._penalty(excess, -ends, last * student.penalties)
         self.end = batch([z], terminal, penalty, ca.gradient(terminal, z), ca.gradient(penalty, z))
 
-        z_, v_, noise_ = (ca.MX.sym("a", each.numel()) for each in (z, v, noise))
-        u_, x_, p_ = decide(z_, v_)
-        step = ca.Function(
-            "step", [z_, v_, noise_], [ca.densify(conclude(z_, u_, _next(mpc, x_, u_, p_), noise_))]
-        )
-        step = step if mpc.scheme.inner_points else step.expand("step", {"cse": True})
-        inputs = step.mx_in() if mpc.scheme.inner_points else step.sx_in()
-        seed = type(inputs[0]).sym("seed", step.numel_out(0))
-        slopes = ca.gradient(ca.dot(seed, step(*inputs)), ca.vertcat(*inputs[:2]))
-        adjoint = ca.Function("adjoint", [*inputs, seed], [ca.densify(slopes)], {"cse": True})
-        self.forward, self.adjoint = map(_whole, _compiled(step.map(RUNS), adjoint.map(RUNS)))
+        u = self._move(z, v)
+        outcome = ca.densify(self._outcome(z, u, _next_state(mpc)(x, u, p), noise))
+        seed = ca.SX.sym("seed", outcome.numel())
+        slopes = ca.densify(ca.gradient(ca.dot(seed, outcome), ca.vertcat(z, v)))
+        self.forward = vectorized(ca.Function("step", [z, v, noise], [outcome], {"cse": True}))
+        self.adjoint = vectorized(ca.Function("back", [z, v, noise, seed], [slopes], {"cse": True}))
 
     def _move(self, z: ca.SX, v: ca.SX) -> ca.SX:
         """With one pass over the projected constraints: exact if just one limit binds."""
@@ -132,12 +119,6 @@ class Step:
         return _clip(values, -1e3, 1e3)
 
 
-def _whole(mapped: ca.Function) -> Callable[..., np.ndarray]:
-    """The loop over the runs is inside the compiled code, so all runs are one row to `Batch`."""
-    call = Batch(mapped)
-    return lambda *arguments: call(*[each.reshape(1, -1) for each in arguments]).reshape(RUNS, -1)
-
-
 def _part(z: ca.SX, first: int, count: int) -> ca.SX:
     return ca.vertcat(ca.SX(0, 1), *ca.vertsplit(z)[first : first + count])
 
@@ -158,29 +139,33 @@ def _symbolic(layer: Layer, x: ca.SX) -> ca.SX:
     raise TypeError(f"{type(layer).__name__} cannot come before a network")
 
 
-def _next(mpc: MPC, x: ca.MX, u: ca.MX, p: ca.MX) -> ca.MX:
-    """The MPC's own discretization. Collocation is solved by a Newton method that compiles."""
-    step, scaling = transition(mpc.model, mpc.scaling, mpc.scheme), mpc.scaling
-    if not mpc.scheme.inner_points:
-        return step(x, u, p, ca.MX(0, 1))[0]
-    *known, inner = step.sx_in()
-    residual = ca.Function("residual", [inner, *known], [step(*known, inner)[1]])
-    options = {"abstol": 1e-7, "max_iter": 20, "error_on_fail": False}
-    newton = ca.rootfinder("newton", "fast_newton", residual, options)
-    guess = ca.repmat((x - scaling.x_centre) / scaling.x_scale, mpc.scheme.inner_points)
-    return step(x, u, p, newton(guess, x, u, p))[0]
+def _next_state(mpc: MPC) -> ca.Function:
+    """(x, u, p) -> the next state, by the MPC's own scheme unless that has to be solved for.
 
-
-def _compiled(*functions: ca.Function) -> list[ca.Function]:
-    """No flag lets the compiler reorder arithmetic, so results equal the interpreter's."""
-    generator = ca.CodeGenerator("loop.c")
-    for function in functions:
-        generator.add(function)
-    try:
-        code = shared_library(generator.dump(), "-O1", "-ffp-contract=off")
-    except CompilerError as error:
-        log.warning(f"warning: training through the closed loop is slower, as {error}.")
-        return list(functions)
-    with tempfile.TemporaryDirectory() as folder:
-        (library := Path(folder, "loop.so")).write_bytes(code)
-        return [ca.external(function.name(), str(library)) for function in functions]
+    A stiff model takes linearly implicit Euler steps, extrapolated to the third order.
+    """
+    model, scaling, dt = mpc.model, mpc.scaling, mpc.model.problem.dt
+    if not (mpc.scheme.inner_points and dt):
+        return stepper(model, scaling, mpc.scheme)
+    h, x, extent = ca.SX.sym("h"), model.x, 2 * scaling.x_scale
+    jacobian, ends = ca.jacobian(model.dynamics(x, model.u, model.p), x), []
+    for count in (1, 2, 3):
+        matrix, end = ca.SX.eye(model.n_x) - h / count * jacobian, x
+        for _ in range(count):
+            end = end + ca.solve(matrix, h / count * model.dynamics(end, model.u, model.p))
+        ends.append(end)
+    substep = ca.Function(
+        "substep",
+        [x, model.u, model.p, h],
+        [ends[0] / 2 - 4 * ends[1] + 4.5 * ends[2]],
+        {"cse": True},
+    )
+    truth = Plant(model)(*scaling.probes)
+    for count in (1, 2, 3, 4, 6, 8, 12):
+        end = x
+        for k in range(count):  # the first are the shortest, as a new move sets off the fast modes
+            end = substep(end, model.u, model.p, dt * (2 * k + 1) / count**2)
+        errors = np.abs(batch([x, model.u, model.p], end)(*scaling.probes) - truth) / extent
+        if np.nanquantile(errors.max(axis=1), 0.9) < model.problem.integrator.tolerance:
+            break
+    return model.function("step", end)
