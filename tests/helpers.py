@@ -39,6 +39,7 @@ SMALL = {
 FEW = {
     "sampling": {"trajectories": 12, "steps": 6, "unseen": 4},
     "closed_loop": {"starts": 3, "steps": 10},
+    "stress": {"starts": 12, "sample": 3},
     "solver": {"compile": False, "starts": 1},
 }
 

@@ -27,7 +27,7 @@ from manifold_mpc.training.student import Student
 
 _MARGIN, _WIDEST_MARGIN, _PENALTY = 4e-3, 0.03, 30.0
 _IMITATION_STEPS = 6  # for each step through the closed loop
-_LONGEST_RUN = 60
+_LONGEST_RUN, _RATE = 60, 1e-3
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,9 @@ def one_round(
     )
     box, draws = school.mpc.model.box, generator(material.seed)
     curriculum = Curriculum(box, school.region, lessons.points, school.hard, draws)
-    trained = rollouts.train(student, course, curriculum, lessons, data.interface, steps, rng)
+    trained = rollouts.train(
+        student, course, curriculum, lessons, data.interface, steps, _RATE, rng
+    )
     candidates = {f"trained through the closed loop for {steps:,} steps": trained}
     if lessons.at_rest.any():
         candidates = {

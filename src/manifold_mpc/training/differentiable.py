@@ -41,7 +41,7 @@ class Step:
         excess = model.excess(x, accountant.scaling.u_centre, p, x) / accountant.sizes
         last = accountant.at_end & ~np.array([row.on_input for row in model.rows], bool)
         terminal = model.function("terminal", model.terminal_cost)(x, 0, p)
-        penalty = self._penalty(excess, -ends, last * student.penalties)
+        penalty = self._penalty(excess, student.margins - ends, last * student.penalties)
         self.end = batch([z], terminal, penalty, ca.gradient(terminal, z), ca.gradient(penalty, z))
 
         u = self._move(z, v)

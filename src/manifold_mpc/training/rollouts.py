@@ -18,8 +18,6 @@ from manifold_mpc.training.imitating import examples, network_of
 from manifold_mpc.training.lessons import Lessons
 from manifold_mpc.training.student import Student
 
-RATE = 1e-3
-POWER = 2
 _IMITATION = (
     0.02  # the policies' weight beside the closed loop's, which keeps the later moves right
 )
@@ -48,6 +46,7 @@ def train(
     lessons: Lessons,
     interface: Interface,
     iterations: int,
+    rate: float,
     rng: torch.Generator,
 ) -> Student:
     network = network_of(student, rng)
@@ -65,7 +64,7 @@ def train(
         for gradient in network.gradients if size > 2 * usual else ():
             gradient.mul_(2 * usual / size)
         usual += 0.05 * (min(size, 2 * usual) - usual)
-        optimizer.step(RATE * joint.schedule(iteration / iterations) ** POWER)
+        optimizer.step(rate * joint.schedule(iteration / iterations))
     return replace(student, body=network.export())
 
 

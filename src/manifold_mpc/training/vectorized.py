@@ -100,6 +100,7 @@ def _source(function: ca.Function) -> str:
             raise CompilerError("the model has an operation that is not written as C")
         lines.append(f"w{writes[0]} = {value};")
     sizes = {i: function.nnz_in(i) for i in range(function.n_in())}
+    pointers = "".join(f"const double *in{i}, " for i in sizes)
     each = "for (int j = 0; j < {}; j++) for (int i = 0; i < 4; i++)"
     return "\n".join(
         [
@@ -108,7 +109,7 @@ def _source(function: ca.Function) -> str:
                 f"EACH({f}, a[i]{', b[i]' * (f in ('pow', 'atan2'))})"
                 for f in sorted({*_BY_LANE.values()})
             ],
-            f"void run(int blocks, {''.join(f'const double *in{i}, ' for i in sizes)}double *out) {{",
+            f"void run(int blocks, {pointers}double *out) {{",
             "const V one = {1, 1, 1, 1};",
             "for (int row = 0; row < 4 * blocks; row += 4) {",
             f"V found[{width}], {', '.join(f'w{i}' for i in range(function.sz_w()))};",

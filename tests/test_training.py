@@ -1,0 +1,187 @@
+"""The parts of `auto`, against closed forms."""
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+import pytest
+import torch
+from helpers import SCALAR, interface_of, mpc_of
+from scipy.integrate import solve_ivp
+
+from manifold_mpc import Controller
+from manifold_mpc.config.controllers import Joint
+from manifold_mpc.config.evaluation import Goal
+from manifold_mpc.config.sampling import History
+from manifold_mpc.features.view import View
+from manifold_mpc.judging.verdict import Verdict
+from manifold_mpc.mpc.batch import Batch
+from manifold_mpc.regressors.perceptron import Perceptron, tensor
+from manifold_mpc.runtime.layers import Affine, Softsign, apply
+from manifold_mpc.simulation.accounts import Accountant
+from manifold_mpc.simulation.explicit import Loop
+from manifold_mpc.simulation.starts import Region
+from manifold_mpc.training import agreement, imitating, rollouts
+from manifold_mpc.training.anchoring import anchor
+from manifold_mpc.training.curriculum import Curriculum
+from manifold_mpc.training.differentiable import Step
+from manifold_mpc.training.journal import Finding, Round
+from manifold_mpc.training.lessons import Lessons
+from manifold_mpc.training.student import Student
+from manifold_mpc.training.vectorized import vectorized
+
+RNG = np.random.default_rng(0)
+
+
+def student_of(n_x, n_out=1, rows=0):
+    body = Perceptron([n_x, 16, 16, n_out], Softsign(), torch.Generator().manual_seed(0)).export()
+    restore = Affine(np.eye(n_out), np.zeros(n_out))
+    return Student([], body, restore, None, np.full(rows, 4e-3), np.full(rows, 30.0))
+
+
+def lessons_of(x, policy, cost=np.nan, at_rest=False):
+    return Lessons(
+        x, x, policy[:, :, None], np.zeros(len(x)) + cost, np.zeros(len(x), bool) | at_rest
+    )
+
+
+def trained(settings, gain, steps=300):
+    """A network that imitates u = -gain x, before and after training through the closed loop."""
+    mpc, rng, x = mpc_of(settings), torch.Generator().manual_seed(0), RNG.uniform(-1, 1, (300, 1))
+    model, interface, lessons = mpc.model, interface_of(1, 1, limit=5), lessons_of(x, -gain * x)
+    before = imitating.imitate(
+        student_of(1, rows=len(model.rows)), lessons, interface, Joint(steps=300), rng
+    )
+    view = View(model, ["x"])
+    step = Step(mpc, Accountant(model), view, before, np.zeros(len(model.rows)))
+    course = rollouts.Course(step, Loop(model, None, view, interface.region), 0.5, 10, np.zeros(2))
+    starts = Curriculum(model.box, Region(model.box, x, np.ones(300, bool)), x, x[:0], RNG)
+    after = rollouts.train(before, course, starts, lessons, interface, steps, 3e-3, rng)
+    return [Controller(each.layers, interface, {}) for each in (before, after)]
+
+
+def test_training_through_the_loop_finds_the_riccati_gain():
+    x = np.linspace(0.3, 0.9, 5)[:, None]
+    before, after = trained(SCALAR, 0.3)
+    assert before(x) / x == pytest.approx(-0.3, abs=0.02)
+    assert after(x) / x == pytest.approx((1 - 5**0.5) / 2, abs=0.03)
+
+
+def test_the_penalty_keeps_a_limit_that_imitation_breaks():
+    x = np.linspace(-1, 1, 201)[:, None]
+    before, after = trained(SCALAR | {"constraints": [{"expression": "u^4 <= 0.4^4"}]}, 0.6, 500)
+    assert np.abs(before(x)).max() > 0.55
+    assert 0.37 < np.abs(after(x)).max() <= 0.4
+
+
+def test_the_adjoint_with_a_history_and_a_stiff_plant():
+    settings = {
+        "states": {"x": {"sample": [-1, 1]}, "fast": {"sample": [-1, 1]}},
+        "inputs": {"u": {"bounds": [-5, 5], "step_weight": 2}},
+        "previous_input": True,
+        "ode": {"x": "sin(fast)", "fast": "1e4 * (u - fast)"},
+        "dt": 0.5,
+        "horizon": 2,
+        "cost": {"stage": "x^2 + u^2"},
+    }
+    mpc = mpc_of(settings)
+    view = View(mpc.model, History(measure=["x"], history=1))
+    step = Step(mpc, Accountant(mpc.model), view, student_of(5), np.zeros(0))
+    z, v = np.tile([0.2, -0.3, 0.1, 0.2, 0.25, 0.1, 0], (4, 1)), np.full((4, 1), 0.7)
+    found = step.forward(z, v, np.zeros((4, 3)))[0]
+    truth = solve_ivp(
+        lambda _, s: [np.sin(s[1]), 1e4 * (0.7 - s[1])], (0, 0.5), z[0, :2], "Radau", rtol=1e-9
+    ).y[:, -1]
+    assert found[:7] == pytest.approx([*truth, 0.7, truth[0], 0.2, 0.7, 1], abs=3e-3)
+    assert found[-2] == pytest.approx(0.2**2 + 0.7**2 + 2 * 0.6**2)
+    seed = np.zeros((4, len(found)))
+    seed[:, 0] = 1  # the next x is about x + sin(u) / 2
+    slopes = step.adjoint(z, v, np.zeros((4, 3)), seed)[0]
+    assert slopes[[0, -1]] == pytest.approx([1, np.cos(0.7) / 2], abs=0.02)
+
+
+@pytest.mark.parametrize("compiler", ["cc", "absent-compiler"])
+def test_vectorized_code_equals_the_interpreter(monkeypatch, compiler):
+    monkeypatch.setenv("CC", compiler)
+    a, b = ca.SX.sym("a", 2), ca.SX.sym("b")
+    value = ca.fmin(a[0], ca.inf) * ca.fmax(ca.sqrt(a[1]), b) / ca.atan2(b, 3) + ca.fabs(b) ** 1.5
+    value += ca.if_else(ca.logic_and(a[0] < b, b <= 0), ca.exp(-b), ca.sign(b) / a[1] ** 2)
+    function = ca.Function("f", [a, b], [ca.vertcat(value, ca.gradient(value, b))])
+    rows = RNG.standard_normal((64, 2)), RNG.standard_normal((64, 1))
+    np.testing.assert_array_equal(vectorized(function)(*rows), Batch(function)(*rows))
+
+
+def test_gradients_over_several_calls_against_torchs_own():
+    network = Perceptron([2, 5, 3], Softsign(), torch.Generator().manual_seed(0))
+    (w1, b1), (w2, b2) = (
+        [p.clone().requires_grad_() for p in layer[:2]] for layer in network.layers
+    )
+    start = tensor(RNG.standard_normal((7, 2)))
+    x, theirs, tapes = start, start.clone().requires_grad_(), []
+    y = theirs
+    for _ in range(3):
+        x, y = network(x, 2)[0], (torch.nn.functional.softsign(y @ w1 + b1) @ w2 + b2)[:, :2]
+        tapes.append(network.tape)
+    y.square().sum().backward()
+    slope = 2 * x
+    for tape in reversed(tapes):
+        slope = network.accumulate(tape, slope)
+    ours = [slope, *network.layers[0][2:], *network.layers[1][2:]]
+    for mine, reference in zip(ours, (theirs, w1, b1, w2, b2), strict=True):
+        assert mine.numpy() == pytest.approx(reference.grad.numpy(), abs=1e-5)
+
+
+def test_a_widened_network_starts_as_the_same_function():
+    student, x = student_of(3, 2), RNG.standard_normal((20, 3))
+    wider = imitating.network_of(student, torch.Generator().manual_seed(1), 24).export()
+    assert replace(student, body=wider).sizes == [3, 24, 24, 2]
+    assert apply(wider, x) == pytest.approx(apply(student.body, x), abs=1e-6)
+
+
+def test_the_move_at_rest_becomes_the_mpcs():
+    """The law is u = r^2 - (x - r), and it rests at x = r."""
+    x = RNG.uniform(-1, 1, (560, 2))
+    x[500:, 0] = x[500:, 1]
+    lessons = lessons_of(x, x[:, 1:] ** 2 - x[:, :1] + x[:, 1:], at_rest=np.arange(560) >= 500)
+    interface, rng = interface_of(2, 1, limit=9), torch.Generator().manual_seed(0)
+    student = imitating.imitate(student_of(2), lessons, interface, Joint(steps=300), rng)
+    r = np.linspace(-0.9, 0.9, 37)[:, None]
+    before, after = (
+        np.abs(apply(each.layers, np.hstack([r, r])) - r**2).mean()
+        for each in (student, anchor(student, lessons, interface, None))
+    )
+    assert after < before / 10
+
+
+@pytest.mark.parametrize("tilt", [0, 0.2])
+def test_policies_in_either_of_two_wells_end_up_in_one(tilt):
+    """The wells lie near u = 1 and u = -1. A tilt deepens the second; else the network picks."""
+    mpc = mpc_of(SCALAR | {"cost": {"stage": f"(u^2 - 1)^2 + {tilt} * u"}})
+    x, sides = RNG.uniform(-1, 1, (40, 1)), np.resize([1.0, -1], (40, 1))
+    roots = np.roots([4, 0, -4, tilt]).real
+    moves = np.where(sides > 0, roots.max(), roots.min())
+    lessons = lessons_of(x, moves, ((moves**2 - 1) ** 2 + tilt * moves)[:, 0])
+    loop = Loop(mpc.model, lambda x: 0.3 + 0 * x, View(mpc.model, ["x"]), np.ones((2, 1)))
+    found = agreement.repair(mpc, loop, lessons, np.full((40, 1), 0.3), np.arange(40), 999, RNG)
+    for row, solution in found.revised.items():
+        moves[row] = solution.policy[0]
+    assert moves == pytest.approx(roots.min() if tilt else 1, abs=1e-4)
+
+
+def test_starts_are_drawn_where_few_are_feasible():
+    box, tried = np.array([[0.0, 0], [1, 1]]), RNG.random((2000, 2))
+    drawn = Region(box, tried, np.hypot(*(tried - 0.5).T) < 0.1).draw(RNG, 1000)
+    radii = np.hypot(*(drawn - 0.5).T)
+    assert len(drawn) == 1000
+    assert np.mean(radii < 0.1) > 0.4  # of the box, 3% is
+    assert np.mean(radii < 0.1 / 2**0.5) / np.mean(radii < 0.1) == pytest.approx(0.5, abs=0.07)
+
+
+def test_the_best_round_meets_the_goal_or_else_fails_least_often():
+    def round_of(worst, share):
+        verdict = Verdict(verdict="fail", reason="", cost_ratio=1, worst_cost_ratio=worst)
+        found = [Finding(verdict=verdict, oversteps=[], bad_share=share, solves=0)]
+        return Round(actions=[], weights=0, policies=0, train_error=0, test_error=0, findings=found)
+
+    rounds = [round_of(1.01, 0.1), round_of(1.04, 0), round_of(3, 0.001), round_of(1.2, 0.1)]
+    assert [each.badness(Goal()) for each in rounds] == sorted({e.badness(Goal()) for e in rounds})
