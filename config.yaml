@@ -8,7 +8,8 @@ results: results
 run:
   systems: [singular, bemporad, bemporad_quadratic, cstr]
   embeddings: [dmaps, pca]
-  controllers: [ann_poly, ann_ann, gp_poly, gp_ann, tuned, direct_tuned] # <x* to phi>_<phi to u*>
+  # The paper's four are named <x* to phi>_<phi to u*>.
+  controllers: [ann_poly, ann_ann, gp_poly, gp_ann, tuned, direct_tuned, auto]
   observers: [poly_ann, poly_gp, ann_ann, ann_gp] # <u* to phi>_<phi to x*>
   studies: [warm_start, sparse_feedback, constraints] # also: policy_observer, guarantee
 

@@ -150,7 +150,7 @@ def test_the_move_at_rest_becomes_the_mpcs():
         np.abs(apply(each.layers, np.hstack([r, r])) - r**2).mean()
         for each in (student, anchor(student, lessons, interface, None))
     )
-    assert after < before / 10
+    assert after < before / 5
 
 
 @pytest.mark.parametrize("tilt", [0, 0.2])

@@ -5,7 +5,8 @@ import numpy as np
 
 from manifold_mpc.config.sampling import History, observed
 from manifold_mpc.mpc.batch import batch
-from manifold_mpc.mpc.model import Symbols
+from manifold_mpc.mpc.model import Model, Symbols
+from manifold_mpc.mpc.scaling import Scaling
 from manifold_mpc.runtime.history import Window, history_names, stack
 
 
@@ -21,6 +22,8 @@ class View:
         if isinstance(parametrization, History):
             self.noise = np.array([parametrization.noise.get(name, 0.0) for name in names])
             middle = [np.mean(entry.usual or 0.0) for entry in problem.inputs.values()]
+            if isinstance(symbols, Model):  # the middle of a far bound is no usual move
+                middle = list(Scaling(symbols).u_centre)
             rest = np.clip(middle, symbols.low, symbols.high).tolist()
             self.history = {"measure": names, "depth": parametrization.history, "rest": rest}
             names = history_names(names, list(problem.inputs), parametrization.history)

@@ -25,9 +25,9 @@ from manifold_mpc.training.lessons import Lessons
 from manifold_mpc.training.school import School
 from manifold_mpc.training.student import Student
 
-_MARGIN, _WIDEST_MARGIN, _PENALTY = 4e-3, 0.03, 30.0
+_MARGIN, _WIDEST_MARGIN, _PENALTY = 4e-3, 0.04, 30.0
 _IMITATION_STEPS = 6  # for each step through the closed loop
-_LONGEST_RUN, _RATE = 60, 1e-3
+_LONGEST_RUN, _RATE = 60, 2e-3
 
 
 @dataclass(frozen=True)
@@ -157,7 +157,8 @@ def _next_penalties(student: Student, school: School, last: Round, actions: list
         )
     names = dict.fromkeys(f"`{name_of(model, model.rows[i])}`" for i in np.flatnonzero(broken))
     actions.append(f"raised the penalty on {', '.join(names)}")
-    margins = student.margins + broken * np.clip(oversteps / 2, _MARGIN / 4, _MARGIN)
+    growth = _MARGIN / 4 if "mean" in last.faults else np.maximum(2 * student.margins, _MARGIN / 2)
+    margins = student.margins + broken * growth
     penalties = np.where(
         broken, np.clip(2 * student.penalties, _PENALTY, 10 * _PENALTY), student.penalties
     )
