@@ -60,7 +60,8 @@ def test_double_integrator_without_a_compiler(tmp_path):
 
 def test_from_data(tmp_path):
     examples = shutil.copytree(ROOT / "examples", tmp_path / "a b's $(examples)")
-    data, change = examples / "servo.csv", {"run": {"controllers": ["gp_poly"]}}
+    data, change = examples / "servo.csv", {"run": {"controllers": ["gp_poly", "auto"]}}
+    change["controllers"] = {"auto": {"steps": 25}}
     data.write_bytes(
         data.read_bytes()
         .replace(b"Voltage_5\r", b"Voltage_5;<script>\r")
@@ -73,6 +74,7 @@ def test_from_data(tmp_path):
     assert "&lt;script&gt;" in page
     assert "<script>" not in page
     assert table(tmp_path, "closed_loop").empty
+    assert table(tmp_path, "verdicts")["verdict"].tolist() == ["unknown"] * 2
     first = table(tmp_path, "policy_mse").query("split == 'unseen' and step == 0")
     assert (first["mse"] < 0.05 * first["variance"]).all()
 
@@ -120,7 +122,7 @@ def test_outlook(tmp_path):
             "cstr": FEW | {"scenarios": None, "constraints": [{"expression": "T_r^2 <= 1"}]}
         },
         "controllers": {"refined": refined},
-        "studies": {"guarantee": {"starts": 4}, "sparse_feedback": {"intervals": [1, 3]}},
+        "studies": {"guarantee": {"starts": 4, "margin": 1e6}, "sparse_feedback": {"intervals": [1, 3]}},
     }
     run(tmp_path, "outlook", change)
     results = tmp_path / "results"
@@ -147,7 +149,9 @@ def test_outlook(tmp_path):
         "guard_with_solver",
     }
     assert table(tmp_path, "policy_observer")["state_noise"].tolist() == [False, True]
-    assert table(tmp_path, "guarantees")["lower_bound"].item() <= 0.01**0.25 + 1e-12
+    guarantee = table(tmp_path, "guarantees").iloc[0]
+    assert guarantee["successes"] == 4  # nothing is near the limit, and any cost is allowed
+    assert guarantee["lower_bound"] == pytest.approx(0.01**0.25)
     assert "With 99% confidence" in (results / "report.html").read_text()
 
     controller = manifold_mpc.load(results / "cstr/temperature/controllers/refined/controller.npz")
@@ -163,7 +167,7 @@ def test_as_a_module(tmp_path):
         (ROOT / "src/manifold_mpc/starter.yaml")
         .read_text()
         .replace("trajectories: 120", "trajectories: 4")
-        + "controllers: {tuned: {steps: 50}}\n"
+        + "    stress: {starts: 12, sample: 4}\ncontrollers: {auto: {steps: 5, rounds: 1}}\n"
     )
     call("snakemake", "--cores", 2, cwd=tmp_path)
     assert "int pendulum_control(" in (tmp_path / "firmware/controller.h").read_text()

@@ -30,7 +30,7 @@ def test_the_tutorial_from_a_wheel(tmp_path):
     for language, text in blocks:
         if language == "yaml":  # fewer steps, and in the encoding that PowerShell writes
             (folder / "config.yaml").write_text(
-                text + "controllers: {tuned: {steps: 1500}}\n", "utf-16"
+                text + "controllers: {auto: {steps: 300}}\n", "utf-16"
             )
         elif language == "c":
             (folder / "main.c").write_text(text)
@@ -38,7 +38,7 @@ def test_the_tutorial_from_a_wheel(tmp_path):
             printed.append(call("python", "-c", text, cwd=folder, env=env))
         elif language == "sh" and "pip install" not in text:
             printed.append(call("bash", "-e", "-c", text, cwd=folder, env=env))
-    assert "tuned (alpha)" in (folder / "results/report.html").read_text()
+    assert "Use auto (alpha)" in (folder / "results/report.html").read_text()
     in_python, in_c = (float(re.search(r"duty (\S+)", text)[1]) for text in printed[-2:])
     assert in_c == pytest.approx(in_python, rel=1e-3)
     assert in_python == pytest.approx(4180 * 2e-2 * 30, rel=0.05)  # the steady state's heat balance
