@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from scipy.stats import binomtest
 
 from manifold_mpc import Controller, online
-from manifold_mpc.config.evaluation import ClosedLoop
+from manifold_mpc.config.evaluation import ClosedLoop, Studies
 from manifold_mpc.features.feasible import feasible_set
 from manifold_mpc.judging.results import Entry, LoopScore
 from manifold_mpc.judging.scores import Judge
@@ -20,6 +20,8 @@ from manifold_mpc.runtime.layers import Affine
 from manifold_mpc.simulation.baseline import random_baseline
 from manifold_mpc.simulation.laws import Implicit
 from manifold_mpc.simulation.runs import each, simulate
+from manifold_mpc.studies import guarantee
+from manifold_mpc.studies.context import Context
 
 QUIET = ClosedLoop(steps=40, noise=0)
 
@@ -208,3 +210,19 @@ def test_the_bound_covers_in_simulation(truth):
     found = bounds[np.random.default_rng(0).binomial(300, truth, 200_000)]
     assert np.mean(found <= truth) >= 0.99
     assert np.mean(found) > truth - 0.08
+
+
+def test_rounding_is_no_violation_in_any_units():
+    """A limit of 1e7 Pa, overstepped by a ten-millionth, and then by a thousandth."""
+    pressure = {
+        "states": {"x": {"sample": [0, 1e7], "bounds": [None, 1e7]}},
+        "next": {"x": "1e7 * u"},
+    }
+    with mpc_of(SCALAR | pressure | {"cost": {"stage": "(u - 2)^2"}}) as mpc:
+        baselines = dict.fromkeys(("noisy", "guarantee"), random_baseline(mpc, QUIET, 0, range(3)))
+        for excess, source, violating in ((1e-7, "controller", 0), (1e-3, "infeasible", 3)):
+            controller = linear_controller(mpc.model, [0], 1 + excess)
+            guard = online.Guard(controller, mpc)
+            guard([5e6])
+            row = guarantee.study(Context(controller, mpc, baselines, Studies(), 0))["rows"][0]
+            assert (guard.source, row["violating"], row["mpc_violating"]) == (source, violating, 0)

@@ -122,7 +122,10 @@ def test_outlook(tmp_path):
             "cstr": FEW | {"scenarios": None, "constraints": [{"expression": "T_r^2 <= 1"}]}
         },
         "controllers": {"refined": refined},
-        "studies": {"guarantee": {"starts": 4, "margin": 1e6}, "sparse_feedback": {"intervals": [1, 3]}},
+        "studies": {
+            "guarantee": {"starts": 4, "margin": 1e6},
+            "sparse_feedback": {"intervals": [1, 3]},
+        },
     }
     run(tmp_path, "outlook", change)
     results = tmp_path / "results"

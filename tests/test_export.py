@@ -1,15 +1,19 @@
 import shutil
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from helpers import interface_of
 
-from manifold_mpc import Controller
+from manifold_mpc import Controller, load
 from manifold_mpc.config import regressors as kinds
 from manifold_mpc.config.controllers import Joint
-from manifold_mpc.export import c, timing
+from manifold_mpc.export import assembly, c, timing
+from manifold_mpc.features.dataset import Dataset
+from manifold_mpc.judging.delivery import deliver_controller
 from manifold_mpc.regressors import joint
+from manifold_mpc.regressors.base import Fit
 from manifold_mpc.regressors.fitting import fit
 from manifold_mpc.runtime.layers import Affine, Monomials
 
@@ -84,3 +88,40 @@ def test_precision_is_judged_between_the_samples_too(tmp_path):
     samples = X[:, 1:] * [1, 0]
     calls, _ = compiled(tmp_path, layers, interface_of(2, horizon=1), X[:, 1:], samples)
     assert calls.moves[:, 0] == pytest.approx(X[:, 1], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("spoilt", "precision"), [({"float"}, "double"), ({"float", "double"}, None)]
+)
+def test_c_that_differs_from_python_is_made_again_in_double_or_fails(
+    tmp_path, monkeypatch, spoilt, precision
+):
+    export = c.export
+
+    def faulty(*arguments):
+        made = export(*arguments)
+        wrong = made.source.replace("u[j] = move;", "u[j] = move + 0.01f;")
+        return replace(made, source=wrong) if made.precision in spoilt else made
+
+    monkeypatch.setattr(c, "export", faulty)
+    layers, policy = [Affine(np.eye(3, 1), np.zeros(1))], X[:, :1, None]
+    Fit(layers, {"policies": 300}).save(tmp_path / "map.npz")
+    data = Dataset(
+        X, policy, X, X[:, 0], False, np.full(300, "train"), interface_of(3, 1), 3, 1, None, []
+    )
+    path = tmp_path / "controller.npz"
+    scores = deliver_controller(
+        [tmp_path / "map.npz"], data, data, {"system": "plant"}, path, None, False
+    )
+    assert scores.verdict.verdict == load(path).verdict == ("unknown" if precision else "fail")
+    assert scores.c_gap == pytest.approx(0 if precision else 0.01 / np.ptp(X[:, 0]), abs=1e-6)
+    assert "typedef double real" in path.with_suffix(".c").read_text()
+
+
+def test_a_reason_stays_a_comment(tmp_path):
+    exported = c.export("plant", [Affine(np.eye(3, 1), np.zeros(1))], interface_of(3, 1), X)
+    reason = "*/ #error /* \\\n ??/\n*\\\n/ #error °"
+    assembly.write_c(c.with_verdict(exported, "plant", "fail", reason), tmp_path / "controller")
+    assert timing.run(tmp_path / "controller.c", "plant", X, STRICT).moves == pytest.approx(
+        X[:, :1]
+    )

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import time
 
+import pandas as pd
 import pytest
 from helpers import CART, ENV, FEW, ROOT, SCALAR, SMALL, call, snakemake, write
 
@@ -119,3 +120,19 @@ def test_solves_that_are_cut_off_are_recorded_and_stop_the_run(tmp_path):
         "4 cut off after 0.0001 s" in (tmp_path / "results/logs/plant/merge_shards.log").read_text()
     )
     assert "Traceback" not in output
+
+
+def test_a_changed_config_is_noticed_from_any_working_directory(tmp_path):
+    """With the terminal cost w x^2 the move is -w x / (1 + w)."""
+    policies = tmp_path / "out/plant/policies.csv"
+
+    def run(directory, weight):
+        cost = {"stage": "x^2 + u^2", "terminal": f"{weight} * x^2"}
+        plant = SCALAR | {"cost": cost, "sampling": {"grid": 20}}
+        config = write(tmp_path / "mine.yaml", {"results": "out", "systems": {"plant": plant}})
+        (tmp_path / directory).mkdir(exist_ok=True)
+        output = snakemake(tmp_path / directory, policies, files=[config])
+        assert pd.read_csv(policies)["u_0"][0] == pytest.approx(weight / (1 + weight))
+        return "Nothing to be done" in output
+
+    assert [run("a", 1), run("b", 1), run("b", 3), run("a", 1)] == [False, True, False, False]

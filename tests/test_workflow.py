@@ -109,6 +109,7 @@ def test_the_report_is_self_contained(folder):
         assert figure.with_suffix(".pdf").exists()
     verdicts = table(folder, "claims").set_index("claim")["verdict"]
     assert verdicts.filter(like="Two folds").tolist() == ["holds"]
+    assert "No controller passes" in page
     assert verdicts.filter(like="gp_ann").tolist() == ["not tested"]
 
 

@@ -59,7 +59,7 @@ def one_round(
     material: Material, school: School, student: Student | None, before: Sequence[Round]
 ) -> tuple[Student, Round]:
     data, lessons, rng = material.data, school.lessons, torch.Generator().manual_seed(material.seed)
-    steps = int(material.steps * min(1 + len(before) / 2, 2.5))
+    steps = int(material.steps * min(1 + len(before) / 2, 2))
     if student is None:
         student, actions = imitating.first_fit(
             data, material.held_out, lessons, material.phi, _IMITATION_STEPS * steps, rng

@@ -103,11 +103,11 @@ def read_rounds(trained: Sequence[Path], probes: Sequence[Path]) -> list[Round]:
 
 
 def is_over(trained: Sequence[Path], probes: Sequence[Path], goal: Goal) -> bool:
-    """The strict goal held in the last round, or the goal itself in the last two."""
+    """The strict goal held in the last round, or the goal itself has held twice."""
     rounds = read_rounds(trained, probes)
     if len(rounds) < len(trained):
         return True
-    met_twice = len(rounds) > 1 and all(each.miss(goal) <= 1 for each in rounds[-2:])
+    met_twice = sum(each.miss(goal) <= 1 for each in rounds) > 1
     return bool(rounds) and (not rounds[-1].faults or met_twice)
 
 
