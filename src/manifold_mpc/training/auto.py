@@ -27,6 +27,7 @@ from manifold_mpc.training.student import Student
 
 _MARGIN, _WIDEST_MARGIN, _PENALTY = 4e-3, 0.04, 30.0
 _IMITATION_STEPS = 6  # for each step through the closed loop
+_RARE = 1e-3  # a fault in a smaller share of the starts calls for finer steps, not a larger network
 _LONGEST_RUN, _RATE = 60, 2e-3
 
 
@@ -60,6 +61,7 @@ def one_round(
 ) -> tuple[Student, Round]:
     data, lessons, rng = material.data, school.lessons, torch.Generator().manual_seed(material.seed)
     steps = int(material.steps * min(1 + len(before) / 2, 2))
+    rate = _RATE
     if student is None:
         student, actions = imitating.first_fit(
             data, material.held_out, lessons, material.phi, _IMITATION_STEPS * steps, rng
@@ -71,8 +73,12 @@ def one_round(
         if repaired := sum(each.improved for each in last.findings):
             actions.append(f"repaired {repaired:,} that were local optima or took the other side")
         student = _next_penalties(student, school, last, actions)
+        common = np.mean([each.bad_share for each in last.findings]) > _RARE
+        rate = _RATE if common or "mean" in last.faults else _RATE / 2
         # One round may fail for want of data. A second that does shows what the network can hold.
-        width = _wider(student, last) if len(before) > 1 or "mean" in last.faults else None
+        width = (
+            _wider(student, last) if (len(before) > 1 and common) or "mean" in last.faults else None
+        )
         if width or (last.worst("cost_ratio") or 1) > 1.05:
             recipe = Joint(steps=_IMITATION_STEPS * steps, rate=5e-3)
             student = imitating.imitate(student, lessons, data.interface, recipe, rng, width)
@@ -83,8 +89,8 @@ def one_round(
     course = rollouts.Course(
         step, school.loop(student), 1e3 * school.practice.yardstick.least, length, noise
     )
-    box, draws = school.mpc.model.box, generator(material.seed)
-    curriculum = Curriculum(box, school.region, lessons.points, school.hard, draws)
+    model, draws = school.mpc.model, generator(material.seed)
+    curriculum = Curriculum(model, school.region, lessons, school.hard, draws)
     trained = rollouts.train(
         student, course, curriculum, lessons, data.interface, steps, _RATE, rng
     )
@@ -157,8 +163,10 @@ def _next_penalties(student: Student, school: School, last: Round, actions: list
         )
     names = dict.fromkeys(f"`{name_of(model, model.rows[i])}`" for i in np.flatnonzero(broken))
     actions.append(f"raised the penalty on {', '.join(names)}")
-    growth = _MARGIN / 4 if "mean" in last.faults else np.maximum(2 * student.margins, _MARGIN / 2)
+    growth = _MARGIN / 4 if "mean" in last.faults else _MARGIN / 2 + student.margins + oversteps
     margins = student.margins + broken * growth
+    if (last.worst("cost_ratio") or 1) - 1 < (school.practice.goal.cost_ratio - 1) / 2:
+        margins += student.margins  # there is cost to spare, and the next fault may be elsewhere
     penalties = np.where(
         broken, np.clip(2 * student.penalties, _PENALTY, 10 * _PENALTY), student.penalties
     )

@@ -2,50 +2,65 @@
 
 import numpy as np
 
+from manifold_mpc.mpc.model import Model
 from manifold_mpc.simulation.starts import Region
+from manifold_mpc.training.lessons import Lessons
 
 RUNS = 192
-_KNOWN, _HARD, _PURSUED = 24, 32, 32
+_KNOWN, _NEAR_REST, _HARD, _PURSUED, _OUTER = 12, 16, 24, 32, 32
 _BLOCK = 100  # batches whose fresh starts are drawn at once
 
 
 class Curriculum:
-    """Most starts are fresh. The others are `known` points, or lie near starts that went badly.
+    """Most starts are fresh. Others lie along the MPC's runs, near its rest, or near bad starts.
 
-    Those are the `hard` ones that a stress test found, and the most penalized of the batch before.
+    Those are the `hard` ones that a stress test found, and the penalized ones of the batch before.
     The last kind follows a fault into the sliver of starts where it survives.
     """
 
     def __init__(
         self,
-        box: np.ndarray,
+        model: Model,
         region: Region,
-        known: np.ndarray,
+        lessons: Lessons,
         hard: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
-        self._box, self._region, self._known, self._hard, self.rng = box, region, known, hard, rng
+        self._model, self._region, self._lessons, self._hard = model, region, lessons, hard
+        self.rng, self._box = rng, model.box
         self._waiting: list[np.ndarray] = []
-        self._last = self._pursued = known[:0]
+        self._last = self._pursued = hard[:0]
 
     def draw(self) -> np.ndarray:
+        known = self._lessons.points
         if not self._waiting:
-            fresh = self._region.draw(self.rng, RUNS * _BLOCK, 0.3)
+            fresh = self._region.draw(self.rng, RUNS * _BLOCK)
             shape = (_BLOCK, RUNS, self._box.shape[1])
-            self._waiting = list(np.resize(fresh if len(fresh) else self._known, shape))
+            batches = np.resize(fresh if len(fresh) else known, shape)
+            batches[:, :_OUTER] = self._outward(batches[:, :_OUTER].reshape(-1, shape[2])).reshape(
+                _BLOCK, _OUTER, -1
+            )
+            self._waiting = list(batches)
         near = self._near(self._pursued, min(_PURSUED, 4 * len(self._pursued)))
         chosen = [
-            near[self._region.chance(near) > 0.6],
+            near[self._region.chance(near) > self.rng.random(len(near))],
             self._near(self._hard, _HARD * bool(len(self._hard))),
-            self.rng.choice(self._known, _KNOWN),
+            self.rng.choice(known, _KNOWN),
+            self._lessons.near_rest(self._model, _NEAR_REST, self.rng),
         ]
         self._last = self.rng.permutation(np.vstack([*chosen, self._waiting.pop()])[:RUNS])
         return self._last
 
     def report(self, penalty: np.ndarray) -> None:
-        worst = np.argsort(-penalty)[: _PURSUED // 2]
-        worst = worst[(penalty[worst] > 0.1) & (self.rng.random(len(worst)) < 0.7)]
-        self._pursued = self._last[worst]
+        """At random and not by size, since the largest penalties are those of hopeless starts."""
+        penalized = self.rng.permutation(np.flatnonzero(penalty > 0.1))[: _PURSUED // 2]
+        self._pursued = self._last[penalized[self.rng.random(len(penalized)) < 0.7]]
+
+    def _outward(self, points: np.ndarray) -> np.ndarray:
+        """Most rare faults lie in the box's corners, which uniform draws hardly ever reach."""
+        centre, factor = self._box.mean(axis=0), self.rng.uniform(1, 2.5, (len(points), 1))
+        moved = np.clip(centre + factor * (points - centre), *self._box)
+        return np.where(self._region.chance(moved)[:, None] > 0.5, moved, points)
 
     def _near(self, points: np.ndarray, count: int) -> np.ndarray:
         """By anything from a thousandth to a thirtieth of each range."""

@@ -96,6 +96,18 @@ class Lessons:
     def take(self, rows: np.ndarray) -> "Lessons":
         return Lessons(*[getattr(self, field.name)[rows] for field in fields(self)])
 
+    def near_rest(self, model: Model, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Starts a hundredth to a third of the way from a rest to a random state, if in the box.
+
+        Uniform draws rarely land there, yet a small error there is a large share of a small cost.
+        """
+        if not self.at_rest.any():
+            return self.points[:0]
+        points, n_x = rng.choice(self.points[self.at_rest], count), model.n_x
+        way = 10 ** rng.uniform(-2, -0.5, (count, 1))
+        points[:, :n_x] += way * (model.draw(rng, count) - points)[:, :n_x]
+        return points[((points >= model.box[0]) & (points <= model.box[1])).all(axis=1)]
+
     def with_notes(self, notes: Sequence[Notes], view: View, model: Model) -> "Lessons":
         """Rows are only ever appended, so that a row's number stays the same in later rounds."""
         parts, steps = [self], np.minimum(np.arange(self.policy.shape[1]), model.horizon - 1)

@@ -42,7 +42,7 @@ class Probe:
         """`rows` are the lessons that this shard may revise."""
         mpc, model = self.mpc, self.mpc.model
         fresh, (bad, share) = self.region.draw(self.rng, starts), self._bad(_WIDER * starts)
-        points = np.vstack([fresh, bad])
+        points = np.vstack([fresh, bad, lessons.near_rest(model, starts // 10, self.rng)])
         tried = Tried(points, solve_each(mpc, points), len(fresh))
         surveyed, courses = survey(mpc, tried, sample, self.practice.steps)
         try:
@@ -61,7 +61,7 @@ class Probe:
             )
             hard = surveyed.points[_worst(reference, evidence)]
             courses += self._follow(hard, budget - repair.solves)
-        feasible = np.mean([each.solved for each in tried.solutions[len(fresh) :]] or 0)
+        feasible = np.mean([each.solved for each in tried.solutions[len(fresh) :][: len(bad)]] or 0)
         finding = Finding(
             verdict=verdict,
             oversteps=evidence.found.oversteps.max(axis=0).tolist(),
