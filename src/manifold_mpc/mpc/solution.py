@@ -40,6 +40,8 @@ class Solution:
     guess: Guess | None = field(default=None, repr=False)
     contested: bool = False
     """Another guess led to a worse local optimum."""
+    upset: bool = False
+    """The first guess did."""
 
     @property
     def solved(self) -> bool:

@@ -198,9 +198,9 @@ class MPC:
         if best.optimum:
             states, policy = self.nlp.unpack(best.optimum.w)
             contested = any(outcome.cost > best.cost + 1e-5 for outcome in tried)
-            cost = best.cost * self.scaling.cost
+            cost, upset = best.cost * self.scaling.cost, not tried[0].cost <= best.cost + 1e-5
             return Solution(
-                "solved", policy, states, cost, iterations, seconds, best.optimum, contested
+                "solved", policy, states, cost, iterations, seconds, best.optimum, contested, upset
             )
         # Unless IPOPT was the first solver, the first attempt's reason is the least telling.
         statuses = [outcome.status for outcome in tried]

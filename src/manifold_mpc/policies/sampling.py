@@ -12,6 +12,8 @@ from manifold_mpc.policies.bridging import bridge, remainder
 from manifold_mpc.progress import progress
 from manifold_mpc.seeds import generator
 
+_TRUSTED = 4
+
 
 @dataclass(frozen=True)
 class Shard:
@@ -47,14 +49,16 @@ def trajectory(mpc: MPC, start: np.ndarray, steps: int) -> list[tuple[np.ndarray
 
     Where the solver fails, that is recorded, and a stand-in move carries the trajectory on: the
     states beyond may be reached from no other start.
-    If any two guesses reach different optima, it is solved again with all guesses at every step.
+    If any two guesses reach different optima, it is solved again with all guesses at every step,
+    until the warm start has held against them for a few steps.
     """
     for thorough in (False, True):
         path: list[tuple[np.ndarray, Solution]] = []
-        point, solution, plan = start, None, None
+        point, solution, plan, held = start, None, None, 0
         for step in range(steps):
-            cold = range(mpc.starts) if thorough else mpc.rivals(step)
+            cold = range(mpc.starts) if thorough and held < _TRUSTED else mpc.rivals(step)
             solution = mpc.solve(point, mpc.shifted(solution), cold)
+            held = 0 if solution.upset or not step else held + 1
             path.append((point, solution))
             if not solution.solved:
                 final = solution.status == "infeasible" or solution.status.startswith("cut off")

@@ -91,9 +91,7 @@ def one_round(
     )
     model, draws = school.mpc.model, generator(material.seed)
     curriculum = Curriculum(model, school.region, lessons, school.hard, draws)
-    trained = rollouts.train(
-        student, course, curriculum, lessons, data.interface, steps, _RATE, rng
-    )
+    trained = rollouts.train(student, course, curriculum, lessons, data.interface, steps, rate, rng)
     candidates = {f"trained through the closed loop for {steps:,} steps": trained}
     if lessons.at_rest.any():
         candidates = {
