@@ -15,7 +15,7 @@ from manifold_mpc.mpc.active_set import ActiveSet, fits
 from manifold_mpc.mpc.backends import InteriorPoint
 from manifold_mpc.mpc.calls import Call
 from manifold_mpc.mpc.guesses import CONSTANT, cold_policy
-from manifold_mpc.mpc.model import Model
+from manifold_mpc.mpc.model import Model, sides
 from manifold_mpc.mpc.plant import rowwise_or_nan
 from manifold_mpc.mpc.quadratic import recognize
 from manifold_mpc.mpc.scaling import Scaling
@@ -118,11 +118,24 @@ class MPC:
             return np.vstack([x, later.reshape(-1, self.model.n_x)])
 
     def cold_guess(self, point: np.ndarray, number: int = 0) -> Guess:
-        """Number 0 holds the state still. Every other number simulates moves of its own."""
-        model, policy = self.model, cold_policy(self.model, self.scaling, number)
-        if number:
-            return self.from_policy(point, policy, warm=False)
-        return Guess(self.nlp.pack(np.tile(point[: model.n_x], (model.horizon + 1, 1)), policy))
+        """Number 0 holds the state still. Every other number simulates moves of its own.
+
+        An unstable plant runs away under those, and no solver comes back from there. So the state
+        is held from where it would break a hard bound, or get ten ranges from the box.
+        """
+        model, scaling = self.model, self.scaling
+        policy = cold_policy(model, scaling, number)
+        states = self.rollout(point, policy) if number else point[None, : model.n_x]
+        low, high = sides(
+            [(None, None) if s.soft else s.bounds for s in model.problem.states.values()]
+        )
+        near = (
+            (states >= low)
+            & (states <= high)
+            & (abs(states - scaling.x_centre) < 21 * scaling.x_scale)
+        )
+        last = np.append(near[1:].all(axis=1), False).argmin()
+        return Guess(self.nlp.pack(states[np.minimum(np.arange(model.horizon + 1), last)], policy))
 
     @property
     def _lock(self) -> threading.RLock:
@@ -149,7 +162,7 @@ class MPC:
     def _compete(
         self, point: np.ndarray, guess: Guess | None, cold: Sequence[int]
     ) -> list[Outcome]:
-        """IPOPT takes every guess that Fatrop fails on: it is sturdier, and tells infeasibility."""
+        """Until one is solved, IPOPT takes what Fatrop fails on: it tells infeasibility too."""
         cold = cold or (range(self.starts) if guess is None else ())
         parameter, fatrop = self.nlp.parameter(point), self.solver_name == "fatrop"
         tried: list[Outcome] = []
@@ -160,7 +173,7 @@ class MPC:
             hopeless = statuses.count("infeasible") >= 3
             if fatrop and (not tried or "solved" in statuses or hopeless):
                 tried.append(self._attempt("fatrop", parameter, each))
-                if tried[-1].optimum or hopeless:
+                if tried[-1].optimum or hopeless or "solved" in statuses:
                     continue
             tried.append(self._attempt("ipopt", parameter, each))
         for number in range(len(CONSTANT)):
