@@ -112,7 +112,7 @@ def test_a_goal_out_of_reach_says_what_to_try_and_cores_change_nothing(tmp_path)
     snakemake(tmp_path)
     page = (tmp_path / "results/report.html").read_text()
     assert "No controller passes" in page
-    assert "`auto` gave up after 2 round(s)" in page
+    assert "<code>auto</code> gave up after 2 round(s)" in page
     source = tmp_path / "results/plant/blind/controllers/auto/controller.c"
     first = source.read_text()
     (tmp_path / "results/plant/blind/auto/auto/1-probe-000.npz").unlink()  # as if it was killed

@@ -23,9 +23,9 @@ class Witness(Stored):
     bounds: list[tuple[float | None, float | None]]
     """Of the states, then of the inputs."""
     limit: str | None = None
-    """The constraint that is broken, unless that is a state's bound."""
+    """The limit that is broken."""
     excess: tuple[list[float], list[float]] = ([], [])
-    """Over that constraint at each step, in its size: the controller's and the MPC's."""
+    """Over that limit at each step, in its size: the controller's and the MPC's."""
 
 
 class Verdict(Stored):

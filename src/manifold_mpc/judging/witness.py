@@ -29,7 +29,7 @@ def witness(loop: Loop, reference: Reference, evidence: Evidence, row: int, faul
     limit = model.rows[index]
     if bound_of(model, limit) is not None:
         state = list(model.problem.states).index(str(limit.key[1]))
-        return shown.model_copy(update={"state": state})
+        shown = shown.model_copy(update={"state": state})
 
     def excess(trace: Trace) -> list[float]:
         x, p = trace.x[0], np.tile(reference.p[start], (steps, 1))

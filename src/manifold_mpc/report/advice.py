@@ -4,8 +4,7 @@ from manifold_mpc.judging.results import Summary
 
 _BY_FAULT = {
     "diverges": "Sample more trajectories, or narrow the `sample` ranges to where it must work.",
-    "overstep": "Tighten that limit in the MPC by the overstep, and judge the real one by "
-    "`goal.overstep`; or put `online.Guard` around the controller.",
+    "overstep": "Where a solver can run, `online.Guard` checks each move against the limits.",
     "restless": "Raise `sampling.steps`, so that the policies reach the set point.",
     "unstable": "Raise `sampling.steps`, so that the policies reach the set point.",
     "worst": "Sample more trajectories, or narrow the `sample` ranges to where it must work.",

@@ -3,6 +3,7 @@
 import base64
 import math
 import platform
+import re
 from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 
 import jinja2
 import yaml
+from markupsafe import Markup, escape
 
 from manifold_mpc import __version__
 from manifold_mpc.files import Record, read_json
@@ -43,6 +45,11 @@ def _show(value: Any, style: str = ".3g") -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
+def _prose(text: Any) -> Markup:
+    """What stands between backticks is set as code. All of it stays text."""
+    return Markup(re.sub("`([^`]*)`", r"<code>\1</code>", escape(text)))
+
+
 def _duration(seconds: Any) -> str:
     if not isinstance(seconds, float):
         return _show(None)
@@ -70,7 +77,7 @@ def render(
     results: Results, claims: Path, folders: Sequence[Path], captions: Path, config: Record
 ) -> str:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters |= {"show": _show, "duration": _duration}
+    environment.filters |= {"show": _show, "duration": _duration, "prose": _prose}
     tables = {
         name: table.astype(object).where(table.notna(), None).to_dict("records")
         for name, table in build_tables(results, claims).items()

@@ -19,7 +19,7 @@ def failure(witness: Witness, title: str, summary: Summary, brief: bool) -> Figu
     series = [(names[i], [v[:, i] for v in values], witness.bounds[i], i >= n_x) for i in columns]
     if witness.limit:
         excess = [np.array(each) for each in witness.excess]
-        series.insert(0, ("excess over the limit, in its size", excess, (None, 0.0), False))
+        series.insert(0, ("", excess, (None, 0.0), False))
     rows = -(-len(series) // 3)
     figure, grid = panels(rows, -(-len(series) // rows), 3.1, 2.0)
     steps = _worth_showing(values)
@@ -29,11 +29,12 @@ def failure(witness: Witness, title: str, summary: Summary, brief: bool) -> Figu
     for axes in grid.flat[len(series) :]:
         axes.remove()
     if witness.limit:  # far from the limit the excess is large, and would hide the overstep
-        worst = np.nan_to_num(witness.excess[0], nan=0, posinf=0)
-        grid[0, 0].set_yscale(
-            "symlog", linthresh=10 ** np.ceil(np.log10(np.abs(worst).min() + 1e-2))
-        )
-        grid[0, 0].set_title(f"excess over {witness.limit[:40]}", parse_math=False)
+        peak = np.nan_to_num(witness.excess[0], nan=0, posinf=0).max()
+        linear = 10 ** np.ceil(np.log10(np.clip(peak, 1e-6, 1)))
+        grid[0, 0].set_yscale("symlog", linthresh=linear)
+        grid[0, 0].set_ylim(top=2 * max(linear, peak))
+        grid[0, 0].set_ylabel("excess, in the limit's size")
+        grid[0, 0].set_title(witness.limit[:40], parse_math=False)
     one_legend(figure, title)
     return figure
 
