@@ -15,7 +15,7 @@ from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.config.sampling import History
 from manifold_mpc.features.view import View
 from manifold_mpc.judging.verdict import Verdict
-from manifold_mpc.mpc.batch import Batch
+from manifold_mpc.mpc.vectorized import vectorized
 from manifold_mpc.regressors.perceptron import Perceptron, tensor
 from manifold_mpc.runtime.layers import Affine, Softsign, apply
 from manifold_mpc.simulation.accounts import Accountant
@@ -28,7 +28,6 @@ from manifold_mpc.training.differentiable import Step
 from manifold_mpc.training.journal import Finding, Round
 from manifold_mpc.training.lessons import Lessons
 from manifold_mpc.training.student import Student
-from manifold_mpc.training.vectorized import vectorized
 
 RNG = np.random.default_rng(0)
 
@@ -100,15 +99,15 @@ def test_the_adjoint_with_a_history_and_a_stiff_plant():
     assert slopes[[0, -1]] == pytest.approx([1, np.cos(0.7) / 2], abs=0.02)
 
 
-@pytest.mark.parametrize("compiler", ["cc", "absent-compiler"])
-def test_vectorized_code_equals_the_interpreter(monkeypatch, compiler):
-    monkeypatch.setenv("CC", compiler)
+def test_vectorized_code_equals_the_interpreter():
     a, b = ca.SX.sym("a", 2), ca.SX.sym("b")
     value = ca.fmin(a[0], ca.inf) * ca.fmax(ca.sqrt(a[1]), b) / ca.atan2(b, 3) + ca.fabs(b) ** 1.5
     value += ca.if_else(ca.logic_and(a[0] < b, b <= 0), ca.exp(-b), ca.sign(b) / a[1] ** 2)
     function = ca.Function("f", [a, b], [ca.vertcat(value, ca.gradient(value, b))])
     rows = RNG.standard_normal((64, 2)), RNG.standard_normal((64, 1))
-    np.testing.assert_array_equal(vectorized(function)(*rows), Batch(function)(*rows))
+    found = np.empty((64, 2))
+    vectorized(function)(64, *rows, found)
+    np.testing.assert_array_equal(found, function.map(64)(*[each.T for each in rows]).full().T)
 
 
 def test_gradients_over_several_calls_against_torchs_own():

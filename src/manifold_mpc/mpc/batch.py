@@ -1,28 +1,45 @@
 """Calling a CasADi function on many rows, many times.
 
 An ordinary call converts every number on its way in and out, which takes longer than the
-arithmetic. Here CasADi reads and writes NumPy's memory.
+arithmetic. Here CasADi reads and writes NumPy's memory, and a function that has been called enough
+is compiled.
 """
 
+import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from manifold_mpc.compiler import CompilerError
+from manifold_mpc.mpc.vectorized import LANES, vectorized
+
 _MOST = 4096
+_WORTH_COMPILING = 3e8  # operations, which take the interpreter about as long as a compilation
 
 
 class Batch:
-    """For a function with one dense output. Each argument has one row a call."""
+    """For an SX function with one dense output. Each argument has one row a call."""
 
     def __init__(self, function: ca.Function) -> None:
         self._function, self._width = function, function.nnz_out(0)
         self._mapped: dict[int, Any] = {}
+        self._compiled: Callable[..., None] | None = None
+        self._rows_left = _WORTH_COMPILING / (function.n_instructions() + 100)
 
     def __call__(self, *arguments: np.ndarray) -> np.ndarray:
         arrays = [np.ascontiguousarray(each, float) for each in arguments]
         count, done = len(arrays[0]), 0
         result = np.empty((count, self._width))
+        self._rows_left -= count
+        if self._width and self._rows_left < 0:
+            self._rows_left = np.inf
+            with contextlib.suppress(CompilerError):
+                self._compiled = vectorized(self._function)
+        if self._compiled:
+            done = count - count % LANES
+            self._compiled(done, *arrays, result)
         while self._width and done < count:
             size = min(count - done, _MOST)
             size &= -1 << max(size.bit_length() - 3, 0)  # three binary digits, to keep few maps

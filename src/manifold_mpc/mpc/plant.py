@@ -32,7 +32,8 @@ class Plant:
 
     def __init__(self, model: Model) -> None:
         self.model, self._scale = model, np.ptp(model.box[:, : model.n_x], axis=0)
-        x, u, p, h = model.x, model.u, model.p, ca.SX.sym("h")
+        x, u, p, left, wanted = model.x, model.u, model.p, ca.SX.sym("left"), ca.SX.sym("h")
+        h = ca.fmin(wanted, left)
         slopes = [model.dynamics(x, u, p)]
         if not model.problem.ode:
             self._step = batch([x, u, p], slopes[0])
@@ -41,29 +42,30 @@ class Plant:
             end = x + h * (ca.horzcat(*slopes) @ ca.DM(weights))
             slopes.append(model.dynamics(end, u, p))
         gap = h * (ca.horzcat(*slopes) @ ca.DM(_GAP)) / (self._scale + 1e-3 * ca.fabs(x))
-        self._step = batch([x, u, p, h], end, ca.norm_2(gap) / _TOLERANCE)
+        error = ca.fmin(ca.norm_2(gap) / _TOLERANCE, 1e9)  # and so is NaN
+        following = h * ca.fmin(ca.fmax(0.85 * (error + 1e-30) ** -0.2, 0.1), 4)
+        taken = ca.if_else(error <= 1, ca.vertcat(end, left - h), ca.vertcat(x, left))
+        self._step = batch([x, u, p, left, wanted], taken, following)
 
     def __call__(self, x: np.ndarray, u: np.ndarray, p: np.ndarray) -> np.ndarray:
         """The next state of each row; NaN where it cannot be integrated."""
         dt = self.model.problem.dt
         if not (self.model.problem.ode and dt):
             return self._step(x, u, p)
-        now, left, h = np.array(x, float), np.full(len(x), dt), np.full(len(x), dt)
-        rows = np.arange(len(x))
+        ends, rows = np.full(x.shape, np.nan), np.arange(len(x))
+        going = [x, u, p, np.full(len(x), dt), np.full(len(x), dt)]
         for attempt in range(_ATTEMPTS):
             if len(rows) * 20 <= attempt:  # so few rows are not worth a pass
                 break
-            size = np.minimum(h[rows], left[rows])
-            found = self._step(now[rows], u[rows], p[rows], size)
-            error = np.fmin(found[:, -1], 1e9)  # and so is NaN
-            good = rows[error <= 1]
-            now[good] = found[error <= 1, :-1]
-            left[good] -= size[error <= 1]
-            h[rows] = size * np.clip(0.85 * (error + 1e-30) ** -0.2, 0.1, 4)
-            rows = rows[(left[rows] > 0) & (h[rows] * 5 * _ATTEMPTS > left[rows])]
-        if (stiff := left > 0).any():
-            now[stiff] = rowwise_or_nan(self._implicit, x[stiff], u[stiff], p[stiff])
-        return now
+            found = self._step(*going)
+            now, left, h = found[:, :-2], found[:, -2], found[:, -1]
+            going = [now, *going[1:3], left, h]
+            if not (more := (left > 0) & (h * 5 * _ATTEMPTS > left)).all():
+                ends[rows[left <= 0]] = now[left <= 0]
+                rows, going = rows[more], [each[more] for each in going]
+        if (stiff := np.isnan(ends[:, 0])).any():
+            ends[stiff] = rowwise_or_nan(self._implicit, x[stiff], u[stiff], p[stiff])
+        return ends
 
     @cached_property
     def _implicit(self) -> ca.Function:

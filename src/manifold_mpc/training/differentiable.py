@@ -19,7 +19,6 @@ from manifold_mpc.runtime.history import advance
 from manifold_mpc.runtime.layers import Affine, Layer, Monomials, Squash
 from manifold_mpc.simulation.accounts import Accountant
 from manifold_mpc.training.student import Student
-from manifold_mpc.training.vectorized import vectorized
 
 _SMOOTH = 2e-3  # the penalty is quadratic over so much of a limit's size, and linear beyond
 _LEASH = 30  # ranges from the box, at which a run that blows up is held
@@ -48,8 +47,10 @@ class Step:
         outcome = ca.densify(self._outcome(z, u, _next_state(mpc)(x, u, p), noise))
         seed = ca.SX.sym("seed", outcome.numel())
         slopes = ca.densify(ca.gradient(ca.dot(seed, outcome), ca.vertcat(z, v)))
-        self.forward = vectorized(ca.Function("step", [z, v, noise], [outcome], {"cse": True}))
-        self.adjoint = vectorized(ca.Function("back", [z, v, noise, seed], [slopes], {"cse": True}))
+        self.forward, self.adjoint = (
+            batch([z, v, noise], outcome),
+            batch([z, v, noise, seed], slopes),
+        )
 
     def _move(self, z: ca.SX, v: ca.SX) -> ca.SX:
         """With one pass over the projected constraints: exact if just one limit binds."""

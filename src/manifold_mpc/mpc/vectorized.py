@@ -9,13 +9,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 import casadi as ca
-import numpy as np
 
 from manifold_mpc.compiler import CompilerError, shared_library
-from manifold_mpc.mpc.batch import Batch
-from manifold_mpc.progress import log
 
-_LANES = 4
+LANES = 4
 _AT_ONCE = {
     ca.OP_ADD: "{} + {}",
     ca.OP_SUB: "{} - {}",
@@ -51,32 +48,18 @@ typedef long long I __attribute__((vector_size(32)));
 """
 
 
-def vectorized(function: ca.Function) -> Callable[..., np.ndarray]:
-    """Like `Batch`, for a number of rows that is a multiple of four."""
-    try:
-        source = _source(function)
-        try:  # the library is made and used by one job, so it may be for this processor alone
-            code = shared_library(source, "-O1", "-ffp-contract=off", "-march=native")
-        except CompilerError:
-            code = shared_library(source, "-O1", "-ffp-contract=off")
-    except CompilerError as error:
-        log.warning(f"warning: training through the closed loop is slower, as {error}.")
-        return Batch(function)
+def vectorized(function: ca.Function) -> Callable[..., None]:
+    """Takes a number of rows that is a multiple of LANES, the arguments, and the result's array."""
+    source = _source(function)
+    try:  # the library is made and used by one process, so it may be for this processor alone
+        code = shared_library(source, "-O1", "-ffp-contract=off", "-march=native")
+    except CompilerError:
+        code = shared_library(source, "-O1", "-ffp-contract=off")
     with tempfile.TemporaryDirectory() as folder:
         (library := Path(folder, "rows.so")).write_bytes(code)
         run = ctypes.CDLL(str(library)).run
-    run.argtypes, width = (
-        [ctypes.c_int, *[ctypes.c_void_p] * (function.n_in() + 1)],
-        function.nnz_out(0),
-    )
-
-    def call(*arguments: np.ndarray) -> np.ndarray:
-        arrays = [np.ascontiguousarray(each, float) for each in arguments]
-        result = np.empty((len(arrays[0]), width))
-        run(len(result) // _LANES, *[each.ctypes.data for each in (*arrays, result)])
-        return result
-
-    return call
+    run.argtypes = [ctypes.c_int, *[ctypes.c_void_p] * (function.n_in() + 1)]
+    return lambda rows, *arrays: run(rows // LANES, *[each.ctypes.data for each in arrays])
 
 
 def _source(function: ca.Function) -> str:
@@ -114,7 +97,7 @@ def _source(function: ca.Function) -> str:
             "for (int row = 0; row < 4 * blocks; row += 4) {",
             f"V found[{width}], {', '.join(f'w{i}' for i in range(function.sz_w()))};",
             *[
-                f"V given{i}[{n}]; {each.format(n)} given{i}[j][i] = in{i}[(row + i) * {n} + j];"
+                f"V given{i}[{n + 1}]; {each.format(n)} given{i}[j][i] = in{i}[(row + i) * {n} + j];"
                 for i, n in sizes.items()
             ],
             *lines,
