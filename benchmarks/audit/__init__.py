@@ -1,0 +1,1 @@
+"""The parts of independent.py. They follow the docs, and import nothing from manifold_mpc."""

@@ -1,0 +1,37 @@
+"""An exported controller.c, compiled and called."""
+
+import ctypes
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from audit.plant import Controller
+from audit.problem import Problem, rows
+
+
+def compiled(problem: Problem, folder: Path, parametrization: str) -> Controller:
+    names, argument = problem.parametrization(parametrization)
+    header = (folder / "controller.h").read_text(encoding="utf-8")
+    for letter, expected in (("x", names), ("u", problem.inputs)):
+        listed = re.findall(rf"^ \*\s+{letter}\[\d+\]\s+(\w+)", header, re.MULTILINE)
+        if listed != expected:
+            raise ValueError(f"{folder} has {letter} = {listed}, and the config {expected}")
+    with tempfile.TemporaryDirectory() as temporary:
+        library, source = Path(temporary) / "controller.so", folder / "controller.c"
+        flags = "-std=c99", "-O2", "-shared", "-fPIC"
+        subprocess.run(["cc", *flags, "-o", library, source.resolve(), "-lm"], check=True)
+        control = getattr(ctypes.CDLL(str(library)), f"{problem.name}_control")
+    control.argtypes, control.restype = [ctypes.c_void_p, ctypes.c_void_p], ctypes.c_int
+
+    def controller(points: np.ndarray) -> np.ndarray:
+        x = rows(argument, points).astype(np.float32)
+        u = np.full((len(x), problem.nu), np.nan, np.float32)  # stays NaN if x is refused
+        x_address, u_address = x.ctypes.data, u.ctypes.data
+        for i in range(len(x)):
+            control(x_address + i * x.strides[0], u_address + i * u.strides[0])
+        return u.astype(float)
+
+    return controller
