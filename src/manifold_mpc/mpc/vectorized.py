@@ -97,7 +97,8 @@ def _source(function: ca.Function) -> str:
             "for (int row = 0; row < 4 * blocks; row += 4) {",
             f"V found[{width}], {', '.join(f'w{i}' for i in range(function.sz_w()))};",
             *[
-                f"V given{i}[{n + 1}]; {each.format(n)} given{i}[j][i] = in{i}[(row + i) * {n} + j];"
+                f"V given{i}[{n + 1}]; {each.format(n)} "
+                f"given{i}[j][i] = in{i}[(row + i) * {n} + j];"
                 for i, n in sizes.items()
             ],
             *lines,

@@ -12,6 +12,7 @@ from manifold_mpc.simulation.laws import Implicit
 from manifold_mpc.simulation.runs import Trace
 
 _PATIENCE = 5  # steps in a row without a solution, after which the MPC has lost the plant
+_GUESSES = 8  # at a run's start: a poor local optimum there would flatter every controller
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,12 @@ class Pilot:
     def __init__(self, mpc: MPC, accountant: Accountant) -> None:
         self._mpc, self._accountant, self._plant = mpc, accountant, Plant(mpc.model)
         self._extent = np.ptp(mpc.model.box, axis=0)
+        self._guesses = mpc.model.problem.solver.starts or (_GUESSES if mpc.starts > 1 else 1)
 
     def run(self, start: np.ndarray, steps: int, most: int = 0) -> Course:
         """`steps` steps, and on to `most` for as long as the run is still getting somewhere."""
-        model, law = self._mpc.model, Implicit(self._mpc)
+        model = self._mpc.model
+        law = Implicit(self._mpc, first=self._mpc.solve(start, cold=range(self._guesses)))
         points, rested = [start], False
         moves: list[np.ndarray] = []
         while not rested and (len(moves) < steps or self._converging(points, moves, steps, most)):

@@ -52,21 +52,25 @@ def take_notes(
     model: Model,
     tried: Tried,
     courses: Sequence[Course],
+    beside: Tried,
     hard: np.ndarray | None = None,
     revised: dict[int, Solution] | None = None,
 ) -> Notes:
-    solves = [*tried.solutions, *[each for course in courses for each in course.solves]]
-    lengths = [1] * len(tried.points) + [len(course.solves) for course in courses]
+    singles = np.vstack([tried.points, beside.points])
+    solves = [
+        *tried.solutions,
+        *beside.solutions,
+        *[each for course in courses for each in course.solves],
+    ]
+    lengths = [1] * len(singles) + [len(course.solves) for course in courses]
     at_rest = np.zeros(len(solves), bool)
-    at_rest[np.cumsum(lengths, dtype=int) - 1] = [False] * len(tried.points) + [
+    at_rest[np.cumsum(lengths, dtype=int) - 1] = [False] * len(singles) + [
         c.rested for c in courses
     ]
     shape, revised = (-1, model.horizon, model.n_u), revised or {}
     return Notes(
-        points=np.vstack([tried.points, *[course.points for course in courses]]),
-        applied=np.vstack(
-            [np.zeros((len(tried.points), model.n_u)), *[c.trace.u[0] for c in courses]]
-        ),
+        points=np.vstack([singles, *[course.points for course in courses]]),
+        applied=np.vstack([np.zeros((len(singles), model.n_u)), *[c.trace.u[0] for c in courses]]),
         step=np.array([step for length in lengths for step in range(length)], int),
         policy=np.array([each.policy for each in solves]).reshape(shape),
         cost=np.array([each.cost for each in solves]),

@@ -21,6 +21,7 @@ from manifold_mpc.simulation.starts import Region
 from manifold_mpc.training import agreement
 from manifold_mpc.training.journal import Finding
 from manifold_mpc.training.lessons import Lessons, Notes, take_notes
+from manifold_mpc.training.sidesteps import sidestep
 
 _WIDER = 15  # times as many starts are run without the MPC, to find rare oversteps
 _MOST_BAD = 100  # of those, so many of the bad ones are put to the MPC
@@ -50,27 +51,32 @@ class Probe:
         except NoReference as reason:
             verdict = Verdict(verdict="unknown", reason=str(reason))
             finding = Finding(verdict=verdict, oversteps=[], bad_share=0, solves=len(points))
-            return finding, take_notes(model, tried, courses)
+            return finding, take_notes(model, tried, courses, Tried(points[:0], [], 0))
         evidence = search(self.loop, reference)
         verdict = decide(self.loop, reference, evidence).model_copy(update={"witness": None})
         hard, repair = surveyed.points[:0], agreement.Repair({}, 0, 0)
         if verdict.verdict == "fail":
             predicted = self.controller(lessons.x)
             repair = agreement.repair(
-                mpc, self.loop, lessons, predicted, rows, budget * 2 // 3, self.rng
+                mpc, self.loop, lessons, predicted, rows, budget // 2, self.rng
             )
             hard = surveyed.points[_worst(reference, evidence)]
-            courses += self._follow(hard, budget - repair.solves)
+            courses += self._follow(hard, (budget - repair.solves) // 2)
+        count = (budget - repair.solves) // 2 * (verdict.verdict == "fail")
+        beside = sidestep(mpc, courses, count, self.rng)
         feasible = np.mean([each.solved for each in tried.solutions[len(fresh) :][: len(bad)]] or 0)
         finding = Finding(
             verdict=verdict,
             oversteps=evidence.found.oversteps.max(axis=0).tolist(),
             bad_share=share * feasible + np.mean(evidence.found.failed[evidence.random]) / 10,
-            solves=len(points) + sum(len(course.solves) for course in courses) + repair.solves,
+            solves=len(points)
+            + count
+            + sum(len(course.solves) for course in courses)
+            + repair.solves,
             rechecked=repair.rechecked,
             improved=len(repair.revised),
         )
-        return finding, take_notes(model, tried, courses, hard, repair.revised)
+        return finding, take_notes(model, tried, courses, beside, hard, repair.revised)
 
     def _bad(self, count: int) -> tuple[np.ndarray, float]:
         """Starts whose runs break a limit or do not settle, and their share of all."""

@@ -1,0 +1,43 @@
+"""Policies a little to the side of the MPC's runs.
+
+The MPC's own runs keep to a thin set: an unstable plant comes to rest along its stable directions
+only. They show nothing of the feedback that keeps it there, and a network that is fitted to them
+alone lets it fall.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from manifold_mpc.judging.survey import Tried
+from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.progress import progress
+from manifold_mpc.simulation.implicit import Course
+
+_SIZES = (-2.7, -1.5)  # powers of ten of a state's range
+
+
+def sidestep(mpc: MPC, courses: Sequence[Course], count: int, rng: np.random.Generator) -> Tried:
+    """Each solve starts from the optimum beside it, so it is quick and takes the same side."""
+    known = [
+        (point, solution)
+        for course in courses
+        for point, solution in zip(course.points, course.solves, strict=True)
+        if solution.solved
+    ]
+    if not known:
+        return Tried(np.empty((0, mpc.model.box.shape[1])), [], 0)
+    points, n_x = np.array([point for point, _ in known]), mpc.model.n_x
+    extent = 2 * mpc.scaling.x_scale
+    # Most steps of a run are near its rest. They count less, but they do count.
+    moved = np.abs(np.diff(points[:, :n_x], axis=0, prepend=np.inf) / extent).max(axis=1)
+    weights = np.where(moved > 1e-3, 1.0, 0.2)
+    rows = rng.choice(len(known), count, p=weights / weights.sum())
+    points = points[rows]
+    sizes = 10 ** rng.uniform(*_SIZES, (count, 1))
+    points[:, :n_x] += sizes * extent * rng.standard_normal((count, n_x))
+    pairs = list(zip(points, rows.tolist(), strict=True))
+    solutions = [
+        mpc.solve(point, known[row][1].guess) for point, row in progress(pairs, "policies")
+    ]
+    return Tried(points, solutions, 0)
