@@ -55,7 +55,7 @@ def trained(settings, gain, steps=300):
     step = Step(mpc, Accountant(model), view, before, np.zeros(len(model.rows)))
     course = rollouts.Course(step, Loop(model, None, view, interface.region), 0.5, 10, np.zeros(2))
     starts = Curriculum(model, Region(model.box, x, np.ones(300, bool)), lessons, x[:0], RNG)
-    after = rollouts.train(before, course, starts, lessons, interface, steps, 3e-3, rng)
+    after = rollouts.train(before, course, starts, lessons, interface, steps, 3e-3, 0, rng)
     return [Controller(each.layers, interface, {}) for each in (before, after)]
 
 

@@ -22,8 +22,8 @@ class Yardstick:
         if accountant.model.n_p:  # each set of references prices the pool anew, so it is kept small
             pool = np.vstack([visited[thin(len(p), 150), -1], pool[thin(len(pool), 50)]])
         self._pool = pool
-        mean = np.mean(cost - self.floor(p, mpc))
-        self.least = max(1e-3 * mean, 1e-12 * accountant.scaling.cost)
+        self.mean = max(np.mean(cost - self.floor(p, mpc)), 1e-9 * accountant.scaling.cost)
+        self.least = 1e-3 * self.mean
         """The smallest divisor, so that a run that starts at the optimum cannot decide."""
 
     def lowest(self, p: np.ndarray, own: Trace | None = None) -> np.ndarray:

@@ -1,17 +1,15 @@
 """One round of `auto`: from what the last stress test found to a better network."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 
 from manifold_mpc.config.controllers import Joint
 from manifold_mpc.features.dataset import Dataset
-from manifold_mpc.features.move_set import projectable
 from manifold_mpc.judging.comparison import compare
 from manifold_mpc.judging.stress import stress
-from manifold_mpc.mpc.limits import name_of
 from manifold_mpc.runtime.layers import Affine
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.baseline import noise_levels
@@ -22,10 +20,11 @@ from manifold_mpc.training.curriculum import Curriculum
 from manifold_mpc.training.differentiable import Step
 from manifold_mpc.training.journal import Round
 from manifold_mpc.training.lessons import Lessons
+from manifold_mpc.training.penalties import first_penalties, next_penalties
+from manifold_mpc.training.probe import looks_bad
 from manifold_mpc.training.school import School
 from manifold_mpc.training.student import Student
 
-_MARGIN, _WIDEST_MARGIN, _PENALTY = 4e-3, 0.04, 30.0
 _IMITATION_STEPS = 6  # for each step through the closed loop
 _RARE = 1e-3  # a fault in a smaller share of the starts calls for finer steps, not a larger network
 _LONGEST_RUN, _RATE = 60, 2e-3
@@ -59,65 +58,77 @@ def without_model(material: Material) -> tuple[Student, Round]:
 def one_round(
     material: Material, school: School, student: Student | None, before: Sequence[Round]
 ) -> tuple[Student, Round]:
+    """On a chaotic plant the closed loop's gradient does harm. After it has once, the policies
+    lead; after it has twice, it is left out."""
     data, lessons, rng = material.data, school.lessons, torch.Generator().manual_seed(material.seed)
-    steps = int(material.steps * min(1 + len(before) / 2, 2))
-    rate = _RATE
+    steps, setbacks = (
+        int(material.steps * min(1 + len(before) / 2, 2)),
+        sum(r.undone for r in before),
+    )
+    fitting, rate = _IMITATION_STEPS * steps, _RATE
     if student is None:
         student, actions = imitating.first_fit(
-            data, material.held_out, lessons, material.phi, _IMITATION_STEPS * steps, rng
+            data, material.held_out, lessons, material.phi, fitting, rng
         )
-        student = _first_penalties(student, school)
+        student = first_penalties(student, school)
     else:
         last = before[-1]
         actions = [f"added {len(lessons.x) - last.policies:,} policies"]
         if repaired := sum(each.improved for each in last.findings):
             actions.append(f"repaired {repaired:,} that were local optima or took the other side")
-        student = _next_penalties(student, school, last, actions)
+        student = next_penalties(student, school, last, actions) if setbacks < 2 else student
         common = np.mean([each.bad_share for each in last.findings]) > _RARE
-        rate = _RATE if common or "mean" in last.faults else _RATE / 2
+        rate = _RATE if (common or "mean" in last.faults) and not setbacks else _RATE / 2
         # One round may fail for want of data. A second that does shows what the network can hold.
-        width = (
-            _wider(student, last) if (len(before) > 1 and common) or "mean" in last.faults else None
-        )
-        if width or (last.worst("cost_ratio") or 1) > 1.05:
-            recipe = Joint(steps=_IMITATION_STEPS * steps, rate=5e-3)
+        too_small = (len(before) > 1 and common) or "mean" in last.faults
+        width = _wider(student, last) if too_small else None
+        if width or setbacks or (last.worst("cost_ratio") or 1) > 1.05:
+            recipe = Joint(steps=fitting * (1 + bool(setbacks)), rate=1e-2 if setbacks else 5e-3)
             student = imitating.imitate(student, lessons, data.interface, recipe, rng, width)
             actions.append(f"widened the network to {width} units" if width else "fitted it anew")
-    length, ends = _run_length(school)
-    step = Step(school.mpc, school.practice.accountant, school.view, student, ends)
-    noise = np.append(noise_levels(school.mpc.model, school.closed_loop), school.view.noise)
-    course = rollouts.Course(
-        step, school.loop(student), 1e3 * school.practice.yardstick.least, length, noise
-    )
-    model, draws = school.mpc.model, generator(material.seed)
-    curriculum = Curriculum(model, school.region, lessons, school.hard, draws)
-    trained = rollouts.train(student, course, curriculum, lessons, data.interface, steps, rate, rng)
-    candidates = {f"trained through the closed loop for {steps:,} steps": trained}
+    undone = False
+    if setbacks < 2:
+        trained = _through_the_loop(student, material, school, steps, rate, 2.0 * setbacks, rng)
+        own, plain = (_trouble(each, school) for each in (trained, student))
+        undone = own > (plain if setbacks else 2 * plain + 0.005)
+        student = student if undone else trained
+        actions.append(f"trained through the closed loop for {steps:,} steps")
+        actions += ["undid that, as it did harm"] * undone
     if lessons.at_rest.any():
-        candidates = {
-            f"{text}, and set its rest to the MPC's": anchor(
-                each, lessons, data.interface, school.moves
-            )
-            for text, each in candidates.items()
-        } | candidates
-        student = anchor(student, lessons, data.interface, school.moves)
-    candidates["undid the training through the closed loop, which made it worse"] = student
-    text = _first_sound(candidates, school)
-    return candidates[text], _record(candidates[text], lessons, material, [*actions, text])
+        anchored = anchor(student, lessons, data.interface, school.moves)
+        if _trouble(anchored, school) <= 1.2 * _trouble(student, school) + 0.002:
+            student, actions = anchored, [*actions, "set its rest to the MPC's"]
+    return student, _record(student, lessons, material, actions).model_copy(
+        update={"undone": undone}
+    )
 
 
-def _first_sound(candidates: dict[str, Student], school: School) -> str:
-    """The first that is not clearly worse than another, on the MPC's practice runs."""
-    practice, scores = school.practice, {}
-    for text, student in candidates.items():
-        points = practice.survey.points
-        own = stress(school.loop(student), practice.accountant, points, practice.steps, False)
-        found = compare(practice, own, practice.sample.tolist())
-        ratio = np.mean(np.clip(found.ratio, 1, 3))
-        scores[text] = (
-            ratio - 1 + np.mean(found.overstep > practice.allowed) + np.mean(found.restless)
-        )
-    return next(text for text, score in scores.items() if score <= 2 * min(scores.values()) + 0.005)
+def _through_the_loop(
+    student: Student,
+    material: Material,
+    school: School,
+    steps: int,
+    rate: float,
+    lead: float,
+    rng: torch.Generator,
+) -> Student:
+    (length, ends), practice, model = _run_length(school), school.practice, school.mpc.model
+    step = Step(school.mpc, practice.accountant, school.view, student, ends)
+    noise = np.append(noise_levels(model, school.closed_loop), school.view.noise)
+    course = rollouts.Course(step, school.loop(student), practice.yardstick.mean, length, noise)
+    starts = Curriculum(model, school.region, school.lessons, school.hard, generator(material.seed))
+    interface = material.data.interface
+    return rollouts.train(
+        student, course, starts, school.lessons, interface, steps, rate, lead, rng
+    )
+
+
+def _trouble(student: Student, school: School) -> float:
+    """On the practice starts: the excess cost, plus the share of runs that go wrong. No solves."""
+    practice, accountant = school.practice, school.practice.accountant
+    own = stress(school.loop(student), accountant, practice.survey.points, practice.steps, False)
+    found = compare(practice, own, practice.sample.tolist())
+    return float(np.mean(np.clip(found.ratio, 1, 2) - 1) + np.mean(looks_bad(practice, own)))
 
 
 def _record(student: Student, lessons: Lessons, material: Material, actions: list[str]) -> Round:
@@ -138,37 +149,6 @@ def _wider(student: Student, record: Round) -> int | None:
     return (
         width if width <= imitating.WIDEST and record.test_error < 2 * record.train_error else None
     )
-
-
-def _first_penalties(student: Student, school: School) -> Student:
-    """None where projection keeps a limit, or where the MPC too often pays a soft limit's price."""
-    practice, model = school.practice, school.mpc.model
-    broken = practice.survey.planned / practice.accountant.sizes > practice.allowed
-    watched = broken.mean(axis=0) < 0.1
-    watched[list(projectable(model, school.view.variables))] = False
-    return replace(student, margins=_MARGIN * watched, penalties=_PENALTY * watched)
-
-
-def _next_penalties(student: Student, school: School, last: Round, actions: list[str]) -> Student:
-    """Limits that were broken are kept further off. If only the cost is wrong, all come closer."""
-    found = [each.oversteps for each in last.findings if each.oversteps]
-    if not found:
-        return student
-    model, oversteps = school.mpc.model, np.max(found, axis=0)
-    if not (broken := oversteps > school.practice.allowed).any():
-        return replace(
-            student, margins=student.margins * (0.5 if {"mean", "worst"} & set(last.faults) else 1)
-        )
-    names = dict.fromkeys(f"`{name_of(model, model.rows[i])}`" for i in np.flatnonzero(broken))
-    actions.append(f"raised the penalty on {', '.join(names)}")
-    growth = _MARGIN / 4 if "mean" in last.faults else _MARGIN / 2 + student.margins + oversteps
-    margins = student.margins + broken * growth
-    if (last.worst("cost_ratio") or 1) - 1 < (school.practice.goal.cost_ratio - 1) / 2:
-        margins += student.margins  # there is cost to spare, and the next fault may be elsewhere
-    penalties = np.where(
-        broken, np.clip(2 * student.penalties, _PENALTY, 10 * _PENALTY), student.penalties
-    )
-    return replace(student, margins=np.minimum(margins, _WIDEST_MARGIN), penalties=penalties)
 
 
 def _run_length(school: School) -> tuple[int, np.ndarray]:

@@ -51,6 +51,8 @@ class Round(Stored):
     train_error: float
     test_error: float
     """First-move errors, as shares of the move's variance."""
+    undone: bool = False
+    """Training through the closed loop did harm."""
     findings: list[Finding] = []
 
     def worst(self, figure: str) -> float | None:

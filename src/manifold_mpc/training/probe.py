@@ -6,7 +6,7 @@ import numpy as np
 
 from manifold_mpc.judging.reference import NoReference, Reference
 from manifold_mpc.judging.search import Evidence, rankings, search
-from manifold_mpc.judging.stress import stress
+from manifold_mpc.judging.stress import Outcomes, stress
 from manifold_mpc.judging.survey import Tried, solve_each, survey
 from manifold_mpc.judging.trial import decide
 from manifold_mpc.judging.verdict import Verdict
@@ -84,11 +84,7 @@ class Probe:
         if not len(points):
             return points, 0.0
         own = stress(self.loop, practice.accountant, points, practice.steps, patient=False)
-        ideals = [practice[start] for start in practice.usable.tolist()]
-        kept = np.median([ideal.oversteps for ideal in ideals], axis=0) <= practice.allowed
-        bad = np.isinf(own.cost) | (own.oversteps[:, kept] > practice.allowed).any(axis=1)
-        if np.mean([ideal.settled for ideal in ideals]) > 0.5:
-            bad |= own.motion >= rest.SETTLED
+        bad = looks_bad(practice, own)
         # Many lie where the MPC is infeasible too. Those that probably do not come first.
         order = np.argsort(-self.region.chance(points[bad]), kind="stable")
         return points[bad][order[:_MOST_BAD]], float(bad.mean())
@@ -126,6 +122,15 @@ class Probe:
             if (budget := budget - len(solves)) <= 0:
                 break
         return courses
+
+
+def looks_bad(practice: Reference, own: Outcomes) -> np.ndarray:
+    """Runs that diverge, break a limit that the MPC mostly keeps, or fail to settle as it does."""
+    ideals = [practice[start] for start in practice.usable.tolist()]
+    kept = np.median([ideal.oversteps for ideal in ideals], axis=0) <= practice.allowed
+    settles = np.mean([ideal.settled for ideal in ideals]) > 0.5
+    broke = own.oversteps[:, kept].max(axis=1, initial=0) > practice.allowed
+    return np.isinf(own.cost) | broke | (settles & (own.motion >= rest.SETTLED))
 
 
 def _worst(reference: Reference, evidence: Evidence) -> np.ndarray:

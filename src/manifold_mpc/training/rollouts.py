@@ -47,25 +47,33 @@ def train(
     interface: Interface,
     iterations: int,
     rate: float,
+    lead: float,
     rng: torch.Generator,
 ) -> Student:
+    """The policies' gradient is scaled to at least `lead` times the size of the closed loop's."""
     network = network_of(student, rng)
     imitation = joint.Imitation(*examples(student, lessons, interface), None, Joint())
-    optimizer, usual = Soap(network), 0.0
+    optimizer, usual, imitating = Soap(network), 0.0, 0.0
     for iteration in progress(range(1, iterations + 1), "closed-loop steps"):
-        imitation.backward(network, rng)
         for gradient in network.gradients:
-            gradient.mul_(_IMITATION)
+            gradient.zero_()
         curriculum.report(_backward(network, course, curriculum.draw(), curriculum.rng))
-        size = float(torch.stack([g.square().sum() for g in network.gradients]).sum().sqrt())
-        if not np.isfinite(size):
+        if not np.isfinite(size := _norm(network)):
             continue
         usual = usual or size
-        for gradient in network.gradients if size > 2 * usual else ():
-            gradient.mul_(2 * usual / size)
+        own = [gradient * min(1, 2 * usual / (size + 1e-30)) for gradient in network.gradients]
         usual += 0.05 * (min(size, 2 * usual) - usual)
+        imitation.backward(network, rng)
+        imitating += 0.05 * (_norm(network) - imitating)
+        weight = max(_IMITATION, lead * usual / (imitating + 1e-30))
+        for gradient, part in zip(network.gradients, own, strict=True):
+            gradient.add_(part, alpha=1 / weight)
         optimizer.step(rate * joint.schedule(iteration / iterations))
     return replace(student, body=network.export())
+
+
+def _norm(network: Perceptron) -> float:
+    return float(torch.stack([each.square().sum() for each in network.gradients]).sum().sqrt())
 
 
 def _backward(
