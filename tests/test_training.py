@@ -53,7 +53,9 @@ def trained(settings, gain, steps=300):
     )
     view = View(model, ["x"])
     step = Step(mpc, Accountant(model), view, before, np.zeros(len(model.rows)))
-    course = rollouts.Course(step, Loop(model, None, view, interface.region), 0.5, 10, np.zeros(2))
+    course = rollouts.Course(
+        step, Loop(Accountant(model), None, view, interface.region), 0.5, 10, np.zeros(2)
+    )
     starts = Curriculum(model, Region(model.box, x, np.ones(300, bool)), lessons, x[:0], RNG)
     after = rollouts.train(before, course, starts, lessons, interface, steps, 3e-3, 0, rng)
     return [Controller(each.layers, interface, {}) for each in (before, after)]
@@ -139,11 +141,11 @@ def test_a_widened_network_starts_as_the_same_function():
 
 def test_the_move_at_rest_becomes_the_mpcs():
     """The law is u = r^2 - (x - r), and it rests at x = r."""
-    x = RNG.uniform(-1, 1, (560, 2))
+    x = np.random.default_rng(0).uniform(-1, 1, (560, 2))
     x[500:, 0] = x[500:, 1]
     lessons = lessons_of(x, x[:, 1:] ** 2 - x[:, :1] + x[:, 1:], at_rest=np.arange(560) >= 500)
     interface, rng = interface_of(2, 1, limit=9), torch.Generator().manual_seed(0)
-    student = imitating.imitate(student_of(2), lessons, interface, Joint(steps=300), rng)
+    student = imitating.imitate(student_of(2), lessons, interface, Joint(steps=500), rng, 48)
     r = np.linspace(-0.9, 0.9, 37)[:, None]
     before, after = (
         np.abs(apply(each.layers, np.hstack([r, r])) - r**2).mean()
@@ -160,7 +162,9 @@ def test_policies_in_either_of_two_wells_end_up_in_one(tilt):
     roots = np.roots([4, 0, -4, tilt]).real
     moves = np.where(sides > 0, roots.max(), roots.min())
     lessons = lessons_of(x, moves, ((moves**2 - 1) ** 2 + tilt * moves)[:, 0])
-    loop = Loop(mpc.model, lambda x: 0.3 + 0 * x, View(mpc.model, ["x"]), np.ones((2, 1)))
+    loop = Loop(
+        Accountant(mpc.model), lambda x: 0.3 + 0 * x, View(mpc.model, ["x"]), np.ones((2, 1))
+    )
     found = agreement.repair(mpc, loop, lessons, np.full((40, 1), 0.3), np.arange(40), 999, RNG)
     for row, solution in found.revised.items():
         moves[row] = solution.policy[0]
@@ -184,3 +188,11 @@ def test_the_best_round_meets_the_goal_or_else_fails_least_often():
 
     rounds = [round_of(1.01, 0.1), round_of(1.04, 0), round_of(3, 0.001), round_of(1.2, 0.1)]
     assert [each.badness(Goal()) for each in rounds] == sorted({e.badness(Goal()) for e in rounds})
+
+
+def test_a_step_weight_is_paid_from_the_second_move_on():
+    mpc = mpc_of(SCALAR | {"inputs": {"u": {"bounds": [-5, 5], "step_weight": 10}}})
+    step = Step(mpc, Accountant(mpc.model), View(mpc.model, ["x"]), student_of(1), np.zeros(0))
+    first = step.forward(np.array([[1.0, 0, 0]]), np.array([[-0.5]]), np.zeros((1, 2)))
+    second = step.forward(first[:, :3], np.array([[-0.2]]), np.zeros((1, 2)))
+    assert [first[0, -2], second[0, -2]] == pytest.approx([1.25, 0.25 + 0.04 + 10 * 0.3**2])

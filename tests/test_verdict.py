@@ -228,3 +228,54 @@ def test_the_size_of_a_limit(sample, limit, size):
     settings = {"states": {"x": {"sample": sample}}, "constraints": [{"expression": limit}]}
     model = Model(system_of(SCALAR | settings))
     assert sizes(model, Scaling(model)) == pytest.approx([size], rel=0.12)
+
+
+def test_a_few_starts_that_pay_a_high_price_hide_no_others():
+    soft = {"states": {"x": {"sample": [-1, 1], "bounds": [None, 0.3], "soft": 1e6}}}
+    court = court_of(SCALAR | soft | {"inputs": {"u": {"bounds": [-0.3, 0.3]}}}, 200, 30)
+    verdict = hear(court, lambda x: np.where(x < 0, -0.15 * x, np.maximum(-x / 2, -0.3)))
+    assert verdict.worst_cost_ratio == pytest.approx(ratio(0.15), rel=1e-3)
+
+
+def test_an_mpc_that_is_still_on_its_way_is_followed_and_gives_no_pass():
+    """Its gain is 1 / 201, so after 400 steps x has fallen to 0.14 of its start."""
+    slow = {
+        "states": {"x": {"sample": [0.5, 1]}},
+        "cost": {"stage": "x^2 + 200 * u^2", "terminal": "x^2"},
+    }
+    court = court_of(SCALAR | slow, sample=30)
+    assert hear(court, lambda x: np.where(x < 0.3, 0, -x / 201)).verdict == "fail"
+    assert "still on its way after 400 steps" in hear(court, lambda x: -x / 201).reason
+
+
+def test_a_state_that_nothing_depends_on_may_drift_but_the_others_may_not():
+    cruise = {
+        "states": {"s": {"sample": [0, 0.001]}, "x": {"sample": [-1, 1]}},
+        "next": {"s": "s + 0.1 * (x + 1)", "x": "x + u"},
+    }
+    court = court_of(SCALAR | cruise, 100, 10)
+    steady = hear(court, lambda x: -x[:, 1:] / 2)
+    assert (steady.faults, steady.spectral_radius) == ([], pytest.approx(0.5))
+    assert hear(court, lambda x: -(x[:, 1:] + (x[:, :1] > 20)) / 2).faults == ["restless"]
+
+
+def test_a_narrow_range_of_starts_sets_no_healthy_run_aside():
+    cart = {
+        "states": {"x": {"sample": [-1, 1]}, "v": {"sample": [-1e-6, 1e-6]}},
+        "next": {"x": "x + v", "v": "v + u"},
+        "horizon": 5,
+    }
+    verdict = hear(court_of(SCALAR | cart, 100, 10), lambda x: 0 * x[:, :1])
+    assert (verdict.verdict, verdict.set_aside) == ("fail", 0)
+
+
+def test_a_late_overstep_is_compared_with_as_long_a_run_of_the_mpc():
+    """Nothing stops the clock, which passes its limit at step 60 or later whatever the move."""
+    clock = {
+        "states": {
+            "x": {"sample": [-1, 1]},
+            "t": {"sample": [0, 1], "bounds": [None, 61], "soft": 1},
+        },
+        "next": {"x": "x + u", "t": "t + 1"},
+    }
+    assert hear(court_of(SCALAR | clock, 8, 4), lambda x: -x[:, :1] / 2).faults == []

@@ -41,12 +41,17 @@ def compare(reference: Reference, own: Outcomes, starts: list[int]) -> Compariso
     ideals = [reference[start] for start in rows.tolist()]
     trace = Trace.joined([ideal.trace for ideal in ideals], reference.steps)
     theirs, mpc_cost = np.array([i.oversteps for i in ideals]), np.array([i.cost for i in ideals])
+    ended, cost = np.isnan(own.motion[rows]), own.cost[rows]
+    for k in np.flatnonzero(ended | (own.oversteps[rows] > reference.allowed).any(axis=1)):
+        longer = reference.lasting(int(rows[k]), int(own.steps[rows[k]]))
+        theirs[k] = longer.oversteps
+        cost[k] = np.inf if ended[k] and not longer.lost else cost[k]
     with np.errstate(invalid="ignore"):
         beyond = np.fmax(own.oversteps[rows] - theirs, 0)
     beyond = np.where(accountant.hard & ~accountant.at_end, beyond, 0.0)
     oversteps = np.where(theirs <= reference.allowed, own.oversteps[rows], beyond)
     broke = oversteps.max(axis=1, initial=0) > reference.allowed
-    cost = without_ill_gotten_gains(own.cost[rows], mpc_cost, broke)
+    cost = without_ill_gotten_gains(cost, mpc_cost, broke)
     floor = yardstick.floor(reference.p[rows], trace)
     ratio, settled = yardstick.ratios(cost, mpc_cost, floor), np.array([i.settled for i in ideals])
     restless = settled & ~(own.motion[rows] < rest.SETTLED)

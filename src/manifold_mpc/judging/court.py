@@ -27,12 +27,12 @@ class Court:
 
     def hear(self, controller: Law, interface: Interface) -> tuple[Verdict, np.ndarray]:
         """The verdict, and rows of x* from the runs behind it, to check the C code on."""
-        loop = Loop(self.mpc.model, controller, self.view, interface.region)
         try:
             reference = Reference(self.mpc, self.survey, self.steps, self.goal)
         except NoReference as reason:
             nothing = np.empty((0, len(interface.variables)))
             return Verdict(verdict="unknown", reason=str(reason)), nothing
+        loop = Loop(reference.accountant, controller, self.view, interface.region)
         evidence = search(loop, reference)
         starts = evidence.found.starts[-100:]
         states = [loop.begin(self.survey.points[starts])]

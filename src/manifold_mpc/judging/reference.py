@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from manifold_mpc.config.evaluation import Goal
-from manifold_mpc.judging.survey import Survey
+from manifold_mpc.judging.survey import LONGEST, Survey
 from manifold_mpc.judging.yardstick import Yardstick
 from manifold_mpc.mpc.limits import ROUNDING
 from manifold_mpc.mpc.solver import MPC
@@ -25,6 +25,7 @@ class Ideal:
 
     trace: Trace
     cost: float
+    fines: float
     oversteps: np.ndarray
     settled: bool
     lost: bool
@@ -36,11 +37,14 @@ class Reference:
         """Runs last `steps` steps, or as long as the slowest of the sample took to settle."""
         self.model, self.survey, self.goal = mpc.model, survey, goal
         self.allowed = max(goal.overstep, ROUNDING)
-        self.accountant = Accountant(mpc.model)
+        self.accountant = Accountant(mpc.model, survey.extent.max(axis=0))
         self.pilot = Pilot(mpc, self.accountant)
-        self.steps = int(max(steps, mpc.model.horizon, survey.needed.max(initial=0)))
+        going = (survey.needed == 0) & np.isfinite(survey.x).all(axis=(1, 2))
+        longest = np.where(going, survey.lasted, survey.needed).max(initial=0)
+        self.steps = int(max(steps, mpc.model.horizon, longest))
         self.p = mpc.model.split(survey.points)[1]
         self.known: dict[int, Ideal] = {}
+        self._longer: dict[tuple[int, int], Ideal] = {}
         self.sample = np.flatnonzero(survey.sampled)
         if not self.sample.size:
             raise NoReference(
@@ -50,7 +54,9 @@ class Reference:
         for k, start in enumerate(self.sample.tolist()):
             trace = Trace(survey.x[k : k + 1], survey.u[k : k + 1])
             if survey.needed[k] or survey.lasted[k] >= self.steps or np.isnan(trace.x).any():
-                self.known[start] = self._measured(start, trace, survey.solved_throughout[k])
+                self.known[start] = self._measured(
+                    start, trace.lasting(self.steps), survey.solved_throughout[k]
+                )
         usable = [start for start in self.sample.tolist() if not self[start].lost]
         if not usable:
             raise NoReference(
@@ -58,22 +64,37 @@ class Reference:
                 "tried. Lengthen its horizon, add a terminal cost, or narrow the `sample` ranges."
             )
         traces = Trace.joined([self[start].trace for start in usable], self.steps)
-        costs = np.array([self[start].cost for start in usable])
+        costs = np.array([self[start].cost - self[start].fines for start in usable])
         self.yardstick = Yardstick(self.accountant, self.p[usable], traces, costs)
         self.usable = np.array(usable)
+        self.too_slow = bool(
+            (going & (survey.lasted >= LONGEST * steps))[np.isin(self.sample, usable)].any()
+        )
+        """The MPC was still on its way when its longest runs had to end."""
 
     def __getitem__(self, start: int) -> Ideal:
         if start not in self.known:
-            course = self.pilot.run(self.survey.points[start], self.steps)
-            solved = all(solution.solved for solution in course.solves)
-            self.known[start] = self._measured(start, course.trace, solved)
+            self.known[start] = self._run(start, self.steps)
         return self.known[start]
 
+    def lasting(self, start: int, steps: int) -> Ideal:
+        """As long a run as a controller's, to see whether the MPC would have done better."""
+        if steps == self.steps or self[start].settled:
+            return self[start]
+        if (start, steps) not in self._longer:
+            self._longer[start, steps] = self._run(start, steps)
+        return self._longer[start, steps]
+
+    def _run(self, start: int, steps: int) -> Ideal:
+        course = self.pilot.run(self.survey.points[start], steps)
+        solved = all(solution.solved for solution in course.solves)
+        return self._measured(start, course.trace.lasting(steps), solved)
+
     def _measured(self, start: int, trace: Trace, solved_throughout: bool) -> Ideal:
-        accountant, trace = self.accountant, trace.lasting(self.steps)
+        accountant = self.accountant
         account = accountant(self.survey.points[start][None], self.p[start][None, None], trace)
         oversteps = account.broken[0] / accountant.sizes
         broke = (oversteps[accountant.hard & ~accountant.at_end] > self.allowed).any()
         lost = accountant.ran_away(trace, account.stages)[0] or (broke and not solved_throughout)
-        settled = rest.motion(trace.x, accountant.extent)[0] < rest.SETTLED
-        return Ideal(trace, account.cost[0], oversteps, bool(settled), bool(lost))
+        settled = rest.motion(trace.x, accountant.watched)[0] < rest.SETTLED
+        return Ideal(trace, account.cost[0], account.fines[0], oversteps, bool(settled), bool(lost))

@@ -22,7 +22,10 @@ class Judge:
         self._yardstick: Yardstick | None = other._yardstick if other else None
         if valid.any() and self._yardstick is None:
             self._yardstick = Yardstick(
-                self.accountant, p[valid], ideal.take(valid), self.mpc.cost[valid]
+                self.accountant,
+                p[valid],
+                ideal.take(valid),
+                (self.mpc.cost - self.mpc.fines)[valid],
             )
         self._floor = self._yardstick.floor(p, ideal) if self._yardstick else self.mpc.cost
 
@@ -53,7 +56,7 @@ class Judge:
         accountant, ideal = self.accountant, self.baseline.trace.x
         reached = np.ptp(ideal[self.valid], axis=(0, 1)) if self.valid.any() else 0
         with np.errstate(all="ignore"):
-            near = np.abs(trace.x - ideal) < 10 * np.maximum(accountant.extent, reached)
+            near = np.abs(trace.x - ideal) < 10 * np.maximum(accountant.watched, reached)
             beyond = (own.broken - self.mpc.broken) / accountant.sizes
             broke = (beyond[:, accountant.hard] > 1e-3).any(axis=1)
             costs = without_ill_gotten_gains(own.cost, self.mpc.cost, broke)
@@ -74,7 +77,7 @@ class Judge:
             cost_ratio=float(self._yardstick.ratios(cost.mean(), mpc_cost.mean(), floor.mean())),
             worst_cost_ratio=self._yardstick.ratios(cost, mpc_cost, floor).max(),
             max_violation=self._counted(own.broken)[valid].max(initial=0),
-            settled_offset=(offsets / self.accountant.extent).max() if offsets.size else np.nan,
+            settled_offset=(offsets / self.accountant.watched).max() if offsets.size else np.nan,
             diverged=int(np.isinf(cost).sum()),
             cost=cost.mean(),
             mpc_cost=mpc_cost.mean(),

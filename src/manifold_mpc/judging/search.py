@@ -6,7 +6,7 @@ import numpy as np
 
 from manifold_mpc.judging.comparison import Comparison, compare, mean_ratio
 from manifold_mpc.judging.reference import Reference
-from manifold_mpc.judging.stress import Outcomes, stress
+from manifold_mpc.judging.stress import Outcomes, prolong, stress
 from manifold_mpc.runtime.layers import squared_distances
 from manifold_mpc.simulation import rest
 from manifold_mpc.simulation.explicit import Loop
@@ -28,6 +28,8 @@ class Evidence:
     uncleared: np.ndarray
     """Starts whose runs look bad, and that the MPC did not run from."""
     tried: list[int]
+    within_limits: np.ndarray
+    """Of every start. A run that looks bad and was not put to the MPC counts as outside."""
 
 
 def search(loop: Loop, reference: Reference) -> Evidence:
@@ -35,10 +37,11 @@ def search(loop: Loop, reference: Reference) -> Evidence:
     survey, goal, least = reference.survey, reference.goal, reference.yardstick.least
     sample, tried = reference.sample.tolist(), reference.sample.tolist()
     settles = any(reference[start].settled for start in reference.usable.tolist())
-    own = stress(loop, reference.accountant, survey.points, reference.steps, patient=False)
+    own = stress(loop, survey.points, reference.steps)
     if not _plainly_fails(reference, own, sample):
-        own = stress(loop, reference.accountant, survey.points, reference.steps, patient=True)
-    suspects, orders = _suspects(reference, own, settles), rankings(reference, own)
+        own = prolong(loop, own, reference.steps)
+    overstep, orders = _unexcused(reference, own), rankings(reference, own)
+    suspects = _suspects(reference, own, overstep, settles)
 
     def examine(*queues: tuple[np.ndarray, int]) -> Comparison:
         for queue, count in queues:
@@ -67,7 +70,11 @@ def search(loop: Loop, reference: Reference) -> Evidence:
         sample, found = [*sample, *more.tolist()], examine((more, len(more)))
         ratio, error = mean_ratio(found, np.isin(found.starts, sample), least)
     random = np.isin(found.starts, reference.sample)
-    return Evidence(own, found, random, ratio, error, suspects[~np.isin(suspects, tried)], tried)
+    within = (overstep <= reference.allowed) & np.isfinite(own.cost)
+    within[found.starts] = (found.overstep <= reference.allowed) & np.isfinite(found.ratio)
+    return Evidence(
+        own, found, random, ratio, error, suspects[~np.isin(suspects, tried)], tried, within
+    )
 
 
 def _plainly_fails(reference: Reference, own: Outcomes, sample: list[int]) -> bool:
@@ -79,18 +86,27 @@ def _plainly_fails(reference: Reference, own: Outcomes, sample: list[int]) -> bo
     )
 
 
-def _suspects(reference: Reference, own: Outcomes, settles: bool) -> np.ndarray:
+def _unexcused(reference: Reference, own: Outcomes) -> np.ndarray:
+    """Each run's overstep, without the limits that the MPC is known to break from its start too.
+
+    Those are a limit on the last step that the MPC never ends within, and a soft one that its plan
+    breaks, provided that in the sample such a plan was always carried out.
+    """
+    accountant, allowed, usable = reference.accountant, reference.allowed, reference.usable
+    broken = np.array([reference[start].oversteps for start in usable.tolist()]) > allowed
+    planned = reference.survey.planned / accountant.sizes > 2 * allowed
+    reliable = planned[usable].any(axis=0) & (broken | ~planned[usable]).all(axis=0)
+    excused = (accountant.at_end & broken.all(axis=0)) | (planned & reliable)
+    return np.where(excused, 0, own.oversteps).max(axis=1, initial=0)
+
+
+def _suspects(
+    reference: Reference, own: Outcomes, overstep: np.ndarray, settles: bool
+) -> np.ndarray:
     """Starts whose runs break a limit, diverge or do not settle, the likeliest failures first."""
-    survey, allowed = reference.survey, reference.allowed
-    ever_kept = (
-        np.min([reference[s].oversteps for s in reference.usable.tolist()], axis=0) <= allowed
-    )
-    counts = (ever_kept | ~reference.accountant.at_end) & (
-        survey.planned / reference.accountant.sizes <= 2 * allowed
-    )
-    overstep = np.where(counts, own.oversteps, 0).max(axis=1, initial=0)
-    restless = settles & (own.motion >= rest.SETTLED)
-    bad = np.flatnonzero((overstep > allowed) | np.isinf(own.cost) | restless)
+    survey, restless = reference.survey, settles & (own.motion >= rest.SETTLED)
+    diverged = np.isinf(own.cost) | np.isnan(own.motion)
+    bad = np.flatnonzero((overstep > reference.allowed) | diverged | restless)
     # The largest oversteps give the figure, and the cheapest starts are the ones the MPC can hold.
     by_size, by_ease = bad[np.argsort(-overstep[bad])], bad[np.argsort(survey.value[bad])]
     return np.array(list(dict.fromkeys(np.column_stack([by_size, by_ease]).ravel().tolist())), int)

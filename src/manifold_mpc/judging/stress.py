@@ -1,5 +1,6 @@
 """A controller's noise-free runs from many starts, reduced to a few numbers each. No MPC runs."""
 
+from copy import deepcopy
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -8,6 +9,7 @@ from manifold_mpc.judging.survey import LONGEST
 from manifold_mpc.simulation import rest
 from manifold_mpc.simulation.accounts import Accountant
 from manifold_mpc.simulation.explicit import Loop
+from manifold_mpc.simulation.runs import Trace
 
 _CELLS = 4_000_000  # of the arrays of one batch of runs
 
@@ -23,45 +25,65 @@ class Outcomes:
     oversteps: np.ndarray
     """(runs, rows), as shares of each limit's size."""
     motion: np.ndarray
-    """Over the last quarter, as a share of a state's range."""
+    """At the end, of the states that matter, as a share of a range. NaN if the run has ended."""
+    moving: np.ndarray
+    """In any state at all."""
     end: np.ndarray
     """The loop's last state."""
     steps: np.ndarray
 
 
-def stress(
-    loop: Loop, accountant: Accountant, points: np.ndarray, steps: int, patient: bool
-) -> Outcomes:
-    """If `patient`, a run that still moves after `steps` goes on, to tell slow from restless."""
-    width = 2 * points.shape[1] + len(accountant.sizes)
-    batches = np.array_split(
-        points, max(1, min(len(points), len(points) * steps * width // _CELLS))
-    )
-    parts = [_stress(loop, accountant, batch, steps, patient) for batch in batches]
+def stress(loop: Loop, points: np.ndarray, steps: int) -> Outcomes:
+    parts = [_stress(loop, points[rows], steps) for rows in _batches(loop, len(points), steps)]
     return Outcomes(
         *[np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Outcomes)]
     )
 
 
-def _stress(
-    loop: Loop, accountant: Accountant, points: np.ndarray, steps: int, patient: bool
-) -> Outcomes:
-    model, p = loop.model, loop.model.split(points)[1][:, None]
+def prolong(loop: Loop, own: Outcomes, steps: int) -> Outcomes:
+    """Runs that still move go on, up to LONGEST times as long, to tell slow from restless."""
+    own, accountant, model = deepcopy(own), loop.accountant, loop.model
+    rested = np.where((own.motion < rest.SETTLED)[:, None], own.end[:, : model.n_x], np.nan)
+    for _ in range(LONGEST - 1):
+        going = np.flatnonzero(own.moving)
+        for rows in (going[part] for part in _batches(loop, len(going), steps) if going.size):
+            start = own.end[rows, : model.box.shape[1]]
+            trace, own.end[rows] = loop.run(own.end[rows], steps)
+            later = (
+                accountant(start, model.split(start)[1][:, None], trace).broken / accountant.sizes
+            )
+            own.oversteps[rows] = np.where(
+                accountant.at_end, later, np.maximum(own.oversteps[rows], later)
+            )
+            own.motion[rows] = (np.ptp(trace.x, axis=1) / accountant.watched).max(axis=1)
+            own.moving[rows] = _moving(trace, accountant)
+            own.steps[rows] += steps
+    # A run that seemed to have settled, and then left for somewhere else, has drifted.
+    left = (np.abs(own.end[:, : model.n_x] - rested) / accountant.watched).max(axis=1)
+    own.motion[:] = np.where(left > 10 * rest.SETTLED, left, own.motion)
+    return own
+
+
+def _batches(loop: Loop, count: int, steps: int) -> list[np.ndarray]:
+    width = 2 * loop.model.box.shape[1] + len(loop.accountant.sizes)
+    return np.array_split(np.arange(count), max(1, min(count, count * steps * width // _CELLS)))
+
+
+def _moving(trace: Trace, accountant: Accountant) -> np.ndarray:
+    """By a tenth of what counts as settled, so that a slow drift has the time to show."""
+    return rest.motion(trace.x, accountant.extent) > rest.SETTLED / 10
+
+
+def _stress(loop: Loop, points: np.ndarray, steps: int) -> Outcomes:
+    accountant, p = loop.accountant, loop.model.split(points)[1][:, None]
     trace, end = loop.run(loop.begin(points), steps)
     account = accountant(points, p, trace)
-    head = accountant(points, p, trace.lasting(model.horizon)).cost
-    cost = np.where(np.isfinite(account.cost), account.cost, np.inf)
-    broken, motion = account.broken, rest.motion(trace.x, accountant.extent)
-    lasted = np.full(len(points), steps)
-    for _ in range(LONGEST - 1 if patient else 0):
-        # A tenth of what counts as settled: a slow drift then has the time to show.
-        if not (going := np.flatnonzero(motion > rest.SETTLED / 10)).size:
-            break
-        start = end[going, : points.shape[1]]
-        trace, end[going] = loop.run(end[going], steps)
-        later = accountant(start, p[going], trace).broken
-        broken[going] = np.where(accountant.at_end, later, np.maximum(broken[going], later))
-        motion[going] = (np.ptp(trace.x, axis=1) / accountant.extent).max(axis=1)
-        lasted[going] += steps
-    cost[np.isnan(motion)] = np.inf
-    return Outcomes(cost, head, broken / accountant.sizes, motion, end, lasted)
+    return Outcomes(
+        cost=np.where(np.isfinite(account.cost), account.cost, np.inf),
+        head=accountant(points, p, trace.lasting(loop.model.horizon)).cost,
+        oversteps=account.broken / accountant.sizes,
+        motion=rest.motion(trace.x, accountant.watched),
+        moving=_moving(trace, accountant),
+        end=end,
+        steps=np.full(len(points), steps),
+    )

@@ -42,6 +42,8 @@ class Survey:
     """The steps that each run of the sample takes to show that it settles, or else zero."""
     lasted: np.ndarray
     """The steps that each ran for."""
+    extent: np.ndarray
+    """(shards, n_x): the range of each state, by which its motion is measured."""
     x: np.ndarray
     u: np.ndarray
     solved_throughout: np.ndarray
@@ -100,7 +102,7 @@ def solve_each(mpc: MPC, points: np.ndarray, enough: float = np.inf) -> list[Sol
 
 def survey(mpc: MPC, tried: Tried, sample: int, steps: int) -> tuple[Survey, list[Course]]:
     """Runs the MPC from the first `sample` feasible starts."""
-    model, accountant = mpc.model, Accountant(mpc.model)
+    model = mpc.model
     status = np.array([each.status for each in tried.solutions], str)
     kept = np.flatnonzero(status == "solved")
     points, solutions = tried.points[kept], [tried.solutions[i] for i in kept]
@@ -108,6 +110,9 @@ def survey(mpc: MPC, tried: Tried, sample: int, steps: int) -> tuple[Survey, lis
         np.array([each.states for each in solutions]).reshape(-1, model.horizon + 1, model.n_x),
         np.array([each.policy for each in solutions]).reshape(-1, model.horizon, model.n_u),
     )
+    # A state may start in a narrow range, such as a speed of nearly zero, and then go far beyond.
+    travel = np.quantile(np.ptp(plans.x, axis=1), 0.9, axis=0) if kept.size else 0
+    accountant = Accountant(model, np.maximum(2 * mpc.scaling.x_scale, travel / 3))
     sampled, pilot = (
         (np.arange(len(kept)) < sample) & (kept < tried.uniform),
         Pilot(mpc, accountant),
@@ -120,7 +125,7 @@ def survey(mpc: MPC, tried: Tried, sample: int, steps: int) -> tuple[Survey, lis
     traces = [plans.take(slice(0)), *[course.trace for course in courses]]
     trace = Trace.joined(traces, lasted.max(initial=steps))
     settles = [
-        c.rested or rest.motion(c.trace.x, accountant.extent)[0] < rest.SETTLED for c in courses
+        c.rested or rest.motion(c.trace.x, accountant.watched)[0] < rest.SETTLED for c in courses
     ]
     return Survey(
         points=points,
@@ -131,8 +136,9 @@ def survey(mpc: MPC, tried: Tried, sample: int, steps: int) -> tuple[Survey, lis
         sampled=sampled,
         infeasible=tried.points[status == "infeasible"],
         unsolved=tried.points[~np.isin(status, ["solved", "infeasible"])],
-        needed=np.where(settles, rest.settling_steps(trace.x, accountant.extent) * 4 // 3 + 2, 0),
+        needed=np.where(settles, rest.settling_steps(trace.x, accountant.watched) * 4 // 3 + 2, 0),
         lasted=lasted,
+        extent=accountant.extent[None],
         x=trace.x,
         u=trace.u,
         solved_throughout=np.array([all(s.solved for s in c.solves) for c in courses], bool),

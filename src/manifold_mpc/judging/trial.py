@@ -26,14 +26,13 @@ class Fault:
 
 
 def decide(loop: Loop, reference: Reference, evidence: Evidence) -> Verdict:
-    survey, found, own = reference.survey, evidence.found, evidence.own
+    survey, found = reference.survey, evidence.found
     offsets, radii = _rest(loop, reference, evidence)
     failed = found.failed | (radii > stability.UNSTABLE)
     size, passed = int(evidence.random.sum()), int((~failed[evidence.random]).sum())
     aside = [start for start in evidence.tried if reference[start].lost]
-    counted, kept = survey.uniform.copy(), own.oversteps.max(1, initial=0) <= reference.allowed
-    counted[aside], kept[found.starts] = False, found.overstep <= reference.allowed
-    kept &= np.isfinite(own.cost)
+    counted, kept = survey.uniform.copy(), evidence.within_limits
+    counted[aside] = False
     radius = float(np.nanmax(radii)) if np.isfinite(radii).any() else None
     figures = Verdict(
         verdict="pass",
@@ -69,7 +68,8 @@ def decide(loop: Loop, reference: Reference, evidence: Evidence) -> Verdict:
     if doubt := _doubt(reference, evidence):
         return figures.model_copy(update={"verdict": "unknown", "reason": doubt})
     reason = (
-        f"None of {len(survey.points) - len(aside):,} fresh starts broke the goal. With "
+        f"No start broke the goal: it ran from {len(survey.points) - len(aside):,} fresh ones, and "
+        f"the MPC from {len(found.starts):,} of them, at random or looking worst. With "
         f"{CONFIDENCE:.0%} confidence, the whole goal holds for at least "
         f"{percent(figures.share_bound or 0)} of the starts that the MPC can handle, and the "
         f"limits for {percent(figures.limits_bound or 0)}."
@@ -91,7 +91,7 @@ def _rest(loop: Loop, reference: Reference, evidence: Evidence) -> tuple[np.ndar
     rows = found.mpc_settled
     if rows.any():
         states[rows], radii[rows] = stability.equilibria(loop, guesses[rows])
-    extent = reference.accountant.extent
+    extent = reference.accountant.watched
     # A run that has settled is not at an equilibrium that Newton's method finds far from it.
     elsewhere = rows & ~found.restless & ~(abs(states - guesses)[:, :n_x] < 0.01 * extent).all(1)
     states[elsewhere], radii[elsewhere] = guesses[elsewhere], np.nan
@@ -161,6 +161,16 @@ def _doubt(reference: Reference, evidence: Evidence) -> str | None:
         return (
             f"{lead}the solver gave up at {len(survey.unsolved):,} of {draws:,} starts, so nothing "
             "is known there. Check the model, or raise `solver.max_iterations`."
+        )
+    if 2 * size < len(reference.sample):
+        return (
+            f"{lead}the MPC itself runs away or loses feasibility from most of them. Narrow the "
+            "`sample` ranges, lengthen its horizon, or add a terminal cost."
+        )
+    if reference.too_slow:
+        return (
+            f"{lead}the MPC was still on its way after {reference.steps:,} steps, so how runs end "
+            "is not known. Raise `closed_loop.steps`."
         )
     if evidence.uncleared.size:
         return (

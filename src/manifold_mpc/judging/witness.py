@@ -14,8 +14,8 @@ def witness(loop: Loop, reference: Reference, evidence: Evidence, row: int, faul
     model, accountant, start = loop.model, reference.accountant, int(evidence.found.starts[row])
     steps = int(evidence.own.steps[start])
     own, _ = loop.run(loop.begin(reference.survey.points[start][None]), steps)
-    ideal = reference[start].trace.lasting(steps)
-    apart = np.nan_to_num(np.abs(own.x - ideal.x)[0] / accountant.extent).max(axis=0)
+    ideal = reference.lasting(start, steps).trace.lasting(steps)
+    apart = np.nan_to_num(np.abs(own.x - ideal.x)[0] / accountant.watched).max(axis=0)
     states, inputs = model.problem.states.values(), model.problem.inputs.values()
     shown = Witness(
         own=Run(x=own.x[0].tolist(), u=own.u[0].tolist()),

@@ -15,7 +15,10 @@ from manifold_mpc.simulation.runs import Trace
 
 class Yardstick:
     def __init__(self, accountant: Accountant, p: np.ndarray, mpc: Trace, cost: np.ndarray) -> None:
-        """From runs of the MPC that did not run away: their references, traces and costs."""
+        """From runs of the MPC that did not run away: their references, traces and costs.
+
+        The costs are without soft limits' prices, of which a few would dwarf all other runs.
+        """
         self._accountant, self.steps = accountant, mpc.u.shape[1]
         visited = np.concatenate([mpc.x[:, :-1], mpc.u], axis=2)
         pool = visited.reshape(-1, visited.shape[2])

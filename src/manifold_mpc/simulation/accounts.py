@@ -16,6 +16,8 @@ from manifold_mpc.simulation.runs import Trace
 class Account:
     stages: np.ndarray
     """(runs, steps): the stage cost, with step weights and the price of soft constraints."""
+    fines: np.ndarray
+    """(runs,): the sum of those prices."""
     terminal: np.ndarray
     """(runs,): the terminal cost of the last state."""
     broken: np.ndarray
@@ -26,13 +28,31 @@ class Account:
         return self.stages.sum(axis=1) + self.terminal
 
 
+def matters(model: Model) -> np.ndarray:
+    """The states that the cost or a limit depends on, directly or through other states."""
+    judged = ca.vertcat(model.stage_cost, model.terminal_cost, *[row.excess for row in model.rows])
+    found = np.array(ca.which_depends(judged, model.x, 1, False))
+    for _ in range(model.n_x):
+        equations = [
+            each for each, used in zip(model.equations.values(), found, strict=True) if used
+        ]
+        more = found | ca.which_depends(ca.vertcat(ca.SX(0), *equations), model.x, 1, False)
+        if (more == found).all():
+            break
+        found = more
+    return found
+
+
 class Accountant:
     """The end of a run stands for the end of the horizon: `terminal` and `last` apply there."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, extent: np.ndarray | None = None) -> None:
+        """`extent` replaces the states' sampled ranges, where runs are known to go much further."""
         self.model, self.scaling = model, Scaling(model)
         self.sizes = limits.sizes(model, self.scaling)
-        self.extent = 2 * self.scaling.x_scale
+        self.extent = 2 * self.scaling.x_scale if extent is None else extent
+        self.watched = np.where(matters(model), self.extent, np.inf)
+        """The same, but infinite for a state that may drift, as nothing depends on it."""
         self.prices = np.array([row.soft or 0.0 for row in model.rows])
         self.hard = self.prices == 0
         self.at_end = np.array([r.steps == "last" and model.horizon > 1 for r in model.rows], bool)
@@ -54,9 +74,9 @@ class Accountant:
             broken[:, :-1, self.at_end] = 0
             stages = self.stage(*flat[:3]).reshape(count, steps)
             stages += np.diff(trace.u, axis=1, prepend=before[:, None]) ** 2 @ model.step_weight
-            stages += broken[:, :, ~self.hard] @ self.prices[~self.hard]
+            fines = broken[:, :, ~self.hard] @ self.prices[~self.hard]
         terminal = self.terminal(trace.x[:, -1], references[:, -1])[:, 0]
-        return Account(stages, terminal, broken.max(axis=1))
+        return Account(stages + fines, fines.sum(axis=1), terminal, broken.max(axis=1))
 
     def violations(self, x: np.ndarray, u: np.ndarray, p: np.ndarray, to: np.ndarray) -> np.ndarray:
         """A limit that cannot be evaluated at a state that was reached is not kept."""

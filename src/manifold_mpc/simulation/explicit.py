@@ -3,10 +3,10 @@
 import numpy as np
 
 from manifold_mpc.features.view import View
-from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.plant import Plant
 from manifold_mpc.runtime.history import Window, advance
 from manifold_mpc.simulation import rest
+from manifold_mpc.simulation.accounts import Accountant
 from manifold_mpc.simulation.runs import Law, Trace
 
 _GONE = 1e4  # ranges from the box, at which a run is given up
@@ -15,12 +15,17 @@ _GONE = 1e4  # ranges from the box, at which a run is given up
 class Loop:
     """The loop's state is a row of the MPC's point, followed by the controller's history if any."""
 
-    def __init__(self, model: Model, controller: Law, view: View, region: np.ndarray) -> None:
+    def __init__(
+        self, accountant: Accountant, controller: Law, view: View, region: np.ndarray
+    ) -> None:
         """`region` is the sampled box of x*."""
-        self._region = region
+        self._region, self.accountant, model = region, accountant, accountant.model
         self.model, self._controller, self._view = model, controller, view
         self._plant, self._width = Plant(model), model.box.shape[1]
-        self._extent = np.ptp(model.box, axis=0)
+        others = np.ptp(model.box, axis=0)[model.n_x :]
+        self._extent, self._watched = (
+            np.append(e, others) for e in (accountant.extent, accountant.watched)
+        )
 
     def begin(self, points: np.ndarray) -> np.ndarray:
         if (history := self._view.history) is None:
@@ -62,7 +67,7 @@ class Loop:
                 continue
             states[going], u[step, going] = self.step(states[going])
             now = states[going, : self._width]
-            gone = ~(np.abs(now - model.box[0]) < _GONE * self._extent).all(axis=1)
+            gone = ~(np.abs(now - model.box[0]) < _GONE * self._watched).all(axis=1)
             now[gone] = states[going[gone]] = np.nan
             points[step + 1, going] = now
             if step + 1 >= rest.WINDOW and step % 2:
@@ -72,9 +77,9 @@ class Loop:
         return Trace(points.swapaxes(0, 1)[:, :, : model.n_x], u.swapaxes(0, 1)), states
 
     def scales(self, states: np.ndarray) -> np.ndarray:
-        """A size for each entry of the state; zero for those that never change at rest."""
+        """A size for each entry of the state; zero for those that are no part of an equilibrium."""
         model, scales = self.model, np.zeros(states.shape[1])
-        scales[: self._width] = self._extent
+        scales[: self._width] = np.nan_to_num(self._watched, posinf=0)
         scales[model.n_x : model.n_x + model.n_p] = 0
         if self._view.history:
             low, high = self._region

@@ -29,7 +29,7 @@ class Course:
 class Pilot:
     def __init__(self, mpc: MPC, accountant: Accountant) -> None:
         self._mpc, self._accountant, self._plant = mpc, accountant, Plant(mpc.model)
-        self._extent = np.ptp(mpc.model.box, axis=0)
+        self._extent = np.append(accountant.watched, np.ptp(mpc.model.box, axis=0)[mpc.model.n_x :])
         self._guesses = mpc.model.problem.solver.starts or (_GUESSES if mpc.starts > 1 else 1)
 
     def run(self, start: np.ndarray, steps: int, most: int = 0) -> Course:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import torch
@@ -67,8 +68,10 @@ def one_round(
     )
     fitting, rate = _IMITATION_STEPS * steps, _RATE
     if student is None:
+        free = np.isinf(school.practice.accountant.watched)
+        ignored = list(compress(school.mpc.model.problem.states, free))
         student, actions = imitating.first_fit(
-            data, material.held_out, lessons, material.phi, fitting, rng
+            data, material.held_out, lessons, material.phi, fitting, rng, ignored
         )
         student = first_penalties(student, school)
     else:
@@ -87,7 +90,7 @@ def one_round(
             student = imitating.imitate(student, lessons, data.interface, recipe, rng, width)
             actions.append(f"widened the network to {width} units" if width else "fitted it anew")
     undone = False
-    if setbacks < 2:
+    if setbacks < 2 and (before or not _flawless(student, school)):
         trained = _through_the_loop(student, material, school, steps, rate, 2.0 * setbacks, rng)
         own, plain = (_trouble(each, school) for each in (trained, student))
         undone = own > (plain if setbacks else 2 * plain + 0.005)
@@ -125,10 +128,19 @@ def _through_the_loop(
 
 def _trouble(student: Student, school: School) -> float:
     """On the practice starts: the excess cost, plus the share of runs that go wrong. No solves."""
-    practice, accountant = school.practice, school.practice.accountant
-    own = stress(school.loop(student), accountant, practice.survey.points, practice.steps, False)
+    practice = school.practice
+    own = stress(school.loop(student), practice.survey.points, practice.steps)
     found = compare(practice, own, practice.sample.tolist())
     return float(np.mean(np.clip(found.ratio, 1, 2) - 1) + np.mean(looks_bad(practice, own)))
+
+
+def _flawless(student: Student, school: School) -> bool:
+    """Imitation alone uses a tenth of the goal's allowance, and no limit calls for a margin."""
+    practice = school.practice
+    own = stress(school.loop(student), practice.survey.points, practice.steps)
+    worst = compare(practice, own, practice.sample.tolist()).ratio.max()
+    close = worst - 1 <= (practice.goal.worst_cost_ratio - 1) / 10
+    return bool(close and not student.penalties.any() and not looks_bad(practice, own).any())
 
 
 def _record(student: Student, lessons: Lessons, material: Material, actions: list[str]) -> Round:

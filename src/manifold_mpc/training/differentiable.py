@@ -32,24 +32,37 @@ class Step:
         self._model, self._view, self._student = (model := mpc.model), view, student
         self._accountant, point = accountant, model.box.shape[1]
         memory = len(view.variables) - (point - model.n_x) if view.history else 0
-        z, v = ca.SX.sym("z", point + memory), ca.SX.sym("v", model.n_u)
+        self.extra = (model.n_u + 1) * bool(
+            model.step_weight.any() and not model.problem.previous_input
+        )
+        """Entries after the loop's state: the last move, and whether there was one."""
+        whole, v = ca.SX.sym("z", point + memory + self.extra), ca.SX.sym("v", model.n_u)
+        z, carried = whole[: point + memory], _part(whole, point + memory, self.extra)
         noise = ca.SX.sym("noise", model.n_x + len(view.noise))
         x, p = z[: model.n_x], _part(z, model.n_x, model.n_p)
-        self.begin = batch([z], self._features(z))
+        self.begin = batch([whole], self._features(z))
 
         excess = model.excess(x, accountant.scaling.u_centre, p, x) / accountant.sizes
         last = accountant.at_end & ~np.array([row.on_input for row in model.rows], bool)
         terminal = model.function("terminal", model.terminal_cost)(x, 0, p)
         penalty = self._penalty(excess, student.margins - ends, last * student.penalties)
-        self.end = batch([z], terminal, penalty, ca.gradient(terminal, z), ca.gradient(penalty, z))
+        self.end = batch(
+            [whole], terminal, penalty, *[ca.gradient(f, whole) for f in (terminal, penalty)]
+        )
 
         u = self._move(z, v)
-        outcome = ca.densify(self._outcome(z, u, _next_state(mpc)(x, u, p), noise))
+        following, cost, penalty = self._outcome(z, u, _next_state(mpc)(x, u, p), noise)
+        if self.extra:
+            cost += carried[-1] * ca.dot(model.step_weight, (u - carried[:-1]) ** 2)
+            carried = ca.vertcat(u, 1)
+        outcome = ca.densify(
+            ca.vertcat(following, carried, self._features(following), cost, penalty)
+        )
         seed = ca.SX.sym("seed", outcome.numel())
-        slopes = ca.densify(ca.gradient(ca.dot(seed, outcome), ca.vertcat(z, v)))
+        slopes = ca.densify(ca.gradient(ca.dot(seed, outcome), ca.vertcat(whole, v)))
         self.forward, self.adjoint = (
-            batch([z, v, noise], outcome),
-            batch([z, v, noise, seed], slopes),
+            batch([whole, v, noise], outcome),
+            batch([whole, v, noise, seed], slopes),
         )
 
     def _move(self, z: ca.SX, v: ca.SX) -> ca.SX:
@@ -73,7 +86,7 @@ class Step:
                 u = u - scaling.u_scale * slope * ca.fmax(value, 0) / (ca.sumsqr(slope) + 1e-9)
         return _clip(u, low, high)
 
-    def _outcome(self, z: ca.SX, u: ca.SX, after: ca.SX, noise: ca.SX) -> ca.SX:
+    def _outcome(self, z: ca.SX, u: ca.SX, after: ca.SX, noise: ca.SX) -> tuple[ca.SX, ...]:
         model, accountant, view = self._model, self._accountant, self._view
         x, p, point = z[: model.n_x], _part(z, model.n_x, model.n_p), model.box.shape[1]
         centre, leash = accountant.scaling.x_centre, _LEASH * accountant.extent
@@ -96,7 +109,7 @@ class Step:
             )
             shifted = pool[advance(own, new, moves, view.history)[0, :-1].tolist()]
             following = ca.vertcat(following, shifted, ca.fmin(z[-1] + 1, view.history["depth"]))
-        return ca.vertcat(following, self._features(following), cost, penalty)
+        return following, cost, penalty
 
     def _penalty(self, excess: ca.SX, margins: np.ndarray, weights: np.ndarray) -> ca.SX:
         total = ca.SX(0)

@@ -1,5 +1,6 @@
 """Fitting the network of `auto` to policies, and choosing its shape."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from manifold_mpc.regressors import joint, recovery
 from manifold_mpc.regressors.perceptron import Perceptron
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.interface import Interface
-from manifold_mpc.runtime.layers import Softsign, apply
+from manifold_mpc.runtime.layers import Affine, Layer, Softsign, apply
 from manifold_mpc.training.lessons import Lessons
 from manifold_mpc.training.student import Student
 
@@ -67,9 +68,19 @@ def first_fit(
     phi: np.ndarray | None,
     steps: int,
     rng: torch.Generator,
+    ignored: Sequence[str] = (),
 ) -> tuple[Student, list[str]]:
-    """`phi` belongs to the rows of `data`, which are the first of the lessons."""
-    front = recovery.fit(lessons.x, lessons.points) if data.replaces_states else []
+    """`phi` belongs to the rows of `data`, which are the first of the lessons.
+
+    The network does not see `ignored` variables. The law cannot depend on them, and they may drift
+    out of the range that it is trained on.
+    """
+    seen = [name not in ignored for name in data.interface.variables]
+    front: list[Layer] = []
+    if any(seen) and not all(seen):
+        front = [Affine(np.eye(len(seen))[:, seen], np.zeros(sum(seen)))]
+    elif data.replaces_states:
+        front = recovery.fit(lessons.x, lessons.points)
     front += condition(apply(front, lessons.x))
     restore, interface = joint.move_scaling(lessons.policy), data.interface
     ends, actions = (apply(front, lessons.x[:1]).shape[1], len(restore.bias)), []

@@ -18,6 +18,7 @@ _FAULTS = {
     "unstable": "the equilibrium is unstable",
     "worst": "single starts cost too much",
     "mean": "the mean cost is too high",
+    "doubt": "the MPC fails from too many starts to tell",
 }
 
 
@@ -39,6 +40,8 @@ class Finding(Stored):
     bad_share: float
     """Of the starts, those whose runs broke a limit or did not settle."""
     solves: int
+    complete: bool = True
+    """False if the MPC could not be asked about all that looked bad."""
     rechecked: int = 0
     improved: int = 0
     """Of the policies that were solved again, those that got cheaper or changed sides."""
@@ -62,6 +65,7 @@ class Round(Stored):
     @property
     def faults(self) -> list[str]:
         found = {fault for each in self.findings for fault in each.verdict.faults}
+        found |= {"doubt" for each in self.findings if not each.complete}
         return [fault for fault in _FAULTS if fault in found]
 
     @property
@@ -80,7 +84,7 @@ class Round(Stored):
             ((self.worst("worst_cost_ratio") or 1) - 1) / max(goal.worst_cost_ratio - 1, 1e-6),
             (self.worst("overstep") or 0) / max(goal.overstep, 1e-6),
         ]
-        return max(*shares, 2.0 * bool({"restless", "unstable"} & set(self.faults)))
+        return max(*shares, 2.0 * bool({"restless", "unstable", "doubt"} & set(self.faults)))
 
     def badness(self, goal: Goal) -> tuple[float, ...]:
         """Among rounds that miss the goal, the share of bad runs says more than the one worst."""

@@ -50,7 +50,9 @@ class Probe:
             reference = Reference(mpc, surveyed, self.practice.steps, self.practice.goal)
         except NoReference as reason:
             verdict = Verdict(verdict="unknown", reason=str(reason))
-            finding = Finding(verdict=verdict, oversteps=[], bad_share=0, solves=len(points))
+            finding = Finding(
+                verdict=verdict, oversteps=[], bad_share=0, solves=len(points), complete=False
+            )
             return finding, take_notes(model, tried, courses, Tried(points[:0], [], 0))
         evidence = search(self.loop, reference)
         verdict = decide(self.loop, reference, evidence).model_copy(update={"witness": None})
@@ -73,6 +75,7 @@ class Probe:
             + count
             + sum(len(course.solves) for course in courses)
             + repair.solves,
+            complete=verdict.verdict == "fail" or not evidence.uncleared.size,
             rechecked=repair.rechecked,
             improved=len(repair.revised),
         )
@@ -83,7 +86,7 @@ class Probe:
         practice, points = self.practice, self.region.draw(self.rng, count)
         if not len(points):
             return points, 0.0
-        own = stress(self.loop, practice.accountant, points, practice.steps, patient=False)
+        own = stress(self.loop, points, practice.steps)
         bad = looks_bad(practice, own)
         # Many lie where the MPC is infeasible too. Those that probably do not come first.
         order = np.argsort(-self.region.chance(points[bad]), kind="stable")
@@ -93,7 +96,7 @@ class Probe:
         """Solves the MPC along the controller's own runs, for as long as they move."""
         mpc, model, steps, courses = self.mpc, self.mpc.model, self.practice.steps, []
         trace, _ = self.loop.run(self.loop.begin(starts), steps + model.horizon)
-        lengths = rest.settling_steps(np.nan_to_num(trace.x), 10 * self.practice.accountant.extent)
+        lengths = rest.settling_steps(np.nan_to_num(trace.x), 10 * self.practice.accountant.watched)
         for k, start in enumerate(progress(list(starts), "runs solved along")):
             p, length = (
                 model.split(start)[1],

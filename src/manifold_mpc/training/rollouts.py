@@ -87,6 +87,7 @@ def _backward(
     Half of a run's weight is that in the mean cost ratio, and half is that in its own ratio.
     """
     step, z, n_u = course.step, course.loop.begin(points), course.loop.model.n_u
+    scales, z = np.pad(course.loop.scales(z), (0, step.extra)), np.pad(z, ((0, 0), (0, step.extra)))
     width, noise = z.shape[1], np.zeros((course.length, RUNS, len(course.noise)))
     noise[:, ::_NOISY] = course.noise * rng.standard_normal(noise[:, ::_NOISY].shape)
     if (sensors := course.noise[course.loop.model.n_x :]).any():  # every real run has these
@@ -109,7 +110,6 @@ def _backward(
     seed[:, -2] = 0.5 / np.maximum(mean, own / 5) + 0.5 / (own + 0.003 * mean)
     seed[:, -1] = (penalty > 0) / (1 + penalty / 10)
     seed[:, :width] = seed[:, -2:-1] * end[:, 2 : 2 + width] + seed[:, -1:] * end[:, 2 + width :]
-    scales = course.loop.scales(z)
     norms = np.append(scales, np.ones(n_u)) ** 2
     for k in reversed(range(course.length)):
         tape, z, v = records[k]
@@ -117,7 +117,7 @@ def _backward(
         sizes = np.sqrt(slopes**2 @ norms)
         slopes *= (_CAP / np.maximum(sizes, _CAP))[:, None]
         slopes[~np.isfinite(sizes)] = 0
-        seed[:, :width] = slopes[:, :width] * (scales > 0)
+        seed[:, :width] = slopes[:, :width]
         seed[:, width:-2] = (
             network.accumulate(tape, tensor(slopes[:, width:] / RUNS)).numpy() * RUNS
         )

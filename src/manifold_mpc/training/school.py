@@ -48,4 +48,6 @@ class School:
         return Controller(student.layers, self._interface, {}, move_set=self.moves)
 
     def loop(self, student: Student) -> Loop:
-        return Loop(self.mpc.model, self.controller(student), self.view, self._interface.region)
+        return Loop(
+            self.practice.accountant, self.controller(student), self.view, self._interface.region
+        )

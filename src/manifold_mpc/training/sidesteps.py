@@ -1,4 +1,4 @@
-"""Policies a little to the side of the MPC's runs.
+"""Policies that the MPC's runs from random starts leave out: to their side, and at other rests.
 
 The MPC's own runs keep to a thin set: an unstable plant comes to rest along its stable directions
 only. They show nothing of the feedback that keeps it there, and a network that is fitted to them
@@ -10,9 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from manifold_mpc.judging.survey import Tried
+from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.progress import progress
-from manifold_mpc.simulation.implicit import Course
+from manifold_mpc.simulation.implicit import Course, Pilot
 
 _SIZES = (-2.7, -1.5)  # powers of ten of a state's range
 
@@ -28,7 +29,7 @@ def sidestep(mpc: MPC, courses: Sequence[Course], count: int, rng: np.random.Gen
     if not known:
         return Tried(np.empty((0, mpc.model.box.shape[1])), [], 0)
     points, n_x = np.array([point for point, _ in known]), mpc.model.n_x
-    extent = 2 * mpc.scaling.x_scale
+    extent = np.maximum(2 * mpc.scaling.x_scale, np.ptp(points[:, :n_x], axis=0) / 4)
     # Most steps of a run are near its rest. They count less, but they do count.
     moved = np.abs(np.diff(points[:, :n_x], axis=0, prepend=np.inf) / extent).max(axis=1)
     weights = np.where(moved > 1e-3, 1.0, 0.2)
@@ -41,3 +42,23 @@ def sidestep(mpc: MPC, courses: Sequence[Course], count: int, rng: np.random.Gen
         mpc.solve(point, known[row][1].guess) for point, row in progress(pairs, "policies")
     ]
     return Tried(points, solutions, 0)
+
+
+def more_rests(
+    pilot: Pilot, model: Model, courses: Sequence[Course], steps: int, rng: np.random.Generator
+) -> list[Course]:
+    """Runs to the rests of further references, the more the more there are, out to their limits.
+
+    Each starts from the nearest known rest, so it is short.
+    """
+    rests = np.array([course.points[-1] for course in courses if course.rested])
+    if not (model.n_p and len(rests)):
+        return []
+    columns, found = slice(model.n_x, model.n_x + model.n_p), []
+    low, high = model.box[:, columns]
+    for share in rng.uniform(-0.1, 1.1, (len(courses) * min(model.n_p**2, 6), model.n_p)):
+        p = low + (high - low) * np.clip(share, 0, 1)
+        start = rests[np.abs((rests[:, columns] - p) / (high - low)).sum(axis=1).argmin()].copy()
+        start[columns] = p
+        found.append(pilot.run(start, steps))
+    return found
