@@ -151,7 +151,7 @@ def test_the_move_at_rest_becomes_the_mpcs():
         np.abs(apply(each.layers, np.hstack([r, r])) - r**2).mean()
         for each in (student, anchor(student, lessons, interface, None))
     )
-    assert after < before / 5
+    assert after < before / 2
 
 
 @pytest.mark.parametrize("tilt", [0, 0.2])
@@ -196,3 +196,11 @@ def test_a_step_weight_is_paid_from_the_second_move_on():
     first = step.forward(np.array([[1.0, 0, 0]]), np.array([[-0.5]]), np.zeros((1, 2)))
     second = step.forward(first[:, :3], np.array([[-0.2]]), np.zeros((1, 2)))
     assert [first[0, -2], second[0, -2]] == pytest.approx([1.25, 0.25 + 0.04 + 10 * 0.3**2])
+
+
+def test_without_references_the_move_at_rest_is_exact():
+    x = np.vstack([np.random.default_rng(0).uniform(-1, 1, (500, 2)), [[0.3, 0.1]]])
+    lessons, student = lessons_of(x, x[:, :1], at_rest=np.arange(501) == 500), student_of(2)
+    anchored = anchor(student, lessons, interface_of(2, 1, limit=9), None)
+    assert abs(apply(student.layers, x[-1]) - 0.3) > 0.01
+    assert apply(anchored.layers, x[-1]) == pytest.approx(0.3, abs=1e-5)

@@ -16,33 +16,44 @@ from manifold_mpc.seeds import thin
 from manifold_mpc.training.lessons import Lessons
 from manifold_mpc.training.student import Student
 
-_RIDGES = (1e-7, 1e-5, 1e-3, 1e-1)  # the first that moves other points little enough is taken
+_HELD = 200  # equations that hold other points where they are, a thousand times less firmly
+_RIDGES = (1e-5, 1e-4, 1e-3)  # a smaller one fits closer, until the steps overshoot
 
 
 def anchor(
     student: Student, lessons: Lessons, interface: Interface, moves: MoveSet | None
 ) -> Student:
     n_u, rows = len(interface.inputs), np.flatnonzero(lessons.at_rest)
-    rests = lessons.take(rows[thin(len(rows), 1200 // n_u)])
+    rests = lessons.take(rows[thin(len(rows), 800 // n_u)])
     at_rest = apply(student.front, rests.x)
     others = apply(student.front, lessons.x[thin(len(lessons.x), 2000)])
     scale, wanted = np.diag(student.restore.weight)[:n_u], rests.policy[:, 0]
-    applied = Controller(student.layers, interface, {}, move_set=moves)(rests.x)
+    controller = Controller(student.layers, interface, {}, move_set=moves)
     outputs, before = (apply(student.body, x)[:, :n_u] for x in (at_rest, others))
     # An output that a limit cuts back to the right move may stay where it is.
-    right = np.abs(wanted - applied) < 1e-6 * scale
+    right = np.abs(wanted - controller(rests.x)) < 1e-6 * scale
     targets = np.where(right, outputs, (wanted - student.restore.bias[:n_u]) / scale)
+    held = others[thin(len(others), _HELD // n_u)]
+    x, targets = (
+        np.vstack([at_rest, held]),
+        np.vstack([targets, apply(student.body, held)[:, :n_u]]),
+    )
+    usual = np.abs(controller(lessons.x) - lessons.policy[:, 0]) / scale
+    allowed = 9 * np.mean((targets[: len(outputs)] - outputs) ** 2) + np.median(usual) ** 2
+    found = [student.body]
     for ridge in _RIDGES:
-        body = student.body
-        for _ in range(3):
-            body = _step(body, at_rest, targets, ridge)
-        change = apply(body, others)[:, :n_u] - before
-        if np.mean(change**2) <= 9 * np.mean((targets - outputs) ** 2):
-            return replace(student, body=body)
-    return student
+        body, ridges = student.body, np.where(np.arange(len(x)) < len(outputs), ridge, 1e3 * ridge)
+        for _ in range(5):
+            body = _step(body, x, targets, np.repeat(ridges, n_u))
+        if np.mean((apply(body, others)[:, :n_u] - before) ** 2) <= allowed:
+            found.append(body)
+    errors = [
+        np.abs(apply(body, at_rest)[:, :n_u] - targets[: len(outputs)]).mean() for body in found
+    ]
+    return replace(student, body=found[np.argmin(errors)])
 
 
-def _step(body: list[Layer], x: np.ndarray, targets: np.ndarray, ridge: float) -> list[Layer]:
+def _step(body: list[Layer], x: np.ndarray, targets: np.ndarray, ridges: np.ndarray) -> list[Layer]:
     """Each output of each row is one equation. The body is affine layers and softsigns."""
     count, n_u = targets.shape
     values = [np.repeat(x, n_u, axis=0)]
@@ -56,7 +67,7 @@ def _step(body: list[Layer], x: np.ndarray, targets: np.ndarray, ridge: float) -
         else:
             slope = slope / (1 + np.abs(values[index])) ** 2
     gram = np.sum([(a @ a.T + 1) * (d @ d.T) for _, a, d in parts.values()], axis=0)
-    shares = np.linalg.solve(gram + ridge * np.trace(gram) / len(gram) * np.eye(len(gram)), errors)
+    shares = np.linalg.solve(gram + np.diag(ridges) * np.trace(gram) / len(gram), errors)
     changed = {
         index: Affine(layer.weight + (a.T * shares) @ d, layer.bias + shares @ d)
         for index, (layer, a, d) in parts.items()

@@ -91,7 +91,9 @@ def one_round(
             actions.append(f"widened the network to {width} units" if width else "fitted it anew")
     undone = False
     if setbacks < 2 and (before or not _flawless(student, school)):
-        trained = _through_the_loop(student, material, school, steps, rate, 2.0 * setbacks, rng)
+        # Without a limit to keep, there is no reason yet to stray far from the MPC's own moves.
+        lead = 2.0 if setbacks else float(not before and not student.penalties.any())
+        trained = _through_the_loop(student, material, school, steps, rate, lead, rng)
         own, plain = (_trouble(each, school) for each in (trained, student))
         undone = own > (plain if setbacks else 2 * plain + 0.005)
         student = student if undone else trained
