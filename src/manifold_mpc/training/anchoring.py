@@ -43,8 +43,8 @@ def anchor(
     found = [student.body]
     for ridge in _RIDGES:
         body, ridges = student.body, np.where(np.arange(len(x)) < len(outputs), ridge, 1e3 * ridge)
-        for _ in range(5):
-            body = _step(body, x, targets, np.repeat(ridges, n_u))
+        for rows in [slice(None)] * 3 + [slice(len(outputs))] * 3:  # at last, the rests alone
+            body = _step(body, x[rows], targets[rows], np.repeat(ridges[rows], n_u))
         if np.mean((apply(body, others)[:, :n_u] - before) ** 2) <= allowed:
             found.append(body)
     errors = [
