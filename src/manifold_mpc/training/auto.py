@@ -27,8 +27,9 @@ from manifold_mpc.training.school import School
 from manifold_mpc.training.student import Student
 
 _IMITATION_STEPS = 6  # for each step through the closed loop
+_LEAD = 0.1  # less would let the line between two equally good sides wander off
 _RARE = 1e-3  # a fault in a smaller share of the starts calls for finer steps, not a larger network
-_LONGEST_RUN, _RATE = 60, 2e-3
+_LONGEST_RUN, _RATE = 60, 1e-3
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def one_round(
     undone = False
     if setbacks < 2 and (before or not _flawless(student, school)):
         # Without a limit to keep, there is no reason yet to stray far from the MPC's own moves.
-        lead = 2.0 if setbacks else float(not before and not student.penalties.any())
+        lead = 2.0 if setbacks else _LEAD if before or student.penalties.any() else 1.0
         trained = _through_the_loop(student, material, school, steps, rate, lead, rng)
         own, plain = (_trouble(each, school) for each in (trained, student))
         undone = own > (plain if setbacks else 2 * plain + 0.005)

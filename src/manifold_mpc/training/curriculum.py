@@ -14,7 +14,7 @@ _BLOCK = 100  # batches whose fresh starts are drawn at once
 class Curriculum:
     """Most starts are fresh. Others lie along the MPC's runs, near its rest, or near bad starts.
 
-    Those are the `hard` ones that a stress test found, and the penalized ones of the batch before.
+    Those are the `hard` ones that a stress test found, and the most penalized of the batch before.
     The last kind follows a fault into the sliver of starts where it survives.
     """
 
@@ -52,9 +52,10 @@ class Curriculum:
         return self._last
 
     def report(self, penalty: np.ndarray) -> None:
-        """At random and not by size, since the largest penalties are those of hopeless starts."""
-        penalized = self.rng.permutation(np.flatnonzero(penalty > 0.1))[: _PURSUED // 2]
-        self._pursued = self._last[penalized[self.rng.random(len(penalized)) < 0.7]]
+        worst = np.argsort(-penalty)[: _PURSUED // 2]
+        self._pursued = self._last[
+            worst[(penalty[worst] > 0.1) & (self.rng.random(len(worst)) < 0.7)]
+        ]
 
     def _outward(self, points: np.ndarray) -> np.ndarray:
         """Most rare faults lie in the box's corners, which uniform draws hardly ever reach."""
