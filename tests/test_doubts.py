@@ -65,3 +65,9 @@ def test_our_configs_raise_no_doubt():
         assert not [text for name in config.run.systems for text in doubts(config.systems[name])]
     assert not doubts(system_of({"sampling": {"grid": 5}}, "cstr"))
     assert not [text for each in combine(from_files([])).systems.values() for text in doubts(each)]
+
+
+@pytest.mark.parametrize(("more", "warns"), [({}, True), ({"sample": [0, 1]}, False)])
+def test_previous_inputs_drawn_from_a_huge_bound(more, warns):
+    settings = SCALAR | {"inputs": {"u": {"bounds": [0, 1e6]} | more}, "previous_input": True}
+    assert any("drawn from its bounds" in line for line in doubts(system_of(settings))) == warns

@@ -125,3 +125,12 @@ def test_a_reason_stays_a_comment(tmp_path):
     assert timing.run(tmp_path / "controller.c", "plant", X, STRICT).moves == pytest.approx(
         X[:, :1]
     )
+
+
+def test_the_c_code_is_checked_although_cc_names_a_cross_compiler(tmp_path, monkeypatch):
+    cross = tmp_path / "cross-cc"
+    cross.write_text("#!/bin/sh\necho for another chip > program\n")
+    cross.chmod(0o755)
+    monkeypatch.setenv("CC", str(cross))
+    calls, _ = compiled(tmp_path, [Affine(np.eye(3, 1), np.zeros(1))], interface_of(3, 1), X)
+    assert calls.moves == pytest.approx(X[:, :1])

@@ -7,30 +7,45 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 
 class CompilerError(Exception):
     """There is no compiler, or it failed. Callers go on without it and say so."""
 
 
-def compile_c(folder: Path, *arguments: str) -> None:
-    """For code that is to run on this machine."""
-    _compile(_named(), folder, *arguments)
+Made = TypeVar("Made")
+
+
+def output_of(folder: Path, given: bytes, *arguments: str) -> bytes:
+    """What the program that these arguments compile writes, when it is `given` as input."""
+    return _native(lambda command: _output(command, folder, given, arguments))
 
 
 def shared_library(source: str, *flags: str) -> bytes:
-    """C source as a library that is known to load in this process.
+    """C source as a library that is known to load in this process."""
+    return _native(lambda command: _library(command, source, flags))
 
-    `$CC` is often a cross compiler, set for the controller's target. Then `cc` is tried too.
-    """
+
+def _native(make: Callable[[list[str]], Made]) -> Made:
+    """`$CC` is often a cross compiler, set for the controller's target. Then `cc` is tried too."""
     try:
-        return _library(_named(), source, flags)
+        return make(_named())
     except CompilerError:
         if _named() != ["cc"] and shutil.which(_named()[0]):
             with contextlib.suppress(CompilerError):
-                return _library(["cc"], source, flags)
+                return make(["cc"])
         raise
+
+
+def _output(command: list[str], folder: Path, given: bytes, arguments: tuple[str, ...]) -> bytes:
+    _compile(command, folder, *arguments, "-o", "program")
+    try:
+        return subprocess.check_output([folder / "program"], input=given)
+    except (OSError, subprocess.CalledProcessError) as error:
+        raise CompilerError(f"what {command[0]} compiles does not run here ({error})") from None
 
 
 def _named() -> list[str]:

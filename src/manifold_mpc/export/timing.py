@@ -1,6 +1,5 @@
 """Compiling an exported controller on this machine, to run it and to time it."""
 
-import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Sequence
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from manifold_mpc.compiler import CompilerError, compile_c
+from manifold_mpc.compiler import output_of
 
 _DRIVER = """
 #define _POSIX_C_SOURCE 199309L
@@ -62,13 +61,8 @@ def run(source: Path, system: str, x: np.ndarray, flags: Sequence[str] = ("-O2",
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         (folder / "driver.c").write_text(_DRIVER)
-        compile_c(
-            folder, *flags, *defines, f"-I{source.parent}", "driver.c", str(source), "-o", "driver"
-        )
-        try:
-            output = subprocess.check_output([folder / "driver"], input=x.astype("f4").tobytes())
-        except (OSError, subprocess.CalledProcessError) as error:
-            raise CompilerError(f"the compiled controller does not run here ({error})") from None
+        files = [f"-I{source.parent}", "driver.c", str(source)]
+        output = output_of(folder, x.astype("f4").tobytes(), *flags, *defines, *files)
     nanoseconds, codes = np.frombuffer(output, "f8", 2 * len(x)).reshape(2, -1)
     moves = np.frombuffer(output, "f4", offset=16 * len(x)).reshape(len(x), -1)
     return Calls(moves, codes.astype(int), nanoseconds * 1e-9)

@@ -7,6 +7,7 @@ import numpy as np
 
 from manifold_mpc.config.system import System
 from manifold_mpc.mpc.model import Model
+from manifold_mpc.mpc.moves import usual_moves
 
 
 def doubts(system: System) -> list[str]:
@@ -17,7 +18,26 @@ def doubts(system: System) -> list[str]:
     if not system.has_model:
         return []
     model = Model(system)
-    return [*_unused(model), *_idle_inputs(model), *_time(model), *_sampling(system)]
+    return [
+        *_unused(model),
+        *_idle_inputs(model),
+        *_far_bounds(model),
+        *_time(model),
+        *_sampling(system),
+    ]
+
+
+def _far_bounds(model: Model) -> Iterator[str]:
+    if not model.problem.previous_input:
+        return
+    x, p, _ = model.split(model.draw(np.random.default_rng(0), 256))
+    needed = zip(model.problem.inputs.items(), *usual_moves(model, x, p, drawn=False), strict=True)
+    for (name, entry), low, high in needed:
+        if entry.usual and entry.usual[1] - entry.usual[0] > 30 * (high - low):
+            yield (
+                f"inputs.{name}: previous inputs are drawn from its bounds, which reach far beyond "
+                f"the moves that seem to be needed. Add about `sample: [{low:.2g}, {high:.2g}]`."
+            )
 
 
 def _unused(model: Model) -> Iterator[str]:

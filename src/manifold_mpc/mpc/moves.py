@@ -13,14 +13,16 @@ _LADDER = 10.0 ** np.arange(-15, 16, 0.5)
 _POINTS = 9
 
 
-def usual_moves(model: Model, x: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def usual_moves(
+    model: Model, x: np.ndarray, p: np.ndarray, drawn: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and highest usual value of each input, given states and references of the box."""
     inputs = list(model.problem.inputs.values())
     low, high = np.array(
         [entry.sample or (model.low[i], model.high[i]) for i, entry in enumerate(inputs)], float
     ).T
-    # Where the previous input is drawn from the bounds, the moves follow it there.
-    given = np.array([bool(entry.sample) or model.problem.previous_input for entry in inputs])
+    # Where the previous input is `drawn` from the bounds, the moves follow it there.
+    given = np.array([bool(entry.sample) or drawn for entry in inputs])
     if given.all():
         return low, high
     rest = np.clip(0.0, low, high)

@@ -19,7 +19,7 @@ class Scaling:
         low, high = model.box[:, : model.n_x]
         self.x_centre, self.x_scale = (low + high) / 2, (high - low) / 2
         if model not in _MOVES:
-            _MOVES[model] = usual_moves(model, x, p)
+            _MOVES[model] = usual_moves(model, x, p, model.problem.previous_input)
         low, high = _MOVES[model]
         self.u_centre, self.u_scale = (low + high) / 2, (high - low) / 2
         u = self.u_centre + self.u_scale * rng.uniform(-1, 1, (len(x), model.n_u))

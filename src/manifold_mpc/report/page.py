@@ -47,7 +47,7 @@ def _show(value: Any, style: str = ".3g") -> str:
 
 def _prose(text: Any) -> Markup:
     """What stands between backticks is set as code. All of it stays text."""
-    return Markup(re.sub("`([^`]*)`", r"<code>\1</code>", escape(text)))
+    return Markup(re.sub("`([^`]*)`", r"<code>\1</code>", str(escape(text))))
 
 
 def _duration(seconds: Any) -> str:

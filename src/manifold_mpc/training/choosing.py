@@ -23,6 +23,13 @@ def choose(trained: Sequence[Path], probes: Sequence[Path], goal: Goal) -> Fit:
     return Fit(Student.load(trained[best]).layers, diagnostics)
 
 
+def _clearly_better(this: Round, other: Round, goal: Goal) -> bool:
+    shares = [sum(each.bad_share for each in one.findings) for one in (this, other)]
+    return shares[0] < 0.7 * shares[1] or (
+        shares[0] <= shares[1] and this.miss(goal) < 0.7 * other.miss(goal)
+    )
+
+
 def _obstacle(rounds: Sequence[Round], best: int, goal: Goal) -> str:
     chosen, contested = rounds[best], max(each.contested for each in rounds[-2:])
     text = f"`auto` gave up after {len(rounds)} round(s). In its best, {chosen.trouble}. "
@@ -32,7 +39,7 @@ def _obstacle(rounds: Sequence[Round], best: int, goal: Goal) -> str:
             "worst changed when they were solved again. Raise `solver.starts` and `policies` of "
             "`auto`, or make the optimum unique."
         )
-    if best == len(rounds) - 1 and (best == 0 or chosen.badness(goal) < rounds[-2].badness(goal)):
+    if best == len(rounds) - 1 and (best == 0 or _clearly_better(chosen, rounds[-2], goal)):
         return text + "It was still improving: raise `rounds` of `auto`."
     if chosen.test_error > 2 * chosen.train_error:
         return text + (
