@@ -82,7 +82,7 @@ def one_round(
             actions.append(f"repaired {repaired:,} that were local optima or took the other side")
         student = next_penalties(student, school, last, actions) if setbacks < 2 else student
         common = np.mean([each.bad_share for each in last.findings]) > _RARE
-        rate = _RATE if (common or "mean" in last.faults) and not setbacks else _RATE / 2
+        rate = _RATE / (2 if (common or "mean" in last.faults) and not setbacks else 3)
         # One round may fail for want of data. A second that does shows what the network can hold.
         too_small = (len(before) > 1 and common) or "mean" in last.faults
         width = _wider(student, last) if too_small else None

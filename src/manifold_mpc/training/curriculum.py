@@ -15,7 +15,9 @@ class Curriculum:
     """Most starts are fresh. Others lie along the MPC's runs, near its rest, or near bad starts.
 
     Those are the `hard` ones that a stress test found, and the most penalized of the batch before.
-    The last kind follows a fault into the sliver of starts where it survives.
+    The last kind follows a fault into the sliver of starts where it survives. It waits for a first
+    stress test: with the first round's large steps it would chase the line between two ways round
+    an obstacle out of its place.
     """
 
     def __init__(
@@ -52,10 +54,10 @@ class Curriculum:
         return self._last
 
     def report(self, penalty: np.ndarray) -> None:
-        worst = np.argsort(-penalty)[: _PURSUED // 2]
-        self._pursued = self._last[
-            worst[(penalty[worst] > 0.1) & (self.rng.random(len(worst)) < 0.7)]
-        ]
+        if len(self._hard):
+            worst = np.argsort(-penalty)[: _PURSUED // 2]
+            kept = (penalty[worst] > 0.1) & (self.rng.random(len(worst)) < 0.7)
+            self._pursued = self._last[worst[kept]]
 
     def _outward(self, points: np.ndarray) -> np.ndarray:
         """Most rare faults lie in the box's corners, which uniform draws hardly ever reach."""
