@@ -1,5 +1,6 @@
 """`auto` and the verdict through the real workflow, checked by simulations written out here."""
 
+import json
 import re
 
 import numpy as np
@@ -8,6 +9,8 @@ from helpers import SCALAR, snakemake, table, write
 
 import manifold_mpc
 from manifold_mpc.export import timing
+from manifold_mpc.judging.delivery import with_refutation
+from manifold_mpc.judging.verdict import Verdict
 
 # The most profit lies on the limit. The MPC fills the tank as fast as it can, and holds it full.
 TANK = {
@@ -115,6 +118,12 @@ def test_a_goal_out_of_reach_says_what_to_try_and_cores_change_nothing(tmp_path)
     assert "<code>auto</code> gave up after 2 round(s)" in page
     source = tmp_path / "results/plant/blind/controllers/auto/controller.c"
     first = source.read_text()
+    (fit,) = json.loads(source.with_name("scores.json").read_text())["maps"].values()
+    assert "(the goal: 1.05)" in fit["refutation"]["reason"]
+    lucky = with_refutation(Verdict(verdict="pass", reason=""), Verdict(**fit["refutation"]))
+    assert lucky.verdict == "fail"
+    assert lucky.start in lucky.reason
+    assert lucky.worst_cost_ratio > 1.05
     (tmp_path / "results/plant/blind/auto/auto/1-probe-000.npz").unlink()  # as if it was killed
     output = snakemake(tmp_path, source.relative_to(tmp_path), "--forcerun", "auto_choose", cores=1)
     assert output.count("rule auto_train:") == 1

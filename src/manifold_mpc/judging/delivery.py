@@ -73,6 +73,9 @@ def deliver_controller(
         footprint = assembly.try_out(system, controller, exported, probes, scale)
         if (footprint.c_gap or 0) <= C_GAP or exported.precision == "double":
             break
+    for each in fit.diagnostics.values():
+        if known := each.get("refutation"):
+            verdict = with_refutation(verdict, Verdict(**known))
     verdict = _with_c(verdict, footprint)
     settings = origin | {"verdict": verdict.figures()}
     storage.save(path, "controller", fit.layers, data.interface, settings, data.feasible, moves)
@@ -84,6 +87,23 @@ def deliver_controller(
         errors=policy_errors(storage.load_as(Controller, path), data, trained_on),
         **dict(footprint),
     )
+
+
+def with_refutation(verdict: Verdict, known: Verdict) -> Verdict:
+    """A start that broke the goal in training still does, though no fresh one has met the fault."""
+    if verdict.verdict == "fail":
+        return verdict
+    update: Record = {
+        "verdict": "fail",
+        "reason": f"{known.reason} That start is from the stress test of its training. The "
+        "verdict's fresh starts missed the fault, so it is rare.",
+        "faults": known.faults,
+        "start": known.start,
+        "witness": known.witness,
+        "worst_cost_ratio": max(verdict.worst_cost_ratio or 0, known.worst_cost_ratio or 0),
+        "overstep": max(verdict.overstep or 0, known.overstep or 0),
+    }
+    return verdict.model_copy(update=update)
 
 
 def _with_c(verdict: Verdict, footprint: Footprint) -> Verdict:

@@ -36,7 +36,6 @@ class Reference:
     def __init__(self, mpc: MPC, survey: Survey, steps: int, goal: Goal) -> None:
         """Runs last `steps` steps, or as long as the slowest of the sample took to settle."""
         self.model, self.survey, self.goal = mpc.model, survey, goal
-        self.allowed = max(goal.overstep, ROUNDING)
         self.accountant = Accountant(mpc.model, survey.extent.max(axis=0))
         self.pilot = Pilot(mpc, self.accountant)
         going = (survey.needed == 0) & np.isfinite(survey.x).all(axis=(1, 2))
@@ -71,6 +70,10 @@ class Reference:
             (going & (survey.lasted >= LONGEST * steps))[np.isin(self.sample, usable)].any()
         )
         """The MPC was still on its way when its longest runs had to end."""
+
+    @property
+    def allowed(self) -> float:
+        return max(self.goal.overstep, ROUNDING)
 
     def __getitem__(self, start: int) -> Ideal:
         if start not in self.known:

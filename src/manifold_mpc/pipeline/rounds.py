@@ -62,6 +62,7 @@ def probe(job: jobs.AutoProbe, files: Files) -> None:
             school.loop(student),
             school.controller(student),
             school.practice,
+            job.goal,
             school.region,
             generator(job.seed),
         )

@@ -67,7 +67,7 @@ def one_round(
         int(material.steps * min(1 + len(before) / 2, 2)),
         sum(r.undone for r in before),
     )
-    fitting, rate = _IMITATION_STEPS * steps, _RATE
+    fitting, rate, least = _IMITATION_STEPS * steps, _RATE, rollouts.LEAST
     if student is None:
         free = np.isinf(school.practice.accountant.watched)
         ignored = list(compress(school.mpc.model.problem.states, free))
@@ -81,6 +81,9 @@ def one_round(
         if repaired := sum(each.improved for each in last.findings):
             actions.append(f"repaired {repaired:,} that were local optima or took the other side")
         student = next_penalties(student, school, last, actions) if setbacks < 2 else student
+        if any(each.faults == ["worst"] for each in before):  # as a rule, starts near the rest
+            least /= 6
+            actions.append("gave cheap runs more weight")
         common = np.mean([each.bad_share for each in last.findings]) > _RARE
         rate = _RATE / (2 if (common or "mean" in last.faults) and not setbacks else 3)
         # One round may fail for want of data. A second that does shows what the network can hold.
@@ -94,7 +97,7 @@ def one_round(
     if setbacks < 2 and (before or not _flawless(student, school)):
         # Without a limit to keep, there is no reason yet to stray far from the MPC's own moves.
         lead = 2.0 if setbacks else _LEAD if before or student.penalties.any() else 1.0
-        trained = _through_the_loop(student, material, school, steps, rate, lead, rng)
+        trained = _through_the_loop(student, material, school, steps, rate, lead, least, rng)
         own, plain = (_trouble(each, school) for each in (trained, student))
         undone = own > (plain if setbacks else 2 * plain + 0.005)
         student = student if undone else trained
@@ -116,12 +119,15 @@ def _through_the_loop(
     steps: int,
     rate: float,
     lead: float,
+    least: float,
     rng: torch.Generator,
 ) -> Student:
     (length, ends), practice, model = _run_length(school), school.practice, school.mpc.model
     step = Step(school.mpc, practice.accountant, school.view, student, ends)
     noise = np.append(noise_levels(model, school.closed_loop), school.view.noise)
-    course = rollouts.Course(step, school.loop(student), practice.yardstick.mean, length, noise)
+    course = rollouts.Course(
+        step, school.loop(student), practice.yardstick.mean, length, noise, least
+    )
     starts = Curriculum(model, school.region, school.lessons, school.hard, generator(material.seed))
     interface = material.data.interface
     return rollouts.train(

@@ -14,10 +14,13 @@ def choose(trained: Sequence[Path], probes: Sequence[Path], goal: Goal) -> Fit:
     if not (rounds := read_rounds(trained, probes)):
         raise FitError(read_meta(trained[0])["failure"])
     best = min(reversed(range(len(rounds))), key=lambda k: rounds[k].badness(goal))
+    refuted = [each.refutation for each in rounds[best].findings if each.refutation]
+    brief = {"findings": {"__all__": {"refutation"}}}
     diagnostics = {
         "policies": rounds[best].policies,
-        "rounds": [each.model_dump() for each in rounds],
+        "rounds": [each.model_dump(exclude=brief) for each in rounds],
         "chosen": best,
+        "refutation": refuted[0].model_dump() if refuted else None,
         "obstacle": _obstacle(rounds, best, goal) if rounds[best].miss(goal) > 1 else None,
     }
     return Fit(Student.load(trained[best]).layers, diagnostics)

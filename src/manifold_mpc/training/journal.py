@@ -45,6 +45,8 @@ class Finding(Stored):
     rechecked: int = 0
     improved: int = 0
     """Of the policies that were solved again, those that got cheaper or changed sides."""
+    refutation: Verdict | None = None
+    """The fail, if one of its starts breaks the user's own goal too."""
 
 
 class Round(Stored):

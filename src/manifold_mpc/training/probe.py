@@ -1,9 +1,11 @@
 """One shard of a round's stress test, and the policies that are solved where it finds trouble."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 
+from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.judging.reference import NoReference, Reference
 from manifold_mpc.judging.search import Evidence, rankings, search
 from manifold_mpc.judging.stress import Outcomes, stress
@@ -34,6 +36,7 @@ class Probe:
     controller: Controller
     practice: Reference
     """With the strict goal."""
+    goal: Goal
     region: Region
     rng: np.random.Generator
 
@@ -78,8 +81,16 @@ class Probe:
             complete=verdict.verdict == "fail" or not evidence.uncleared.size,
             rechecked=repair.rechecked,
             improved=len(repair.revised),
+            refutation=self._refutation(reference, evidence) if verdict.faults else None,
         )
         return finding, take_notes(model, tried, courses, beside, hard, repair.revised)
+
+    def _refutation(self, reference: Reference, evidence: Evidence) -> Verdict | None:
+        """The mean alone refutes nothing: the verdict's own sample is the larger."""
+        lenient = copy(reference)
+        lenient.goal = self.goal
+        verdict = decide(self.loop, lenient, evidence)
+        return verdict if set(verdict.faults) - {"mean"} else None
 
     def _bad(self, count: int) -> tuple[np.ndarray, float]:
         """Starts whose runs break a limit or do not settle, and their share of all."""

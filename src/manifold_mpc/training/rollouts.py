@@ -21,6 +21,7 @@ from manifold_mpc.training.student import Student
 _IMITATION = (
     0.02  # the policies' weight beside the closed loop's, which keeps the later moves right
 )
+LEAST = 3e-3
 _CAP = 100.0  # on a run's adjoint, so that one that blows up cannot own the gradient
 _NOISY = 8  # every so-manyth run has the closed loop's noise, and no penalty for what that does
 
@@ -36,6 +37,8 @@ class Course:
     length: int
     noise: np.ndarray
     """The standard deviations on the states, then on the measurements."""
+    least: float = LEAST
+    """The share of `mean_cost` below which a run gains no more weight for being cheap."""
 
 
 @torch.inference_mode()
@@ -107,7 +110,7 @@ def _backward(
     penalty[::_NOISY] = 0
     mean, own = course.mean_cost, (sums[:, :, 0] - sums[:, :, 0].min(axis=0)).sum(axis=0)
     seed = np.zeros((RUNS, found.shape[1]))
-    seed[:, -2] = 0.5 / np.maximum(mean, own / 5) + 0.5 / (own + 0.003 * mean)
+    seed[:, -2] = 0.5 / np.maximum(mean, own / 5) + 0.5 / (own + course.least * mean)
     seed[:, -1] = (penalty > 0) / (1 + penalty / 10)
     seed[:, :width] = seed[:, -2:-1] * end[:, 2 : 2 + width] + seed[:, -1:] * end[:, 2 + width :]
     norms = np.append(scales, np.ones(n_u)) ** 2
