@@ -43,9 +43,9 @@ def anchor(
     found = [student.body]
     for ridge in _RIDGES:
         body, ridges = student.body, np.where(np.arange(len(x)) < len(outputs), ridge, 1e3 * ridge)
-        for rows in (slice(None), slice(len(outputs))):  # then the rests alone, if that is safe
+        for part in (slice(None), slice(len(outputs))):  # then the rests alone, if that is safe
             for _ in range(3):
-                body = _step(body, x[rows], targets[rows], np.repeat(ridges[rows], n_u))
+                body = _step(body, x[part], targets[part], np.repeat(ridges[part], n_u))
             if np.mean((apply(body, others)[:, :n_u] - before) ** 2) <= allowed:
                 found.append(body)
     errors = [
