@@ -1,6 +1,7 @@
 """The part of a system that defines its MPC problem."""
 
-from typing import Annotated, Any, Literal, Self
+from functools import cached_property
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import (
     BeforeValidator,
@@ -24,6 +25,7 @@ from manifold_mpc.config.base import (
     Positive,
     Range,
     Section,
+    Whole,
 )
 from manifold_mpc.config.solver import Integrator, Solver
 from manifold_mpc.errors import ConfigError, Key
@@ -32,6 +34,8 @@ from manifold_mpc.errors import ConfigError, Key
 class Reference(Section):
     sample: Range | None = None
     """The range to draw from. Required with a model."""
+    preview: Annotated[Whole, Field(le=100)] = 0
+    """How many later values are known too. They join x* as `<name>_ahead1` and so on."""
 
 
 class State(Section):
@@ -41,6 +45,8 @@ class State(Section):
     """Held at steps 1..N. null or .inf leaves a side open."""
     soft: Limit = None
     """Makes the bounds soft, at this cost per unit of violation and step."""
+    period: Positive | None = None
+    """Such as `2*pi` for an angle. Controllers then give the same move a period later."""
 
 
 class Input(Section):
@@ -52,11 +58,28 @@ class Input(Section):
     """Weight of the squared change between successive moves."""
     sample: Range | None = None
     """The usual range, for scaling and for drawing previous inputs. Default: the bounds."""
+    delay: Annotated[Whole, Field(le=100)] = 0
+    """The whole samples that pass before a move acts. The moves on their way join x*."""
 
     @property
     def usual(self) -> tuple[float, float] | None:
         low, high = self.sample or self.bounds
         return None if low is None or high is None else (low, high)
+
+
+class Carried(NamedTuple):
+    """A value that each sample takes over from another: a past move, or a previewed reference."""
+
+    source: str
+    sample: tuple[float, float] | None
+
+
+def ahead(name: str, steps: int) -> str:
+    return f"{name}_ahead{steps}" if steps else name
+
+
+def earlier(name: str, steps: int) -> str:
+    return f"{name}_previous{steps if steps > 1 else ''}" if steps else name
 
 
 class Linear(Section):
@@ -166,7 +189,7 @@ class Problem(Section):
     inputs: Annotated[dict[Name, Input], Field(min_length=1, max_length=50), _listed(Input)]
     """In the order they take in a move."""
     references: Annotated[dict[Name, Reference], Field(max_length=100), _listed(Reference)] = {}
-    """Set points, constant over the horizon. They join x*."""
+    """Set points, constant over the horizon unless they have a `preview`. They join x*."""
     parameters: Annotated[dict[Name, Reference], Field(max_length=100), _listed(Reference)] = {}
     """Measured quantities that vary. They count as further references."""
     previous_input: bool = False
@@ -185,6 +208,10 @@ class Problem(Section):
     """The sampling time. Required with `ode`, and with a continuous `linear`."""
     horizon: Annotated[Count, Field(le=1000)] | None = None
     """The number of moves, N. Required with a model."""
+    control_horizon: Count | None = None
+    """Only so many moves are free. The last of them is held to the end of the horizon."""
+    blocks: Annotated[list[Count], Field(min_length=1)] | None = None
+    """The steps for which each free move is held, such as `[1, 1, 2, 4]`. The last one stays."""
     cost: Cost | None = None
     """Required with a model."""
     constraints: Constraints = []
@@ -216,24 +243,70 @@ class Problem(Section):
         )
 
     @property
-    def given(self) -> dict[str, Reference]:
+    def signals(self) -> dict[str, Reference]:
         return self.references | self.parameters
 
     @property
+    def given(self) -> dict[str, Reference]:
+        """What stays constant over the horizon: of a preview, its last value."""
+        return {ahead(name, each.preview): each for name, each in self.signals.items()}
+
+    @property
     def previous(self) -> list[str]:
-        return [f"{name}_previous" for name in self.inputs] if self.previous_input else []
+        return [earlier(name, 1) for name in self.inputs] if self.previous_input else []
+
+    @cached_property
+    def depths(self) -> dict[str, int]:
+        """How many past moves of each input the model, the cost or a constraint needs."""
+        used = expressions.reachable(set().union(*self.uses().values()), self.define)
+        depths = {
+            name: max(each.delay, earlier(name, 1) in used - self.define.keys())
+            for name, each in self.inputs.items()
+        }
+        least = int(self.previous_input and any(depths.values()))
+        return {name: max(depth, least) for name, depth in depths.items()}
+
+    @cached_property
+    def carried(self) -> dict[str, Carried]:
+        """The model treats these as further states. The previous inputs come last."""
+        previews = {
+            ahead(name, k): Carried(ahead(name, k + 1), each.sample)
+            for name, each in self.signals.items()
+            for k in range(each.preview)
+        }
+        return previews | {
+            earlier(name, k): Carried(earlier(name, k - 1), each.usual)
+            for k in range(max(self.depths.values()), 0, -1)
+            for name, each in self.inputs.items()
+            if k <= self.depths[name]
+        }
+
+    @property
+    def all_states(self) -> dict[str, State]:
+        carried = self.carried.items()
+        return self.states | {name: State.model_construct(sample=c.sample) for name, c in carried}
 
     @property
     def point(self) -> list[str]:
         """The variables that fix one MPC problem."""
-        return [*self.states, *self.given, *self.previous]
+        return list(dict.fromkeys([*self.states, *self.carried, *self.given, *self.previous]))
+
+    @property
+    def previews(self) -> list[str]:
+        """Each reference and parameter, followed by its later values."""
+        return [ahead(n, k) for n, each in self.signals.items() for k in range(each.preview + 1)]
+
+    @property
+    def appended(self) -> list[str]:
+        """What follows a parametrization's own variables in x*: those, then the past moves."""
+        return list(dict.fromkeys([*self.previews, *self.carried, *self.previous]))
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The sampling range of each variable of `point` that has one."""
-        ranges = [v.sample for v in (self.states | self.given).values()]
-        ranges += [v.usual for v in self.inputs.values()] if self.previous_input else []
-        return {name: each for name, each in zip(self.point, ranges, strict=True) if each}
+        ranges = {earlier(name, 1): each.usual for name, each in self.inputs.items()}
+        ranges |= {name: each.sample for name, each in (self.all_states | self.given).items()}
+        return {name: each for name in self.point if (each := ranges[name])}
 
     def uses(self) -> dict[Key, set[str]]:
         """The names in each expression of the model, the cost and the constraints."""

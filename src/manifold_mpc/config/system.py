@@ -51,10 +51,12 @@ class System(Logs, Problem):
     def _consistent(self) -> Self:
         _check_names(self)
         _check_definitions(self)
+        _check_carried(self)
         if self.has_model:
             _check_model(self)
             _check_cost(self)
             _check_size(self)
+            _check_moves(self)
         elif self.data is None:
             raise ConfigError(
                 (), "give a model (`ode`, `next` or `linear`), or policies as `data`."
@@ -104,6 +106,46 @@ def _check_definitions(system: System) -> None:
         raise ConfigError(
             ("define", cycle[0]), f"circular definition: {' -> '.join(cycle)}. Break the circle."
         ) from None
+
+
+def _check_carried(system: System) -> None:
+    written = {
+        name: section
+        for section in ("states", "inputs", "references", "parameters", "define")
+        for name in getattr(system, section)
+    }
+    for name in sorted({*system.carried, *system.given} - system.signals.keys()):
+        if name in written:
+            raise ConfigError(
+                (written[name], name), "a `delay` or a `preview` needs this name. Rename it."
+            )
+
+
+def _check_moves(system: System) -> None:
+    horizon = system.horizon or 0
+    if system.control_horizon and system.blocks:
+        raise ConfigError(("blocks",), "`control_horizon` is given too. Keep one of the two.")
+    if (system.control_horizon or 0) > horizon:
+        raise ConfigError(("control_horizon",), f"it cannot exceed the horizon, {horizon}.")
+    if (total := sum(system.blocks or [])) > horizon:
+        raise ConfigError(("blocks",), f"they add up to {total} steps; the horizon is {horizon}.")
+    for name, entry in system.inputs.items():
+        if entry.delay >= horizon:
+            raise ConfigError(
+                ("inputs", name, "delay"),
+                f"no move would act within the horizon of {horizon}. Lengthen it. "
+                "`delay` counts samples: write `0.6 / dt` for a dead time of 0.6.",
+            )
+        if system.depths[name] and entry.usual is None:
+            raise ConfigError(
+                ("inputs", name), "its past moves join x*, so it needs two bounds or `sample`."
+            )
+    for section in ("references", "parameters"):
+        for name, signal in getattr(system, section).items():
+            if signal.preview > horizon:
+                raise ConfigError(
+                    (section, name, "preview"), f"the MPC looks only {horizon} steps ahead."
+                )
 
 
 def _check_shape(key: Key, matrix: object, rows: int, columns: int, meaning: str) -> None:
@@ -176,7 +218,7 @@ def _check_cost(system: System) -> None:
 
 
 def _check_size(system: System) -> None:
-    unknowns = (system.horizon or 0) * (len(system.states) + len(system.inputs))
+    unknowns = (system.horizon or 0) * (len(system.all_states) + len(system.inputs))
     if unknowns > MAX_UNKNOWNS:
         raise ConfigError(
             ("horizon",),
@@ -209,10 +251,10 @@ def _check_tests(system: System) -> None:
     if system.bifurcation:
         require_known(("bifurcation", "input"), "input", [system.bifurcation.input], system.inputs)
     for name, scenario in system.scenarios.items():
-        require_known(("scenarios", name, "track"), "reference", scenario.track, system.given)
+        require_known(("scenarios", name, "track"), "reference", scenario.track, system.signals)
         for part, needed, optional in (
-            ("start", system.states, system.previous),
-            ("references", system.given, []),
+            ("start", system.states, system.appended[len(system.previews) :]),
+            ("references", system.signals, []),
         ):
             key, found = ("scenarios", name, part), getattr(scenario, part)
             require_known(key, "name", found, [*needed, *optional])

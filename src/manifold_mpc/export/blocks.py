@@ -7,6 +7,7 @@ import numpy as np
 
 from manifold_mpc.runtime.layers import (
     Affine,
+    Circle,
     Gaussian,
     Layer,
     Matern,
@@ -80,6 +81,8 @@ def emit(layers: Sequence[Layer], width: int, single: bool) -> Code:
                 code.lines.append(
                     f"for (int j = 0; j < {count}; j++) {h}[j] = {code.math('asinh')}({h}[j]);"
                 )
+            case Circle():
+                _circle(code, layer, width)
             case Monomials():
                 _monomials(code, layer)
             case Matern():
@@ -111,6 +114,15 @@ def _affine(code: Code, layer: Affine) -> None:
             f"        {out}[j] += ({term[0]} + {term[1]})",
             f"               + ({term[2]} + {term[3]});",
         ]
+
+
+def _circle(code: Code, layer: Circle, width: int) -> None:
+    h, out = code.declare(width + len(layer.columns))
+    code.lines.append(f"for (int j = 0; j < {width}; j++) {out}[j] = {h}[j];")
+    for k, (j, frequency) in enumerate(zip(layer.columns, layer.frequencies, strict=True)):
+        angle = f"({h}[{j}] * {literal(frequency, code.single)})"
+        code.lines.append(f"{out}[{j}] = {code.math('sin')}{angle};")
+        code.lines.append(f"{out}[{width + k}] = {code.math('cos')}{angle};")
 
 
 def _monomials(code: Code, layer: Monomials) -> None:

@@ -63,10 +63,14 @@ def export(
     if interface.previous_input:
         limits["max_step"] = _rounded(interface.max_step, -np.inf)
         step = _STEP_LIMIT.format(first=n_x - n_u)
+    tables = [table("float", name, values, True) for name, values in limits.items()]
+    if interface.turns is not None:
+        tables.append(table("double", "turns", interface.turns, False))
     source = _SOURCE.format(
+        wrap=_WRAP * (interface.turns is not None),
         system=system,
         precision=precision,
-        tables="\n".join([*[table("float", k, v, True) for k, v in limits.items()], *code.tables]),
+        tables="\n".join([*tables, *code.tables]),
         n_x=n_x,
         n_u=n_u,
         body="\n".join(f"    {line}".rstrip() for line in code.lines),
@@ -158,6 +162,9 @@ def _header(system: str, interface: Interface, precision: str, enforced: Sequenc
     notes.append(
         f" * NOT enforced: {'other ' * bool(enforced)}state bounds and general constraints."
     )
+    if interface.turns is not None:
+        periods = zip(interface.variables, interface.turns[1], strict=True)
+        notes += [f" * {name} has the period {each:.9g}." for name, each in periods if each]
     if history := interface.history:
         notes += [
             " *",
@@ -204,6 +211,11 @@ int {system}_control(const float *x, float *u);
 #endif
 """
 
+_WRAP = """
+        if (turns[1][j] > 0)
+            value = (float)((double)value
+                            - turns[1][j] * floor(((double)value - turns[0][j]) / turns[1][j]));"""
+
 _STEP_LIMIT = """
         const float last = x[{first} + j];
         if (move < last - max_step[j]) move = last - max_step[j];
@@ -240,7 +252,7 @@ int {system}_control(const float *x, float *u)
     real h0[{n_x}];
     for (int j = 0; j < {n_x}; j++) {{
         float value = x[j];
-        if (!isfinite(value)) return -1;
+        if (!isfinite(value)) return -1;{wrap}
         if (value < region[0][j] || value > region[1][j]) {{
             outside = 1;
             if (value < reach[0][j]) value = reach[0][j];

@@ -25,16 +25,16 @@ def feasible_set(model: Model, variables: list[str]) -> FeasibleSet | None:
     x_star, policy = ca.SX.sym("x", len(variables)), ca.SX.sym("u", model.n_u, horizon)
     x, p, last = (
         ca.vertcat(ca.SX(0, 1), *[x_star[variables.index(name)] for name in names])
-        for names in (problem.states, problem.given, problem.previous)
+        for names in (problem.all_states, problem.given, problem.previous)
     )
     first, linear, quadratics = ca.vertcat(x_star, policy[:, 0]), [], []
     for k in range(horizon):
         u = policy[:, k]
         x_next = model.dynamics(x, u, p)
-        excess = model.excess(x, u, p, x_next)
+        excess = model.excess(x, u, p, x_next, k)
         for i in (i for i in hard if model.rows[i].holds_at(k, horizon)):
             row = model.rows[i]
-            if degree(row.excess, every) <= 1:
+            if degree(row.excess if row.timed is None else row.timed, every) <= 1:
                 linear += [excess[i], -excess[i]] if row.equality else [excess[i]]
             elif k == 0 and model.n_u == 1 and not row.equality and degree(excess[i], first) <= 2:
                 quadratics.append(_quadratic_form(excess[i], first))

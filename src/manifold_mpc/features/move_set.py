@@ -38,11 +38,12 @@ def projectable(model: Model, variables: list[str]) -> dict[int, list[ca.SX]]:
     scaling, n_u, held = Scaling(model), model.n_u, {}
     if not model.rows:
         return {}
-    known = [*model.problem.states, *model.problem.given]
+    known = [*model.problem.all_states, *model.problem.given]
     hidden = [model.scope[name] for name in known if name not in variables]
     sizes, s, after = limits.sizes(model, scaling), ca.SX.sym("s", n_u), ca.SX.sym("x", model.n_x)
     excess, truth = (
-        model.excess(model.x, model.u, model.p, x) for x in (_next_state(model), after)
+        model.excess(model.x, model.u, model.p, x)
+        for x in (model.hand_over(_next_state(model), model.u, model.p), after)
     )
     error = batch([model.x, model.u, model.p, after], excess - truth)
     errors = np.abs(error(*scaling.probes, Plant(model)(*scaling.probes))) / sizes
@@ -64,7 +65,7 @@ def projectable(model: Model, variables: list[str]) -> dict[int, list[ca.SX]]:
 
 
 def _x_star(model: Model, variables: list[str]) -> ca.SX:
-    known = [*model.problem.states, *model.problem.given]
+    known = [*model.problem.all_states, *model.problem.given]
     return ca.vertcat(*[model.scope[n] if n in known else ca.SX.sym(n) for n in variables])
 
 

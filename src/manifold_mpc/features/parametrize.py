@@ -49,6 +49,7 @@ def parametrize(
         problem.previous_input,
         region,
         view.history,
+        view.turns,
     )
     feasible = None
     if isinstance(symbols, Model) and policy.shape[1] == symbols.horizon:

@@ -8,6 +8,7 @@ from manifold_mpc.mpc.batch import batch
 from manifold_mpc.mpc.model import Model, Symbols
 from manifold_mpc.mpc.scaling import Scaling
 from manifold_mpc.runtime.history import Window, history_names, stack
+from manifold_mpc.runtime.interface import wrapped
 
 
 class View:
@@ -27,7 +28,18 @@ class View:
             rest = np.clip(middle, symbols.low, symbols.high).tolist()
             self.history = {"measure": names, "depth": parametrization.history, "rest": rest}
             names = history_names(names, list(problem.inputs), parametrization.history)
-        self.variables = [*names, *problem.given, *problem.previous]
+        self.variables = [*names, *problem.appended]
+        self.appended = [problem.point.index(name) for name in problem.appended]
+        """Where the rest of x* is in a point."""
+        turns = {
+            name: (np.mean(state.sample or 0.0) - state.period / 2, state.period)
+            for name, state in problem.states.items()
+            if state.period
+        }
+        table = np.array([turns.get(name, (0.0, 0.0)) for name in self._names]).T
+        table = np.tile(table, 1 + (self.history["depth"] if self.history else 0))
+        table = np.pad(table, [(0, 0), (0, len(self.variables) - table.shape[1])])
+        self.turns = table if table.any() else None
 
     def symbolic(self, x: ca.SX, p: ca.SX) -> ca.SX:
         """What is measured, as an expression."""
@@ -39,8 +51,8 @@ class View:
         return y + self.noise * rng.standard_normal(y.shape) if rng and self.noise.any() else y
 
     def complete(self, own: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Appends the references and the previous inputs."""
-        return np.hstack([own, points[:, self._symbols.n_x :]])
+        """Appends the references and the past moves."""
+        return wrapped(np.hstack([own, points[:, self.appended]]), self.turns)
 
     def recorded(
         self,

@@ -56,7 +56,9 @@ class Judge:
         accountant, ideal = self.accountant, self.baseline.trace.x
         reached = np.ptp(ideal[self.valid], axis=(0, 1)) if self.valid.any() else 0
         with np.errstate(all="ignore"):
-            near = np.abs(trace.x - ideal) < 10 * np.maximum(accountant.watched, reached)
+            near = np.abs(accountant.model.apart(trace.x, ideal)) < 10 * np.maximum(
+                accountant.watched, reached
+            )
             beyond = (own.broken - self.mpc.broken) / accountant.sizes
             broke = (beyond[:, accountant.hard] > 1e-3).any(axis=1)
             costs = without_ill_gotten_gains(own.cost, self.mpc.cost, broke)
@@ -69,7 +71,8 @@ class Judge:
             return LoopScore(**counts)
         cost, mpc_cost = self._costs(trace, own)[valid], self.mpc.cost[valid]
         floor, tail = self._floor[valid], max(1, trace.u.shape[1] // 8)
-        offsets = np.abs((trace.x - ideal.x)[valid][np.isfinite(cost), -tail:].mean(axis=1))
+        apart = self.accountant.model.apart(trace.x, ideal.x)
+        offsets = np.abs(apart[valid][np.isfinite(cost), -tail:].mean(axis=1))
         with np.errstate(invalid="ignore"):
             beyond = own.broken[valid].max(axis=0) - self.mpc.broken[valid].max(axis=0)
         return LoopScore(

@@ -46,7 +46,7 @@ def summarize(
         controllers=[each.model_copy(update={"rank": places.get(each.title)}) for each in entries],
         observers=observers,
         recommended=next((i for i, entry in enumerate(entries) if entry is best), None),
-        states=list(problem.states),
+        states=list(problem.all_states),
         point=problem.point,
         inputs=list(problem.inputs),
         dt=problem.dt,
@@ -78,11 +78,12 @@ def gather_scenarios(
             baseline.runs.references[0],
             list(dict.fromkeys([*scenario.track.values(), *model.problem.states])),
         )
+        points = np.hstack([baseline.trace.x[0, :-1], p])
         observe = model.observer(names)
         gathered[name] = {
             "outputs": names,
             "references": {
-                out: p[:, list(model.problem.given).index(r)] for r, out in scenario.track.items()
+                out: points[:, model.problem.point.index(r)] for r, out in scenario.track.items()
             },
             "traces": [
                 {

@@ -95,7 +95,7 @@ def _rest(loop: Loop, reference: Reference, evidence: Evidence) -> tuple[np.ndar
     # A run that has settled is not at an equilibrium that Newton's method finds far from it.
     elsewhere = rows & ~found.restless & ~(abs(states - guesses)[:, :n_x] < 0.01 * extent).all(1)
     states[elsewhere], radii[elsewhere] = guesses[elsewhere], np.nan
-    return (np.abs(states[:, :n_x] - found.mpc_end) / extent).max(axis=1), radii
+    return (np.abs(loop.model.apart(states[:, :n_x], found.mpc_end)) / extent).max(axis=1), radii
 
 
 def _faults(reference: Reference, evidence: Evidence, radii: np.ndarray) -> list[Fault]:

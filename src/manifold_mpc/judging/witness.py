@@ -15,8 +15,8 @@ def witness(loop: Loop, reference: Reference, evidence: Evidence, row: int, faul
     steps = int(evidence.own.steps[start])
     own, _ = loop.run(loop.begin(reference.survey.points[start][None]), steps)
     ideal = reference.lasting(start, steps).trace.lasting(steps)
-    apart = np.nan_to_num(np.abs(own.x - ideal.x)[0] / accountant.watched).max(axis=0)
-    states, inputs = model.problem.states.values(), model.problem.inputs.values()
+    apart = np.nan_to_num(np.abs(model.apart(own.x, ideal.x))[0] / accountant.watched).max(axis=0)
+    states, inputs = model.problem.all_states.values(), model.problem.inputs.values()
     shown = Witness(
         own=Run(x=own.x[0].tolist(), u=own.u[0].tolist()),
         mpc=Run(x=ideal.x[0].tolist(), u=ideal.u[0].tolist()),

@@ -50,7 +50,11 @@ class Yardstick:
     def _cheapest(self, visited: np.ndarray, p: np.ndarray) -> np.ndarray:
         accountant, (count, size, width) = self._accountant, visited.shape
         x, u = np.split(visited.reshape(count * size, width), [accountant.model.n_x], axis=1)
-        p = np.repeat(p, size, axis=0)
+        p, problem = np.repeat(p, size, axis=0), accountant.model.problem
+        previews = [each.preview for each in problem.signals.values()]
+        if any(previews):  # they belong to the run, as its references do
+            x, first = x.copy(), accountant.model.n_own
+            x[:, first : first + sum(previews)] = np.repeat(p, previews, axis=1)
         costs = np.hstack([accountant.stage(x, u, p), accountant.terminal(x, p)])
         return np.fmin.reduce(costs.reshape(count, size, 2), axis=1)
 

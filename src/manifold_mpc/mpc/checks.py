@@ -9,6 +9,7 @@ from manifold_mpc.config.system import System
 from manifold_mpc.errors import ConfigError, Key
 from manifold_mpc.mpc.model import Model, Row, Symbols, rowwise
 from manifold_mpc.mpc.scaling import Scaling
+from manifold_mpc.mpc.symbols import INDEX
 
 
 def check_system(system: System) -> None:
@@ -32,12 +33,36 @@ def check_system(system: System) -> None:
     if isinstance(symbols, Model):
         _check_equalities(symbols)
         _check_finite(symbols, [name for _, name in shown])
+        _check_periods(symbols)
+
+
+def _check_periods(model: Model) -> None:
+    """A period later everything must be the same, but for the state's own next value."""
+    values = [*model.equations.items(), *[(row.key, row.excess) for row in model.rows]]
+    values += [(("cost", "stage"), model.stage_cost), (("cost", "terminal"), model.terminal_cost)]
+    function, (x, u, p) = model.function("values", *[v for _, v in values]), Scaling(model).probes
+    for i in np.flatnonzero(model.periods):
+        here, there = (
+            rowwise(function, x + turns * model.periods[i] * np.eye(model.n_x)[i], u, p)
+            for turns in (0, 1)
+        )
+        change = there - here
+        if not model.problem.ode:
+            change[:, : model.n_x] = model.apart(there[:, : model.n_x], here[:, : model.n_x])
+        same = np.abs(change) <= 1e-7 * np.ptp(here, axis=0) + 1e-11 * np.abs(here)
+        for column in np.flatnonzero(~same.all(axis=0))[:1]:
+            where = ".".join(map(str, values[column][0]))
+            raise ConfigError(
+                ("states", list(model.problem.states)[i], "period"),
+                f"the problem is not periodic: `{where}` is different a period later. Use sin and "
+                "cos of this state there and give the period exactly, as `2*pi`, or remove it.",
+            )
 
 
 def _check_equalities(model: Model) -> None:
     """Each hard equality uses up one input value, of those that act no later than it holds."""
     rows = [row for row in model.rows if row.equality and row.soft is None]
-    acting = ca.vertcat(*model.equations.values(), *[row.excess for row in rows])
+    acting = ca.vertcat(*model.updates, *[row.excess for row in rows])
     inputs = sum(ca.depends_on(acting, model.u[i]) for i in range(model.n_u))
     for moves in (model.horizon, 1):
         held = [row for row in rows for stage in range(moves) if row.holds_at(stage, model.horizon)]
@@ -79,7 +104,7 @@ def _check_finite(model: Model, shown: list[str]) -> None:
     values: list[tuple[Key, ca.SX]] = [
         (("define", name), value)
         for name, value in model.scope.items()
-        if name in used & set(problem.define)
+        if name in used & set(problem.define) and not ca.depends_on(value, INDEX)
     ]
     values += [*model.equations.items(), *[(row.key, row.excess) for row in model.rows]]
     values += [(("cost", "stage"), model.stage_cost), (("cost", "terminal"), model.terminal_cost)]
@@ -89,7 +114,7 @@ def _check_finite(model: Model, shown: list[str]) -> None:
     )
     for column in np.flatnonzero(bad.any(axis=0))[:1]:
         key, value = values[column]
-        variables = [*problem.states, *problem.inputs, *problem.given]
+        variables = [*problem.all_states, *problem.inputs, *problem.given]
         at = zip(variables, points[bad[:, column].argmax()], strict=True)
         where = ", ".join(f"{n} = {v:.4g}" for n, v in at if ca.depends_on(value, model.scope[n]))
         raise ConfigError(

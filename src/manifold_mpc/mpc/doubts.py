@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import casadi as ca
 import numpy as np
 
+from manifold_mpc.config.problem import earlier
 from manifold_mpc.config.system import System
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.moves import usual_moves
@@ -43,7 +44,7 @@ def _far_bounds(model: Model) -> Iterator[str]:
 def _unused(model: Model) -> Iterator[str]:
     problem = model.problem
     everything = ca.vertcat(
-        *model.equations.values(),
+        *model.updates[: model.n_own],
         model.stage_cost,
         model.terminal_cost,
         *[row.excess for row in model.rows],
@@ -62,12 +63,12 @@ def _unused(model: Model) -> Iterator[str]:
 def _idle_inputs(model: Model) -> Iterator[str]:
     """An input that a constraint ties to other variables is a slack or a balance, and is meant."""
     problem = model.problem
-    acting = _variables(ca.vertcat(*model.equations.values()))
+    acting = _variables(ca.vertcat(*model.updates[: model.n_own]))
     for row in model.rows:
         if len(tied := _variables(row.excess)) > 1:
             acting |= tied
-    for name in problem.inputs:
-        if name not in acting:
+    for name, entry in problem.inputs.items():
+        if not {name, earlier(name, entry.delay or 1)} & acting:
             cause = "its column of `linear.B` is zero" if problem.linear else "no equation uses it"
             yield f"inputs.{name}: it moves no state, as {cause}. Correct the model, or remove it."
 

@@ -1,8 +1,9 @@
 """A problem's dynamics, cost and constraints as CasADi expressions, in the config's units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import casadi as ca
@@ -10,9 +11,9 @@ import numpy as np
 
 from manifold_mpc.config.constants import SETTINGS
 from manifold_mpc.config.expressions import parse, parse_constraint
-from manifold_mpc.config.problem import Cost, Linear, Problem
+from manifold_mpc.config.problem import Cost, Linear, Problem, earlier
 from manifold_mpc.errors import ConfigError, Key, unknown
-from manifold_mpc.mpc.symbols import build_scope, evaluate
+from manifold_mpc.mpc.symbols import INDEX, STEP, build_scope, evaluate
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,16 @@ class Row:
     equality: bool = False
     steps: str = "all"
     soft: float | None = None
+    after: int = 0
+    """The stages that pass before a delayed move can reach it. It cannot be held at those."""
+    timed: ca.SX | None = None
+    """With the step's index left in. `excess` is then that of the first stage at which it holds."""
 
     def holds_at(self, stage: int, horizon: int) -> bool:
         """Stage k constrains u_k with x_k, or, if there is no input in the row, x_(k+1)."""
-        return self.steps == "all" or stage == (0 if self.steps == "first" else horizon - 1)
+        if self.steps == "all":
+            return stage >= self.after
+        return stage == (self.after if self.steps == "first" else horizon - 1)
 
 
 def rowwise(function: ca.Function, *arguments: np.ndarray) -> np.ndarray:
@@ -51,10 +58,15 @@ def sides(bounds: Sequence[tuple[float | None, float | None]]) -> tuple[np.ndarr
     )
 
 
+def _at(value: ca.SX, step: int) -> ca.SX:
+    return ca.substitute(value, INDEX, ca.SX(step)) if ca.depends_on(value, INDEX) else value
+
+
 class Symbols:
     """The variables and definitions of a problem, which need not have a model.
 
-    A point is a row of the states, the references and, where used, the previous inputs.
+    A point is a row of the states, the references and, where used, the previous inputs. The
+    states end in the carried ones, which may include the previous inputs.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -62,26 +74,38 @@ class Symbols:
         self.scope = build_scope(problem)
         self.x, self.u, self.p = (
             ca.vertcat(ca.SX(0, 1), *[self.scope[name] for name in names])
-            for names in (problem.states, problem.inputs, problem.given)
+            for names in (problem.all_states, problem.inputs, problem.given)
         )
-        self.n_x, self.n_u, self.n_p = len(problem.states), len(problem.inputs), len(problem.given)
+        self.n_x, self.n_u, self.n_p = self.x.numel(), self.u.numel(), self.p.numel()
+        self.n_own = len(problem.states)
+        self.periods = np.array([each.period or 0.0 for each in problem.all_states.values()])
+        self.appends_previous = len(problem.point) > self.n_x + self.n_p
+        end = len(problem.point) if self.appends_previous else self.n_x
+        self.last = slice(end - len(problem.previous), end)
         self.low, self.high = sides([entry.bounds for entry in problem.inputs.values()])
         self.max_step = np.array([entry.max_step or np.inf for entry in problem.inputs.values()])
 
     def split(self, points: np.ndarray) -> list[np.ndarray]:
         """The states, the references, and the previous inputs."""
         n_x, n = self.n_x, self.n_x + self.n_p
-        return [points[..., :n_x], points[..., n_x:n], points[..., n:]]
+        return [points[..., :n_x], points[..., n_x:n], points[..., self.last]]
+
+    def apart(self, x: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """The difference of states, the shorter way round for periodic ones."""
+        difference, periods = x - other, np.where(self.periods > 0, self.periods, np.inf)
+        return difference - np.round(difference / periods) * self.periods
 
     def observable(self, name: str, key: Key = ()) -> ca.SX:
         if name not in self.scope:
-            hidden = {*self.problem.inputs, "pi", *SETTINGS}
+            hidden = {*self.problem.inputs, "pi", STEP, *SETTINGS}
             valid = [n for n in self.scope if n not in hidden]
             raise ConfigError(key, unknown("state or definition", name, valid))
-        if name in self.problem.given:
+        if name in self.problem.given or name in self.problem.carried:
             raise ConfigError(key, f"{name} joins x* by itself. Remove it here.")
         if ca.depends_on(self.scope[name], self.u):
             raise ConfigError(key, f"{name} depends on an input, which is not known beforehand.")
+        if ca.depends_on(self.scope[name], INDEX):
+            raise ConfigError(key, f"{name} depends on `step`, which only the MPC's plan has.")
         return self.scope[name]
 
     def observer(self, names: Sequence[str]) -> ca.Function:
@@ -94,10 +118,22 @@ class Model(Symbols):
         super().__init__(problem)
         self.horizon = problem.horizon or 1
         self.step_weight = np.array([entry.step_weight for entry in problem.inputs.values()])
-        self.equations = self._equations()
+        self.equations = self._with_carried(self._equations())
         self.dynamics = self.function("dynamics", *self.equations.values())
-        self.stage_cost, self.terminal_cost = self._costs(problem.cost or Cost())
-        self.rows = self._rows()
+        sources = [self.scope[each.source] for each in problem.carried.values()]
+        self.updates = [*list(self.equations.values())[: self.n_own], *sources]
+        """What each state's next value depends on."""
+        handed = self.x if not problem.ode else ca.vertcat(self.x[: self.n_own], *sources)
+        self.hand_over = self.function("hand_over", handed)
+        """What happens at the end of a sample to an ODE's state: the carried ones move on."""
+        self.timed_cost, terminal = self._costs(problem.cost or Cost())
+        self.stage_cost, self.terminal_cost = self.timed_cost, _at(terminal, self.horizon)
+        """The stage cost is the mean over the steps: each instant of a run takes each in turn."""
+        if timed := ca.depends_on(self.timed_cost, INDEX):
+            costs = [_at(self.timed_cost, k) for k in range(self.horizon)]
+            self.stage_cost = ca.cse(ca.sum(ca.vertcat(*costs)) / self.horizon)
+        self.rows = [self._placed(row) for row in self._rows()]
+        self.is_timed = timed or any(row.timed is not None for row in self.rows)
         self.box = np.array(list(problem.ranges.values())).T
 
     def function(self, name: str, *values: ca.SX) -> ca.Function:
@@ -109,19 +145,23 @@ class Model(Symbols):
         return rng.uniform(self.box[0], self.box[1], size=(count, self.box.shape[1]))
 
     def join(self, x: np.ndarray, p: np.ndarray, last_input: np.ndarray) -> np.ndarray:
-        parts = [x, p, last_input] if self.problem.previous_input else [x, p]
+        parts = [x, p, last_input] if self.appends_previous else [x, p]
         return np.concatenate(parts, axis=-1)
 
-    def excess(self, x: Any, u: Any, p: Any, x_next: Any) -> ca.SX:
-        """Every row's excess over one stage."""
-        now, then = self._excess(x, u, p), self._excess(x_next, u, p)
+    def excess(self, x: Any, u: Any, p: Any, x_next: Any, stage: Any = None) -> ca.SX:
+        """Every row's excess over a stage of a plan or, without `stage`, over a step of a run."""
+        if stage is None:
+            now, then = self._excess(x, u, p), self._excess(x_next, u, p)
+        else:
+            now = self._timed_excess(x, u, p, stage)
+            then = self._timed_excess(x_next, u, p, stage + 1)
         return ca.vertcat(
             ca.SX(0, 1), *[(now if row.on_input else then)[i] for i, row in enumerate(self.rows)]
         )
 
     def violations(self, x: np.ndarray, u: np.ndarray, p: np.ndarray, x_next: np.ndarray) -> Any:
-        """How far each row is broken, for many stages at once."""
-        excess = rowwise(self._stage_excess, x, u, p, x_next)
+        """How far each row is broken, at each stage of a plan."""
+        excess = rowwise(self._stage_excess, x, u, p, x_next, np.arange(len(x))[:, None])
         return np.where([row.equality for row in self.rows], abs(excess), np.maximum(excess, 0))
 
     @cached_property
@@ -129,8 +169,14 @@ class Model(Symbols):
         return self.function("excess", *[row.excess for row in self.rows])
 
     @cached_property
+    def _timed_excess(self) -> ca.Function:
+        values = [row.excess if row.timed is None else row.timed for row in self.rows]
+        column = ca.densify(ca.vertcat(ca.SX(0, 1), *values))
+        return ca.Function("timed_excess", [self.x, self.u, self.p, INDEX], [column])
+
+    @cached_property
     def _stage_excess(self) -> ca.Function:
-        arguments = [self.x, self.u, self.p, ca.SX.sym("next", self.n_x)]
+        arguments = [self.x, self.u, self.p, ca.SX.sym("next", self.n_x), ca.SX.sym("k")]
         return ca.Function("stage_excess", arguments, [self.excess(*arguments)])
 
     @cached_property
@@ -145,14 +191,14 @@ class Model(Symbols):
 
     def _equations(self) -> dict[Key, ca.SX]:
         if linear := self._linear:
-            values = ca.DM(linear.A) @ self.x + ca.DM(linear.B) @ self.u
+            values = ca.DM(linear.A) @ self.x[: self.n_own] + ca.DM(linear.B) @ self.u
             for matrix, names in (
                 (linear.E, self.problem.parameters),
                 (linear.F, self.problem.references),
             ):
                 if matrix:
                     values += ca.DM(matrix) @ ca.vertcat(*[self.scope[name] for name in names])
-            return {("linear", "A", i): values[i] for i in range(self.n_x)}
+            return {("linear", "A", i): values[i] for i in range(self.n_own)}
         form = "ode" if self.problem.ode else "next"
         texts = getattr(self.problem, form)
         return {
@@ -160,9 +206,50 @@ class Model(Symbols):
             for name in self.problem.states
         }
 
+    def _with_carried(self, equations: dict[Key, ca.SX]) -> dict[Key, ca.SX]:
+        problem = self.problem
+        acting = [self.scope[earlier(name, each.delay)] for name, each in problem.inputs.items()]
+        for key, value in equations.items():
+            if ca.depends_on(value, INDEX):
+                raise ConfigError(key, "`step` is for costs and constraints. Make time a state.")
+            equations[key] = ca.substitute(value, self.u, ca.vertcat(*acting))
+        return equations | {
+            ("carried", name): ca.SX(0) if problem.ode else self.scope[each.source]
+            for name, each in problem.carried.items()
+        }
+
+    def feeding(self, value: ca.SX) -> np.ndarray:
+        """The states that a value depends on, directly or through other states."""
+        found = np.array(ca.which_depends(value, self.x, 1, False))
+        while True:
+            used = ca.vertcat(ca.SX(0), *compress(self.updates, found))
+            found, before = found | ca.which_depends(used, self.x, 1, False), found
+            if (found == before).all():
+                return found
+
+    def _placed(self, row: Row) -> Row:
+        inputs = self.problem.inputs
+        if not (row.on_input or row.soft) and any(each.delay for each in inputs.values()):
+            own = compress(self.updates[: self.n_own], self.feeding(row.excess))
+            acting = ca.vertcat(row.excess, *own)
+            delays = [
+                k
+                for name, each in inputs.items()
+                for k in range(each.delay + 1)
+                if ca.depends_on(acting, self.scope[earlier(name, k)])
+            ]
+            past = [self.scope[n] for n in self.problem.carried if n not in self.problem.previews]
+            direct = ca.depends_on(row.excess, ca.vertcat(*past))
+            row = replace(row, after=0 if direct else min(delays, default=0))
+        if not ca.depends_on(row.excess, INDEX):
+            return row
+        first = self.horizon - 1 if row.steps == "last" else row.after
+        return replace(row, excess=_at(row.excess, first + (not row.on_input)), timed=row.excess)
+
     def _costs(self, cost: Cost) -> tuple[ca.SX, ca.SX]:
+        own = self.x[: self.n_own]
         stage = evaluate(parse(cost.stage or "0"), self.scope, ("cost", "stage"))
-        for weight, vector in ((cost.Q, self.x), (cost.R, self.u)):
+        for weight, vector in ((cost.Q, own), (cost.R, self.u)):
             if weight:
                 stage = stage + vector.T @ ca.DM(weight) @ vector
         if cost.terminal is None or cost.terminal_expression:
@@ -176,7 +263,7 @@ class Model(Symbols):
             from manifold_mpc.mpc.linear import terminal_weight  # SciPy is slow to import
 
             matrix = terminal_weight(self._linear, cost)
-        return stage, self.x.T @ ca.DM(matrix) @ self.x
+        return stage, own.T @ ca.DM(matrix) @ own
 
     def _rows(self) -> list[Row]:
         rows = []

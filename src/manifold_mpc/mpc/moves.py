@@ -22,7 +22,8 @@ def usual_moves(
         [entry.sample or (model.low[i], model.high[i]) for i, entry in enumerate(inputs)], float
     ).T
     # Where the previous input is `drawn` from the bounds, the moves follow it there.
-    given = np.array([bool(entry.sample) or drawn for entry in inputs])
+    pairs = zip(inputs, model.problem.depths.values(), strict=True)
+    given = np.array([bool(entry.sample or depth) or drawn for entry, depth in pairs])
     if given.all():
         return low, high
     rest = np.clip(0.0, low, high)

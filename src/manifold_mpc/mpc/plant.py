@@ -7,7 +7,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.mpc.batch import batch
+from manifold_mpc.mpc.batch import Batch, batch
 from manifold_mpc.mpc.model import Model, rowwise
 
 _TOLERANCE = 1e-8  # of one step, as a share of each state's range
@@ -38,6 +38,7 @@ class Plant:
         if not model.problem.ode:
             self._step = batch([x, u, p], slopes[0])
             return
+        self._hand_over = Batch(model.hand_over)
         for weights in _TABLEAU:
             end = x + h * (ca.horzcat(*slopes) @ ca.DM(weights))
             slopes.append(model.dynamics(end, u, p))
@@ -65,6 +66,8 @@ class Plant:
                 rows, going = rows[more], [each[more] for each in going]
         if (stiff := np.isnan(ends[:, 0])).any():
             ends[stiff] = rowwise_or_nan(self._implicit, x[stiff], u[stiff], p[stiff])
+        if self.model.problem.carried:
+            ends = np.where(np.isnan(ends), np.nan, self._hand_over(ends, u, p))
         return ends
 
     @cached_property

@@ -19,8 +19,8 @@ class Program:
         self.w = ca.MX.sym("x", nlp.width * self.horizon + n_z)
         self.parameter = ca.MX.sym("p", n_z + model.n_p)
         start, self.p = ca.vertsplit(self.parameter, [0, n_z, n_z + model.n_p])
-        has_last = ca.DM([[float(model.problem.previous_input), *[1.0] * (self.horizon - 1)]])
-        self._stages = [ca.reshape(self.w[:-n_z], nlp.width, self.horizon), self.p, has_last]
+        index = ca.DM(range(self.horizon)).T
+        self._stages = [ca.reshape(self.w[:-n_z], nlp.width, self.horizon), self.p, index]
         self._local = nlp.stage.sx_in()
         self._cost, self._rows = nlp.stage(*self._local)
         self._kept = np.flatnonzero(nlp.used).tolist()

@@ -29,23 +29,25 @@ class Quadratic:
 
 def recognize(nlp: Transcription) -> Quadratic | None:
     """None unless the rows are linear and the cost is convex quadratic, with constant matrices."""
-    s, p, has_last = nlp.stage.sx_in()
+    if nlp.model.is_timed:
+        return None
+    s, p, index = nlp.stage.sx_in()
     z = s[: nlp.n_z]
-    (cost, rows), end = nlp.stage(s, p, has_last), nlp.terminal(z, p)
+    (cost, rows), end = nlp.stage(s, p, index), nlp.terminal(z, p)
     if degree(rows, s) > 1 or degree(ca.vertcat(cost, end), s) > 2:
         return None
     (hessian, gradient), (end_hessian, end_gradient) = ca.hessian(cost, s), ca.hessian(end, z)
     matrices = [hessian, ca.jacobian(rows, s), end_hessian]
     if degree(ca.veccat(*matrices), p) > 0:
         return None
-    constant = ca.Function("matrices", [s, p, has_last], matrices)
-    first = constant(0, 0, float(nlp.model.problem.previous_input))[0].full()
+    constant = ca.Function("matrices", [s, p, index], matrices)
+    first = constant(0, 0, 0)[0].full()
     later, jacobian, last = (each.full() for each in constant(0, 0, 1))
     if not (np.isfinite(jacobian).all() and all(map(_convex, (first, later, last)))):
         return None
 
     stacked = ca.densify(ca.vertcat(gradient, rows, end_gradient))
-    offsets = ca.Function("offsets", [s, p, has_last], [stacked])(0, p, 1)
+    offsets = ca.Function("offsets", [s, p, index], [stacked])(0, p, 1)
     varying = np.array([not offsets[i].is_constant() for i in range(offsets.numel())])
     fixed = [0.0 if varies else float(offsets[i]) for i, varies in enumerate(varying)]
     table = np.column_stack([fixed, np.eye(len(varying))[:, varying]])

@@ -54,8 +54,9 @@ def transition(model: Model, scaling: Scaling, scheme: Scheme) -> ca.Function:
             slopes = ca.horzcat(x, *points) @ slope_weights
             residuals += [(slopes[:, j] - h * f(z)) / scaling.x_scale for j, z in enumerate(points)]
             x = points[-1]
+    end = model.hand_over(x, model.u, model.p)
     arguments = [model.x, model.u, model.p, ca.vec(inner)]
-    return ca.Function("transition", arguments, [x, ca.vertcat(*residuals)])
+    return ca.Function("transition", arguments, [end, ca.vertcat(*residuals)])
 
 
 def stepper(model: Model, scaling: Scaling, scheme: Scheme) -> ca.Function:

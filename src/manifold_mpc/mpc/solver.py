@@ -127,7 +127,7 @@ class MPC:
         policy = cold_policy(model, scaling, number)
         states = self.rollout(point, policy) if number else point[None, : model.n_x]
         low, high = sides(
-            [(None, None) if s.soft else s.bounds for s in model.problem.states.values()]
+            [(None, None) if s.soft else s.bounds for s in model.problem.all_states.values()]
         )
         near = (
             (states >= low)

@@ -15,6 +15,10 @@ from manifold_mpc.config.problem import Problem
 from manifold_mpc.errors import ConfigError, Key, unknown
 from manifold_mpc.mpc import python_model
 
+STEP = "step"
+INDEX = ca.SX.sym(
+    STEP
+)  # of the step along the horizon, unless a system has its own use for the name
 _CASADI_NAMES = {"abs": "fabs", "min": "fmin", "max": "fmax"}
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **expressions.OPERATORS,
@@ -50,6 +54,8 @@ def build_scope(problem: Problem) -> dict[str, ca.SX]:
     for name in SETTINGS:
         if name not in problem.define and (setting := getattr(problem, name)) is not None:
             scope.setdefault(name, ca.SX(setting))
+    if STEP not in problem.define:
+        scope.setdefault(STEP, INDEX)
     programs = {name: expressions.parse(text) for name, text in sorted(problem.define.items())}
     graph = {name: sorted(expressions.names(program)) for name, program in programs.items()}
     for name, used in graph.items():
@@ -68,4 +74,4 @@ def files_read(problem: Problem) -> list[Path]:
 
 
 def _variables(problem: Problem) -> list[str]:
-    return [*problem.states, *problem.inputs, *problem.given]
+    return [*problem.all_states, *problem.inputs, *problem.given]

@@ -11,6 +11,7 @@ import numpy as np
 from manifold_mpc.mpc.model import Model, Row, sides
 from manifold_mpc.mpc.scaling import Scaling
 from manifold_mpc.mpc.schemes import Scheme, transition
+from manifold_mpc.mpc.symbols import INDEX
 
 _STEEPEST = (
     100.0  # the highest price of a scaled slack; a higher one loosens the solvers' tolerance
@@ -22,10 +23,22 @@ def _is_simple_bound(row: Row) -> bool:
     return row.key[0] == "states" and row.soft is None
 
 
+def _free_stages(model: Model) -> list[bool]:
+    """Where a new move may begin."""
+    blocks = model.problem.blocks or [1] * (model.problem.control_horizon or model.horizon)
+    starts = set(np.cumsum([0, *blocks[:-1]]).tolist())
+    return [k in starts for k in range(model.horizon)]
+
+
 class Transcription:
     def __init__(self, model: Model, scaling: Scaling, scheme: Scheme) -> None:
         self.model, self.scaling, self.scheme = model, scaling, scheme
-        self._remembers = bool(np.isfinite(model.max_step).any() or model.step_weight.any())
+        self._free = _free_stages(model)
+        self._compares = bool(
+            np.isfinite(model.max_step).any() or model.step_weight.any() or not all(self._free)
+        )
+        carries = model.problem.previous_input and not model.appends_previous
+        self._remembers = self._compares and not carries
         self.n_z = model.n_x + model.n_u * self._remembers
         self.n_inner = model.n_x * scheme.inner_points
         self.n_slack = sum(row.soft is not None for row in model.rows)
@@ -52,23 +65,28 @@ class Transcription:
         """One stage's cost and rows, the path constraints' bounds, and where each holds."""
         model, scaling, horizon = self.model, self.scaling, self.model.horizon
         z, v = ca.SX.sym("z", self.n_z), ca.SX.sym("v", self.n_v)
-        has_last = ca.SX.sym("has_last")
+        has_last = 1 if model.problem.previous_input else ca.fmin(INDEX, 1)
         scaled_u = v[: model.n_u]
         x = scaling.x_centre + scaling.x_scale * z[: model.n_x]
         u = scaling.u_centre + scaling.u_scale * scaled_u
         inner = ca.vertcat(ca.SX(0, 1), *[v[model.n_u + i] for i in range(self.n_inner)])
         x_next, residuals = transition(model, scaling, self.scheme)(x, u, model.p, inner)
         z_next = (x_next - scaling.x_centre) / scaling.x_scale
-        cost = model.function("stage", model.stage_cost)(x, u, model.p)
+        cost = ca.substitute(model.timed_cost, ca.vertcat(model.x, model.u), ca.vertcat(x, u))
         always = [True] * horizon
         path = [(residuals[i], 0.0, 0.0, always) for i in range(self.n_inner)]
-        if self._remembers:
-            z_next, change = ca.vertcat(z_next, scaled_u), scaled_u - z[model.n_x :]
+        if self._compares:
+            if self._remembers:
+                z_next, change = ca.vertcat(z_next, scaled_u), scaled_u - z[model.n_x :]
+            else:
+                change = (u - x[model.last]) / scaling.u_scale
             cost += has_last * ca.dot(model.step_weight * scaling.u_scale**2, change**2)
-            later = [model.problem.previous_input, *always[1:]]
+            later = [model.problem.previous_input, *self._free[1:]]
+            held = [not free for free in self._free]
             for i, limit in enumerate(model.max_step / scaling.u_scale):
                 path += [(change[i], -limit, limit, later)] if np.isfinite(limit) else []
-        excess, slack = model.excess(x, u, model.p, x_next), model.n_u + self.n_inner
+                path += [(change[i], 0.0, 0.0, held)] if any(held) else []
+        excess, slack = model.excess(x, u, model.p, x_next, INDEX), model.n_u + self.n_inner
         for i, row in enumerate(model.rows):
             value = excess[i] / self._row_sizes[i]
             when = [row.holds_at(k, horizon) for k in range(horizon)]
@@ -82,7 +100,7 @@ class Transcription:
                 path.append((value, 0.0 if row.equality else -np.inf, 0.0, when))
         rows = ca.vertcat(-z_next, *[row[0] for row in path], z)
         stage = ca.Function(
-            "stage", [ca.vertcat(z, v), model.p, has_last], [cost / scaling.cost, rows]
+            "stage", [ca.vertcat(z, v), model.p, INDEX], [cost / scaling.cost, rows]
         )
         bounds = np.array([row[1:3] for row in path]).reshape(-1, 2)
         return stage, bounds, np.array([row[3] for row in path], bool).reshape(-1, horizon)
@@ -112,11 +130,13 @@ class Transcription:
 
     def _bound_unknowns(self) -> None:
         model, scaling = self.model, self.scaling
-        hard = [(None, None) if s.soft else s.bounds for s in model.problem.states.values()]
+        hard = [(None, None) if s.soft else s.bounds for s in model.problem.all_states.values()]
         limits = []
         for free, x, u in zip((-np.inf, np.inf), sides(hard), (model.low, model.high), strict=True):
             table = np.full((model.horizon + 1, self.width), free)
             table[1:, : model.n_x] = (x - scaling.x_centre) / scaling.x_scale
+            for row in filter(_is_simple_bound, model.rows):
+                table[: 1 + row.after, list(model.problem.states).index(str(row.key[1]))] = free
             table[:, self.n_z : self.n_z + model.n_u] = (u - scaling.u_centre) / scaling.u_scale
             table[:, self.width - self.n_slack :] = max(free, 0.0)
             limits.append(table.ravel()[: -self.n_v])

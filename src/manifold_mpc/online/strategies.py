@@ -18,9 +18,7 @@ from manifold_mpc.runtime.controller import Controller
 def view_of(controller: Controller, mpc: MPC) -> View:
     """Raises ValueError unless the controller's x* is a function of this problem's state."""
     problem = mpc.model.problem
-    own = controller.variables[
-        : len(controller.variables) - len(problem.given) - len(problem.previous)
-    ]
+    own = controller.variables[: len(controller.variables) - len(problem.appended)]
     if (
         own
         and all(name in mpc.model.scope for name in own)

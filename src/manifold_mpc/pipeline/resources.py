@@ -38,7 +38,7 @@ class Needs:
 
     def _solve_seconds(self, name: str) -> float:
         system = self._config.systems[name]
-        width = len(system.states) + len(system.inputs)
+        width = len(system.all_states) + len(system.inputs)
         return 0.02 + 5e-4 * (system.horizon or 1) * width**2
 
     def _estimate(self, script: str, wildcards: Any) -> tuple[float, float]:

@@ -132,7 +132,7 @@ def _not_finite(mpc: MPC, points: np.ndarray) -> Iterator[str]:
         if not len(alive) or time.monotonic() > deadline:
             break
     if len(lost := np.setdiff1d(np.arange(len(x)), alive)):
-        names = [*model.problem.states, *model.problem.inputs]
+        names = [*model.problem.all_states, *model.problem.inputs]
         where = _named(names, np.append(x[lost[0]], u[lost[0]]))
         yield (
             f"The dynamics are not finite within one horizon from "

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from manifold_mpc.runtime.history import Window
-from manifold_mpc.runtime.interface import Interface
+from manifold_mpc.runtime.interface import Interface, wrapped
 from manifold_mpc.runtime.layers import Layer, apply, first_outputs, fold
 from manifold_mpc.runtime.moves import MoveSet
 from manifold_mpc.runtime.projection import FeasibleSet
@@ -50,8 +50,9 @@ class Controller(_Fitted):
     ) -> None:
         super().__init__(layers, interface, settings)
         self._feasible, self._move_set = feasible, move_set
-        self._plain = move_set is None and not interface.previous_input
+        self._plain = move_set is None and not interface.previous_input and interface.turns is None
         self.can_project = feasible is not None
+        self.dt: float | None = settings.get("problem", {}).get("dt")
         judged = settings.get("verdict", {})
         self.verdict: str = judged.get("verdict", "unknown")
         self.reason: str = judged.get("reason", "It was saved without a verdict.")
@@ -142,7 +143,7 @@ class Controller(_Fitted):
             where = np.argwhere(~np.isfinite(x))[0]
             row = f" in row {where[0]}" if x.ndim == 2 else ""
             raise ValueError(f"x is not finite: {self.variables[where[-1]]} is {x[*where]}{row}.")
-        return x
+        return wrapped(x, self._interface.turns)
 
 
 class OutputFeedback:

@@ -6,10 +6,18 @@ from typing import Any
 import numpy as np
 
 
+def wrapped(x: np.ndarray, turns: np.ndarray | None) -> np.ndarray:
+    """With each periodic variable brought into its turn."""
+    if turns is None:
+        return x
+    start, period = turns
+    return x - period * np.floor((x - start) / np.where(period > 0, period, np.inf))
+
+
 @dataclass(frozen=True)
 class Interface:
     variables: list[str]
-    """x*: the parametrization's variables, the references, then any previous inputs."""
+    """x*: the parametrization's variables, the references, then any past moves."""
     inputs: list[str]
     horizon: int
     low: np.ndarray
@@ -20,6 +28,8 @@ class Interface:
     """(2, n_x*): the lowest and highest sampled value of each variable."""
     history: dict[str, Any] | None = None
     """For x* made of recent measurements: `measure`, `depth`, and the inputs' `rest` value."""
+    turns: np.ndarray | None = None
+    """(2, n_x*): where each variable's turn starts, and its period; zero if it has none."""
 
     def limit(self, x: np.ndarray, policy: np.ndarray) -> np.ndarray:
         """Clips moves (..., steps, n_u) in turn. If the two limits conflict, the bounds win."""
@@ -56,5 +66,5 @@ class Interface:
 
     @classmethod
     def unpack(cls, meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Interface":
-        values: dict[str, Any] = {**meta, **arrays}
+        values: dict[str, Any] = {"turns": None, **meta, **arrays}
         return cls(**{field.name: values[field.name] for field in fields(cls)})

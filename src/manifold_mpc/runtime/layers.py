@@ -49,6 +49,20 @@ class Squash:
 
 
 @dataclass(frozen=True)
+class Circle:
+    """Each of these values becomes its sine, and its cosine is appended."""
+
+    columns: np.ndarray
+    frequencies: np.ndarray
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        angles = x[..., self.columns] * self.frequencies
+        x = np.concatenate([x, np.cos(angles)], axis=-1)
+        x[..., self.columns] = np.sin(angles)
+        return x
+
+
+@dataclass(frozen=True)
 class Monomials:
     factors: np.ndarray
     """(terms, degree): which values each term multiplies. Index 0 is a one, i is x[i - 1]."""
@@ -145,7 +159,7 @@ def sharpen(kernel: np.ndarray) -> np.ndarray:
     return kernel
 
 
-Layer = Affine | Relu | Softsign | Squash | Monomials | Matern | Gaussian | Pyramid
+Layer = Affine | Relu | Softsign | Squash | Circle | Monomials | Matern | Gaussian | Pyramid
 _KINDS = {kind.__name__: kind for kind in Layer.__args__}
 
 

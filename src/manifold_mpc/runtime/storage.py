@@ -16,7 +16,7 @@ from manifold_mpc.runtime.layers import Layer, apply, pack, unpack
 from manifold_mpc.runtime.moves import MoveSet
 from manifold_mpc.runtime.projection import FeasibleSet
 
-FORMAT_VERSION = 2  # only a file with a move set needs it; all others are written as format 1
+FORMAT_VERSION = 3  # a file is written in the oldest format that holds it
 Loaded = TypeVar("Loaded", Controller, Observer)
 
 
@@ -32,7 +32,7 @@ def save(
     kinds, arrays = pack(layers)
     meta, limits = interface.pack()
     meta |= {
-        "format_version": 2 if move_set else 1,
+        "format_version": 3 if interface.turns is not None else 2 if move_set else 1,
         "kind": kind,
         "layers": kinds,
         "settings": settings,
@@ -91,7 +91,7 @@ def _build(meta: Record, arrays: dict[str, np.ndarray]) -> Controller | Observer
     if "feasible_rows" in arrays:
         feasible = FeasibleSet(*[arrays[f"feasible_{field.name}"] for field in fields(FeasibleSet)])
     move_set = None
-    if meta["format_version"] >= 2:
+    if meta["format_version"] == 2 or "moves_tape" in arrays:
         move_set = MoveSet(*[arrays[f"moves_{field.name}"] for field in fields(MoveSet)])
     controller = Controller(layers, interface, meta["settings"], feasible, move_set)
     controller(interface.region[0])  # a move set that does not fit fails here

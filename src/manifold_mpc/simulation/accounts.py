@@ -31,16 +31,7 @@ class Account:
 def matters(model: Model) -> np.ndarray:
     """The states that the cost or a limit depends on, directly or through other states."""
     judged = ca.vertcat(model.stage_cost, model.terminal_cost, *[row.excess for row in model.rows])
-    found = np.array(ca.which_depends(judged, model.x, 1, False))
-    for _ in range(model.n_x):
-        equations = [
-            each for each, used in zip(model.equations.values(), found, strict=True) if used
-        ]
-        more = found | ca.which_depends(ca.vertcat(ca.SX(0), *equations), model.x, 1, False)
-        if (more == found).all():
-            break
-        found = more
-    return found
+    return model.feeding(judged)
 
 
 class Accountant:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from manifold_mpc.config.evaluation import ClosedLoop, Scenario
+from manifold_mpc.config.problem import ahead
 from manifold_mpc.errors import UserError
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.solver import MPC, Solution
@@ -18,10 +19,12 @@ _DRAWS = 500
 
 def noise_levels(model: Model, settings: ClosedLoop) -> np.ndarray:
     if settings.noise is None:
-        return _DEFAULT_NOISE * np.ptp(model.box[:, : model.n_x], axis=0)
-    if isinstance(settings.noise, dict):
-        return np.array([settings.noise.get(name, 0.0) for name in model.problem.states])
-    return np.full(model.n_x, settings.noise)
+        levels = _DEFAULT_NOISE * np.ptp(model.box[:, : model.n_own], axis=0)
+    elif isinstance(settings.noise, dict):
+        levels = np.array([settings.noise.get(name, 0.0) for name in model.problem.states])
+    else:
+        levels = np.full(model.n_own, settings.noise)
+    return np.pad(levels, (0, model.n_x - model.n_own))
 
 
 def feasible_start(mpc: MPC, rng: np.random.Generator) -> tuple[np.ndarray, Solution]:
@@ -67,10 +70,12 @@ def scenario_baseline(mpc: MPC, settings: ClosedLoop, scenario: Scenario, seed: 
     model, problem = mpc.model, mpc.model.problem
     steps = scenario.hold * max(map(len, scenario.references.values()), default=1)
     references = np.empty((1, steps, model.n_p))
-    for i, name in enumerate(problem.given):
-        values = np.array(scenario.references[name])
-        references[0, :, i] = values[np.minimum(np.arange(steps) // scenario.hold, len(values) - 1)]
-    known = dict(zip(problem.given, references[0, 0], strict=True)) | scenario.start
+    known = dict(scenario.start)
+    for i, (name, signal) in enumerate(problem.signals.items()):
+        turn = np.arange(steps + signal.preview) // scenario.hold
+        values = np.take(scenario.references[name], turn, mode="clip")
+        references[0, :, i] = values[signal.preview :]
+        known |= {ahead(name, k): values[k] for k in range(signal.preview + 1)}
     start = [known.get(name, np.mean(problem.ranges[name])) for name in problem.point]
     noise = generator(seed).standard_normal((1, steps, model.n_x)) * noise_levels(model, settings)
     return _run(mpc, Runs(np.array([start]), references, noise), [Implicit(mpc)])

@@ -31,7 +31,8 @@ class Implicit:
         self._mpc, self._every, self._first = mpc, every, first
         self.plan: Solution | None = None
         self._step, self._age = 0, 0
-        self._references = np.empty(0)
+        self._near = 0.05 * mpc.model.split(np.ptp(mpc.model.box, axis=0))[1]
+        self._references = np.full(mpc.model.n_p, np.inf)
         self.solves: list[Solution] = []
 
     def __call__(self, point: np.ndarray) -> np.ndarray:
@@ -39,7 +40,7 @@ class Implicit:
         self._age += 1
         if self._step % self._every == 0:
             references = mpc.model.split(point)[1]
-            same_goal = np.array_equal(references, self._references)
+            same_goal = (np.abs(references - self._references) <= self._near).all()
             guess = mpc.shifted(self.plan, self._age) if same_goal else None
             rivals = mpc.rivals(len(self.solves)) if guess else []
             solution = (

@@ -22,7 +22,8 @@ class _Curve:
         u[index] += scaling.u_scale[index] * v[-1]
         p = model.split(model.box.mean(axis=0))[1]
         self.continuous = bool(model.problem.ode)
-        rate = (model.dynamics(x, u, p) - (0 if self.continuous else x)) / scaling.x_scale
+        rate = model.dynamics(x, u, p) + (model.hand_over(x, u, p) if self.continuous else 0)
+        rate = (rate - x) / scaling.x_scale
         rate = ca.linearize(rate, v, ca.SX.zeros(v.shape)) if linearized else rate
         self._rate = ca.Function("rate", [v], [rate, ca.jacobian(rate, v)])
         self._shown = ca.Function("shown", [v], [u[index], model.observer([settings.output])(x, p)])

@@ -70,7 +70,7 @@ def one_round(
     fitting, rate, least = _IMITATION_STEPS * steps, _RATE, rollouts.LEAST
     if student is None:
         free = np.isinf(school.practice.accountant.watched)
-        ignored = list(compress(school.mpc.model.problem.states, free))
+        ignored = list(compress(school.mpc.model.problem.all_states, free))
         student, actions = imitating.first_fit(
             data, material.held_out, lessons, material.phi, fitting, rng, ignored
         )

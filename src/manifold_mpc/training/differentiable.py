@@ -16,7 +16,7 @@ from manifold_mpc.mpc.plant import Plant
 from manifold_mpc.mpc.schemes import stepper
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.history import advance
-from manifold_mpc.runtime.layers import Affine, Layer, Monomials, Squash
+from manifold_mpc.runtime.layers import Affine, Circle, Layer, Monomials, Squash
 from manifold_mpc.simulation.accounts import Accountant
 from manifold_mpc.training.student import Student
 
@@ -31,7 +31,7 @@ class Step:
         """`ends` is how far each limit on the last step may still be broken when a run ends."""
         self._model, self._view, self._student = (model := mpc.model), view, student
         self._accountant, point = accountant, model.box.shape[1]
-        memory = len(view.variables) - (point - model.n_x) if view.history else 0
+        memory = len(view.variables) - len(view.appended) if view.history else 0
         self.extra = (model.n_u + 1) * bool(
             model.step_weight.any() and not model.problem.previous_input
         )
@@ -70,7 +70,7 @@ class Step:
         model, restore, scaling = self._model, self._student.restore, self._accountant.scaling
         n_u, (low, high) = model.n_u, (ca.SX(model.low), ca.SX(model.high))
         if model.problem.previous_input:
-            last = _part(z, model.n_x + model.n_p, n_u)
+            last = z[model.last]
             low, high = (
                 _clip(last + sign * model.max_step, model.low, model.high) for sign in (-1, 1)
             )
@@ -98,7 +98,8 @@ class Step:
         after = after + noise[: model.n_x]
         following = ca.vertcat(after, p)
         if model.problem.previous_input:
-            cost += ca.dot(model.step_weight, (u - z[point - model.n_u : point]) ** 2)
+            cost += ca.dot(model.step_weight, (u - z[model.last]) ** 2)
+        if model.appends_previous:
             following = ca.vertcat(following, u)
         if view.history:
             y = view.symbolic(after, p) + noise[model.n_x :]
@@ -127,7 +128,7 @@ class Step:
             if self._view.history
             else self._view.symbolic(z[: model.n_x], _part(z, model.n_x, model.n_p))
         )
-        values = ca.vertcat(own, _part(z, model.n_x, point - model.n_x))
+        values = ca.vertcat(own, *[z[i] for i in self._view.appended])
         for layer in self._student.front:
             values = _symbolic(layer, values)
         return _clip(values, -1e3, 1e3)
@@ -147,6 +148,12 @@ def _symbolic(layer: Layer, x: ca.SX) -> ca.SX:
             return ca.sparsify(ca.DM(weight.T)) @ x + bias
         case Squash(count):
             return ca.vertcat(ca.asinh(x[:count]), _part(x, count, x.numel()))
+        case Circle(columns, frequencies):
+            values = ca.vertsplit(x)
+            for i, frequency in zip(columns.tolist(), frequencies.tolist(), strict=True):
+                values[i] = ca.sin(frequency * x[i])
+                values.append(ca.cos(frequency * x[i]))
+            return ca.vertcat(*values)
         case Monomials(factors):
             padded = [1, *ca.vertsplit(x)]
             return ca.vertcat(*[math.prod(padded[i] for i in term) for term in factors.tolist()])
@@ -179,6 +186,7 @@ def _next_state(mpc: MPC) -> ca.Function:
         end = x
         for k in range(count):  # the first are the shortest, as a new move sets off the fast modes
             end = substep(end, model.u, model.p, dt * (2 * k + 1) / count**2)
+        end = model.hand_over(end, model.u, model.p)
         errors = np.abs(batch([x, model.u, model.p], end)(*scaling.probes) - truth) / extent
         if np.nanquantile(errors.max(axis=1), 0.9) < model.problem.integrator.tolerance:
             break

@@ -14,7 +14,7 @@ from manifold_mpc.regressors import joint, recovery
 from manifold_mpc.regressors.perceptron import Perceptron
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.interface import Interface
-from manifold_mpc.runtime.layers import Affine, Layer, Softsign, apply
+from manifold_mpc.runtime.layers import Affine, Circle, Layer, Softsign, apply
 from manifold_mpc.training.lessons import Lessons
 from manifold_mpc.training.student import Student
 
@@ -77,9 +77,13 @@ def first_fit(
     """
     seen = [name not in ignored for name in data.interface.variables]
     front: list[Layer] = []
+    if (turns := data.interface.turns) is not None:  # so that the law has no seam
+        columns = np.flatnonzero(turns[1])
+        front = [Circle(columns, 2 * np.pi / turns[1, columns])]
+        seen += [seen[i] for i in columns]
     if any(seen) and not all(seen):
-        front = [Affine(np.eye(len(seen))[:, seen], np.zeros(sum(seen)))]
-    elif data.replaces_states:
+        front.append(Affine(np.eye(len(seen))[:, seen], np.zeros(sum(seen))))
+    elif data.replaces_states and not front:
         front = recovery.fit(lessons.x, lessons.points)
     front += condition(apply(front, lessons.x))
     restore, interface = joint.move_scaling(lessons.policy), data.interface
