@@ -7,6 +7,7 @@ SCHOOL = dict(
     practice=practice_files("survey"),
     notes=practice_files("notes"),
     probes=earlier_probes,
+    **rigging("practice"),
 )
 
 # Solve the MPC at a shard of starts, and run it from some of them until it settles.

@@ -74,6 +74,7 @@ wildcard_constraints:
     map=one_of(plan.variants.maps),
     round="[0-9]+",
     survey="[0-9]+",
+    use="surveys|practice",
     topic="manifold|control|studies",
 
 
@@ -148,6 +149,22 @@ def survey_files(w):
 def practice_files(kind):
     folder = RESULTS / "{}" / "mpc" / "practice"
     return lambda w: [f"{folder}/{kind}-{k}.npz".format(w.system) for k in plan.practice(w.system)]
+
+
+def rigging(use):
+    """What a system with sensors or uncertain constants adds to a job's inputs."""
+
+    def files(names):
+        return lambda w: [
+            RESULTS / w.system / "mpc" / name
+            for name in names(w)
+            if plan.config.systems[w.system].is_rigged
+        ]
+
+    return dict(
+        pace=files(lambda w: ["practice/survey-000.npz"]),
+        chain=files(lambda w: [f"chain/{use}-{k}.npz" for k in plan.surveys(w.system)]),
+    )
 
 
 def round_files(w, name):

@@ -8,6 +8,18 @@ stage(
     priority=2,
 )
 
+# Run the MPC behind the estimator, on plants with other constants, for the verdict or for `auto`.
+stage(
+    "run_chain",
+    input=dict(
+        mpc=MPC,
+        survey=lambda w: (survey_files if w.use == "surveys" else practice_files("survey"))(w),
+        pace=SYSTEM / "mpc" / "practice" / "survey-000.npz",
+    ),
+    output=dict(runs=SYSTEM / "mpc" / "chain" / "{use}-{survey}.npz"),
+    priority=2,
+)
+
 # Stress a controller, and save it with its verdict as NumPy and C.
 stage(
     "assemble_controller",
@@ -16,6 +28,7 @@ stage(
         maps=maps_of_controller,
         mpc=mpc_files,
         survey=survey_files,
+        **rigging("surveys"),
     ),
     output=dict(
         controller=CONTROLLER / "controller.npz",

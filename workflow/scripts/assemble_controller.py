@@ -4,7 +4,7 @@ from contextlib import ExitStack
 
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.features.view import View
-from manifold_mpc.judging.court import Court
+from manifold_mpc.judging.court import Court, Rigging
 from manifold_mpc.judging.delivery import deliver_controller
 from manifold_mpc.judging.survey import Survey
 from manifold_mpc.mpc.preparation import open_mpc
@@ -19,7 +19,10 @@ def main(job: jobs.AssembleController, files: Files) -> None:
         if job.problem.has_model:
             mpc = stack.enter_context(open_mpc(job.problem, *files.paths("mpc")))
             view, survey = View(mpc.model, job.parametrization), Survey.load(files.paths("survey"))
-            court = Court(mpc, view, survey, job.goal, job.steps)
+            rig = (
+                Rigging(job.chain, files.path("pace"), files.paths("chain")) if job.chain else None
+            )
+            court = Court(mpc, view, survey, job.goal, job.steps, rig)
         scores = deliver_controller(
             files.paths("maps"),
             data,

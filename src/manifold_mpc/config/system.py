@@ -3,15 +3,16 @@
 import graphlib
 import re
 from collections.abc import Collection, Iterable
-from typing import Self
+from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, model_validator
 
 from manifold_mpc.config import expressions
 from manifold_mpc.config.base import Count, Name
 from manifold_mpc.config.evaluation import Bifurcation, ClosedLoop, Goal, Scenario, Stress
 from manifold_mpc.config.logs import Logs
-from manifold_mpc.config.problem import Linear, Problem
+from manifold_mpc.config.problem import Linear, Problem, Reference
+from manifold_mpc.config.rig import Rig
 from manifold_mpc.config.sampling import History, Parametrization, Sampling
 from manifold_mpc.errors import ConfigError, Key, unknown
 
@@ -20,7 +21,7 @@ MAX_UNKNOWNS = 50_000
 _COLUMNS = ("trajectory", "step", "split", "cost", "status", "iterations", "history_length")
 
 
-class System(Logs, Problem):
+class System(Logs, Rig, Problem):
     parametrizations: dict[Name, Parametrization] = {}
     """Lists of states and definitions, or histories. Default: `alpha`, the states."""
     policy_steps: Count | None = None
@@ -37,6 +38,45 @@ class System(Logs, Problem):
     """Runs with set-point changes, for the figures."""
     bifurcation: Bifurcation | None = None
     """Draws the steady states against one input."""
+
+    _written: dict[str, Any] = PrivateAttr({})
+    """The matrices of `linear` as they were written, with the names of constants still in them."""
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _keeping_matrices(cls, data: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
+        system = handler(data)
+        if system.uncertain and isinstance(data, dict) and isinstance(data.get("linear"), dict):
+            system._written = data["linear"]
+        return system
+
+    @property
+    def rig(self) -> Rig:
+        return Rig.model_construct(**{name: getattr(self, name) for name in Rig.model_fields})
+
+    def true_plant(self, *also: str) -> Problem:
+        """The problem with its `uncertain` constants as the last parameters."""
+        problem = self.problem(*also, *self.sensors)
+        drawn = {name: Reference(sample=each) for name, each in self.uncertain.items()}
+        update: dict[str, Any] = {
+            "define": {name: text for name, text in self.define.items() if name not in drawn},
+            "parameters": self.parameters | drawn,
+        }
+        if self._written and self.linear and self.cost:
+            form = "ode" if self.linear.continuous else "next"
+            cost = self.cost.model_copy(update={"terminal": self.cost.terminal_expression})
+            update |= {"linear": None, form: self._as_equations(), "cost": cost}
+        return problem.model_copy(update=update).trimmed(*also, *self.sensors)
+
+    def _as_equations(self) -> dict[str, str]:
+        terms: dict[str, list[str]] = {name: [] for name in self.states}
+        sections = [[*self.states], [*self.inputs], [*self.parameters], [*self.references]]
+        for key, names in zip("ABEF", sections, strict=True):
+            if (matrix := self._written.get(key)) is not None:
+                rows = matrix if isinstance(matrix, list) else [[matrix]]
+                for state, row in zip(self.states, rows, strict=True):
+                    terms[state] += [f"({a}) * {b}" for a, b in zip(row, names, strict=True) if a]
+        return {name: " + ".join(parts) or "0" for name, parts in terms.items()}
 
     @property
     def views(self) -> dict[str, list[str] | History]:
@@ -63,6 +103,7 @@ class System(Logs, Problem):
             )
         _check_parametrizations(self)
         _check_tests(self)
+        _check_rig(self)
         return self
 
 
@@ -260,3 +301,17 @@ def _check_tests(system: System) -> None:
             require_known(key, "name", found, [*needed, *optional])
             if missing := [each for each in needed if each not in found]:
                 raise ConfigError(key, f"add a value for {', '.join(missing)}.")
+
+
+def _check_rig(system: System) -> None:
+    for key in Rig.model_fields:
+        if getattr(system, key) and not system.has_model:
+            raise ConfigError((key,), "it needs a model: give `ode`, `next` or `linear`.")
+    for name in system.estimate:
+        require_known(("estimate",), "parameter", [name], system.parameters)
+        if system.parameters[name].preview:
+            raise ConfigError(("estimate",), f"{name} has a `preview`, so it is known. Keep one.")
+    for name in system.uncertain:
+        require_known(("uncertain", name), "constant under `define`", [name], system.define)
+    if system.set_point_changes and not system.references:
+        raise ConfigError(("set_point_changes",), "there are no `references` to change.")

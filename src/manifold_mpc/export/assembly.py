@@ -1,13 +1,13 @@
 """Joining fitted maps into the files that the user takes away."""
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from manifold_mpc.compiler import CompilerError
-from manifold_mpc.export import c, timing
+from manifold_mpc.export import c, replay, timing
 from manifold_mpc.export.footprint import Footprint
 from manifold_mpc.files import write_text
 from manifold_mpc.regressors.base import Fit
@@ -30,9 +30,17 @@ def write_failure(path: Path, system: str, reason: str) -> None:
 
 
 def try_out(
-    system: str, controller: Controller, exported: c.Export, x: np.ndarray, scale: np.ndarray
+    system: str,
+    controller: Controller,
+    exported: c.Export,
+    x: np.ndarray,
+    scale: np.ndarray,
+    logs: Iterable[np.ndarray] = (),
 ) -> Footprint:
-    """Compiles the C code, and runs it beside Python on rows of x*. `scale` is a move's range."""
+    """Compiles the C code, and runs it beside Python on rows of x*. `scale` is a move's range.
+
+    Each of `logs` is a run's measurements, references and moves, to try `_step` on.
+    """
     x = x.astype(np.float32).astype(float)
     known = Footprint(
         c_precision=exported.precision,
@@ -43,10 +51,14 @@ def try_out(
         write_c(exported, Path(folder, "controller"))
         try:
             calls = timing.run(Path(folder, "controller.c"), system, x)
+            gaps = [
+                replay.gap(Path(folder, "controller.c"), system, controller, log) for log in logs
+            ]
         except CompilerError as error:
             note = f"C timings are left out, and the C code was not checked: {error}."
             return known.model_copy(update={"c_note": note})
-    gap = float(np.nan_to_num(abs(calls.moves - controller(x)) / scale, nan=np.inf).max())
+    apart = np.vstack([calls.moves - controller(x), *gaps])
+    gap = float(np.nan_to_num(abs(apart) / scale, nan=np.inf).max())
     return known.model_copy(update={"c_seconds": float(np.median(calls.seconds)), "c_gap": gap})
 
 

@@ -1,4 +1,4 @@
-"""A controller's first move as one C99 function and its header."""
+"""A controller as C99 and its header."""
 
 import re
 import textwrap
@@ -8,7 +8,9 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from manifold_mpc.export.blocks import emit, table
+from manifold_mpc.export.loop import loop
 from manifold_mpc.export.projection import projection
+from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import (
     Affine,
@@ -41,6 +43,7 @@ def export(
     double: bool = False,
     move_set: MoveSet | None = None,
     enforced: Sequence[str] = (),
+    estimator: Estimator | None = None,
 ) -> Export:
     """`samples` of x*, and points around them, decide whether float is precise enough inside.
 
@@ -81,9 +84,9 @@ def export(
         if move_set
         else "",
     )
-    return Export(
-        source, _header(system, interface, precision, enforced), precision, code.table_bytes
-    )
+    stepping, declarations = loop(system, interface, estimator)
+    header = _header(system, interface, precision, enforced, declarations)
+    return Export(source + stepping, header, precision, code.table_bytes)
 
 
 def with_verdict(exported: Export, system: str, verdict: str, reason: str) -> Export:
@@ -140,7 +143,9 @@ def _single_suffices(layers: list[Layer], x: np.ndarray, interface: Interface) -
     return bool((np.abs(rough - exact) <= _SINGLE_TOLERANCE * np.ptp(exact, axis=0)).all())
 
 
-def _header(system: str, interface: Interface, precision: str, enforced: Sequence[str]) -> str:
+def _header(
+    system: str, interface: Interface, precision: str, enforced: Sequence[str], loop: str
+) -> str:
     x = [
         f" *   x[{i}]  {name}, sampled in [{low:.6g}, {high:.6g}]"
         for i, (name, low, high) in enumerate(
@@ -180,6 +185,7 @@ def _header(system: str, interface: Interface, precision: str, enforced: Sequenc
         infeasible=_INFEASIBLE * bool(enforced),
         n_x=len(x),
         n_u=len(u),
+        loop=loop,
     )
 
 
@@ -204,6 +210,7 @@ extern "C" {{
  *         -1: x is not finite; u is untouched. -ffast-math removes this check. */
 int {system}_control(const float *x, float *u);
 
+{loop}
 #ifdef __cplusplus
 }}
 #endif
@@ -241,6 +248,7 @@ _SOURCE = """\
 #include "controller.h"
 
 #include <math.h>
+#include <string.h>
 
 typedef {precision} real;
 

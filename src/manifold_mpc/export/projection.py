@@ -2,27 +2,22 @@
 
 import numpy as np
 
-from manifold_mpc.export.blocks import literal, table
+from manifold_mpc.export.blocks import table
+from manifold_mpc.export.tape import statements
 from manifold_mpc.runtime import moves
 from manifold_mpc.runtime.moves import MoveSet
-from manifold_mpc.runtime.tape import OPERATIONS
+from manifold_mpc.runtime.tape import Tape
 
 
 def projection(move_set: MoveSet, n_x: int) -> str:
     """`static int project(x, u, low, high)`, which returns whether the move is feasible."""
     (rows, numbers, _), n = move_set.weights.shape, len(move_set.centre)
-    names = ["1", *[f"(double)x[{i}]" for i in range(n_x)]]
-    names += [f"({literal(value, False)})" for value in move_set.constants]
-    templates, lines = [template for _, template in OPERATIONS.values()], []
-    for operation, a, b in move_set.tape.tolist():
-        lines.append(
-            f"const double v{len(names)} = {templates[operation].format(names[a], names[b])};"
-        )
-        names.append(f"v{len(names)}")
-    for (row, number), _ in np.ndenumerate(move_set.weights[:, :, 0]):
-        pairs = zip(move_set.weights[row, number], move_set.used, strict=True)
-        terms = [f"{literal(weight, False)} * {names[place]}" for weight, place in pairs if weight]
-        lines.append(f"q[{row}][{number}] = {' + '.join(terms) or 0};")
+    weights = move_set.weights.reshape(rows * numbers, -1)
+    fill = statements(
+        Tape(move_set.tape, move_set.constants, move_set.used, weights),
+        [f"(double)x[{i}]" for i in range(n_x)],
+        [f"q[{row}][{number}]" for row, number in np.ndindex(rows, numbers)],
+    )
     tables = [table("double", name, getattr(move_set, name), False) for name in ("centre", "scale")]
     return _TEMPLATE.format(
         tables="\n".join(tables),
@@ -31,7 +26,7 @@ def projection(move_set: MoveSet, n_x: int) -> str:
         numbers=numbers,
         bend="q[i][1 + N + j * N + k]" if numbers > 1 + n else "(0.0 * (i + j + k) * q[0][0])",
         quadratic=int(numbers > 1 + n),
-        fill="\n".join(f"    {line}" for line in lines),
+        fill=fill,
         iterations=moves.ITERATIONS,
         price=moves.PRICE,
         far=moves.FAR,

@@ -12,7 +12,6 @@ from manifold_mpc.features.feasible import feasible_set
 from manifold_mpc.features.view import View
 from manifold_mpc.mpc.model import Model, Symbols
 from manifold_mpc.policies.table import moves
-from manifold_mpc.runtime.interface import Interface
 
 
 def parametrize(
@@ -39,18 +38,7 @@ def parametrize(
         if problem.has_model and name in problem.ranges:
             low, high = problem.ranges[name]
             region[:, i] = min(low, region[0, i]), max(high, region[1, i])
-    interface = Interface(
-        view.variables,
-        list(problem.inputs),
-        policy.shape[1],
-        symbols.low,
-        symbols.high,
-        symbols.max_step,
-        problem.previous_input,
-        region,
-        view.history,
-        view.turns,
-    )
+    interface = view.interface(policy.shape[1], region)
     feasible = None
     if isinstance(symbols, Model) and policy.shape[1] == symbols.horizon:
         feasible = feasible_set(symbols, view.variables)

@@ -3,12 +3,13 @@
 import casadi as ca
 import numpy as np
 
+from manifold_mpc.config.problem import earlier
 from manifold_mpc.config.sampling import History, observed
 from manifold_mpc.mpc.batch import batch
 from manifold_mpc.mpc.model import Model, Symbols
 from manifold_mpc.mpc.scaling import Scaling
 from manifold_mpc.runtime.history import Window, history_names, stack
-from manifold_mpc.runtime.interface import wrapped
+from manifold_mpc.runtime.interface import Interface, wrapped
 
 
 class View:
@@ -40,6 +41,29 @@ class View:
         table = np.tile(table, 1 + (self.history["depth"] if self.history else 0))
         table = np.pad(table, [(0, 0), (0, len(self.variables) - table.shape[1])])
         self.turns = table if table.any() else None
+
+    def interface(self, horizon: int, region: np.ndarray) -> Interface:
+        symbols, problem = self._symbols, self._symbols.problem
+        lags = {
+            earlier(name, lag): [i, lag]
+            for i, (name, depth) in enumerate(problem.depths.items())
+            for lag in range(1, depth + 2)
+        }
+        signals = len(problem.previews)
+        return Interface(
+            self.variables,
+            list(problem.inputs),
+            horizon,
+            symbols.low,
+            symbols.high,
+            symbols.max_step,
+            problem.previous_input,
+            region,
+            self.history,
+            self.turns,
+            signals,
+            [lags[name] for name in problem.appended[signals:]],
+        )
 
     def symbolic(self, x: ca.SX, p: ca.SX) -> ca.SX:
         """What is measured, as an expression."""

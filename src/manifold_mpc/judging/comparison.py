@@ -68,9 +68,8 @@ def compare(reference: Reference, own: Outcomes, starts: list[int]) -> Compariso
     )
 
 
-def mean_ratio(found: Comparison, rows: np.ndarray, least: float) -> tuple[float, float]:
+def mean_ratio(extra: np.ndarray, divisor: np.ndarray, least: float) -> tuple[float, float]:
     """The ratio of the summed costs of a random sample, and its standard error."""
-    extra, divisor = found.extra[rows], found.divisor[rows]
     mean = max(divisor.mean(), least)
     share = extra.mean() / mean
     if not np.isfinite(share) or len(extra) < 2:

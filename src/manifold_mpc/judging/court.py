@@ -1,20 +1,54 @@
 """All that it takes to judge a controller of one parametrization."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.features.view import View
+from manifold_mpc.judging import chain_trial
+from manifold_mpc.judging.chain_runs import Chain, design
+from manifold_mpc.judging.chain_settings import ChainSettings
 from manifold_mpc.judging.reference import NoReference, Reference
 from manifold_mpc.judging.search import search
 from manifold_mpc.judging.survey import Survey
 from manifold_mpc.judging.trial import decide
 from manifold_mpc.judging.verdict import Verdict
 from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.runtime.interface import Interface
+from manifold_mpc.simulation.chain import Ride
+from manifold_mpc.simulation.drivers import explicit
 from manifold_mpc.simulation.explicit import Loop
 from manifold_mpc.simulation.runs import Law
+
+
+@dataclass(frozen=True)
+class Rigging:
+    """What a system with sensors or uncertain constants adds."""
+
+    settings: ChainSettings
+    pace: Path
+    runs: list[Path]
+
+    def estimator(self, mpc: MPC, view: View) -> Estimator | None:
+        return design(mpc, self.settings, view, self.pace)
+
+    def chain(self, mpc: MPC, reference: Reference) -> Chain:
+        return Chain(mpc, reference, self.settings, self.pace, self.runs)
+
+
+@dataclass(frozen=True)
+class Ruling:
+    """A verdict, and rows from the runs behind it, to check the C code on."""
+
+    verdict: Verdict
+    visited: np.ndarray
+    logs: Sequence[np.ndarray] = ()
+    """Of whole-chain runs: the measurements, the references and the move at each step."""
 
 
 @dataclass(frozen=True)
@@ -24,14 +58,18 @@ class Court:
     survey: Survey
     goal: Goal
     steps: int
+    rigging: Rigging | None = None
 
-    def hear(self, controller: Law, interface: Interface) -> tuple[Verdict, np.ndarray]:
-        """The verdict, and rows of x* from the runs behind it, to check the C code on."""
+    @cached_property
+    def estimator(self) -> Estimator | None:
+        return self.rigging.estimator(self.mpc, self.view) if self.rigging else None
+
+    def hear(self, controller: Law, interface: Interface) -> Ruling:
         try:
             reference = Reference(self.mpc, self.survey, self.steps, self.goal)
         except NoReference as reason:
             nothing = np.empty((0, len(interface.variables)))
-            return Verdict(verdict="unknown", reason=str(reason)), nothing
+            return Ruling(Verdict(verdict="unknown", reason=str(reason)), nothing)
         loop = Loop(reference.accountant, controller, self.view, interface.region)
         evidence = search(loop, reference)
         starts = evidence.found.starts[-100:]
@@ -39,4 +77,14 @@ class Court:
         for _ in range(4):
             states.append(loop.run(states[-1], len(states))[1])
         visited = loop.seen(np.vstack([*states, evidence.own.end[starts]]))
-        return decide(loop, reference, evidence), visited[(np.abs(visited) < 1e30).all(axis=1)]
+        visited = visited[(np.abs(visited) < 1e30).all(axis=1)]
+        verdict = decide(loop, reference, evidence)
+        if not self.rigging:
+            return Ruling(verdict, visited)
+        chain = self.rigging.chain(self.mpc, reference)
+        driver = explicit(controller, self.view, interface, self.estimator)
+        numbers = np.arange(len(chain.sample), len(self.survey.points))
+        hearing = chain_trial.hear(chain, driver, numbers, with_margins=True)
+        stretch = Ride(chain.bench, chain.sample.take(slice(3)), driver).noisy()
+        logs = list(np.concatenate([stretch.measured, stretch.trace.u], axis=2))
+        return Ruling(chain_trial.both(verdict, hearing.verdict), visited, logs)

@@ -11,7 +11,7 @@ from manifold_mpc.export.footprint import Footprint
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.features.move_set import move_set
 from manifold_mpc.files import Record
-from manifold_mpc.judging.court import Court
+from manifold_mpc.judging.court import Court, Ruling
 from manifold_mpc.judging.open_loop import inverse_errors, policy_errors
 from manifold_mpc.judging.results import ControllerScores, ObserverScores
 from manifold_mpc.judging.verdict import Verdict
@@ -64,13 +64,16 @@ def deliver_controller(
         model = court.mpc.model
         moves, held = move_set(model, data.interface.variables)
         enforced = list(dict.fromkeys(name_of(model, model.rows[i]) for i in held))
-    controller = Controller(fit.layers, data.interface, origin, move_set=moves)
-    verdict, visited = court.hear(controller, data.interface) if court else (_NO_MODEL, x[:0])
-    probes = np.vstack([x[thin(len(x), 300)], visited])
+    estimator = court.estimator if court else None
+    controller = Controller(fit.layers, data.interface, origin, None, moves, estimator)
+    ruling = court.hear(controller, data.interface) if court else Ruling(_NO_MODEL, x[:0])
+    verdict, probes = ruling.verdict, np.vstack([x[thin(len(x), 300)], ruling.visited])
     scale = np.maximum(np.ptp(data.policy, axis=(0, 1)), spread(data.policy[:, 0]))
     for double in (False, True):
-        exported = c.export(system, fit.layers, data.interface, x, double, moves, enforced)
-        footprint = assembly.try_out(system, controller, exported, probes, scale)
+        exported = c.export(
+            system, fit.layers, data.interface, x, double, moves, enforced, estimator
+        )
+        footprint = assembly.try_out(system, controller, exported, probes, scale, ruling.logs)
         if (footprint.c_gap or 0) <= C_GAP or exported.precision == "double":
             break
     for each in fit.diagnostics.values():
@@ -78,7 +81,9 @@ def deliver_controller(
             verdict = with_refutation(verdict, Verdict(**known))
     verdict = _with_c(verdict, footprint)
     settings = origin | {"verdict": verdict.figures()}
-    storage.save(path, "controller", fit.layers, data.interface, settings, data.feasible, moves)
+    storage.save(
+        path, "controller", fit.layers, data.interface, settings, data.feasible, moves, estimator
+    )
     assembly.write_c(c.with_verdict(exported, system, verdict.verdict, verdict.reason), path)
     return ControllerScores(
         verdict=verdict,

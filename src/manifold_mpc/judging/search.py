@@ -62,13 +62,17 @@ def search(loop: Loop, reference: Reference) -> Evidence:
         if batch and not (found.ratio[before:] > (1 + goal.worst_cost_ratio) / 2).any():
             break
 
-    ratio, error = mean_ratio(found, np.isin(found.starts, sample), least)
+    def mean() -> tuple[float, float]:
+        rows = np.isin(found.starts, sample)
+        return mean_ratio(found.extra[rows], found.divisor[rows], least)
+
+    ratio, error = mean()
     spare = np.flatnonzero(survey.uniform & ~survey.sampled)[: (_MOST_SAMPLES - 1) * len(sample)]
     for more in np.array_split(spare, _MOST_SAMPLES - 1):
         if found.failed.any() or not abs(ratio - goal.cost_ratio) < Z * error:
             break
         sample, found = [*sample, *more.tolist()], examine((more, len(more)))
-        ratio, error = mean_ratio(found, np.isin(found.starts, sample), least)
+        ratio, error = mean()
     random = np.isin(found.starts, reference.sample)
     within = (overstep <= reference.allowed) & np.isfinite(own.cost)
     within[found.starts] = (found.overstep <= reference.allowed) & np.isfinite(found.ratio)

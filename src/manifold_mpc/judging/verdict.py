@@ -28,13 +28,37 @@ class Witness(Stored):
     """Over that limit at each step, in its size: the controller's and the MPC's."""
 
 
+class Margin(Stored):
+    """How far one constant can be off, to one side."""
+
+    constant: str
+    nominal: float
+    side: str
+    holds_to: float
+    fails_at: float | None = None
+    fault: str | None = None
+    mpc_fails: bool | None = None
+
+
+class ChainFigures(Stored):
+    runs: int
+    sample: int
+    lost: int
+    cost_ratio: float
+    set_point_error: float | None
+    share_bound: float
+    margins: list[Margin] = []
+    worst: Witness | None = None
+    """The costliest run, if none failed."""
+
+
 class Verdict(Stored):
     """docs/verdict.md defines each figure."""
 
     verdict: Literal["pass", "fail", "unknown"]
     reason: str
     faults: list[str] = []
-    """Of: fit, diverges, overstep, restless, unstable, worst, mean, export."""
+    """Of: fit, diverges, overstep, restless, unstable, offset, worst, mean, export."""
     cost_ratio: float | None = None
     worst_cost_ratio: float | None = None
     overstep: float | None = None
@@ -55,9 +79,12 @@ class Verdict(Stored):
     confidence: float | None = None
     start: str | None = None
     witness: Witness | None = None
+    chain: ChainFigures | None = None
 
     def figures(self) -> Record:
-        return self.model_dump(exclude={"witness", "faults"})
+        chain = self.chain.model_dump(exclude={"margins", "worst"}) if self.chain else {}
+        own = self.model_dump(exclude={"witness", "faults", "chain"})
+        return own | {f"chain_{key}": value for key, value in chain.items()}
 
 
 def percent(bound: float) -> str:

@@ -6,8 +6,20 @@ from manifold_mpc.judging.reference import Reference
 from manifold_mpc.judging.search import Evidence
 from manifold_mpc.judging.verdict import Run, Witness
 from manifold_mpc.mpc.limits import bound_of, name_of
+from manifold_mpc.simulation.accounts import Accountant
 from manifold_mpc.simulation.explicit import Loop
 from manifold_mpc.simulation.runs import Trace
+
+
+def pair(accountant: Accountant, own: Trace, ideal: Trace) -> Witness:
+    problem = accountant.model.problem
+    apart = np.abs(accountant.model.apart(own.x, ideal.x))[0] / accountant.watched
+    return Witness(
+        own=Run(x=own.x[0].tolist(), u=own.u[0].tolist()),
+        mpc=Run(x=ideal.x[0].tolist(), u=ideal.u[0].tolist()),
+        state=int(np.nan_to_num(apart).max(axis=0)[: len(problem.states)].argmax()),
+        bounds=[each.bounds for each in (problem.all_states | problem.inputs).values()],
+    )
 
 
 def witness(loop: Loop, reference: Reference, evidence: Evidence, row: int, fault: str) -> Witness:
@@ -15,14 +27,7 @@ def witness(loop: Loop, reference: Reference, evidence: Evidence, row: int, faul
     steps = int(evidence.own.steps[start])
     own, _ = loop.run(loop.begin(reference.survey.points[start][None]), steps)
     ideal = reference.lasting(start, steps).trace.lasting(steps)
-    apart = np.nan_to_num(np.abs(model.apart(own.x, ideal.x))[0] / accountant.watched).max(axis=0)
-    states, inputs = model.problem.all_states.values(), model.problem.inputs.values()
-    shown = Witness(
-        own=Run(x=own.x[0].tolist(), u=own.u[0].tolist()),
-        mpc=Run(x=ideal.x[0].tolist(), u=ideal.u[0].tolist()),
-        state=int(apart.argmax()),
-        bounds=[state.bounds for state in states] + [entry.bounds for entry in inputs],
-    )
+    shown = pair(accountant, own, ideal)
     if fault != "overstep":
         return shown
     index = int(evidence.found.oversteps[row].argmax())

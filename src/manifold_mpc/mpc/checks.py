@@ -8,6 +8,7 @@ from manifold_mpc.config.sampling import observed
 from manifold_mpc.config.system import System
 from manifold_mpc.errors import ConfigError, Key
 from manifold_mpc.mpc.model import Model, Row, Symbols, rowwise
+from manifold_mpc.mpc.observability import check_rig
 from manifold_mpc.mpc.scaling import Scaling
 from manifold_mpc.mpc.symbols import INDEX
 
@@ -24,6 +25,7 @@ def check_system(system: System) -> None:
         for label, view in system.views.items()
         for name in observed(view)
     ]
+    shown += [(("sensors", name), name) for name in system.sensors]
     for label, scenario in system.scenarios.items():
         shown += [(("scenarios", label, "track"), name) for name in scenario.track.values()]
     if system.bifurcation:
@@ -34,6 +36,7 @@ def check_system(system: System) -> None:
         _check_equalities(symbols)
         _check_finite(symbols, [name for _, name in shown])
         _check_periods(symbols)
+        check_rig(system, symbols)
 
 
 def _check_periods(model: Model) -> None:

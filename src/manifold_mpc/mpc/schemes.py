@@ -28,6 +28,13 @@ class Scheme:
         return f"{self.method} with {self.substeps} substep(s)"
 
 
+def rk4(model: Model, x: ca.SX, h: float) -> ca.SX:
+    k = [model.dynamics(x, model.u, model.p)]
+    for length in (h / 2, h / 2, h):
+        k.append(model.dynamics(x + length * k[-1], model.u, model.p))
+    return x + h / 6 * (k[0] + 2 * (k[1] + k[2]) + k[3])
+
+
 def transition(model: Model, scaling: Scaling, scheme: Scheme) -> ca.Function:
     """(x, u, p, inner) -> (next x, residuals that vanish at the right scaled inner points)."""
     x, inner = model.x, ca.SX.sym("inner", model.n_x, scheme.inner_points)
@@ -41,10 +48,7 @@ def transition(model: Model, scaling: Scaling, scheme: Scheme) -> ca.Function:
         if scheme.method == "exact":
             x = f(x)
         elif scheme.method == "rk4":
-            k1 = f(x)
-            k2 = f(x + h / 2 * k1)
-            k3 = f(x + h / 2 * k2)
-            x = x + h / 6 * (k1 + 2 * (k2 + k3) + f(x + h * k3))
+            x = rk4(model, x, h)
         else:
             slope_weights, _, _ = ca.collocation_coeff(ca.collocation_points(DEGREE, "radau"))
             points = [

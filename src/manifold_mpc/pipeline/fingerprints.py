@@ -33,6 +33,11 @@ def _mentions(path: Path) -> tuple[list[str], list[str]]:
     return names, prefixes
 
 
+@cache
+def _templates(module: Path) -> list[Path]:
+    return list(module.parent.glob(f"{module.stem}.*.j2"))
+
+
 def _imports(path: Path, choices: frozenset[str]) -> Iterator[Path]:
     names, prefixes = _mentions(path)
     chosen = [prefix + choice for prefix in prefixes for choice in choices]
@@ -52,4 +57,5 @@ def code_digest(script: Path, choices: frozenset[str]) -> str:
         if (path := waiting.pop()) not in seen:
             seen.add(path)
             waiting += _imports(path, choices)
+    seen |= {template for path in seen for template in _templates(path)}
     return hashlib.sha256("".join(sorted(map(file_digest, seen))).encode()).hexdigest()[:16]

@@ -10,6 +10,7 @@ from manifold_mpc.config.maps import MapSettings, Subset
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.sampling import Parametrization
 from manifold_mpc.files import Record
+from manifold_mpc.judging.chain_settings import ChainSettings
 from manifold_mpc.judging.labels import Label, ObserverLabel
 from manifold_mpc.stored import Stored
 
@@ -82,6 +83,15 @@ class AssembleController(Assemble, OnProblem):
     goal: Goal
     steps: int
     projects: bool
+    chain: ChainSettings | None
+
+
+class RunChain(OnProblem):
+    chain: ChainSettings
+    goal: Goal
+    shard: int
+    shards: int
+    margins: bool
 
 
 class Survey(OnProblem):
@@ -99,6 +109,7 @@ class InSchool(OnView):
     goal: Goal
     closed_loop: ClosedLoop
     subset: Subset
+    chain: ChainSettings | None
 
 
 class AutoRound(InSchool):

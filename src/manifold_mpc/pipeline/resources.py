@@ -52,6 +52,7 @@ class Needs:
         )
         loop = system.closed_loop.starts * system.closed_loop.steps
         surveying = 5000 + 4 * system.stress.sample * system.closed_loop.steps
+        chain = (6 + system.set_point_changes) * system.closed_loop.steps * system.is_rigged
         solves = {
             "prepare": 1000,
             "solve": system.sampling.shard_size + system.sampling.length,
@@ -60,12 +61,15 @@ class Needs:
             "closed_loop": loop / 10,
             "survey": surveying,
             "practice": surveying,
+            "run_chain": chain * (system.stress.sample + 32 * len(system.uncertain)),
         }
         if script in solves:
             return 800 + 2000 * solve, solves[script] * solve
         memory, seconds = 1200 + 1e-4 * cells, 60 + 2e-5 * cells
         if script == "assemble_controller":
             seconds += 300 * system.closed_loop.steps * solve + 0.05 * system.stress.starts
+        if script in ("assemble_controller", "auto_probe"):
+            seconds += 300 * chain * solve
         if script == "auto_train":
             seconds += 0.5 * self._plan.auto(wildcards.controller).steps * (1 + 10 * solve)
         if script == "auto_probe":

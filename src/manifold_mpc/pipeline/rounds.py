@@ -7,6 +7,7 @@ import numpy as np
 from manifold_mpc.errors import FitError
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.features.view import View
+from manifold_mpc.judging.court import Rigging
 from manifold_mpc.judging.reference import NoReference
 from manifold_mpc.manifold.embedding import Embedding
 from manifold_mpc.mpc.preparation import open_mpc
@@ -24,7 +25,9 @@ from manifold_mpc.training.student import Student
 def _school(job: jobs.InSchool, files: Files, mpc: MPC, data: Dataset) -> School:
     view, notes = View(mpc.model, job.parametrization), files.paths("notes") + files.paths("probes")
     try:
-        return School(mpc, view, data, job.goal, job.closed_loop, files.paths("practice"), notes)
+        rig = Rigging(job.chain, files.path("pace"), files.paths("chain")) if job.chain else None
+        practice = files.paths("practice")
+        return School(mpc, view, data, job.goal, job.closed_loop, practice, notes, rig)
     except NoReference as reason:
         raise FitError(str(reason)) from None
 
@@ -65,6 +68,7 @@ def probe(job: jobs.AutoProbe, files: Files) -> None:
             job.goal,
             school.region,
             generator(job.seed),
+            (school.chain, school.driver(student)) if school.chain else None,
         )
         rows = np.arange(len(school.lessons.x))[job.shard :: job.shards]
         finding, notes = shard(job.starts, job.sample, job.policies, school.lessons, rows)

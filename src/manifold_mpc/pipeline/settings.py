@@ -18,6 +18,7 @@ from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.maps import MapSettings, Subset
 from manifold_mpc.config.sampling import History, observed
 from manifold_mpc.files import Record
+from manifold_mpc.judging.chain_settings import ChainSettings
 from manifold_mpc.judging.labels import Label, ObserverLabel
 from manifold_mpc.mpc.doubts import doubts
 from manifold_mpc.mpc.symbols import files_read
@@ -28,7 +29,8 @@ from manifold_mpc.pipeline.variants import Sweep
 from manifold_mpc.report.claims import systems_with_claims
 from manifold_mpc.seeds import derive
 
-_ORDERED = ("states", "inputs", "references", "parameters")  # their order fixes x* and the moves
+# Their order fixes that of x*, the moves and the measurements.
+_ORDERED = ("states", "inputs", "references", "parameters", "sensors", "estimate", "uncertain")
 _CHOOSES_CODE = ("kind", "study", "topic")
 _TEMPLATES = module_file("manifold_mpc.report").parent
 
@@ -77,9 +79,35 @@ class Settings:
         problem = self._config.systems[system].problem(*also)
         return {"problem": problem, "reads": list(map(file_digest, files_read(problem)))}
 
-    def _view(self, system: str, parametrization: str) -> Record:
+    def _view(self, system: str, parametrization: str, rigged: bool = False) -> Record:
         view = self._config.views(system)[parametrization]
-        return self._problem(system, *observed(view)) | {"parametrization": view}
+        rig = self._config.systems[system]
+        also = [*rig.sensors, *rig.uncertain] if rigged else []
+        return self._problem(system, *observed(view), *also) | {"parametrization": view}
+
+    def _chain(self, system: str, use: str) -> ChainSettings | None:
+        settings = self._config.systems[system]
+        if not settings.is_rigged:
+            return None
+        return ChainSettings(
+            rig=settings.rig,
+            plant=settings.true_plant(),
+            closed_loop=ClosedLoop(**settings.closed_loop.model_dump(exclude={"starts"})),
+            seed=self._seed(use, "chain"),
+            sample=-(-settings.stress.sample // (2 if use == "surveys" else 3)),
+        )
+
+    def run_chain(self, system: str, use: str, survey: str) -> jobs.RunChain:
+        settings, chain = self._config.systems[system], self._chain(system, use)
+        assert chain
+        return jobs.RunChain(
+            **self._problem(system, *settings.sensors, *settings.uncertain),
+            chain=chain,
+            goal=settings.goal,
+            shard=int(survey),
+            shards=len(self._plan.surveys(system)),
+            margins=use == "surveys",
+        )
 
     def _subset(self, system: str, sweep: Sweep) -> Subset:
         """The same rows for every parametrization and controller, so that they can be compared."""
@@ -171,6 +199,7 @@ class Settings:
             "sweep": asdict(variant.sweep),
             "problem": seen["problem"],
             "sampling": settings.sampling,
+            "rig": settings.rig,
             "data": ", ".join(file.name for file in settings.files) or None,
             "seed": self._config.seed,
         }
@@ -182,7 +211,8 @@ class Settings:
         settings = self._config.systems[system]
         saving = self._assemble(system, parametrization, "controllers", controller)
         return jobs.AssembleController(
-            **dict(saving) | self._view(system, parametrization),
+            **dict(saving) | self._view(system, parametrization, rigged=True),
+            chain=self._chain(system, "surveys"),
             goal=settings.goal,
             projects=self._variants.controllers[controller].auto is not None,
             steps=settings.closed_loop.steps,
@@ -203,7 +233,8 @@ class Settings:
 
     def _in_school(self, system: str, view: str, controller: str, *place: str) -> Record:
         settings, sweep = self._config.systems[system], self._variants.controllers[controller].sweep
-        return self._view(system, view) | {
+        return self._view(system, view, rigged=True) | {
+            "chain": self._chain(system, "practice"),
             "goal": settings.goal,
             "closed_loop": ClosedLoop(**settings.closed_loop.model_dump(exclude={"starts"})),
             "subset": self._subset(system, sweep),

@@ -22,6 +22,8 @@ def _controller_rows(summary: Summary) -> Rows:
         row |= {"status": status, "recommended": entry is summary.best}
         yield "controllers", row
         yield "verdicts", row | entry.verdict.figures()
+        if chain := entry.verdict.chain:
+            yield from (("margins", row | dict(margin)) for margin in chain.margins)
         if entry.failure:
             continue
         yield "latency", row | {"mpc_seconds": summary.mpc and summary.mpc.seconds}
@@ -74,7 +76,7 @@ def build_tables(results: Results, claims: Path) -> dict[str, pd.DataFrame]:
     tables = {name: pd.DataFrame(rows[name], columns=columns) for name, columns in COLUMNS.items()}
     counts = (  # whole numbers that may be missing
         "rank policies dimension c_table_bytes infeasible_steps starts infeasible unsolved "
-        "set_aside steps mpc_runs sample"
+        "set_aside steps mpc_runs sample chain_runs chain_sample chain_lost"
     ).split()
     return {name: t.astype({c: "Int64" for c in counts if c in t}) for name, t in tables.items()}
 

@@ -6,21 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from manifold_mpc.runtime.history import Window
+from manifold_mpc.runtime.estimator import Estimator
+from manifold_mpc.runtime.feedback import OutputFeedback, numbers
 from manifold_mpc.runtime.interface import Interface, wrapped
 from manifold_mpc.runtime.layers import Layer, apply, first_outputs, fold
 from manifold_mpc.runtime.moves import MoveSet
 from manifold_mpc.runtime.projection import FeasibleSet
-
-
-def _numbers(value: ArrayLike, what: str) -> np.ndarray:
-    try:
-        array = np.asarray(value)
-        if array.dtype.kind in "fiubO":
-            return array.astype(float, copy=False)
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(f"{what} must be a regular array of real numbers.")
 
 
 class _Fitted:
@@ -47,9 +38,10 @@ class Controller(_Fitted):
         settings: dict[str, Any],
         feasible: FeasibleSet | None = None,
         move_set: MoveSet | None = None,
+        estimator: Estimator | None = None,
     ) -> None:
         super().__init__(layers, interface, settings)
-        self._feasible, self._move_set = feasible, move_set
+        self._feasible, self._move_set, self._estimator = feasible, move_set, estimator
         self._plain = move_set is None and not interface.previous_input and interface.turns is None
         self.can_project = feasible is not None
         self.dt: float | None = settings.get("problem", {}).get("dt")
@@ -65,7 +57,7 @@ class Controller(_Fitted):
 
     def __call__(self, x: ArrayLike) -> np.ndarray:
         """The move to apply: (n_u,), or (m, n_u)."""
-        x = _numbers(x, "x")
+        x = numbers(x, "x")
         if x.shape == (len(self._box),) and self._plain:
             for value, (low, high) in zip(x.tolist(), self._box):  # noqa: B905
                 if not low <= value <= high:
@@ -126,14 +118,14 @@ class Controller(_Fitted):
                 policies[i], feasible[i] = self._interface.limit(row, nearest), True
         return (policies, feasible) if x.ndim == 2 else (policies[0], feasible[0])
 
-    def start(self) -> "OutputFeedback":
-        """Begins a run of a controller whose x* is a history of measurements."""
-        if self._interface.history is None:
-            raise ValueError("This controller keeps no history. Call it with x*.")
-        return OutputFeedback(self, self._interface.history)
+    def start(self) -> OutputFeedback:
+        """Begins a run: `loop = controller.start()`, then `loop(measurements, references)`."""
+        return OutputFeedback(
+            lambda x: self._move(self._checked(x)), self._interface, self._estimator
+        )
 
     def _checked(self, x: ArrayLike) -> np.ndarray:
-        x, count = _numbers(x, "x"), len(self.variables)
+        x, count = numbers(x, "x"), len(self.variables)
         if x.ndim not in (1, 2) or x.shape[-1] != count:
             raise ValueError(
                 f"x must have shape ({count},) or (m, {count}), holding "
@@ -146,34 +138,12 @@ class Controller(_Fitted):
         return wrapped(x, self._interface.turns)
 
 
-class OutputFeedback:
-    """Keeps a controller's history. It assumes that each move it returns is applied."""
-
-    def __init__(self, controller: Controller, history: dict[str, Any]) -> None:
-        self._controller, self._window, self._measure = (
-            controller,
-            Window(history),
-            history["measure"],
-        )
-
-    def __call__(self, measurements: ArrayLike, rest: ArrayLike = ()) -> np.ndarray:
-        """The next move. `rest` ends x*: the references, then any previous inputs."""
-        y = _numbers(measurements, "measurements").reshape(1, -1)
-        if y.size != len(self._measure):
-            raise ValueError(
-                f"measurements must hold {', '.join(self._measure)}; got {y.size} values."
-            )
-        move = self._controller(np.append(self._window.features(y), _numbers(rest, "rest")))
-        self._window.record(y, move[None])
-        return move
-
-
 class Observer(_Fitted):
     """The inverse map, from a whole policy to x*."""
 
     def __call__(self, policy: ArrayLike) -> np.ndarray:
         """(N, n_u) -> (n_x*,), or (m, N, n_u) -> (m, n_x*)."""
-        policy, shape = _numbers(policy, "policy"), (self.horizon, len(self.inputs))
+        policy, shape = numbers(policy, "policy"), (self.horizon, len(self.inputs))
         if policy.ndim not in (2, 3) or policy.shape[-2:] != shape:
             raise ValueError(
                 f"policy must have shape {shape}, or be a batch of such; got {policy.shape}."

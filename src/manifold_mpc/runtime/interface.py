@@ -30,6 +30,28 @@ class Interface:
     """For x* made of recent measurements: `measure`, `depth`, and the inputs' `rest` value."""
     turns: np.ndarray | None = None
     """(2, n_x*): where each variable's turn starts, and its period; zero if it has none."""
+    signals: int = 0
+    """How many references and parameters there are, with their previews."""
+    past: list[list[int]] | None = None
+    """The input and the lag of each past move. Default: the previous inputs, if they are in x*."""
+
+    @property
+    def past_moves(self) -> list[list[int]]:
+        return self.past or [[i, 1] for i in range(len(self.inputs) * self.previous_input)]
+
+    @property
+    def depth(self) -> int:
+        return max((lag for _, lag in self.past_moves), default=1)
+
+    @property
+    def own(self) -> int:
+        """How many variables come before the references."""
+        return len(self.variables) - self.signals - len(self.past_moves)
+
+    @property
+    def idle(self) -> np.ndarray:
+        """What the inputs are taken to have been before a run."""
+        return np.clip(0.0, self.low, self.high)
 
     def limit(self, x: np.ndarray, policy: np.ndarray) -> np.ndarray:
         """Clips moves (..., steps, n_u) in turn. If the two limits conflict, the bounds win."""
@@ -66,5 +88,5 @@ class Interface:
 
     @classmethod
     def unpack(cls, meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Interface":
-        values: dict[str, Any] = {"turns": None, **meta, **arrays}
-        return cls(**{field.name: values[field.name] for field in fields(cls)})
+        values: dict[str, Any] = {**meta, **arrays}
+        return cls(**{f.name: values[f.name] for f in fields(cls) if f.name in values})

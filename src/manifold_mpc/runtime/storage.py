@@ -11,8 +11,10 @@ import numpy as np
 from manifold_mpc.errors import FitError, UserError
 from manifold_mpc.files import Record, read_arrays, write_arrays
 from manifold_mpc.runtime.controller import Controller, Observer
+from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import Layer, apply, pack, unpack
+from manifold_mpc.runtime.memory import Memory
 from manifold_mpc.runtime.moves import MoveSet
 from manifold_mpc.runtime.projection import FeasibleSet
 
@@ -28,16 +30,20 @@ def save(
     settings: Record,
     feasible: FeasibleSet | None = None,
     move_set: MoveSet | None = None,
+    estimator: Estimator | None = None,
 ) -> None:
     kinds, arrays = pack(layers)
     meta, limits = interface.pack()
     meta |= {
-        "format_version": 3 if interface.turns is not None else 2 if move_set else 1,
+        "format_version": 3 if estimator or interface.turns is not None else 2 if move_set else 1,
         "kind": kind,
         "layers": kinds,
         "settings": settings,
     }
     arrays |= {f"moves_{k}": v for k, v in asdict(move_set).items()} if move_set else {}
+    if estimator:
+        meta["estimator"], more = estimator.pack()
+        arrays |= more
     constraints = {f"feasible_{k}": v for k, v in asdict(feasible).items()} if feasible else {}
     write_arrays(path, meta, arrays | limits | constraints)
 
@@ -75,6 +81,8 @@ def load_as(kind: type[Loaded], path: Path) -> Loaded:
 
 
 def _build(meta: Record, arrays: dict[str, np.ndarray]) -> Controller | Observer:
+    problem = meta["settings"].get("problem", {})
+    meta.setdefault("signals", sum(len(problem.get(k, ())) for k in ("references", "parameters")))
     layers, interface = unpack(meta["layers"], arrays), Interface.unpack(meta, arrays)
     n_x, n_u = len(interface.variables), len(interface.inputs)
     limits = np.array([interface.low, interface.high, interface.max_step])
@@ -93,6 +101,11 @@ def _build(meta: Record, arrays: dict[str, np.ndarray]) -> Controller | Observer
     move_set = None
     if meta["format_version"] == 2 or "moves_tape" in arrays:
         move_set = MoveSet(*[arrays[f"moves_{field.name}"] for field in fields(MoveSet)])
-    controller = Controller(layers, interface, meta["settings"], feasible, move_set)
+    estimator = Estimator.unpack(meta["estimator"], arrays) if "estimator" in meta else None
+    controller = Controller(layers, interface, meta["settings"], feasible, move_set, estimator)
     controller(interface.region[0])  # a move set that does not fit fails here
+    if estimator:
+        memory = Memory(interface, estimator, 1)
+        for _ in range(2):
+            memory.see(np.zeros((1, len(estimator.sensors))), np.zeros(1))
     return controller

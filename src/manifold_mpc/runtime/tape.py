@@ -1,6 +1,7 @@
 """Scalar expressions of x* as a list of operations, which both NumPy and C can run."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,15 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], str]] = {
         name: (getattr(np, name), f"{name}({{}})")
         for name in "exp log sqrt fabs sin cos tan asin acos atan sinh cosh tanh".split()
     },
+    **{
+        name: (getattr(np, name), f"{name}({{}})")
+        for name in "asinh acosh atanh log1p expm1 floor ceil".split()
+    },
+    **{name: (getattr(np, name), f"{name}({{}}, {{}})") for name in ("hypot", "fmod", "copysign")},
+    "eq": (lambda a, b: 1.0 * (a == b), "{} == {}"),
+    "ne": (lambda a, b: 1.0 * (a != b), "{} != {}"),
+    "and": (lambda a, b: 1.0 * np.logical_and(a, b), "{} != 0 && {} != 0"),
+    "or": (lambda a, b: 1.0 * np.logical_or(a, b), "{} != 0 || {} != 0"),
 }
 _FUNCTIONS = [function for function, _ in OPERATIONS.values()]
 
@@ -45,3 +55,18 @@ def run(tape: np.ndarray, constants: np.ndarray, x: np.ndarray) -> np.ndarray:
             function = _FUNCTIONS[operation]
             values[place] = function(values[a]) if b < 0 else function(values[a], values[b])
     return values
+
+
+@dataclass(frozen=True)
+class Tape:
+    """A function of rows. Its results are `weights` times the `used` values of the operations."""
+
+    operations: np.ndarray
+    constants: np.ndarray
+    used: np.ndarray
+    weights: np.ndarray
+
+    def __call__(self, *parts: np.ndarray) -> np.ndarray:
+        values = run(self.operations, self.constants, np.hstack(parts))[self.used]
+        with np.errstate(all="ignore"):
+            return (self.weights @ values).T

@@ -11,7 +11,7 @@ from manifold_mpc.simulation.accounts import Accountant
 from manifold_mpc.simulation.laws import Implicit
 from manifold_mpc.simulation.runs import Trace
 
-_PATIENCE = 5  # steps in a row without a solution, after which the MPC has lost the plant
+PATIENCE = 5  # steps in a row without a solution, after which the MPC has lost the plant
 _GUESSES = 8  # at a run's start: a poor local optimum there would flatter every controller
 
 
@@ -41,7 +41,7 @@ class Pilot:
         while not rested and (len(moves) < steps or self._converging(points, moves, steps, most)):
             x, p, _ = model.split(points[-1][None])
             moves.append(law(points[-1]))
-            lost = law.plan is None or not any(each.solved for each in law.solves[-_PATIENCE:])
+            lost = law.plan is None or not any(each.solved for each in law.solves[-PATIENCE:])
             after = x * np.nan if lost else self._plant(x, moves[-1][None], p)
             points.append(model.join(after[0], p[0], moves[-1]))
             if not (np.abs(points[-1] - model.box[0]) < 1e4 * self._extent).all():

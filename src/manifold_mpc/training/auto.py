@@ -25,6 +25,7 @@ from manifold_mpc.training.penalties import first_penalties, next_penalties
 from manifold_mpc.training.probe import looks_bad
 from manifold_mpc.training.school import School
 from manifold_mpc.training.student import Student
+from manifold_mpc.training.variations import Surprises
 
 _IMITATION_STEPS = 6  # for each step through the closed loop
 _LEAD = 0.1  # less would let the line between two equally good sides wander off
@@ -125,8 +126,12 @@ def _through_the_loop(
     (length, ends), practice, model = _run_length(school), school.practice, school.mpc.model
     step = Step(school.mpc, practice.accountant, school.view, student, ends)
     noise = np.append(noise_levels(model, school.closed_loop), school.view.noise)
+    surprises = None
+    if school.chain:
+        drawing = generator(material.seed, "surprises")
+        surprises = Surprises.record(school.chain, school.driver(student), drawing)
     course = rollouts.Course(
-        step, school.loop(student), practice.yardstick.mean, length, noise, least
+        step, school.loop(student), practice.yardstick.mean, length, noise, least, surprises
     )
     starts = Curriculum(model, school.region, school.lessons, school.hard, generator(material.seed))
     interface = material.data.interface

@@ -12,8 +12,7 @@ import numpy as np
 from manifold_mpc.features.move_set import projectable
 from manifold_mpc.features.view import View
 from manifold_mpc.mpc.batch import batch
-from manifold_mpc.mpc.plant import Plant
-from manifold_mpc.mpc.schemes import stepper
+from manifold_mpc.mpc.explicit import explicit_step
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.history import advance
 from manifold_mpc.runtime.layers import Affine, Circle, Layer, Monomials, Squash
@@ -38,7 +37,7 @@ class Step:
         """Entries after the loop's state: the last move, and whether there was one."""
         whole, v = ca.SX.sym("z", point + memory + self.extra), ca.SX.sym("v", model.n_u)
         z, carried = whole[: point + memory], _part(whole, point + memory, self.extra)
-        noise = ca.SX.sym("noise", model.n_x + len(view.noise))
+        noise = ca.SX.sym("noise", model.n_x + len(view.noise) + model.n_p)
         x, p = z[: model.n_x], _part(z, model.n_x, model.n_p)
         self.begin = batch([whole], self._features(z))
 
@@ -51,7 +50,7 @@ class Step:
         )
 
         u = self._move(z, v)
-        following, cost, penalty = self._outcome(z, u, _next_state(mpc)(x, u, p), noise)
+        following, cost, penalty = self._outcome(z, u, explicit_step(mpc)(x, u, p), noise)
         if self.extra:
             cost += carried[-1] * ca.dot(model.step_weight, (u - carried[:-1]) ** 2)
             carried = ca.vertcat(u, 1)
@@ -96,13 +95,14 @@ class Step:
         cost += self._penalty(excess, 0 * during, during * accountant.prices * accountant.sizes)
         penalty = self._penalty(excess, self._student.margins, during * self._student.penalties)
         after = after + noise[: model.n_x]
+        p = p + _part(noise, model.n_x + len(view.noise), model.n_p)
         following = ca.vertcat(after, p)
         if model.problem.previous_input:
             cost += ca.dot(model.step_weight, (u - z[model.last]) ** 2)
         if model.appends_previous:
             following = ca.vertcat(following, u)
         if view.history:
-            y = view.symbolic(after, p) + noise[model.n_x :]
+            y = view.symbolic(after, p) + _part(noise, model.n_x, len(view.noise))
             # `advance` moves all entries but the last about, so it can do so with their places.
             pool, count = ca.vertcat(z[point:], y, u), z.numel() - point
             own, new, moves = np.split(
@@ -158,36 +158,3 @@ def _symbolic(layer: Layer, x: ca.SX) -> ca.SX:
             padded = [1, *ca.vertsplit(x)]
             return ca.vertcat(*[math.prod(padded[i] for i in term) for term in factors.tolist()])
     raise TypeError(f"{type(layer).__name__} cannot come before a network")
-
-
-def _next_state(mpc: MPC) -> ca.Function:
-    """(x, u, p) -> the next state, by the MPC's own scheme unless that has to be solved for.
-
-    A stiff model takes linearly implicit Euler steps, extrapolated to the third order.
-    """
-    model, scaling, dt = mpc.model, mpc.scaling, mpc.model.problem.dt
-    if not (mpc.scheme.inner_points and dt):
-        return stepper(model, scaling, mpc.scheme)
-    h, x, extent = ca.SX.sym("h"), model.x, 2 * scaling.x_scale
-    jacobian, ends = ca.jacobian(model.dynamics(x, model.u, model.p), x), []
-    for count in (1, 2, 3):
-        matrix, end = ca.SX.eye(model.n_x) - h / count * jacobian, x
-        for _ in range(count):
-            end = end + ca.solve(matrix, h / count * model.dynamics(end, model.u, model.p))
-        ends.append(end)
-    substep = ca.Function(
-        "substep",
-        [x, model.u, model.p, h],
-        [ends[0] / 2 - 4 * ends[1] + 4.5 * ends[2]],
-        {"cse": True},
-    )
-    truth = Plant(model)(*scaling.probes)
-    for count in (1, 2, 3, 4, 6, 8, 12):
-        end = x
-        for k in range(count):  # the first are the shortest, as a new move sets off the fast modes
-            end = substep(end, model.u, model.p, dt * (2 * k + 1) / count**2)
-        end = model.hand_over(end, model.u, model.p)
-        errors = np.abs(batch([x, model.u, model.p], end)(*scaling.probes) - truth) / extent
-        if np.nanquantile(errors.max(axis=1), 0.9) < model.problem.integrator.tolerance:
-            break
-    return model.function("step", end)

@@ -16,6 +16,7 @@ _FAULTS = {
     "overstep": "a limit is overstepped",
     "restless": "runs do not settle",
     "unstable": "the equilibrium is unstable",
+    "offset": "a set point is missed",
     "worst": "single starts cost too much",
     "mean": "the mean cost is too high",
     "doubt": "the MPC fails from too many starts to tell",
@@ -86,7 +87,9 @@ class Round(Stored):
             ((self.worst("worst_cost_ratio") or 1) - 1) / max(goal.worst_cost_ratio - 1, 1e-6),
             (self.worst("overstep") or 0) / max(goal.overstep, 1e-6),
         ]
-        return max(*shares, 2.0 * bool({"restless", "unstable", "doubt"} & set(self.faults)))
+        return max(
+            *shares, 2.0 * bool({"restless", "unstable", "offset", "doubt"} & set(self.faults))
+        )
 
     def badness(self, goal: Goal) -> tuple[float, ...]:
         """Among rounds that miss the goal, the share of bad runs says more than the one worst."""

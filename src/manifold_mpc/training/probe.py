@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from manifold_mpc.config.evaluation import Goal
+from manifold_mpc.judging.chain_runs import Chain
 from manifold_mpc.judging.reference import NoReference, Reference
 from manifold_mpc.judging.search import Evidence, rankings, search
 from manifold_mpc.judging.stress import Outcomes, stress
@@ -16,6 +17,7 @@ from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.progress import progress
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.simulation import rest
+from manifold_mpc.simulation.drivers import Driver
 from manifold_mpc.simulation.explicit import Loop
 from manifold_mpc.simulation.implicit import Course
 from manifold_mpc.simulation.runs import Trace
@@ -24,6 +26,7 @@ from manifold_mpc.training import agreement
 from manifold_mpc.training.journal import Finding
 from manifold_mpc.training.lessons import Lessons, Notes, take_notes
 from manifold_mpc.training.sidesteps import sidestep
+from manifold_mpc.training.variations import probe_chain
 
 _WIDER = 15  # times as many starts are run without the MPC, to find rare oversteps
 _MOST_BAD = 100  # of those, so many of the bad ones are put to the MPC
@@ -39,6 +42,7 @@ class Probe:
     goal: Goal
     region: Region
     rng: np.random.Generator
+    chain: tuple[Chain, Driver] | None = None
 
     def __call__(
         self, starts: int, sample: int, budget: int, lessons: Lessons, rows: np.ndarray
@@ -83,6 +87,13 @@ class Probe:
             improved=len(repair.revised),
             refutation=self._refutation(reference, evidence) if verdict.faults else None,
         )
+        if self.chain:
+            finding, more = probe_chain(
+                mpc, *self.chain, finding, self.goal, starts, budget // 2, self.rng
+            )
+            beside = Tried(
+                np.vstack([beside.points, more.points]), beside.solutions + more.solutions, 0
+            )
         return finding, take_notes(model, tried, courses, beside, hard, repair.revised)
 
     def _refutation(self, reference: Reference, evidence: Evidence) -> Verdict | None:

@@ -17,6 +17,7 @@ from manifold_mpc.training.differentiable import Step
 from manifold_mpc.training.imitating import examples, network_of
 from manifold_mpc.training.lessons import Lessons
 from manifold_mpc.training.student import Student
+from manifold_mpc.training.variations import Surprises
 
 _IMITATION = (
     0.02  # the policies' weight beside the closed loop's, which keeps the later moves right
@@ -24,6 +25,7 @@ _IMITATION = (
 LEAST = 3e-3
 _CAP = 100.0  # on a run's adjoint, so that one that blows up cannot own the gradient
 _NOISY = 8  # every so-manyth run has the closed loop's noise, and no penalty for what that does
+_VARIED = slice(1, None, 4)  # the runs that meet the surprises of the whole chain, if there is one
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Course:
     """The standard deviations on the states, then on the measurements."""
     least: float = LEAST
     """The share of `mean_cost` below which a run gains no more weight for being cheap."""
+    surprises: Surprises | None = None
 
 
 @torch.inference_mode()
@@ -89,14 +92,20 @@ def _backward(
 
     Half of a run's weight is that in the mean cost ratio, and half is that in its own ratio.
     """
-    step, z, n_u = course.step, course.loop.begin(points), course.loop.model.n_u
+    model = course.loop.model
+    kicks, points = np.zeros((course.length, RUNS, model.n_x + model.n_p)), points.copy()
+    if course.surprises:
+        points[_VARIED], kicks[:, _VARIED] = course.surprises.draw(rng, RUNS // 4, course.length)
+    step, z, n_u = course.step, course.loop.begin(points), model.n_u
     scales, z = np.pad(course.loop.scales(z), (0, step.extra)), np.pad(z, ((0, 0), (0, step.extra)))
     width, noise = z.shape[1], np.zeros((course.length, RUNS, len(course.noise)))
     noise[:, ::_NOISY] = course.noise * rng.standard_normal(noise[:, ::_NOISY].shape)
-    if (sensors := course.noise[course.loop.model.n_x :]).any():  # every real run has these
+    if (sensors := course.noise[model.n_x :]).any():  # every real run has these
         noise[:, :, -len(sensors) :] = sensors * rng.standard_normal(
             (course.length, RUNS, len(sensors))
         )
+    noise[:, :, : model.n_x] += kicks[:, :, : model.n_x]
+    noise = np.concatenate([noise, kicks[:, :, model.n_x :]], axis=2)
     features, sums, records = step.begin(z), np.empty((course.length, RUNS, 2)), []
     for k in range(course.length):
         v = network(torch.from_numpy(features.astype(np.float32)), n_u)[0].numpy().astype(float)
@@ -124,4 +133,5 @@ def _backward(
         seed[:, width:-2] = (
             network.accumulate(tape, tensor(slopes[:, width:] / RUNS)).numpy() * RUNS
         )
+    penalty[_VARIED] *= course.surprises is None  # these did not start where the curriculum thinks
     return penalty

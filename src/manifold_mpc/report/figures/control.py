@@ -30,6 +30,8 @@ def figures(records: dict[str, Record]) -> Figures:
                 entry is not summary.best,
             )
             yield name, failure(witness, entry.title, summary, brief)
+    if (best := summary.best) and best.verdict.chain and best.verdict.chain.worst:
+        yield "chain", failure(best.verdict.chain.worst, best.title, summary, False)
     if fitted:
         for name in summary.inputs[:4]:
             yield f"policy_mse-{name}", accuracy.policy_mse(fitted, name)

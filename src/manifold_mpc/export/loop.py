@@ -1,0 +1,53 @@
+"""runtime/feedback.py as C: a state struct, and `_init`, `_step` and `_follow` on it."""
+
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from manifold_mpc.export.blocks import literal, table
+from manifold_mpc.export.tape import statements
+from manifold_mpc.runtime import estimator as filtering
+from manifold_mpc.runtime.estimator import Estimator
+from manifold_mpc.runtime.feedback import arguments
+from manifold_mpc.runtime.interface import Interface
+from manifold_mpc.runtime.memory import passed
+
+
+def loop(system: str, interface: Interface, estimator: Estimator | None) -> tuple[str, str]:
+    """What goes at the end of the source, and what goes into the header."""
+    measurements, references = arguments(interface, estimator)
+    history, n_u = interface.history, len(interface.inputs)
+    values: dict[str, Any] = {
+        "system": system,
+        "macro": system.upper(),
+        "interface": interface,
+        "estimator": estimator,
+        "history": history,
+        "measurements": measurements,
+        "references": references,
+        "passed": passed(interface, estimator),
+        "n_u": n_u,
+        "n_known": len(interface.variables) - interface.own,
+        "n_held": len(history["measure"]) if history else interface.own,
+        "constants": filtering,
+    }
+    if estimator:
+        n = values["n"] = len(estimator.process)
+        inputs = [f"s[{i}]" for i in range(n)] + [f"known[{i}]" for i in range(values["n_known"])]
+        for name, more in (("predict", n_u), ("sense", 0), ("show", 0)):
+            tape = getattr(estimator, name)
+            outputs = [f"out[{i}]" for i in range(len(tape.weights))]
+            values[name] = statements(tape, inputs + [f"u[{i}]" for i in range(more)], outputs)
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters["number"] = lambda value: literal(value, False)
+    environment.filters["table"] = lambda v, name: table("double", name, np.array(v, float), False)
+    source, header = (environment.get_template(f"loop.{end}.j2").render(values) for end in "ch")
+    return source, header

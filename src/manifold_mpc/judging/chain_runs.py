@@ -1,0 +1,161 @@
+"""Runs of the whole chain, reduced to a few numbers each, and the implicit MPC's for comparison."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import numpy as np
+
+from manifold_mpc.features.estimating import build_estimator
+from manifold_mpc.features.view import View
+from manifold_mpc.files import read_arrays, write_arrays
+from manifold_mpc.judging.chain_settings import ChainSettings
+from manifold_mpc.judging.reference import Reference
+from manifold_mpc.judging.survey import LONGEST, Survey
+from manifold_mpc.mpc.batch import batch
+from manifold_mpc.mpc.set_points import set_points
+from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.progress import progress
+from manifold_mpc.runtime.estimator import Estimator
+from manifold_mpc.simulation import drivers, rest
+from manifold_mpc.simulation.baseline import noise_levels
+from manifold_mpc.simulation.chain import Bench, Ride, Stretch, Trials
+
+_CELLS = 3_000_000  # of the arrays of one batch of runs
+_PRESSED = 0.02  # of its size: so near a limit, a set point may be out of reach
+
+
+@dataclass(frozen=True)
+class Runs:
+    """One row a run. Its noisy part gives the cost, and the quiet part after it gives the rest."""
+
+    cost: np.ndarray
+    """Infinite if it diverged."""
+    floor: np.ndarray
+    oversteps: np.ndarray
+    motion: np.ndarray
+    errors: np.ndarray
+    """(runs, set points), as shares of their ranges."""
+    pressed: np.ndarray
+    """It rests near a limit."""
+    strayed: np.ndarray
+    """How far x* left the sampled region, in its widths."""
+
+    def take(self, rows: np.ndarray | slice) -> "Runs":
+        return Runs(*[getattr(self, f.name)[rows] for f in fields(self)])
+
+    @staticmethod
+    def joined(parts: Sequence["Runs"]) -> "Runs":
+        return Runs(*[np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Runs)])
+
+
+def design(mpc: MPC, settings: ChainSettings, view: View, pace: Path) -> Estimator | None:
+    """`pace` is a survey that no verdict uses. It tells how long the MPC takes to settle."""
+    if not settings.rig.estimates:
+        return None
+    needed = Survey.load([pace]).needed
+    settling = np.median(needed[needed > 0]) if needed.any() else settings.closed_loop.steps
+    noise = noise_levels(mpc.model, settings.closed_loop)
+    return build_estimator(mpc, settings.rig, view, noise, max(5, int(settling) // 2))
+
+
+class Chain:
+    def __init__(
+        self,
+        mpc: MPC,
+        reference: Reference,
+        settings: ChainSettings,
+        pace: Path,
+        stored: Sequence[Path] = (),
+    ) -> None:
+        """`stored` holds runs of the MPC that were made before."""
+        model, self.reference, self.settings = mpc.model, reference, settings
+        noise, starts = noise_levels(model, settings.closed_loop), reference.survey.points
+        self.bench = Bench(
+            model, settings.rig, settings.plant, noise, starts, reference.steps, settings.seed
+        )
+        view = View(model, list(model.problem.states))
+        self.mpc = drivers.implicit(mpc, view, design(mpc, settings, view, pace))
+        self.sample = self.bench.trials(np.arange(settings.sample))
+        errors = {k: e / np.ptp(model.problem.ranges[k]) for k, e in set_points(model).items()}
+        self.set_points, self._errors = list(errors), batch([model.x, model.p], *errors.values())
+        self._known: dict[tuple[float, ...], Runs] = {}
+        for _, arrays in map(read_arrays, stored):
+            if arrays:
+                self._remember(
+                    Trials(arrays.pop("numbers"), arrays.pop("constants")), Runs(**arrays)
+                )
+
+    def ideal(self, trials: Trials) -> Runs:
+        """The MPC's runs. Each is made once."""
+        missing = trials.take(np.array([key not in self._known for key in _keys(trials)], bool))
+        for first in progress(range(0, len(missing), 20), "batches of the MPC's runs"):
+            part = missing.take(slice(first, first + 20))
+            self._remember(part, self.run(part, self.mpc))
+        return Runs.joined([self._known[key] for key in _keys(trials)])
+
+    def save(self, trials: Trials, path: Path) -> None:
+        write_arrays(path, {}, vars(trials) | vars(self.ideal(trials)) if len(trials) else {})
+
+    def run(self, trials: Trials, driver: drivers.Driver) -> Runs:
+        width = self.bench.model.box.shape[1] + len(self.reference.accountant.sizes)
+        size = max(1, _CELLS // (self.bench.steps * width))
+        parts = [trials.take(slice(first, first + size)) for first in range(0, len(trials), size)]
+        return Runs.joined([self._run(part, driver) for part in parts])
+
+    def _remember(self, trials: Trials, runs: Runs) -> None:
+        self._known |= {key: runs.take(slice(i, i + 1)) for i, key in enumerate(_keys(trials))}
+
+    def _run(self, trials: Trials, driver: drivers.Driver) -> Runs:
+        accountant, ride, count = (
+            self.reference.accountant,
+            Ride(self.bench, trials, driver),
+            len(trials),
+        )
+        noisy, (low, high) = ride.noisy(), driver.interface.region
+        account = accountant(noisy.start, noisy.references, noisy.trace)
+        lowest = np.array(
+            [self.reference.yardstick.lowest(p) for p in ride.set_points.swapaxes(0, 1)]
+        )
+        outside = np.maximum(low - noisy.seen, noisy.seen - high) / np.where(
+            high > low, high - low, 1
+        )
+        runs = Runs(
+            cost=account.cost,
+            floor=self.bench.hold * lowest[:, :, 0].sum(axis=0) + lowest[-1, :, 1],
+            oversteps=account.broken / accountant.sizes * ~accountant.at_end,
+            motion=np.full(count, np.nan),
+            errors=np.full((count, len(self.set_points)), np.nan),
+            pressed=np.zeros(count, bool),
+            strayed=np.nan_to_num(outside).max(axis=(1, 2)),
+        )
+        for _ in range(2 * LONGEST):
+            self._settle(runs, ride.runs, ride.quiet(max(4, self.bench.hold // 2)))
+            ride.keep(runs.motion[ride.runs] > rest.SETTLED / 20)
+            if not ride.runs.size:
+                break
+        runs.cost[np.isnan(runs.motion) | ~np.isfinite(runs.cost)] = np.inf
+        return runs
+
+    def _settle(self, runs: Runs, rows: np.ndarray, quiet: Stretch) -> None:
+        accountant, model, (x, u) = (
+            self.reference.accountant,
+            self.bench.model,
+            vars(quiet.trace).values(),
+        )
+        broken = accountant(quiet.start, quiet.references, quiet.trace).broken / accountant.sizes
+        runs.oversteps[rows] = np.maximum(runs.oversteps[rows], broken * ~accountant.at_end)
+        runs.motion[rows] = (np.ptp(x[:, x.shape[1] // 2 :], axis=1) / accountant.watched).max(
+            axis=1
+        )
+        p, u = quiet.references[:, -1], u[:, -1]
+        runs.errors[rows] = np.abs(self._errors(x[:, -1], p))
+        room = np.minimum(u - model.low, model.high - u) / (2 * accountant.scaling.u_scale)
+        slack = -accountant.excess(x[:, -2], u, p, x[:, -1]) / accountant.sizes
+        runs.pressed[rows] = (np.hstack([room, slack[:, ~accountant.at_end]]) < _PRESSED).any(
+            axis=1
+        )
+
+
+def _keys(trials: Trials) -> list[tuple[float, ...]]:
+    return list(map(tuple, np.column_stack([trials.numbers, trials.constants]).tolist()))

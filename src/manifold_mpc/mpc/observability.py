@@ -1,0 +1,71 @@
+"""Whether the sensors reveal the states and the unknown parameters, and a rig's other mistakes."""
+
+import casadi as ca
+import numpy as np
+
+from manifold_mpc.config.rig import Rig
+from manifold_mpc.config.system import System
+from manifold_mpc.errors import ConfigError
+from manifold_mpc.mpc.model import Model, rowwise
+from manifold_mpc.mpc.scaling import Scaling
+
+
+def sensors_of(model: Model, rig: Rig) -> dict[str, float]:
+    return rig.sensors or dict.fromkeys(model.problem.states, 0.0)
+
+
+def check_rig(system: System, model: Model) -> None:
+    if system.estimates and (names := hidden(model, system)):
+        unknown = [name for name in names if name in system.estimate]
+        raise ConfigError(
+            ("estimate",) if unknown else ("sensors",),
+            f"the sensors ({', '.join(sensors_of(model, system))}) cannot reveal "
+            f"{', '.join(names)}. Measure more"
+            + (", or estimate fewer parameters: one a sensor at most." if unknown else "."),
+        )
+    for name, (low, high) in system.uncertain.items():
+        if not model.scope[name].is_constant():
+            raise ConfigError(("uncertain", name), "it varies. Name a constant that it is made of.")
+        if not low <= (value := float(model.scope[name])) <= high:
+            raise ConfigError(
+                ("uncertain", name),
+                f"the model's own value, {value:g}, is not in this range. Give the lowest and the "
+                f"highest true value, as in `[0.9 * {name}, 1.1 * {name}]`.",
+            )
+    if system.uncertain:
+        true = Model(system.true_plant())
+        acting = ca.vertcat(*true.updates, *[true.scope[name] for name in system.sensors])
+        for name in system.uncertain:
+            if not ca.depends_on(acting, true.scope[name]):
+                raise ConfigError(("uncertain", name), "neither the model nor a sensor uses it.")
+
+
+def hidden(model: Model, rig: Rig) -> list[str]:
+    """Those in directions that no measurement ever sees, wherever the model is linearized."""
+    names, n = [*model.problem.states, *rig.estimate], model.n_own
+    s = ca.vertcat(*[model.scope[name] for name in names])
+    ranges = np.ptp([model.problem.ranges[name] for name in names], axis=1)
+    values = ca.vertcat(*model.updates[:n], *[model.scope[name] for name in sensors_of(model, rig)])
+    slopes = model.function("slopes", ca.vec(ca.jacobian(values, s).T))
+    tables = rowwise(slopes, *[part[:16] for part in Scaling(model).probes])
+    unseen = [np.eye(len(names))]
+    for table in tables[np.isfinite(tables).all(axis=1)].reshape(-1, values.numel(), len(names)):
+        change = table[:n] * ranges / ranges[:n, None] - (not model.problem.ode) * np.eye(
+            n, len(names)
+        )
+        change = np.pad(change, [(0, len(names) - n), (0, 0)])
+        unseen.append(_unseen(change, table[n:] * ranges))
+    fewest = min(unseen, key=np.trace)
+    return [name for name, share in zip(names, np.diag(fewest), strict=True) if share > 1e-6]
+
+
+def _unseen(change: np.ndarray, sensed: np.ndarray) -> np.ndarray:
+    """The projector on what is left by the sensors and all their derivatives."""
+    left = np.eye(len(change))
+    new = sensed / np.maximum(np.linalg.norm(sensed, axis=1, keepdims=True), 1e-300)
+    while len(new):
+        _, sizes, directions = np.linalg.svd(new @ left, full_matrices=False)
+        new = directions[sizes > 1e-9]
+        left = left - new.T @ new
+        new = new @ change / max(np.linalg.norm(change, 2), 1e-300)
+    return left

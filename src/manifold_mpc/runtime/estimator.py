@@ -1,0 +1,124 @@
+"""An extended Kalman filter, which is the ordinary one where the model is linear.
+
+export/loop.py is the same algorithm in C.
+"""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from manifold_mpc.runtime.tape import Tape
+
+FIRST_VARIANCE = 1 / 12  # that of a uniform draw from the range
+MOST_VARIANCE = 100.0  # or an unstable plant would overflow it during a long outage
+FIRST_PASSES = 5  # of linearizing the sensors, as the first guess may be far off
+BAND = 0.05  # of a set point's range: the largest error that is trimmed away, and the largest trim
+STILL = 1e-3  # of the same: a set point that changes by more in a step is on the move
+_TAPES = ("predict", "sense", "show")
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """Its state s is the plant's, then the unknown parameters, as offsets in their ranges.
+
+    Each tape takes s and the `known` end of x*: the references, then the past moves.
+    """
+
+    predict: Tape
+    """It takes the move too, and gives s one substep later, then its Jacobian by rows."""
+    sense: Tape
+    """The measurements, then their Jacobian."""
+    show: Tape
+    """The own variables of x*, the unknown parameters, then the error of each set point."""
+    substeps: int
+    sensors: list[str]
+    noise: np.ndarray
+    """The variance of each sensor."""
+    periods: np.ndarray
+    """Of each sensor; zero if it has none."""
+    process: np.ndarray
+    """The variance that a step adds to each entry of s."""
+    unknown: np.ndarray
+    """The places of the unknown parameters in `known`."""
+    trims: np.ndarray
+    """(set points, known): one where a set point, or its preview, is."""
+    spans: np.ndarray
+    """The range of each set point."""
+    blend: np.ndarray
+    """(set points, sensors): what the part of a measurement that s leaves out adds to an error."""
+    patience: int
+    """About half of the steps that the closed loop takes to settle."""
+
+    def predicted(
+        self, s: np.ndarray, p: np.ndarray, known: np.ndarray, move: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Where the model is not finite, as for the root of a level below zero, s stays."""
+        n = s.shape[1]
+        for _ in range(self.substeps):
+            values = self.predict(s, known, move)
+            fine = np.isfinite(values).all(axis=1)[:, None]
+            s = np.where(fine, values[:, :n], s)
+            jacobian = np.where(fine, values[:, n:], np.eye(n).ravel()).reshape(-1, n, n)
+            p = jacobian @ p @ jacobian.swapaxes(1, 2)
+        p = (p + p.swapaxes(1, 2)) / 2 + np.diag(self.process)
+        shrink = np.sqrt(MOST_VARIANCE / np.maximum(np.einsum("kii->ki", p), MOST_VARIANCE))
+        return s, p * shrink[:, :, None] * shrink[:, None]
+
+    def corrected(
+        self, s: np.ndarray, p: np.ndarray, known: np.ndarray, y: np.ndarray, passes: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Also the part of each measurement that the new s does not explain.
+
+        The sensors are taken one by one, so no matrix is inverted and a missing one is skipped.
+        """
+        prior, n_y = (s, p), len(self.sensors)
+        for _ in range(passes):
+            about, values, (s, p) = s, self.sense(s, known), prior
+            slopes, gaps = values[:, n_y:].reshape(len(s), n_y, -1), y - values[:, :n_y]
+            gaps -= self.periods * np.round(gaps / np.where(self.periods, self.periods, np.inf))
+            usable = np.isfinite(gaps) & np.isfinite(slopes).all(axis=2)
+            slopes, gaps = np.where(usable[:, :, None], slopes, 0), np.where(usable, gaps, 0)
+            for i in range(n_y):
+                h = slopes[:, i]
+                ph = np.einsum("kij,kj->ki", p, h)
+                variance = (h * ph).sum(axis=1, keepdims=True) + self.noise[i]
+                surprise = gaps[:, i] - (h * (s - about)).sum(axis=1)
+                s = s + ph * surprise[:, None] / variance
+                p = p - ph[:, :, None] * ph[:, None] / variance[:, :, None]
+        return s, p, gaps - np.einsum("kij,kj->ki", slopes, s - about)
+
+    def trimmed(
+        self,
+        trim: np.ndarray,
+        waited: np.ndarray,
+        errors: np.ndarray,
+        unexplained: np.ndarray,
+        moved: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A slow integrator on each set point takes out what the network or the model leaves.
+
+        It waits until the plant has been near for a while, so that it causes no overshoot, and it
+        is bounded and starts afresh after a large error, so that it does not wind up.
+        """
+        band = BAND * self.spans
+        near = np.abs(errors) < band
+        waited = np.minimum(waited + 1, self.patience)
+        waited = np.where(near & (np.abs(moved) @ self.trims.T <= STILL * self.spans), waited, 0)
+        step = np.clip(errors + unexplained @ self.blend.T, -band, band) / self.patience
+        trim = np.clip(trim - np.where(waited >= self.patience, step, 0), -band, band)
+        return np.where(near, trim, 0), waited
+
+    def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        values = {f.name: getattr(self, f.name) for f in fields(self)}
+        for name in _TAPES:
+            values |= {f"{name}_{key}": each for key, each in vars(values.pop(name)).items()}
+        arrays = {f"estimator_{k}": v for k, v in values.items() if isinstance(v, np.ndarray)}
+        return {k: v for k, v in values.items() if not isinstance(v, np.ndarray)}, arrays
+
+    @classmethod
+    def unpack(cls, meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Estimator":
+        values: dict[str, Any] = {k.removeprefix("estimator_"): v for k, v in arrays.items()} | meta
+        for name in _TAPES:
+            values[name] = Tape(*[values[f"{name}_{f.name}"] for f in fields(Tape)])
+        return cls(**{f.name: values[f.name] for f in fields(cls)})

@@ -1,0 +1,105 @@
+"""A controller while it runs: measurements in, moves out."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from manifold_mpc.runtime.estimator import Estimator
+from manifold_mpc.runtime.interface import Interface, wrapped
+from manifold_mpc.runtime.memory import Memory, passed
+
+OUTSIDE, NO_MOVE, MISSING = 1, 2, 4
+
+
+def numbers(value: ArrayLike, what: str) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "fiubO":
+            return array.astype(float, copy=False)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{what} must be a regular array of real numbers.")
+
+
+def arguments(interface: Interface, estimator: Estimator | None) -> tuple[list[str], list[str]]:
+    """The names of the measurements, and of the references."""
+    measured = interface.history["measure"] if interface.history else None
+    measured = estimator.sensors if estimator else measured or interface.variables[: interface.own]
+    return measured, [interface.variables[interface.own + i] for i in passed(interface, estimator)]
+
+
+class OutputFeedback:
+    """Keeps the estimate, any history, and the past moves. Each move is taken to be applied.
+
+    `status` is that of the last call, a sum of 1: x* is outside the sampled region; 2: no move
+    keeps the projected constraints; 4: a measurement was missing. `estimate` holds x* by name.
+    """
+
+    def __init__(
+        self,
+        move: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+        interface: Interface,
+        estimator: Estimator | None,
+    ) -> None:
+        self._move, self._interface, self._estimator = move, interface, estimator
+        self._memory = Memory(interface, estimator, 1)
+        self.measurements, self.references = arguments(interface, estimator)
+        self.status = 0
+        self.estimate: dict[str, float] = {}
+
+    @property
+    def past(self) -> np.ndarray:
+        """The moves applied so far, newest first. Set `past[0]` if the actuator did otherwise."""
+        return self._memory.past[0]
+
+    def __call__(
+        self, measurements: ArrayLike, rest: ArrayLike = (), *, references: ArrayLike | None = None
+    ) -> np.ndarray:
+        """The next move. `rest` is the references; any previous inputs may follow them."""
+        given = numbers(rest if references is None else references, "references").ravel()
+        count, n_u, last = len(self.references), len(self._interface.inputs), None
+        if self._interface.previous_input and given.size == count + n_u:
+            given, last = given[:count], self._checked(given[count:], self._interface.inputs)
+        y, given = self._arguments(measurements, given)
+        if last is not None:
+            self._memory.past[:, 0] = last
+        move, kept = self._move(self._see(y, given, trimming=True))
+        self.status += NO_MOVE * (not kept)
+        self._memory.apply(move[None])
+        return move
+
+    def follow(self, measurements: ArrayLike, references: ArrayLike, move: ArrayLike) -> None:
+        """In place of a call, while someone else decides on the `move` that is applied now."""
+        y, given = self._arguments(measurements, references)
+        applied = self._checked(move, self._interface.inputs)
+        if not self._memory.started:
+            self._memory.past[:] = applied
+        self._see(y, given, trimming=False)
+        self._memory.apply(applied)
+
+    def _arguments(self, measurements: ArrayLike, references: ArrayLike) -> list[np.ndarray]:
+        """Nothing changes until all of them are known to be sound."""
+        y = numbers(measurements, "measurements").reshape(1, -1)
+        if y.size != len(self.measurements):
+            raise ValueError(
+                f"measurements must hold {', '.join(self.measurements)}; got {y.size} values."
+            )
+        if not (self._memory.started or np.isfinite(y).all()):
+            raise ValueError(f"The first measurements are not finite: {y[0]}. Wait for them all.")
+        return [y, self._checked(references, self.references)]
+
+    def _checked(self, values: ArrayLike, names: list[str]) -> np.ndarray:
+        row = numbers(values, ", ".join(names)).reshape(1, -1)
+        if row.size != len(names) or not np.isfinite(row).all():
+            raise ValueError(f"Expected finite values of [{', '.join(names)}]; got {row[0]}.")
+        return row
+
+    def _see(self, y: np.ndarray, references: np.ndarray, trimming: bool) -> np.ndarray:
+        interface, memory = self._interface, self._memory
+        x = memory.see(y, references, trimming)[0]
+        plain = wrapped(np.append(memory.own, memory.known), interface.turns)
+        inside = ((plain >= interface.region[0]) & (plain <= interface.region[1])).all()
+        self.status = int(OUTSIDE * (not inside) + MISSING * (not np.isfinite(y).all()))
+        self.estimate = dict(zip(interface.variables, plain.tolist(), strict=True))
+        return x
