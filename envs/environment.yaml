@@ -70,6 +70,7 @@ dependencies:
       - pydantic_core==2.50.5
       - Pygments==2.21.0
       - pyparsing==3.3.4
+      - pyserial==3.5
       - pytest==9.2.0
       - pytest-xdist==3.9.0
       - python-dateutil==4.0.0
@@ -100,6 +101,7 @@ dependencies:
       - sqlmodel==0.0.37
       - sympy==1.14.0
       - tabulate==0.10.0
+      - tclab==1.0.0
       - tenacity==9.2.1
       - threadpoolctl==3.8.0
       - throttler==1.2.3

@@ -1,6 +1,7 @@
 """Every example, run small."""
 
 import os
+import runpy
 import shutil
 
 import numpy as np
@@ -174,3 +175,27 @@ def test_as_a_module(tmp_path):
     )
     call("snakemake", "--cores", 2, cwd=tmp_path)
     assert "int pendulum_control(" in (tmp_path / "firmware/controller.h").read_text()
+
+
+def driven(folder, example, system, steps):
+    """A short run, whose C then drives a simulator that is not ours."""
+    small = {"stress": {"starts": 300, "sample": 18}, "uncertain": None}
+    change = {"run": {"embeddings": []}, "controllers": {"auto": {"rounds": 1, "steps": steps}}}
+    run(folder, example, change | {"systems": {system: small}})
+    controller = folder / "results" / system / "alpha/controllers/auto"
+    assert table(folder, "verdicts")["c_gap"].item() < 3e-4
+    return runpy.run_path(ROOT / "examples/drive.py")["drive"](system, controller)
+
+
+def test_the_exported_c_holds_the_tclab_simulator_through_steps_and_loads(tmp_path):
+    log = driven(tmp_path, "tclab", "tclab", 200)
+    assert np.abs(log.errors_at_rest()).max() < 0.15
+    assert np.abs(log.followed - log.references)[:, -40:].mean() < 0.15
+    loop = manifold_mpc.load(
+        tmp_path / "results/tclab/alpha/controllers/auto/controller.npz"
+    ).start()
+    assert (loop.measurements, loop.references) == (["T1", "T2"], ["r1", "r2"])
+
+
+def test_the_exported_c_holds_a_reactor_whose_rate_is_off(tmp_path):
+    assert np.abs(driven(tmp_path, "reactor_sensors", "cstr", 200).errors_at_rest()).max() < 0.005

@@ -26,7 +26,7 @@ def court_of(settings, starts=2000, sample=40, view=None, steps=40, **goal):
 
 
 def hear(court, law):
-    return court.hear(law, interface_of(len(court.view.variables)))[0]
+    return court.hear(law, interface_of(len(court.view.variables))).verdict
 
 
 def start_of(verdict):

@@ -37,9 +37,11 @@ def check(file: Path) -> None:
     config = validate(from_files([file]))
     variants, warnings = Variants(config), 0
     for name in config.run.systems:
-        fits = len(config.views(name)) * len(variants.maps)
+        views, autos = len(config.views(name)), [v.auto for v in variants.controllers.values()]
         try:
-            trial = Trial(config.systems[name], fits)
+            trial = Trial(
+                config.systems[name], views * len(variants.maps), views * sum(map(bool, autos))
+            )
         except UserError as error:
             raise UserError(f"{file}: systems.{name}: {error}") from None
         lines = [*trial.lines, *[f"warning: {each}" for each in trial.warnings]]

@@ -20,6 +20,7 @@ from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.simulation import drivers, rest
 from manifold_mpc.simulation.baseline import noise_levels
 from manifold_mpc.simulation.chain import Bench, Ride, Stretch, Trials
+from manifold_mpc.simulation.runs import Trace
 
 _CELLS = 3_000_000  # of the arrays of one batch of runs
 _PRESSED = 0.02  # of its size: so near a limit, a set point may be out of reach
@@ -114,15 +115,12 @@ class Chain:
         )
         noisy, (low, high) = ride.noisy(), driver.interface.region
         account = accountant(noisy.start, noisy.references, noisy.trace)
-        lowest = np.array(
-            [self.reference.yardstick.lowest(p) for p in ride.set_points.swapaxes(0, 1)]
-        )
         outside = np.maximum(low - noisy.seen, noisy.seen - high) / np.where(
             high > low, high - low, 1
         )
         runs = Runs(
             cost=account.cost,
-            floor=self.bench.hold * lowest[:, :, 0].sum(axis=0) + lowest[-1, :, 1],
+            floor=self._floor(noisy),
             oversteps=account.broken / accountant.sizes * ~accountant.at_end,
             motion=np.full(count, np.nan),
             errors=np.full((count, len(self.set_points)), np.nan),
@@ -136,6 +134,15 @@ class Chain:
                 break
         runs.cost[np.isnan(runs.motion) | ~np.isfinite(runs.cost)] = np.inf
         return runs
+
+    def _floor(self, noisy: Stretch) -> np.ndarray:
+        """The yardstick's, for each set point in turn."""
+        hold, x, u, floor = self.bench.hold, noisy.trace.x, noisy.trace.u, 0.0
+        for first in range(0, self.bench.steps, hold):
+            part = Trace(x[:, first : first + hold + 1], u[:, first : first + hold])
+            stage, terminal = self.reference.yardstick.lowest(noisy.references[:, first], part).T
+            floor += hold * stage
+        return floor + terminal
 
     def _settle(self, runs: Runs, rows: np.ndarray, quiet: Stretch) -> None:
         accountant, model, (x, u) = (

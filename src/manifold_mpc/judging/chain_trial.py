@@ -13,7 +13,7 @@ from manifold_mpc.judging.comparison import mean_ratio
 from manifold_mpc.judging.search import Z
 from manifold_mpc.judging.trial import CONFIDENCE, LEAST_SAMPLE
 from manifold_mpc.judging.verdict import ChainFigures, Verdict, percent
-from manifold_mpc.judging.witness import pair
+from manifold_mpc.judging.witness import pair, with_limit
 from manifold_mpc.mpc.limits import name_of
 from manifold_mpc.simulation.chain import Ride, Trials
 from manifold_mpc.simulation.drivers import Driver
@@ -107,8 +107,11 @@ def _decide(
             f"over all runs it costs {ratio:.5g} times the MPC's (the goal: {goal.cost_ratio:g})"
         )
     trial = tried.take(np.array([faults[0][1] if faults else found.ratio.argmax()]))
-    own, ideal = (Ride(chain.bench, trial, each).noisy().trace for each in (driver, chain.mpc))
-    shown = pair(chain.reference.accountant, own, ideal)
+    own, ideal = (Ride(chain.bench, trial, each).noisy() for each in (driver, chain.mpc))
+    shown = pair(chain.reference.accountant, own.trace, ideal.trace)
+    if faults and faults[0][0] == "overstep":
+        limit = int(found.oversteps[faults[0][1]].argmax())
+        shown = with_limit(shown, chain.reference.accountant, limit, own.references[0])
     figures = ChainFigures(
         runs=count,
         sample=int(random.sum()),

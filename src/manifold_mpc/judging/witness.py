@@ -23,7 +23,7 @@ def pair(accountant: Accountant, own: Trace, ideal: Trace) -> Witness:
 
 
 def witness(loop: Loop, reference: Reference, evidence: Evidence, row: int, fault: str) -> Witness:
-    model, accountant, start = loop.model, reference.accountant, int(evidence.found.starts[row])
+    accountant, start = reference.accountant, int(evidence.found.starts[row])
     steps = int(evidence.own.steps[start])
     own, _ = loop.run(loop.begin(reference.survey.points[start][None]), steps)
     ideal = reference.lasting(start, steps).trace.lasting(steps)
@@ -31,16 +31,19 @@ def witness(loop: Loop, reference: Reference, evidence: Evidence, row: int, faul
     if fault != "overstep":
         return shown
     index = int(evidence.found.oversteps[row].argmax())
-    limit = model.rows[index]
+    return with_limit(shown, accountant, index, np.tile(reference.p[start], (steps, 1)))
+
+
+def with_limit(shown: Witness, accountant: Accountant, index: int, p: np.ndarray) -> Witness:
+    """`p` has the references of each step."""
+    model, limit = accountant.model, accountant.model.rows[index]
     if bound_of(model, limit) is not None:
         state = list(model.problem.states).index(str(limit.key[1]))
         shown = shown.model_copy(update={"state": state})
 
-    def excess(trace: Trace) -> list[float]:
-        x, p = trace.x[0], np.tile(reference.p[start], (steps, 1))
-        return (accountant.excess(x[:-1], trace.u[0], p, x[1:]) / accountant.sizes)[
-            :, index
-        ].tolist()
+    def excess(run: Run) -> list[float]:
+        x, u = np.array(run.x), np.array(run.u)
+        return (accountant.excess(x[:-1], u, p, x[1:]) / accountant.sizes)[:, index].tolist()
 
-    update = {"limit": name_of(model, limit), "excess": (excess(own), excess(ideal))}
+    update = {"limit": name_of(model, limit), "excess": (excess(shown.own), excess(shown.mpc))}
     return shown.model_copy(update=update)

@@ -21,14 +21,15 @@ from manifold_mpc.seeds import generator
 _STARTS, _SECONDS = 36, 4.0
 _MOST_STARTS = 500  # in search of one that can be solved
 _SECONDS_A_FIT = 12.0  # with its scoring and its share of the report; see docs/performance.md
+_ROUNDS = 3  # that `auto` usually takes, each as long as two fits and half a verdict
 
 
 class Trial:
     """Reads all of the data, if there is any, and solves some problems, if there is a model."""
 
-    def __init__(self, system: System, fits: int) -> None:
-        """`fits` is the number of maps that a run fits for this system."""
-        self._system = system
+    def __init__(self, system: System, fits: int, autos: int) -> None:
+        """`fits` is the number of maps that a run fits for this system, besides `autos`."""
+        self._system, self._rounds = system, _ROUNDS * autos
         self.lines: list[str] = []
         self.warnings = doubts(system)
         solving = 0.0
@@ -40,7 +41,7 @@ class Trial:
             model = Model(system)
             with MPC(model, choose_scheme(model, pilots=0)) as mpc:
                 solving = self._solve(mpc)
-        total = _duration(solving + _SECONDS_A_FIT * fits)
+        total = _duration(solving + _SECONDS_A_FIT * (fits + 2 * self._rounds))
         part = f", {_duration(solving)} of it to solve the MPC" if solving else ""
         self.lines.append(f"a run takes roughly {total} of one core{part}")
 
@@ -78,7 +79,9 @@ class Trial:
             starts * (system.sampling.length - 1) * (1 - statuses.count("infeasible") / len(points))
         )
         loops = system.closed_loop.starts + system.stress.sample
-        return float((starts + loops) * cold + (steps + loops * system.closed_loop.steps) * warm)
+        runs = system.stress.sample * system.is_rigged * (2 + system.set_point_changes) / 2
+        verdict = system.stress.starts * cold + (loops + runs) * system.closed_loop.steps * warm
+        return float(starts * cold + steps * warm + verdict * (1 + self._rounds / 2))
 
 
 def _timed(

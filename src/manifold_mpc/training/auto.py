@@ -9,6 +9,7 @@ import torch
 
 from manifold_mpc.config.controllers import Joint
 from manifold_mpc.features.dataset import Dataset
+from manifold_mpc.judging.chain_faults import beside
 from manifold_mpc.judging.comparison import compare
 from manifold_mpc.judging.stress import stress
 from manifold_mpc.runtime.layers import Affine
@@ -145,7 +146,11 @@ def _trouble(student: Student, school: School) -> float:
     practice = school.practice
     own = stress(school.loop(student), practice.survey.points, practice.steps)
     found = compare(practice, own, practice.sample.tolist())
-    return float(np.mean(np.clip(found.ratio, 1, 2) - 1) + np.mean(looks_bad(practice, own)))
+    trouble = np.mean(np.clip(found.ratio, 1, 2) - 1) + np.mean(looks_bad(practice, own))
+    if chain := school.chain:
+        runs = chain.run(chain.sample, school.driver(student))
+        trouble += np.mean(np.clip(beside(chain, runs, chain.ideal(chain.sample)).ratio, 1, 2) - 1)
+    return float(trouble)
 
 
 def _flawless(student: Student, school: School) -> bool:
