@@ -36,4 +36,5 @@ onstart:
 
 
 onsuccess:
-    logger.info("\n".join(closing(plan, NOW.stat().st_mtime)))
+    if closing:
+        closing.succeeded = True

@@ -1,32 +1,106 @@
-"""Flash and stack of `tuned` on a Cortex-M4. Needs `make` and Debian's gcc-arm-none-eabi."""
+"""Exported C on an emulated Cortex-M4: its moves against Python's, instructions, flash and stack.
+
+    python benchmarks/cortex_m4.py [CONTROLLER.npz of a results folder ...]
+
+It needs Debian's qemu-system-arm, gcc-arm-none-eabi and libnewlib-arm-none-eabi. The default is the
+reactor's `auto` from `make`, and those of examples/tclab.yaml and reactor_sensors.yaml if they ran.
+"""
 
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
-from common import TUNED, row
+from common import ROOT, row
 
-FLAGS = (
-    "-std=c99 -O2 -Wall -Wextra -Werror -mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16"
-)
+import numpy as np
+
+import manifold_mpc
+from manifold_mpc.export import saved
+from manifold_mpc.export.blocks import table
+from manifold_mpc.export.replay import played
+from manifold_mpc.export.self_test import usual_measurements
+from manifold_mpc.features.dataset import Dataset
+
+FLAGS = "-std=c99 -O2 -Wall -Wextra -Werror -mcpu=cortex-m4 -mthumb -mfloat-abi=hard"
+FLAGS += " -mfpu=fpv4-sp-d16 -ffunction-sections -fdata-sections --specs=nano.specs -nostartfiles"
+BOARD = Path(__file__).with_name("board")
+STEPS, GAP = 60, 1e-3
+DEFAULTS = [
+    *[f"cstr/{view}" for view in ("alpha", "beta", "gamma")],
+    "reactor_sensors/cstr/alpha",
+    "tclab/tclab/alpha",
+]
 
 
-def main(folder: Path) -> None:
-    def tool(name: str, *arguments: str) -> str:
-        return subprocess.check_output([f"arm-none-eabi-{name}", *arguments], cwd=folder, text=True)
+def made_up_run(controller: manifold_mpc.Controller, file: Path) -> np.ndarray:
+    """Measurements that wander, references, and the moves that are taken as applied."""
+    rng, loop, (low, high) = (
+        np.random.default_rng(0),
+        controller.start(),
+        controller._interface.region,
+    )
+    x = dict(zip(controller.variables, low + 0.4 * (high - low), strict=True))
+    y = usual_measurements(controller, np.array(list(x.values())))
+    if not controller._estimator:  # the middle of a box may be far from every state that occurs
+        y = np.median(Dataset.load(file.parents[2] / "dataset.npz").x, axis=0)[: len(y)]
+    log = np.zeros((STEPS, len(y) + len(loop.references) + len(controller.inputs)), "f4")
+    for k in range(STEPS):
+        given = y * (1 + 0.02 * np.sin(k / 5 + np.arange(len(y))) + 1e-3 * rng.normal(size=len(y)))
+        references = [x[name] for name in loop.references]
+        log[k] = [*given, *references, *loop(given, references)]
+    return log
 
-    print(tool("gcc", "--version").splitlines()[0], FLAGS, "", sep="\n")
-    row("parametrization", "flash with libm, bytes", "static RAM, bytes", "stack, bytes")
-    row(*["---"] * 4)
-    for view in ("alpha", "beta", "gamma"):
-        source = Path(str(TUNED.with_suffix(".c")).replace("alpha", view)).resolve()
-        tool("gcc", *FLAGS.split(), "-fstack-usage", "-c", str(source))
-        link = ["--specs=nano.specs", "-nostartfiles", "-Wl,--gc-sections,-e,cstr_control"]
-        tool("gcc", *FLAGS.split(), *link, "controller.o", "-lm", "-o", "controller.elf")
-        text, data, bss = map(int, tool("size", "controller.elf").splitlines()[1].split()[:3])
-        row(view, f"{text + data:,}", data + bss, (folder / "controller.su").read_text().split()[1])
+
+def measure(file: Path, folder: Path) -> float:
+    def tool(name: str, *arguments: object) -> str:
+        command = [f"arm-none-eabi-{name}", *map(str, arguments)]
+        return subprocess.check_output(command, cwd=folder, text=True)
+
+    controller = manifold_mpc.load(file)
+    saved.export(file, "c", "plant", folder)
+    log = made_up_run(controller, file)
+    (folder / "run.h").write_text(table("float", "run", log.astype(float), True) + "\n")
+    gcc = ["gcc", *FLAGS.split(), "-I.", "plant.c"]
+    tool(*gcc, "-Wl,--gc-sections,-e,plant_step,-u,plant_init", "-lm", "-o", "alone.elf")
+    text, data, _ = map(int, tool("size", "alone.elf").splitlines()[1].split()[:3])
+    tool(*gcc, BOARD / "main.c", "-T", BOARD / "memory.ld", "-lm", "-o", "board.elf")
+    qemu = "qemu-system-arm -M mps2-an386 -nographic -semihosting -icount shift=6 -kernel board.elf"
+    done = subprocess.run(qemu.split(), cwd=folder, capture_output=True, text=True, timeout=120)
+    words = np.array([int(word, 16) for word in done.stderr.split()], "u4")
+    (faults, state, ticks, instructions), steps = words[:4], words[4:].reshape(STEPS, -1)
+    counts = steps[:, 0] * (instructions / ticks)
+    log[STEPS // 2, 0] = np.nan
+    expected = played(controller, log)
+    size = controller._interface.high - controller._interface.low
+    size = np.where(np.isfinite(size), size, np.ptp(expected, axis=0))
+    gap = (np.abs(steps[:, 2:].copy().view("f4") - expected) / size).max()
+    label = f"{controller.settings['system']}, {file.parts[-4]}"
+    row(
+        label + " with its estimator" * bool(controller._estimator),
+        "double" if "typedef double" in (folder / "plant.c").read_text() else "float",
+        f"{np.median(counts):,.0f}",
+        f"{counts.max():,.0f}",
+        f"{text + data:,}",
+        steps[:, 1].max(),
+        state,
+        f"{gap:.0e}",
+        "fails" if faults else "passes",
+    )
+    return np.inf if faults else gap
+
+
+def main() -> int:
+    usual = [ROOT / "results" / each / "controllers/auto/controller.npz" for each in DEFAULTS]
+    files = list(map(Path, sys.argv[1:])) or [file for file in usual if file.exists()]
+    print(FLAGS, end="\n\n")
+    columns = "controller, network in, instructions a step, at most, flash, stack, state"
+    row(*columns.split(", "), "gap to Python", "self-test")
+    row(*["---"] * 9)
+    with tempfile.TemporaryDirectory() as folder:
+        gaps = [measure(file.resolve(), Path(folder)) for file in files]
+    return int(not gaps or not max(gaps) < GAP)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as temporary:
-        main(Path(temporary))
+    sys.exit(main())

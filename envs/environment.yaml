@@ -15,11 +15,14 @@ dependencies:
       - charset-normalizer==3.5.3
       - click==8.5.1
       - cloudpickle==3.1.3
+      - cmake==4.5.1
       - conda-inject==1.3.2
       - ConfigArgParse==1.10.2
       - connection_pool==0.0.3
       - contourpy==1.3.3
+      - control==0.10.2
       - cycler==0.12.1
+      - do-mpc==5.1.2
       - docutils==0.22.4
       - dpath==2.2.0
       - editables==0.6
@@ -27,6 +30,7 @@ dependencies:
       - execnet==2.1.2
       - fastjsonschema==2.22.3
       - filelock==4.6.2
+      - FMPy==0.3.32
       - fonttools==4.69.1
       - fsspec==2026.9.0
       - gitdb==4.0.12
@@ -45,11 +49,16 @@ dependencies:
       - jsonschema-specifications==2025.9.1
       - jupyter_core==5.9.1
       - kiwisolver==1.5.1
+      - lark==1.3.1
       - librt==0.17.0
+      - lxml==6.2.1
+      - markdown-it-py==4.4.0
       - MarkupSafe==3.0.4
       - mat73==0.65
       - matplotlib==3.11.2
+      - mdurl==0.1.2
       - mpmath==1.3.0
+      - msgpack==1.2.4
       - mypy==2.5.0
       - mypy_extensions==1.2.0
       - narwhals==2.31.0
@@ -78,6 +87,7 @@ dependencies:
       - PyYAML==6.0.5
       - referencing==0.37.0
       - requests==2.34.2
+      - rich==15.0.0
       - rpds-py==2026.9.1
       - ruff==0.17.8
       - scikit-learn==1.9.1

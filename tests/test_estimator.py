@@ -39,9 +39,13 @@ class InC:
     """The exported loop, called as the Python one is."""
 
     def __init__(self, folder):
-        flags = "-std=c99 -O2 -Wall -Wextra -Wpedantic -Wshadow -Wdouble-promotion -Werror".split()
-        call("cc", *flags, "-shared", "-fPIC", "controller.c", "-o", "c.so", "-lm", cwd=folder)
+        flags = (
+            "-std=c99 -Ofast -Wall -Wextra -Wpedantic -Wshadow -Wdouble-promotion -Werror".split()
+        )
+        call("cc", *flags, "-c", "-fPIC", "controller.c", cwd=folder)
+        call("cc", "-shared", "controller.o", "-o", "c.so", "-lm", cwd=folder)
         self.library, self.state = ctypes.CDLL(str(folder / "c.so")), (ctypes.c_double * 999)()
+        assert self.library.plant_self_test() == 0
         self.library.plant_init(self.state)
 
     def __call__(self, y, r=(), move=None):
@@ -65,7 +69,7 @@ def deployed(folder, settings, weights, bias=0.0, view=None, noise=0.01, front=(
     layers = [*front, Affine(np.array(weights, float)[:, None], np.array([bias]))]
     origin, path = {"problem": {"dt": system.dt}}, folder / "controller.npz"
     storage.save(path, "controller", layers, interface, origin, estimator=estimator)
-    assembly.write_c(c.export("plant", layers, interface, region, estimator=estimator), path)
+    assembly.write_c(c.export("plant", manifold_mpc.load(path), region), path)
     return manifold_mpc.load(path)
 
 

@@ -25,7 +25,7 @@ POLICY = np.stack([3 * np.sin(X[:, :2] + k * X[:, 2:]) for k in range(3)], axis=
 
 
 def compiled(folder, layers, interface, x, samples=X):
-    exported = c.export("plant", layers, interface, samples)
+    exported = c.export("plant", Controller(layers, interface, {}), samples)
     (folder / "controller.c").write_text(exported.source)
     (folder / "controller.h").write_text(exported.header)
     return timing.run(folder / "controller.c", "plant", x, STRICT), exported
@@ -62,7 +62,7 @@ def test_c_agrees_with_python(tmp_path, settings):
     kind_of = {line.split()[-1].lstrip("_"): line.split()[-2] for line in symbols}
     assert not set(kind_of.values()) & set("bBdD")  # no writable data, so it is reentrant
     outside = {name for name, kind in kind_of.items() if kind == "U"} - {"stack_chk_fail"}
-    assert outside <= {"asinh", "asinhf", "exp", "sqrt", "memset", "memcpy"}
+    assert outside <= {"asinh", "asinhf", "exp", "sqrt", "memset", "memcpy", "memmove"}
 
 
 def test_limits_hold_in_float(tmp_path):
@@ -115,13 +115,14 @@ def test_c_that_differs_from_python_is_made_again_in_double_or_fails(
     )
     assert scores.verdict.verdict == load(path).verdict == ("unknown" if precision else "fail")
     assert scores.c_gap == pytest.approx(0 if precision else 0.01 / np.ptp(X[:, 0]), abs=1e-6)
-    assert "typedef double real" in path.with_suffix(".c").read_text()
+    assert "typedef double plant_real" in path.with_suffix(".c").read_text()
 
 
 def test_a_reason_stays_a_comment(tmp_path):
-    exported = c.export("plant", [Affine(np.eye(3, 1), np.zeros(1))], interface_of(3, 1), X)
     reason = "*/ #error /* \\\n ??/\n*\\\n/ #error °"
-    assembly.write_c(c.with_verdict(exported, "plant", "fail", reason), tmp_path / "controller")
+    settings = {"verdict": {"verdict": "fail", "reason": reason}}
+    controller = Controller([Affine(np.eye(3, 1), np.zeros(1))], interface_of(3, 1), settings)
+    assembly.write_c(c.export("plant", controller, X), tmp_path / "controller")
     assert timing.run(tmp_path / "controller.c", "plant", X, STRICT).moves == pytest.approx(
         X[:, :1]
     )

@@ -6,7 +6,7 @@ from helpers import ROOT
 
 ORDER = (
     "runtime config mpc policies features manifold regressors export simulation judging training "
-    "online studies report pipeline"
+    "online studies report pipeline api"
 ).split()
 PACKAGE = ROOT / "src/manifold_mpc"
 

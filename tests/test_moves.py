@@ -34,12 +34,19 @@ def both(folder, settings, gain, x, **limits):
     moves, held = move_set(model, model.problem.point)
     interface = interface_of(x.shape[1], horizon=1, n_u=model.n_u, **limits)
     layers = [Affine(np.array(gain, float), np.zeros(model.n_u))]
-    storage.save(folder / "controller.npz", "controller", layers, interface, {}, None, moves)
-    assembly.write_c(
-        c.export("plant", layers, interface, x, False, moves, ["a */ b"]), folder / "controller"
+    storage.save(
+        folder / "controller.npz",
+        "controller",
+        layers,
+        interface,
+        {"projected": ["a */ b"]},
+        None,
+        moves,
     )
+    saved = manifold_mpc.load(folder / "controller.npz")
+    assembly.write_c(c.export("plant", saved, x), folder / "controller")
     calls = timing.run(folder / "controller.c", "plant", x, STRICT)
-    return manifold_mpc.load(folder / "controller.npz"), calls, held
+    return saved, calls, held
 
 
 def test_a_circle_a_power_limit_and_a_next_state_against_slsqp(tmp_path):

@@ -39,6 +39,6 @@ def test_the_tutorial_from_a_wheel(tmp_path):
         elif language == "sh" and "pip install" not in text:
             printed.append(call("bash", "-e", "-c", text, cwd=folder, env=env))
     assert "Use auto (alpha)" in (folder / "results/report.html").read_text()
-    in_python, in_c = (float(re.search(r"duty (\S+)", text)[1]) for text in printed[-2:])
+    in_c, in_python = (float(re.search(r"duty (\S+)", text)[1]) for text in printed[-2:])
     assert in_c == pytest.approx(in_python, rel=1e-3)
     assert in_python == pytest.approx(4180 * 2e-2 * 30, rel=0.05)  # the steady state's heat balance

@@ -7,11 +7,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from manifold_mpc import __version__
-from manifold_mpc.config.loading import FILE_KEY, from_files, workflow_folder
+from manifold_mpc.config.loading import from_files, workflow_folder
 from manifold_mpc.errors import UserError
 from manifold_mpc.files import write_text
-
-SNAKEFILE = workflow_folder() / "Snakefile"
+from manifold_mpc.pipeline.launch import OWN_FLAGS, command
 
 
 def init(folder: Path) -> None:
@@ -51,23 +50,13 @@ def check(file: Path) -> None:
 
 
 def run(file: Path, options: list[str]) -> None:
-    pointer = f"{FILE_KEY}={file.resolve()}"
-    # Snakemake keeps only the last --config, so ours has to join the user's.
-    options = [
-        part for o in options for part in (o.split("=", 1) if o.startswith("--config=") else [o])
-    ]
-    given = [index for index, option in enumerate(options) if option in ("--config", "-C")]
-    if given:
-        options.insert(given[-1] + 1, pointer)
-    else:
-        options += ["--config", pointer]
-    if not any(
-        option.startswith(("--cores", "-c", "--jobs", "-j", "--profile")) for option in options
-    ):
-        options += ["--cores", "all"]
-    os.execv(
-        sys.executable, [sys.executable, "-P", "-m", "snakemake", "-s", str(SNAKEFILE), *options]
-    )
+    os.execve(sys.executable, *command(file, options))
+
+
+def export(file: Path, target: str, name: str | None, folder: Path) -> None:
+    from manifold_mpc.export import saved
+
+    print("\n".join(saved.export(file, target, name, folder)))
 
 
 def _existing(name: str) -> Path:
@@ -85,20 +74,34 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands.add_parser("init", help="write a starter config.yaml").add_argument("DIR", type=Path)
     checker = commands.add_parser("check", help="validate a config, read its data, try solves")
     checker.add_argument("FILE", nargs="?", default="config.yaml")
-    commands.add_parser(
+    runner = commands.add_parser(
         "run",
         help="run the workflow",
-        usage="manifold-mpc run [FILE] [Snakemake's options]",
+        usage="manifold-mpc run [FILE] [options] [Snakemake's options]",
         description="FILE comes first, and is config.yaml if left out. The default is --cores all.",
     )
+    for flag, meaning in (
+        ("--require-pass", "exit with 3 unless every system has a controller that passes"),
+        ("--snakemake-output", "show Snakemake's own output in place of the progress"),
+    ):
+        runner.add_argument(flag, action="store_true", help=meaning)
+    exporter = commands.add_parser("export", help="write a saved controller as C or as an FMU")
+    exporter.add_argument("CONTROLLER", type=Path, help="a controller.npz")
+    exporter.add_argument("--to", choices=["c", "fmu"], default="c")
+    exporter.add_argument("--name", help="of the files and of every symbol; default: the system's")
+    exporter.add_argument("--output", type=Path, default=Path(), metavar="DIR")
     words = list(sys.argv[1:] if arguments is None else arguments)
     passed_on = words[:1] == ["run"] and words[1:] not in (["-h"], ["--help"])
     try:
         if passed_on:
+            own = [word for word in words if word in OWN_FLAGS]
+            words = [word for word in words if word not in own] + own
             named = len(words) > 1 and not words[1].startswith("-")
             run(_existing(words[1] if named else "config.yaml"), words[1 + named :])
         elif (parsed := parser.parse_args(words)).command == "init":
             init(parsed.DIR)
+        elif parsed.command == "export":
+            export(parsed.CONTROLLER, parsed.to, parsed.name, parsed.output)
         else:
             check(_existing(parsed.FILE))
     except UserError as error:

@@ -7,7 +7,7 @@ from pathlib import Path
 import manifold_mpc
 from manifold_mpc.config.loading import from_snakemake
 from manifold_mpc.errors import UserError
-from manifold_mpc.pipeline.console import closing, opening
+from manifold_mpc.pipeline.console import Closing, opening
 from manifold_mpc.pipeline.lock import claim
 from manifold_mpc.pipeline.plan import Plan
 from manifold_mpc.pipeline.receipts import is_current
@@ -42,6 +42,17 @@ VIEW = SYSTEM / "{parametrization}"
 CONTROLLER = VIEW / "controllers" / "{controller}"
 LOGS = RESULTS / "logs"
 MPC = [SYSTEM / "mpc" / "scheme.json", SYSTEM / "mpc" / "derivatives.so"]
+
+
+def is_whole_run():
+    asked = workflow.dag_settings
+    partial = asked.until or asked.omit_from or workflow.output_settings.dryrun
+    return set(asked.targets) <= {"all"} and not partial
+
+
+closing = None
+if workflow.is_main_process and not workflow.modifier.skip_configfile:
+    logger.addFilter(closing := Closing(plan, is_whole_run))
 
 IN_PAPER = bool(settings.claimed)
 

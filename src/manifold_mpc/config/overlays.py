@@ -14,6 +14,7 @@ from manifold_mpc.config.shipped import replaces
 from manifold_mpc.errors import ConfigError, Key, UserError, unknown
 
 _ALTERNATIVES = [{"ode", "next", "linear"}, {"grid", "trajectories"}, {"dimension", "threshold"}]
+PATH_KEYS = ("data", "python", "ode", "next")  # of a system, where they hold text
 _KIND_BY_DEFAULT = {"controllers": "chain", "embeddings": "dmaps"}
 
 
@@ -54,7 +55,7 @@ def _with_paths(document: Document, is_default: bool) -> dict[str, Any]:
         data["results"] = _resolved(data["results"], document.folder)
     systems = data.get("systems")
     for system in systems.values() if isinstance(systems, dict) else ():
-        for key in ("data", "python"):
+        for key in PATH_KEYS:
             if isinstance(system, dict) and key in system:
                 system[key] = _resolved(system[key], document.folder)
     return data

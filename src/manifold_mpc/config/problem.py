@@ -101,6 +101,12 @@ Terminal = Annotated[
 ]
 
 
+Equations = Annotated[
+    Annotated[dict[Name, Expression], Tag("a mapping")] | Annotated[str, Tag("a file")],
+    Discriminator(lambda value: "a file" if isinstance(value, str) else "a mapping"),
+]
+
+
 class Cost(Section):
     stage: Expression | None = None
     """Summed over steps 0..N-1."""
@@ -198,10 +204,10 @@ class Problem(Section):
     """Constants and named expressions, in any order."""
     python: str | None = None
     """`file.py:function`, which returns further named expressions built with CasADi."""
-    ode: dict[Name, Expression] | None = None
-    """Each state's time derivative."""
-    next: dict[Name, Expression] | None = None
-    """Each state's next value."""
+    ode: Equations | None = None
+    """Each state's time derivative, or the file of a CasADi `Function` that gives them."""
+    next: Equations | None = None
+    """Each state's next value, or the file of a CasADi `Function` that gives them."""
     linear: Linear | None = None
     """A linear model, in discrete or continuous time."""
     dt: Positive | None = None
@@ -233,6 +239,10 @@ class Problem(Section):
     @property
     def has_model(self) -> bool:
         return (self.ode, self.next, self.linear) != (None, None, None)
+
+    @property
+    def function_file(self) -> str | None:
+        return next((each for each in (self.ode, self.next) if isinstance(each, str)), None)
 
     @property
     def has_hard_constraints(self) -> bool:
@@ -312,7 +322,8 @@ class Problem(Section):
         """The names in each expression of the model, the cost and the constraints."""
         texts: dict[Key, str | None] = {}
         for key, equations in (("ode", self.ode), ("next", self.next)):
-            texts |= {(key, name): text for name, text in (equations or {}).items()}
+            if isinstance(equations, dict):
+                texts |= {(key, name): text for name, text in equations.items()}
         if self.cost:
             texts["cost", "stage"] = self.cost.stage
             texts["cost", "terminal"] = self.cost.terminal_expression

@@ -1,8 +1,9 @@
 """The whole config: definitions, and the lists that choose what runs."""
 
+import re
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from manifold_mpc.config.base import Count, Name, Section, Whole
 from manifold_mpc.config.controllers import ControllerSettings, Observer
@@ -58,6 +59,13 @@ class Config(Section):
     """Settings of the studies."""
 
     _shipped: frozenset[str] = PrivateAttr(frozenset())
+
+    @field_validator("results")
+    @classmethod
+    def _is_no_pattern(cls, path: str) -> str:
+        if found := re.search(r"[{}]|<[a-z][a-z0-9_]*>", path):
+            raise ValueError(f"Snakemake reads {found[0]} in a path as a pattern. Choose another.")
+        return path
 
     def is_shipped(self, system: str) -> bool:
         """Whether it is the defaults' system, perhaps overridden, and not a user's of that name."""

@@ -220,7 +220,8 @@ def _check_model(system: System) -> None:
     if system.linear:
         _check_linear(system, system.linear)
         return
-    equations = getattr(system, forms[0])
+    if isinstance(equations := getattr(system, forms[0]), str):
+        return
     for name in equations:
         require_known((forms[0], name), "state", [name], system.states)
     for name in system.states:

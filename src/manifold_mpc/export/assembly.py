@@ -29,18 +29,38 @@ def write_failure(path: Path, system: str, reason: str) -> None:
     write_c(c.failed(system), path)
 
 
-def try_out(
+C_GAP = 3e-4  # of a move's range; float alone is chosen only where it loses under a third of this
+
+
+def tried_out(
+    system: str,
+    controller: Controller,
+    samples: np.ndarray,
+    probes: np.ndarray,
+    scale: np.ndarray,
+    logs: Iterable[np.ndarray] = (),
+) -> Footprint:
+    """Compiles the C code and runs it beside Python, and again in double if float fell short.
+
+    `probes` are rows of x*, and `scale` is a move's range. Each of `logs` is a run's measurements,
+    references and moves, to try `_step` on.
+    """
+    for precision in (None, "double"):
+        exported = c.export(system, controller, samples, precision)
+        footprint = _try_out(system, controller, exported, probes, scale, logs)
+        if (footprint.c_gap or 0) <= C_GAP or exported.precision == "double":
+            break
+    return footprint
+
+
+def _try_out(
     system: str,
     controller: Controller,
     exported: c.Export,
     x: np.ndarray,
     scale: np.ndarray,
-    logs: Iterable[np.ndarray] = (),
+    logs: Iterable[np.ndarray],
 ) -> Footprint:
-    """Compiles the C code, and runs it beside Python on rows of x*. `scale` is a move's range.
-
-    Each of `logs` is a run's measurements, references and moves, to try `_step` on.
-    """
     x = x.astype(np.float32).astype(float)
     known = Footprint(
         c_precision=exported.precision,

@@ -20,8 +20,8 @@ from manifold_mpc.runtime.layers import (
 
 
 def literal(value: float, single: bool) -> str:
-    if np.isinf(value):
-        return "INFINITY" if value > 0 else "-INFINITY"
+    if np.isinf(value):  # -Ofast has no infinity
+        value = np.sign(value) * 3.4e38
     if abs(value) < (1e-37 if single else 1e-300):  # compilers warn of constants that underflow
         value = 0.0
     return f"{value:.8e}f" if single else f"{value:.16e}"
@@ -78,9 +78,7 @@ def emit(layers: Sequence[Layer], width: int, single: bool) -> Code:
             case Softsign():
                 code.lines.append(f"{each} {h}[j] /= 1 + {code.math('fabs')}({h}[j]);")
             case Squash(count):
-                code.lines.append(
-                    f"for (int j = 0; j < {count}; j++) {h}[j] = {code.math('asinh')}({h}[j]);"
-                )
+                code.lines.append(f"for (int j = 0; j < {count}; j++) {h}[j] = squash({h}[j]);")
             case Circle():
                 _circle(code, layer, width)
             case Monomials():
@@ -180,7 +178,7 @@ def _pyramid(code: Code, layer: Pyramid) -> None:
     h, out = code.declare(n_out, " = {0}")
     nearest, sums, mass = f"{out}_nearest", f"{out}_sums", f"{out}_mass"
     code.lines += [
-        f"real {nearest} = INFINITY, {mass}[{levels}] = {{0}};",
+        f"real {nearest} = 3e38, {mass}[{levels}] = {{0}};",
         f"real {sums}[{levels}][{n_out}] = {{{{0}}}};",
         *_over_centres(h, centres, layer.centres.shape, f"if (d < {nearest}) {nearest} = d;"),
         *_over_centres(

@@ -152,7 +152,7 @@ static int project(const float *x, float *u, const float *lowest, const float *h
     for (int j = 0; j < N; j++) d[j] = (u[j] - centre[j]) / scale[j];
     for (int i = 0; i < LIMITS; i++) {{ /* from here on, d counts from the network's move */
         q[i][0] = value_at(q, i, d, gradient);
-        if (!isfinite(q[i][0])) return 0;
+        if (!finite_double(q[i][0])) return 0;
         for (int j = 0; j < N; j++) q[i][1 + j] = gradient[j];
         worst = fmax(worst, q[i][0]);
     }}
@@ -163,7 +163,7 @@ static int project(const float *x, float *u, const float *lowest, const float *h
     }}
     nearest(q, below, above, d);
     for (int j = 0; j < N; j++) {{
-        d[j] = isfinite(d[j]) ? fmin(fmax(d[j], below[j]), above[j]) : 0;
+        d[j] = finite_double(d[j]) ? fmin(fmax(d[j], below[j]), above[j]) : 0;
         u[j] = fminf(fmaxf((float)(u[j] + d[j] * scale[j]), lowest[j]), highest[j]);
     }}
     for (int i = 0; i < LIMITS; i++)

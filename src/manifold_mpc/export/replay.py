@@ -29,21 +29,27 @@ int main(void)
 """
 
 
-def gap(source: Path, system: str, controller: Controller, log: np.ndarray) -> np.ndarray:
-    """The differences of the moves, with a measurement dropped now and then."""
+def played(controller: Controller, log: np.ndarray) -> np.ndarray:
+    """Python's moves for rows of measurements, references, and the move that was applied."""
     loop, moves = controller.start(), []
     n_y, n_u = len(loop.measurements), len(controller.inputs)
-    log = log[: np.append((np.abs(log) < 1e30).all(axis=1), False).argmin()].astype(np.float32)
-    for i in range(n_y):
-        log[7 + i :: 50, i] = np.nan
     for row in log:
         try:
             moves.append(loop(row[:n_y], row[n_y:-n_u]))
         except ValueError:  # the estimate has overflowed, which the verdict tells of
             break
         loop.past[0] = row[-n_u:]
+    return np.reshape(moves, (-1, n_u))
+
+
+def gap(source: Path, system: str, controller: Controller, log: np.ndarray) -> np.ndarray:
+    """The differences of the moves, with a measurement dropped now and then."""
+    log = log[: np.append((np.abs(log) < 1e30).all(axis=1), False).argmin()].astype(np.float32)
+    for i in range(len(controller.start().measurements)):
+        log[7 + i :: 50, i] = np.nan
+    moves = played(controller, log)
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "driver.c").write_text(_DRIVER.format(system=system, macro=system.upper()))
         files = [f"-I{source.resolve().parent}", "driver.c", str(source.resolve())]
         output = output_of(Path(folder), log[: len(moves)].tobytes(), "-O2", *files)
-    return np.frombuffer(output, "f4").reshape(-1, n_u) - np.reshape(moves, (-1, n_u))
+    return np.frombuffer(output, "f4").reshape(moves.shape) - moves

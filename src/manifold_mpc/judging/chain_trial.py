@@ -210,5 +210,6 @@ def both(alone: Verdict, chain: Verdict) -> Verdict:
     if alone.verdict == chain.verdict:
         update["reason"] = f"{alone.reason} {chain.reason}"
     elif chain.verdict == "fail" or alone.verdict == "pass":
-        update |= {key: getattr(chain, key) for key in ("verdict", "reason", "start", "witness")}
+        update |= {key: getattr(chain, key) for key in ("verdict", "reason", "start")}
+        update["witness"] = chain.witness or alone.witness
     return alone.model_copy(update=update)

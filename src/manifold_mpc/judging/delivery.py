@@ -7,6 +7,7 @@ import numpy as np
 
 from manifold_mpc.errors import FitError
 from manifold_mpc.export import assembly, c
+from manifold_mpc.export.assembly import C_GAP
 from manifold_mpc.export.footprint import Footprint
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.features.move_set import move_set
@@ -21,7 +22,6 @@ from manifold_mpc.runtime import storage
 from manifold_mpc.runtime.controller import Controller, Observer
 from manifold_mpc.seeds import thin
 
-C_GAP = 3e-4  # of a move's range; float alone is chosen only where it loses under a third of this
 _NO_MODEL = Verdict(
     verdict="unknown",
     reason="There is no model to run it on, and a small error on the data does not show that a "
@@ -69,27 +69,26 @@ def deliver_controller(
     ruling = court.hear(controller, data.interface) if court else Ruling(_NO_MODEL, x[:0])
     verdict, probes = ruling.verdict, np.vstack([x[thin(len(x), 300)], ruling.visited])
     scale = np.maximum(np.ptp(data.policy, axis=(0, 1)), spread(data.policy[:, 0]))
-    for double in (False, True):
-        exported = c.export(
-            system, fit.layers, data.interface, x, double, moves, enforced, estimator
-        )
-        footprint = assembly.try_out(system, controller, exported, probes, scale, ruling.logs)
-        if (footprint.c_gap or 0) <= C_GAP or exported.precision == "double":
-            break
+    footprint = assembly.tried_out(system, controller, x, probes, scale, ruling.logs)
     for each in fit.diagnostics.values():
         if known := each.get("refutation"):
             verdict = with_refutation(verdict, Verdict(**known))
     verdict = _with_c(verdict, footprint)
-    settings = origin | {"verdict": verdict.figures()}
+    settings = origin | {
+        "verdict": verdict.figures(),
+        "projected": enforced,
+        "c_precision": footprint.c_precision,
+    }
     storage.save(
         path, "controller", fit.layers, data.interface, settings, data.feasible, moves, estimator
     )
-    assembly.write_c(c.with_verdict(exported, system, verdict.verdict, verdict.reason), path)
+    saved = storage.load_as(Controller, path)
+    assembly.write_c(c.export(system, saved, x, footprint.c_precision), path)
     return ControllerScores(
         verdict=verdict,
         maps=fit.diagnostics,
         policies=max(each["policies"] for each in fit.diagnostics.values()),
-        errors=policy_errors(storage.load_as(Controller, path), data, trained_on),
+        errors=policy_errors(saved, data, trained_on),
         **dict(footprint),
     )
 

@@ -65,6 +65,8 @@ def decide(loop: Loop, reference: Reference, evidence: Evidence) -> Verdict:
         shown = witness(loop, reference, evidence, faults[0].row, faults[0].kind)
         kinds = [fault.kind for fault in faults]
         return figures.model_copy(update=update | {"faults": kinds, "witness": shown})
+    costliest = witness(loop, reference, evidence, int(found.ratio.argmax()), "worst")
+    figures = figures.model_copy(update={"witness": costliest})
     if doubt := _doubt(reference, evidence):
         return figures.model_copy(update={"verdict": "unknown", "reason": doubt})
     reason = (

@@ -14,7 +14,7 @@ class Run(Stored):
 
 
 class Witness(Stored):
-    """A run that shows a fail, beside the MPC's from the same start."""
+    """A run beside the MPC's from the same start."""
 
     own: Run
     mpc: Run
@@ -79,6 +79,7 @@ class Verdict(Stored):
     confidence: float | None = None
     start: str | None = None
     witness: Witness | None = None
+    """The run that shows a fail or, if there is none, the one that cost most against the MPC's."""
     chain: ChainFigures | None = None
 
     def figures(self) -> Record:

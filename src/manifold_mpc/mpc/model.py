@@ -13,6 +13,7 @@ from manifold_mpc.config.constants import SETTINGS
 from manifold_mpc.config.expressions import parse, parse_constraint
 from manifold_mpc.config.problem import Cost, Linear, Problem, earlier
 from manifold_mpc.errors import ConfigError, Key, unknown
+from manifold_mpc.mpc import function_model
 from manifold_mpc.mpc.symbols import INDEX, STEP, build_scope, evaluate
 
 
@@ -200,7 +201,9 @@ class Model(Symbols):
                     values += ca.DM(matrix) @ ca.vertcat(*[self.scope[name] for name in names])
             return {("linear", "A", i): values[i] for i in range(self.n_own)}
         form = "ode" if self.problem.ode else "next"
-        texts = getattr(self.problem, form)
+        if isinstance(texts := getattr(self.problem, form), str):
+            values = function_model.equations(self.problem, self.scope, (form,))
+            return {(form, name): values[i] for i, name in enumerate(self.problem.states)}
         return {
             (form, name): evaluate(parse(texts[name]), self.scope, (form, name))
             for name in self.problem.states

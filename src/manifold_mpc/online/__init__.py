@@ -10,9 +10,10 @@ from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.preparation import choose_scheme
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.mpc.validation import validate_systems
+from manifold_mpc.online.comparison import simulate
 from manifold_mpc.online.strategies import Guard, SparseFeedback, WarmStart
 
-__all__ = ["Guard", "SparseFeedback", "WarmStart", "load_mpc", "success_bound"]
+__all__ = ["Guard", "SparseFeedback", "WarmStart", "load_mpc", "simulate", "success_bound"]
 
 
 def load_mpc(config: str | os.PathLike[str], system: str) -> MPC:

@@ -64,7 +64,9 @@ def run(main: Callable[[Any, Files], None]) -> None:
     shown = logging.StreamHandler(terminal)
     shown.setFormatter(logging.Formatter("%(label)s: %(message)s", defaults={"label": label}))
     log.setLevel(logging.INFO)
-    log.handlers = [shown, logging.StreamHandler(sys.stderr)]
+    log.handlers = [logging.StreamHandler(sys.stderr)]
+    if not os.environ.get("MANIFOLD_MPC_QUIET_JOBS"):  # under the display, which reads the logs
+        log.addHandler(shown)
     logging.raiseExceptions = False  # the log itself may be on a full disk
     began = time.monotonic()
     try:

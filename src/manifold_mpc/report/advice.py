@@ -7,6 +7,7 @@ _BY_FAULT = {
     "overstep": "Where a solver can run, `online.Guard` checks each move against the limits.",
     "restless": "Raise `sampling.steps`, so that the policies reach the set point.",
     "unstable": "Raise `sampling.steps`, so that the policies reach the set point.",
+    "offset": "Sample more trajectories, or widen the ranges of the parameters under `estimate`.",
     "worst": "Sample more trajectories, or narrow the `sample` ranges to where it must work.",
     "mean": "Sample more trajectories, or widen the network.",
     "export": "Use another regressor, or shift x* so that it is not large against its range.",

@@ -62,9 +62,10 @@ class OutputFeedback:
         if self._interface.previous_input and given.size == count + n_u:
             given, last = given[:count], self._checked(given[count:], self._interface.inputs)
         y, given = self._arguments(measurements, given)
-        if last is not None:
+        if last is not None and not self._interface.history:  # a history keeps its own moves
             self._memory.past[:, 0] = last
-        move, kept = self._move(self._see(y, given, trimming=True))
+        x = self._see(y, given, trimming=True)
+        move, kept = self._move(x if last is None else np.append(x[:-n_u], last))
         self.status += NO_MOVE * (not kept)
         self._memory.apply(move[None])
         return move

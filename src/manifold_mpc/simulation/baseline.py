@@ -5,13 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from manifold_mpc.config.evaluation import ClosedLoop, Scenario
-from manifold_mpc.config.problem import ahead
 from manifold_mpc.errors import UserError
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.laws import Implicit
-from manifold_mpc.simulation.runs import Baseline, Runs, each, simulate
+from manifold_mpc.simulation.runs import Baseline, Runs, each, following, simulate
 
 _DEFAULT_NOISE = 0.002  # of each state's sampling range
 _DRAWS = 500
@@ -67,18 +66,11 @@ def random_baseline(mpc: MPC, settings: ClosedLoop, seed: int, numbers: Sequence
 
 
 def scenario_baseline(mpc: MPC, settings: ClosedLoop, scenario: Scenario, seed: int) -> Baseline:
-    model, problem = mpc.model, mpc.model.problem
+    model = mpc.model
     steps = scenario.hold * max(map(len, scenario.references.values()), default=1)
-    references = np.empty((1, steps, model.n_p))
-    known = dict(scenario.start)
-    for i, (name, signal) in enumerate(problem.signals.items()):
-        turn = np.arange(steps + signal.preview) // scenario.hold
-        values = np.take(scenario.references[name], turn, mode="clip")
-        references[0, :, i] = values[signal.preview :]
-        known |= {ahead(name, k): values[k] for k in range(signal.preview + 1)}
-    start = [known.get(name, np.mean(problem.ranges[name])) for name in problem.point]
-    noise = generator(seed).standard_normal((1, steps, model.n_x)) * noise_levels(model, settings)
-    return _run(mpc, Runs(np.array([start]), references, noise), [Implicit(mpc)])
+    courses = {name: np.repeat(each, scenario.hold) for name, each in scenario.references.items()}
+    noise = generator(seed).standard_normal((steps, model.n_x)) * noise_levels(model, settings)
+    return _run(mpc, following(model, scenario.start, courses, noise), [Implicit(mpc)])
 
 
 def _run(mpc: MPC, runs: Runs, laws: list[Implicit], redrawn: int = 0) -> Baseline:

@@ -1,11 +1,12 @@
 """Closed-loop runs on the accurately integrated plant."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 
 import numpy as np
 
+from manifold_mpc.config.problem import ahead
 from manifold_mpc.files import Record, read_arrays, write_arrays
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.plant import Plant
@@ -71,6 +72,20 @@ class Baseline:
             for kind in (Runs, Trace)
         )
         return cls(Runs(*runs), Trace(*trace), parts[0][0])
+
+
+def following(
+    model: Model, start: Mapping[str, float], courses: Mapping[str, np.ndarray], noise: np.ndarray
+) -> Runs:
+    """One run. `courses` has each reference's value at each step, and the last one stays."""
+    problem, known, steps = model.problem, dict(start), len(noise)
+    references = np.empty((1, steps, model.n_p))
+    for i, (name, signal) in enumerate(problem.signals.items()):
+        values = np.take(courses[name], np.arange(steps + signal.preview), mode="clip")
+        references[0, :, i] = values[signal.preview :]
+        known |= {ahead(name, k): values[k] for k in range(signal.preview + 1)}
+    point = [known.get(name, np.mean(problem.ranges[name])) for name in problem.point]
+    return Runs(np.array([point]), references, noise[None])
 
 
 def simulate(model: Model, runs: Runs, law: Law) -> Trace:

@@ -24,28 +24,26 @@ def figures(records: dict[str, Record]) -> Figures:
     summary = Summary(**records["summary"])
     fitted = summary.fitted
     for entry in summary.ranked:
-        if witness := entry.verdict.witness:
-            name, brief = (
-                f"failure-{entry.parametrization}-{entry.controller}",
-                entry is not summary.best,
-            )
-            yield name, failure(witness, entry.title, summary, brief)
+        kind = "failure" if entry.verdict.verdict == "fail" else "costliest"
+        if (witness := entry.verdict.witness) and (kind == "failure" or entry is summary.best):
+            figure = failure(witness, entry.title, summary, brief=entry is not summary.best)
+            yield f"{kind}-{entry.parametrization}-{entry.controller}", figure
     if (best := summary.best) and best.verdict.chain and best.verdict.chain.worst:
         yield "chain", failure(best.verdict.chain.worst, best.title, summary, False)
     if fitted:
         for name in summary.inputs[:4]:
             yield f"policy_mse-{name}", accuracy.policy_mse(fitted, name)
-        if figure := accuracy.sweep(fitted):
-            yield "sweep", figure
+        if sweep := accuracy.sweep(fitted):
+            yield "sweep", sweep
         if summary.mpc:
             yield "closed_loop", _ranking(summary.ranked)
         yield "tradeoff", _tradeoff(fitted)
     for name, scenario in summary.scenarios.items():
         yield f"scenario-{name}", _scenario(scenario, summary.inputs, summary.dt)
-    if figure := accuracy.inverse_mse(summary.observers):
-        yield "inverse_mse", figure
-    if figure := accuracy.training([*fitted, *summary.observers]):
-        yield "training", figure
+    if inverse := accuracy.inverse_mse(summary.observers):
+        yield "inverse_mse", inverse
+    if losses := accuracy.training([*fitted, *summary.observers]):
+        yield "training", losses
 
 
 def _ranking(controllers: list[Entry]) -> Figure:

@@ -1,0 +1,1 @@
+"""Running the workflow from Python. `manifold_mpc.run` is the way in."""

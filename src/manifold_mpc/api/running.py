@@ -1,0 +1,83 @@
+"""The workflow in a child process, as the command runs it."""
+
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from manifold_mpc.api.objects import plain
+from manifold_mpc.api.result import Result
+from manifold_mpc.config.document import Document
+from manifold_mpc.config.loading import from_files
+from manifold_mpc.config.overlays import PATH_KEYS
+from manifold_mpc.errors import UserError
+from manifold_mpc.files import write_text
+from manifold_mpc.pipeline.launch import command
+from manifold_mpc.pipeline.validation import validate
+
+
+def run(
+    config: str | os.PathLike[str] | Mapping[str, Any],
+    results: str | os.PathLike[str] | None,
+    cores: int | None,
+) -> Result:
+    if cores is not None and not (isinstance(cores, int) and cores > 0):
+        raise UserError(f"cores must be a whole number above zero, not {cores!r}.")
+    if isinstance(config, Mapping):
+        folder = Path(
+            os.path.abspath(os.path.expanduser(results or config.get("results") or "results"))
+        )
+        data = plain(config, folder / "given")
+        documents = [*from_files([]), Document("config", data | {"results": str(folder)})]
+    else:
+        moved = [Document("results", {"results": os.fspath(results)})] if results else []
+        documents = [*from_files([Path(config)]), *moved]
+    checked = validate(documents)
+    folder = Path(checked.results).resolve()
+    # Its own file tells the workflow where the results go. A path could not survive --config.
+    file = folder / "given" / "config.yaml"
+    layer = _anchored(data) if isinstance(config, Mapping) else {}
+    write_text(file, yaml.safe_dump(layer | {"results": ".."}, sort_keys=False, allow_unicode=True))
+    options = ["--cores", str(cores or "all")]
+    if isinstance(config, Mapping):
+        _call(*command(file, options))
+    else:
+        _call(*command(Path(config), [*options, "--configfile", str(file)]))
+    return Result(folder, checked.run.systems)
+
+
+def _anchored(data: dict[str, Any]) -> dict[str, Any]:
+    """Its paths count from the working directory, not from the file that it is written to."""
+
+    def absolute(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(absolute, value))
+        return os.path.abspath(os.path.expanduser(value)) if isinstance(value, str) else value
+
+    for system in filter(None, (data.get("systems") or {}).values()):
+        system |= {key: absolute(system[key]) for key in PATH_KEYS if key in system}
+    return data
+
+
+def _call(arguments: list[str], environment: dict[str, str]) -> None:
+    """A notebook shows only what passes through `sys.stderr`."""
+    piped, lines = None if sys.stderr.isatty() else subprocess.PIPE, []
+    with subprocess.Popen(
+        arguments, env=environment, stdout=piped, stderr=piped and subprocess.STDOUT, text=True
+    ) as process:
+        try:
+            for line in process.stdout or ():
+                lines.append(line)
+                sys.stderr.write(line)
+            process.wait()
+        except BaseException:
+            process.send_signal(signal.SIGINT)
+            raise
+    if process.returncode:
+        causes = [line.strip() for line in lines if "error" in line.lower() or "log:" in line]
+        raise RuntimeError("\n".join(["The workflow failed.", *causes[:10]]))

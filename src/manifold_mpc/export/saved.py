@@ -1,0 +1,55 @@
+"""Exporting a saved controller under a name of the user's choice, without a run."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from manifold_mpc.errors import UserError
+from manifold_mpc.export import assembly, c, fmu
+from manifold_mpc.files import write_text
+from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.runtime.storage import load_as
+
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
+_HEADERS = "assert ctype errno features float limits math stddef stdint stdio stdlib string time"
+
+
+def export(file: Path, target: str, name: str | None, folder: Path) -> list[str]:
+    """Returns what to tell the user."""
+    if not file.is_file():
+        raise UserError(f"there is no file {file}. Name a controller.npz.")
+    controller = load_as(Controller, file)
+    name = controller.settings.get("system", "controller") if name is None else name
+    for each in (name, *controller.variables, *controller.inputs, *controller.start().measurements):
+        if not _NAME.fullmatch(each):
+            raise UserError(
+                f"{each!r} is no name in C. Use a letter, then letters, digits and underscores."
+            )
+    if name.lower() in _HEADERS.split():
+        raise UserError(f"{name}.h would hide a header of the C library. Choose another --name.")
+    exported, notes = _checked(name, controller)
+    if target == "fmu":
+        written = [folder / f"{name}.fmu"]
+        notes += fmu.write(written[0], name, controller, exported)
+    else:
+        written = [folder / f"{name}.c", folder / f"{name}.h"]
+        for path, text in zip(written, (exported.source, exported.header), strict=True):
+            write_text(path, text)
+    verdict = f"Its verdict is {controller.verdict}. {controller.reason}"
+    return [f"Wrote {' and '.join(map(str, written))}. {verdict}", *notes]
+
+
+def _checked(name: str, controller: Controller) -> tuple[c.Export, list[str]]:
+    """The precision is that which its run chose and tested. An older file's is chosen here."""
+    low, high = controller._interface.region
+    x = np.random.default_rng(0).uniform(low, high, (500, len(low)))
+    precision, notes = controller.settings.get("c_precision"), []
+    if not precision:
+        moves = controller(x)
+        scale = np.maximum(np.ptp(moves, axis=0), 1e-2 * np.abs(moves).max(axis=0) + 1e-30)
+        found = assembly.tried_out(name, controller, x, x, scale)
+        precision, notes = found.c_precision, [found.c_note] if found.c_note else []
+        if (found.c_gap or 0) > assembly.C_GAP:
+            notes.append(f"warning: C and Python differ by {found.c_gap:.2g} of a move's range.")
+    return c.export(name, controller, x, precision, name), notes

@@ -1,0 +1,106 @@
+"""A saved controller beside its MPC, from one start and without noise."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from pydantic import TypeAdapter
+
+from manifold_mpc.config.problem import Problem
+from manifold_mpc.config.sampling import Parametrization
+from manifold_mpc.errors import UserError, unknown
+from manifold_mpc.features.view import View
+from manifold_mpc.mpc.model import Model
+from manifold_mpc.mpc.preparation import choose_scheme
+from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.runtime.feedback import numbers
+from manifold_mpc.simulation import runs
+from manifold_mpc.simulation.accounts import Accountant
+from manifold_mpc.simulation.laws import Explicit, Implicit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Comparison:
+    table: pd.DataFrame
+    """A row a `law` and `step`: the `time`, the states, references and moves, and the `cost`."""
+    _problem: Problem
+
+    def plot(self) -> "Figure":
+        from matplotlib import pyplot
+
+        shown = self._problem.states | self._problem.inputs
+        columns = min(len(shown), 3)
+        rows = -(-len(shown) // columns)
+        figure, grid = pyplot.subplots(
+            rows, columns, figsize=(3.4 * columns, 2.4 * rows), layout="constrained", squeeze=False
+        )
+        for axes, (name, entry) in zip(grid.flat, shown.items(), strict=False):
+            style = "steps-post" if name in self._problem.inputs else "default"
+            for law, colour, width in (("mpc", "0.7", 2.8), ("controller", "C0", 1)):
+                part = self.table[self.table.iloc[:, 0] == law]
+                time, values = part.iloc[:, 2], part.iloc[:, 3:][name]
+                axes.plot(time, values, color=colour, linewidth=width, drawstyle=style, label=law)
+            limits = axes.get_ylim()
+            for bound in (each for each in entry.bounds if each is not None):
+                axes.axhline(bound, color="C3", linestyle="--", linewidth=1)
+            axes.set(title=name, xlabel="time", ylim=limits)
+        for axes in grid.flat[len(shown) :]:
+            axes.remove()
+        grid[0, 0].legend(frameon=False)
+        return figure
+
+
+def simulate(controller: Controller, start: Mapping[str, ArrayLike], steps: int = 80) -> Comparison:
+    """`start` names every state, reference and parameter, and any past move that is not idle.
+
+    A reference or parameter may be a list, one value a step; its last value stays. Both laws see
+    the true state.
+    """
+    problem = Problem.model_validate(controller.settings.get("problem"))
+    if not problem.has_model:
+        raise UserError("This controller was fitted to data without a model, so it cannot be run.")
+    if not (isinstance(steps, int) and steps > 0):
+        raise UserError(f"steps must be a whole number above zero, not {steps!r}.")
+    (seen,), model = controller.settings["parametrization"].values(), Model(problem)
+    parametrization: Parametrization = TypeAdapter(Parametrization).validate_python(seen)
+    if not isinstance(parametrization, list):
+        parametrization = parametrization.model_copy(update={"noise": {}})
+    conditions, tables = _conditions(model, start, steps), []
+    with MPC(model, choose_scheme(model)) as mpc:
+        laws: dict[str, runs.Law] = {
+            "controller": Explicit(controller, View(model, parametrization)),
+            "mpc": runs.each([Implicit(mpc)]),
+        }
+        traces = {name: runs.simulate(model, conditions, law) for name, law in laws.items()}
+    for name, trace in traces.items():
+        cost = Accountant(model)(conditions.start, conditions.references, trace).stages[0]
+        values = np.hstack([trace.x[0, :-1], conditions.references[0], trace.u[0]])
+        table = pd.DataFrame(values, columns=[*problem.all_states, *problem.given, *problem.inputs])
+        when = {"law": name, "step": np.arange(steps), "time": np.arange(steps) * (problem.dt or 1)}
+        own = table[[*problem.states, *problem.signals, *problem.inputs]]
+        tables.append(pd.concat([pd.DataFrame(when), own, pd.Series(cost, name="cost")], axis=1))
+    return Comparison(pd.concat(tables, ignore_index=True), problem)
+
+
+def _conditions(model: Model, start: Mapping[str, ArrayLike], steps: int) -> runs.Runs:
+    problem, past = model.problem, model.problem.appended[len(model.problem.previews) :]
+    values = {name: np.atleast_1d(numbers(value, name)) for name, value in start.items()}
+    for name, value in values.items():
+        if name not in (valid := [*problem.states, *problem.signals, *past]):
+            raise UserError(unknown("variable", name, valid))
+        several = name in problem.signals and value.ndim == 1 and value.size
+        if not (np.isfinite(value).all() and (several or value.shape == (1,))):
+            raise UserError(f"{name} must be a finite number; got {value}.")
+    if missing := [name for name in (*problem.states, *problem.signals) if name not in values]:
+        raise UserError(f"Add a value for {', '.join(missing)}.")
+    idle = dict(zip(problem.inputs, np.clip(0, model.low, model.high), strict=True))
+    known = {name: idle[name.rpartition("_previous")[0]] for name in past}
+    known |= {name: value[0] for name, value in values.items()}
+    return runs.following(model, known, values, np.zeros((steps, model.n_x)))

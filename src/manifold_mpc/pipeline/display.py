@@ -1,0 +1,83 @@
+"""Progress by stage: bars on a terminal, and plain lines anywhere else."""
+
+import time
+from pathlib import Path
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from manifold_mpc.pipeline.headway import Headway, in_words
+
+_EVERY = 30.0  # seconds between plain lines, unless a stage ends
+
+
+class Display:
+    def __init__(self) -> None:
+        self._console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+        self._headway = Headway({}, time.monotonic())
+        self._live: Live | None = None
+        self._shown, self._finished = time.monotonic(), 0
+
+    def begin(self, jobs: dict[str, int]) -> None:
+        self._headway = Headway(jobs, time.monotonic())
+        if self._console.is_interactive:
+            self._live = Live(
+                console=self._console,
+                get_renderable=self._bars,
+                refresh_per_second=2,
+                redirect_stdout=False,
+                redirect_stderr=False,
+            )
+            self._live.start()
+        else:
+            self._line()
+
+    def started(self, job: int, rule: str) -> None:
+        self._headway.started(job, rule, time.monotonic())
+
+    def ended(self, job: int) -> None:
+        self._headway.ended(job, time.monotonic())
+        finished = sum(done == count for _, done, count in self._headway.stages())
+        if not self._live and (
+            finished > self._finished or time.monotonic() > self._shown + _EVERY
+        ):
+            self._finished = finished
+            self._line()
+
+    def failed(self, rule: str, logs: list[str]) -> None:
+        """A job's last words are the cause."""
+        self.say(f"{rule} failed.", "bold red")
+        for log in map(Path, logs):
+            lines = log.read_text(errors="replace").splitlines() if log.is_file() else []
+            first = next((i for i, line in enumerate(lines) if line.startswith("error: ")), None)
+            cause = "\n  ".join(lines[-3:] if first is None else lines[first:]).partition(
+                "Traceback"
+            )
+            self.say(f"  {cause[0].strip() or 'It left no message, so it may have been killed.'}")
+            self.say(f"  log: {log}")
+
+    def say(self, text: str, style: str = "") -> None:
+        self._console.print(Text(text, style))
+
+    def end(self) -> None:
+        if self._live:
+            self._live.stop()
+
+    def _left(self) -> str:
+        if all(done == count for _, done, count in self._headway.stages()):
+            return "done"
+        return in_words(self._headway.seconds_left(time.monotonic()))
+
+    def _line(self) -> None:
+        stages = ", ".join(f"{name} {done}/{count}" for name, done, count in self._headway.stages())
+        self.say(f"{stages}: {self._left()}")
+        self._shown = time.monotonic()
+
+    def _bars(self) -> Group:
+        table = Table.grid(padding=(0, 2))
+        for name, done, count in self._headway.stages():
+            table.add_row(name, ProgressBar(count, done, width=40), f"{done}/{count}")
+        return Group(table, Text(self._left(), "dim"))

@@ -1,0 +1,23 @@
+"""A system's verdict in a few lines."""
+
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+
+from manifold_mpc.judging.results import Summary
+
+
+def answer(name: str, summary: Summary, results: Path, width: int = 96) -> Iterator[str]:
+    if not (best := summary.best):
+        yield f"{name}: there is no controller"
+        return
+    verdict = best.verdict
+    yield f"{name}: {verdict.verdict}, {best.title}"
+    if verdict.cost_ratio is not None:
+        yield (
+            f"  cost ratio {verdict.cost_ratio:.4f}, worst start {verdict.worst_cost_ratio:.3f}, "
+            f"overstep {verdict.overstep:.2%}"
+        )
+    yield textwrap.indent(textwrap.fill(verdict.reason, width, break_on_hyphens=False), "  ")
+    folder = results / name / best.parametrization / "controllers" / best.controller
+    yield f"  {folder / 'controller'}.{{npz,c,h}}"
