@@ -82,6 +82,14 @@ def test_a_functions_arguments_go_by_place_or_by_name(tmp_path, function):
     assert float(model.dynamics(1, 10, 100)) == 321
 
 
+def test_a_named_argument_may_be_an_uncertain_constant(tmp_path):
+    function = ca.Function("f", [X, U, D], [X + D * U], ["x", "u", "gain"], ["after"])
+    change = {"next": function, "define": {"gain": 2}, "uncertain": {"gain": [1, 3]}}
+    system = system_of(lowered(SCALAR | change, tmp_path))
+    assert float(Model(system.problem()).dynamics(1, 10, [])) == 21
+    assert float(Model(system.true_plant()).dynamics(1, 10, 3)) == 31
+
+
 SYSTEMS = {
     "control": control.ss(-1, [[2, 1]], 3, [[0, 0]], outputs=["y1"]),
     "control, sampled": control.ss(-1, [[2, 1]], 3, [[0, 0]]).sample(0.5),

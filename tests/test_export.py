@@ -81,6 +81,17 @@ def test_double_is_used_where_float_would_cancel(tmp_path):
     assert calls.moves == pytest.approx(layers[0](x), abs=1e-6)
 
 
+def test_float_is_judged_where_states_lead_if_those_are_known(tmp_path):
+    """The map is exactly x0. Float loses all of it where x1 is not zero, which no state gives."""
+    there = Affine(np.array([[1.0, 0, 0], [1e6, 1e6, 0]]), np.zeros(3))
+    layers = [there, Monomials(np.array([[1], [2]])), Affine(np.array([[1.0], [-1]]), np.zeros(1))]
+    controller, samples = Controller(layers, interface_of(2, horizon=1), {}), X[:, 1:] * [1, 0]
+    for probes, precision in [(samples, "float"), (X[:, 1:], "double")]:
+        found = assembly.tried_out("plant", controller, samples, probes, np.ones(1), complete=True)
+        assert (found.c_precision, found.c_gap < 1e-6) == (precision, True)
+    assert "double" not in c.export("plant", controller, samples, "float").source
+
+
 def test_precision_is_judged_between_the_samples_too(tmp_path):
     """The map is exactly x0. Float loses nothing at the samples, where x1 is zero."""
     there = Affine(np.array([[1.0, 0, 0], [1e6, 1e6, 0]]), np.zeros(3))

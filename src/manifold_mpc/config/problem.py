@@ -335,6 +335,8 @@ class Problem(Section):
 
     def trimmed(self, *also: str) -> Self:
         """Without the definitions that neither the problem nor the names in `also` need."""
+        if self.function_file:  # whose arguments may name any of them
+            return self
         needed = expressions.reachable(set(also).union(*self.uses().values()), self.define)
         return self.model_copy(
             update={"define": {k: v for k, v in self.define.items() if k in needed}}

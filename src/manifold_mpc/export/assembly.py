@@ -9,6 +9,7 @@ import numpy as np
 from manifold_mpc.compiler import CompilerError
 from manifold_mpc.export import c, replay, timing
 from manifold_mpc.export.footprint import Footprint
+from manifold_mpc.export.precision import has_kernel
 from manifold_mpc.files import write_text
 from manifold_mpc.regressors.base import Fit
 from manifold_mpc.runtime import storage
@@ -29,7 +30,7 @@ def write_failure(path: Path, system: str, reason: str) -> None:
     write_c(c.failed(system), path)
 
 
-C_GAP = 3e-4  # of a move's range; float alone is chosen only where it loses under a third of this
+C_GAP = 3e-4  # of a move's range
 
 
 def tried_out(
@@ -39,16 +40,20 @@ def tried_out(
     probes: np.ndarray,
     scale: np.ndarray,
     logs: Iterable[np.ndarray] = (),
+    complete: bool = False,
 ) -> Footprint:
     """Compiles the C code and runs it beside Python, and again in double if float fell short.
 
     `probes` are rows of x*, and `scale` is a move's range. Each of `logs` is a run's measurements,
-    references and moves, to try `_step` on.
+    references and moves, to try `_step` on. If the probes are `complete`, no state leads to the
+    rest of the region, and float may do there what it will.
     """
-    for precision in (None, "double"):
+    hopeful = complete and not has_kernel(controller._layers)
+    for precision in ("float" if hopeful else None, "double"):
         exported = c.export(system, controller, samples, precision)
         footprint = _try_out(system, controller, exported, probes, scale, logs)
-        if (footprint.c_gap or 0) <= C_GAP or exported.precision == "double":
+        gap = footprint.c_gap if footprint.c_gap is not None else np.inf if hopeful else 0
+        if gap <= C_GAP or exported.precision == "double":
             break
     return footprint
 

@@ -1,6 +1,6 @@
 """A controller as C99 and its header."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,22 +8,15 @@ from manifold_mpc.export.blocks import emit, table
 from manifold_mpc.export.header import header
 from manifold_mpc.export.loop import loop
 from manifold_mpc.export.portable import portable
+from manifold_mpc.export.precision import single_suffices
 from manifold_mpc.export.projection import projection
 from manifold_mpc.export.self_test import self_test
 from manifold_mpc.runtime.controller import Controller
-from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import (
     Affine,
-    Gaussian,
-    Layer,
-    Matern,
-    Pyramid,
-    apply,
     first_outputs,
     fold,
 )
-
-_SINGLE_TOLERANCE = 1e-4  # of the first move's range
 
 
 @dataclass(frozen=True)
@@ -51,8 +44,7 @@ def export(
     origin = np.clip(0, *interface.region).astype(np.float32).astype(float)
     first = fold([Affine(np.eye(n_x), origin), *first_outputs(layers, n_u)])
     if precision is None:
-        single = _single_suffices(first, _probes(samples, interface) - origin, interface)
-        precision = "float" if single else "double"
+        precision = "float" if single_suffices(first, origin, samples, interface) else "double"
     code = emit(first, n_x, precision == "float")
     limits = {
         "region": interface.region,
@@ -99,34 +91,6 @@ def _rounded(values: np.ndarray, towards: float) -> np.ndarray:
     near = values.astype(np.float32)
     looser = near < values if towards > 0 else near > values
     return np.where(looser, np.nextafter(near, np.float32(towards)), near).astype(float)
-
-
-def _probes(samples: np.ndarray, interface: Interface) -> np.ndarray:
-    """Rounding is worst where no sample lies: a polynomial's terms grow and cancel there."""
-    centre, (low, high) = samples.mean(axis=0), interface.region
-    inside = np.random.default_rng(0).uniform(low, high, (3000, len(centre)))
-    further = np.clip(centre + 1.5 * (samples - centre), *interface.reach)
-    return np.vstack([samples, inside, further]).astype(np.float32)
-
-
-def _single_suffices(layers: list[Layer], x: np.ndarray, interface: Interface) -> bool:
-    """A kernel sum cancels too much for float. Other maps are tried in it."""
-    if any(isinstance(layer, Matern | Gaussian | Pyramid) for layer in layers):
-        return False
-
-    def single(layer: Layer) -> Layer:
-        if not isinstance(layer, Affine):
-            return layer
-        return replace(
-            layer, **{f.name: getattr(layer, f.name).astype("f4") for f in fields(layer)}
-        )
-
-    with np.errstate(all="ignore"):
-        exact, rough = (
-            np.clip(move, interface.low, interface.high)
-            for move in (apply(layers, x), apply(list(map(single, layers)), x.astype("f4")))
-        )
-    return bool((np.abs(rough - exact) <= _SINGLE_TOLERANCE * np.ptp(exact, axis=0)).all())
 
 
 _WRAP = """

@@ -32,6 +32,7 @@ def loop(system: str, interface: Interface, estimator: Estimator | None) -> tupl
         "n_known": len(interface.variables) - interface.own,
         "n_held": len(history["measure"]) if history else interface.own,
         "constants": filtering,
+        "kept": "double" if estimator else "float",
     }
     if estimator:
         n = values["n"] = len(estimator.process)
@@ -47,7 +48,7 @@ def loop(system: str, interface: Interface, estimator: Estimator | None) -> tupl
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters["number"] = lambda value: literal(value, False)
+    environment.filters["number"] = lambda value: literal(value, not estimator)
     environment.filters["table"] = lambda v, name: table("double", name, np.array(v, float), False)
     source, header = (environment.get_template(f"loop.{end}.j2").render(values) for end in "ch")
     return source, header

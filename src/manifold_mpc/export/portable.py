@@ -54,7 +54,7 @@ static real squash(real value)
 #ifdef __AVR__ /* whose library has no asinh */
     return copysign(log(fabs(value) + hypot(value, 1)), value);
 #else
-    return sizeof value == sizeof(float) ? (real)asinhf((float)value) : (real)asinh((double)value);
+    return ASINH(value);
 #endif
 }
 """,
@@ -65,6 +65,7 @@ def portable(body: str, name: str, precision: str) -> str:
     """Every name at file scope gets the controller's prefix, and tables are read through `AT`."""
     for helper, text in reversed(_HELPERS.items()):
         body = text + body if f"{helper}(" in body else body
+    body = body.replace("ASINH(", "asinhf(" if precision == "float" else "asinh(")
     tables = {match[2] for match in _TABLE.finditer(body)}
     text = f"{_PRELUDE}\ntypedef {precision} real;\n" + _TABLE.sub(r"\1@\2\3 FLASH =", body)
     lower = tables | {a or b for a, b in _OTHER_NAMES.findall(text)}

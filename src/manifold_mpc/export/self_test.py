@@ -32,6 +32,7 @@ def self_test(system: str, controller: Controller, samples: np.ndarray) -> str:
         tables="\n".join(table("float", name, values, True) for name, values in tables.items()),
         system=system,
         macro=system.upper(),
+        kept="double" if controller._estimator else "float",
         points=_POINTS,
         steps=_STEPS,
     )
@@ -75,7 +76,7 @@ int {system}_self_test(void)
         for (int j = 0; j < given + 2 * nu; j++) row[j] = test_run[i][j];
         if (i == {steps} - 2) memcpy(row, &missing, sizeof missing);
         faults += {system}_step(&state, row, row + ny, u) < 0 || test_differs(u, row + given + nu);
-        for (int j = 0; j < nu; j++) state.past[0][j] = (double)row[given + j];
+        for (int j = 0; j < nu; j++) state.past[0][j] = ({kept})row[given + j];
     }}
     return faults;
 }}

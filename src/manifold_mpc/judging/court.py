@@ -20,6 +20,7 @@ from manifold_mpc.judging.verdict import Verdict
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.runtime.interface import Interface
+from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.chain import Ride
 from manifold_mpc.simulation.drivers import explicit
 from manifold_mpc.simulation.explicit import Loop
@@ -63,6 +64,13 @@ class Court:
     @cached_property
     def estimator(self) -> Estimator | None:
         return self.rigging.estimator(self.mpc, self.view) if self.rigging else None
+
+    def around(self) -> np.ndarray:
+        """x* of points in the sampling box, and out to a quarter of its width beyond each side."""
+        low, high = self.mpc.model.box
+        points = low + (high - low) * generator(0).uniform(-0.25, 1.25, (3000, len(low)))
+        x = self.view.complete(self.view.measure(points), points)
+        return x[(np.abs(x) < 1e30).all(axis=1)]
 
     def hear(self, controller: Law, interface: Interface) -> Ruling:
         try:

@@ -69,7 +69,10 @@ def deliver_controller(
     ruling = court.hear(controller, data.interface) if court else Ruling(_NO_MODEL, x[:0])
     verdict, probes = ruling.verdict, np.vstack([x[thin(len(x), 300)], ruling.visited])
     scale = np.maximum(np.ptp(data.policy, axis=(0, 1)), spread(data.policy[:, 0]))
-    footprint = assembly.tried_out(system, controller, x, probes, scale, ruling.logs)
+    if court and data.replaces_states:
+        probes = np.vstack([probes, court.around()])
+    complete = bool(court) and data.replaces_states
+    footprint = assembly.tried_out(system, controller, x, probes, scale, ruling.logs, complete)
     for each in fit.diagnostics.values():
         if known := each.get("refutation"):
             verdict = with_refutation(verdict, Verdict(**known))

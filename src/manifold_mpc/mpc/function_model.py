@@ -14,21 +14,16 @@ def equations(problem: Problem, scope: Mapping[str, ca.SX], key: Key) -> ca.SX:
     function = _loaded(Path(problem.function_file or ""), key)
     sizes = {i: function.numel_in(i) for i in range(function.n_in()) if function.numel_in(i)}
     counts, names = list(sizes.values()), [function.name_in(i) for i in sizes]
-    if not (
-        set(counts) == {1} and set(names) <= {*problem.states, *problem.inputs, *problem.signals}
-    ):
+    if not (set(counts) == {1} and set(names) <= scope.keys()):
         n_x, n_u = len(problem.states), len(problem.inputs)
-        further = (
-            problem.parameters if sum(counts[2:]) == len(problem.parameters) else problem.signals
-        )
-        if counts[:2] != [n_x, n_u] or sum(counts[2:]) not in (0, len(further)):
+        if counts[:2] != [n_x, n_u] or sum(counts[2:]) > len(problem.parameters):
             raise ConfigError(
                 key,
                 f"the function's arguments have the sizes {counts}. Expected the {n_x} state(s), "
                 f"the {n_u} input(s), then any `parameters` ({len(problem.parameters)} here); or "
-                "scalars that are named as the variables are.",
+                "scalars that are named as the variables and definitions are.",
             )
-        names = [*problem.states, *problem.inputs, *further]
+        names = [*problem.states, *problem.inputs, *problem.parameters]
     values, arguments = iter(scope[name] for name in names), []
     for i in range(function.n_in()):
         column = ca.vertcat(ca.SX(0, 1), *[next(values) for _ in range(sizes.get(i, 0))])

@@ -10,8 +10,10 @@ from manifold_mpc.config.system import System
 from manifold_mpc.errors import UserError
 from manifold_mpc.mpc.doubts import doubts
 from manifold_mpc.mpc.model import Model
+from manifold_mpc.mpc.observability import sensors_of
 from manifold_mpc.mpc.plant import Plant
 from manifold_mpc.mpc.preparation import choose_scheme
+from manifold_mpc.mpc.set_points import set_points
 from manifold_mpc.mpc.solver import MPC, Guess, Solution
 from manifold_mpc.policies.failures import DOMAIN, explain, share
 from manifold_mpc.policies.logs.description import describe
@@ -41,6 +43,11 @@ class Trial:
             model = Model(system)
             with MPC(model, choose_scheme(model, pilots=0)) as mpc:
                 solving = self._solve(mpc)
+            if system.estimates:
+                self.lines.append(
+                    f"an estimator takes {', '.join(sensors_of(model, system))}, and the set "
+                    f"points that it keeps free of offset are: {', '.join(set_points(model)) or 'none'}"
+                )
         total = _duration(solving + _SECONDS_A_FIT * (fits + 2 * self._rounds))
         part = f", {_duration(solving)} of it to solve the MPC" if solving else ""
         self.lines.append(f"a run takes roughly {total} of one core{part}")
