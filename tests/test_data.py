@@ -10,8 +10,9 @@ from manifold_mpc.errors import UserError
 from manifold_mpc.features import determinacy
 from manifold_mpc.features.parametrize import parametrize
 from manifold_mpc.features.view import Sensor, View
-from manifold_mpc.mpc.model import Model, Symbols
+from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.schemes import Scheme
+from manifold_mpc.mpc.symbols import Symbols
 from manifold_mpc.policies import table
 from manifold_mpc.policies.audit import check_discretization
 from manifold_mpc.policies.logs.importing import import_policies

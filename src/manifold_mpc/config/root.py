@@ -6,12 +6,13 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from manifold_mpc.config.base import Count, Name, Section, Whole
+from manifold_mpc.config.consistency import require_distinct, require_known
 from manifold_mpc.config.controllers import ControllerSettings, Observer
 from manifold_mpc.config.embeddings import Dimension, EmbeddingSettings
 from manifold_mpc.config.evaluation import Studies
 from manifold_mpc.config.regressors import RegressorSettings
 from manifold_mpc.config.sampling import History
-from manifold_mpc.config.system import System, require_distinct, require_known
+from manifold_mpc.config.system import System
 from manifold_mpc.errors import ConfigError, Key
 
 Study = Literal["warm_start", "sparse_feedback", "policy_observer", "constraints", "guarantee"]

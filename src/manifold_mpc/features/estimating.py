@@ -3,8 +3,8 @@
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.config.problem import ahead
 from manifold_mpc.config.rig import Rig
+from manifold_mpc.config.variables import ahead
 from manifold_mpc.errors import UserError
 from manifold_mpc.features.recording import record
 from manifold_mpc.features.view import View

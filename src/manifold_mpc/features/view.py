@@ -3,11 +3,12 @@
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.config.problem import earlier
 from manifold_mpc.config.sampling import History, observed
+from manifold_mpc.config.variables import earlier
 from manifold_mpc.mpc.batch import batch
-from manifold_mpc.mpc.model import Model, Symbols
+from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.scaling import Scaling
+from manifold_mpc.mpc.symbols import Symbols
 from manifold_mpc.runtime.history import Window, history_names, stack
 from manifold_mpc.runtime.interface import Interface, wrapped
 

@@ -7,10 +7,10 @@ from manifold_mpc.config.expressions import reachable
 from manifold_mpc.config.sampling import observed
 from manifold_mpc.config.system import System
 from manifold_mpc.errors import ConfigError, Key
-from manifold_mpc.mpc.model import Model, Row, Symbols, rowwise
+from manifold_mpc.mpc.model import Model, Row, rowwise
 from manifold_mpc.mpc.observability import check_rig
 from manifold_mpc.mpc.scaling import Scaling
-from manifold_mpc.mpc.symbols import INDEX
+from manifold_mpc.mpc.symbols import INDEX, Symbols
 
 
 def check_system(system: System) -> None:

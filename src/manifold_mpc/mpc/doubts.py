@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.config.problem import earlier
 from manifold_mpc.config.system import System
+from manifold_mpc.config.variables import earlier
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.moves import usual_moves
 

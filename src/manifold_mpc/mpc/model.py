@@ -1,6 +1,5 @@
 """A problem's dynamics, cost and constraints as CasADi expressions, in the config's units."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -9,12 +8,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.config.constants import SETTINGS
 from manifold_mpc.config.expressions import parse, parse_constraint
-from manifold_mpc.config.problem import Cost, Linear, Problem, earlier
-from manifold_mpc.errors import ConfigError, Key, unknown
+from manifold_mpc.config.problem import Cost, Linear, Problem
+from manifold_mpc.config.variables import earlier
+from manifold_mpc.errors import ConfigError, Key
 from manifold_mpc.mpc import function_model
-from manifold_mpc.mpc.symbols import INDEX, STEP, build_scope, evaluate
+from manifold_mpc.mpc.symbols import INDEX, Symbols, evaluate
 
 
 @dataclass(frozen=True)
@@ -52,66 +51,8 @@ def rowwise(function: ca.Function, *arguments: np.ndarray) -> np.ndarray:
     return np.vstack(chunks)
 
 
-def sides(bounds: Sequence[tuple[float | None, float | None]]) -> tuple[np.ndarray, np.ndarray]:
-    return (
-        np.array([-np.inf if low is None else low for low, _ in bounds]),
-        np.array([np.inf if high is None else high for _, high in bounds]),
-    )
-
-
 def _at(value: ca.SX, step: int) -> ca.SX:
     return ca.substitute(value, INDEX, ca.SX(step)) if ca.depends_on(value, INDEX) else value
-
-
-class Symbols:
-    """The variables and definitions of a problem, which need not have a model.
-
-    A point is a row of the states, the references and, where used, the previous inputs. The
-    states end in the carried ones, which may include the previous inputs.
-    """
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.scope = build_scope(problem)
-        self.x, self.u, self.p = (
-            ca.vertcat(ca.SX(0, 1), *[self.scope[name] for name in names])
-            for names in (problem.all_states, problem.inputs, problem.given)
-        )
-        self.n_x, self.n_u, self.n_p = self.x.numel(), self.u.numel(), self.p.numel()
-        self.n_own = len(problem.states)
-        self.periods = np.array([each.period or 0.0 for each in problem.all_states.values()])
-        self.appends_previous = len(problem.point) > self.n_x + self.n_p
-        end = len(problem.point) if self.appends_previous else self.n_x
-        self.last = slice(end - len(problem.previous), end)
-        self.low, self.high = sides([entry.bounds for entry in problem.inputs.values()])
-        self.max_step = np.array([entry.max_step or np.inf for entry in problem.inputs.values()])
-
-    def split(self, points: np.ndarray) -> list[np.ndarray]:
-        """The states, the references, and the previous inputs."""
-        n_x, n = self.n_x, self.n_x + self.n_p
-        return [points[..., :n_x], points[..., n_x:n], points[..., self.last]]
-
-    def apart(self, x: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """The difference of states, the shorter way round for periodic ones."""
-        difference, periods = x - other, np.where(self.periods > 0, self.periods, np.inf)
-        return difference - np.round(difference / periods) * self.periods
-
-    def observable(self, name: str, key: Key = ()) -> ca.SX:
-        if name not in self.scope:
-            hidden = {*self.problem.inputs, "pi", STEP, *SETTINGS}
-            valid = [n for n in self.scope if n not in hidden]
-            raise ConfigError(key, unknown("state or definition", name, valid))
-        if name in self.problem.given or name in self.problem.carried:
-            raise ConfigError(key, f"{name} joins x* by itself. Remove it here.")
-        if ca.depends_on(self.scope[name], self.u):
-            raise ConfigError(key, f"{name} depends on an input, which is not known beforehand.")
-        if ca.depends_on(self.scope[name], INDEX):
-            raise ConfigError(key, f"{name} depends on `step`, which only the MPC's plan has.")
-        return self.scope[name]
-
-    def observer(self, names: Sequence[str]) -> ca.Function:
-        """(x, p) -> the named states and definitions."""
-        return ca.Function("observe", [self.x, self.p], [ca.vertcat(*map(self.observable, names))])
 
 
 class Model(Symbols):

@@ -2,7 +2,7 @@
 
 import casadi as ca
 
-from manifold_mpc.config.problem import ahead
+from manifold_mpc.config.variables import ahead
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.symbols import INDEX
 

@@ -15,12 +15,13 @@ from manifold_mpc.mpc.active_set import ActiveSet, fits
 from manifold_mpc.mpc.backends import InteriorPoint
 from manifold_mpc.mpc.calls import Call
 from manifold_mpc.mpc.guesses import CONSTANT, cold_policy
-from manifold_mpc.mpc.model import Model, sides
+from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.plant import rowwise_or_nan
 from manifold_mpc.mpc.quadratic import recognize
 from manifold_mpc.mpc.scaling import Scaling
 from manifold_mpc.mpc.schemes import Scheme, stepper
 from manifold_mpc.mpc.solution import Guess, Outcome, Solution
+from manifold_mpc.mpc.symbols import sides
 from manifold_mpc.mpc.transcription import Transcription
 from manifold_mpc.mpc.watchdog import CutOff, Watchdog
 

@@ -2,11 +2,12 @@
 
 import graphlib
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from manifold_mpc.config import expressions
 from manifold_mpc.config.constants import SETTINGS
@@ -76,3 +77,61 @@ def files_read(problem: Problem) -> list[Path]:
 
 def _variables(problem: Problem) -> list[str]:
     return [*problem.all_states, *problem.inputs, *problem.given]
+
+
+def sides(bounds: Sequence[tuple[float | None, float | None]]) -> tuple[np.ndarray, np.ndarray]:
+    return (
+        np.array([-np.inf if low is None else low for low, _ in bounds]),
+        np.array([np.inf if high is None else high for _, high in bounds]),
+    )
+
+
+class Symbols:
+    """The variables and definitions of a problem, which need not have a model.
+
+    A point is a row of the states, the references and, where used, the previous inputs. The
+    states end in the carried ones, which may include the previous inputs.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.scope = build_scope(problem)
+        self.x, self.u, self.p = (
+            ca.vertcat(ca.SX(0, 1), *[self.scope[name] for name in names])
+            for names in (problem.all_states, problem.inputs, problem.given)
+        )
+        self.n_x, self.n_u, self.n_p = self.x.numel(), self.u.numel(), self.p.numel()
+        self.n_own = len(problem.states)
+        self.periods = np.array([each.period or 0.0 for each in problem.all_states.values()])
+        self.appends_previous = len(problem.point) > self.n_x + self.n_p
+        end = len(problem.point) if self.appends_previous else self.n_x
+        self.last = slice(end - len(problem.previous), end)
+        self.low, self.high = sides([entry.bounds for entry in problem.inputs.values()])
+        self.max_step = np.array([entry.max_step or np.inf for entry in problem.inputs.values()])
+
+    def split(self, points: np.ndarray) -> list[np.ndarray]:
+        """The states, the references, and the previous inputs."""
+        n_x, n = self.n_x, self.n_x + self.n_p
+        return [points[..., :n_x], points[..., n_x:n], points[..., self.last]]
+
+    def apart(self, x: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """The difference of states, the shorter way round for periodic ones."""
+        difference, periods = x - other, np.where(self.periods > 0, self.periods, np.inf)
+        return difference - np.round(difference / periods) * self.periods
+
+    def observable(self, name: str, key: Key = ()) -> ca.SX:
+        if name not in self.scope:
+            hidden = {*self.problem.inputs, "pi", STEP, *SETTINGS}
+            valid = [n for n in self.scope if n not in hidden]
+            raise ConfigError(key, unknown("state or definition", name, valid))
+        if name in self.problem.given or name in self.problem.carried:
+            raise ConfigError(key, f"{name} joins x* by itself. Remove it here.")
+        if ca.depends_on(self.scope[name], self.u):
+            raise ConfigError(key, f"{name} depends on an input, which is not known beforehand.")
+        if ca.depends_on(self.scope[name], INDEX):
+            raise ConfigError(key, f"{name} depends on `step`, which only the MPC's plan has.")
+        return self.scope[name]
+
+    def observer(self, names: Sequence[str]) -> ca.Function:
+        """(x, p) -> the named states and definitions."""
+        return ca.Function("observe", [self.x, self.p], [ca.vertcat(*map(self.observable, names))])

@@ -8,10 +8,10 @@ one slack for each soft constraint. The program's parameter is z_0 and the refer
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.mpc.model import Model, Row, sides
+from manifold_mpc.mpc.model import Model, Row
 from manifold_mpc.mpc.scaling import Scaling
 from manifold_mpc.mpc.schemes import Scheme, transition
-from manifold_mpc.mpc.symbols import INDEX
+from manifold_mpc.mpc.symbols import INDEX, sides
 
 _STEEPEST = (
     100.0  # the highest price of a scaled slack; a higher one loosens the solvers' tolerance

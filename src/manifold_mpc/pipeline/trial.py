@@ -46,7 +46,7 @@ class Trial:
             if system.estimates:
                 self.lines.append(
                     f"an estimator takes {', '.join(sensors_of(model, system))}, and the set "
-                    f"points that it keeps free of offset are: {', '.join(set_points(model)) or 'none'}"
+                    f"points kept free of offset are: {', '.join(set_points(model)) or 'none'}"
                 )
         total = _duration(solving + _SECONDS_A_FIT * (fits + 2 * self._rounds))
         part = f", {_duration(solving)} of it to solve the MPC" if solving else ""

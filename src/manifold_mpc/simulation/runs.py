@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from manifold_mpc.config.problem import ahead
+from manifold_mpc.config.variables import ahead
 from manifold_mpc.files import Record, read_arrays, write_arrays
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.plant import Plant
