@@ -35,7 +35,9 @@ def test_a_model_from_do_mpc_gives_the_policies_of_do_mpcs_own_controller(tmp_pa
     u, wind = model.set_variable("_u", "u"), model.set_variable("_p", "wind")
     rates = w, u + wind - 2 * ca.sin(a) - 0.3 * w
     for name, state, rate in zip("aw", (a, w), rates, strict=True):
-        model.set_rhs(name, rate if kind == "continuous" else state + 0.2 * rate)
+        model.set_rhs(
+            name, rate if kind == "continuous" else state + 0.2 * rate, process_noise=True
+        )
     model.setup()
     theirs = do_mpc.controller.MPC(model)
     theirs.set_param(n_horizon=8, t_step=0.2, collocation_deg=4, collocation_ni=2)
@@ -125,6 +127,11 @@ def test_state_space_models_keep_their_time_base(tmp_path, name):
         ({"next": lambda x, u: x + u}, "a function cannot stand here"),
         ({"next": None, "linear": control.tf(1, [1, 1])}, "to state space first"),
         ({"next": None, "linear": control.ss(1, 1, 1, 0, 0.1), "dt": 0.2}, "sampled at 0.1"),
+        ({"next": None, "linear": control.ss(1, 1, 57.3, 0, 1, outputs=["x"])}, "output x is not"),
+        (
+            {"next": None, "linear": control.ss(1, [[1, 2]], 1, [[0, 0]], 1, inputs=["v", "u"])},
+            "put u elsewhere",
+        ),
         ({"next": None, "linear": control.ss(-1, 1, 1, 0)}, "needs the sampling time"),
         ({"next": None, "linear": control.ss(-1, 1, 1, 0, None)}, "time base open"),
     ],
@@ -186,7 +193,7 @@ def test_a_saved_controller_is_simulated_beside_the_mpc(folder, result):
         rows = found.table[found.table["law"] == law]
         assert rows["x"].tolist() == pytest.approx([1, 0.5, 0.25, 0.625, 0.8125], abs=1e-5)
         assert rows["cost"].iloc[0] == pytest.approx(1.25, abs=1e-5)
-    assert [axes.get_title() for axes in found.plot().axes] == ["x", "u"]
+    assert [axes.get_title() for axes in found.plot().axes] == ["x", "r", "u"]
 
 
 def test_the_same_model_runs_nothing_and_still_gets_its_answer(folder, result, capsys):
@@ -195,7 +202,14 @@ def test_the_same_model_runs_nothing_and_still_gets_its_answer(folder, result, c
         manifold_mpc.run(config(next=ca.Function("f", [X, U], [X + U])), "my & out", 2)
         assert "plant: pass" in capsys.readouterr().err
     assert result.report.stat().st_mtime_ns == written
-    assert call("manifold-mpc", "run", "--require-pass", "my & out/given/config.yaml", cwd=folder)
+    with chdir(folder):
+        manifold_mpc.run("my & out/given/config.yaml")
+        changed = lowered({"next": ca.Function("f", [X, U], [X - U])}, folder / "my & out/given")
+    assert changed["next"] != str(folder / result.controller("plant").settings["problem"]["next"])
+    again = call(
+        "manifold-mpc", "run", "-c1", "--require-pass", "my & out/given/config.yaml", cwd=folder
+    )
+    assert "up to date" in again
 
 
 def test_on_a_terminal_there_are_bars_and_a_fail_can_be_an_exit_code(tmp_path):

@@ -165,6 +165,15 @@ def test_a_missing_measurement_is_predicted_and_reported(start):
     assert np.flatnonzero(gaps[2].astype(int) & 4).tolist() == list(range(58, 70))
 
 
+@pytest.mark.parametrize("code", [-9999, 3e38])
+def test_a_fault_code_counts_as_a_missing_measurement(start, code):
+    answers = []
+    for bad in (np.nan, code):
+        loop = start(TANKS, LAW)
+        answers.append([(loop([y], [1])[0], loop.status) for y in (1, bad, 1.1)])
+    assert answers[0] == answers[1]
+
+
 def test_a_long_outage_of_an_unstable_plant_is_recovered_from(start):
     settings = TANKS | {"linear": TANKS["linear"] | {"A": [[-1, 0], [0.5, 0.5]]}}
     loop = start(settings, [-1.5, -4, 0, -1])

@@ -3,7 +3,7 @@
 import ctypes
 import re
 import shutil
-import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import fmpy
@@ -173,19 +173,33 @@ def test_a_loop_through_fmpy_is_that_of_python(folder, fmu, substeps):
     assert x[1] == pytest.approx(1.2, abs=1e-3)
 
 
-def test_an_old_file_makes_an_fmu_whose_sources_have_the_standards_functions(tmp_path):
+def test_an_old_file_makes_an_fmu_that_builds_from_its_sources(tmp_path):
     export(OLD / "history.npz", "old", tmp_path, "fmu")
     assert validate_fmu(str(tmp_path / "old.fmu")) == []
-    assert np.isfinite(fmpy.simulate_fmu(str(tmp_path / "old.fmu"), stop_time=1)["force"]).all()
-    zipfile.ZipFile(tmp_path / "old.fmu").extractall(tmp_path)
-    call("cc", "-std=c99", *WARNINGS, "-c", "sources/old_fmu.c", cwd=tmp_path)
-    headers = next(Path(fmpy.__file__).parent.rglob("fmi2Functions.h"))
-    wanted = set(
-        re.findall(
-            r"#define (fmi2\w+) +fmi2FullName",
-            headers.read_text().partition("fmi2EnterEventMode")[0],
-        )
-    )
-    found = set(re.findall(r" T old_(\w+)", call("nm", "old_fmu.o", cwd=tmp_path)))
-    assert len(wanted) == 25
-    assert wanted < found
+    folder = Path(fmpy.extract(tmp_path / "old.fmu", tmp_path / "old"))
+    shipped = fmpy.simulate_fmu(folder, stop_time=2)["force"]
+    (binary,) = folder.glob("binaries/*/*")
+    headers = next(Path(fmpy.__file__).parent.rglob("fmi2Functions.h")).parent
+    flags = ["-std=c99", *WARNINGS, "-isystem", headers, "-shared", "-fPIC", "-o", binary]
+    binary.unlink()
+    call("cc", *flags, "old.c", "old_fmu.c", "-lm", cwd=folder / "sources")
+    assert fmpy.simulate_fmu(folder, stop_time=2)["force"] == pytest.approx(shipped)
+    assert np.ptp(shipped) > 0
+
+
+def test_an_fmu_that_has_no_measurement_yet_stays_within_the_bounds(tmp_path):
+    interface = replace(interface_of(1, horizon=1), low=np.array([0.5]))
+    storage.save(tmp_path / "c.npz", "controller", [Affine(np.eye(1), np.ones(1))], interface, {})
+    export(tmp_path / "c.npz", "idle", tmp_path, "fmu")
+    found = fmpy.simulate_fmu(tmp_path / "idle.fmu", stop_time=2, start_values={"x0": np.nan})
+    assert set(found["u0"]) == {0.5}
+
+
+def test_the_self_test_looks_where_moves_are_not_saturated(tmp_path):
+    layers = [Affine(np.array([[300.0], [200]]), np.zeros(1))]
+    storage.save(tmp_path / "c.npz", "controller", layers, interface_of(2, horizon=1), {})
+    export(tmp_path / "c.npz", "steep", tmp_path)
+    source = tmp_path / "steep.c"
+    source.write_text(source.read_text().replace("move = (float)", "move = 1.1f * (float)"))
+    call("cc", "-shared", "-fPIC", "steep.c", "-o", "steep.so", "-lm", cwd=tmp_path)
+    assert ctypes.CDLL(str(tmp_path / "steep.so")).steep_self_test() > 0

@@ -10,7 +10,7 @@ from manifold_mpc import __version__
 from manifold_mpc.config.loading import from_files, workflow_folder
 from manifold_mpc.errors import UserError
 from manifold_mpc.files import write_text
-from manifold_mpc.pipeline.launch import OWN_FLAGS, command
+from manifold_mpc.pipeline.launch import command
 
 
 def init(folder: Path) -> None:
@@ -65,6 +65,16 @@ def _existing(name: str) -> Path:
     return Path(name)
 
 
+def _file_and_options(words: list[str]) -> tuple[str, list[str]]:
+    """The file comes first, or is the one YAML file among options that name no other."""
+    if words and not words[0].startswith("-"):
+        return words[0], words[1:]
+    files = [word for word in words if word.endswith((".yaml", ".yml")) and "=" not in word]
+    if len(files) == 1 and not any("configfile" in word or "profile" in word for word in words):
+        return files[0], [word for word in words if word not in files]
+    return "config.yaml", words
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="manifold-mpc", description="Explicit controllers from MPC problems."
@@ -78,7 +88,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         "run",
         help="run the workflow",
         usage="manifold-mpc run [FILE] [options] [Snakemake's options]",
-        description="FILE comes first, and is config.yaml if left out. The default is --cores all.",
+        description="FILE is config.yaml if left out. The default is --cores all.",
     )
     for flag, meaning in (
         ("--require-pass", "exit with 3 unless every system has a controller that passes"),
@@ -94,10 +104,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     passed_on = words[:1] == ["run"] and words[1:] not in (["-h"], ["--help"])
     try:
         if passed_on:
-            own = [word for word in words if word in OWN_FLAGS]
-            words = [word for word in words if word not in own] + own
-            named = len(words) > 1 and not words[1].startswith("-")
-            run(_existing(words[1] if named else "config.yaml"), words[1 + named :])
+            file, options = _file_and_options(words[1:])
+            run(_existing(file), options)
         elif (parsed := parser.parse_args(words)).command == "init":
             init(parsed.DIR)
         elif parsed.command == "export":

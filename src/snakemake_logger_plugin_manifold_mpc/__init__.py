@@ -1,6 +1,8 @@
 """`snakemake --logger manifold-mpc`. Snakemake finds this package by its name, on every start."""
 
 import logging
+import signal
+import threading
 from typing import Any
 
 from snakemake_interface_logger_plugins.base import LogHandlerBase
@@ -18,10 +20,19 @@ class LogHandler(LogHandlerBase):
         from manifold_mpc.pipeline.display import Display
 
         self._display, self._failed = Display(), set[int]()
+        self._interrupted = False
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, self._interrupt)
+
+    def _interrupt(self, number: int, frame: Any) -> None:
+        self._interrupted = True
+        signal.default_int_handler(number, frame)
 
     def emit(self, record: logging.LogRecord) -> None:
         fields: dict[str, Any] = vars(record)
         event, display = fields.get("event"), self._display
+        if self._interrupted:  # jobs fail for that reason alone
+            return
         if self.common_settings.dryrun:  # there Snakemake's own words are the point
             if event != LogEvent.SHELLCMD and record.levelno >= logging.INFO:
                 display.say(self.format(record))
@@ -35,6 +46,8 @@ class LogHandler(LogHandlerBase):
             if fields["jobid"] not in self._failed:
                 self._failed.add(fields["jobid"])
                 display.failed(fields["rule_name"], list(fields["log"]))
+        elif record.getMessage().startswith("Nothing to be done"):
+            display.say("The results are up to date.")
         elif record.levelno >= logging.WARNING:
             text = record.getMessage()
             if not (text.startswith(_REPEATS) or "CalledProcessError" in text):
@@ -42,4 +55,7 @@ class LogHandler(LogHandlerBase):
 
     def close(self) -> None:
         self._display.end()
+        if self._interrupted:
+            self._display.say("Interrupted. Finished jobs are kept, so the same command resumes.")
+            self._interrupted = False
         super().close()

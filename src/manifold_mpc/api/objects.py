@@ -1,7 +1,9 @@
 """A config with live objects in it, as plain data that the workflow's jobs can read."""
 
+import hashlib
 import os
 import re
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from manifold_mpc.errors import ConfigError, Key
+from manifold_mpc.files import atomic
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,47}")
 
@@ -45,9 +48,13 @@ def _saved(function: ca.Function, folder: Path, key: Key) -> str:
     if function.has_free():
         free = ", ".join(function.get_free())
         raise ConfigError(key, f"the function has free symbols: {free}. Make them arguments.")
-    path = folder / f"{key[1]}.casadi"
-    folder.mkdir(parents=True, exist_ok=True)
-    function.save(str(path))
+    # Named by its content, since saved controllers go on pointing at the model they were made for.
+    path = (
+        folder / f"{key[1]}-{hashlib.sha256(function.serialize().encode()).hexdigest()[:12]}.casadi"
+    )
+    with tempfile.TemporaryDirectory() as temporary, atomic(path) as file:
+        function.save(f"{temporary}/model")
+        file.write(Path(temporary, "model").read_bytes())
     return str(path)
 
 
@@ -64,6 +71,10 @@ def _with_matrices(system: Mapping[str, Any], key: Key) -> dict[str, Any]:
     states, inputs, parameters = (
         list(system.get(k) or ()) for k in ("states", "inputs", "parameters")
     )
+    for kind, names in (("state_labels", states), ("input_labels", [*inputs, *parameters])):
+        for place, label in enumerate(getattr(model, kind, [])):
+            if label in names and names.index(label) != place:
+                raise ConfigError(key, f"its {kind} put {label} elsewhere. List them in its order.")
     b, n_u = np.asarray(model.B), len(inputs)
     linear = {"A": model.A, "B": b, "continuous": not model.dt}
     if parameters and b.shape[1] == n_u + len(parameters):
@@ -76,6 +87,12 @@ def _with_matrices(system: Mapping[str, Any], key: Key) -> dict[str, Any]:
     labels, outputs = getattr(model, "output_labels", [""] * len(model.C)), {}
     for i, (label, row) in enumerate(zip(labels, np.hstack([model.C, model.D]), strict=True), 1):
         pairs = zip(row.tolist(), [*states, *inputs, *parameters], strict=False)
-        if (name := label if _NAME.fullmatch(label) else f"y{i}") not in taken:
-            outputs[name] = " + ".join(f"({a!r}) * {each}" for a, each in pairs if a) or "0"
+        name = label if _NAME.fullmatch(label) else f"y{i}"
+        text = " + ".join(f"({float(a)!r}) * {each}" for a, each in pairs if a) or "0"
+        if name not in taken:
+            outputs[name] = text
+        elif name == label and text != f"(1.0) * {name}":
+            raise ConfigError(
+                key, f"its output {name} is not the variable of that name. Rename one."
+            )
     return system | {"linear": linear, "define": outputs | dict(system.get("define") or {})}

@@ -40,7 +40,7 @@ def run(
     checked = validate(documents)
     folder = Path(checked.results).resolve()
     # Its own file tells the workflow where the results go. A path could not survive --config.
-    file = folder / "given" / "config.yaml"
+    file = folder / "given" / ("config.yaml" if isinstance(config, Mapping) else "results.yaml")
     layer = _anchored(data) if isinstance(config, Mapping) else {}
     write_text(file, yaml.safe_dump(layer | {"results": ".."}, sort_keys=False, allow_unicode=True))
     options = ["--cores", str(cores or "all")]
@@ -76,8 +76,11 @@ def _call(arguments: list[str], environment: dict[str, str]) -> None:
                 sys.stderr.write(line)
             process.wait()
         except BaseException:
-            process.send_signal(signal.SIGINT)
+            try:  # as a rule it has had the interrupt too
+                process.communicate(timeout=3)
+            except subprocess.TimeoutExpired:
+                process.send_signal(signal.SIGINT)
             raise
     if process.returncode:
         causes = [line.strip() for line in lines if "error" in line.lower() or "log:" in line]
-        raise RuntimeError("\n".join(["The workflow failed.", *causes[:10]]))
+        raise RuntimeError("\n".join(["The workflow failed; its output says why.", *causes[:10]]))

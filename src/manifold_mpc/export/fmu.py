@@ -50,7 +50,7 @@ def write(path: Path, name: str, controller: Controller, exported: Export) -> li
         if platform.system() not in _BINARIES:
             raise CompilerError(f"none is made on {platform.system()}")
         whole = (exported.source + wrapper).replace(f'#include "{name}.h"', "")
-        binary = shared_library(exported.header + whole, "-O2", "-DFMI2_OVERRIDE_FUNCTION_PREFIX")
+        binary = shared_library(exported.header + whole, "-O2", "-DFMU_WITHOUT_HEADERS")
         files["binaries/" + _BINARIES[platform.system()].format(name)] = binary
     except CompilerError as error:
         notes.append(f"warning: the FMU has sources, but no binary: {error}.")
@@ -80,7 +80,7 @@ def _description(
     sources = tree.SubElement(kind, "SourceFiles")
     for file in (f"{name}.c", f"{name}_fmu.c"):
         tree.SubElement(sources, "File", name=file)
-    tree.SubElement(root, "DefaultExperiment", stepSize=repr(dt))
+    tree.SubElement(root, "DefaultExperiment", stepSize=repr(dt / 10))
     variables = tree.SubElement(root, "ModelVariables")
     names = [*starts, *controller.inputs, "loop.status"]
     for number, each in enumerate(names):

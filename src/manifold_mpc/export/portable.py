@@ -9,6 +9,7 @@ _TABLE = re.compile(r"^(static const [a-z ]+ )(\w+)((?:\[\d+\])+) =", re.M)
 _OTHER_NAMES = re.compile(r"^static (?:inline )?\w+ (\w+)\(|^typedef \w+ (\w+);", re.M)
 
 _PRELUDE = """\
+#include <float.h>
 #include <math.h>
 #include <stdint.h>
 #include <string.h>

@@ -118,7 +118,7 @@ static void nearest(double q[LIMITS][NUMBERS], const double *below, const double
         }}
         for (int i = 0; i <= N; i++) least[i] = 1e-15 * matrix[i][i];
         for (int i = 0; i <= N; i++) {{
-            if (!(matrix[i][i] > least[i])) matrix[i][i] = 1e64;
+            if (!(matrix[i][i] > least[i])) matrix[i][i] = DBL_MAX / 1e8;
             for (int j = i + 1; j <= N; j++) {{
                 const double share = matrix[j][i] / matrix[i][i];
                 for (int k = 0; k <= N; k++) matrix[j][k] -= share * matrix[i][k];

@@ -41,9 +41,10 @@ def export(file: Path, target: str, name: str | None, folder: Path) -> list[str]
 
 
 def _checked(name: str, controller: Controller) -> tuple[c.Export, list[str]]:
-    """The precision is that which its run chose and tested. An older file's is chosen here."""
+    """The precision and the self-test's points are those of its run, if the file has them."""
     low, high = controller._interface.region
-    x = np.random.default_rng(0).uniform(low, high, (500, len(low)))
+    x = np.random.default_rng(0).uniform(low, high, (5000, len(low)))
+    x = np.array(controller.settings.get("examples", x))
     precision, notes = controller.settings.get("c_precision"), []
     if not precision:
         moves = controller(x)

@@ -5,27 +5,48 @@ import numpy as np
 from manifold_mpc.export.blocks import table
 from manifold_mpc.export.replay import played
 from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.runtime.interface import wrapped
+from manifold_mpc.runtime.layers import apply
 
 _POINTS, _STEPS = 6, 5
 _TOLERANCE = 2e-3  # of a move's range
 
 
-def self_test(system: str, controller: Controller, samples: np.ndarray) -> str:
-    """It tries `_control` at some of the samples, and `_step` on a short, made-up run."""
-    x = samples[np.linspace(0, len(samples) - 1, _POINTS).astype(int)].astype("f4").astype(float)
-    moves = controller(samples)
-    size = np.maximum(np.ptp(moves, axis=0), 1e-2 * np.abs(moves).max(axis=0) + 1e-30)
-    seen = dict(zip(controller.variables, x[0], strict=True))
-    references = [seen[name] for name in controller.start().references]
-    y, rows = usual_measurements(controller, x[0]), []
-    for k in range(_STEPS):
-        rows.append([*y * (1 + 1e-3 * np.sin(k)), *references, *controller(x[0])])
-    log = np.array(rows, "f4").astype(float)
+def examples(controller: Controller, samples: np.ndarray) -> np.ndarray:
+    """Rows of x* to test on. A move that is cut back to a limit would hide every fault."""
+    x = samples.astype("f4").astype(float)
+    moves = controller(x)
+    free = np.isclose(
+        apply(controller._first, wrapped(x, controller._interface.turns)), moves, atol=0
+    )
+    most = np.argsort(-free.sum(axis=1), kind="stable")[:_POINTS]
+    rows = [*most, *free.argmax(axis=0), *moves.argmin(axis=0), *moves.argmax(axis=0)]
+    return x[list(dict.fromkeys(rows))]
+
+
+def _run(controller: Controller, x: np.ndarray) -> np.ndarray:
+    """A short, made-up run near x*: measurements, references, the moves applied, those expected."""
+    seen = dict(zip(controller.variables, x, strict=True))
+    rest = [*[seen[name] for name in controller.start().references], *controller(x)]
+    y = usual_measurements(controller, x)
+    log = np.array([[*y * (1 + 1e-3 * np.sin(k)), *rest] for k in range(_STEPS)], "f4").astype(
+        float
+    )
     gappy = log.copy()
     gappy[-2, 0] = np.nan
+    return np.hstack([log, played(controller, gappy)])
+
+
+def self_test(system: str, controller: Controller, samples: np.ndarray) -> str:
+    """It tries `_control` at some of the samples, and `_step` on the run whose moves vary most."""
+    x, n_u = examples(controller, samples), len(controller.inputs)
+    moves = controller(x)
+    size = np.maximum(np.ptp(moves, axis=0), 1e-2 * np.abs(moves).max(axis=0) + 1e-30)
+    starts = [*x[:_POINTS], controller._interface.region.mean(axis=0)]
+    runs = [_run(controller, each) for each in starts]
     tables = {
-        "test_points": np.hstack([x, controller(x)]),
-        "test_run": np.hstack([log, played(controller, gappy)]),
+        "test_points": np.hstack([x, moves]),
+        "test_run": max(runs, key=lambda run: len(np.unique(run[:, -n_u:]))),
         "test_tolerance": _TOLERANCE * size,
     }
     return _TEMPLATE.format(
@@ -33,7 +54,7 @@ def self_test(system: str, controller: Controller, samples: np.ndarray) -> str:
         system=system,
         macro=system.upper(),
         kept="double" if controller._estimator else "float",
-        points=_POINTS,
+        points=len(x),
         steps=_STEPS,
     )
 

@@ -17,6 +17,7 @@ from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.runtime.tape import Tape
 
 _DRIFT = 0.01  # of an unknown parameter's range, in a step
+_CREDIBLE = 100  # times a sensor's range over the sampling box
 _LEAST = 1e-4  # of a range: no sensor and no equation is trusted more
 
 
@@ -42,7 +43,10 @@ def build_estimator(mpc: MPC, rig: Rig, view: View, noise: np.ndarray, patience:
 
     after, substeps = equal_substeps(mpc)
     y, errors = ca.vertcat(*[model.scope[name] for name in sensors]), set_points(model)
-    spread = np.ptp(rowwise(model.function("y", y), *mpc.scaling.probes), axis=0)
+    readings = rowwise(model.function("y", y), *mpc.scaling.probes)
+    spread = np.ptp(readings, axis=0)
+    periods = np.array([getattr(problem.states.get(name), "period", 0) or 0.0 for name in sensors])
+    reach = np.where((periods > 0) | (spread == 0), 1e30, _CREDIBLE * spread)
     drifts = [
         each or _DRIFT * size for each, size in zip(rig.estimate.values(), span[n:], strict=True)
     ]
@@ -62,9 +66,8 @@ def build_estimator(mpc: MPC, rig: Rig, view: View, noise: np.ndarray, patience:
         substeps=substeps,
         sensors=list(sensors),
         noise=np.maximum(list(sensors.values()), _LEAST * np.where(spread, spread, 1)) ** 2,
-        periods=np.array(
-            [getattr(problem.states.get(name), "period", 0) or 0.0 for name in sensors]
-        ),
+        periods=periods,
+        credible=readings.mean(axis=0) + np.outer([-1, 1], reach),
         process=np.maximum(np.append(noise[:n], drifts) / span, _LEAST) ** 2,
         unknown=np.array([problem.appended.index(name) for name in rig.estimate], int),
         trims=trims,

@@ -9,6 +9,7 @@ from manifold_mpc.errors import FitError
 from manifold_mpc.export import assembly, c
 from manifold_mpc.export.assembly import C_GAP
 from manifold_mpc.export.footprint import Footprint
+from manifold_mpc.export.self_test import examples
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.features.move_set import move_set
 from manifold_mpc.files import Record
@@ -81,6 +82,7 @@ def deliver_controller(
         "verdict": verdict.figures(),
         "projected": enforced,
         "c_precision": footprint.c_precision,
+        "examples": examples(controller, x).tolist(),
     }
     storage.save(
         path, "controller", fit.layers, data.interface, settings, data.feasible, moves, estimator

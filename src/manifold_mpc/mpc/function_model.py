@@ -10,9 +10,12 @@ from manifold_mpc.errors import ConfigError, Key
 
 
 def equations(problem: Problem, scope: Mapping[str, ca.SX], key: Key) -> ca.SX:
-    """The function's first result. Its empty arguments are passed over, as do-mpc has several."""
+    """The function's first result. Empty arguments and do-mpc's noise `_w` are passed over."""
     function = _loaded(Path(problem.function_file or ""), key)
     sizes = {i: function.numel_in(i) for i in range(function.n_in()) if function.numel_in(i)}
+    sizes = {i: size for i, size in sizes.items() if function.name_in(i) != "_w"}
+    if "_z" in map(function.name_in, sizes):
+        raise ConfigError(key, "the model has algebraic states, `_z`. Solve for them first.")
     counts, names = list(sizes.values()), [function.name_in(i) for i in sizes]
     if not (set(counts) == {1} and set(names) <= scope.keys()):
         n_x, n_u = len(problem.states), len(problem.inputs)
@@ -27,7 +30,8 @@ def equations(problem: Problem, scope: Mapping[str, ca.SX], key: Key) -> ca.SX:
     values, arguments = iter(scope[name] for name in names), []
     for i in range(function.n_in()):
         column = ca.vertcat(ca.SX(0, 1), *[next(values) for _ in range(sizes.get(i, 0))])
-        arguments.append(ca.reshape(column, function.size_in(i)))
+        shape = function.size_in(i)
+        arguments.append(ca.reshape(column, shape) if i in sizes else ca.SX.zeros(*shape))
     result = ca.vec(function.call(arguments)[0])
     if result.numel() != len(problem.states):
         raise ConfigError(

@@ -35,20 +35,20 @@ class Comparison:
     def plot(self) -> "Figure":
         from matplotlib import pyplot
 
-        shown = self._problem.states | self._problem.inputs
+        shown = self._problem.states | self._problem.references | self._problem.inputs
         columns = min(len(shown), 3)
         rows = -(-len(shown) // columns)
         figure, grid = pyplot.subplots(
             rows, columns, figsize=(3.4 * columns, 2.4 * rows), layout="constrained", squeeze=False
         )
         for axes, (name, entry) in zip(grid.flat, shown.items(), strict=False):
-            style = "steps-post" if name in self._problem.inputs else "default"
+            style = "steps-post" if name not in self._problem.states else "default"
             for law, colour, width in (("mpc", "0.7", 2.8), ("controller", "C0", 1)):
                 part = self.table[self.table.iloc[:, 0] == law]
                 time, values = part.iloc[:, 2], part.iloc[:, 3:][name]
                 axes.plot(time, values, color=colour, linewidth=width, drawstyle=style, label=law)
             limits = axes.get_ylim()
-            for bound in (each for each in entry.bounds if each is not None):
+            for bound in (each for each in getattr(entry, "bounds", ()) if each is not None):
                 axes.axhline(bound, color="C3", linestyle="--", linewidth=1)
             axes.set(title=name, xlabel="time", ylim=limits)
         for axes in grid.flat[len(shown) :]:

@@ -40,7 +40,7 @@ class Closing(logging.Filter):
 
     def _say(self) -> None:
         results, missing = Path(self._plan.config.results), list(self._plan.systems)
-        if self.succeeded and self._whole():
+        if judged := self.succeeded and self._whole():
             for name in self._plan.systems:
                 summary = Summary.load(results / name / "summary.json")
                 print("", *answer(name, summary, results), sep="\n", file=sys.stderr)
@@ -48,6 +48,11 @@ class Closing(logging.Filter):
                     missing.remove(name)
             print(f"\nOpen {results / 'report.html'}", file=sys.stderr, flush=True)
         if missing and os.environ.get(REQUIRE_PASS) and not self._failed:
-            print(f"error: no pass for {', '.join(missing)}.", file=sys.stderr, flush=True)
+            text = (
+                f"no pass for {', '.join(missing)}"
+                if judged
+                else "--require-pass needs a whole run"
+            )
+            print(f"error: {text}.", file=sys.stderr, flush=True)
             sys.stdout.flush()
             os._exit(NO_PASS)  # an exit handler cannot set the code in any other way

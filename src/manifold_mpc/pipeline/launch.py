@@ -8,18 +8,18 @@ from manifold_mpc.config.loading import FILE_KEY, workflow_folder
 
 REQUIRE_PASS = "MANIFOLD_MPC_REQUIRE_PASS"
 QUIET_JOBS = "MANIFOLD_MPC_QUIET_JOBS"
-OWN_FLAGS = ("--require-pass", "--snakemake-output")
+_OWN = ("--require-pass", "--snakemake-output")
 
 
 def command(file: Path, options: list[str]) -> tuple[list[str], dict[str, str]]:
     """The arguments and the environment. All options but our own are Snakemake's."""
     pointer, environment = f"{FILE_KEY}={file.resolve()}", dict(os.environ)
-    require_pass, verbatim = (flag in options for flag in OWN_FLAGS)
+    require_pass, verbatim = (flag in options for flag in _OWN)
     # Snakemake keeps only the last --config, so ours has to join the user's.
     options = [
         part
         for each in options
-        if each not in OWN_FLAGS
+        if each not in _OWN
         for part in (each.split("=", 1) if each.startswith("--config=") else [each])
     ]
     given = [index for index, option in enumerate(options) if option in ("--config", "-C")]

@@ -60,7 +60,7 @@ def manifold_gains(system: SystemResults) -> list[Record]:
 
 def manifold_verdict(gains: list[Record]) -> str:
     if not gains:
-        return "Not tested: no controller ran beside a twin without the manifold."
+        return "Not tested in full: no finished controller has a twin without the manifold."
     helped, hurt = (sum(row["outcome"] == word for row in gains) for word in ("helped", "hurt"))
     one_seed = all(row["repeats"] == 1 for row in gains)
     if not helped:

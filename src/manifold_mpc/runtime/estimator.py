@@ -37,6 +37,8 @@ class Estimator:
     """The variance of each sensor."""
     periods: np.ndarray
     """Of each sensor; zero if it has none."""
+    credible: np.ndarray
+    """(2, sensors): a measurement outside of this is a fault code, and counts as missing."""
     process: np.ndarray
     """The variance that a step adds to each entry of s."""
     unknown: np.ndarray
@@ -49,6 +51,9 @@ class Estimator:
     """(set points, sensors): what the part of a measurement that s leaves out adds to an error."""
     patience: int
     """About half of the steps that the closed loop takes to settle."""
+
+    def believed(self, y: np.ndarray) -> np.ndarray:
+        return np.where((y >= self.credible[0]) & (y <= self.credible[1]), y, np.nan)
 
     def predicted(
         self, s: np.ndarray, p: np.ndarray, known: np.ndarray, move: np.ndarray

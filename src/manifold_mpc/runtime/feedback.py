@@ -86,8 +86,9 @@ class OutputFeedback:
             raise ValueError(
                 f"measurements must hold {', '.join(self.measurements)}; got {y.size} values."
             )
+        given, y = y[0], self._estimator.believed(y) if self._estimator else y
         if not (self._memory.started or np.isfinite(y).all()):
-            raise ValueError(f"The first measurements are not finite: {y[0]}. Wait for them all.")
+            raise ValueError(f"Of the first measurements, {given}, one is missing. Wait for all.")
         return [y, self._checked(references, self.references)]
 
     def _checked(self, values: ArrayLike, names: list[str]) -> np.ndarray:

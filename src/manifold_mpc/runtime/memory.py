@@ -43,7 +43,7 @@ class Memory:
         known[:, self._passed] = references
         known[:, interface.signals :] = self.past[:, self._lags - 1, self._inputs]
         if estimator:
-            y = self._estimate(estimator, y, known, trimming)
+            y = self._estimate(estimator, estimator.believed(y), known, trimming)
         self.held = np.where(np.isfinite(y), y, self.held) if self.started else y.copy()
         if not (history := interface.history):
             self.own = self.held

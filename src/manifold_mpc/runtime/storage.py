@@ -69,9 +69,8 @@ def load(path: str | os.PathLike[str]) -> Controller | Observer:
     except (UserError, FileNotFoundError, PermissionError):
         raise
     except Exception as error:  # zipfile, zlib, JSON and NumPy each report damage in their own way
-        raise UserError(
-            f"{path} is damaged, or not a manifold-mpc file ({type(error).__name__}: {error})."
-        ) from None
+        cause = "no arrays" if "pickle" in str(error) else f"{type(error).__name__}: {error}"
+        raise UserError(f"{path} is damaged, or not a manifold-mpc file ({cause}).") from None
 
 
 def load_as(kind: type[Loaded], path: Path) -> Loaded:
