@@ -1,5 +1,7 @@
 """The verdict on the whole chain, for laws whose closed loops can be worked out by hand."""
 
+import re
+
 import numpy as np
 import pytest
 from helpers import SCALAR, mpc_of, system_of
@@ -157,3 +159,18 @@ def test_the_floor_of_a_tracking_cost_is_zero_for_every_set_point(load):
     chain = load.rigging.chain(load.mpc, Reference(load.mpc, load.survey, load.steps, Goal()))
     runs = chain.run(chain.bench.trials(np.arange(200)), chain.mpc)
     assert 0 <= runs.floor.min() <= runs.floor.max() < 40 * 0.004**2
+
+
+def test_a_limit_and_a_set_point_are_those_of_the_true_plant(tmp_path):
+    """The loop holds x at r, at most 1. The true z is x / g, up to 1.25 there."""
+    change = {"define": {"g": 1, "z": "x / g"}, "next": {"x": "x / 2 + u + d + 1e-9 * g"}}
+    change |= {"cost": {"stage": "(z - r)^2", "terminal": "(z - r)^2"}}
+    (tmp_path / "free").mkdir()
+    verdict = Hearing(LOAD | change, tmp_path / "free")(ideal)
+    offset = float(
+        re.search(r"MPC itself rests up to (\S+)% of its range off r", verdict.reason)[1]
+    )
+    assert 8 < offset <= 12.5
+    verdict = Hearing(LOAD | change | {"constraints": ["z <= 1.1"]}, tmp_path)(ideal)
+    assert (verdict.verdict, verdict.faults) == ("fail", ["outside"])
+    assert 0.02 < verdict.overstep <= 0.15 / 1.1 + 0.02

@@ -156,6 +156,16 @@ def test_nothing_winds_up_at_a_limit(start, beyond):
     assert long[0, -40:].min() > 0.3 - 0.1
 
 
+def test_nothing_winds_up_just_short_of_a_set_point(start):
+    settings = TANKS | {"inputs": {"u": {"bounds": [-1, 1]}}}
+    _, u, _ = run(start(settings, LAW), [1.05] * 300 + [0.98] * 2, x=(1, 1))
+    assert u[-2] == pytest.approx(1 - 2.5 * 0.02, abs=1e-3)
+    loop = start(settings, LAW)
+    run(loop, [1.05] * 300, x=(1, 1))
+    b, *_ = run(loop, [1.05] * 40, x=(1, 1), load=0.08)  # which brings it within reach
+    assert b.max() < 1.05 + 0.015
+
+
 def test_a_missing_measurement_is_predicted_and_reported(start):
     references = [1.0] * 60 + [0.4] * 14
     whole, gaps = (
@@ -222,11 +232,12 @@ def test_an_angle_gives_the_same_move_a_turn_later_and_its_sensor_may_wrap(tmp_p
         "next": {"a": "a + 0.5 * w", "w": "w"},
         "horizon": 2,
         "cost": {"stage": "u^2 - cos(a)"},
-        "sensors": ["a"],
+        "define": {"compass": "a * 180 / pi"},
+        "sensors": ["a", "compass"],
     }
     loop = start(settings, [1, 2, 3], front=[Circle(np.array([0]), np.ones(1))])
     for a in 0.6 * np.arange(100):
-        (u,) = loop([a % (2 * np.pi)])
+        (u,) = loop([a % (2 * np.pi), (np.degrees(a) + 180) % 360 - 180])
     assert u == pytest.approx(np.sin(a) + 2 * 1.2 + 3 * np.cos(a), abs=1e-4)
     plain = deployed(tmp_path, settings, [1, 0])
     assert plain([[1, 0], [1 + 2 * np.pi, 0], [1 - 40 * np.pi, 0]]) == pytest.approx(1)
@@ -248,6 +259,7 @@ def c_moves(folder, x):
         ("4 * (b - r)^2 + 0.1 * (u - r)^2", 3 - 5),
         ("2 * ((r - a - b)^2 / 3 + a^2)", 2 + 3 - 5),
         ("(a - r)^2 + (b - r)^2", None),
+        ("max(0, 2 - step) * (b - r)^2", 3 - 5),
         ("r * b^2", None),
     ],
 )
@@ -270,10 +282,12 @@ TWO = {"parameters": {"d": {"sample": [-1, 1]}, "e": {"sample": [-1, 1]}}, "line
         ),
         (TWO | {"ode": {"a": "u + d - a", "b": "a - b"}, "estimate": ["d", "e"]}, r"reveal e\."),
         ({"sensors": ["y"], "define": {"y": "a - b"}}, r"cannot reveal a, b, d\."),
+        ({"sensors": ["b", "k"], "define": {"k": 1}}, "it is a constant"),
+        ({"estimate": ["k"], "define": {"k": 1}}, "move k from `define`"),
         ({"sensors": ["c"]}, "unknown state or definition"),
         ({"estimate": ["r"]}, "unknown parameter"),
         ({"uncertain": {"k": [1, 2]}}, "unknown constant"),
-        ({"uncertain": {"k": [1, 2]}, "define": {"k": 1.5}}, "nor a sensor uses it"),
+        ({"uncertain": {"k": [1, 2]}, "define": {"k": 1.5}}, "no sensor uses it"),
         ({"uncertain": {"k": [1, 2]}, "define": {"k": 5}}, "own value, 5, is not in this range"),
         ({"uncertain": {"k": [1, 2]}, "define": {"k": "a"}}, "it varies"),
         ({"set_point_changes": 1, "references": {}, "cost": {"stage": "b^2"}}, "no `references`"),

@@ -232,6 +232,8 @@ def test_a_periodic_state_takes_the_short_way_and_is_seen_within_one_turn():
         ({"inputs": {"u": {"bounds": [-1, 1], "delay": N}}}, "no move would act"),
         ({"inputs": {"u": {"bounds": [-1, 1], "delay": 0.5}}}, "delay"),
         ({"inputs": {"u": {"delay": 1}}}, "two bounds or `sample`"),
+        (WHEEL | {"define": {"y": "x^2"}, "sensors": ["y"]}, "neither repeats"),
+        (WHEEL | {"define": {"y": "2 * x"}, "parametrizations": {"a": ["y"]}}, "Use the state"),
         ({"blocks": [4, 4]}, "add up to 8"),
         ({"control_horizon": 7}, "cannot exceed"),
         ({"control_horizon": 2, "blocks": [1]}, "Keep one"),

@@ -239,6 +239,10 @@ def _check_rig(system: System) -> None:
         if getattr(system, key) and not system.has_model:
             raise ConfigError((key,), "it needs a model: give `ode`, `next` or `linear`.")
     for name in system.estimate:
+        if name in system.define:
+            raise ConfigError(
+                ("estimate",), f"move {name} from `define` to `parameters`, with a `sample` range."
+            )
         require_known(("estimate",), "parameter", [name], system.parameters)
         if system.parameters[name].preview:
             raise ConfigError(("estimate",), f"{name} has a `preview`, so it is known. Keep one.")

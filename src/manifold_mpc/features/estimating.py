@@ -10,7 +10,7 @@ from manifold_mpc.features.recording import record
 from manifold_mpc.features.view import View
 from manifold_mpc.mpc.explicit import equal_substeps
 from manifold_mpc.mpc.model import rowwise
-from manifold_mpc.mpc.observability import sensors_of
+from manifold_mpc.mpc.observability import sensor_period, sensors_of
 from manifold_mpc.mpc.set_points import set_points
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.estimator import Estimator
@@ -45,7 +45,7 @@ def build_estimator(mpc: MPC, rig: Rig, view: View, noise: np.ndarray, patience:
     y, errors = ca.vertcat(*[model.scope[name] for name in sensors]), set_points(model)
     readings = rowwise(model.function("y", y), *mpc.scaling.probes)
     spread = np.ptp(readings, axis=0)
-    periods = np.array([getattr(problem.states.get(name), "period", 0) or 0.0 for name in sensors])
+    periods = np.array([sensor_period(model, name) for name in sensors])
     reach = np.where((periods > 0) | (spread == 0), 1e30, _CREDIBLE * spread)
     drifts = [
         each or _DRIFT * size for each, size in zip(rig.estimate.values(), span[n:], strict=True)
@@ -76,6 +76,8 @@ def build_estimator(mpc: MPC, rig: Rig, view: View, noise: np.ndarray, patience:
             -1, y.numel()
         ),
         patience=patience,
+        unsaturated=np.array([model.low, model.high])
+        + np.outer([1, -1], 1e-4 * mpc.scaling.u_scale),
     )
 
 

@@ -21,6 +21,7 @@ class Beside:
     divisor: np.ndarray
     ratio: np.ndarray
     oversteps: np.ndarray
+    lasting: np.ndarray
     errors: np.ndarray
     """Of the set points that the MPC meets."""
     faults: dict[str, np.ndarray]
@@ -32,7 +33,10 @@ class Beside:
 
 
 def beside(chain: Chain, own: Runs, ideal: Runs) -> Beside:
-    """Noise makes the MPC break hard limits too. Then only what goes beyond that counts."""
+    """Noise makes the MPC break hard limits too. Then only what goes beyond that counts.
+
+    To stay outside of one without any noise is a fault, whatever the MPC does.
+    """
     reference, lost = chain.reference, np.isinf(ideal.cost)
     with np.errstate(invalid="ignore"):
         beyond = np.fmax(own.oversteps - ideal.oversteps, 0) * reference.accountant.hard
@@ -45,14 +49,18 @@ def beside(chain: Chain, own: Runs, ideal: Runs) -> Beside:
     settled = ideal.motion < SETTLED
     errors = np.nan_to_num(own.errors) * ((ideal.errors < MET / 2) & settled[:, None])
     error, finite = errors.max(axis=1, initial=0), np.isfinite(ratio)
+    lasting = own.lasting.max(axis=1, initial=0)
     faults = {
         "diverges": 1.0 * ~finite,
         "overstep": np.where(overstep > reference.allowed, overstep, 0),
+        "outside": np.where(~lost & (lasting > reference.allowed), lasting, 0),
         "restless": np.where(settled & (own.motion >= SETTLED), own.motion, 0),
         "offset": np.where(error > MET, error, 0),
         "worst": np.where(finite & (ratio > reference.goal.worst_cost_ratio), ratio, 0),
     }
-    return Beside(lost, extra, ideal.cost - ideal.floor, ratio, oversteps, errors, faults)
+    return Beside(
+        lost, extra, ideal.cost - ideal.floor, ratio, oversteps, own.lasting, errors, faults
+    )
 
 
 def in_words(chain: Chain, found: Beside, kind: str, row: int) -> str:
@@ -63,6 +71,9 @@ def in_words(chain: Chain, found: Beside, kind: str, row: int) -> str:
             f"it oversteps `{limit}` by {100 * size:.3g}% of that limit's size more than the MPC "
             f"(the goal: {100 * goal.overstep:g}%)"
         )
+    if kind == "outside":
+        limit = name_of(model, model.rows[found.lasting[row].argmax()])
+        return f"it stays outside of `{limit}` by {100 * size:.3g}% of that limit's size"
     if kind == "offset":
         name = chain.set_points[found.errors[row].argmax()]
         return (

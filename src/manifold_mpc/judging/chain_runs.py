@@ -18,9 +18,9 @@ from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.progress import progress
 from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.simulation import drivers, rest
+from manifold_mpc.simulation.accounts import Account, Accountant
 from manifold_mpc.simulation.baseline import noise_levels
 from manifold_mpc.simulation.chain import Bench, Ride, Stretch, Trials
-from manifold_mpc.simulation.runs import Trace
 
 _CELLS = 3_000_000  # of the arrays of one batch of runs
 _PRESSED = 0.02  # of its size: so near a limit, a set point may be out of reach
@@ -33,7 +33,10 @@ class Runs:
     cost: np.ndarray
     """Infinite if it diverged."""
     floor: np.ndarray
+    """The cost if each step were as cheap as the cheapest at its set point."""
     oversteps: np.ndarray
+    lasting: np.ndarray
+    """The oversteps of hard limits at its very end."""
     motion: np.ndarray
     errors: np.ndarray
     """(runs, set points), as shares of their ranges."""
@@ -78,8 +81,11 @@ class Chain:
         view = View(model, list(model.problem.states))
         self.mpc = drivers.implicit(mpc, view, design(mpc, settings, view, pace))
         self.sample = self.bench.trials(np.arange(settings.sample))
-        errors = {k: e / np.ptp(model.problem.ranges[k]) for k, e in set_points(model).items()}
-        self.set_points, self._errors = list(errors), batch([model.x, model.p], *errors.values())
+        true = self.bench.true  # an uncertain constant may stand in an output or a limit too
+        self.accountant = Accountant(true, reference.accountant.extent)
+        self.accountant.sizes = reference.accountant.sizes
+        errors = {k: e / np.ptp(model.problem.ranges[k]) for k, e in set_points(true).items()}
+        self.set_points, self._errors = list(errors), batch([true.x, true.p], *errors.values())
         self._known: dict[tuple[float, ...], Runs] = {}
         for _, arrays in map(read_arrays, stored):
             if arrays:
@@ -114,13 +120,15 @@ class Chain:
             len(trials),
         )
         noisy, (low, high) = ride.noisy(), driver.interface.region
-        account = accountant(noisy.start, noisy.references, noisy.trace)
+        account = self._account(noisy)
+        cheapest = account.stages.reshape(count, -1, self.bench.hold).min(axis=2)
         outside = np.maximum(low - noisy.seen, noisy.seen - high) / np.where(
             high > low, high - low, 1
         )
         runs = Runs(
             cost=account.cost,
-            floor=self._floor(noisy),
+            floor=self.bench.hold * cheapest.sum(axis=1) + account.terminal,
+            lasting=np.zeros(account.broken.shape),
             oversteps=account.broken / accountant.sizes * ~accountant.at_end,
             motion=np.full(count, np.nan),
             errors=np.full((count, len(self.set_points)), np.nan),
@@ -135,33 +143,23 @@ class Chain:
         runs.cost[np.isnan(runs.motion) | ~np.isfinite(runs.cost)] = np.inf
         return runs
 
-    def _floor(self, noisy: Stretch) -> np.ndarray:
-        """The yardstick's, for each set point in turn."""
-        hold, x, u, floor = self.bench.hold, noisy.trace.x, noisy.trace.u, 0.0
-        for first in range(0, self.bench.steps, hold):
-            part = Trace(x[:, first : first + hold + 1], u[:, first : first + hold])
-            stage, terminal = self.reference.yardstick.lowest(noisy.references[:, first], part).T
-            floor += hold * stage
-        return floor + terminal
+    def _account(self, stretch: Stretch) -> Account:
+        x, _, last = self.bench.model.split(stretch.start)
+        start = self.bench.true.join(x, stretch.references[:, 0], last)
+        return self.accountant(start, stretch.references, stretch.trace)
 
     def _settle(self, runs: Runs, rows: np.ndarray, quiet: Stretch) -> None:
-        accountant, model, (x, u) = (
-            self.reference.accountant,
-            self.bench.model,
-            vars(quiet.trace).values(),
-        )
-        broken = accountant(quiet.start, quiet.references, quiet.trace).broken / accountant.sizes
-        runs.oversteps[rows] = np.maximum(runs.oversteps[rows], broken * ~accountant.at_end)
-        runs.motion[rows] = (np.ptp(x[:, x.shape[1] // 2 :], axis=1) / accountant.watched).max(
-            axis=1
-        )
-        p, u = quiet.references[:, -1], u[:, -1]
+        accountant, model, x = self.accountant, self.bench.model, quiet.trace.x
+        during, p, u = ~accountant.at_end, quiet.references[:, -1], quiet.trace.u[:, -1]
+        broken = self._account(quiet).broken / accountant.sizes
+        runs.oversteps[rows] = np.maximum(runs.oversteps[rows], broken * during)
+        moved = np.ptp(x[:, x.shape[1] // 2 :], axis=1)
+        runs.motion[rows] = (moved / accountant.watched).max(axis=1)
         runs.errors[rows] = np.abs(self._errors(x[:, -1], p))
         room = np.minimum(u - model.low, model.high - u) / (2 * accountant.scaling.u_scale)
-        slack = -accountant.excess(x[:, -2], u, p, x[:, -1]) / accountant.sizes
-        runs.pressed[rows] = (np.hstack([room, slack[:, ~accountant.at_end]]) < _PRESSED).any(
-            axis=1
-        )
+        excess = accountant.excess(x[:, -2], u, p, x[:, -1]) / accountant.sizes
+        runs.pressed[rows] = (np.hstack([room, -excess[:, during]]) < _PRESSED).any(axis=1)
+        runs.lasting[rows] = np.where(during & accountant.hard, np.fmax(excess, 0), 0)
 
 
 def _keys(trials: Trials) -> list[tuple[float, ...]]:

@@ -76,6 +76,7 @@ def _suspects(chain: Chain, own: Runs) -> np.ndarray:
     if not len(ideal.cost):
         return np.empty(0, int)
     beyond = (own.oversteps - ideal.oversteps.max(axis=0)).max(axis=1, initial=0)
+    beyond = np.maximum(beyond, own.lasting.max(axis=1, initial=0))
     free = ideal.errors[~ideal.pressed]
     meets = 2 * (free < MET / 2).sum(axis=0) > len(free)
     missed = np.where(own.pressed, 0, own.errors[:, meets].max(axis=1, initial=0))
@@ -109,9 +110,9 @@ def _decide(
     trial = tried.take(np.array([faults[0][1] if faults else found.ratio.argmax()]))
     own, ideal = (Ride(chain.bench, trial, each).noisy() for each in (driver, chain.mpc))
     shown = pair(chain.reference.accountant, own.trace, ideal.trace)
-    if faults and faults[0][0] == "overstep":
-        limit = int(found.oversteps[faults[0][1]].argmax())
-        shown = with_limit(shown, chain.reference.accountant, limit, own.references[0])
+    if faults and faults[0][0] in ("overstep", "outside"):
+        limit = int(np.maximum(found.oversteps, found.lasting)[faults[0][1]].argmax())
+        shown = with_limit(shown, chain.accountant, limit, own.references[0])
     figures = ChainFigures(
         runs=count,
         sample=int(random.sum()),
@@ -128,7 +129,7 @@ def _decide(
         reason="",
         cost_ratio=ratio,
         worst_cost_ratio=found.ratio.max(),
-        overstep=found.oversteps.max(initial=0),
+        overstep=np.maximum(found.oversteps, found.lasting)[~found.lost].max(initial=0),
         chain=figures,
     )
     lead = "With the sensors and the true plant"
@@ -159,7 +160,7 @@ def _decide(
             {},
             (
                 f"{lead}, none of {count:,} noisy runs was found to break it, and it holds "
-                f"for at least {percent(figures.share_bound)} of such runs.{_caveats(chain)}"
+                f"for at least {percent(figures.share_bound)} of such runs.{_caveats(chain, tried)}"
             ),
         )
     return verdict.model_copy(update=update | {"reason": reason})
@@ -177,25 +178,28 @@ def _conditions(chain: Chain, trial: Trials) -> str:
     return ", ".join(f"{name} = {value:.6g}" for name, value in values) + "".join(later)
 
 
-def _caveats(chain: Chain) -> str:
+def _caveats(chain: Chain, tried: Trials) -> str:
     """A controller that matches the MPC shares its shortcomings."""
-    ideal, reference, model = chain.ideal(chain.sample), chain.reference, chain.bench.model
+    ideal, reference, model = chain.ideal(tried), chain.reference, chain.bench.model
     lost, found = np.isinf(ideal.cost), []
     if lost.any():
-        found.append(f"loses the plant in {lost.sum()} of {len(lost)} runs")
+        found.append(f"loses the plant in {lost.sum()}")
     broken = ideal.oversteps[~lost].max(axis=0) * reference.accountant.hard
     found += [
         f"oversteps `{name_of(model, model.rows[i])}` by up to {100 * broken[i]:.3g}% of its size"
         for i in np.flatnonzero(broken > reference.allowed)
     ]
     if restless := (ideal.motion >= SETTLED).sum():
-        found.append(f"does not settle in {restless} of {len(lost)} runs")
+        found.append(f"does not settle in {restless}")
     missed = ideal.errors[~lost & ~ideal.pressed].max(axis=0, initial=0)
     found += [
         f"rests up to {100 * missed[i]:.3g}% of its range off {chain.set_points[i]}"
         for i in np.flatnonzero(missed > MET)
     ]
-    return f" Take care: there the MPC itself {', and '.join(found)}." if found else ""
+    return (
+        f" Take care: in the {len(lost)} runs compared, the MPC itself {', and '.join(found)}."
+        * bool(found)
+    )
 
 
 def both(alone: Verdict, chain: Verdict) -> Verdict:

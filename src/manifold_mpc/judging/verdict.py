@@ -58,7 +58,7 @@ class Verdict(Stored):
     verdict: Literal["pass", "fail", "unknown"]
     reason: str
     faults: list[str] = []
-    """Of: fit, diverges, overstep, restless, unstable, offset, worst, mean, export."""
+    """Of: fit, diverges, overstep, outside, restless, unstable, offset, worst, mean, export."""
     cost_ratio: float | None = None
     worst_cost_ratio: float | None = None
     overstep: float | None = None

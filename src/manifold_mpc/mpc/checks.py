@@ -8,7 +8,7 @@ from manifold_mpc.config.sampling import observed
 from manifold_mpc.config.system import System
 from manifold_mpc.errors import ConfigError, Key
 from manifold_mpc.mpc.model import Model, Row, rowwise
-from manifold_mpc.mpc.observability import check_rig
+from manifold_mpc.mpc.observability import check_rig, shifts
 from manifold_mpc.mpc.scaling import Scaling
 from manifold_mpc.mpc.symbols import INDEX, Symbols
 
@@ -36,6 +36,13 @@ def check_system(system: System) -> None:
         _check_equalities(symbols)
         _check_finite(symbols, [name for _, name in shown])
         _check_periods(symbols)
+        for key, name in shown if symbols.periods.any() else ():
+            if (
+                key[0] == "parametrizations"
+                and name not in system.states
+                and shifts(symbols, name).size
+            ):
+                raise ConfigError(key, f"{name} is different a period later. Use the state itself.")
         check_rig(system, symbols)
 
 

@@ -14,7 +14,32 @@ def sensors_of(model: Model, rig: Rig) -> dict[str, float]:
     return rig.sensors or dict.fromkeys(model.problem.states, 0.0)
 
 
+def shifts(model: Model, name: str) -> np.ndarray:
+    """How far it moves as each periodic state goes round, if at all; NaN if that varies."""
+    function, (x, u, p) = model.function("value", model.scope[name]), Scaling(model).probes
+    here, found = rowwise(function, x, u, p), []
+    for turn in np.diag(model.periods)[model.periods > 0]:
+        change, rounding = rowwise(function, x + turn, u, p) - here, 1e-7 * np.ptp(here)
+        if np.abs(change).max() > rounding:
+            found.append(abs(change.mean()) if np.ptp(change) <= rounding else np.nan)
+    return np.array(found)
+
+
+def sensor_period(model: Model, name: str) -> float:
+    """At which its reading may wrap, or zero."""
+    found = shifts(model, name) if model.periods.any() else np.empty(0)
+    if not np.allclose(found, found[:1], rtol=1e-7, atol=0):
+        raise ConfigError(
+            ("sensors", name), "it neither repeats with the periodic states, nor turns with them."
+        )
+    return float(found[0]) if found.size else 0.0
+
+
 def check_rig(system: System, model: Model) -> None:
+    for name in system.sensors:
+        sensor_period(model, name)
+        if model.scope[name].is_constant():
+            raise ConfigError(("sensors", name), "it is a constant. Measure what varies.")
     if system.estimates and (names := hidden(model, system)):
         unknown = [name for name in names if name in system.estimate]
         raise ConfigError(
@@ -37,7 +62,10 @@ def check_rig(system: System, model: Model) -> None:
         acting = ca.vertcat(*true.updates, *[true.scope[name] for name in system.sensors])
         for name in system.uncertain:
             if not ca.depends_on(acting, true.scope[name]):
-                raise ConfigError(("uncertain", name), "neither the model nor a sensor uses it.")
+                raise ConfigError(
+                    ("uncertain", name),
+                    "no equation and no sensor uses it. Delays and bounds cannot be uncertain.",
+                )
 
 
 def hidden(model: Model, rig: Rig) -> list[str]:

@@ -121,7 +121,7 @@ class Symbols:
 
     def observable(self, name: str, key: Key = ()) -> ca.SX:
         if name not in self.scope:
-            hidden = {*self.problem.inputs, "pi", STEP, *SETTINGS}
+            hidden = {*self.problem.inputs, *self.problem.appended, "pi", STEP, *SETTINGS}
             valid = [n for n in self.scope if n not in hidden]
             raise ConfigError(key, unknown("state or definition", name, valid))
         if name in self.problem.given or name in self.problem.carried:

@@ -5,6 +5,7 @@ from manifold_mpc.judging.results import Summary
 _BY_FAULT = {
     "diverges": "Sample more trajectories, or narrow the `sample` ranges to where it must work.",
     "overstep": "Where a solver can run, `online.Guard` checks each move against the limits.",
+    "outside": "Move that limit in, or measure or `estimate` what it depends on.",
     "restless": "Raise `sampling.steps`, so that the policies reach the set point.",
     "unstable": "Raise `sampling.steps`, so that the policies reach the set point.",
     "offset": "Sample more trajectories, or widen the ranges of the parameters under `estimate`.",
@@ -29,6 +30,7 @@ def advice(summary: Summary) -> list[str]:
         lines = [next(iter(autos[0].maps.values()))["obstacle"] or unseen]
     else:
         lines.insert(0, "Add `auto` to `run.controllers`: it trains until it meets the goal.")
+    lines += [_BY_FAULT["outside"]] * ("outside" in best.verdict.faults)
     if best.history:
         lines.append("Measure more, or keep a longer history: the MPC sees the whole state.")
     return list(dict.fromkeys(lines))

@@ -51,6 +51,8 @@ class Estimator:
     """(set points, sensors): what the part of a measurement that s leaves out adds to an error."""
     patience: int
     """About half of the steps that the closed loop takes to settle."""
+    unsaturated: np.ndarray
+    """(2, inputs): a move between these is on no bound."""
 
     def believed(self, y: np.ndarray) -> np.ndarray:
         return np.where((y >= self.credible[0]) & (y <= self.credible[1]), y, np.nan)
@@ -100,19 +102,21 @@ class Estimator:
         errors: np.ndarray,
         unexplained: np.ndarray,
         moved: np.ndarray,
+        move: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """A slow integrator on each set point takes out what the network or the model leaves.
 
-        It waits until the plant has been near for a while, so that it causes no overshoot, and it
-        is bounded and starts afresh after a large error, so that it does not wind up.
+        It waits until the plant has been near for a while, so that it causes no overshoot. So that
+        it does not wind up, it is bounded, halts while fewer inputs are free than there are set
+        points, and starts afresh at a large error or a new set point.
         """
-        band = BAND * self.spans
-        near = np.abs(errors) < band
-        waited = np.minimum(waited + 1, self.patience)
-        waited = np.where(near & (np.abs(moved) @ self.trims.T <= STILL * self.spans), waited, 0)
+        band, (low, high) = BAND * self.spans, self.unsaturated
+        near = (np.abs(errors) < band) & (np.abs(moved) @ self.trims.T <= STILL * self.spans)
+        waited = np.where(near, np.minimum(waited + 1, self.patience), 0)
+        free = ((move > low) & (move < high)).sum(axis=1, keepdims=True)
+        running = (waited >= self.patience) & (free >= min(len(band), len(low)))
         step = np.clip(errors + unexplained @ self.blend.T, -band, band) / self.patience
-        trim = np.clip(trim - np.where(waited >= self.patience, step, 0), -band, band)
-        return np.where(near, trim, 0), waited
+        return np.where(near, np.clip(trim - np.where(running, step, 0), -band, band), 0), waited
 
     def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         values = {f.name: getattr(self, f.name) for f in fields(self)}

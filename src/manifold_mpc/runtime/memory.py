@@ -71,7 +71,7 @@ class Memory:
             ends = shown.shape[1] - len(estimator.spans) - np.array([len(estimator.unknown), 0])
             own, known[:, estimator.unknown], errors = np.split(shown, ends, axis=1)
             trim, self.waited = estimator.trimmed(
-                self.trim, self.waited, errors, unexplained, known - before
+                self.trim, self.waited, errors, unexplained, known - before, self.past[:, 0]
             )
         complete = np.isfinite(y).all(axis=1, keepdims=True)
         self.trim, self.waited = (

@@ -10,6 +10,7 @@ from manifold_mpc.mpc.batch import batch
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.observability import sensors_of
 from manifold_mpc.mpc.plant import Plant
+from manifold_mpc.runtime.interface import wrapped
 from manifold_mpc.runtime.memory import Memory, passed
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.drivers import Driver, as_c_gets
@@ -51,7 +52,7 @@ class Bench:
         """`noise` is on the states. `starts` are feasible; a set point lasts `hold` steps."""
         self.model, self.rig, self.noise, self.hold = model, rig, noise, hold
         self.steps = hold * (1 + rig.set_point_changes)
-        self._starts, self._seed, plant = starts, seed, Model(true)
+        self._starts, self._seed, self.true = starts, seed, (plant := Model(true))
         sensors = sensors_of(model, rig)
         self.plant, self.sensor_noise = Plant(plant), np.array(list(sensors.values()))
         self.sense = batch([plant.x, plant.p], *[plant.scope[name] for name in sensors])
@@ -89,7 +90,7 @@ class Stretch:
 
     start: np.ndarray
     references: np.ndarray
-    """(runs, steps, n_p): the true ones."""
+    """(runs, steps, n): the true ones, then the true plant's constants."""
     trace: Trace
     measured: np.ndarray
     """(runs, steps, n): the measurements, then the references that were passed."""
@@ -137,7 +138,10 @@ class Ride:
             (x, _, last), p = model.split(points), references[:, step]
             points, true = model.join(x, p, last), np.hstack([p, constants])
             y = bench.sense(x, true) if driver.estimator else driver.view.measure(points)
-            y = as_c_gets(y if noise is None else y + noise[:, step, model.n_x :])
+            y = y if noise is None else y + noise[:, step, model.n_x :]
+            if driver.estimator:  # a sensor of an angle wraps
+                y = wrapped(y, np.outer([-0.5, 1], driver.estimator.periods))
+            y = as_c_gets(y)
             given = as_c_gets(points[:, self._passed])
             seen = self._memory.see(y, given)
             u, after = np.full((len(x), model.n_u), np.nan), np.full(x.shape, np.nan)
@@ -157,6 +161,8 @@ class Ride:
         self._points = points
         after, u, measured, seen, believed = (np.stack(v, 1) for v in zip(*records, strict=True))
         x = np.concatenate([start[:, None, : model.n_x], after], axis=1)
+        constants = np.repeat(constants[:, None], references.shape[1], axis=1)
+        references = np.concatenate([references, constants], axis=2)
         return Stretch(start, references, Trace(x, u), measured, seen, believed)
 
     def _believed(self, points: np.ndarray, seen: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from manifold_mpc.stored import Stored
 _FAULTS = {
     "diverges": "runs diverge",
     "overstep": "a limit is overstepped",
+    "outside": "runs rest outside a limit",
     "restless": "runs do not settle",
     "unstable": "the equilibrium is unstable",
     "offset": "a set point is missed",
