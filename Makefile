@@ -2,19 +2,23 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: all test lint generated
+.PHONY: all test lint bytecode generated
 
-all: $(READY)
+all: bytecode
 	$(BIN)/snakemake --cores all
 
-test: lint
-	$(BIN)/pytest -n 2 --dist loadfile
+test: lint bytecode
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	PATH="$(CURDIR)/$(BIN):$$PATH" snakefmt --check Snakefile workflow examples
+
+# Where Python may not write its own, each of some hundred jobs would compile the library again.
+bytecode: $(READY)
+	$(BIN)/python -m compileall -q src
 
 # The editor's schema, the config reference and the conda environment. Tests check them for drift.
 generated: $(READY)

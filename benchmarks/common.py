@@ -14,7 +14,7 @@ from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.pipeline.validation import validate
 
 ROOT = Path(__file__).resolve().parents[1]
-TUNED = Path("results/cstr/alpha/controllers/tuned/controller.npz")
+AUTO = Path("results/cstr/alpha/controllers/auto/controller.npz")
 
 
 def reactor(**solver: object) -> System:

@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from common import TUNED, one_core, reactor_mpc, row
+from common import AUTO, one_core, reactor_mpc, row
 
 import numpy as np
 import rivals
@@ -19,12 +19,12 @@ ROUNDS = 5  # the contenders take turns, so that a slow spell of the machine hit
 
 def main(folder: Path) -> None:
     one_core()
-    controller = manifold_mpc.load(TUNED)
+    controller = manifold_mpc.load(AUTO)
     mpc, fatrop = (reactor_mpc(folder / name, name=name, starts=1) for name in ("ipopt", "fatrop"))
     x = mpc.model.draw(np.random.default_rng(0), 2000)
 
     def in_c(*flags: str) -> Callable[[], np.ndarray]:
-        return lambda: timing.run(TUNED.with_suffix(".c"), "cstr", x, flags).seconds
+        return lambda: timing.run(AUTO.with_suffix(".c"), "cstr", x, flags).seconds
 
     def warm_solves(solver: MPC) -> Callable[[], list[float]]:
         return lambda: [s.seconds for start in x[:10] for _, s in trajectory(solver, start, 20)[1:]]
@@ -37,9 +37,9 @@ def main(folder: Path) -> None:
         "IPOPT, cold": cold_solves(mpc),
         "Fatrop, warm": warm_solves(fatrop),
         "Fatrop, cold": cold_solves(fatrop),
-        "`tuned` in C, -O2": in_c("-O2"),
-        "`tuned` in C, -O3 -march=native": in_c("-O3", "-march=native"),
-        "`tuned` in Python": lambda: timing.call_times(controller, x),
+        "`auto` in C, -O2": in_c("-O2"),
+        "`auto` in C, -O3 -march=native": in_c("-O3", "-march=native"),
+        "`auto` in Python": lambda: timing.call_times(controller, x),
     }
     try:
         with rivals.quietly():

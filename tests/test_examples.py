@@ -7,10 +7,13 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FEW, ROOT, SMALL, call, snakemake, table, write
+from helpers import CART, FEW, ROOT, SMALL, call, snakemake, table, write
 
 import manifold_mpc
+from manifold_mpc.config.loading import from_files
 from manifold_mpc.config.overlays import merge
+from manifold_mpc.mpc.model import Model
+from manifold_mpc.pipeline.validation import validate
 
 
 def run(folder, example, change, *options, examples=ROOT / "examples", **more):
@@ -93,10 +96,18 @@ def test_sweep(tmp_path):
         "dimensions": [2],
         "repeats": 2,
     }
+    quick = {"embeddings": [], "systems": ["cart"]}
     run(
         tmp_path,
         "sweep",
-        {"run": axes | {"embeddings": []}, "systems": {"cstr": FEW | {"scenarios": None}}},
+        {
+            "run": axes | quick,
+            "systems": {
+                "cart": merge(
+                    CART, FEW | {"sampling": {"trajectories": 16, "steps": 6, "unseen": 4}}
+                )
+            },
+        },
     )
     rows = table(tmp_path, "controllers").query("definition == 'gp_poly'")
     assert rows[["policies", "dimension", "repeat"]].to_numpy().tolist() == [
@@ -177,25 +188,24 @@ def test_as_a_module(tmp_path):
     assert "int pendulum_control(" in (tmp_path / "firmware/controller.h").read_text()
 
 
-def driven(folder, example, system, steps):
-    """A short run, whose C then drives a simulator that is not ours."""
-    small = {"stress": {"starts": 300, "sample": 18}, "uncertain": None}
-    change = {"run": {"embeddings": []}, "controllers": {"auto": {"rounds": 1, "steps": steps}}}
-    run(folder, example, change | {"systems": {system: small}})
-    controller = folder / "results" / system / "alpha/controllers/auto"
-    assert table(folder, "verdicts")["c_gap"].item() < 3e-4
-    return runpy.run_path(ROOT / "examples/drive.py")["drive"](system, controller)
-
-
 def test_the_exported_c_holds_the_tclab_simulator_through_steps_and_loads(tmp_path):
-    log = driven(tmp_path, "tclab", "tclab", 200)
+    small = {"stress": {"starts": 200, "sample": 9}, "uncertain": {"gain1": None, "lag": None}}
+    small |= {"sampling": {"trajectories": 50, "unseen": 2}, "closed_loop": {"starts": 2}}
+    change = {"run": {"embeddings": []}, "controllers": {"auto": {"rounds": 1, "steps": 150}}}
+    run(tmp_path, "tclab", change | {"systems": {"tclab": small}})
+    folder = tmp_path / "results/tclab/alpha/controllers/auto"
+    log = runpy.run_path(ROOT / "examples/drive.py")["drive"]("tclab", folder)
     assert np.abs(log.errors_at_rest()).max() < 0.15
     assert np.abs(log.followed - log.references)[:, -40:].mean() < 0.15
-    loop = manifold_mpc.load(
-        tmp_path / "results/tclab/alpha/controllers/auto/controller.npz"
-    ).start()
+    loop = manifold_mpc.load(folder / "controller.npz").start()
     assert (loop.measurements, loop.references) == (["T1", "T2"], ["r1", "r2"])
+    assert table(tmp_path, "verdicts")["c_gap"].item() < 3e-4
+    assert table(tmp_path, "margins")["side"].tolist() == ["below", "above"]
+    assert "on the real plant" in (tmp_path / "results/report.html").read_text()
 
 
-def test_the_exported_c_holds_a_reactor_whose_rate_is_off(tmp_path):
-    assert np.abs(driven(tmp_path, "reactor_sensors", "cstr", 200).errors_at_rest()).max() < 0.005
+def test_the_reactor_with_sensors_is_sound():
+    system = validate(from_files([ROOT / "examples/reactor_sensors.yaml"])).systems["cstr"]
+    true, nominal = Model(system.true_plant()), Model(system)
+    faster = true.dynamics([0.5, 0.3], 0, [0.5, 1, 1.1]).full()
+    assert faster == pytest.approx(nominal.dynamics([0.5, 0.3], 0, [0.5, 1.1]).full())

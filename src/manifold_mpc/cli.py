@@ -10,6 +10,9 @@ from manifold_mpc import __version__
 from manifold_mpc.config.loading import from_files, workflow_folder
 from manifold_mpc.errors import UserError
 from manifold_mpc.files import write_text
+from manifold_mpc.pipeline.launch import (
+    SNAKEFILE as SNAKEFILE,  # examples/module imports it from here
+)
 from manifold_mpc.pipeline.launch import command
 
 

@@ -1,5 +1,6 @@
 """runtime/feedback.py as C: a state struct, and `_init`, `_step` and `_follow` on it."""
 
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,19 @@ from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.runtime.feedback import arguments
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.memory import passed
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters["table"] = lambda v, name: table("double", name, np.array(v, float), False)
+    return environment
 
 
 def loop(system: str, interface: Interface, estimator: Estimator | None) -> tuple[str, str]:
@@ -32,6 +46,7 @@ def loop(system: str, interface: Interface, estimator: Estimator | None) -> tupl
         "n_known": len(interface.variables) - interface.own,
         "n_held": len(history["measure"]) if history else interface.own,
         "constants": filtering,
+        "number": lambda value: literal(value, not estimator),
         "kept": "double" if estimator else "float",
     }
     if estimator:
@@ -41,14 +56,5 @@ def loop(system: str, interface: Interface, estimator: Estimator | None) -> tupl
             tape = getattr(estimator, name)
             outputs = [f"out[{i}]" for i in range(len(tape.weights))]
             values[name] = statements(tape, inputs + [f"u[{i}]" for i in range(more)], outputs)
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
-    environment.filters["number"] = lambda value: literal(value, not estimator)
-    environment.filters["table"] = lambda v, name: table("double", name, np.array(v, float), False)
-    source, header = (environment.get_template(f"loop.{end}.j2").render(values) for end in "ch")
+    source, header = (_templates().get_template(f"loop.{end}.j2").render(values) for end in "ch")
     return source, header

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from manifold_mpc.config.loading import FILE_KEY, workflow_folder
 
+SNAKEFILE = workflow_folder() / "Snakefile"
 REQUIRE_PASS = "MANIFOLD_MPC_REQUIRE_PASS"
 QUIET_JOBS = "MANIFOLD_MPC_QUIET_JOBS"
 _OWN = ("--require-pass", "--snakemake-output")
@@ -37,5 +38,4 @@ def command(file: Path, options: list[str]) -> tuple[list[str], dict[str, str]]:
         environment[QUIET_JOBS] = "1"
     if require_pass:
         environment[REQUIRE_PASS] = "1"
-    snakefile = str(workflow_folder() / "Snakefile")
-    return [sys.executable, "-P", "-m", "snakemake", "-s", snakefile, *options], environment
+    return [sys.executable, "-P", "-m", "snakemake", "-s", str(SNAKEFILE), *options], environment
