@@ -98,10 +98,9 @@ def one_round(
     undone = False
     if setbacks < 2 and (before or not _flawless(student, school)):
         # Without a limit to keep, there is no reason yet to stray far from the MPC's own moves.
-        lead = _LEAD if before or student.penalties.any() else 1.0
-        # Moves that are bolder than the MPC's pay on the model, and cost dearly on another plant.
-        if setbacks or (school.chain and not student.penalties.any()):
-            lead = 2.0
+        # Bolder ones pay on the model, but spoil the later moves, and cost dearly on another plant.
+        near = not student.penalties.any() and (not before or school.chain)
+        lead = 2.0 if setbacks or near else _LEAD
         trained = _through_the_loop(student, material, school, steps, rate, lead, least, rng)
         own, plain = (_trouble(each, school) for each in (trained, student))
         undone = own > (plain if setbacks else 2 * plain + 0.005)
