@@ -20,7 +20,6 @@ from manifold_mpc.export import saved
 from manifold_mpc.export.blocks import table
 from manifold_mpc.export.replay import played
 from manifold_mpc.export.self_test import usual_measurements
-from manifold_mpc.features.dataset import Dataset
 
 FLAGS = "-std=c99 -O2 -Wall -Wextra -Werror -mcpu=cortex-m4 -mthumb -mfloat-abi=hard"
 FLAGS += " -mfpu=fpv4-sp-d16 -ffunction-sections -fdata-sections --specs=nano.specs -nostartfiles"
@@ -33,20 +32,20 @@ DEFAULTS = [
 ]
 
 
-def made_up_run(controller: manifold_mpc.Controller, file: Path) -> np.ndarray:
-    """Measurements that wander, references, and the moves that are taken as applied."""
-    rng, loop, (low, high) = (
+def made_up_run(controller: manifold_mpc.Controller) -> np.ndarray:
+    """Measurements that wander near a point whose move is on no bound, references, and moves."""
+    rng, loop, point = (
         np.random.default_rng(0),
         controller.start(),
-        controller._interface.region,
+        controller.settings["examples"][0],
     )
-    x = dict(zip(controller.variables, low + 0.4 * (high - low), strict=True))
-    y = usual_measurements(controller, np.array(list(x.values())))
-    if not controller._estimator:  # the middle of a box may be far from every state that occurs
-        y = np.median(Dataset.load(file.parents[2] / "dataset.npz").x, axis=0)[: len(y)]
+    x, y = (
+        dict(zip(controller.variables, point, strict=True)),
+        usual_measurements(controller, np.array(point)),
+    )
     log = np.zeros((STEPS, len(y) + len(loop.references) + len(controller.inputs)), "f4")
     for k in range(STEPS):
-        given = y * (1 + 0.02 * np.sin(k / 5 + np.arange(len(y))) + 1e-3 * rng.normal(size=len(y)))
+        given = y * (1 + 2e-3 * np.sin(k / 5 + np.arange(len(y))) + 1e-4 * rng.normal(size=len(y)))
         references = [x[name] for name in loop.references]
         log[k] = [*given, *references, *loop(given, references)]
     return log
@@ -59,7 +58,7 @@ def measure(file: Path, folder: Path) -> float:
 
     controller = manifold_mpc.load(file)
     saved.export(file, "c", "plant", folder)
-    log = made_up_run(controller, file)
+    log = made_up_run(controller)
     (folder / "run.h").write_text(table("float", "run", log.astype(float), True) + "\n")
     gcc = ["gcc", *FLAGS.split(), "-I.", "plant.c"]
     tool(*gcc, "-Wl,--gc-sections,-e,plant_step,-u,plant_init", "-lm", "-o", "alone.elf")
@@ -72,6 +71,7 @@ def measure(file: Path, folder: Path) -> float:
     counts = steps[:, 0] * (instructions / ticks)
     log[STEPS // 2, 0] = np.nan
     expected = played(controller, log)
+    assert np.ptp(expected), "moves that stay on a bound would show nothing"
     size = controller._interface.high - controller._interface.low
     size = np.where(np.isfinite(size), size, np.ptp(expected, axis=0))
     gap = (np.abs(steps[:, 2:].copy().view("f4") - expected) / size).max()
