@@ -1,6 +1,6 @@
 """Exported C on an emulated Cortex-M4: its moves against Python's, instructions, flash and stack.
 
-    python benchmarks/cortex_m4.py [CONTROLLER.npz of a results folder ...]
+    python benchmarks/cortex_m4.py [CONTROLLER.npz ...]
 
 It needs Debian's qemu-system-arm, gcc-arm-none-eabi and libnewlib-arm-none-eabi. The default is the
 reactor's `auto` from `make`, and those of examples/tclab.yaml and reactor_sensors.yaml if they ran.
@@ -32,17 +32,24 @@ DEFAULTS = [
 ]
 
 
-def made_up_run(controller: manifold_mpc.Controller) -> np.ndarray:
-    """Measurements that wander near a point whose move is on no bound, references, and moves."""
-    rng, loop, point = (
+def telling_run(controller: manifold_mpc.Controller) -> np.ndarray:
+    """Of a few made-up runs, the one whose moves are least often on a bound."""
+    low, high = controller._interface.region
+    points = np.array(controller.settings["examples"][:2])
+    if controller._estimator:  # its measurements are those of the middle state
+        points = low + (high - low) * np.linspace(0.1, 0.9, 9)[:, None]
+    runs = [made_up_run(controller, point) for point in points]
+    return max(runs, key=lambda run: len(np.unique(run[:, -len(controller.inputs) :])))
+
+
+def made_up_run(controller: manifold_mpc.Controller, point: np.ndarray) -> np.ndarray:
+    """Measurements that wander, references, and the moves that are taken as applied."""
+    rng, loop, y = (
         np.random.default_rng(0),
         controller.start(),
-        controller.settings["examples"][0],
+        usual_measurements(controller, point),
     )
-    x, y = (
-        dict(zip(controller.variables, point, strict=True)),
-        usual_measurements(controller, np.array(point)),
-    )
+    x = dict(zip(controller.variables, point, strict=True))
     log = np.zeros((STEPS, len(y) + len(loop.references) + len(controller.inputs)), "f4")
     for k in range(STEPS):
         given = y * (1 + 2e-3 * np.sin(k / 5 + np.arange(len(y))) + 1e-4 * rng.normal(size=len(y)))
@@ -58,7 +65,7 @@ def measure(file: Path, folder: Path) -> float:
 
     controller = manifold_mpc.load(file)
     saved.export(file, "c", "plant", folder)
-    log = made_up_run(controller)
+    log = telling_run(controller)
     (folder / "run.h").write_text(table("float", "run", log.astype(float), True) + "\n")
     gcc = ["gcc", *FLAGS.split(), "-I.", "plant.c"]
     tool(*gcc, "-Wl,--gc-sections,-e,plant_step,-u,plant_init", "-lm", "-o", "alone.elf")
