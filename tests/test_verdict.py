@@ -71,6 +71,21 @@ def test_a_costly_sliver_that_the_sample_misses_is_found(scalar):
     assert verdict.witness.mpc.x[1][0] == pytest.approx(0.5 * start_of(verdict)[0])
 
 
+def test_a_costly_sliver_beyond_the_first_horizon_is_found():
+    """`later` is one from the second step on, so no start's first move shows the fault."""
+    states = SCALAR["states"] | {"later": {"sample": [0, 0.1]}}
+    court = court_of(SCALAR | {"states": states, "next": {"x": "x + u", "later": "1"}})
+
+    def law(seen):
+        x, later = seen[:, :1], seen[:, 1:]
+        return np.where((later > 0.5) & (x > 0.4) & (x < 0.403), -0.1 * x, -x / 2)
+
+    verdict = hear(court, law)
+    assert (verdict.verdict, verdict.faults, verdict.share) == ("fail", ["worst"], 1)
+    assert 0.8 < start_of(verdict)[0] < 0.806
+    assert verdict.worst_cost_ratio == pytest.approx(0.75 + (1.01 * 0.6 + 0.81) / 4, abs=1e-5)
+
+
 def test_an_offset_is_reported(scalar):
     verdict = hear(scalar, lambda x: 2e-4 - x / 2)
     assert (verdict.verdict, verdict.locally_stable) == ("pass", True)
