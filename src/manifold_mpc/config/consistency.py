@@ -225,7 +225,7 @@ def _check_tests(system: System) -> None:
     for name, scenario in system.scenarios.items():
         require_known(("scenarios", name, "track"), "reference", scenario.track, system.signals)
         for part, needed, optional in (
-            ("start", system.states, system.appended[len(system.previews) :]),
+            ("start", system.states, system.past_moves),
             ("references", system.signals, []),
         ):
             key, found = ("scenarios", name, part), getattr(scenario, part)

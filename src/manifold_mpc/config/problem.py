@@ -223,6 +223,10 @@ class Problem(Section):
         return list(dict.fromkeys([*self.previews, *self.carried, *self.previous]))
 
     @property
+    def past_moves(self) -> list[str]:
+        return self.appended[len(self.previews) :]
+
+    @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The sampling range of each variable of `point` that has one."""
         ranges = {earlier(name, 1): each.usual for name, each in self.inputs.items()}

@@ -47,9 +47,9 @@ class System(Logs, Rig, Problem):
     def rig(self) -> Rig:
         return Rig.model_construct(**{name: getattr(self, name) for name in Rig.model_fields})
 
-    def true_plant(self, *also: str) -> Problem:
+    def true_plant(self) -> Problem:
         """The problem with its `uncertain` constants as the last parameters."""
-        problem = self.problem(*also, *self.sensors)
+        problem = self.problem(*self.sensors)
         drawn = {name: Reference(sample=each) for name, each in self.uncertain.items()}
         update: dict[str, Any] = {
             "define": {name: text for name, text in self.define.items() if name not in drawn},
@@ -59,7 +59,7 @@ class System(Logs, Rig, Problem):
             form = "ode" if self.linear.continuous else "next"
             cost = self.cost.model_copy(update={"terminal": self.cost.terminal_expression})
             update |= {"linear": None, form: self._as_equations(), "cost": cost}
-        return problem.model_copy(update=update).trimmed(*also, *self.sensors)
+        return problem.model_copy(update=update).trimmed(*self.sensors)
 
     def _as_equations(self) -> dict[str, str]:
         terms: dict[str, list[str]] = {name: [] for name in self.states}

@@ -6,7 +6,7 @@ _COMMENT_OR_WORD = re.compile(
     r'/\*.*?\*/|"[^"]*"|(?<![\w.])(?<!->)([A-Za-z_]\w*)((?:\[[^][]*\])*)', re.S
 )
 _TABLE = re.compile(r"^(static const [a-z ]+ )(\w+)((?:\[\d+\])+) =", re.M)
-_OTHER_NAMES = re.compile(r"^static (?:inline )?\w+ (\w+)\(|^typedef \w+ (\w+);", re.M)
+_OTHER_NAMES = re.compile(r"^static \w+ (\w+)\(|^typedef \w+ (\w+);", re.M)
 
 _PRELUDE = """\
 #include <float.h>

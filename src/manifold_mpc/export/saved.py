@@ -7,6 +7,7 @@ import numpy as np
 
 from manifold_mpc.errors import UserError
 from manifold_mpc.export import assembly, c, fmu
+from manifold_mpc.export.self_test import ranges
 from manifold_mpc.files import write_text
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.storage import load_as
@@ -47,9 +48,7 @@ def _checked(name: str, controller: Controller) -> tuple[c.Export, list[str]]:
     x = np.array(controller.settings.get("examples", x))
     precision, notes = controller.settings.get("c_precision"), []
     if not precision:
-        moves = controller(x)
-        scale = np.maximum(np.ptp(moves, axis=0), 1e-2 * np.abs(moves).max(axis=0) + 1e-30)
-        found = assembly.tried_out(name, controller, x, x, scale)
+        found = assembly.tried_out(name, controller, x, x, ranges(controller(x)))
         precision, notes = found.c_precision, [found.c_note] if found.c_note else []
         if (found.c_gap or 0) > assembly.C_GAP:
             notes.append(f"warning: C and Python differ by {found.c_gap:.2g} of a move's range.")

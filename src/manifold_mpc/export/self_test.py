@@ -12,6 +12,11 @@ _POINTS, _STEPS = 6, 5
 _TOLERANCE = 2e-3  # of a move's range
 
 
+def ranges(moves: np.ndarray) -> np.ndarray:
+    """What an error in each input is measured against. Not zero, even if the input never moves."""
+    return np.maximum(np.ptp(moves, axis=0), 1e-2 * np.abs(moves).max(axis=0) + 1e-30)
+
+
 def examples(controller: Controller, samples: np.ndarray) -> np.ndarray:
     """Rows of x* to test on. A move that is cut back to a limit would hide every fault."""
     x = samples.astype("f4").astype(float)
@@ -41,13 +46,12 @@ def self_test(system: str, controller: Controller, samples: np.ndarray) -> str:
     """It tries `_control` at some of the samples, and `_step` on the run whose moves vary most."""
     x, n_u = examples(controller, samples), len(controller.inputs)
     moves = controller(x)
-    size = np.maximum(np.ptp(moves, axis=0), 1e-2 * np.abs(moves).max(axis=0) + 1e-30)
     starts = [*x[:_POINTS], controller._interface.region.mean(axis=0)]
     runs = [_run(controller, each) for each in starts]
     tables = {
         "test_points": np.hstack([x, moves]),
         "test_run": max(runs, key=lambda run: len(np.unique(run[:, -n_u:]))),
-        "test_tolerance": _TOLERANCE * size,
+        "test_tolerance": _TOLERANCE * ranges(moves),
     }
     return _TEMPLATE.format(
         tables="\n".join(table("float", name, values, True) for name, values in tables.items()),

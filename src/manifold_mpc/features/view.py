@@ -63,7 +63,7 @@ class View:
             self.history,
             self.turns,
             signals,
-            [lags[name] for name in problem.appended[signals:]],
+            [lags[name] for name in problem.past_moves],
         )
 
     def symbolic(self, x: ca.SX, p: ca.SX) -> ca.SX:

@@ -73,7 +73,7 @@ class Chain:
         stored: Sequence[Path] = (),
     ) -> None:
         """`stored` holds runs of the MPC that were made before."""
-        model, self.reference, self.settings = mpc.model, reference, settings
+        model, self.reference = mpc.model, reference
         noise, starts = noise_levels(model, settings.closed_loop), reference.survey.points
         self.bench = Bench(
             model, settings.rig, settings.plant, noise, starts, reference.steps, settings.seed

@@ -36,20 +36,28 @@ def check_system(system: System) -> None:
         _check_equalities(symbols)
         _check_finite(symbols, [name for _, name in shown])
         _check_periods(symbols)
-        for key, name in shown if symbols.periods.any() else ():
-            if (
-                key[0] == "parametrizations"
-                and name not in system.states
-                and shifts(symbols, name).size
-            ):
+        for key, name in shown:
+            derived = key[0] == "parametrizations" and name not in system.states
+            if derived and shifts(symbols, name).size:
                 raise ConfigError(key, f"{name} is different a period later. Use the state itself.")
         check_rig(system, symbols)
 
 
+def _expressions(model: Model) -> list[tuple[Key, ca.SX]]:
+    """The equations first, then the limits and the costs, each with its key in the config."""
+    return [
+        *model.equations.items(),
+        *[(row.key, row.excess) for row in model.rows],
+        (("cost", "stage"), model.stage_cost),
+        (("cost", "terminal"), model.terminal_cost),
+    ]
+
+
 def _check_periods(model: Model) -> None:
     """A period later everything must be the same, but for the state's own next value."""
-    values = [*model.equations.items(), *[(row.key, row.excess) for row in model.rows]]
-    values += [(("cost", "stage"), model.stage_cost), (("cost", "terminal"), model.terminal_cost)]
+    if not model.periods.any():
+        return
+    values = _expressions(model)
     function, (x, u, p) = model.function("values", *[v for _, v in values]), Scaling(model).probes
     for i in np.flatnonzero(model.periods):
         here, there = (
@@ -116,8 +124,7 @@ def _check_finite(model: Model, shown: list[str]) -> None:
         for name, value in model.scope.items()
         if name in used & set(problem.define) and not ca.depends_on(value, INDEX)
     ]
-    values += [*model.equations.items(), *[(row.key, row.excess) for row in model.rows]]
-    values += [(("cost", "stage"), model.stage_cost), (("cost", "terminal"), model.terminal_cost)]
+    values += _expressions(model)
     function = model.function("values", *[value for _, value in values])
     bad = ~np.isfinite(
         rowwise(function, *np.split(points, [model.n_x, model.n_x + model.n_u], axis=1))

@@ -16,6 +16,8 @@ def sensors_of(model: Model, rig: Rig) -> dict[str, float]:
 
 def shifts(model: Model, name: str) -> np.ndarray:
     """How far it moves as each periodic state goes round, if at all; NaN if that varies."""
+    if not model.periods.any():
+        return np.empty(0)
     function, (x, u, p) = model.function("value", model.scope[name]), Scaling(model).probes
     here, found = rowwise(function, x, u, p), []
     for turn in np.diag(model.periods)[model.periods > 0]:
@@ -27,7 +29,7 @@ def shifts(model: Model, name: str) -> np.ndarray:
 
 def sensor_period(model: Model, name: str) -> float:
     """At which its reading may wrap, or zero."""
-    found = shifts(model, name) if model.periods.any() else np.empty(0)
+    found = shifts(model, name)
     if not np.allclose(found, found[:1], rtol=1e-7, atol=0):
         raise ConfigError(
             ("sensors", name), "it neither repeats with the periodic states, nor turns with them."

@@ -13,10 +13,8 @@ from manifold_mpc.mpc.plant import Plant
 from manifold_mpc.runtime.interface import wrapped
 from manifold_mpc.runtime.memory import Memory, passed
 from manifold_mpc.seeds import generator
-from manifold_mpc.simulation.drivers import Driver, as_c_gets
-from manifold_mpc.simulation.runs import Trace
-
-_GONE = 1e4  # ranges from the box, at which a run is given up
+from manifold_mpc.simulation.drivers import Driver
+from manifold_mpc.simulation.runs import GONE, Trace, as_c_gets
 
 
 @dataclass(frozen=True)
@@ -133,7 +131,7 @@ class Ride:
     def _go(self, references: np.ndarray, noise: np.ndarray | None) -> Stretch:
         bench, model, driver = self._bench, self._bench.model, self._driver
         constants, start, points = self._trials.constants[self.runs], self._points, self._points
-        far, records = _GONE * np.ptp(model.box[:, : model.n_x], axis=0), []
+        far, records = GONE * np.ptp(model.box[:, : model.n_x], axis=0), []
         for step in range(references.shape[1]):
             (x, _, last), p = model.split(points), references[:, step]
             points, true = model.join(x, p, last), np.hstack([p, constants])
@@ -150,11 +148,8 @@ class Ride:
             if (alive := np.isfinite(u).all(axis=1)).any():
                 after[alive] = bench.plant(x[alive], u[alive], true[alive])
             after += 0 if noise is None else noise[:, step, : model.n_x]
-            after[
-                ~(model.periods.astype(bool) | (abs(after - model.box[0, : model.n_x]) < far)).all(
-                    1
-                )
-            ] = np.nan
+            near = model.periods.astype(bool) | (abs(after - model.box[0, : model.n_x]) < far)
+            after[~near.all(axis=1)] = np.nan
             self._memory.apply(u)
             records.append((after, u, np.hstack([y, given]), seen, self._believed(points, seen)))
             points = model.join(after, p, u)

@@ -11,7 +11,7 @@ from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.simulation.implicit import PATIENCE
 from manifold_mpc.simulation.laws import Implicit
-from manifold_mpc.simulation.runs import Law
+from manifold_mpc.simulation.runs import Law, as_c_gets
 
 # x* of some runs, and which runs those are -> their moves
 Moves = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -24,11 +24,6 @@ class Driver:
     estimator: Estimator | None
     begin: Callable[[int], Moves]
     """For so many runs."""
-
-
-def as_c_gets(values: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return values.astype(np.float32).astype(float)
 
 
 def explicit(law: Law, view: View, interface: Interface, estimator: Estimator | None) -> Driver:

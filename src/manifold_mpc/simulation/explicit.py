@@ -7,9 +7,7 @@ from manifold_mpc.mpc.plant import Plant
 from manifold_mpc.runtime.history import Window, advance
 from manifold_mpc.simulation import rest
 from manifold_mpc.simulation.accounts import Accountant
-from manifold_mpc.simulation.runs import Law, Trace
-
-_GONE = 1e4  # ranges from the box, at which a run is given up
+from manifold_mpc.simulation.runs import GONE, Law, Trace, as_c_gets
 
 
 class Loop:
@@ -43,8 +41,7 @@ class Loop:
         """The next states and the moves. Unless `exact`, x* is rounded to float, as C gets it."""
         model, seen = self.model, self.seen(states)
         x, p, _ = model.split(states[:, : self._width])
-        with np.errstate(all="ignore"):
-            seen = seen if exact else seen.astype(np.float32).astype(float)
+        seen = seen if exact else as_c_gets(seen)
         u, after = np.full((len(x), model.n_u), np.nan), np.full(x.shape, np.nan)
         known = np.isfinite(seen).all(axis=1)
         u[known] = self._controller(seen[known])
@@ -67,7 +64,7 @@ class Loop:
                 continue
             states[going], u[step, going] = self.step(states[going])
             now = states[going, : self._width]
-            gone = ~(np.abs(now - model.box[0]) < _GONE * self._watched).all(axis=1)
+            gone = ~(np.abs(now - model.box[0]) < GONE * self._watched).all(axis=1)
             now[gone] = states[going[gone]] = np.nan
             points[step + 1, going] = now
             if step + 1 >= rest.WINDOW and step % 2:

@@ -15,6 +15,13 @@ from manifold_mpc.progress import progress
 # Points (runs, n) -> moves (runs, n_u). It is called once a step, and may keep state.
 Law = Callable[[np.ndarray], np.ndarray]
 
+GONE = 1e4  # ranges from the box, at which a run is given up
+
+
+def as_c_gets(values: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return values.astype(np.float32).astype(float)
+
 
 @dataclass(frozen=True)
 class Runs:
