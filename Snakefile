@@ -31,6 +31,8 @@ rule all:
 
 onstart:
     or_exit(claim, RESULTS)
+    if not (USES_CONDA or workflow.non_local_exec):
+        forking.start()
     for line in opening(plan):
         logger.warning(line)
 

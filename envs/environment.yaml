@@ -22,6 +22,7 @@ dependencies:
       - contourpy==1.3.3
       - control==0.10.2
       - cycler==0.12.1
+      - daqp==0.11.0
       - do-mpc==5.1.2
       - docutils==0.22.4
       - dpath==2.2.0

@@ -90,23 +90,26 @@ def test_bounded_methods_agree_with_the_exact_ones(exact, bounded, tolerance):
 
 @pytest.mark.parametrize("activation", [Relu(), Softsign()])
 def test_gradients_and_adam_against_torchs_own(activation):
-    ours = Perceptron([2, 60, 3, 5, 2], activation, torch.Generator().manual_seed(0), bottleneck=1)
-    layers = [[part.clone().requires_grad_() for part in layer[:2]] for layer in ours.layers]
+    ours = Perceptron([2, 60, 3, 5, 2], activation, np.random.default_rng(0), bottleneck=1)
+    layers = [torch.tensor(layer, requires_grad=True) for layer in ours.layers]
     function = torch.relu if activation == Relu() else torch.nn.functional.softsign
-    optimizer, theirs = Adam(ours), torch.optim.Adam([p for layer in layers for p in layer], 1e-2)
-    x = torch.tensor(X, dtype=torch.float32)
+    optimizer, theirs = Adam(ours), torch.optim.Adam(layers, 1e-2)
+
+    def affine(index, x):
+        return layers[index][:, :-1] @ x + layers[index][:, -1:]
+
     for _ in range(10):
-        output, latent = ours(x)
+        output, latent = ours(X.T)
         ours.backward(2 * output, 0.2 * latent)
         optimizer.step(1e-2)
         theirs.zero_grad()
-        latent = function(x @ layers[0][0] + layers[0][1]) @ layers[1][0] + layers[1][1]
-        output = function(latent @ layers[2][0] + layers[2][1]) @ layers[3][0] + layers[3][1]
+        latent = affine(1, function(affine(0, torch.tensor(X.T, dtype=torch.float32))))
+        output = affine(3, function(affine(2, latent)))
         (output.square().sum() + 0.1 * latent.square().sum()).backward()
         theirs.step()
-    for own, other in zip(ours.layers, layers, strict=True):
-        for mine, reference in zip(own, [*other, *[part.grad for part in other]], strict=True):
-            assert mine.numpy() == pytest.approx(reference.detach().numpy(), rel=1e-2, abs=1e-3)
+    for own, gradient, other in zip(ours.layers, ours.gradients, layers, strict=True):
+        assert own == pytest.approx(other.detach().numpy(), rel=1e-2, abs=1e-3)
+        assert gradient == pytest.approx(other.grad.numpy(), rel=1e-2, abs=1e-3)
 
 
 def test_a_diverged_network_says_so():

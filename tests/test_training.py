@@ -16,7 +16,7 @@ from manifold_mpc.config.sampling import History
 from manifold_mpc.features.view import View
 from manifold_mpc.judging.verdict import Verdict
 from manifold_mpc.mpc.vectorized import vectorized
-from manifold_mpc.regressors.perceptron import Perceptron, tensor
+from manifold_mpc.regressors.perceptron import Perceptron
 from manifold_mpc.runtime.layers import Affine, Softsign, apply
 from manifold_mpc.simulation.accounts import Accountant
 from manifold_mpc.simulation.explicit import Loop
@@ -33,7 +33,7 @@ RNG = np.random.default_rng(0)
 
 
 def student_of(n_x, n_out=1, rows=0):
-    body = Perceptron([n_x, 16, 16, n_out], Softsign(), torch.Generator().manual_seed(0)).export()
+    body = Perceptron([n_x, 16, 16, n_out], Softsign(), np.random.default_rng(0)).export()
     restore = Affine(np.eye(n_out), np.zeros(n_out))
     return Student([], body, restore, None, np.full(rows, 4e-3), np.full(rows, 30.0))
 
@@ -46,7 +46,7 @@ def lessons_of(x, policy, cost=np.nan, at_rest=False):
 
 def trained(settings, gain, steps=300):
     """A network that imitates u = -gain x, before and after training through the closed loop."""
-    mpc, rng, x = mpc_of(settings), torch.Generator().manual_seed(0), RNG.uniform(-1, 1, (300, 1))
+    mpc, rng, x = mpc_of(settings), np.random.default_rng(0), RNG.uniform(-1, 1, (300, 1))
     model, interface, lessons = mpc.model, interface_of(1, 1, limit=5), lessons_of(x, -gain * x)
     before = imitating.imitate(
         student_of(1, rows=len(model.rows)), lessons, interface, Joint(steps=300), rng
@@ -109,32 +109,30 @@ def test_vectorized_code_equals_the_interpreter():
     rows = RNG.standard_normal((64, 2)), RNG.standard_normal((64, 1))
     found = np.empty((64, 2))
     vectorized(function)(64, *rows, found)
-    np.testing.assert_array_equal(found, function.map(64)(*[each.T for each in rows]).full().T)
+    expected = function.map(64)(*[each.T for each in rows]).full().T
+    np.testing.assert_allclose(found, expected, rtol=1e-14, atol=1e-15)
 
 
 def test_gradients_over_several_calls_against_torchs_own():
-    network = Perceptron([2, 5, 3], Softsign(), torch.Generator().manual_seed(0))
-    (w1, b1), (w2, b2) = (
-        [p.clone().requires_grad_() for p in layer[:2]] for layer in network.layers
-    )
-    start = tensor(RNG.standard_normal((7, 2)))
-    x, theirs, tapes = start, start.clone().requires_grad_(), []
-    y = theirs
+    network = Perceptron([2, 5, 3], Softsign(), np.random.default_rng(0))
+    first, second = (torch.tensor(layer, requires_grad=True) for layer in network.layers)
+    x, tapes = RNG.standard_normal((2, 7)).astype("f4"), []
+    y = start = torch.tensor(x, requires_grad=True)
     for _ in range(3):
-        x, y = network(x, 2)[0], (torch.nn.functional.softsign(y @ w1 + b1) @ w2 + b2)[:, :2]
+        hidden = torch.nn.functional.softsign(first[:, :-1] @ y + first[:, -1:])
+        x, y = network(x, 2)[0], (second[:, :-1] @ hidden + second[:, -1:])[:2]
         tapes.append(network.tape)
     y.square().sum().backward()
     slope = 2 * x
     for tape in reversed(tapes):
         slope = network.accumulate(tape, slope)
-    ours = [slope, *network.layers[0][2:], *network.layers[1][2:]]
-    for mine, reference in zip(ours, (theirs, w1, b1, w2, b2), strict=True):
-        assert mine.numpy() == pytest.approx(reference.grad.numpy(), abs=1e-5)
+    for mine, reference in zip([slope, *network.gradients], (start, first, second), strict=True):
+        assert mine == pytest.approx(reference.grad.numpy(), abs=1e-5)
 
 
 def test_a_widened_network_starts_as_the_same_function():
     student, x = student_of(3, 2), RNG.standard_normal((20, 3))
-    wider = imitating.network_of(student, torch.Generator().manual_seed(1), 24).export()
+    wider = imitating.network_of(student, np.random.default_rng(1), 24).export()
     assert replace(student, body=wider).sizes == [3, 24, 24, 2]
     assert apply(wider, x) == pytest.approx(apply(student.body, x), abs=1e-6)
 
@@ -144,7 +142,7 @@ def test_the_move_at_rest_becomes_the_mpcs():
     x = np.random.default_rng(0).uniform(-1, 1, (560, 2))
     x[500:, 0] = x[500:, 1]
     lessons = lessons_of(x, x[:, 1:] ** 2 - x[:, :1] + x[:, 1:], at_rest=np.arange(560) >= 500)
-    interface, rng = interface_of(2, 1, limit=9), torch.Generator().manual_seed(0)
+    interface, rng = interface_of(2, 1, limit=9), np.random.default_rng(0)
     student = imitating.imitate(student_of(2), lessons, interface, Joint(steps=500), rng, 48)
     r = np.linspace(-0.9, 0.9, 37)[:, None]
     before, after = (

@@ -7,6 +7,7 @@ from pathlib import Path
 import manifold_mpc
 from manifold_mpc.config.loading import from_snakemake
 from manifold_mpc.errors import UserError
+from manifold_mpc.pipeline import forking
 from manifold_mpc.pipeline.console import Closing, opening
 from manifold_mpc.pipeline.lock import claim
 from manifold_mpc.pipeline.plan import Plan

@@ -31,6 +31,7 @@ def main(job: jobs.AssembleController, files: Files) -> None:
             files.path("controller"),
             court,
             job.projects,
+            job.goal.weights,
         )
     scores.save(files.path("scores"))
 

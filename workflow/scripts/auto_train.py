@@ -1,17 +1,18 @@
-"""Trains one round of `auto`, unless the rounds are over."""
+"""Trains or shrinks the network in one round of `auto`, unless the rounds are over."""
 
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, recording_failure, run
-from manifold_mpc.training.journal import is_over, skip
+from manifold_mpc.training.journal import next_task, skip
 
 
 def main(job: jobs.AutoRound, files: Files) -> None:
-    if is_over(files.paths("trained"), files.paths("probes"), job.goal):
+    earlier = files.paths("trained"), files.paths("probes")
+    if not (task := next_task(*earlier, job.goal, job.rounds, job.shrinks)):
         return skip(files.path("student"))
-    from manifold_mpc.pipeline.rounds import train  # slow to import
+    from manifold_mpc.pipeline.rounds import shrink, train  # slow to import
 
     with recording_failure(files.path("student")):
-        train(job, files)
+        (train if task == "train" else shrink)(job, files)
 
 
 run(main)

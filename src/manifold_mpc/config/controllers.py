@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, Tag
 
-from manifold_mpc.config.base import Count, Name, NonNegative, Positive, Section, by_kind
+from manifold_mpc.config.base import Count, Name, NonNegative, Positive, Section, Whole, by_kind
 from manifold_mpc.config.regressors import Widths
 
 
@@ -70,6 +70,8 @@ class Auto(Section):
     """The most solves that a round spends where the controller went wrong."""
     steps: Count = 1000
     """Steps of training through the closed loop in the first round. All training scales with it."""
+    shrink: Annotated[Whole, Field(le=10)] = 2
+    """Further rounds, once the goal holds, to find a smaller network that meets it too."""
     embedding: Name | None = "dmaps"
     """Used if it makes the fit clearly better. null leaves it out."""
 

@@ -28,6 +28,8 @@ class Goal(Section):
     """The same for any one start."""
     overstep: NonNegative = 1e-3
     """The most that a limit may be exceeded by, as a share of its size."""
+    weights: Count | None = None
+    """The most weights and biases that the C code may hold. `auto` shrinks to fit."""
 
 
 class Stress(Section):

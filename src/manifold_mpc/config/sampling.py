@@ -20,8 +20,8 @@ class Sampling(Section):
     """Further trajectories, or off-grid points, for scoring. Default: half as many again."""
     test_share: Fraction = 0.25
     """The share of random rows that are `test` and not `train`."""
-    shard_size: Count = 500
-    """Policies that one job solves, rounded to whole trajectories."""
+    shard_size: Count | None = None
+    """Policies that one job solves, rounded to whole trajectories. Default: 500; 20,000 of a QP."""
     max_failures: Fraction = 0.1
     """The run stops if a larger share of the solves fails. Infeasible starts do not count."""
 

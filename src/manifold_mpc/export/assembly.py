@@ -68,6 +68,7 @@ def _try_out(
 ) -> Footprint:
     x = x.astype(np.float32).astype(float)
     known = Footprint(
+        weights=c.weights(controller),
         c_precision=exported.precision,
         c_table_bytes=exported.table_bytes,
         python_seconds=float(np.median(timing.call_times(controller, x[thin(len(x), 200)]))),

@@ -14,8 +14,10 @@ from manifold_mpc.export.self_test import self_test
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.layers import (
     Affine,
+    Layer,
     first_outputs,
     fold,
+    pack,
 )
 
 
@@ -38,11 +40,9 @@ def export(
 
     `stem` is the name of both files.
     """
-    layers, interface, move_set = controller._layers, controller._interface, controller._move_set
+    interface, move_set = controller._interface, controller._move_set
     n_x, n_u = len(interface.variables), len(interface.inputs)
-    # A variable such as 350 +- 1 loses its digits in float unless the offset goes first.
-    origin = np.clip(0, *interface.region).astype(np.float32).astype(float)
-    first = fold([Affine(np.eye(n_x), origin), *first_outputs(layers, n_u)])
+    first, origin = _network(controller)
     if precision is None:
         precision = "float" if single_suffices(first, origin, samples, interface) else "double"
     code = emit(first, n_x, precision == "float")
@@ -81,6 +81,20 @@ def export(
         opening += _TOO_LARGE
     described = header(system, controller, precision, declarations)
     return Export(opening + body, described, precision, code.table_bytes)
+
+
+def _network(controller: Controller) -> tuple[list[Layer], np.ndarray]:
+    """The layers of the first move, and the origin that they count x* from."""
+    # A variable such as 350 +- 1 loses its digits in float unless the offset goes first.
+    origin = np.clip(0, *controller._interface.region).astype(np.float32).astype(float)
+    first = first_outputs(controller._layers, len(controller.inputs))
+    return fold([Affine(np.eye(len(origin)), origin), *first]), origin
+
+
+def weights(controller: Controller) -> int:
+    """The fitted numbers in its C code: weights, biases, and the centres of kernels."""
+    arrays = pack(_network(controller)[0])[1].values()
+    return sum(each.size for each in arrays if each.dtype.kind == "f")
 
 
 def failed(system: str) -> Export:

@@ -4,6 +4,7 @@ from manifold_mpc.stored import Stored
 
 
 class Footprint(Stored):
+    weights: int | None = None
     c_precision: str | None = None
     c_table_bytes: int | None = None
     python_seconds: float | None = None

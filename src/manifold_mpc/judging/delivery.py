@@ -51,6 +51,7 @@ def deliver_controller(
     path: Path,
     court: Court | None,
     projects: bool,
+    most_weights: int | None = None,
 ) -> ControllerScores:
     """Writes `path`, and the .c and .h beside it. All three carry the verdict."""
     system = origin["system"]
@@ -77,7 +78,7 @@ def deliver_controller(
     for each in fit.diagnostics.values():
         if known := each.get("refutation"):
             verdict = with_refutation(verdict, Verdict(**known))
-    verdict = _with_c(verdict, footprint)
+    verdict = _with_size(_with_c(verdict, footprint), c.weights(controller), most_weights)
     settings = origin | {
         "verdict": verdict.figures(),
         "projected": enforced,
@@ -122,6 +123,17 @@ def _with_c(verdict: Verdict, footprint: Footprint) -> Verdict:
         update["reason"] = f"{verdict.reason} The C code could not be run here to check it."
     elif footprint.c_gap > C_GAP:
         gap = f"Its C code differs from Python by {footprint.c_gap:.2g} of a move's range."
-        reason = f"{verdict.reason} {gap}" if verdict.verdict == "fail" else gap
-        update |= {"verdict": "fail", "reason": reason, "faults": [*verdict.faults, "export"]}
+        verdict = _failing(verdict, "export", gap)
+    return verdict.model_copy(update=update)
+
+
+def _with_size(verdict: Verdict, weights: int, most: int | None) -> Verdict:
+    if most is None or weights <= most:
+        return verdict
+    return _failing(verdict, "size", f"It has {weights:,} weights (the goal: {most:,}).")
+
+
+def _failing(verdict: Verdict, fault: str, text: str) -> Verdict:
+    reason = f"{verdict.reason} {text}" if verdict.verdict == "fail" else text
+    update = {"verdict": "fail", "reason": reason, "faults": [*verdict.faults, fault]}
     return verdict.model_copy(update=update)

@@ -113,6 +113,9 @@ class Effort(Stored):
     solves: int
     unsolved: int
     seconds: float
+    worst_seconds: float
+    solver: str
+    """The fastest that we have for this problem, which takes those `seconds` for a move."""
     redrawn: int
     """Starts that were drawn again, as the MPC could not be solved there."""
     note: str | None

@@ -91,8 +91,11 @@ def solve_each(mpc: MPC, points: np.ndarray, enough: float = np.inf) -> list[Sol
     """Until `enough` are solved. If solves keep being cut off, the rest count as cut off too."""
     solutions: list[Solution] = []
     solved = cut_off = 0
-    for point in progress(list(points), "starts"):
-        solutions.append(mpc.solve(point, cold=[0]) if cut_off < 5 + solved else solutions[-1])
+    for point, quick in zip(
+        progress(list(points), "starts"), mpc.solve_at_once(points), strict=True
+    ):
+        hopeful = cut_off < 5 + solved
+        solutions.append(quick or (mpc.solve(point, cold=[0]) if hopeful else solutions[-1]))
         solved += solutions[-1].solved
         cut_off += solutions[-1].status.startswith("cut off")
         if solved >= enough:

@@ -58,7 +58,7 @@ class Verdict(Stored):
     verdict: Literal["pass", "fail", "unknown"]
     reason: str
     faults: list[str] = []
-    """Of: fit, diverges, overstep, outside, restless, unstable, offset, worst, mean, export."""
+    """fit, diverges, overstep, outside, restless, unstable, offset, worst, mean, export, size."""
     cost_ratio: float | None = None
     worst_cost_ratio: float | None = None
     overstep: float | None = None

@@ -6,6 +6,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from manifold_mpc.mpc.batch import Batch, batch
 from manifold_mpc.mpc.calls import Call
 from manifold_mpc.mpc.condensing import Condensed
 from manifold_mpc.mpc.program import Program
@@ -21,9 +22,11 @@ _NEAR = 1e-3  # a guess this close to a limit is taken to be on it
 _INFEASIBLE = -1  # DAQP's exit flag
 
 
-def fits(nlp: Transcription, slacks: bool = False) -> bool:
+def fits(nlp: Transcription, slacks: bool = False, sparse: bool = False) -> bool:
+    """With `sparse`, the states are eliminated by a solver that follows their sparsity."""
     free = nlp.model.horizon * (nlp.model.n_u + nlp.n_slack * slacks)
-    return free <= _MAX_FREE and free * max(len(nlp.lbg), len(nlp.lbw)) <= _MAX_ENTRIES
+    entries = free * max(len(nlp.lbg), len(nlp.lbw))
+    return free <= _MAX_FREE and entries <= _MAX_ENTRIES * (10 if sparse else 1)
 
 
 class _Nearest:
@@ -130,6 +133,32 @@ class ActiveSet:
         return Outcome(
             "solved", self._iterations, time.perf_counter() - began, cost, Guess(w, True)
         )
+
+    def many(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The unknowns, the costs and the iterations for each row. NaN where there is more to it
+        than one search with every limit hard."""
+        nlp, hard, form = self._nlp, self._hard, self._hard.form
+        known = np.hstack([parameters[:, : nlp.n_z], self._many_terms(parameters[:, nlp.n_z :])])
+        values, y = known @ form.known.T, np.zeros((len(known), form.free.shape[1]))
+        low, high, iterations = form.low - values, form.high - values, np.ones(len(known), int)
+        y[~np.isfinite(known).all(axis=1) | bool(len(form.pull_free))] = np.nan
+        pressed = np.maximum(low, -high).max(axis=1, initial=0) > 0
+        for row in np.flatnonzero(pressed & np.isfinite(y[:, 0])).tolist():
+            hard.iterations = 0
+            found = hard(low[row], high[row])
+            dear = nlp.n_slack and (hard.multipliers @ form.shares > 1).any()
+            y[row], iterations[row] = np.nan if found is None or dear else found, hard.iterations
+        w = known @ form.w_known.T + y @ form.w_free.T
+        return w, self._many_costs(w, parameters)[:, 0], iterations
+
+    @cached_property
+    def _many_terms(self) -> Batch:
+        p = ca.SX.sym("p", self._nlp.model.n_p)
+        return batch([p], self._qp.terms(p))
+
+    @cached_property
+    def _many_costs(self) -> Batch:
+        return Batch(Program(self._nlp).cost().expand())
 
     @cached_property
     def _soft(self) -> _Nearest | None:

@@ -8,7 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.compiler import shared_library
+from manifold_mpc.compiler import CompilerError, shared_library
+from manifold_mpc.mpc import elimination
 from manifold_mpc.mpc.calls import Call
 from manifold_mpc.mpc.program import FUNCTIONS, Program
 from manifold_mpc.mpc.solution import Guess, Outcome
@@ -19,6 +20,12 @@ _WARM_BARRIER = 1e-8
 _WARM_PUSH = 1e-4
 _FATROP_ITERATIONS = 999  # its own limit
 _HUGE = 1e20
+_OPTIMIZED, _LONGEST = 40_000, 600_000  # lines of C
+_UNOPTIMIZED = """#pragma GCC push_options
+#pragma GCC optimize("O0")
+{}
+#pragma GCC pop_options
+"""
 
 
 def _options(nlp: Transcription, name: str, warm: bool) -> dict[str, Any]:
@@ -76,28 +83,24 @@ def _closing(functions: dict[str, ca.Function]) -> ca.Function:
     return ca.Function("nlp_grad", inputs, outputs)
 
 
-def _first(nlp: Transcription) -> str:
-    return "ipopt" if nlp.model.problem.solver.name == "ipopt" else "fatrop"
-
-
 class InteriorPoint:
     """Both solvers on one set of functions. Each is built when it is first needed."""
 
     def __init__(self, nlp: Transcription, library: Path | None = None) -> None:
-        self._nlp, self._program, self.first = nlp, Program(nlp), _first(nlp)
+        self._nlp, self._program = nlp, Program(nlp)
         self._solvers: dict[tuple[str, bool], Call] = {}
         if library:
-            self._functions = {each: ca.external(each, str(library)) for each in FUNCTIONS}
+            self.functions = {each: ca.external(each, str(library)) for each in FUNCTIONS}
         else:
-            self._functions = self._program.functions(self.first)
+            self.functions = self._program.functions()
 
     def solver(self, name: str, warm: bool) -> Call:
         if (name, warm) not in self._solvers:
-            nlp, functions = self._nlp, self._functions
+            nlp, functions = self._nlp, self.functions
             if name == "fatrop":
                 functions = {each: _finite(function) for each, function in functions.items()}
                 functions["nlp_grad"] = _closing(functions)
-            elif self.first == "fatrop":
+            else:
                 functions = self._program.for_ipopt(functions)
             options = _options(nlp, name, warm) | {"cache": functions}
             call = Call(ca.nlpsol("mpc", name, self._program.symbolic, options))
@@ -136,9 +139,9 @@ class InteriorPoint:
     @cached_property
     def _evaluate(self) -> Call:
         """The cost, the rows, and a sum of their slopes, with every NaN left in."""
-        inputs = self._functions["nlp_f"].mx_in()
+        inputs = self.functions["nlp_f"].mx_in()
         (f,), (*_, gradient), (g, jacobian) = (
-            self._functions[each].call(inputs) for each in ("nlp_f", "nlp_grad_f", "nlp_jac_g")
+            self.functions[each].call(inputs) for each in ("nlp_f", "nlp_grad_f", "nlp_jac_g")
         )
         outputs = [ca.densify(each) for each in (f, g, ca.sum(gradient) + ca.sum(jacobian))]
         return Call(ca.Function("evaluate", inputs, outputs, ["w", "p"], ["f", "g", "slopes"]))
@@ -157,6 +160,12 @@ def compile_derivatives(nlp: Transcription) -> bytes:
     No flag lets the compiler reorder or fuse arithmetic, so results equal the interpreter's.
     """
     generator = ca.CodeGenerator("derivatives.c")
-    for function in Program(nlp).functions(_first(nlp)).values():
+    for function in Program(nlp).functions().values():
         generator.add(function)
-    return shared_library(generator.dump(), "-O1", "-ffp-contract=off")
+    source = generator.dump()
+    if source.count("\n") > _LONGEST:
+        raise CompilerError("the model is too large to compile")
+    # The optimizer's time grows faster than the code. The elimination is always optimized.
+    plain = source.count("\n") > _OPTIMIZED
+    source = _UNOPTIMIZED.format(source) if plain else source
+    return shared_library(source + elimination.SOURCE.read_text(), "-O1", "-ffp-contract=off")

@@ -15,6 +15,8 @@ from manifold_mpc.errors import ConfigError, Key
 from manifold_mpc.mpc import function_model
 from manifold_mpc.mpc.symbols import INDEX, Symbols, evaluate
 
+_LARGE = 20  # states
+
 
 @dataclass(frozen=True)
 class Row:
@@ -77,6 +79,11 @@ class Model(Symbols):
         self.rows = [self._placed(row) for row in self._rows()]
         self.is_timed = timed or any(row.timed is not None for row in self.rows)
         self.box = np.array(list(problem.ranges.values())).T
+
+    @property
+    def is_large(self) -> bool:
+        """So large that dense blocks, and a sample unrolled into one expression, cost too much."""
+        return self.n_own >= _LARGE
 
     def function(self, name: str, *values: ca.SX) -> ca.Function:
         """(x, u, p) -> the values, as one dense column."""

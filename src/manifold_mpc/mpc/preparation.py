@@ -14,6 +14,7 @@ from manifold_mpc.mpc.backends import compile_derivatives
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.plant import Plant
 from manifold_mpc.mpc.quadratic import recognize
+from manifold_mpc.mpc.racing import quick_guesses
 from manifold_mpc.mpc.scaling import Scaling
 from manifold_mpc.mpc.schemes import LADDER, Accuracy, Scheme
 from manifold_mpc.mpc.solver import MPC
@@ -66,6 +67,8 @@ def _drift(mpc: MPC, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _cheapest(model: Model, probes: list[np.ndarray]) -> Scheme:
     settings, accuracy = model.problem.integrator, Accuracy(model, *probes)
     allowed = [each for each in LADDER if settings.method in ("auto", each.method)]
+    if model.is_large and settings.method == "auto" and not settings.substeps:
+        allowed = [each for each in allowed if each.inner_points]  # RK4's derivatives fill in
     if settings.substeps:
         allowed = [Scheme(allowed[0].method, settings.substeps)]
     if scheme := accuracy.first_within(allowed):
@@ -86,7 +89,8 @@ def prepare(problem: Problem, record: Path, library: Path) -> None:
             note = f"The solver's derivatives are interpreted, which is slower: {error}."
     with atomic(library) as file:
         file.write(code)
-    write_json(record, {"scheme": asdict(scheme), "note": note})
+    with MPC(model, scheme, library if code else None) as mpc:
+        write_json(record, {"scheme": asdict(scheme), "note": note, "quick": quick_guesses(mpc)})
 
 
 def stored_scheme(record: Path) -> Scheme:
@@ -94,4 +98,5 @@ def stored_scheme(record: Path) -> Scheme:
 
 
 def open_mpc(problem: Problem, record: Path, library: Path) -> MPC:
-    return MPC(Model(problem), stored_scheme(record), library if library.stat().st_size else None)
+    compiled, quick = library if library.stat().st_size else None, read_json(record)["quick"]
+    return MPC(Model(problem), stored_scheme(record), compiled, quick)

@@ -68,9 +68,9 @@ class Program:
             "nlp_hess_l": ca.Function("nlp_hess_l", inputs, [hessian]),
         }
 
-    def functions(self, solver: str) -> dict[str, ca.Function]:
-        """The functions under the names, and with the outputs, that the solver looks for."""
-        nlp, w_k, fatrop = self.nlp, self._local[0], solver == "fatrop"
+    def functions(self) -> dict[str, ca.Function]:
+        """The functions under the names, and with the outputs, that Fatrop looks for."""
+        nlp, w_k = self.nlp, self._local[0]
         z, p = nlp.terminal.sx_in()
         slopes = ca.Function("end", [z, p], ca.hessian(nlp.terminal(z, p), z))
         end_hessian, end_gradient = slopes(self.w[-nlp.n_z :], self.p)
@@ -87,18 +87,13 @@ class Program:
         sigma, lam = ca.SX.sym("sigma"), ca.SX.sym("lam", self._rows.numel())
         block, slope = ca.hessian(sigma * self._cost + ca.dot(lam, self._rows), w_k)
         multipliers = [sigma, lam], [lam_f, ca.reshape(spread, -1, self.horizon)]
-        if fatrop:
-            blocks, gradients = self._each(block, slope, extra=multipliers)
-            whole = ca.vertcat(ca.vec(gradients), lam_f * end_gradient) + self._link.T @ lam_g
-            second = [ca.densify(whole), self._diagonal(blocks, block, lam_f * end_hessian)]
-        else:
-            (blocks,) = self._each(ca.triu(block), extra=multipliers)
-            second = [self._diagonal(blocks, ca.triu(block), ca.triu(lam_f * end_hessian))]
-
+        blocks, gradients = self._each(block, slope, extra=multipliers)
+        whole = ca.vertcat(ca.vec(gradients), lam_f * end_gradient) + self._link.T @ lam_g
+        second = [ca.densify(whole), self._diagonal(blocks, block, lam_f * end_hessian)]
         outputs = {
             "nlp_f": [self.f],
             "nlp_g": [self.g],
-            "nlp_grad_f": [gradient] if fatrop else [self.f, gradient],
+            "nlp_grad_f": [gradient],
             "nlp_jac_g": [self._constraints(table), jacobian],
             "nlp_hess_l": second,
         }

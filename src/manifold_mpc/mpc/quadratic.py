@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from manifold_mpc.mpc.degree import degree
+from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.transcription import Transcription
 
 
@@ -25,6 +26,18 @@ class Quadratic:
     end_gradient: np.ndarray
     terms: ca.Function
     """p -> t"""
+
+
+def seems_quadratic(model: Model) -> bool:
+    """A quick guess, for planning, that DAQP will take it."""
+    unknowns = ca.vertcat(model.x, model.u)
+    linear = ca.vertcat(*model.equations.values(), *[row.excess for row in model.rows])
+    return (
+        not model.is_timed
+        and model.horizon * (model.n_x + model.n_u) <= 1000
+        and degree(linear, unknowns) <= 1
+        and degree(model.stage_cost + model.terminal_cost, unknowns) <= 2
+    )
 
 
 def recognize(nlp: Transcription) -> Quadratic | None:

@@ -1,8 +1,11 @@
 """The implicit MPC. Every solve is checked, and a failed one is retried from other starts."""
 
+import math
 import os
 import threading
+import time
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -20,6 +23,7 @@ from manifold_mpc.mpc.plant import rowwise_or_nan
 from manifold_mpc.mpc.quadratic import recognize
 from manifold_mpc.mpc.scaling import Scaling
 from manifold_mpc.mpc.schemes import Scheme, stepper
+from manifold_mpc.mpc.sequential import Sequential
 from manifold_mpc.mpc.solution import Guess, Outcome, Solution
 from manifold_mpc.mpc.symbols import sides
 from manifold_mpc.mpc.transcription import Transcription
@@ -28,7 +32,8 @@ from manifold_mpc.mpc.watchdog import CutOff, Watchdog
 __all__ = ["MPC", "Guess", "Solution"]
 
 _RECHECK = 6
-_UNGUARDED = 10.0  # DAQP's iterations are bounded, so only a shorter time limit needs the child
+_UNGUARDED = 10.0  # DAQP and SQP take few steps, so only a shorter time limit needs the child
+_STEPS_BEFORE_FATROP, _STEPS_ALONE = 10, 60
 
 
 def _settled(tried: list[Outcome]) -> bool:
@@ -41,20 +46,28 @@ def _settled(tried: list[Outcome]) -> bool:
 class MPC:
     """Threads that share one take turns. Another process gets a solver of its own."""
 
-    def __init__(self, model: Model, scheme: Scheme, library: Path | None = None) -> None:
+    def __init__(
+        self, model: Model, scheme: Scheme, library: Path | None = None, quick: Sequence[str] = ()
+    ) -> None:
+        """SQP goes before Fatrop on the `quick` guesses: `warm` ones, and the `still` cold one."""
         self.model, self.scheme, self.scaling = model, scheme, Scaling(model)
         self.nlp = Transcription(model, self.scaling, scheme)
         settings, qp = model.problem.solver, recognize(self.nlp)
         self.starts = settings.starts or (1 if model.problem.linear or qp else 3)
-        self._library = library.resolve() if library else None
+        self.library = library.resolve() if library else None
         self._locks: dict[int, threading.RLock] = {}
         self._guarded = Watchdog(self._run, settings.time_limit)
         self._exact = None
         if qp and settings.name == "auto" and fits(self.nlp):
             self._exact = ActiveSet(self.nlp, qp)
-        self.solver_name = "daqp" if self._exact else self._interior.first
-        """The solver that is tried first."""
-        if not self._exact:
+        self.solver_name: str = "daqp" if self._exact else settings.name
+        """The solver that is tried first on a cold guess."""
+        free = self.solver_name == "auto" and fits(self.nlp, sparse=True)
+        if self.solver_name == "auto":
+            self.solver_name = "fatrop" if not model.is_large else "sqp" if free else "ipopt"
+        self.may_be_quick = free and self.solver_name == "fatrop" and bool(library)
+        self.quick = list(quick) * self.may_be_quick
+        if self.solver_name in ("fatrop", "ipopt"):  # before the child is forked, which may die
             for warm in (False, True):
                 self._interior.solver(self.solver_name, warm)
 
@@ -66,7 +79,7 @@ class MPC:
             self._guarded.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (self.model.problem, self.scheme, self._library)
+        return _rebuilt, (self.model.problem, self.scheme, self.library, self.quick)
 
     def solve(
         self, point: np.ndarray, guess: Guess | None = None, cold: Sequence[int] = ()
@@ -82,6 +95,24 @@ class MPC:
             if not tried or tried[0].status not in ("solved", "infeasible"):
                 tried += self._compete(point, guess, cold)
         return self._best(tried)
+
+    def solve_at_once(self, points: np.ndarray) -> list[Solution | None]:
+        """The optima that need no guess and no second attempt, as most of a convex QP's do."""
+        if not self._exact or self.model.problem.solver.time_limit < _UNGUARDED or not len(points):
+            return [None] * len(points)
+        with self._lock, np.errstate(all="ignore"):
+            began = time.perf_counter()
+            w, costs, counts = self._exact.many(self.nlp.parameter(points))
+        (states, policies), seconds = self.nlp.unpack(w), (time.perf_counter() - began) / len(w)
+        rows = zip(
+            policies, states, (costs * self.scaling.cost).tolist(), counts.tolist(), w, strict=True
+        )
+        return [
+            Solution("solved", policy, x, cost, count, seconds, Guess(own, True))
+            if math.isfinite(cost)
+            else None
+            for policy, x, cost, count, own in rows
+        ]
 
     def rivals(self, step: int) -> list[int]:
         """The cold guess, if any, that competes with the warm start at this step of a run.
@@ -112,6 +143,10 @@ class MPC:
         """The N + 1 states that the MPC's model predicts under a policy."""
         x, p, _ = self.model.split(point)
         with self._lock:
+            if self.scheme.inner_points and self.solver_name == "sqp":
+                held = self.nlp.pack(np.tile(x, (len(policy) + 1, 1)), policy)
+                if (w := self._sequential.simulated(self.nlp.parameter(point), held)) is not None:
+                    return self.nlp.unpack(w)[0]
             if self.scheme.inner_points:  # Newton's method can fail
                 later = rowwise_or_nan(self._rollout, x[None], policy.reshape(1, -1), p[None])
             else:
@@ -145,7 +180,11 @@ class MPC:
 
     @cached_property
     def _interior(self) -> InteriorPoint:
-        return InteriorPoint(self.nlp, self._library)
+        return InteriorPoint(self.nlp, self.library)
+
+    @cached_property
+    def _sequential(self) -> Sequential:
+        return Sequential(self.nlp, self._interior.functions, self.library)
 
     @cached_property
     def _rollout(self) -> ca.Function:
@@ -163,17 +202,29 @@ class MPC:
     def _compete(
         self, point: np.ndarray, guess: Guess | None, cold: Sequence[int]
     ) -> list[Outcome]:
-        """Until one is solved, IPOPT takes what Fatrop fails on: it tells infeasibility too."""
+        """Until one is solved, IPOPT takes what the others fail on: it tells infeasibility too."""
         cold = cold or (range(self.starts) if guess is None else ())
-        parameter, fatrop = self.nlp.parameter(point), self.solver_name == "fatrop"
+        parameter, first = self.nlp.parameter(point), self.solver_name
         tried: list[Outcome] = []
-        for each in [*([guess] if guess else []), *[self.cold_guess(point, n) for n in cold]]:
-            # After a failure and no success the point is likely infeasible, so Fatrop would fail.
-            # Once IPOPT has said so three times, the cheaper Fatrop alone looks further.
+        guesses = [(guess, "warm" * guess.warm)] if guess else []
+        for each, kind in guesses + [(self.cold_guess(point, n), "still" * (not n)) for n in cold]:
+            if kind in self.quick:
+                tried.append(self._attempt("sqp", parameter, each))
+                if not (quick := tried[-1]).optimum:
+                    then = self._attempt(first, parameter, each)
+                    tried[-1] = replace(
+                        then,
+                        iterations=then.iterations + quick.iterations,
+                        seconds=then.seconds + quick.seconds,
+                    )
+                if tried[-1].optimum:
+                    continue
+            # After a failure and no success the point is likely infeasible, so it would fail.
+            # Once IPOPT has said so three times, the cheaper first alone looks further.
             statuses = [outcome.status for outcome in tried]
             hopeless = statuses.count("infeasible") >= 3
-            if fatrop and (not tried or "solved" in statuses or hopeless):
-                tried.append(self._attempt("fatrop", parameter, each))
+            if first in ("fatrop", "sqp") and (not tried or "solved" in statuses or hopeless):
+                tried.append(self._attempt(first, parameter, each))
                 if tried[-1].optimum or hopeless or "solved" in statuses:
                     continue
             tried.append(self._attempt("ipopt", parameter, each))
@@ -183,7 +234,7 @@ class MPC:
         return tried
 
     def _attempt(self, name: str, parameter: np.ndarray, guess: Guess | None) -> Outcome:
-        if name == "daqp" and self.model.problem.solver.time_limit >= _UNGUARDED:
+        if name in ("daqp", "sqp") and self.model.problem.solver.time_limit >= _UNGUARDED:
             return self._run(name, parameter, guess)
         try:
             budget = self._fatrop_seconds if name == "fatrop" else 0.0
@@ -204,6 +255,10 @@ class MPC:
     def _run(self, name: str, parameter: np.ndarray, guess: Any) -> Outcome:
         if self._exact and name == "daqp":
             return self._exact(parameter, guess)
+        if name == "sqp":
+            most = _STEPS_ALONE if self.solver_name == "sqp" else _STEPS_BEFORE_FATROP
+            most = min(most, self.model.problem.solver.max_iterations)
+            return self._sequential(parameter, guess, most)
         return self._interior(name, parameter, guess)
 
     def _best(self, tried: list[Outcome]) -> Solution:
@@ -225,5 +280,5 @@ class MPC:
         return Solution(status, policy, states, np.nan, iterations, seconds)
 
 
-def _rebuilt(problem: Problem, scheme: Scheme, library: Path | None) -> MPC:
-    return MPC(Model(problem), scheme, library if library and library.exists() else None)
+def _rebuilt(problem: Problem, scheme: Scheme, library: Path | None, quick: list[str]) -> MPC:
+    return MPC(Model(problem), scheme, library if library and library.exists() else None, quick)

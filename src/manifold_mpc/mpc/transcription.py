@@ -146,9 +146,9 @@ class Transcription:
         x, p, last = self.model.split(point)
         parts = [(x - self.scaling.x_centre) / self.scaling.x_scale]
         if self._remembers:
-            last = last if last.size else self.scaling.u_centre
+            last = last if last.size else self.scaling.u_centre + 0 * x[..., :1]
             parts.append((last - self.scaling.u_centre) / self.scaling.u_scale)
-        return np.concatenate([*parts, p])
+        return np.concatenate([*parts, p], axis=-1)
 
     def pack(self, states: np.ndarray, policy: np.ndarray) -> np.ndarray:
         """The unknowns for N + 1 states and N moves."""
@@ -165,7 +165,10 @@ class Transcription:
 
     def unpack(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         model, scaling = self.model, self.scaling
-        table = np.concatenate([w, np.zeros(self.n_v)]).reshape(-1, self.width)
-        policy = scaling.u_centre + scaling.u_scale * table[:-1, self.n_z : self.n_z + model.n_u]
-        states = scaling.x_centre + scaling.x_scale * table[:, : model.n_x]
+        table = np.concatenate([w, np.zeros((*w.shape[:-1], self.n_v))], axis=-1)
+        table = table.reshape(*w.shape[:-1], -1, self.width)
+        policy = (
+            scaling.u_centre + scaling.u_scale * table[..., :-1, self.n_z : self.n_z + model.n_u]
+        )
+        states = scaling.x_centre + scaling.x_scale * table[..., : model.n_x]
         return states, np.minimum(np.maximum(policy, model.low), model.high)

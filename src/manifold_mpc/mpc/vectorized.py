@@ -1,6 +1,7 @@
-"""A CasADi function as C that works on four rows at once, several times as fast as CasADi's own.
+"""A CasADi function as C that works on several rows at once, many times as fast as CasADi's own.
 
-No arithmetic is reordered or fused, so the results equal the interpreter's.
+No arithmetic is reordered or fused. The results equal the interpreter's, but for the last digit of
+the functions that glibc has for vectors.
 """
 
 import ctypes
@@ -12,7 +13,7 @@ import casadi as ca
 
 from manifold_mpc.compiler import CompilerError, shared_library
 
-LANES = 4
+LANES = 8
 _AT_ONCE = {
     ca.OP_ADD: "{} + {}",
     ca.OP_SUB: "{} - {}",
@@ -38,13 +39,27 @@ _NAMES = "exp log sqrt fabs sin cos tan asin acos atan sinh cosh tanh asinh erf 
 _BY_LANE = {getattr(ca, f"OP_{name.upper()}"): name for name in _NAMES.split()} | {
     ca.OP_CONSTPOW: "pow"
 }
+_IN_GLIBC = {"exp": "v", "log": "v", "sin": "v", "cos": "v", "pow": "vv"}
 _HEAD = """#include <math.h>
-typedef double V __attribute__((vector_size(32)));
-typedef long long I __attribute__((vector_size(32)));
+#ifdef __AVX512F__
+#define W 8
+#define GLIBC(name) _ZGVeN8##name
+#else
+#define W 4
+#define GLIBC(name) _ZGVdN4##name
+#endif
+typedef double V __attribute__((vector_size(8 * W)));
+typedef long long I __attribute__((vector_size(8 * W)));
 #define IF(mask, a) ((V)((I)(mask) & (I)(a)))
 #define PICK(mask, a, b) ((V)(((I)(mask) & (I)(a)) | (~(I)(mask) & (I)(b))))
 #define EACH(f, ...) static __attribute__((noinline)) V each_##f(V a, V b) \\
-    { for (int i = 0; i < 4; i++) a[i] = f(__VA_ARGS__); return a; }
+    { for (int i = 0; i < W; i++) a[i] = f(__VA_ARGS__); return a; }
+#if defined(__GLIBC__) && defined(__AVX2__)
+#define WHOLE(f, name, ...) V GLIBC(name)(V, V); \\
+    static V each_##f(V a, V b) { return GLIBC(name)(a, b); }
+#else
+#define WHOLE(f, name, ...) EACH(f, __VA_ARGS__)
+#endif
 """
 
 
@@ -59,7 +74,7 @@ def vectorized(function: ca.Function) -> Callable[..., None]:
         (library := Path(folder, "rows.so")).write_bytes(code)
         run = ctypes.CDLL(str(library)).run
     run.argtypes = [ctypes.c_int, *[ctypes.c_void_p] * (function.n_in() + 1)]
-    return lambda rows, *arrays: run(rows // LANES, *[each.ctypes.data for each in arrays])
+    return lambda rows, *arrays: run(rows, *[each.ctypes.data for each in arrays])
 
 
 def _source(function: ca.Function) -> str:
@@ -84,17 +99,18 @@ def _source(function: ca.Function) -> str:
         lines.append(f"w{writes[0]} = {value};")
     sizes = {i: function.nnz_in(i) for i in range(function.n_in())}
     pointers = "".join(f"const double *in{i}, " for i in sizes)
-    each = "for (int j = 0; j < {}; j++) for (int i = 0; i < 4; i++)"
+    each = "for (int j = 0; j < {}; j++) for (int i = 0; i < W; i++)"
     return "\n".join(
         [
             _HEAD,
             *[
-                f"EACH({f}, a[i]{', b[i]' * (f in ('pow', 'atan2'))})"
+                (f"WHOLE({f}, {_IN_GLIBC[f]}_{f}" if f in _IN_GLIBC else f"EACH({f}")
+                + f", a[i]{', b[i]' * (f in ('pow', 'atan2'))})"
                 for f in sorted({*_BY_LANE.values()})
             ],
-            f"void run(int blocks, {pointers}double *out) {{",
-            "const V one = {1, 1, 1, 1};",
-            "for (int row = 0; row < 4 * blocks; row += 4) {",
+            f"void run(int rows, {pointers}double *out) {{",
+            "const V one = (V){0} + 1;",
+            "for (int row = 0; row < rows; row += W) {",
             f"V found[{width}], {', '.join(f'w{i}' for i in range(function.sz_w()))};",
             *[
                 f"V given{i}[{n + 1}]; {each.format(n)} "

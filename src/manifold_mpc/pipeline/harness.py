@@ -85,7 +85,7 @@ def run(main: Callable[[Any, Files], None]) -> None:
         1, f"done in {time.monotonic() - began:.1f} s, peak memory {_peak_mib()} MiB\n".encode()
     )
     sys.stdout.flush()
-    os._exit(0)  # every file is closed; tearing down torch would take another half second
+    os._exit(0)  # every file is closed; tearing down the modules would only take time
 
 
 def _peak_mib() -> int:

@@ -114,6 +114,9 @@ class InSchool(OnView):
 
 class AutoRound(InSchool):
     steps: int
+    rounds: int
+    shrinks: int
+    """The most rounds of training, and of shrinking, that can have come by this one."""
 
 
 class AutoProbe(InSchool):

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from manifold_mpc.config.controllers import Auto
 from manifold_mpc.config.root import Config
 from manifold_mpc.config.sampling import History
+from manifold_mpc.mpc.model import Model
+from manifold_mpc.mpc.quadratic import seems_quadratic
 from manifold_mpc.pipeline.variants import Variants
 
 _GUARANTEE_SHARD = 100
@@ -18,12 +20,24 @@ class Plan:
         self.systems = config.run.systems
         self.modelled = [name for name in self.systems if config.systems[name].has_model]
         self.imported = [name for name in self.systems if config.systems[name].data]
+        self._shard_sizes: dict[str, int] = {}
         self.solved = [name for name in self.systems if name not in self.imported]
+
+    def shard_size(self, system: str) -> int:
+        if system not in self._shard_sizes:
+            settings = self.config.systems[system]
+            quick = (
+                settings.has_model
+                and settings.solver.name == "auto"
+                and seems_quadratic(Model(settings))
+            )
+            self._shard_sizes[system] = settings.sampling.shard_size or (20_000 if quick else 500)
+        return self._shard_sizes[system]
 
     def shards(self, system: str) -> dict[str, tuple[str, int, int]]:
         """Each shard's group and its range of starts."""
         settings = self.config.systems[system]
-        size = max(1, settings.sampling.shard_size // settings.sampling.length)
+        size = max(1, self.shard_size(system) // settings.sampling.length)
         return {
             f"{group}-{first // size:04}": (group, first, min(first + size, count))
             for group, count in settings.sampling.starts(len(settings.point)).items()
@@ -47,7 +61,8 @@ class Plan:
         return settings
 
     def rounds(self, system: str, controller: str) -> int:
-        return self.auto(controller).rounds if system in self.modelled else 1
+        settings, capped = self.auto(controller), bool(self.config.systems[system].goal.weights)
+        return settings.rounds + max(settings.shrink, capped) if system in self.modelled else 1
 
     def each(self, system: str, section: str) -> Iterator[tuple[str, str]]:
         """Every parametrization with every name of `controllers`, `observers` or `embeddings`."""

@@ -55,7 +55,7 @@ class Needs:
         chain = (6 + system.set_point_changes) * system.closed_loop.steps * system.is_rigged
         solves = {
             "prepare": 1000,
-            "solve": system.sampling.shard_size + system.sampling.length,
+            "solve": (system.sampling.shard_size or 500) + system.sampling.length,
             "run_mpc": max(system.closed_loop.starts, 100) * system.closed_loop.steps,
             "study": 4 * loop,
             "closed_loop": loop / 10,

@@ -7,6 +7,7 @@ import numpy as np
 from manifold_mpc.errors import FitError
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.features.view import View
+from manifold_mpc.files import Record, write_arrays
 from manifold_mpc.judging.court import Rigging
 from manifold_mpc.judging.reference import NoReference
 from manifold_mpc.manifold.embedding import Embedding
@@ -16,7 +17,8 @@ from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files
 from manifold_mpc.progress import log
 from manifold_mpc.seeds import generator
-from manifold_mpc.training.journal import read_rounds
+from manifold_mpc.training import auto, shrinking
+from manifold_mpc.training.journal import best_of, read_rounds
 from manifold_mpc.training.probe import Probe
 from manifold_mpc.training.school import School
 from manifold_mpc.training.student import Student
@@ -32,22 +34,39 @@ def _school(job: jobs.InSchool, files: Files, mpc: MPC, data: Dataset) -> School
         raise FitError(str(reason)) from None
 
 
-def train(job: jobs.AutoRound, files: Files) -> None:
-    from manifold_mpc.training import auto  # torch is slow to import
-
+def _material(job: jobs.AutoRound, files: Files) -> auto.Material:
     whole, phi = Dataset.load(files.path("dataset")), None
     data = whole.training(job.subset.size, job.subset.seed)
     with suppress(FitError):  # the report tells of an embedding that failed
         phi = next((Embedding.load(path).coordinates for path in files.paths("embedding")), None)
-    material = auto.Material(data, whole.take(whole.split == "test"), phi, job.steps, job.seed)
+    return auto.Material(data, whole.take(whole.split == "test"), phi, job.steps, job.seed)
+
+
+def shrink(job: jobs.AutoRound, files: Files) -> None:
+    material, trained = _material(job, files), files.paths("trained")
+    rounds = read_rounds(trained, files.paths("probes"))
+    teacher = Student.load(trained[best_of(rounds, job.goal)])
+    with open_mpc(job.problem, *files.paths("mpc")) as mpc:
+        school = _school(job, files, mpc, material.data)
+        found, tried = shrinking.one_round(material, school, teacher, rounds, job.goal)
+    meta: Record = {"tried": [each.model_dump() for each in tried]}
+    if found:
+        log.info("; ".join(found[1].actions))
+        found[0].save(files.path("student"), meta | {"round": found[1].model_dump()})
+    else:
+        write_arrays(files.path("student"), meta, {})
+
+
+def train(job: jobs.AutoRound, files: Files) -> None:
+    material = _material(job, files)
     if not job.problem.has_model:
-        student, record = auto.without_model(material)
+        student, record = auto.without_model(material, job.goal.weights)
     else:
         trained = files.paths("trained")
         with open_mpc(job.problem, *files.paths("mpc")) as mpc:
             student, record = auto.one_round(
                 material,
-                _school(job, files, mpc, data),
+                _school(job, files, mpc, material.data),
                 Student.load(trained[-1]) if trained else None,
                 read_rounds(trained, files.paths("probes")),
             )

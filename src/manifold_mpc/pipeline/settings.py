@@ -245,7 +245,11 @@ class Settings:
         self, system: str, parametrization: str, controller: str, round: str
     ) -> jobs.AutoRound:
         common = self._in_school(system, parametrization, controller, round)
-        return jobs.AutoRound(**common, steps=self._plan.auto(controller).steps)
+        auto, place = self._plan.auto(controller), int(round)
+        shrinks = min(max(auto.shrink, bool(common["goal"].weights)), place - 1)
+        return jobs.AutoRound(
+            **common, steps=auto.steps, rounds=min(auto.rounds, place), shrinks=shrinks
+        )
 
     def auto_probe(
         self, system: str, parametrization: str, controller: str, round: str, survey: str

@@ -7,6 +7,8 @@ from typing import Any
 
 from manifold_mpc.pipeline.receipts import receipt_of
 
+_WORKFLOW = '"$MANIFOLD_MPC_WORKFLOW"'
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -39,7 +41,9 @@ class Stage:
             for side, names in (("input", self.input), ("output", self.output))
             for name in names
         ]
-        program = f'"$MANIFOLD_MPC_PYTHON" -P "$MANIFOLD_MPC_WORKFLOW"/scripts/{self.script}.py'
+        program = (
+            f'"$MANIFOLD_MPC_PYTHON" -IS {_WORKFLOW}/launch.py {_WORKFLOW}/scripts/{self.script}.py'
+        )
         return f"{program} {{log:q}} {len(self.log.parts)} {' '.join(options)} <<< {{params.job:q}}"
 
     def receipt(self, logs: Path, wildcards: dict[str, str]) -> Path:

@@ -40,8 +40,9 @@ class Shard:
         sequence = qmc.Sobol(len(low), rng=generator(self.seed, self.group))
         if self.first:
             sequence.fast_forward(self.first)
-        # One at a time: SciPy warns of a first batch whose size is no power of two.
-        return low + (high - low) * np.vstack([sequence.random(1) for _ in numbers])
+        # SciPy warns of a first batch whose size is no power of two.
+        shares = np.vstack([sequence.random(1), sequence.random(len(numbers) - 1)])
+        return low + (high - low) * shares
 
 
 def trajectory(mpc: MPC, start: np.ndarray, steps: int) -> list[tuple[np.ndarray, Solution]]:
@@ -77,14 +78,39 @@ def trajectory(mpc: MPC, start: np.ndarray, steps: int) -> list[tuple[np.ndarray
     return path
 
 
+def trajectories(
+    mpc: MPC, starts: np.ndarray, steps: int
+) -> list[list[tuple[np.ndarray, Solution]]]:
+    """All take their steps together for as long as that works, and the others one by one."""
+    paths: list[list[tuple[np.ndarray, Solution]]] = [[] for _ in starts]
+    going, points = paths, starts
+    for _ in range(steps):
+        found = zip(going, points, mpc.solve_at_once(points), strict=True)
+        if not (solved := [(path, point, each) for path, point, each in found if each]):
+            break
+        for path, point, solution in solved:
+            path.append((point, solution))
+        going, p = (
+            [row[0] for row in solved],
+            mpc.model.split(np.array([row[1] for row in solved]))[1],
+        )
+        x, u = (
+            np.array([row[2].states[1] for row in solved]),
+            np.array([row[2].policy[0] for row in solved]),
+        )
+        points = mpc.model.join(x, p, u)
+    return [
+        path if len(path) == steps else trajectory(mpc, start, steps)
+        for path, start in zip(paths, progress(list(starts), "trajectories"), strict=True)
+    ]
+
+
 def solve_shard(mpc: MPC, shard: Shard, path: Path) -> None:
-    starts = shard.starts(mpc.model)
+    paths = trajectories(mpc, shard.starts(mpc.model), shard.steps)
     rows = [
         (index, step, point, found.policy, found.cost, found.status, found.iterations)
-        for index in progress(range(shard.first, shard.stop), "trajectories")
-        for step, (point, found) in enumerate(
-            trajectory(mpc, starts[index - shard.first], shard.steps)
-        )
+        for index, each in enumerate(paths, shard.first)
+        for step, (point, found) in enumerate(each)
     ]
     names = ("trajectory", "step", "point", "policy", "cost", "status", "iterations")
     columns = map(np.array, zip(*rows, strict=True))

@@ -19,6 +19,8 @@ from manifold_mpc.config.regressors import Estimator
 from manifold_mpc.errors import ConfigError, FitError
 from manifold_mpc.numerics import standardizing
 from manifold_mpc.regressors.base import Fit
+from manifold_mpc.regressors.joint import Targets, train
+from manifold_mpc.regressors.perceptron import Perceptron
 from manifold_mpc.runtime.layers import Affine, Layer, Softsign, apply
 from manifold_mpc.seeds import thin
 
@@ -80,12 +82,7 @@ def _stand_in(x: np.ndarray, y: np.ndarray, steps: int, seed: int) -> list[Layer
     if np.abs(linear(x) - y).max() < 1e-7:
         return [linear]
 
-    import torch  # slow to load, and checking a config does not need it
-
-    from manifold_mpc.regressors.joint import Targets, train
-    from manifold_mpc.regressors.perceptron import Perceptron
-
-    rng, unbounded = torch.Generator().manual_seed(seed), np.full(y.shape, np.inf)
+    rng, unbounded = np.random.default_rng(seed), np.full(y.shape, np.inf)
     network = Perceptron([x.shape[1], 48, 48, 48, y.shape[1]], Softsign(), rng)
     train(
         network,

@@ -4,9 +4,9 @@ The settings were chosen on validation trajectories by `benchmarks/recipe.py`.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
-import torch
 
 from manifold_mpc.config.controllers import Joint
 from manifold_mpc.errors import FitError
@@ -15,7 +15,7 @@ from manifold_mpc.numerics import r_squared, rescaling, spread, standardizing
 from manifold_mpc.progress import progress
 from manifold_mpc.regressors.base import Fit
 from manifold_mpc.regressors.optimizers import Soap
-from manifold_mpc.regressors.perceptron import Perceptron, tensor
+from manifold_mpc.regressors.perceptron import Perceptron, columns
 from manifold_mpc.runtime.layers import Affine, Softsign, apply, fold
 from manifold_mpc.seeds import thin
 
@@ -62,24 +62,28 @@ class Imitation:
     ) -> None:
         parts = [features, targets.values, targets.floor, targets.ceiling]
         parts += [] if phi is None else [phi]
-        self._table, self._widths = tensor(np.hstack(parts)), [part.shape[1] for part in parts]
-        self._weights = tensor(targets.weights / targets.weights.sum() / settings.batch)
+        ends = np.cumsum([0, *[part.shape[1] for part in parts]]).tolist()
+        self._table = np.hstack(parts).astype(np.float32)
+        self._parts = [slice(*pair) for pair in pairwise(ends)]
+        self._weights = columns(targets.weights[None] / targets.weights.sum() / settings.batch)
         self._settings = settings
 
-    def backward(self, network: Perceptron, rng: torch.Generator) -> torch.Tensor:
-        """Sets the network's gradients, and returns the batch's errors."""
-        rows = torch.randint(len(self._table), (self._settings.batch,), generator=rng)
-        x, y, floor, ceiling, *wanted = self._table.index_select(0, rows).split(self._widths, dim=1)
+    def backward(self, network: Perceptron, rng: np.random.Generator) -> np.ndarray:
+        """Sets the network's gradient, and returns the batch's errors."""
+        rows = rng.integers(len(self._table), size=self._settings.batch)
+        batch = columns(self._table.take(rows, axis=0))
+        x, y, floor, ceiling, *wanted = [batch[part] for part in self._parts]
         output, latent = network(x)
-        error, pull = output.clamp(floor, ceiling).sub_(y), None
+        error, pull = np.minimum(np.maximum(output, floor), ceiling) - y, None
         if wanted:  # a row without coordinates has NaN there
-            pull = (latent - wanted[0]).nan_to_num_(0)
-            pull *= 2 * self._settings.embedding_weight / latent.numel()
-        network.backward((error / _HUBER).clamp_(-1, 1).mul_(self._weights), pull)
+            pull = latent - wanted[0]
+            pull[np.isnan(pull)] = 0
+            pull *= 2 * self._settings.embedding_weight / latent.size
+        network.backward(error.clip(-_HUBER, _HUBER) * (self._weights / _HUBER), pull)
         return error
 
-    def size(self, error: torch.Tensor) -> float:
-        return float((error.abs() * self._weights).sum())
+    def size(self, error: np.ndarray) -> float:
+        return float((np.abs(error) * self._weights).sum())
 
 
 def schedule(done: float) -> float:
@@ -99,7 +103,7 @@ def fit(
     """`width` is the bottleneck's. Its values are drawn towards `phi`, if there is one."""
     count, restore = len(policy), move_scaling(policy)
     targets = targets_of(policy, saturated, restore, settings.first_move_weight)
-    front, rng = condition(x), torch.Generator().manual_seed(seed)
+    front, rng = condition(x), np.random.default_rng(seed)
     features = apply(front, x)
     sizes = [
         features.shape[1],
@@ -115,18 +119,18 @@ def fit(
     }
     if phi is not None:
         rows = thin(count, 20_000)
-        diagnostics["phi_r2"] = r_squared(phi[rows], network(tensor(features[rows]))[1].numpy())
+        diagnostics["phi_r2"] = r_squared(phi[rows], network(features[rows].T)[1].T)
     return Fit(fold([*front, *network.export(), restore]), diagnostics)
 
 
-@torch.inference_mode()
+@np.errstate(all="ignore")
 def train(
     network: Perceptron,
     features: np.ndarray,
     targets: Targets,
     phi: np.ndarray | None,
     settings: Joint,
-    rng: torch.Generator,
+    rng: np.random.Generator,
 ) -> list[tuple[int, float]]:
     """Returns the curve of the weighted absolute error."""
     imitation = Imitation(features, targets, phi, settings)

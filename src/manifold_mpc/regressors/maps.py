@@ -9,6 +9,7 @@ from manifold_mpc.config.maps import MapSettings
 from manifold_mpc.features.conditioning import condition
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.numerics import r_squared
+from manifold_mpc.regressors import joint, recovery
 from manifold_mpc.regressors.base import Fit
 from manifold_mpc.regressors.fitting import checked, fit
 from manifold_mpc.runtime.layers import Affine, apply, fold
@@ -28,8 +29,6 @@ def fit_map(wanted: MapSettings, data: Dataset, phi: Any) -> Fit:
         case "direct":
             result = fit(settings, data.x, flat, seed, conditioned=True)
         case "joint":
-            from manifold_mpc.regressors import joint, recovery  # torch is slow to import
-
             width = (width or data.dimension) if phi is None else phi.shape[1]
             front = recovery.fit(data.x, data.points) if data.replaces_states else []
             x, saturated = apply(front, data.x), data.interface.saturated(data.policy)

@@ -1,9 +1,6 @@
-"""Optimizers over a `Perceptron`'s padded blocks.
+"""Optimizers over a `Perceptron`'s weights."""
 
-torch.optim has no SOAP, and importing it loads a compiler stack that takes seconds in every job.
-"""
-
-import torch
+import numpy as np
 
 from manifold_mpc.regressors.perceptron import Perceptron
 
@@ -12,22 +9,19 @@ class Adam:
     """Kingma and Ba's, with their defaults."""
 
     def __init__(self, network: Perceptron) -> None:
-        self._state = [
-            (block, gradient, torch.zeros_like(block), torch.zeros_like(block))
-            for block, gradient in zip(network.blocks, network.gradients, strict=True)
-        ]
-        self._count = 0
+        self._network, self._count = network, 0
+        self._mean, self._square = np.zeros((2, len(network.weights)), np.float32)
 
     def step(self, rate: float) -> None:
         self._count += 1
+        gradient, mean, square = self._network.gradient, self._mean, self._square
+        mean += 0.1 * (gradient - mean)
+        square += 0.001 * (gradient * gradient + 1e-30 - square)
+        if self._count % 100 == 0:  # a dead unit's mean decays into denormals, which are slow
+            mean[np.abs(mean) < 1e-25] = 0
         correction = (1 - 0.999**self._count) ** 0.5
-        for block, gradient, mean, square in self._state:
-            mean.lerp_(gradient, 0.1)
-            square.lerp_(gradient.square().add_(1e-30), 0.001)  # the root of zero is slow
-            if self._count % 100 == 0:  # so are the denormals that a dead unit's mean decays into
-                mean[mean.abs() < 1e-25] = 0
-            size = square.sqrt().add_(1e-8 * correction)
-            block.addcdiv_(mean, size, value=-rate * correction / (1 - 0.9**self._count))
+        size = np.sqrt(square) + 1e-8 * correction
+        self._network.weights -= rate * correction / (1 - 0.9**self._count) * mean / size
 
 
 class Soap:
@@ -39,33 +33,47 @@ class Soap:
     MOMENTUM, MEMORY, REFRESH, DECAY = 0.95, 0.99, 25, 0.005
 
     def __init__(self, network: Perceptron) -> None:
-        self._blocks = list(zip(network.blocks, network.gradients, network.masks, strict=True))
-        self._count = 0
-        self._state: list[dict[str, torch.Tensor]] = []
-        for block in network.blocks:
-            layers, rows, columns = block.shape
-            moments = {"mean": torch.zeros_like(block), "square": torch.zeros_like(block)}
-            sides = {
-                "rows": torch.zeros(layers, rows, rows),
-                "columns": torch.zeros(layers, columns, columns),
-            }
-            self._state.append(moments | sides)
+        self._network, self._count = network, 0
+        # Both moments are kept in the eigenbases.
+        self._mean, self._square, self._work = np.zeros((3, len(network.weights)), np.float32)
+        self._means, self._works = network.by_layer(self._mean), network.by_layer(self._work)
+        self._bases = [[np.eye(n, dtype=np.float32) for n in each.shape] for each in network.layers]
+        self._covariances = [[np.zeros((n, n)) for n in each.shape] for each in network.layers]
+        self._recent = np.zeros((self.REFRESH, len(network.weights)), np.float32)
+        self._waiting = 0
 
     def step(self, rate: float) -> None:
         self._count += 1
-        count = self._count
-        for (block, gradient, mask), state in zip(self._blocks, self._state, strict=True):
-            state["mean"].lerp_(gradient, 1 - self.MOMENTUM)
-            state["rows"].baddbmm_(gradient, gradient.mT, beta=self.MEMORY)
-            state["columns"].baddbmm_(gradient.mT, gradient, beta=self.MEMORY)
-            if count < 10 or count % self.REFRESH == 1:
-                for basis, side in (("left", "rows"), ("right", "columns")):
-                    covariance = state[side].double().nan_to_num(0, 0, 0)
-                    state[basis] = torch.linalg.eigh(covariance)[1].float().contiguous()
-            left, right = state["left"], state["right"]
-            rotated = left.mT.bmm(gradient).bmm(right)
-            state["square"].lerp_(rotated.square_().add_(1e-30), 1 - self.MEMORY)
-            size = (state["square"] / (1 - self.MEMORY**count)).sqrt_().add_(1e-8)
-            update = left.bmm(left.mT.bmm(state["mean"]).bmm(right).div_(size)).bmm(right.mT)
-            block.mul_(1 - rate * self.DECAY)
-            block.addcmul_(update, mask, value=-rate / (1 - self.MOMENTUM**count))
+        network, count, work = self._network, self._count, self._work
+        self._recent[self._waiting] = network.gradient
+        self._waiting += 1
+        if count < 10 or count % self.REFRESH == 1:
+            self._refresh()
+        for gradient, (left, right), part in zip(
+            network.gradients, self._bases, self._works, strict=True
+        ):
+            left.T.dot(gradient).dot(right, part)
+        self._mean += (1 - self.MOMENTUM) * (work - self._mean)
+        self._square += (1 - self.MEMORY) * (work * work + 1e-30 - self._square)
+        correction = (1 - self.MEMORY**count) ** 0.5
+        np.divide(self._mean, np.sqrt(self._square) + 1e-8 * correction, out=work)
+        for (left, right), part in zip(self._bases, self._works, strict=True):
+            left.dot(part).dot(right.T, part)
+        network.weights *= 1 - rate * self.DECAY
+        network.weights -= rate * correction / (1 - self.MOMENTUM**count) * work
+
+    def _refresh(self) -> None:
+        """The covariances take in all gradients since the last time, in one product each."""
+        recent, first = np.nan_to_num(self._recent[: self._waiting], posinf=0, neginf=0), 0
+        for bases, covariances, mean in zip(
+            self._bases, self._covariances, self._means, strict=True
+        ):
+            gradients = recent[:, first : first + mean.size].reshape(-1, *mean.shape)
+            plain = bases[0] @ mean @ bases[1].T
+            for side, covariance in enumerate(covariances):
+                rows = gradients.swapaxes(1 + side, 2).reshape(-1, len(covariance))
+                covariance *= self.MEMORY**self._waiting
+                covariance += np.nan_to_num(rows.T @ rows, posinf=0, neginf=0)
+                bases[side] = np.ascontiguousarray(np.linalg.eigh(covariance)[1], np.float32)
+            mean[:], first = bases[0].T @ plain @ bases[1], first + mean.size
+        self._waiting = 0

@@ -1,25 +1,23 @@
-"""A small dense network in torch, laid out for speed.
+"""A small dense network and its gradient, laid out for speed.
 
-At these sizes a torch call costs more than its arithmetic. So the backward pass is written out
-instead of traced, and layers of like shape share one padded tensor, with the bias as a last row,
-which an optimizer updates in a few calls.
+At these sizes a call costs about as much as its arithmetic, and NumPy's calls are cheaper than a
+deep-learning framework's. All weights share one vector, which an optimizer updates in a few calls.
+A batch has one column an example, and a last row of ones stands for the bias.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-import torch
 
 from manifold_mpc.runtime.layers import Affine, Layer, Relu, Softsign
 
-torch.set_num_threads(1)  # more threads are slower here, and would change the rounding
+Tape = list[tuple[np.ndarray, np.ndarray]]
+_ONE = np.ones((), np.float32)
 
-Tape = list[tuple[torch.Tensor, torch.Tensor]]
 
-
-def tensor(values: np.ndarray) -> torch.Tensor:
-    return torch.tensor(values, dtype=torch.float32)
+def columns(rows: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(rows.T, np.float32)
 
 
 class Perceptron:
@@ -29,108 +27,92 @@ class Perceptron:
         self,
         sizes: Sequence[int],
         activation: Relu | Softsign,
-        rng: torch.Generator,
+        rng: np.random.Generator,
         bottleneck: int | None = None,
     ) -> None:
         self._activation, self.bottleneck = activation, bottleneck
         self._relu = isinstance(activation, Relu)
-        shapes = list(pairwise(sizes))
-        self._linear = {bottleneck, len(shapes) - 1}
-        groups: dict[tuple[int, int], list[int]] = {}
-        for index, (n_in, n_out) in enumerate(shapes):
-            groups.setdefault((n_in // 50, n_out // 50), []).append(index)
-        self.blocks: list[torch.Tensor] = []
-        self.gradients: list[torch.Tensor] = []
-        self.masks: list[torch.Tensor] = []
-        views = {}
-        for members in groups.values():
-            rows, columns = np.max([shapes[index] for index in members], axis=0).tolist()
-            for store in (self.blocks, self.gradients, self.masks):
-                store.append(torch.zeros(len(members), rows + 1, columns))
-            for slot, index in enumerate(members):
-                n_in, n_out = shapes[index]
-                self.masks[-1][slot, : n_in + 1, :n_out] = 1
-                views[index] = [
-                    store[-1][slot, part, :n_out]
-                    for store in (self.blocks, self.gradients)
-                    for part in (slice(n_in), n_in)
-                ]
-        # For each layer: weight, bias, and their gradients.
-        self.layers = [views[index] for index in range(len(shapes))]
-        for weight, bias, _, _ in self.layers:
-            size = len(weight) ** -0.5
-            gain = 6**0.5 if self._relu else 1.0  # He's scale keeps a deep ReLU network alive
-            weight.uniform_(-gain * size, gain * size, generator=rng)
-            bias.uniform_(-size / gain**2, size / gain**2, generator=rng)
-        self._transposed = [weight.T for weight, *_ in self.layers]
+        self._shapes = [(n_out, n_in + 1) for n_in, n_out in pairwise(sizes)]
+        self._linear = {bottleneck, len(self._shapes) - 1}
+        count = sum(rows * width for rows, width in self._shapes)
+        self.weights, self.gradient = np.zeros((2, count), np.float32)
+        self.layers, self.gradients = self.by_layer(self.weights), self.by_layer(self.gradient)
+        gain = 6**0.5 if self._relu else 1.0  # He's scale keeps a deep ReLU network alive
+        for layer in self.layers:
+            layer[:] = rng.uniform(-1, 1, layer.shape) * gain / (layer.shape[1] - 1) ** 0.5
+            layer[:, -1] /= gain**3
         self.tape: Tape = []
 
-    def __call__(
-        self, x: torch.Tensor, outputs: int | None = None
-    ) -> tuple[torch.Tensor, torch.Tensor]:
+    def by_layer(self, vector: np.ndarray) -> list[np.ndarray]:
+        """Views of it, each (outputs, inputs + 1)."""
+        parts = np.split(vector, np.cumsum([rows * width for rows, width in self._shapes])[:-1])
+        return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+
+    def __call__(self, x: np.ndarray, outputs: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The output, or its first `outputs` values, and the bottleneck's values."""
-        latent, self.tape = x, []
-        for index, (weight, bias, _, _) in enumerate(self.layers):
-            if outputs and index == len(self.layers) - 1:
-                weight, bias = weight[:, :outputs], bias[:outputs]
-            y = kept = torch.addmm(bias, x, weight)
+        latent, self.tape, count = x, [], x.shape[1]
+        values = np.empty((len(x) + 1, count), np.float32)
+        values[:-1] = x
+        for index, layer in enumerate(self.layers[:-1]):
+            values[-1] = 1
+            given, values = values, np.empty((len(layer) + 1, count), np.float32)
+            kept: np.ndarray = layer.dot(given, values[:-1])
+            y = kept
             if index == self.bottleneck:
                 latent = y
-            elif index not in self._linear and self._relu:
-                y.relu_()
-            elif index not in self._linear:
-                kept = y.abs().add_(1)
-                y.div_(kept)
-            self.tape.append((x, kept))
-            x = y
-        return x, latent
+            elif self._relu:
+                kept = y > 0
+                y *= kept
+            else:
+                kept = np.abs(y)
+                kept += _ONE
+                y /= kept
+            self.tape.append((given, kept))
+        values[-1] = 1
+        self.tape.append((values, values))
+        return self.layers[-1][:outputs].dot(values), latent
 
-    def backward(self, slope: torch.Tensor, latent_slope: torch.Tensor | None = None) -> None:
-        """Sets `gradients`, from the loss's gradients at the results of the last call."""
-        for index, x, local in self._slopes(self.tape, slope, latent_slope):
-            _, _, weight_gradient, bias_gradient = self.layers[index]
-            torch.mm(x.T, local, out=weight_gradient)
-            torch.sum(local, 0, out=bias_gradient)
-
-    def accumulate(self, tape: Tape, slope: torch.Tensor) -> torch.Tensor:
-        """Adds to `gradients` for an earlier call, and returns the gradient at its input."""
-        for index, x, local in self._slopes(tape, slope, None):
-            _, _, weight_gradient, bias_gradient = self.layers[index]
-            if (count := local.shape[1]) < len(bias_gradient):
-                weight_gradient, bias_gradient = weight_gradient[:, :count], bias_gradient[:count]
-            weight_gradient.addmm_(x.T, local)
-            bias_gradient.add_(local.sum(0))
-        return local.mm(self._transposed[0])
-
-    def _slopes(
-        self, tape: Tape, slope: torch.Tensor, latent_slope: torch.Tensor | None
-    ) -> Iterator[tuple[int, torch.Tensor, torch.Tensor]]:
-        """From the last layer back: its index, its input, and the gradient at its affine part."""
+    def backward(self, slope: np.ndarray, latent_slope: np.ndarray | None = None) -> None:
+        """Sets `gradient`, from the loss's gradients at the results of the last call."""
         for index in reversed(range(len(self.layers))):
-            x, kept = tape[index]
-            if index == self.bottleneck and latent_slope is not None:
-                slope.add_(latent_slope)
-            elif index not in self._linear and self._relu:
-                slope.mul_(kept.sign())
-            elif index not in self._linear:
-                slope.div_(kept.square())
-            yield index, x, slope
+            given, kept = self.tape[index]
+            self._through_activation(index, kept, slope, latent_slope)
+            slope.dot(given.T, self.gradients[index])
             if index:
-                back = self._transposed[index]
-                slope = slope.mm(back if len(back) == slope.shape[1] else back[: slope.shape[1]])
+                slope = self.layers[index].T.dot(slope)[:-1]
+
+    def accumulate(self, tape: Tape, slope: np.ndarray) -> np.ndarray:
+        """Adds to `gradient` for an earlier call, and returns the gradient at its input."""
+        for index in reversed(range(len(self.layers))):
+            (given, kept), count = tape[index], len(slope)
+            self._through_activation(index, kept, slope, None)
+            self.gradients[index][:count] += slope.dot(given.T)
+            slope = self.layers[index][:count].T.dot(slope)[:-1]
+        return slope
+
+    def _through_activation(
+        self, index: int, kept: np.ndarray, slope: np.ndarray, latent_slope: np.ndarray | None
+    ) -> None:
+        if index == self.bottleneck and latent_slope is not None:
+            slope += latent_slope
+        elif index not in self._linear and self._relu:
+            slope *= kept
+        elif index not in self._linear:
+            slope /= kept * kept
 
     def adopt(self, layers: Sequence[Layer]) -> None:
         """Takes the weights of a network that is no wider. Further units start without effect."""
         affine = [layer for layer in layers if isinstance(layer, Affine)]
-        for (weight, bias, _, _), layer in zip(self.layers, affine, strict=True):
+        for own, layer in zip(self.layers, affine, strict=True):
             n_in, n_out = layer.weight.shape
-            weight[:, :n_out] = 0
-            weight[:n_in, :n_out], bias[:n_out] = tensor(layer.weight), tensor(layer.bias)
+            own[:n_out] = 0
+            own[:n_out, :n_in], own[:n_out, -1] = layer.weight.T, layer.bias
 
     def export(self) -> list[Layer]:
         layers: list[Layer] = []
-        for index, (weight, bias, _, _) in enumerate(self.layers):
-            layers.append(Affine(weight.double().numpy(), bias.double().numpy()))
+        for index, own in enumerate(self.layers):
+            weight = np.ascontiguousarray(own[:, :-1].T, float)
+            layers.append(Affine(weight, own[:, -1].astype(float)))
             if index not in self._linear:
                 layers.append(self._activation)
         return layers

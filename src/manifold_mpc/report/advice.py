@@ -11,6 +11,7 @@ _BY_FAULT = {
     "offset": "Sample more trajectories, or widen the ranges of the parameters under `estimate`.",
     "worst": "Sample more trajectories, or narrow the `sample` ranges to where it must work.",
     "mean": "Sample more trajectories, or widen the network.",
+    "size": "Raise `goal.weights`, or choose a smaller regressor.",
     "export": "Use another regressor, or shift x* so that it is not large against its range.",
 }
 

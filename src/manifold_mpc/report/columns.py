@@ -17,9 +17,10 @@ _TABLES = {
         f"cost mpc_cost mpc_max_violation rank {_SWEEP} dropped redrawn"
     ),
     "controllers": (
-        f"{_CONTROLLER} status rank recommended first_move_mse c_precision c_table_bytes {_SWEEP}"
+        f"{_CONTROLLER} status rank recommended first_move_mse c_precision c_table_bytes {_SWEEP} "
+        "weights"
     ),
-    "latency": f"{_CONTROLLER} c_seconds python_seconds mpc_seconds",
+    "latency": f"{_CONTROLLER} c_seconds python_seconds mpc_seconds mpc_solver mpc_worst_seconds",
     "phi_r2": f"{_CONTROLLER} coordinate r2",
     "embeddings": "system parametrization embedding eigenvector eigenvalue residual selected",
     "law": "system parametrization embedding dimension one_dimensional_error "

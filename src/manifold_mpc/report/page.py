@@ -27,7 +27,6 @@ _PACKAGES = (
     "numpy",
     "scipy",
     "scikit-learn",
-    "torch",
     "pandas",
     "matplotlib",
 )

@@ -26,7 +26,7 @@ def _controller_rows(summary: Summary) -> Rows:
             yield from (("margins", row | dict(margin)) for margin in chain.margins)
         if entry.failure:
             continue
-        yield "latency", row | {"mpc_seconds": summary.mpc and summary.mpc.seconds}
+        yield "latency", row | {f"mpc_{key}": value for key, value in summary.mpc or []}
         yield from (("policy_mse", row | dict(error)) for error in entry.errors)
         for k, r2 in enumerate(entry.kept_phi, 1):
             yield "phi_r2", row | {"coordinate": k, "r2": r2}
@@ -76,7 +76,7 @@ def build_tables(results: Results, claims: Path) -> dict[str, pd.DataFrame]:
     tables = {name: pd.DataFrame(rows[name], columns=columns) for name, columns in COLUMNS.items()}
     counts = (  # whole numbers that may be missing
         "rank policies dimension c_table_bytes infeasible_steps starts infeasible unsolved "
-        "set_aside steps mpc_runs sample chain_runs chain_sample chain_lost"
+        "set_aside steps mpc_runs sample chain_runs chain_sample chain_lost weights"
     ).split()
     return {name: t.astype({c: "Int64" for c in counts if c in t}) for name, t in tables.items()}
 

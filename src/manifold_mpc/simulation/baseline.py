@@ -7,6 +7,7 @@ import numpy as np
 from manifold_mpc.config.evaluation import ClosedLoop, Scenario
 from manifold_mpc.errors import UserError
 from manifold_mpc.mpc.model import Model
+from manifold_mpc.mpc.racing import fastest
 from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.laws import Implicit
@@ -76,10 +77,15 @@ def scenario_baseline(mpc: MPC, settings: ClosedLoop, scenario: Scenario, seed: 
 def _run(mpc: MPC, runs: Runs, laws: list[Implicit], redrawn: int = 0) -> Baseline:
     trace = simulate(mpc.model, runs, each(laws))
     solves = [solution for law in laws for solution in law.solves]
+    x, before = trace.x[:, 1:-1], trace.u[:, :-1]
+    later = mpc.model.join(x, runs.references[:, 1:], before)
+    solver, seconds = fastest(mpc, np.concatenate([runs.start[:, None], later], axis=1), solves)
     statistics = {
         "solves": len(solves),
         "unsolved": sum(not solution.solved for solution in solves),
         "redrawn": redrawn,
-        "seconds": np.median([solution.seconds for solution in solves]),
+        "seconds": np.median(seconds),
+        "worst_seconds": seconds.max(),
+        "solver": solver,
     }
     return Baseline(runs, trace, statistics)

@@ -5,21 +5,17 @@ from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
-import torch
 
 from manifold_mpc.config.controllers import Joint
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.judging.chain_faults import beside
 from manifold_mpc.judging.comparison import compare
 from manifold_mpc.judging.stress import stress
-from manifold_mpc.runtime.layers import Affine
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.baseline import noise_levels
-from manifold_mpc.simulation.runs import Trace
 from manifold_mpc.training import imitating, rollouts
 from manifold_mpc.training.anchoring import anchor
 from manifold_mpc.training.curriculum import Curriculum
-from manifold_mpc.training.differentiable import Step
 from manifold_mpc.training.journal import Round
 from manifold_mpc.training.lessons import Lessons
 from manifold_mpc.training.penalties import first_penalties, next_penalties
@@ -31,7 +27,7 @@ from manifold_mpc.training.variations import Surprises
 _IMITATION_STEPS = 6  # for each step through the closed loop
 _LEAD = 0.1  # less would let the line between two equally good sides wander off
 _RARE = 1e-3  # a fault in a smaller share of the starts calls for finer steps, not a larger network
-_LONGEST_RUN, _RATE = 60, 1e-3
+_RATE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -44,18 +40,27 @@ class Material:
     seed: int
 
 
-def without_model(material: Material) -> tuple[Student, Round]:
+def without_model(material: Material, most_weights: int | None) -> tuple[Student, Round]:
     """The best fit: it is widened for as long as that lowers the error on held-out rows."""
     data, held_out, steps = material.data, material.held_out, 2 * _IMITATION_STEPS * material.steps
-    lessons, rng = Lessons.of(data), torch.Generator().manual_seed(material.seed)
+    lessons, rng = Lessons.of(data), generator(material.seed, "network")
     student, actions = imitating.first_fit(data, held_out, lessons, material.phi, steps, rng)
-    record = _record(student, lessons, material, actions)
+    record = record_of(student, lessons, material, actions)
     while width := _wider(student, record):
         wider = imitating.imitate(student, lessons, data.interface, Joint(steps=steps), rng, width)
-        found = _record(wider, lessons, material, [*record.actions, f"widened it to {width} units"])
+        found = record_of(
+            wider, lessons, material, [*record.actions, f"widened it to {width} units"]
+        )
         if not found.test_error < 0.9 * record.test_error:
             break
         student, record = wider, found
+    if record.weights > (most_weights or np.inf):
+        widths = (
+            imitating.smaller(student, data.interface, most_weights or 0)[-1:] or imitating.SHAPES
+        )
+        fresh = imitating.reshaped(student, widths[0], rng)
+        student = imitating.imitate(fresh, lessons, data.interface, Joint(steps=steps), rng)
+        record = record_of(student, lessons, material, [*record.actions, "fitted a smaller one"])
     return student, record
 
 
@@ -64,7 +69,7 @@ def one_round(
 ) -> tuple[Student, Round]:
     """On a chaotic plant the closed loop's gradient does harm. After it has once, the policies
     lead; after it has twice, it is left out."""
-    data, lessons, rng = material.data, school.lessons, torch.Generator().manual_seed(material.seed)
+    data, lessons, rng = material.data, school.lessons, generator(material.seed, "network")
     steps, setbacks = (
         int(material.steps * min(1 + len(before) / 2, 2)),
         sum(r.undone for r in before),
@@ -101,22 +106,22 @@ def one_round(
         # Bolder ones pay on the model, but spoil the later moves, and cost dearly on another plant.
         near = not student.penalties.any() and (not before or school.chain)
         lead = 2.0 if setbacks or near else _LEAD
-        trained = _through_the_loop(student, material, school, steps, rate, lead, least, rng)
-        own, plain = (_trouble(each, school) for each in (trained, student))
+        trained = through_the_loop(student, material, school, steps, rate, lead, least, rng)
+        own, plain = (trouble_of(each, school) for each in (trained, student))
         undone = own > (plain if setbacks else 2 * plain + 0.005)
         student = student if undone else trained
         actions.append(f"trained through the closed loop for {steps:,} steps")
         actions += ["undid that, as it did harm"] * undone
     if lessons.at_rest.any():
         anchored = anchor(student, lessons, data.interface, school.moves)
-        if _trouble(anchored, school) <= 1.2 * _trouble(student, school) + 0.002:
+        if trouble_of(anchored, school) <= 1.2 * trouble_of(student, school) + 0.002:
             student, actions = anchored, [*actions, "set its rest to the MPC's"]
-    return student, _record(student, lessons, material, actions).model_copy(
+    return student, record_of(student, lessons, material, actions).model_copy(
         update={"undone": undone}
     )
 
 
-def _through_the_loop(
+def through_the_loop(
     student: Student,
     material: Material,
     school: School,
@@ -124,10 +129,11 @@ def _through_the_loop(
     rate: float,
     lead: float,
     least: float,
-    rng: torch.Generator,
+    rng: np.random.Generator,
+    lessons: Lessons | None = None,
 ) -> Student:
-    (length, ends), practice, model = _run_length(school), school.practice, school.mpc.model
-    step = Step(school.mpc, practice.accountant, school.view, student, ends)
+    """`lessons` replace the MPC's policies as what it keeps near to."""
+    practice, model, (length, step) = school.practice, school.mpc.model, school.step(student)
     noise = np.append(noise_levels(model, school.closed_loop), school.view.noise)
     surprises = None
     if school.chain:
@@ -139,11 +145,11 @@ def _through_the_loop(
     starts = Curriculum(model, school.region, school.lessons, school.hard, generator(material.seed))
     interface = material.data.interface
     return rollouts.train(
-        student, course, starts, school.lessons, interface, steps, rate, lead, rng
+        student, course, starts, lessons or school.lessons, interface, steps, rate, lead, rng
     )
 
 
-def _trouble(student: Student, school: School) -> float:
+def trouble_of(student: Student, school: School) -> float:
     """On the practice starts: the excess cost, plus the share of runs that go wrong. No solves."""
     practice = school.practice
     own = stress(school.loop(student), practice.survey.points, practice.steps)
@@ -164,12 +170,11 @@ def _flawless(student: Student, school: School) -> bool:
     return bool(close and not student.penalties.any() and not looks_bad(practice, own).any())
 
 
-def _record(student: Student, lessons: Lessons, material: Material, actions: list[str]) -> Round:
+def record_of(student: Student, lessons: Lessons, material: Material, actions: list[str]) -> Round:
     data, held_out = material.data, material.held_out
-    affine = [layer for layer in student.body if isinstance(layer, Affine)]
     return Round(
         actions=actions,
-        weights=sum(layer.weight.size + layer.bias.size for layer in affine),
+        weights=imitating.weights(student, data.interface),
         policies=len(lessons.x),
         train_error=imitating.error(student, data.interface, data.x, data.policy),
         test_error=imitating.error(student, data.interface, held_out.x, held_out.policy),
@@ -182,19 +187,3 @@ def _wider(student: Student, record: Round) -> int | None:
     return (
         width if width <= imitating.WIDEST and record.test_error < 2 * record.train_error else None
     )
-
-
-def _run_length(school: School) -> tuple[int, np.ndarray]:
-    """Steps in which the MPC spends nearly all its cost, and how it then stands to each limit."""
-    practice, horizon = school.practice, school.mpc.model.horizon
-    starts, accountant = practice.survey.points[practice.usable], practice.accountant
-    trace = Trace.joined(
-        [practice[start].trace for start in practice.usable.tolist()], practice.steps
-    )
-    p = practice.p[practice.usable][:, None]
-    stages = accountant(starts, p, trace).stages
-    left = np.cumsum(np.abs(stages - stages[:, -1:])[:, ::-1], axis=1)[:, ::-1]
-    spent = np.quantile((left > 1e-4 * left[:, :1]).sum(axis=1), 0.9)
-    length = int(np.clip(1.2 * spent, max(horizon, 10), max(horizon, _LONGEST_RUN)))
-    ends = accountant(starts, p, trace.lasting(length)).broken / accountant.sizes
-    return length, np.nan_to_num(np.quantile(ends, 0.9, axis=0))

@@ -1,19 +1,25 @@
 """The best of the rounds of `auto`, and what stood in its way if that is not good enough."""
 
 from collections.abc import Sequence
+from math import inf
 from pathlib import Path
 
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.errors import FitError
 from manifold_mpc.regressors.base import Fit
-from manifold_mpc.training.journal import Round, read_meta, read_rounds
+from manifold_mpc.training.journal import Round, best_of, read_meta, read_rounds
 from manifold_mpc.training.student import Student
 
 
 def choose(trained: Sequence[Path], probes: Sequence[Path], goal: Goal) -> Fit:
     if not (rounds := read_rounds(trained, probes)):
         raise FitError(read_meta(trained[0])["failure"])
-    best = min(reversed(range(len(rounds))), key=lambda k: rounds[k].badness(goal))
+    best = full = best_of(rounds, goal)
+    smaller = [k for k, each in enumerate(rounds) if each.shrunk]
+    if smaller and (not rounds[smaller[-1]].faults or rounds[full].weights > (goal.weights or inf)):
+        best = min(
+            reversed(smaller), key=lambda k: (bool(rounds[k].faults), rounds[k].badness(goal))
+        )
     refuted = [each.refutation for each in rounds[best].findings if each.refutation]
     brief = {"findings": {"__all__": {"refutation"}}}
     diagnostics = {
@@ -21,7 +27,8 @@ def choose(trained: Sequence[Path], probes: Sequence[Path], goal: Goal) -> Fit:
         "rounds": [each.model_dump(exclude=brief) for each in rounds],
         "chosen": best,
         "refutation": refuted[0].model_dump() if refuted else None,
-        "obstacle": _obstacle(rounds, best, goal) if rounds[best].miss(goal) > 1 else None,
+        "obstacle": _obstacle(rounds, best, full, goal),
+        "sizes": [each for path in trained for each in read_meta(path).get("tried", [])],
     }
     return Fit(Student.load(trained[best]).layers, diagnostics)
 
@@ -33,7 +40,20 @@ def _clearly_better(this: Round, other: Round, goal: Goal) -> bool:
     )
 
 
-def _obstacle(rounds: Sequence[Round], best: int, goal: Goal) -> str:
+def _obstacle(rounds: Sequence[Round], taken: int, best: int, goal: Goal) -> str | None:
+    if rounds[taken].weights > (goal.weights or inf):
+        return (
+            f"No network for this x* is as small as {goal.weights:,} weights. Raise `goal.weights`."
+        )
+    if rounds[taken].miss(goal) <= 1:
+        return None
+    if rounds[best].miss(goal) <= 1:
+        return (
+            f"`auto` met the rest of the goal with {rounds[best].weights:,} weights, but with "
+            f"{rounds[taken].weights:,}, {rounds[taken].trouble}. Raise `goal.weights`, or `steps` "
+            "and `shrink` of `auto`."
+        )
+    rounds = [each for each in rounds if not each.shrunk]
     chosen, contested = rounds[best], max(each.contested for each in rounds[-2:])
     text = f"`auto` gave up after {len(rounds)} round(s). In its best, {chosen.trouble}. "
     if contested > 0.2:

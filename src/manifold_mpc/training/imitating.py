@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from manifold_mpc.config.controllers import Joint
+from manifold_mpc.export import c
 from manifold_mpc.features.conditioning import condition
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.numerics import spread, standardizing
@@ -19,16 +19,33 @@ from manifold_mpc.training.lessons import Lessons
 from manifold_mpc.training.student import Student
 
 WIDTH, WIDEST = 48, 108
+SHAPES = [[4], [4, 4], [8, 8], [12, 12], *[[width] * 3 for width in (12, 16, 20, 24, 32, 48, 72)]]
 _CLEARLY_BETTER = 0.8  # a ratio of errors nearer to one is within what another seed gives
 
 
-def network_of(student: Student, rng: torch.Generator, width: int | None = None) -> Perceptron:
+def network_of(student: Student, rng: np.random.Generator, width: int | None = None) -> Perceptron:
     sizes = student.sizes
     for index in range(1, len(sizes) - 1):
         sizes[index] = width if width and index - 1 != student.bottleneck else sizes[index]
     network = Perceptron(sizes, Softsign(), rng, student.bottleneck)
     network.adopt(student.body)
     return network
+
+
+def reshaped(student: Student, widths: list[int], rng: np.random.Generator) -> Student:
+    """With a new, untrained body."""
+    body = Perceptron([student.sizes[0], *widths, student.sizes[-1]], Softsign(), rng).export()
+    return replace(student, body=body, bottleneck=None)
+
+
+def weights(student: Student, interface: Interface) -> int:
+    return c.weights(Controller(student.layers, interface, {}))
+
+
+def smaller(student: Student, interface: Interface, most: int) -> list[list[int]]:
+    """The shapes that give it no more weights than `most`."""
+    rng = np.random.default_rng(0)
+    return [each for each in SHAPES if weights(reshaped(student, each, rng), interface) <= most]
 
 
 def examples(
@@ -44,7 +61,7 @@ def imitate(
     lessons: Lessons,
     interface: Interface,
     recipe: Joint,
-    rng: torch.Generator,
+    rng: np.random.Generator,
     width: int | None = None,
     phi: np.ndarray | None = None,
 ) -> Student:
@@ -67,7 +84,7 @@ def first_fit(
     lessons: Lessons,
     phi: np.ndarray | None,
     steps: int,
-    rng: torch.Generator,
+    rng: np.random.Generator,
     ignored: Sequence[str] = (),
 ) -> tuple[Student, list[str]]:
     """`phi` belongs to the rows of `data`, which are the first of the lessons.

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -30,6 +31,7 @@ def strict(goal: Goal) -> Goal:
         cost_ratio=1 + 0.7 * (goal.cost_ratio - 1),
         worst_cost_ratio=1 + 0.6 * (goal.worst_cost_ratio - 1),
         overstep=0.5 * goal.overstep,
+        weights=goal.weights,
     )
 
 
@@ -51,6 +53,16 @@ class Finding(Stored):
     """The fail, if one of its starts breaks the user's own goal too."""
 
 
+class Candidate(Stored):
+    """A network of the search for a smaller one, on the practice starts."""
+
+    widths: list[int]
+    weights: int
+    c_seconds: float | None
+    cost_ratio: float
+    promising: bool
+
+
 class Round(Stored):
     actions: list[str]
     weights: int
@@ -60,6 +72,7 @@ class Round(Stored):
     """First-move errors, as shares of the move's variance."""
     undone: bool = False
     """Training through the closed loop did harm."""
+    shrunk: bool = False
     findings: list[Finding] = []
 
     def worst(self, figure: str) -> float | None:
@@ -114,13 +127,29 @@ def read_rounds(trained: Sequence[Path], probes: Sequence[Path]) -> list[Round]:
     return rounds
 
 
-def is_over(trained: Sequence[Path], probes: Sequence[Path], goal: Goal) -> bool:
-    """The strict goal held in the last round, or the goal itself has held twice."""
+def best_of(rounds: Sequence[Round], goal: Goal) -> int:
+    """The best of the rounds that trained."""
+    trained = [k for k, each in enumerate(rounds) if not each.shrunk]
+    return min(reversed(trained), key=lambda k: rounds[k].badness(goal))
+
+
+def next_task(
+    trained: Sequence[Path], probes: Sequence[Path], goal: Goal, most: int, shrinks: int
+) -> Literal["train", "shrink"] | None:
+    """Training ends when the strict goal holds, or the goal itself has held twice.
+
+    Shrinking follows if the goal holds or the network is too large, and ends at a strict pass.
+    """
     rounds = read_rounds(trained, probes)
-    if len(rounds) < len(trained):
-        return True
+    shrunk = sum(each.shrunk for each in rounds)
+    if len(rounds) < len(trained) or (shrunk and not rounds[-1].faults):
+        return None
     met_twice = sum(each.miss(goal) <= 1 for each in rounds) > 1
-    return bool(rounds) and (not rounds[-1].faults or met_twice)
+    if not rounds or (not shrunk and len(rounds) < most and rounds[-1].faults and not met_twice):
+        return "train"
+    best = rounds[best_of(rounds, goal)]
+    wanted = best.miss(goal) <= 1 or best.weights > (goal.weights or np.inf)
+    return "shrink" if wanted and shrunk < shrinks else None
 
 
 def skip(path: Path) -> None:

@@ -3,13 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
 from manifold_mpc.config.controllers import Joint
 from manifold_mpc.progress import progress
 from manifold_mpc.regressors import joint
 from manifold_mpc.regressors.optimizers import Soap
-from manifold_mpc.regressors.perceptron import Perceptron, tensor
+from manifold_mpc.regressors.perceptron import Perceptron, columns
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.simulation.explicit import Loop
 from manifold_mpc.training.curriculum import RUNS, Curriculum
@@ -44,7 +43,7 @@ class Course:
     surprises: Surprises | None = None
 
 
-@torch.inference_mode()
+@np.errstate(all="ignore")
 def train(
     student: Student,
     course: Course,
@@ -54,32 +53,30 @@ def train(
     iterations: int,
     rate: float,
     lead: float,
-    rng: torch.Generator,
+    rng: np.random.Generator,
 ) -> Student:
     """The policies' gradient is scaled to at least `lead` times the size of the closed loop's."""
     network = network_of(student, rng)
     imitation = joint.Imitation(*examples(student, lessons, interface), None, Joint())
     optimizer, usual, imitating = Soap(network), 0.0, 0.0
     for iteration in progress(range(1, iterations + 1), "closed-loop steps"):
-        for gradient in network.gradients:
-            gradient.zero_()
+        network.gradient[:] = 0
         curriculum.report(_backward(network, course, curriculum.draw(), curriculum.rng))
         if not np.isfinite(size := _norm(network)):
             continue
         usual = usual or size
-        own = [gradient * min(1, 2 * usual / (size + 1e-30)) for gradient in network.gradients]
+        own = network.gradient * min(1, 2 * usual / (size + 1e-30))
         usual += 0.05 * (min(size, 2 * usual) - usual)
         imitation.backward(network, rng)
         imitating += 0.05 * (_norm(network) - imitating)
         weight = max(_IMITATION, lead * usual / (imitating + 1e-30))
-        for gradient, part in zip(network.gradients, own, strict=True):
-            gradient.add_(part, alpha=1 / weight)
+        network.gradient += own / weight
         optimizer.step(rate * joint.schedule(iteration / iterations))
     return replace(student, body=network.export())
 
 
 def _norm(network: Perceptron) -> float:
-    return float(torch.stack([each.square().sum() for each in network.gradients]).sum().sqrt())
+    return float(np.linalg.norm(network.gradient))
 
 
 def _backward(
@@ -108,7 +105,7 @@ def _backward(
     noise = np.concatenate([noise, kicks[:, :, model.n_x :]], axis=2)
     features, sums, records = step.begin(z), np.empty((course.length, RUNS, 2)), []
     for k in range(course.length):
-        v = network(torch.from_numpy(features.astype(np.float32)), n_u)[0].numpy().astype(float)
+        v = np.ascontiguousarray(network(features.T, n_u)[0].T, float)
         records.append((network.tape, z, v))
         found = step.forward(z, v, noise[k])
         z, features = found[:, :width].copy(), found[:, width:-2]
@@ -130,8 +127,7 @@ def _backward(
         slopes *= (_CAP / np.maximum(sizes, _CAP))[:, None]
         slopes[~np.isfinite(sizes)] = 0
         seed[:, :width] = slopes[:, :width]
-        seed[:, width:-2] = (
-            network.accumulate(tape, tensor(slopes[:, width:] / RUNS)).numpy() * RUNS
-        )
+        seed[:, width:-2] = network.accumulate(tape, columns(slopes[:, width:])).T
+    network.gradient /= RUNS
     penalty[_VARIED] *= course.surprises is None  # these did not start where the curriculum thinks
     return penalty

@@ -16,9 +16,13 @@ from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.simulation.drivers import Driver, explicit
 from manifold_mpc.simulation.explicit import Loop
+from manifold_mpc.simulation.runs import Trace
+from manifold_mpc.training.differentiable import Step
 from manifold_mpc.training.journal import strict
 from manifold_mpc.training.lessons import Lessons, Notes, feasible_region
 from manifold_mpc.training.student import Student
+
+_LONGEST_RUN = 60
 
 
 class School:
@@ -45,9 +49,19 @@ class School:
         self.lessons = Lessons.of(data).with_notes(solved, view, mpc.model)
         self.region = feasible_region(mpc.model, solved)
         self.hard = np.vstack([each.hard for each in solved[-4:]])
+        self._steps: dict[tuple[bytes, bytes], tuple[int, Step]] = {}
         self.moves, _ = move_set(mpc.model, view.variables)
         self.chain = rigging.chain(mpc, self.practice) if rigging else None
         self._estimator = rigging.estimator(mpc, view) if rigging else None
+
+    def step(self, student: Student) -> tuple[int, Step]:
+        """The length of a training run, and its step. Students of any shape share them."""
+        key = student.margins.tobytes(), student.penalties.tobytes()
+        if key not in self._steps:
+            length, ends = _run_length(self)
+            accountant = self.practice.accountant
+            self._steps[key] = length, Step(self.mpc, accountant, self.view, student, ends)
+        return self._steps[key]
 
     def driver(self, student: Student) -> Driver:
         return explicit(self.controller(student), self.view, self._interface, self._estimator)
@@ -59,3 +73,19 @@ class School:
         return Loop(
             self.practice.accountant, self.controller(student), self.view, self._interface.region
         )
+
+
+def _run_length(school: School) -> tuple[int, np.ndarray]:
+    """Steps in which the MPC spends nearly all its cost, and how it then stands to each limit."""
+    practice, horizon = school.practice, school.mpc.model.horizon
+    starts, accountant = practice.survey.points[practice.usable], practice.accountant
+    trace = Trace.joined(
+        [practice[start].trace for start in practice.usable.tolist()], practice.steps
+    )
+    p = practice.p[practice.usable][:, None]
+    stages = accountant(starts, p, trace).stages
+    left = np.cumsum(np.abs(stages - stages[:, -1:])[:, ::-1], axis=1)[:, ::-1]
+    spent = np.quantile((left > 1e-4 * left[:, :1]).sum(axis=1), 0.9)
+    length = int(np.clip(1.2 * spent, max(horizon, 10), max(horizon, _LONGEST_RUN)))
+    ends = accountant(starts, p, trace.lasting(length)).broken / accountant.sizes
+    return length, np.nan_to_num(np.quantile(ends, 0.9, axis=0))

@@ -1,0 +1,186 @@
+"""Looking for the smallest network that does what a larger one does.
+
+The larger one stands in for the MPC. It labels any number of states, and runs from any number of
+starts, without a solve. What this search finds is then stressed like any other round.
+"""
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from manifold_mpc.compiler import CompilerError
+from manifold_mpc.config.controllers import Joint
+from manifold_mpc.config.evaluation import Goal
+from manifold_mpc.export import assembly, c, timing
+from manifold_mpc.judging.comparison import compare, mean_ratio
+from manifold_mpc.judging.stress import stress
+from manifold_mpc.progress import log
+from manifold_mpc.runtime.layers import apply
+from manifold_mpc.seeds import generator, thin
+from manifold_mpc.training import auto, imitating, rollouts
+from manifold_mpc.training.anchoring import anchor
+from manifold_mpc.training.curriculum import Curriculum
+from manifold_mpc.training.journal import Candidate, Round, best_of
+from manifold_mpc.training.lessons import Lessons
+from manifold_mpc.training.probe import looks_bad
+from manifold_mpc.training.school import School
+from manifold_mpc.training.student import Student
+
+_BATCHES = 16  # of the curriculum's starts, to learn from and again to be tried on
+_LATER_MOVES = 0.015  # of their variance: the error that a smaller network may add to them
+_HOPELESS = 30  # times the goal's allowance, which training through the loop does not make up for
+
+
+def one_round(
+    material: auto.Material, school: School, teacher: Student, before: Sequence[Round], goal: Goal
+) -> tuple[tuple[Student, Round] | None, list[Candidate]]:
+    """Bisects the shapes above those that a stress test has refused."""
+    interface, full = material.data.interface, before[best_of(before, goal)]
+    shapes = imitating.smaller(teacher, interface, min(full.weights - 1, goal.weights or 10**9))
+    refused = max((each.weights for each in before if each.shrunk), default=0)
+    low, high = len(imitating.smaller(teacher, interface, refused)), len(shapes)
+    if must := full.weights > (goal.weights or np.inf):
+        low = min(low, max(high - 1, 0))
+    search = _Search(material, school, teacher, full)
+    tried, best = [search.described(teacher, True)] * (not refused), None
+    while low < high:
+        middle = (low + high) // 2
+        needed = must and not best and middle == len(shapes) - 1
+        student, promising = search.attempt(shapes[middle], needed)
+        tried.append(search.described(student, promising))
+        best = student if promising or needed else best
+        low, high = (low, middle) if promising else (middle + 1, high)
+    if not best:
+        return None, tried
+    action = f"shrank it to {len(best.sizes) - 2} layer(s) of {best.sizes[1]} units"
+    record = auto.record_of(best, school.lessons, material, [action])
+    return (best, record.model_copy(update={"shrunk": True})), tried
+
+
+class _Search:
+    def __init__(
+        self, material: auto.Material, school: School, teacher: Student, record: Round
+    ) -> None:
+        self._material, self._school, self._teacher = material, school, teacher
+        self._rng, practice = generator(material.seed, "shrinking"), school.practice
+        starts = Curriculum(school.mpc.model, school.region, school.lessons, school.hard, self._rng)
+        taught, points = (np.vstack([starts.draw() for _ in range(_BATCHES)]) for _ in range(2))
+        self._lessons = self._labelled(taught)
+        low, high = school.mpc.model.box
+        points = points[((points >= low) & (points <= high)).all(axis=1)]
+        theirs = stress(school.loop(teacher), points, practice.steps)
+        good = ~looks_bad(practice, theirs)
+        self._points, self._costs = points[good], theirs.cost[good]
+        floor = practice.yardstick.floor(school.mpc.model.split(self._points)[1])
+        self._divisors = np.maximum(self._costs - floor, practice.yardstick.least)
+        allowed = practice.goal.worst_cost_ratio - 1
+        self._room = max(allowed + 1 - (record.worst("worst_cost_ratio") or 1), allowed / 2, 1e-9)
+        self._later = self._later_error(teacher) + _LATER_MOVES
+
+    def attempt(self, widths: list[int], needed: bool) -> tuple[Student, bool]:
+        material, school, rng = self._material, self._school, self._rng
+        fresh, steps = imitating.reshaped(self._teacher, widths, rng), material.steps
+        recipe = Joint(steps=8 * steps)
+        student = imitating.imitate(fresh, self._lessons, material.data.interface, recipe, rng)
+        student, miss = self._anchored(student)
+        if miss > 1 and (
+            needed or (miss < _HOPELESS and self._later_error(student) <= self._later)
+        ):
+            trained = auto.through_the_loop(
+                student,
+                material,
+                school,
+                -(-steps // 2),
+                1e-3,
+                0.1,
+                rollouts.LEAST / 3,
+                rng,
+                self._lessons,
+            )
+            student, miss = min((student, miss), self._anchored(trained), key=lambda pair: pair[1])
+        log.info(f"{widths} units take {miss:.2g} of the allowance")
+        return student, miss <= 1 and self._later_error(student) <= self._later
+
+    def described(self, student: Student, promising: bool) -> Candidate:
+        controller, x = (
+            self._school.controller(student),
+            self._lessons.x[thin(len(self._lessons.x), 300)],
+        )
+        with tempfile.TemporaryDirectory() as folder:
+            assembly.write_c(c.export("trial", controller, x, "float"), Path(folder, "controller"))
+            try:
+                seconds = np.median(timing.run(Path(folder, "controller.c"), "trial", x).seconds)
+            except CompilerError:
+                seconds = None
+        return Candidate(
+            widths=student.sizes[1:-1],
+            weights=c.weights(controller),
+            c_seconds=seconds,
+            cost_ratio=self._on_practice(student)[0],
+            promising=promising,
+        )
+
+    def _labelled(self, points: np.ndarray) -> Lessons:
+        """The teacher's policies along its own runs, half of them jostled, and at the MPC's."""
+        school, rng, teacher = self._school, self._rng, self._teacher
+        loop, known, n_x = school.loop(teacher), school.lessons, school.mpc.model.n_x
+        states, rows = loop.begin(points), [known.x]
+        sizes = 10 ** rng.uniform(-3, -1.7, (len(points), 1)) * rng.integers(
+            2, size=(len(points), 1)
+        )
+        for step in range(school.step(teacher)[0]):
+            rows.append(loop.seen(states[rng.random(len(states)) < 4 / (4 + step)]))
+            states = loop.step(states)[0]
+            kicks = rng.standard_normal((len(states), n_x)) * school.practice.accountant.extent
+            states[:, :n_x] += sizes * kicks
+        x, (low, high) = np.vstack(rows), np.quantile(known.x, [0, 1], axis=0)
+        x = x[(np.abs(x - (low + high) / 2) <= 0.6 * (high - low)).all(axis=1)]
+        policy = apply(teacher.layers, x).reshape(len(x), *known.policy.shape[1:])
+        policy = policy.clip(school.mpc.model.low, school.mpc.model.high)
+        return Lessons(x[:, :0], x, policy, np.full(len(x), np.nan), np.zeros(len(x), bool))
+
+    def _anchored(self, student: Student) -> tuple[Student, float]:
+        school, found = self._school, [student]
+        if school.lessons.at_rest.any():
+            found.insert(
+                0, anchor(student, school.lessons, self._material.data.interface, school.moves)
+            )
+        best = student, np.inf
+        for each in found:
+            best = min((each, self._miss(each)), best, key=lambda pair: pair[1])
+            if not 1 < best[1] < _HOPELESS:
+                break
+        return best
+
+    def _on_practice(self, student: Student) -> tuple[float, float]:
+        """The cost ratio and the worst start's, against the MPC."""
+        practice = self._school.practice
+        own = stress(self._school.loop(student), practice.survey.points, practice.steps)
+        found = compare(practice, own, practice.sample.tolist())
+        return mean_ratio(found.extra, found.divisor, practice.yardstick.least)[
+            0
+        ], found.ratio.max()
+
+    def _miss(self, student: Student) -> float:
+        """How many times the strict goal's allowance it seems to take."""
+        school, practice = self._school, self._school.practice
+        own = stress(school.loop(student), self._points, practice.steps)
+        bad, excess = looks_bad(practice, own).mean(), (own.cost - self._costs) / self._divisors
+        miss = max(excess.max(initial=0) / self._room, (bad > 0) * (2 + 100 * bad))
+        if miss <= 1:
+            mean = self._on_practice(student)[0] - 1
+            miss = max(miss, mean / max(practice.goal.cost_ratio - 1, 1e-9) / 0.8)
+        if miss <= 1 and school.chain:
+            worse = auto.trouble_of(student, school) - auto.trouble_of(self._teacher, school)
+            miss = max(miss, 2 * worse / max(practice.goal.cost_ratio - 1, 1e-9))
+        return float(miss)
+
+    def _later_error(self, student: Student) -> float:
+        lessons = self._school.lessons
+        predicted = self._school.controller(student).policy(lessons.x)
+        errors = ((predicted - lessons.policy) ** 2).mean(axis=0)[1:]
+        return float(
+            (errors.sum(axis=0) / (lessons.policy[:, 1:].var(axis=0).sum(axis=0) + 1e-30)).max()
+        )
