@@ -67,7 +67,7 @@ def exact_seconds(mpc: MPC, points: np.ndarray) -> np.ndarray:
 
 
 def fastest(mpc: MPC, runs: np.ndarray, solves: list[Solution]) -> tuple[str, np.ndarray]:
-    """Its name and the time of each solve. `solves` are the MPC's own, along (runs, steps, n) points."""
+    """Its name and its times. `solves` are the MPC's own, along (runs, steps, n) points."""
     points = runs[np.isfinite(runs).all(axis=2)]
     if (exact := exact_seconds(mpc, points[:1000])).size:
         return "DAQP", exact

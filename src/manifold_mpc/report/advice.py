@@ -1,7 +1,8 @@
-"""What to try when no controller of a system passes."""
+"""What to try when no controller of a system passes, and when none is needed."""
 
 from manifold_mpc.judging.results import Summary
 
+_ABOUT = 10  # a smaller factor is rarely worth giving up an exact answer for
 _BY_FAULT = {
     "diverges": "Sample more trajectories, or narrow the `sample` ranges to where it must work.",
     "overstep": "Where a solver can run, `online.Guard` checks each move against the limits.",
@@ -14,6 +15,22 @@ _BY_FAULT = {
     "size": "Raise `goal.weights`, or choose a smaller regressor.",
     "export": "Use another regressor, or shift x* so that it is not large against its range.",
 }
+
+
+def need(summary: Summary) -> str | None:
+    """Only DAQP is exact, and simple enough to go where the C code goes."""
+    mpc, best = summary.mpc, summary.best
+    if not (mpc and mpc.solver == "DAQP" and best and best.c_seconds):
+        return None
+    times = (
+        f"{1e6 * mpc.seconds:.2g} µs a move as a rule and {1e6 * mpc.worst_seconds:.3g} µs at "
+        f"worst, against {1e6 * best.c_seconds:.2g} µs"
+    )
+    if mpc.worst_seconds < _ABOUT * best.c_seconds:
+        return f"You may not need a network. The exact solver DAQP is about as fast: {times}."
+    if mpc.seconds < _ABOUT * best.c_seconds:
+        return f"The exact solver DAQP is about as fast, except where limits bind: {times}."
+    return None
 
 
 def advice(summary: Summary) -> list[str]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from manifold_mpc.judging.results import Summary
+from manifold_mpc.report.advice import need
 
 
 def answer(name: str, summary: Summary, results: Path, width: int = 96) -> Iterator[str]:
@@ -19,5 +20,7 @@ def answer(name: str, summary: Summary, results: Path, width: int = 96) -> Itera
             f"overstep {verdict.overstep:.2%}"
         )
     yield textwrap.indent(textwrap.fill(verdict.reason, width, break_on_hyphens=False), "  ")
+    if line := need(summary):
+        yield textwrap.indent(textwrap.fill(line, width), "  ")
     folder = results / name / best.parametrization / "controllers" / best.controller
     yield f"  {folder / 'controller'}.{{npz,c,h}}"

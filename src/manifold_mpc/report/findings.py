@@ -177,7 +177,7 @@ def rounds(entry: Entry) -> list[Record]:
     return [
         {
             "round": f"{k + 1}{', taken' * (found is not None and k == found['chosen'])}",
-            "what was wrong": journal[k - 1].trouble if k else "there was no controller",
+            "what was wrong": journal[k - 1].trouble or "nothing" if k else "there was no controller",
             "what was done": "; ".join(each.actions),
             "weights": each.weights,
             "cost_ratio": each.worst("cost_ratio"),

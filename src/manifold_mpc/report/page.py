@@ -17,7 +17,7 @@ from manifold_mpc import __version__
 from manifold_mpc.files import Record, read_json
 from manifold_mpc.judging.verdict import percent
 from manifold_mpc.report import findings
-from manifold_mpc.report.advice import advice
+from manifold_mpc.report.advice import advice, need
 from manifold_mpc.report.results import Results
 from manifold_mpc.report.tables import build_tables
 
@@ -90,6 +90,7 @@ def render(
         figures=_figures(folders, captions),
         findings=findings,
         advice=advice,
+        need=need,
         percent=percent,
         seed=config["seed"],
         config=yaml.safe_dump(

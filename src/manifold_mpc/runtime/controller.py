@@ -12,6 +12,9 @@ from manifold_mpc.runtime.interface import Interface, wrapped
 from manifold_mpc.runtime.layers import Layer, apply, first_outputs, fold
 from manifold_mpc.runtime.moves import MoveSet
 from manifold_mpc.runtime.projection import FeasibleSet
+from manifold_mpc.runtime.single import OneRow
+
+_DOUBLE = np.dtype(float)
 
 
 class _Fitted:
@@ -52,20 +55,19 @@ class Controller(_Fitted):
         self._box = list(zip(*self._reach.tolist(), strict=True))
         # In NumPy a call costs more than its arithmetic, so fewer and larger layers are faster.
         self._first = fold(first_outputs(layers, len(self.inputs)), through_bottlenecks=True)
-        self._calls = [layer.__call__ for layer in self._first]
+        self._one = OneRow(self._first).__call__
         self._low, self._high = interface.low, interface.high
 
     def __call__(self, x: ArrayLike) -> np.ndarray:
         """The move to apply: (n_u,), or (m, n_u)."""
-        x = numbers(x, "x")
+        if type(x) is not np.ndarray or x.dtype is not _DOUBLE:
+            x = numbers(x, "x")
         if x.shape == (len(self._box),) and self._plain:
             for value, (low, high) in zip(x.tolist(), self._box):  # noqa: B905
                 if not low <= value <= high:
                     break
             else:  # the common case, with no check left to make
-                for call in self._calls:
-                    x = call(x)
-                return np.fmin(np.fmax(x, self._low), self._high)
+                return np.fmin(np.fmax(self._one(x), self._low), self._high)
         return self._move(self._checked(x))[0]
 
     def has_move(self, x: ArrayLike) -> np.ndarray:

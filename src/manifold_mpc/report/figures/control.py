@@ -9,6 +9,7 @@ from manifold_mpc.files import Record
 from manifold_mpc.judging.results import Entry, Summary
 from manifold_mpc.report.figures import accuracy
 from manifold_mpc.report.figures.failure import failure
+from manifold_mpc.report.figures.sizes import sizes
 from manifold_mpc.report.figures.style import (
     MARKERS,
     PALETTE,
@@ -38,6 +39,8 @@ def figures(records: dict[str, Record]) -> Figures:
         if summary.mpc:
             yield "closed_loop", _ranking(summary.ranked)
         yield "tradeoff", _tradeoff(fitted)
+        if shrunk := sizes(summary.ranked):
+            yield "sizes", shrunk
     for name, scenario in summary.scenarios.items():
         yield f"scenario-{name}", _scenario(scenario, summary.inputs, summary.dt)
     if inverse := accuracy.inverse_mse(summary.observers):
