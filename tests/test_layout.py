@@ -5,8 +5,8 @@ import ast
 from helpers import ROOT
 
 ORDER = (
-    "runtime config mpc policies features manifold regressors export simulation judging training "
-    "online studies report pipeline api"
+    "runtime config sheets mpc policies features manifold regressors export simulation judging "
+    "training online studies report pipeline api"
 ).split()
 PACKAGE = ROOT / "src/manifold_mpc"
 

@@ -29,6 +29,12 @@ def shared_library(source: str, *flags: str) -> bytes:
     return _native(lambda command: _library(command, source, flags))
 
 
+def loaded_library(source: str, *flags: str) -> ctypes.CDLL:
+    with tempfile.TemporaryDirectory() as folder:
+        (library := Path(folder, "code.so")).write_bytes(shared_library(source, *flags))
+        return ctypes.CDLL(str(library))
+
+
 def _native(make: Callable[[list[str]], Made]) -> Made:
     """`$CC` is often a cross compiler, set for the controller's target. Then `cc` is tried too."""
     try:

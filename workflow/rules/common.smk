@@ -134,6 +134,10 @@ def datasets(w):
     return [RESULTS / w.system / view / "dataset.npz" for view in plan.config.views(w.system)]
 
 
+def sensor_files(system, views):
+    return [RESULTS / system / v / "sensors.json" for v in views if plan.chooses(system, v)]
+
+
 def embedding_of_map(w):
     return in_view(w, "embeddings", filter(None, [plan.variants.maps[w.map].embedding]))
 

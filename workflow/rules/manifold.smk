@@ -15,6 +15,7 @@ stage(
         policies=SYSTEM / "policies.csv",
         census=SYSTEM / "policies.json",
         datasets=datasets,
+        sensors=lambda w: sensor_files(w.system, plan.config.views(w.system)),
         embeddings=in_each("embeddings", "{}.npz"),
     ),
     output=dict(structure=SYSTEM / "structure.json"),

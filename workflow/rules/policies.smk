@@ -42,10 +42,21 @@ stage(
     priority=3,
 )
 
+# Find the sets of sensors that determine the manifold's coordinates, and choose one.
+stage(
+    "choose_sensors",
+    input=dict(policies=SYSTEM / "policies.csv"),
+    output=dict(sensors=VIEW / "sensors.json"),
+    priority=3,
+)
+
 # Compute x* for the solved policies.
 stage(
     "parametrize",
-    input=dict(policies=SYSTEM / "policies.csv"),
+    input=dict(
+        policies=SYSTEM / "policies.csv",
+        sensors=lambda w: sensor_files(w.system, [w.parametrization]),
+    ),
     output=dict(dataset=VIEW / "dataset.npz"),
     priority=3,
 )

@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 
+from manifold_mpc.config.sampling import chosen
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.features.view import View
 from manifold_mpc.judging.court import Court, Rigging
@@ -18,11 +19,12 @@ def main(job: jobs.AssembleController, files: Files) -> None:
     with ExitStack() as stack:
         if job.problem.has_model:
             mpc = stack.enter_context(open_mpc(job.problem, *files.paths("mpc")))
-            view, survey = View(mpc.model, job.parametrization), Survey.load(files.paths("survey"))
+            view = View(mpc.model, chosen(job.parametrization, data.interface.variables))
+            survey, loop = Survey.load(files.paths("survey")), job.closed_loop
             rig = (
                 Rigging(job.chain, files.path("pace"), files.paths("chain")) if job.chain else None
             )
-            court = Court(mpc, view, survey, job.goal, job.steps, rig)
+            court = Court(mpc, view, survey, job.goal, loop.steps, rig, loop.noise)
         scores = deliver_controller(
             files.paths("maps"),
             data,

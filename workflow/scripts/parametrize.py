@@ -1,6 +1,8 @@
 """Computes x* for every solved policy."""
 
+from manifold_mpc.config.sampling import chosen
 from manifold_mpc.features.parametrize import parametrize
+from manifold_mpc.files import read_json
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run
 from manifold_mpc.policies import table
@@ -9,10 +11,11 @@ from manifold_mpc.seeds import generator
 
 
 def main(job: jobs.Parametrize, files: Files) -> None:
+    names = [name for path in files.paths("sensors") for name in read_json(path)["chosen"]]
     data = parametrize(
         table.read(files.path("policies")),
         job.problem,
-        job.parametrization,
+        chosen(job.parametrization, names),
         job.policy_steps,
         generator(job.seed),
     )

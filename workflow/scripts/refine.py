@@ -1,5 +1,6 @@
 """Fits a controller, then refits it with policies from where it goes."""
 
+from manifold_mpc.config.sampling import chosen
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.features.view import View
 from manifold_mpc.mpc.preparation import open_mpc
@@ -18,7 +19,7 @@ def main(job: jobs.Refine, files: Files) -> None:
             lambda rows: fit_controller(rows, job.embedding, job.maps),
             data,
             mpc,
-            View(mpc.model, job.parametrization),
+            View(mpc.model, chosen(job.parametrization, data.interface.variables)),
             job.refine,
             job.closed_loop,
             job.seed,

@@ -20,6 +20,7 @@ def main(job: jobs.Structure, files: Files) -> None:
         "doubts": job.doubts,
         "census": read_json(files.path("census")),
         "unsolved": unsolved(table.read(files.path("policies")), problem.point),
+        "sensors": {path.parent.name: read_json(path) for path in files.paths("sensors")},
         "parametrizations": {
             name: describe_parametrization(
                 Dataset.load(path), [(k, e.kind, next(embeddings)) for k, e in job.embeddings]

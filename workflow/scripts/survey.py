@@ -9,7 +9,7 @@ from manifold_mpc.seeds import generator
 
 def main(job: jobs.Survey, files: Files) -> None:
     with open_mpc(job.problem, *files.paths("mpc")) as mpc:
-        tried = draw_starts(mpc, job.starts, generator(job.seed))
+        tried = draw_starts(mpc, job.starts, generator(job.seed), held_out=True)
         found, _ = survey(mpc, tried, job.sample, job.steps)
     found.save(files.path("survey"))
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from manifold_mpc.config import expressions
 from manifold_mpc.config.problem import Linear
 from manifold_mpc.config.rig import Rig
-from manifold_mpc.config.sampling import History
+from manifold_mpc.config.sampling import Choice, History, observed
 from manifold_mpc.errors import ConfigError, Key, unknown
 
 if TYPE_CHECKING:
@@ -35,6 +35,7 @@ def check(system: System) -> None:
     _check_parametrizations(system)
     _check_tests(system)
     _check_rig(system)
+    _check_starts(system)
 
 
 def require_known(key: Key, what: str, names: Iterable[str], valid: Collection[str]) -> None:
@@ -208,7 +209,15 @@ def _check_size(system: System) -> None:
 def _check_parametrizations(system: System) -> None:
     for name, view in system.parametrizations.items():
         key = ("parametrizations", name)
-        require_distinct(key, view.measure if isinstance(view, History) else view)
+        require_distinct(key, observed(view))
+        if isinstance(view, Choice):
+            noise = view.noise if isinstance(view.noise, dict) else {}
+            require_known((*key, "noise"), "candidate", noise, view.candidates)
+            require_known((*key, "price"), "candidate", view.price, view.candidates)
+            if system.estimates:
+                raise ConfigError(
+                    key, "an estimator would make these up. Remove `sensors` and `estimate`."
+                )
         if isinstance(view, History):
             require_known((*key, "noise"), "measurement", view.noise, view.measure)
             if system.data is None and system.sampling.length <= view.history:
@@ -250,3 +259,19 @@ def _check_rig(system: System) -> None:
         require_known(("uncertain", name), "constant under `define`", [name], system.define)
     if system.set_point_changes and not system.references:
         raise ConfigError(("set_point_changes",), "there are no `references` to change.")
+
+
+def _check_starts(system: System) -> None:
+    if not (starts := system.starts):
+        return
+    if not system.has_model:
+        raise ConfigError(("starts",), "it needs a model: give `ode`, `next` or `linear`.")
+    if system.sampling.grid:
+        raise ConfigError(("sampling", "grid"), "a grid fills the box. Remove it, or `starts`.")
+    require_known(("starts", "states"), "state", starts.states, system.states)
+    require_known(("starts", "columns"), "name", starts.columns, system.point)
+    for name in starts.variables.keys() & {*system.point, *system.inputs, *system.define}:
+        raise ConfigError(("starts", "variables", name), "this name is taken. Rename it.")
+    for name, entry in system.inputs.items():
+        if starts.warm_up and entry.usual is None:
+            raise ConfigError(("inputs", name), "a `warm_up` needs two bounds or `sample` here.")

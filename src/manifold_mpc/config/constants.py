@@ -27,7 +27,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-class _Constants:
+class Constants:
     """Those of one system, as it was written. Each is worked out when it is first needed."""
 
     def __init__(self, system: Mapping[str, Any]) -> None:
@@ -79,13 +79,13 @@ class _Constants:
 
 
 # Pydantic's own context is fixed by the caller of the outermost model, so it cannot hold these.
-_CURRENT: ContextVar[_Constants | None] = ContextVar("constants", default=None)
+_CURRENT: ContextVar[Constants | None] = ContextVar("constants", default=None)
 
 
 @contextmanager
 def of_system(system: Any) -> Iterator[None]:
     """While it lasts, numbers may use the system's constants."""
-    token = _CURRENT.set(_Constants(system) if isinstance(system, Mapping) else None)
+    token = _CURRENT.set(Constants(system) if isinstance(system, Mapping) else None)
     try:
         yield
     finally:
@@ -99,7 +99,7 @@ def number(text: str) -> float:
         raise UserError(
             f"{text!r} has a comma. Write decimals with a point, and thousands with no separator."
         )
-    value = (_CURRENT.get() or _Constants({})).value(parse(text))
+    value = (_CURRENT.get() or Constants({})).value(parse(text))
     if not math.isfinite(value):
         raise UserError(f"{text[:60]!r} has no finite value. Check its divisors and arguments.")
     return value

@@ -20,7 +20,7 @@ class DiffusionMaps(Section):
     time: NonNegative = 0.0
     """Scales each coordinate by its eigenvalue to this power."""
     dimension: Dimension | None = None
-    """Coordinates to keep. Default: one for each state, reference and previous input."""
+    """Coordinates to keep. Default: one for each state, reference and previous input, up to 16."""
     threshold: Fraction | None = None
     """In place of `dimension`: keep each eigenvector whose residual is above this."""
     candidates: Dimension = 10
@@ -38,7 +38,7 @@ class DiffusionMaps(Section):
 class PCA(Section):
     kind: Literal["pca"] = "pca"
     dimension: Dimension | None = None
-    """Components to keep. Default: one for each state, reference and previous input."""
+    """Components to keep. Default: one for each state, reference and previous input, up to 16."""
 
 
 EmbeddingSettings = Annotated[

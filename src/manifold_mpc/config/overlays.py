@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from manifold_mpc.config.document import Document
+from manifold_mpc.config.indexing import written_as
 from manifold_mpc.config.root import Config
 from manifold_mpc.config.shipped import replaces
 from manifold_mpc.errors import ConfigError, Key, UserError, unknown
@@ -58,6 +59,8 @@ def _with_paths(document: Document, is_default: bool) -> dict[str, Any]:
         for key in PATH_KEYS:
             if isinstance(system, dict) and key in system:
                 system[key] = _resolved(system[key], document.folder)
+        if "log" in (starts := _part(system, "starts")):
+            starts["log"] = _resolved(starts["log"], document.folder)
     return data
 
 
@@ -111,6 +114,7 @@ def combine(documents: Sequence[Document]) -> Config:
 def _mistake(error: Mapping[str, Any], data: Any) -> ConfigError:
     key: Key = ()
     for part in error["loc"]:  # pydantic puts the names of union members among the keys
+        part = written_as(part, data)
         if (isinstance(data, dict) and part in data) or (
             isinstance(data, list) and isinstance(part, int) and part < len(data)
         ):
@@ -142,20 +146,21 @@ def _mistake(error: Mapping[str, Any], data: Any) -> ConfigError:
 def locate(error: ConfigError, documents: Sequence[Document]) -> str:
     """Prefixes the file and line: of the last layer that has the key, or else most of it."""
 
-    def depth(document: Document) -> int:
+    def written(document: Document) -> Key:
         data: Any = document.data
-        for count, part in enumerate(error.key):
+        key: Key = ()
+        for part in error.key:
             try:
-                data = data[part]
+                key, data = (*key, (part := written_as(part, data))), data[part]
             except (KeyError, IndexError, TypeError):
-                return count
-        return len(error.key)
+                break
+        return key
 
     first = 0
     if error.key[:1] == ("systems",) and error.key[1:]:
         first = _laid(documents)[1].get(str(error.key[1]), 0)
-    document = max(reversed(documents[first:]), key=depth)
-    line = document.lines.get(error.key[: depth(document)])
+    document = max(reversed(documents[first:]), key=lambda each: len(written(each)))
+    line = document.lines.get(written(document))
     place = f"{document.label}:{line}" if line else document.label
     if document is documents[0] and len(documents) > 1:
         place += f" (with {documents[-1].label} laid over it)"

@@ -13,7 +13,7 @@ from pydantic import (
     model_validator,
 )
 
-from manifold_mpc.config import constants, expressions
+from manifold_mpc.config import constants, expressions, indexing
 from manifold_mpc.config.base import (
     Count,
     Expression,
@@ -24,6 +24,7 @@ from manifold_mpc.config.base import (
     Section,
 )
 from manifold_mpc.config.solver import Integrator, Solver
+from manifold_mpc.config.starts import Starts
 from manifold_mpc.config.variables import Carried, Input, Reference, State, ahead, earlier, listed
 from manifold_mpc.errors import ConfigError, Key
 
@@ -133,6 +134,8 @@ class Problem(Section):
     """Required with a model."""
     constraints: Constraints = []
     """Other than bounds and step limits. Each is a comparison as text, or a mapping."""
+    starts: Starts | None = None
+    """Where runs start. Default: each state is drawn from its `sample` range, on its own."""
     integrator: Integrator = Field(default_factory=Integrator)
     """How an `ode` is discretized."""
     solver: Solver = Field(default_factory=Solver)
@@ -144,6 +147,7 @@ class Problem(Section):
         for key in ("constants", "const", "params"):
             if isinstance(data, dict) and key in data:
                 raise ConfigError((key,), f"unknown key {key!r}. Constants go under `define`.")
+        data = indexing.written_out(data)
         with constants.of_system(data):
             return handler(data)
 
@@ -252,6 +256,8 @@ class Problem(Section):
         """Without the definitions that neither the problem nor the names in `also` need."""
         if self.function_file:  # whose arguments may name any of them
             return self
+        profiles = self.starts.states.values() if self.starts else ()
+        also += tuple(name for text in profiles for name in expressions.mentioned(text))
         needed = expressions.reachable(set(also).union(*self.uses().values()), self.define)
         return self.model_copy(
             update={"define": {k: v for k, v in self.define.items() if k in needed}}

@@ -11,7 +11,7 @@ from manifold_mpc.config.controllers import ControllerSettings, Observer
 from manifold_mpc.config.embeddings import Dimension, EmbeddingSettings
 from manifold_mpc.config.evaluation import Studies
 from manifold_mpc.config.regressors import RegressorSettings
-from manifold_mpc.config.sampling import History
+from manifold_mpc.config.sampling import Seen
 from manifold_mpc.config.system import System
 from manifold_mpc.errors import ConfigError, Key
 
@@ -72,7 +72,7 @@ class Config(Section):
         """Whether it is the defaults' system, perhaps overridden, and not a user's of that name."""
         return system in self._shipped
 
-    def views(self, system: str) -> dict[str, list[str] | History]:
+    def views(self, system: str) -> dict[str, Seen]:
         """The parametrizations of a system that run."""
         views = self.systems[system].views
         return {k: v for k, v in views.items() if k in self.run.parametrizations} or views

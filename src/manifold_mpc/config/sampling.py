@@ -1,10 +1,12 @@
 """Where policies are solved, and how x* is made from them."""
 
+from collections.abc import Sequence
 from typing import Annotated
 
 from pydantic import Discriminator, Field, Tag
 
-from manifold_mpc.config.base import Count, Fraction, Name, NonNegative, Section, Whole
+from manifold_mpc.config.base import Count, Fraction, Name, NonNegative, Positive, Section, Whole
+from manifold_mpc.config.evaluation import Noise
 
 SPLITS = ("train", "test", "unseen")
 
@@ -38,19 +40,66 @@ class Sampling(Section):
 class History(Section):
     measure: Annotated[list[Name], Field(min_length=1)]
     """The states or definitions that are measured."""
-    history: Annotated[Whole, Field(ge=1, le=50)] = 2
-    """How many earlier measurements and inputs x* holds."""
+    history: Annotated[Whole, Field(le=50)] = 2
+    """How many earlier measurements and inputs x* holds. 0 leaves the present ones, with noise."""
     noise: dict[Name, NonNegative] = {}
     """The standard deviation of each measurement's noise."""
 
 
+class Choice(Section):
+    candidates: Annotated[list[Name], Field(min_length=1, max_length=500)]
+    """States or definitions that could be measured. x* is the cheapest set that suffices."""
+    noise: Noise = 0.0
+    """The standard deviation of a measurement's noise, for all candidates or by name."""
+    price: dict[Name, Positive] = {}
+    """Of each candidate. Default: 1, so that the fewest are chosen."""
+    tolerance: Annotated[Positive, Field(lt=1)] = 0.002
+    """The share of the coordinates' variance that a set may leave, beyond what all leave."""
+    most: Annotated[Count, Field(le=20)] = 8
+    """The largest set to consider."""
+
+    @property
+    def levels(self) -> dict[str, float]:
+        if isinstance(self.noise, dict):
+            return {name: self.noise.get(name, 0.0) for name in self.candidates}
+        return dict.fromkeys(self.candidates, self.noise)
+
+
+def _kind(value: object) -> str:
+    if isinstance(value, dict):
+        return (
+            "a choice" if value.keys() & (Choice.model_fields.keys() - {"noise"}) else "a history"
+        )
+    if isinstance(value, Choice | History):
+        return f"a {type(value).__name__.lower()}"
+    return "a list"
+
+
+Seen = list[str] | History | Choice
 Parametrization = Annotated[
     Annotated[list[Name], Field(min_length=1), Tag("a list")]
-    | Annotated[History, Tag("a history")],
-    Discriminator(lambda value: "a history" if isinstance(value, dict | History) else "a list"),
+    | Annotated[History, Tag("a history")]
+    | Annotated[Choice, Tag("a choice")],
+    Discriminator(_kind),
 ]
 
 
-def observed(parametrization: list[str] | History) -> list[str]:
-    """The states and definitions that a parametrization reads."""
+def observed(parametrization: Seen) -> list[str]:
+    """The states and definitions that a parametrization reads, or may read."""
+    if isinstance(parametrization, Choice):
+        return parametrization.candidates
     return parametrization.measure if isinstance(parametrization, History) else parametrization
+
+
+def chosen(parametrization: Seen, variables: Sequence[str]) -> list[str] | History:
+    """A choice, once it is known which candidates are among the `variables` of x*."""
+    if not isinstance(parametrization, Choice):
+        return parametrization
+    levels = {name: level for name, level in parametrization.levels.items() if name in variables}
+    return History(measure=list(levels), history=0, noise=levels)
+
+
+def history_of(parametrization: Seen) -> History | None:
+    if isinstance(parametrization, History) and parametrization.history:
+        return parametrization
+    return None

@@ -10,13 +10,13 @@ from manifold_mpc.config.evaluation import Bifurcation, ClosedLoop, Goal, Scenar
 from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.rig import Rig
-from manifold_mpc.config.sampling import History, Parametrization, Sampling
+from manifold_mpc.config.sampling import Choice, Parametrization, Sampling, Seen
 from manifold_mpc.config.variables import Reference
 
 
 class System(Logs, Rig, Problem):
     parametrizations: dict[Name, Parametrization] = {}
-    """Lists of states and definitions, or histories. Default: `alpha`, the states."""
+    """Lists of variables, histories, or choices of sensors. Default: `alpha`, the states."""
     policy_steps: Count | None = None
     """Moves that enter the embedding's metric. Default: 2 dim(x*) + 1."""
     sampling: Sampling = Field(default_factory=Sampling)
@@ -42,6 +42,13 @@ class System(Logs, Rig, Problem):
         if system.uncertain and isinstance(data, dict) and isinstance(data.get("linear"), dict):
             system._written = data["linear"]
         return system
+
+    @property
+    def is_rigged(self) -> bool:
+        """Sensors that are chosen for their noise are judged with it."""
+        choices = [view for view in self.parametrizations.values() if isinstance(view, Choice)]
+        noisy = self.has_model and any(any(view.levels.values()) for view in choices)
+        return noisy or super().is_rigged
 
     @property
     def rig(self) -> Rig:
@@ -72,7 +79,7 @@ class System(Logs, Rig, Problem):
         return {name: " + ".join(parts) or "0" for name, parts in terms.items()}
 
     @property
-    def views(self) -> dict[str, list[str] | History]:
+    def views(self) -> dict[str, Seen]:
         return self.parametrizations or {"alpha": list(self.states)}
 
     def problem(self, *also: str) -> Problem:

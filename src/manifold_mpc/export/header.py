@@ -30,6 +30,8 @@ def header(system: str, controller: Controller, precision: str, loop: str) -> st
         precision=precision,
         lines=_described(interface, controller.settings.get("projected", [])),
         macros="\n".join([*lines, *[f"#define {macro}_{k} {v}" for k, v in macros.items()]]),
+        far=_FAR.format(controller.settings.get("verdict", {}).get("false_alarms") or 0)
+        * bool(controller._nearness),
         infeasible=_INFEASIBLE * bool(controller._move_set),
         loop=loop,
     )
@@ -93,7 +95,7 @@ extern "C" {{
 #endif
 
 /* Returns  0: fine.
- *          1: x is outside the sampled region; u is still within limits.{infeasible}
+ *          1: x is outside the sampled region; u is still within limits.{far}{infeasible}
  *         -1: x is not finite; u is untouched. */
 int {system}_control(const float *x, float *u);
 
@@ -108,5 +110,7 @@ int {system}_self_test(void);
 #endif
 """
 
+_FAR = """
+ *             That includes any x far from the training data: a false alarm in {:.1%} of tests."""
 _INFEASIBLE = """
  *          2: no move keeps the projected constraints; u breaks the worst of them least."""

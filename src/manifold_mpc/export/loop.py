@@ -29,7 +29,9 @@ def _templates() -> jinja2.Environment:
     return environment
 
 
-def loop(system: str, interface: Interface, estimator: Estimator | None) -> tuple[str, str]:
+def loop(
+    system: str, interface: Interface, estimator: Estimator | None, has_nearness: bool
+) -> tuple[str, str]:
     """What goes at the end of the source, and what goes into the header."""
     measurements, references = arguments(interface, estimator)
     history, n_u = interface.history, len(interface.inputs)
@@ -39,6 +41,7 @@ def loop(system: str, interface: Interface, estimator: Estimator | None) -> tupl
         "interface": interface,
         "estimator": estimator,
         "history": history,
+        "has_nearness": has_nearness,
         "measurements": measurements,
         "references": references,
         "passed": passed(interface, estimator),

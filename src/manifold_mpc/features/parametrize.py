@@ -14,6 +14,8 @@ from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.symbols import Symbols
 from manifold_mpc.policies.table import moves
 
+_MOST_COORDINATES = 16  # later eigenvectors are harmonics, and slow to tell from new directions
+
 
 def parametrize(
     table: pd.DataFrame,
@@ -21,8 +23,9 @@ def parametrize(
     parametrization: list[str] | History,
     policy_steps: int | None,
     rng: np.random.Generator,
+    checked: bool = True,
 ) -> Dataset:
-    """Rows that were not solved are left out."""
+    """Rows that were not solved are left out. Unless `checked`, it has no warnings."""
     symbols = Model(problem) if problem.has_model else Symbols(problem)
     view, table = View(symbols, parametrization), table[table["status"] == "solved"]
     points, policy = table[problem.point].to_numpy(float), moves(table, problem)
@@ -43,9 +46,10 @@ def parametrize(
     feasible = None
     if isinstance(symbols, Model) and policy.shape[1] == symbols.horizon:
         feasible = feasible_set(symbols, view.variables)
-    dimension = min(x.shape[1], len(problem.point), 50)
+    dimension = min(x.shape[1], len(problem.point), _MOST_COORDINATES)
     steps = min(policy_steps or 2 * x.shape[1] + 1, policy.shape[1])
-    warnings = determinacy.warnings(x[train], points[train], policy[train, 0], trajectory[train])
+    parts = x[train], points[train], policy[train, 0], trajectory[train]
+    warnings = determinacy.warnings(*parts) if checked else []
     replaces = not (view.history or set(problem.point) <= set(view.variables))
     cost = table["cost"].to_numpy(float)
     return Dataset(

@@ -24,6 +24,7 @@ class View:
         self.noise, self.history = np.zeros(len(names)), None
         if isinstance(parametrization, History):
             self.noise = np.array([parametrization.noise.get(name, 0.0) for name in names])
+        if isinstance(parametrization, History) and parametrization.history:
             middle = [np.mean(entry.usual or 0.0) for entry in problem.inputs.values()]
             if isinstance(symbols, Model):  # the middle of a far bound is no usual move
                 middle = list(Scaling(symbols).u_centre)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
+from manifold_mpc.config.sampling import Seen, chosen
 from manifold_mpc.errors import FitError
 from manifold_mpc.features.view import View
 from manifold_mpc.judging.results import Loops
@@ -16,13 +17,14 @@ from manifold_mpc.simulation.runs import Baseline, simulate
 
 
 def evaluate(
-    path: Path, model: Model, view: View, baselines: Mapping[str, Path], seed: int
+    path: Path, model: Model, parametrization: Seen, baselines: Mapping[str, Path], seed: int
 ) -> Loops:
     """Scores for each set of random runs, and the trace of each scenario, by name."""
     try:
         controller = load_as(Controller, path)
     except FitError:
         return Loops()
+    view = View(model, chosen(parametrization, controller.variables))
     scores, scenarios = {}, {}
     for name, file in baselines.items():
         baseline = Baseline.load(file)

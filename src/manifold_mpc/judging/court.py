@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from manifold_mpc.config.evaluation import Goal
+from manifold_mpc.config.evaluation import ClosedLoop, Goal
 from manifold_mpc.features.view import View
 from manifold_mpc.judging import chain_trial
 from manifold_mpc.judging.chain_runs import Chain, design
@@ -18,13 +18,16 @@ from manifold_mpc.judging.survey import Survey
 from manifold_mpc.judging.trial import decide
 from manifold_mpc.judging.verdict import Verdict
 from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.seeds import generator
+from manifold_mpc.simulation.baseline import noise_levels
 from manifold_mpc.simulation.chain import Ride
 from manifold_mpc.simulation.drivers import explicit
 from manifold_mpc.simulation.explicit import Loop
-from manifold_mpc.simulation.runs import Law
+from manifold_mpc.simulation.laws import Explicit
+from manifold_mpc.simulation.runs import Law, Runs, simulate
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ class Court:
     goal: Goal
     steps: int
     rigging: Rigging | None = None
+    noise: float | dict[str, float] | None = None
 
     @cached_property
     def estimator(self) -> Estimator | None:
@@ -72,13 +76,28 @@ class Court:
         x = self.view.complete(self.view.measure(points), points)
         return x[(np.abs(x) < 1e30).all(axis=1)]
 
-    def hear(self, controller: Law, interface: Interface) -> Ruling:
+    def noisy_runs(self, controller: Controller) -> np.ndarray:
+        """x* along noisy runs from the survey's starts, (runs, steps, n), if they stay near."""
+        model, rng, starts = self.mpc.model, generator(0, "region"), self.survey.points[:2000]
+        references = np.repeat(model.split(starts)[1][:, None], self.steps, axis=1)
+        if self.rigging and self.rigging.settings.rig.set_point_changes:
+            count = len(model.problem.references)
+            references[:, self.steps // 2 :, :count] = references[::-1, :1, :count]
+        noise = rng.standard_normal((len(starts), self.steps, model.n_x))
+        noise *= noise_levels(model, ClosedLoop(noise=self.noise))
+        law = Explicit(controller, self.view)
+        trace = simulate(model, Runs(starts, references, noise), law)
+        seen, reach = np.stack([x for _, x in law.seen], axis=1), controller._interface.reach
+        near = ((seen >= reach[0]) & (seen <= reach[1])).all(axis=(1, 2))
+        return seen[near & np.isfinite(trace.x).all(axis=(1, 2))]
+
+    def hear(self, controller: Law, interface: Interface, in_c: Law | None = None) -> Ruling:
         try:
             reference = Reference(self.mpc, self.survey, self.steps, self.goal)
         except NoReference as reason:
             nothing = np.empty((0, len(interface.variables)))
             return Ruling(Verdict(verdict="unknown", reason=str(reason)), nothing)
-        loop = Loop(reference.accountant, controller, self.view, interface.region)
+        loop = Loop(reference.accountant, controller, self.view, interface.region, in_c)
         evidence = search(loop, reference)
         starts = evidence.found.starts[-100:]
         states = [loop.begin(self.survey.points[starts])]

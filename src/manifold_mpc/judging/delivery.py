@@ -1,20 +1,24 @@
 """Saving a controller or an observer, and scoring exactly the file that was saved."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from manifold_mpc.compiler import CompilerError
 from manifold_mpc.errors import FitError
 from manifold_mpc.export import assembly, c
 from manifold_mpc.export.assembly import C_GAP
 from manifold_mpc.export.footprint import Footprint
+from manifold_mpc.export.native import native
 from manifold_mpc.export.self_test import examples
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.features.move_set import move_set
 from manifold_mpc.files import Record
 from manifold_mpc.judging.court import Court, Ruling
 from manifold_mpc.judging.open_loop import inverse_errors, policy_errors
+from manifold_mpc.judging.region import region
 from manifold_mpc.judging.results import ControllerScores, ObserverScores
 from manifold_mpc.judging.verdict import Verdict
 from manifold_mpc.mpc.limits import name_of
@@ -68,7 +72,13 @@ def deliver_controller(
         enforced = list(dict.fromkeys(name_of(model, model.rows[i]) for i in held))
     estimator = court.estimator if court else None
     controller = Controller(fit.layers, data.interface, origin, None, moves, estimator)
-    ruling = court.hear(controller, data.interface) if court else Ruling(_NO_MODEL, x[:0])
+    near, false_alarms = region(controller, data, trained_on, court)
+    controller = Controller(fit.layers, data.interface, origin, None, moves, estimator, near)
+    ruling, in_c = Ruling(_NO_MODEL, x[:0]), None
+    if court:
+        with suppress(CompilerError):
+            in_c = native(controller, x) if _is_slow(controller, court) else None
+        ruling = court.hear(controller, data.interface, in_c)
     verdict, probes = ruling.verdict, np.vstack([x[thin(len(x), 300)], ruling.visited])
     scale = np.maximum(np.ptp(data.policy, axis=(0, 1)), spread(data.policy[:, 0]))
     if court and data.replaces_states:
@@ -79,17 +89,30 @@ def deliver_controller(
         if known := each.get("refutation"):
             verdict = with_refutation(verdict, Verdict(**known))
     verdict = _with_size(_with_c(verdict, footprint), c.weights(controller), most_weights)
+    if court and (drawn := court.mpc.model.reachable):
+        reason = f"{verdict.reason} The starts are from {drawn}, and no others were tried."
+        verdict = verdict.model_copy(update={"reason": reason})
+    chosen = examples(controller, x)
+    verdict = verdict.model_copy(update={"false_alarms": false_alarms})
     settings = origin | {
         "verdict": verdict.figures(),
         "projected": enforced,
         "c_precision": footprint.c_precision,
-        "examples": examples(controller, x).tolist(),
+        "examples": chosen.tolist(),
     }
     storage.save(
-        path, "controller", fit.layers, data.interface, settings, data.feasible, moves, estimator
+        path,
+        "controller",
+        fit.layers,
+        data.interface,
+        settings,
+        data.feasible,
+        moves,
+        estimator,
+        near,
     )
     saved = storage.load_as(Controller, path)
-    assembly.write_c(c.export(system, saved, x, footprint.c_precision), path)
+    assembly.write_c(c.export(system, saved, chosen, footprint.c_precision), path)
     return ControllerScores(
         verdict=verdict,
         maps=fit.diagnostics,
@@ -97,6 +120,12 @@ def deliver_controller(
         errors=policy_errors(saved, data, trained_on),
         **dict(footprint),
     )
+
+
+def _is_slow(controller: Controller, court: Court) -> bool:
+    """Whether its runs take longer in NumPy than it takes to compile it."""
+    centres = sum(len(getattr(layer, "centres", ())) for layer in controller._layers)
+    return centres * len(court.survey.points) * court.steps > 2e8
 
 
 def with_refutation(verdict: Verdict, known: Verdict) -> Verdict:

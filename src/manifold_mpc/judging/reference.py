@@ -33,11 +33,13 @@ class Ideal:
 
 
 class Reference:
-    def __init__(self, mpc: MPC, survey: Survey, steps: int, goal: Goal) -> None:
+    def __init__(
+        self, mpc: MPC, survey: Survey, steps: int, goal: Goal, thorough: bool = True
+    ) -> None:
         """Runs last `steps` steps, or as long as the slowest of the sample took to settle."""
         self.model, self.survey, self.goal = mpc.model, survey, goal
         self.accountant = Accountant(mpc.model, survey.extent.max(axis=0))
-        self.pilot = Pilot(mpc, self.accountant)
+        self.pilot = Pilot(mpc, self.accountant, thorough)
         going = (survey.needed == 0) & np.isfinite(survey.x).all(axis=(1, 2))
         longest = np.where(going, survey.lasted, survey.needed).max(initial=0)
         self.steps = int(max(steps, mpc.model.horizon, longest))

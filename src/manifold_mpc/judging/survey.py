@@ -73,15 +73,15 @@ class Tried:
     uniform: int
 
 
-def draw_starts(mpc: MPC, starts: int, rng: np.random.Generator) -> Tried:
+def draw_starts(mpc: MPC, starts: int, rng: np.random.Generator, held_out: bool = False) -> Tried:
     """Starts that are not feasible are made up for, near those that were, within bounded work."""
-    points = mpc.model.draw(rng, starts)
+    points = mpc.model.draw(rng, starts, held_out)
     solutions = solve_each(mpc, points)
     for _ in range(4):
         solved = np.array([each.solved for each in solutions])
         if not 0 < (missing := starts - int(solved.sum())) < starts:
             break
-        more = Region(mpc.model.box, points, solved).draw(rng, min(starts, 2 * missing), 0.2)
+        more = Region(mpc.model, points, solved, held_out).draw(rng, min(starts, 2 * missing), 0.2)
         solutions += solve_each(mpc, more, missing)
         points = np.vstack([points, more])[: len(solutions)]
     return Tried(points, solutions, starts)
@@ -103,7 +103,9 @@ def solve_each(mpc: MPC, points: np.ndarray, enough: float = np.inf) -> list[Sol
     return solutions
 
 
-def survey(mpc: MPC, tried: Tried, sample: int, steps: int) -> tuple[Survey, list[Course]]:
+def survey(
+    mpc: MPC, tried: Tried, sample: int, steps: int, thorough: bool = True
+) -> tuple[Survey, list[Course]]:
     """Runs the MPC from the first `sample` feasible starts."""
     model = mpc.model
     status = np.array([each.status for each in tried.solutions], str)
@@ -118,7 +120,7 @@ def survey(mpc: MPC, tried: Tried, sample: int, steps: int) -> tuple[Survey, lis
     accountant = Accountant(model, np.maximum(2 * mpc.scaling.x_scale, travel / 3))
     sampled, pilot = (
         (np.arange(len(kept)) < sample) & (kept < tried.uniform),
-        Pilot(mpc, accountant),
+        Pilot(mpc, accountant, thorough),
     )
     courses = [
         pilot.run(point, steps, LONGEST * steps)

@@ -66,6 +66,7 @@ class Verdict(Stored):
     spectral_radius: float | None = None
     locally_stable: bool | None = None
     c_gap: float | None = None
+    false_alarms: float | None = None
     starts: int | None = None
     infeasible: int | None = None
     unsolved: int | None = None

@@ -36,6 +36,7 @@ def check_system(system: System) -> None:
         _check_equalities(symbols)
         _check_finite(symbols, [name for _, name in shown])
         _check_periods(symbols)
+        _check_starts(symbols)
         for key, name in shown:
             derived = key[0] == "parametrizations" and name not in system.states
             if derived and shifts(symbols, name).size:
@@ -51,6 +52,20 @@ def _expressions(model: Model) -> list[tuple[Key, ca.SX]]:
         (("cost", "stage"), model.stage_cost),
         (("cost", "terminal"), model.terminal_cost),
     ]
+
+
+def _check_starts(model: Model) -> None:
+    """The `sample` ranges still set each state's scale, so they must be near the truth."""
+    if not model.reachable:
+        return
+    points, (low, high) = model.draw(np.random.default_rng(0), 32), model.box
+    outside = np.maximum(low - points, points - high) / (high - low)
+    for column in np.flatnonzero(np.median(outside, axis=0) > 1)[:1]:
+        raise ConfigError(
+            ("starts",),
+            f"they put {model.problem.point[column]} near {np.median(points[:, column]):.4g}, far "
+            f"outside its `sample` range, [{low[column]:g}, {high[column]:g}]. Check the units.",
+        )
 
 
 def _check_periods(model: Model) -> None:

@@ -31,7 +31,7 @@ def doubts(system: System) -> list[str]:
 def _far_bounds(model: Model) -> Iterator[str]:
     if not model.problem.previous_input:
         return
-    x, p, _ = model.split(model.draw(np.random.default_rng(0), 256))
+    x, p, _ = model.split(model.in_box(np.random.default_rng(0), 256))
     needed = zip(model.problem.inputs.items(), *usual_moves(model, x, p, drawn=False), strict=True)
     for (name, entry), low, high in needed:
         if entry.usual and entry.usual[1] - entry.usual[0] > 30 * (high - low):

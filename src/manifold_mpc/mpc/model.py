@@ -13,9 +13,10 @@ from manifold_mpc.config.problem import Cost, Linear, Problem
 from manifold_mpc.config.variables import earlier
 from manifold_mpc.errors import ConfigError, Key
 from manifold_mpc.mpc import function_model
+from manifold_mpc.mpc.starts import Reachable
 from manifold_mpc.mpc.symbols import INDEX, Symbols, evaluate
 
-_LARGE = 20  # states
+LARGE = 20  # states
 
 
 @dataclass(frozen=True)
@@ -79,18 +80,25 @@ class Model(Symbols):
         self.rows = [self._placed(row) for row in self._rows()]
         self.is_timed = timed or any(row.timed is not None for row in self.rows)
         self.box = np.array(list(problem.ranges.values())).T
+        self.reachable = Reachable(self, problem.starts) if problem.starts else None
 
     @property
     def is_large(self) -> bool:
         """So large that dense blocks, and a sample unrolled into one expression, cost too much."""
-        return self.n_own >= _LARGE
+        return self.n_own >= LARGE
 
     def function(self, name: str, *values: ca.SX) -> ca.Function:
         """(x, u, p) -> the values, as one dense column."""
         column = ca.densify(ca.vertcat(ca.SX(0, 1), *values))
         return ca.Function(name, [self.x, self.u, self.p], [column])
 
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, count: int, held_out: bool = False) -> np.ndarray:
+        """Starts. Those that are `held_out` come from rows of a log that no others come from."""
+        if self.reachable:
+            return self.reachable.draw(rng, count, held_out)
+        return self.in_box(rng, count)
+
+    def in_box(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return rng.uniform(self.box[0], self.box[1], size=(count, self.box.shape[1]))
 
     def join(self, x: np.ndarray, p: np.ndarray, last_input: np.ndarray) -> np.ndarray:

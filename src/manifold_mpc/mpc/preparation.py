@@ -28,11 +28,12 @@ def choose_scheme(model: Model, pilots: int = 16) -> Scheme:
     """
     if not model.problem.ode:
         return Scheme()
-    rng, probes = np.random.default_rng(0), list(Scaling(model).probes)
+    rng, probes = np.random.default_rng(0), list(Scaling(model).at_starts(model))
     scheme = _cheapest(model, probes)
     if not pilots:
         return scheme
     corners = np.where(rng.random((pilots, model.box.shape[1])) < 0.5, *model.box)
+    corners = corners[: 0 if model.reachable else None]
     points = np.vstack([np.unique(corners, axis=0), model.draw(rng, pilots)])[:pilots]
     for _ in range(2):  # a scheme that is too coarse misleads the first pilots
         with MPC(model, scheme) as mpc:

@@ -15,7 +15,7 @@ class Scaling:
 
     def __init__(self, model: Model) -> None:
         rng = np.random.default_rng(0)
-        x, p, _ = model.split(model.draw(rng, 256))
+        x, p, _ = model.split(model.in_box(rng, 256))
         low, high = model.box[:, : model.n_x]
         self.x_centre, self.x_scale = (low + high) / 2, (high - low) / 2
         if model not in _MOVES:
@@ -32,3 +32,10 @@ class Scaling:
             """How far each row stays from its limit, at the least; negative if it is broken."""
         self.cost = float(spread[0] + spread[1] / model.horizon) or 1.0
         self.rows = np.where(spread[2:] > 0, spread[2:], 1.0)
+
+    def at_starts(self, model: Model) -> tuple[np.ndarray, ...]:
+        """The probes, at states that the plant starts from."""
+        if not model.reachable:
+            return self.probes
+        x, p, _ = model.split(model.draw(np.random.default_rng(0), len(self.probes[0])))
+        return x, self.probes[1], p

@@ -72,7 +72,8 @@ def build_scope(problem: Problem) -> dict[str, ca.SX]:
 def files_read(problem: Problem) -> list[Path]:
     """The user's files that the model is built from. A change to any of them reruns the system."""
     files = python_model.sources(problem.python, _variables(problem)) if problem.python else []
-    return files + [Path(name) for name in [problem.function_file] if name]
+    log = problem.starts and problem.starts.log
+    return files + [Path(name) for name in (problem.function_file, log) if name]
 
 
 def _variables(problem: Problem) -> list[str]:

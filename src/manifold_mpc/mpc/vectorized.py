@@ -5,13 +5,12 @@ the functions that glibc has for vectors.
 """
 
 import ctypes
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 
 import casadi as ca
+import numpy as np
 
-from manifold_mpc.compiler import CompilerError, shared_library
+from manifold_mpc.compiler import CompilerError, loaded_library
 
 LANES = 8
 _AT_ONCE = {
@@ -67,14 +66,18 @@ def vectorized(function: ca.Function) -> Callable[..., None]:
     """Takes a number of rows that is a multiple of LANES, the arguments, and the result's array."""
     source = _source(function)
     try:  # the library is made and used by one process, so it may be for this processor alone
-        code = shared_library(source, "-O1", "-ffp-contract=off", "-march=native")
+        run = loaded_library(source, "-O1", "-ffp-contract=off", "-march=native").run
     except CompilerError:
-        code = shared_library(source, "-O1", "-ffp-contract=off")
-    with tempfile.TemporaryDirectory() as folder:
-        (library := Path(folder, "rows.so")).write_bytes(code)
-        run = ctypes.CDLL(str(library)).run
+        run = loaded_library(source, "-O1", "-ffp-contract=off").run
     run.argtypes = [ctypes.c_int, *[ctypes.c_void_p] * (function.n_in() + 1)]
-    return lambda rows, *arrays: run(rows, *[each.ctypes.data for each in arrays])
+    return lambda rows, *arrays: run(rows, *map(_address, arrays))
+
+
+def _address(array: np.ndarray) -> int:
+    try:  # several times as fast, but only for an array that has entries and may be written
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):
+        return array.ctypes.data
 
 
 def _source(function: ca.Function) -> str:

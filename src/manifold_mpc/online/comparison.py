@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pydantic import TypeAdapter
 
 from manifold_mpc.config.problem import Problem
-from manifold_mpc.config.sampling import Parametrization
+from manifold_mpc.config.sampling import Parametrization, chosen
 from manifold_mpc.errors import UserError, unknown
 from manifold_mpc.features.view import View
 from manifold_mpc.mpc.model import Model
@@ -69,7 +69,9 @@ def simulate(controller: Controller, start: Mapping[str, ArrayLike], steps: int 
     if not (isinstance(steps, int) and steps > 0):
         raise UserError(f"steps must be a whole number above zero, not {steps!r}.")
     (seen,), model = controller.settings["parametrization"].values(), Model(problem)
-    parametrization: Parametrization = TypeAdapter(Parametrization).validate_python(seen)
+    parametrization = chosen(
+        TypeAdapter(Parametrization).validate_python(seen), controller.variables
+    )
     if not isinstance(parametrization, list):
         parametrization = parametrization.model_copy(update={"noise": {}})
     conditions, tables = _conditions(model, start, steps), []

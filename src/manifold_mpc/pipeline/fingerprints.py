@@ -1,12 +1,14 @@
 """Digests of what Snakemake cannot see: the library code that a job runs, and users' files."""
 
-import ast
 import hashlib
-from collections.abc import Iterator
+import re
 from functools import cache
 from pathlib import Path
 
 _PACKAGE = Path(__file__).resolve().parents[1]
+# Parsing the whole library would add a second to every run.
+_IMPORT = re.compile(r"^ *from (manifold_mpc\.[\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+_COMPUTED = re.compile(r'import_module\(f"(manifold_mpc\.[\w.]+)\{')
 
 
 @cache
@@ -15,6 +17,7 @@ def file_digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
+@cache
 def module_file(name: str) -> Path:
     path = _PACKAGE.joinpath(*name.split(".")[1:])
     return path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
@@ -23,14 +26,10 @@ def module_file(name: str) -> Path:
 @cache
 def _mentions(path: Path) -> tuple[list[str], list[str]]:
     """The names that a file imports, and the prefixes of those that it computes."""
-    names, prefixes = [], []
-    for node in ast.walk(ast.parse(path.read_bytes())):
-        match node:
-            case ast.ImportFrom(module=str(module)) if module.startswith("manifold_mpc."):
-                names += [module, *[f"{module}.{alias.name}" for alias in node.names]]
-            case ast.JoinedStr([ast.Constant(str(prefix)), ast.FormattedValue()]):
-                prefixes += [prefix] * prefix.startswith("manifold_mpc.")
-    return names, prefixes
+    text, names = path.read_text(encoding="utf-8"), []
+    for module, members in _IMPORT.findall(text):
+        names += [module, *[f"{module}.{each}" for each in re.findall(r"\w+", members)]]
+    return names, _COMPUTED.findall(text)
 
 
 @cache
@@ -38,10 +37,11 @@ def _templates(module: Path) -> list[Path]:
     return list(module.parent.glob(f"{module.stem}.*.j2"))
 
 
-def _imports(path: Path, choices: frozenset[str]) -> Iterator[Path]:
+@cache
+def _imports(path: Path, choices: frozenset[str]) -> list[Path]:
     names, prefixes = _mentions(path)
     chosen = [prefix + choice for prefix in prefixes for choice in choices]
-    return (file for name in names + chosen if (file := module_file(name)).is_file())
+    return [file for name in names + chosen if (file := module_file(name)).is_file()]
 
 
 @cache

@@ -10,6 +10,7 @@ _STAGES: dict[str, dict[str, float]] = {
         "solve": 3,
         "merge_shards": 2,
         "import_policies": 2,
+        "choose_sensors": 8,
         "parametrize": 1,
     },
     "fits": {"embed": 2, "fit": 6, "refine": 30, "assemble_observer": 1},

@@ -3,7 +3,7 @@
 from pydantic import Field
 
 from manifold_mpc.config.controllers import Refinement
-from manifold_mpc.config.embeddings import EmbeddingSettings
+from manifold_mpc.config.embeddings import DiffusionMaps, EmbeddingSettings
 from manifold_mpc.config.evaluation import Bifurcation, ClosedLoop, Goal, Scenario, Studies
 from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.maps import MapSettings, Subset
@@ -54,6 +54,10 @@ class Parametrize(OnView):
     policy_steps: int | None
 
 
+class ChooseSensors(Parametrize):
+    embedding: DiffusionMaps
+
+
 class Embed(Job):
     embedding: EmbeddingSettings
     subset: Subset
@@ -81,7 +85,7 @@ class Assemble(Job):
 class AssembleController(Assemble, OnProblem):
     parametrization: Parametrization
     goal: Goal
-    steps: int
+    closed_loop: ClosedLoop
     projects: bool
     chain: ChainSettings | None
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from manifold_mpc.config.controllers import Auto
 from manifold_mpc.config.root import Config
-from manifold_mpc.config.sampling import History
+from manifold_mpc.config.sampling import Choice, history_of
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.quadratic import seems_quadratic
 from manifold_mpc.pipeline.variants import Variants
@@ -77,7 +77,10 @@ class Plan:
         return system in self.modelled and self.variants.controllers[controller].refine is not None
 
     def has_history(self, system: str, view: str) -> bool:
-        return isinstance(self.config.views(system)[view], History)
+        return bool(history_of(self.config.views(system)[view]))
+
+    def chooses(self, system: str, view: str) -> bool:
+        return isinstance(self.config.views(system)[view], Choice)
 
     def runs(self, system: str, view: str) -> list[str]:
         """The sets of closed-loop runs that a parametrization's controllers are put through."""

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from functools import cache
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 from manifold_mpc.pipeline.plan import Plan
 
@@ -27,7 +26,7 @@ def _cells_in(path: Path) -> float:
 
 class Needs:
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._config = plan, plan.config
+        self._plan, self._config, self._known = plan, plan.config, cache(self._estimate)
 
     def _cells(self, name: str) -> float:
         system = self._config.systems[name]
@@ -41,7 +40,7 @@ class Needs:
         width = len(system.all_states) + len(system.inputs)
         return 0.02 + 5e-4 * (system.horizon or 1) * width**2
 
-    def _estimate(self, script: str, wildcards: Any) -> tuple[float, float]:
+    def _estimate(self, script: str, **wildcards: str) -> tuple[float, float]:
         """Megabytes and seconds."""
         if not (name := wildcards.get("system")):
             return 1200, 60
@@ -71,24 +70,25 @@ class Needs:
         if script in ("assemble_controller", "auto_probe"):
             seconds += 300 * chain * solve
         if script == "auto_train":
-            seconds += 0.5 * self._plan.auto(wildcards.controller).steps * (1 + 10 * solve)
+            seconds += 0.5 * self._plan.auto(wildcards["controller"]).steps * (1 + 10 * solve)
         if script == "auto_probe":
-            seconds += (surveying + self._plan.auto(wildcards.controller).policies) * solve
+            seconds += (surveying + self._plan.auto(wildcards["controller"]).policies) * solve
         if script == "fit":
-            steps = getattr(self._plan.variants.maps[wildcards.map].settings, "steps", 10_000)
+            steps = getattr(self._plan.variants.maps[wildcards["map"]].settings, "steps", 10_000)
             seconds += 0.01 * steps
         if script == "refine" and (
-            refine := self._plan.variants.controllers[wildcards.controller].refine
+            refine := self._plan.variants.controllers[wildcards["controller"]].refine
         ):
             seconds = (refine.rounds + 1) * (seconds + 200 + 2 * refine.policies * solve)
         return memory, seconds
 
     def memory(self, script: str) -> Callable[..., int]:
         return lambda wildcards, attempt: (
-            math.ceil(self._estimate(script, wildcards)[0]) * 2 ** (attempt - 1)
+            math.ceil(self._known(script, **dict(wildcards.items()))[0]) * 2 ** (attempt - 1)
         )
 
     def minutes(self, script: str) -> Callable[..., int]:
         return lambda wildcards, attempt: (
-            math.ceil(5 + self._estimate(script, wildcards)[1] / 60) * 2 ** (attempt - 1)
+            math.ceil(5 + self._known(script, **dict(wildcards.items()))[1] / 60)
+            * 2 ** (attempt - 1)
         )

@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from manifold_mpc.config.sampling import chosen
 from manifold_mpc.errors import FitError
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.features.view import View
@@ -18,14 +19,15 @@ from manifold_mpc.pipeline.harness import Files
 from manifold_mpc.progress import log
 from manifold_mpc.seeds import generator
 from manifold_mpc.training import auto, shrinking
-from manifold_mpc.training.journal import best_of, read_rounds
-from manifold_mpc.training.probe import Probe
+from manifold_mpc.training.journal import best_of, read_meta, read_rounds
+from manifold_mpc.training.probe import WIDER, Probe
 from manifold_mpc.training.school import School
 from manifold_mpc.training.student import Student
 
 
 def _school(job: jobs.InSchool, files: Files, mpc: MPC, data: Dataset) -> School:
-    view, notes = View(mpc.model, job.parametrization), files.paths("notes") + files.paths("probes")
+    view = View(mpc.model, chosen(job.parametrization, data.interface.variables))
+    notes = files.paths("notes") + files.paths("probes")
     try:
         rig = Rigging(job.chain, files.path("pace"), files.paths("chain")) if job.chain else None
         practice = files.paths("practice")
@@ -90,6 +92,15 @@ def probe(job: jobs.AutoProbe, files: Files) -> None:
             (school.chain, school.driver(student)) if school.chain else None,
         )
         rows = np.arange(len(school.lessons.x))[job.shard :: job.shards]
-        finding, notes = shard(job.starts, job.sample, job.policies, school.lessons, rows)
+        # The search for a smaller network has tried it from thousands of starts already.
+        part = 3 if read_meta(files.path("student"))["round"]["shrunk"] else 1
+        finding, notes = shard(
+            -(-job.starts // part),
+            -(-job.sample // part),
+            WIDER * job.starts,
+            job.policies,
+            school.lessons,
+            rows,
+        )
     log.info(finding.verdict.reason if finding.verdict.faults else "no start broke the goal")
     notes.save(files.path("probe"), {"finding": finding.model_dump()})

@@ -13,10 +13,11 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from manifold_mpc.config.embeddings import DiffusionMaps
 from manifold_mpc.config.evaluation import ClosedLoop, Studies
 from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.maps import MapSettings, Subset
-from manifold_mpc.config.sampling import History, observed
+from manifold_mpc.config.sampling import history_of, observed
 from manifold_mpc.files import Record
 from manifold_mpc.judging.chain_settings import ChainSettings
 from manifold_mpc.judging.labels import Label, ObserverLabel
@@ -30,7 +31,16 @@ from manifold_mpc.report.claims import systems_with_claims
 from manifold_mpc.seeds import derive
 
 # Their order fixes that of x*, the moves and the measurements.
-_ORDERED = ("states", "inputs", "references", "parameters", "sensors", "estimate", "uncertain")
+_ORDERED = (
+    "states",
+    "inputs",
+    "references",
+    "parameters",
+    "sensors",
+    "estimate",
+    "uncertain",
+    "variables",
+)
 _CHOOSES_CODE = ("kind", "study", "topic")
 _TEMPLATES = module_file("manifold_mpc.report").parent
 
@@ -165,6 +175,14 @@ class Settings:
             seed=self._seed(system, "sensor"),
         )
 
+    def choose_sensors(self, system: str, parametrization: str) -> jobs.ChooseSensors:
+        config = self._config
+        listed = [config.embeddings[name] for name in [*config.run.embeddings, *config.embeddings]]
+        return jobs.ChooseSensors(
+            **dict(self.parametrize(system, parametrization)),
+            embedding=next((each for each in listed if each.kind == "dmaps"), DiffusionMaps()),
+        )
+
     def embed(self, system: str, parametrization: str, embedding: str) -> jobs.Embed:
         variant = self._variants.embeddings[embedding]
         return jobs.Embed(embedding=variant.settings, subset=self._subset(system, variant.sweep))
@@ -215,7 +233,7 @@ class Settings:
             chain=self._chain(system, "surveys"),
             goal=settings.goal,
             projects=self._variants.controllers[controller].auto is not None,
-            steps=settings.closed_loop.steps,
+            closed_loop=ClosedLoop(**settings.closed_loop.model_dump(exclude={"starts"})),
         )
 
     def survey(self, system: str, survey: str) -> jobs.Survey:
@@ -310,7 +328,7 @@ class Settings:
             definition=variant.definition,
             recipe=recipe,
             through=embedding and self._config.embeddings[embedding].kind,
-            history=seen if isinstance(seen, History) else None,
+            history=history_of(seen),
             **asdict(variant.sweep),
         )
 

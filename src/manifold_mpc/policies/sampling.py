@@ -28,7 +28,7 @@ class Shard:
 
     def starts(self, model: Model) -> np.ndarray:
         numbers = range(self.first, self.stop)
-        if self.group == "unseen":  # independent draws, so that they score without bias
+        if self.group == "unseen" or model.reachable:  # independent draws score without bias
             return np.vstack([model.draw(generator(self.seed, self.group, i), 1) for i in numbers])
         low, high = model.box
         if self.grid:

@@ -22,6 +22,8 @@ _EXACT, _USABLE = 1e-4, 0.05
 
 def fit(x: np.ndarray, points: np.ndarray) -> list[Layer]:
     """Layers from x* to an estimate of `points`. None at all where that would lose information."""
+    if points.shape[1] > 2 * x.shape[1]:  # a large plant would only make the network larger
+        return []
     rows = thin(len(x), 20_000)
     front, points = condition(x), points[rows]
     features, held_out = apply(front, x[rows]), np.arange(len(points)) % 4 == 0

@@ -7,7 +7,7 @@ _TABLES = {
         f"{_CONTROLLER} verdict reason cost_ratio worst_cost_ratio overstep offset spectral_radius "
         "locally_stable c_gap starts infeasible unsolved set_aside steps mpc_runs sample share "
         "share_bound limits_bound confidence start rank recommended chain_runs chain_sample "
-        "chain_lost chain_cost_ratio chain_set_point_error chain_share_bound"
+        "chain_lost chain_cost_ratio chain_set_point_error chain_share_bound false_alarms"
     ),
     "margins": f"{_CONTROLLER} constant nominal side holds_to fails_at fault mpc_fails",
     "policy_mse": f"{_CONTROLLER} split input step mse variance {_SWEEP}",
@@ -25,6 +25,7 @@ _TABLES = {
     "embeddings": "system parametrization embedding eigenvector eigenvalue residual selected",
     "law": "system parametrization embedding dimension one_dimensional_error "
     "dimension_may_be_higher",
+    "sensors": "system sensors count error method parametrization price chosen",
     "modes": "system mode eigenvalue_real eigenvalue_imaginary hankel_singular_value",
     "claims": "system claim measured rule verdict control",
     "warm_start": f"{_CONTROLLER} situation start iterations seconds cost worse_optima solves",

@@ -112,6 +112,8 @@ def _data_warnings(system: SystemResults) -> Iterator[str]:
         yield "There are no `unseen` rows, so the errors are likely to be optimistic."
     if system.structure.get("bifurcation", {}).get("points") == []:
         yield "No steady state was found for the bifurcation diagram."
+    for name, choice in system.structure["sensors"].items():
+        yield from (f"{name}: {line}" for line in choice["warnings"])
     for name, view in system.structure["parametrizations"].items():
         yield from (f"{name}: {line}" for line in view["warnings"])
         yield from (
@@ -177,7 +179,9 @@ def rounds(entry: Entry) -> list[Record]:
     return [
         {
             "round": f"{k + 1}{', taken' * (found is not None and k == found['chosen'])}",
-            "what was wrong": journal[k - 1].trouble or "nothing" if k else "there was no controller",
+            "what was wrong": journal[k - 1].trouble or "nothing"
+            if k
+            else "there was no controller",
             "what was done": "; ".join(each.actions),
             "weights": each.weights,
             "cost_ratio": each.worst("cost_ratio"),

@@ -50,6 +50,8 @@ def _structure_rows(structure: Record) -> Rows:
             ):
                 row = {"eigenvector": k, "eigenvalue": pair[0], "residual": pair[1]}
                 yield "embeddings", label | row | {"selected": k in embedding["selected"]}
+    for name, choice in structure["sensors"].items():
+        yield from (("sensors", row | {"parametrization": name}) for row in choice["rows"])
     modes = structure.get("modes", {})
     for k, values in enumerate(
         zip_longest(*[modes.get(key, []) for key in ("real", "imaginary", "hankel")]), 1

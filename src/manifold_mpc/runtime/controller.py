@@ -11,6 +11,7 @@ from manifold_mpc.runtime.feedback import OutputFeedback, numbers
 from manifold_mpc.runtime.interface import Interface, wrapped
 from manifold_mpc.runtime.layers import Layer, apply, first_outputs, fold
 from manifold_mpc.runtime.moves import MoveSet
+from manifold_mpc.runtime.nearness import Nearness
 from manifold_mpc.runtime.projection import FeasibleSet
 from manifold_mpc.runtime.single import OneRow
 
@@ -42,9 +43,11 @@ class Controller(_Fitted):
         feasible: FeasibleSet | None = None,
         move_set: MoveSet | None = None,
         estimator: Estimator | None = None,
+        nearness: Nearness | None = None,
     ) -> None:
         super().__init__(layers, interface, settings)
         self._feasible, self._move_set, self._estimator = feasible, move_set, estimator
+        self._nearness = nearness
         self._plain = move_set is None and not interface.previous_input and interface.turns is None
         self.can_project = feasible is not None
         self.dt: float | None = settings.get("problem", {}).get("dt")
@@ -98,9 +101,16 @@ class Controller(_Fitted):
         return self._interface.limit(x, policy)
 
     def in_region(self, x: ArrayLike) -> np.ndarray:
-        """Whether each variable lies within the range that was sampled."""
-        x, (low, high) = self._checked(x), self._interface.region
-        return ((x >= low) & (x <= high)).all(axis=-1)
+        """Whether each variable lies within the range that was sampled.
+
+        For a large plant, or one with `starts`, x must also be near the training data.
+        """
+        return self._inside(self._checked(x))
+
+    def _inside(self, x: np.ndarray) -> np.ndarray:
+        low, high = self._interface.region
+        inside = ((x >= low) & (x <= high)).all(axis=-1)
+        return inside & self._nearness(x) if self._nearness else inside
 
     def project(self, x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The policy, moved to the nearest one that keeps every hard constraint, and `feasible`.
@@ -123,7 +133,7 @@ class Controller(_Fitted):
     def start(self) -> OutputFeedback:
         """Begins a run: `loop = controller.start()`, then `loop(measurements, references)`."""
         return OutputFeedback(
-            lambda x: self._move(self._checked(x)), self._interface, self._estimator
+            lambda x: self._move(self._checked(x)), self._inside, self._interface, self._estimator
         )
 
     def _checked(self, x: ArrayLike) -> np.ndarray:

@@ -39,9 +39,11 @@ class OutputFeedback:
     def __init__(
         self,
         move: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+        inside: Callable[[np.ndarray], np.ndarray],
         interface: Interface,
         estimator: Estimator | None,
     ) -> None:
+        self._inside = inside
         self._move, self._interface, self._estimator = move, interface, estimator
         self._memory = Memory(interface, estimator, 1)
         self.measurements, self.references = arguments(interface, estimator)
@@ -101,7 +103,8 @@ class OutputFeedback:
         interface, memory = self._interface, self._memory
         x = memory.see(y, references, trimming)[0]
         plain = wrapped(np.append(memory.own, memory.known), interface.turns)
-        inside = ((plain >= interface.region[0]) & (plain <= interface.region[1])).all()
-        self.status = int(OUTSIDE * (not inside) + MISSING * (not np.isfinite(y).all()))
+        self.status = int(
+            OUTSIDE * (not self._inside(plain)) + MISSING * (not np.isfinite(y).all())
+        )
         self.estimate = dict(zip(interface.variables, plain.tolist(), strict=True))
         return x

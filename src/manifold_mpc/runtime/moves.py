@@ -54,7 +54,11 @@ class MoveSet:
         if todo.size:
             c, b, a = c[todo], b[todo], None if a is None else a[todo]
             low, high = (np.broadcast_to(side, move.shape)[todo] for side in (low, high))
-            d = _nearest(c, b, a, (low - move[todo]) / self.scale, (high - move[todo]) / self.scale)
+            room = (low - move[todo]) / self.scale, (high - move[todo]) / self.scale
+            d = _on_a_line(c, b, a, *room) if n == 1 else np.full((len(todo), n), np.nan)
+            if (rest := np.isnan(d[:, 0])).any():
+                bends = None if a is None else a[rest]
+                d[rest] = _nearest(c[rest], b[rest], bends, room[0][rest], room[1][rest])
             moved = np.clip(move[todo] + np.nan_to_num(d) * self.scale, low, high)
             worst[todo] = _at(c, b, a, (moved - move[todo]) / self.scale)[0].max(axis=1)
             move = move.copy()
@@ -70,6 +74,23 @@ def _at(
         return c + np.einsum("kij,kj->ki", b, d), b
     bent = np.einsum("kijl,kl->kij", a, d)
     return c + np.einsum("kij,kj->ki", b + bent, d), b + 2 * bent
+
+
+def _on_a_line(
+    c: np.ndarray, b: np.ndarray, a: np.ndarray | None, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """For a single input, each constraint is an interval. NaN where they have no common point."""
+    b = b[:, :, 0]
+    with np.errstate(all="ignore"):
+        root = np.sqrt(b * b - (0 if a is None else 4 * a[:, :, 0, 0] * c))
+        ends = np.where(c > 0, -2 * c / (b + np.copysign(root, b)), 0)
+        d = np.take_along_axis(ends, np.abs(ends).argmax(axis=1)[:, None], axis=1)
+        kept = (
+            (_at(c, b[:, :, None], a, d)[0].max(axis=1, keepdims=True) < 1e-10)
+            & (low <= d)
+            & (d <= high)
+        )
+    return np.where(kept, d, np.nan)
 
 
 def _nearest(

@@ -16,9 +16,10 @@ from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import Layer, apply, pack, unpack
 from manifold_mpc.runtime.memory import Memory
 from manifold_mpc.runtime.moves import MoveSet
+from manifold_mpc.runtime.nearness import Nearness
 from manifold_mpc.runtime.projection import FeasibleSet
 
-FORMAT_VERSION = 3  # a file is written in the oldest format that holds it
+FORMAT_VERSION = 4  # a file is written in the oldest format that holds it
 Loaded = TypeVar("Loaded", Controller, Observer)
 
 
@@ -31,16 +32,19 @@ def save(
     feasible: FeasibleSet | None = None,
     move_set: MoveSet | None = None,
     estimator: Estimator | None = None,
+    nearness: Nearness | None = None,
 ) -> None:
     kinds, arrays = pack(layers)
     meta, limits = interface.pack()
+    needs = [True, move_set, estimator or interface.turns is not None, nearness]
     meta |= {
-        "format_version": 3 if estimator or interface.turns is not None else 2 if move_set else 1,
+        "format_version": max(version for version, needed in enumerate(needs, 1) if needed),
         "kind": kind,
         "layers": kinds,
         "settings": settings,
     }
     arrays |= {f"moves_{k}": v for k, v in asdict(move_set).items()} if move_set else {}
+    arrays |= {f"near_{k}": v for k, v in asdict(nearness).items()} if nearness else {}
     if estimator:
         meta["estimator"], more = estimator.pack()
         arrays |= more
@@ -101,8 +105,14 @@ def _build(meta: Record, arrays: dict[str, np.ndarray]) -> Controller | Observer
     if meta["format_version"] == 2 or "moves_tape" in arrays:
         move_set = MoveSet(*[arrays[f"moves_{field.name}"] for field in fields(MoveSet)])
     estimator = Estimator.unpack(meta["estimator"], arrays) if "estimator" in meta else None
-    controller = Controller(layers, interface, meta["settings"], feasible, move_set, estimator)
-    controller(interface.region[0])  # a move set that does not fit fails here
+    near = None
+    if meta["format_version"] == 4:
+        near = Nearness(*[arrays[f"near_{field.name}"] for field in fields(Nearness)])
+    controller = Controller(
+        layers, interface, meta["settings"], feasible, move_set, estimator, near
+    )
+    controller.in_region(interface.region[0])
+    controller(interface.region[0])  # a part that does not fit fails here
     if estimator:
         memory = Memory(interface, estimator, 1)
         for _ in range(2):

@@ -14,9 +14,15 @@ class Loop:
     """The loop's state is a row of the MPC's point, followed by the controller's history if any."""
 
     def __init__(
-        self, accountant: Accountant, controller: Law, view: View, region: np.ndarray
+        self,
+        accountant: Accountant,
+        controller: Law,
+        view: View,
+        region: np.ndarray,
+        in_c: Law | None = None,
     ) -> None:
-        """`region` is the sampled box of x*."""
+        """`region` is the sampled box of x*. `in_c` is the controller again, for float x*."""
+        self._in_c = in_c or controller
         self._region, self.accountant, model = region, accountant, accountant.model
         self.model, self._controller, self._view = model, controller, view
         self._plant, self._width = Plant(model), model.box.shape[1]
@@ -44,7 +50,7 @@ class Loop:
         seen = seen if exact else as_c_gets(seen)
         u, after = np.full((len(x), model.n_u), np.nan), np.full(x.shape, np.nan)
         known = np.isfinite(seen).all(axis=1)
-        u[known] = self._controller(seen[known])
+        u[known] = (self._controller if exact else self._in_c)(seen[known])
         known &= np.isfinite(u).all(axis=1)
         after[known] = self._plant(x[known], u[known], p[known])
         points = model.join(after, p, u)

@@ -27,7 +27,9 @@ class Course:
 
 
 class Pilot:
-    def __init__(self, mpc: MPC, accountant: Accountant) -> None:
+    def __init__(self, mpc: MPC, accountant: Accountant, thorough: bool = True) -> None:
+        """Unless `thorough`, further guesses are tried only where the first ones disagree."""
+        self._thorough = thorough
         self._mpc, self._accountant, self._plant = mpc, accountant, Plant(mpc.model)
         self._extent = np.append(accountant.watched, np.ptp(mpc.model.box, axis=0)[mpc.model.n_x :])
         self._guesses = mpc.model.problem.solver.starts or (_GUESSES if mpc.starts > 1 else 1)
@@ -35,7 +37,10 @@ class Pilot:
     def run(self, start: np.ndarray, steps: int, most: int = 0) -> Course:
         """`steps` steps, and on to `most` for as long as the run is still getting somewhere."""
         model = self._mpc.model
-        law = Implicit(self._mpc, first=self._mpc.solve(start, cold=range(self._guesses)))
+        first = None if self._thorough else self._mpc.solve(start)
+        if not first or first.contested:
+            first = self._mpc.solve(start, cold=range(self._guesses))
+        law = Implicit(self._mpc, first=first)
         points, rested = [start], False
         moves: list[np.ndarray] = []
         while not rested and (len(moves) < steps or self._converging(points, moves, steps, most)):

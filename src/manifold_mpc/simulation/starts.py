@@ -2,12 +2,17 @@
 
 import numpy as np
 
+from manifold_mpc.mpc.model import Model
+
 _NEIGHBOURS = 8
 
 
 class Region:
-    def __init__(self, box: np.ndarray, points: np.ndarray, feasible: np.ndarray) -> None:
-        self._box, self._feasible, self._tree = box, feasible, None
+    def __init__(
+        self, model: Model, points: np.ndarray, feasible: np.ndarray, held_out: bool = False
+    ) -> None:
+        self._model, self._box, self._held_out = model, (box := model.box), held_out
+        self._feasible, self._tree = feasible, None
         if not feasible.all():
             from scipy.spatial import KDTree  # slow to import
 
@@ -22,10 +27,10 @@ class Region:
         return self._feasible[nearest].mean(axis=1)
 
     def draw(self, rng: np.random.Generator, count: int, chance: float = 0.0) -> np.ndarray:
-        """Uniform over the box where the chance is above `chance`. Fewer if that is very rare."""
+        """Starts of the model where the chance is above `chance`. Fewer if that is very rare."""
         found = np.empty((0, self._box.shape[1]))
         for _ in range(100):
-            points = rng.uniform(self._box[0], self._box[1], size=(count, self._box.shape[1]))
+            points = self._model.draw(rng, count, self._held_out)
             found = np.vstack([found, points[self.chance(points) > chance]])
             if len(found) >= count:
                 break

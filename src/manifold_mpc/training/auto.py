@@ -140,7 +140,14 @@ def through_the_loop(
         drawing = generator(material.seed, "surprises")
         surprises = Surprises.record(school.chain, school.driver(student), drawing)
     course = rollouts.Course(
-        step, school.loop(student), practice.yardstick.mean, length, noise, least, surprises
+        step,
+        school.loop(student),
+        practice.yardstick.mean,
+        length,
+        noise,
+        least,
+        surprises,
+        length * school.pays_at_rest,
     )
     starts = Curriculum(model, school.region, school.lessons, school.hard, generator(material.seed))
     interface = material.data.interface

@@ -48,7 +48,7 @@ class Curriculum:
             near[self._region.chance(near) > self.rng.random(len(near))],
             self._near(self._hard, _HARD * bool(len(self._hard))),
             self.rng.choice(known, _KNOWN),
-            self._lessons.near_rest(self._model, _NEAR_REST, self.rng),
+            self._lessons.near_rest(self._model, self._waiting[-1][-_NEAR_REST:], self.rng),
         ]
         self._last = self.rng.permutation(np.vstack([*chosen, self._waiting.pop()])[:RUNS])
         return self._last
@@ -63,6 +63,8 @@ class Curriculum:
         """Most rare faults lie in the box's corners, which uniform draws hardly ever reach."""
         centre, factor = self._box.mean(axis=0), self.rng.uniform(1, 2.5, (len(points), 1))
         moved = np.clip(centre + factor * (points - centre), *self._box)
+        if self._model.reachable:  # whose own corners are what counts
+            moved = points + (factor - 1) / 6 * (points - points.mean(axis=0))
         return np.where(self._region.chance(moved)[:, None] > 0.5, moved, points)
 
     def _near(self, points: np.ndarray, count: int) -> np.ndarray:
@@ -70,4 +72,6 @@ class Curriculum:
         points, (low, high) = self.rng.choice(points, count), self._box
         size = 10 ** self.rng.uniform(-3, -1.5, (count, 1))
         moved = points + size * (high - low) * self.rng.standard_normal(points.shape)
+        if self._model.reachable:
+            return points + 3 * size * (self.rng.choice(self._waiting[-1], count) - points)
         return np.clip(moved, np.minimum(low, points), np.maximum(high, points))

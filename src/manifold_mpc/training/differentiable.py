@@ -5,6 +5,7 @@ next input, the stage cost, and a penalty on the limits.
 """
 
 import math
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -17,6 +18,7 @@ from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.history import advance
 from manifold_mpc.runtime.layers import Affine, Circle, Layer, Monomials, Squash
 from manifold_mpc.simulation.accounts import Accountant
+from manifold_mpc.training.flow import Flow
 from manifold_mpc.training.student import Student
 
 _SMOOTH = 2e-3  # the penalty is quadratic over so much of a limit's size, and linear beyond
@@ -50,19 +52,47 @@ class Step:
         )
 
         u = self._move(z, v)
-        following, cost, penalty = self._outcome(z, u, explicit_step(mpc)(x, u, p), noise)
+        self._flow = Flow(model, mpc.scaling) if model.is_large and model.problem.ode else None
+        end = ca.SX.sym("end", model.n_x * bool(self._flow))
+        after = model.hand_over(end, u, p) if self._flow else explicit_step(mpc)(x, u, p)
+        following, cost, penalty = self._outcome(z, u, after, noise)
         if self.extra:
             cost += carried[-1] * ca.dot(model.step_weight, (u - carried[:-1]) ** 2)
             carried = ca.vertcat(u, 1)
         outcome = ca.densify(
-            ca.vertcat(following, carried, self._features(following), cost, penalty)
+            ca.vertcat(
+                following,
+                carried,
+                self._features(following, _part(noise, model.n_x, len(view.noise))),
+                cost,
+                penalty,
+            )
         )
         seed = ca.SX.sym("seed", outcome.numel())
-        slopes = ca.densify(ca.gradient(ca.dot(seed, outcome), ca.vertcat(whole, v)))
-        self.forward, self.adjoint = (
-            batch([whole, v, noise], outcome),
-            batch([whole, v, noise, seed], slopes),
-        )
+        slopes = ca.densify(ca.gradient(ca.dot(seed, outcome), ca.vertcat(whole, v, end)))
+        self._forward = batch([whole, v, noise, end], outcome)
+        self._adjoint = batch([whole, v, noise, end, seed], slopes)
+        pull = ca.SX.sym("pull", model.n_u)
+        self._applied = batch([whole, v], u)
+        self._pulled = batch([whole, v, pull], ca.gradient(ca.dot(pull, u), ca.vertcat(whole, v)))
+
+    def forward(self, z: np.ndarray, v: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, Any]:
+        """The outcome, and what `adjoint` needs of this call."""
+        if not self._flow:
+            return self._forward(z, v, noise, z[:, :0]), (z, v, noise, z[:, :0])
+        x, p, _ = self._model.split(z)
+        end, kept = self._flow(np.ascontiguousarray(x), u := self._applied(z, v), p)
+        return self._forward(z, v, noise, end), (z, v, noise, end, kept, u, p)
+
+    def adjoint(self, call: Any, seed: np.ndarray) -> np.ndarray:
+        """The gradient at the loop's state and at the network's output."""
+        slopes, n_x = self._adjoint(*call[:4], seed), self._model.n_x
+        if not self._flow:
+            return slopes
+        at_x, at_u = self._flow.adjoint(call[4], call[5], call[6], slopes[:, -n_x:])
+        slopes = slopes[:, :-n_x] + self._pulled(*call[:2], at_u)
+        slopes[:, :n_x] += at_x
+        return slopes
 
     def _move(self, z: ca.SX, v: ca.SX) -> ca.SX:
         """With one pass over the projected constraints: exact if just one limit binds."""
@@ -121,12 +151,12 @@ class Step:
             total += weights[i] * (bent**2 / (2 * _SMOOTH) + ca.fmax(over - _SMOOTH, 0))
         return total
 
-    def _features(self, z: ca.SX) -> ca.SX:
+    def _features(self, z: ca.SX, noise: ca.SX | float = 0.0) -> ca.SX:
         model, point = self._model, self._model.box.shape[1]
         own = (
             z[point:]
             if self._view.history
-            else self._view.symbolic(z[: model.n_x], _part(z, model.n_x, model.n_p))
+            else self._view.symbolic(z[: model.n_x], _part(z, model.n_x, model.n_p)) + noise
         )
         values = ca.vertcat(own, *[z[i] for i in self._view.appended])
         for layer in self._student.front:

@@ -100,16 +100,18 @@ class Lessons:
     def take(self, rows: np.ndarray) -> "Lessons":
         return Lessons(*[getattr(self, field.name)[rows] for field in fields(self)])
 
-    def near_rest(self, model: Model, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Starts a hundredth to a third of the way from a rest to a random state, if in the box.
+    def near_rest(self, model: Model, starts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Starts a hundredth to a third of the way from a rest to each of these, if in the box.
 
         Uniform draws rarely land there, yet a small error there is a large share of a small cost.
         """
         if not self.at_rest.any():
             return self.points[:0]
-        points, n_x = rng.choice(self.points[self.at_rest], count), model.n_x
-        way = 10 ** rng.uniform(-2, -0.5, (count, 1))
-        points[:, :n_x] += way * (model.draw(rng, count) - points)[:, :n_x]
+        points, n_x = rng.choice(self.points[self.at_rest], len(starts)), model.n_x
+        way = 10 ** rng.uniform(-2, -0.5, (len(starts), 1))
+        points[:, :n_x] += way * (starts - points)[:, :n_x]
+        if model.reachable:
+            return points
         return points[((points >= model.box[0]) & (points <= model.box[1])).all(axis=1)]
 
     def with_notes(self, notes: Sequence[Notes], view: View, model: Model) -> "Lessons":
@@ -137,4 +139,4 @@ def feasible_region(model: Model, notes: Sequence[Notes]) -> Region:
     starts, feasible = (
         np.concatenate([getattr(n, key) for n in notes]) for key in ("starts", "feasible")
     )
-    return Region(model.box, starts, feasible)
+    return Region(model, starts, feasible)

@@ -14,9 +14,13 @@ def practise(
     mpc: MPC, starts: int, sample: int, steps: int, rng: np.random.Generator
 ) -> tuple[Survey, Notes]:
     tried = draw_starts(mpc, starts, rng)
-    found, courses = survey(mpc, tried, sample, steps)
+    found, courses = survey(mpc, tried, sample, steps, thorough=False)
     beside = sidestep(mpc, courses, 2 * starts, rng)
     courses += more_rests(
-        Pilot(mpc, Accountant(mpc.model, found.extent[0])), mpc.model, courses, steps, rng
+        Pilot(mpc, Accountant(mpc.model, found.extent[0]), thorough=False),
+        mpc.model,
+        courses,
+        steps,
+        rng,
     )
     return found, take_notes(mpc.model, tried, courses, beside)

@@ -28,7 +28,7 @@ from manifold_mpc.training.lessons import Lessons, Notes, take_notes
 from manifold_mpc.training.sidesteps import sidestep
 from manifold_mpc.training.variations import probe_chain
 
-_WIDER = 15  # times as many starts are run without the MPC, to find rare oversteps
+WIDER = 15  # times as many starts are run without the MPC, to find rare oversteps
 _MOST_BAD = 100  # of those, so many of the bad ones are put to the MPC
 
 
@@ -45,16 +45,18 @@ class Probe:
     chain: tuple[Chain, Driver] | None = None
 
     def __call__(
-        self, starts: int, sample: int, budget: int, lessons: Lessons, rows: np.ndarray
+        self, starts: int, sample: int, wide: int, budget: int, lessons: Lessons, rows: np.ndarray
     ) -> tuple[Finding, Notes]:
-        """`rows` are the lessons that this shard may revise."""
+        """`rows` are the lessons that this shard may revise. `wide` starts run without the MPC."""
         mpc, model = self.mpc, self.mpc.model
-        fresh, (bad, share) = self.region.draw(self.rng, starts), self._bad(_WIDER * starts)
-        points = np.vstack([fresh, bad, lessons.near_rest(model, starts // 10, self.rng)])
+        fresh, (bad, share) = self.region.draw(self.rng, starts), self._bad(wide)
+        points = np.vstack([fresh, bad, lessons.near_rest(model, fresh[: starts // 10], self.rng)])
         tried = Tried(points, solve_each(mpc, points), len(fresh))
-        surveyed, courses = survey(mpc, tried, sample, self.practice.steps)
+        surveyed, courses = survey(mpc, tried, sample, self.practice.steps, thorough=False)
         try:
-            reference = Reference(mpc, surveyed, self.practice.steps, self.practice.goal)
+            reference = Reference(
+                mpc, surveyed, self.practice.steps, self.practice.goal, thorough=False
+            )
         except NoReference as reason:
             verdict = Verdict(verdict="unknown", reason=str(reason))
             finding = Finding(

@@ -41,6 +41,8 @@ class Course:
     least: float = LEAST
     """The share of `mean_cost` below which a run gains no more weight for being cheap."""
     surprises: Surprises | None = None
+    tail: int = 0
+    """Steps for which a run is taken to stay at its end, to price the state that it leaves."""
 
 
 @np.errstate(all="ignore")
@@ -60,7 +62,6 @@ def train(
     imitation = joint.Imitation(*examples(student, lessons, interface), None, Joint())
     optimizer, usual, imitating = Soap(network), 0.0, 0.0
     for iteration in progress(range(1, iterations + 1), "closed-loop steps"):
-        network.gradient[:] = 0
         curriculum.report(_backward(network, course, curriculum.draw(), curriculum.rng))
         if not np.isfinite(size := _norm(network)):
             continue
@@ -85,7 +86,7 @@ def _backward(
     points: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Adds the runs' gradient to the network's, and returns each run's penalty.
+    """Sets the network's gradient to that of the runs, and returns each run's penalty.
 
     Half of a run's weight is that in the mean cost ratio, and half is that in its own ratio.
     """
@@ -106,8 +107,8 @@ def _backward(
     features, sums, records = step.begin(z), np.empty((course.length, RUNS, 2)), []
     for k in range(course.length):
         v = np.ascontiguousarray(network(features.T, n_u)[0].T, float)
-        records.append((network.tape, z, v))
-        found = step.forward(z, v, noise[k])
+        found, call = step.forward(z, v, noise[k])
+        records.append((network.tape, call))
         z, features = found[:, :width].copy(), found[:, width:-2]
         sums[k] = found[:, -2:]
     end = step.end(z)
@@ -120,9 +121,11 @@ def _backward(
     seed[:, -1] = (penalty > 0) / (1 + penalty / 10)
     seed[:, :width] = seed[:, -2:-1] * end[:, 2 : 2 + width] + seed[:, -1:] * end[:, 2 + width :]
     norms = np.append(scales, np.ones(n_u)) ** 2
-    for k in reversed(range(course.length)):
-        tape, z, v = records[k]
-        slopes = step.adjoint(z, v, noise[k], seed)
+    for k in reversed(range(course.length + course.tail)):
+        tape, call = records[min(k, course.length - 1)]
+        if k == course.length - 1:  # the tail gives only the gradient at the run's end
+            network.gradient[:] = 0
+        slopes = step.adjoint(call, seed)
         sizes = np.sqrt(slopes**2 @ norms)
         slopes *= (_CAP / np.maximum(sizes, _CAP))[:, None]
         slopes[~np.isfinite(sizes)] = 0

@@ -1,8 +1,10 @@
 """What the jobs of `auto` share: the plant, the MPC's practice runs, and all that was solved."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 
+import casadi as ca
 import numpy as np
 
 from manifold_mpc.config.evaluation import ClosedLoop, Goal
@@ -12,6 +14,7 @@ from manifold_mpc.features.view import View
 from manifold_mpc.judging.court import Rigging
 from manifold_mpc.judging.reference import Reference
 from manifold_mpc.judging.survey import Survey
+from manifold_mpc.mpc.model import rowwise
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.simulation.drivers import Driver, explicit
@@ -44,7 +47,9 @@ class School:
             closed_loop,
             data.interface,
         )
-        self.practice = Reference(mpc, Survey.load(surveys), closed_loop.steps, strict(goal))
+        self.practice = Reference(
+            mpc, Survey.load(surveys), closed_loop.steps, strict(goal), thorough=False
+        )
         solved = Notes.load(notes)
         self.lessons = Lessons.of(data).with_notes(solved, view, mpc.model)
         self.region = feasible_region(mpc.model, solved)
@@ -62,6 +67,22 @@ class School:
             accountant = self.practice.accountant
             self._steps[key] = length, Step(self.mpc, accountant, self.view, student, ends)
         return self._steps[key]
+
+    @cached_property
+    def pays_at_rest(self) -> bool:
+        """Whether the MPC rests where another move would be cheaper for now, as in heating.
+
+        A run of finite length then gains by running the plant down, and training would learn that.
+        """
+        model, scaling, rests = (
+            self.mpc.model,
+            self.mpc.scaling,
+            self.lessons.take(self.lessons.at_rest),
+        )
+        x, p, _ = model.split(rests.points)
+        slope = model.function("slope", ca.gradient(model.stage_cost, model.u))
+        sizes = np.abs(rowwise(slope, x, rests.policy[:, 0], p)) @ scaling.u_scale
+        return bool(len(sizes) and np.median(sizes) > 1e-3 * scaling.cost)
 
     def driver(self, student: Student) -> Driver:
         return explicit(self.controller(student), self.view, self._interface, self._estimator)

@@ -29,6 +29,7 @@ from manifold_mpc.training.school import School
 from manifold_mpc.training.student import Student
 
 _BATCHES = 16  # of the curriculum's starts, to learn from and again to be tried on
+_ASKED = 12
 _LATER_MOVES = 0.015  # of their variance: the error that a smaller network may add to them
 _HOPELESS = 30  # times the goal's allowance, which training through the loop does not make up for
 
@@ -75,8 +76,8 @@ class _Search:
         self._points, self._costs = points[good], theirs.cost[good]
         floor = practice.yardstick.floor(school.mpc.model.split(self._points)[1])
         self._divisors = np.maximum(self._costs - floor, practice.yardstick.least)
-        allowed = practice.goal.worst_cost_ratio - 1
-        self._room = max(allowed + 1 - (record.worst("worst_cost_ratio") or 1), allowed / 2, 1e-9)
+        self._floor, self._ideal = floor, dict[int, float]()
+        self._spent = (record.worst("worst_cost_ratio") or 1) - 1
         self._later = self._later_error(teacher) + _LATER_MOVES
 
     def attempt(self, widths: list[int], needed: bool) -> tuple[Student, bool]:
@@ -134,6 +135,8 @@ class _Search:
             rows.append(loop.seen(states[rng.random(len(states)) < 4 / (4 + step)]))
             states = loop.step(states)[0]
             kicks = rng.standard_normal((len(states), n_x)) * school.practice.accountant.extent
+            if school.mpc.model.reachable:
+                kicks = kicks / 8 + 3 * (rng.permutation(points)[:, :n_x] - states[:, :n_x])
             states[:, :n_x] += sizes * kicks
         x, (low, high) = np.vstack(rows), np.quantile(known.x, [0, 1], axis=0)
         x = x[(np.abs(x - (low + high) / 2) <= 0.6 * (high - low)).all(axis=1)]
@@ -168,7 +171,17 @@ class _Search:
         school, practice = self._school, self._school.practice
         own = stress(school.loop(student), self._points, practice.steps)
         bad, excess = looks_bad(practice, own).mean(), (own.cost - self._costs) / self._divisors
-        miss = max(excess.max(initial=0) / self._room, (bad > 0) * (2 + 100 * bad))
+        miss = (bad > 0) * (2 + 100 * bad)
+        # The teacher may beat the MPC, so the MPC is asked about the starts that look worst.
+        allowed = max(practice.goal.worst_cost_ratio - 1, 1e-9)
+        for place, row in enumerate(np.argsort(-excess)[:_ASKED].tolist()):
+            if excess[row] + max(self._spent, 0) < allowed / 2 or (miss > 1 and place > 2):
+                break
+            ideal = self._ideal_cost(row)
+            above = (own.cost[row] - ideal) / max(
+                ideal - self._floor[row], practice.yardstick.least
+            )
+            miss = max(miss, (above if np.isfinite(ideal) else excess[row]) / allowed)
         if miss <= 1:
             mean = self._on_practice(student)[0] - 1
             miss = max(miss, mean / max(practice.goal.cost_ratio - 1, 1e-9) / 0.8)
@@ -176,6 +189,14 @@ class _Search:
             worse = auto.trouble_of(student, school) - auto.trouble_of(self._teacher, school)
             miss = max(miss, 2 * worse / max(practice.goal.cost_ratio - 1, 1e-9))
         return float(miss)
+
+    def _ideal_cost(self, row: int) -> float:
+        if row not in self._ideal:
+            practice, point = self._school.practice, self._points[row]
+            trace = practice.pilot.run(point, practice.steps).trace.lasting(practice.steps)
+            p = practice.model.split(point)[1][None, None]
+            self._ideal[row] = practice.accountant(point[None], p, trace).cost[0]
+        return self._ideal[row]
 
     def _later_error(self, student: Student) -> float:
         lessons = self._school.lessons

@@ -36,6 +36,9 @@ def sidestep(mpc: MPC, courses: Sequence[Course], count: int, rng: np.random.Gen
     rows = rng.choice(len(known), count, p=weights / weights.sum())
     points = points[rows]
     sizes = 10 ** rng.uniform(*_SIZES, (count, 1))
+    if mpc.model.reachable:  # mostly in directions that the plant can take
+        points[:, :n_x] += 5 * sizes * (mpc.model.draw(rng, count) - points)[:, :n_x]
+        sizes /= 8
     points[:, :n_x] += sizes * extent * rng.standard_normal((count, n_x))
     pairs = list(zip(points, rows.tolist(), strict=True))
     solutions = [

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.errors import UserError, unknown
-from manifold_mpc.policies.logs.names import folded, split_unit
-from manifold_mpc.policies.logs.sheet import Sheet
+from manifold_mpc.sheets.names import folded, split_unit
+from manifold_mpc.sheets.sheet import Sheet
 
 # The optional columns, and the headings that are taken for each, best first.
 OPTIONAL: dict[str, Sequence[str]] = {

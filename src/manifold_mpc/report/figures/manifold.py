@@ -8,6 +8,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from manifold_mpc.files import Record
+from manifold_mpc.report.figures.sensors import sensors
 from manifold_mpc.report.figures.style import PALETTE, Figures, cloud, one_legend, panels
 
 
@@ -20,6 +21,7 @@ def figures(records: dict[str, Record]) -> Figures:
         yield "bifurcation", _bifurcation(structure["bifurcation"])
     if structure["unsolved"]:
         yield "feasibility", _feasibility(structure["unsolved"], structure["point"])
+    yield from ((f"sensors-{name}", sensors(each)) for name, each in structure["sensors"].items())
     yield f"law-{first_name}", _law(first, move, norm)
     maps = {name: found[0] for name, view in views.items() if (found := _fitted(view, "dmaps"))}
     if maps:

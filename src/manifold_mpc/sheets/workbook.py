@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from manifold_mpc.errors import UserError, unknown
-from manifold_mpc.policies.logs.rows import (
+from manifold_mpc.sheets.rows import (
     COMMENT,
     HEADER_WITHIN,
     Row,
@@ -16,7 +16,7 @@ from manifold_mpc.policies.logs.rows import (
     header_rank,
     no_header,
 )
-from manifold_mpc.policies.logs.sheet import text_of
+from manifold_mpc.sheets.sheet import text_of
 
 
 class WorkbookSheet(RowSheet):

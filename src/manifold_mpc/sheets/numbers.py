@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from manifold_mpc.policies.logs.names import NARROW
-from manifold_mpc.policies.logs.sheet import Body, Sheet, Stored
+from manifold_mpc.sheets.names import NARROW
+from manifold_mpc.sheets.sheet import Body, Sheet, Stored
 
 _OTHER = {".": ",", ",": "."}
 _PLAIN = NARROW | str.maketrans("\u2212\u2013", "--")

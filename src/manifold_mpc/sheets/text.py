@@ -8,7 +8,7 @@ from pathlib import Path
 
 from manifold_mpc.errors import UserError
 from manifold_mpc.files import encoding_of
-from manifold_mpc.policies.logs.rows import (
+from manifold_mpc.sheets.rows import (
     COMMENT,
     HEADER_WITHIN,
     Row,

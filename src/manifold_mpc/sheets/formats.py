@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from manifold_mpc.errors import UserError
-from manifold_mpc.policies.logs.arrays import ArraySheet, read_mat, read_npz, read_parquet
-from manifold_mpc.policies.logs.sheet import Sheet
-from manifold_mpc.policies.logs.text import TextSheet
-from manifold_mpc.policies.logs.workbook import WorkbookSheet
+from manifold_mpc.sheets.arrays import ArraySheet, read_mat, read_npz, read_parquet
+from manifold_mpc.sheets.sheet import Sheet
+from manifold_mpc.sheets.text import TextSheet
+from manifold_mpc.sheets.workbook import WorkbookSheet
 
 _NOT_READ = {
     b"\xd0\xcf\x11\xe0": "an .xls or a locked workbook. Save it as .xlsx, without a password",

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from manifold_mpc.errors import UserError
-from manifold_mpc.policies.logs.names import score
-from manifold_mpc.policies.logs.numbers import is_missing
-from manifold_mpc.policies.logs.sheet import Body, Sheet
+from manifold_mpc.sheets.names import score
+from manifold_mpc.sheets.numbers import is_missing
+from manifold_mpc.sheets.sheet import Body, Sheet
 
 Row = tuple[int, list[str]]
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from manifold_mpc.errors import UserError
-from manifold_mpc.policies.logs.names import score
-from manifold_mpc.policies.logs.sheet import Body, Sheet, text_of
+from manifold_mpc.sheets.names import score
+from manifold_mpc.sheets.sheet import Body, Sheet, text_of
 
 
 class ArraySheet(Sheet):

@@ -1,0 +1,1 @@
+"""Named columns of numbers from users' files, however those were saved."""
