@@ -6,9 +6,9 @@ run: {controllers: [auto], embeddings: [dmaps], observers: [], studies: []}
 systems:
   rod:
     states:
-      T[i=0..n-1]: {sample: [0, 1], bounds: [null, 1.05]}
+      T[i=0..n-1]: {sample: [0, 1], bounds: [null, 0.9]}
     references:
-      r: {sample: [0.3, 0.75]}
+      r: {sample: [0.3, 0.7]}
     inputs:
       left: {bounds: [0, 1]}
       right: {bounds: [0, 1]}
@@ -26,7 +26,7 @@ systems:
     cost:
       stage: sum((T[j] - r)^2, j = 0.35 * n .. 0.65 * n - 1) / (0.3 * n) + 0.01 * (left^2 + right^2)
     starts: # a smooth profile, then two steps of random heating
-      variables: {level: [0.2, 0.65], tilt: [-0.15, 0.15], bow: [-0.08, 0.08]}
+      variables: {level: [0.2, 0.55], tilt: [-0.15, 0.15], bow: [-0.08, 0.08]}
       states:
         T[i]: level + tilt * cos(pi * z[i]) + bow * cos(2 * pi * z[i])
       warm_up: 2

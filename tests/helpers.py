@@ -31,6 +31,13 @@ SCALAR = {
 }
 CART = yaml.safe_load((ROOT / "examples/double_integrator.yaml").read_text())["systems"]["cart"]
 
+
+def rod(nodes, **changes):
+    """examples/rod.yaml on another grid."""
+    settings = yaml.safe_load((ROOT / "examples/rod.yaml").read_text())["systems"]["rod"]
+    return settings | {"define": settings["define"] | {"n": nodes}} | changes
+
+
 # Laid over a config to make its run take seconds.
 SMALL = {
     "regressors": {"ann": {"steps": 150}, "gp": {"tuning_points": 60}},

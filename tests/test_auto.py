@@ -126,5 +126,26 @@ def test_a_goal_out_of_reach_says_what_to_try_and_cores_change_nothing(tmp_path)
     assert lucky.worst_cost_ratio > 1.05
     (tmp_path / "results/plant/blind/auto/auto/1-probe-000.npz").unlink()  # as if it was killed
     output = snakemake(tmp_path, source.relative_to(tmp_path), "--forcerun", "auto_choose", cores=1)
-    assert output.count("rule auto_train:") == 1
+    assert output.count("rule auto_train:") == 2  # the rounds that would shrink
     assert source.read_text() == first
+
+
+def test_it_shrinks_and_a_cap_fails_what_is_too_large(tmp_path):
+    plant = SCALAR | {
+        "sampling": {"trajectories": 60, "steps": 3},
+        "closed_loop": {"starts": 2, "steps": 20},
+        "stress": {"sample": 20},
+        "goal": {"weights": 60},
+    }
+    run = CONFIG["run"] | {"controllers": ["auto", "direct_tuned"]}
+    controllers = {"auto": {"steps": 150, "rounds": 2}, "direct_tuned": {"steps": 1000}}
+    config = {"run": run, "controllers": controllers, "systems": {"plant": plant}}
+    snakemake(write(tmp_path / "mine.yaml", config).parent)
+    verdicts = table(tmp_path, "verdicts").set_index("controller")
+    assert verdicts["verdict"].to_dict() == {"auto": "pass", "direct_tuned": "fail"}
+    assert "weights (the goal: 60)" in verdicts.loc["direct_tuned", "reason"]
+    assert table(tmp_path, "controllers").set_index("controller").loc["auto", "weights"] <= 60
+    controller = manifold_mpc.load(tmp_path / "results/plant/alpha/controllers/auto/controller.npz")
+    assert controller([[-0.8], [0.5]])[:, 0] == pytest.approx([0.4, -0.25], abs=0.04)
+    assert set(table(tmp_path, "latency")["mpc_solver"]) == {"DAQP"}
+    assert 'alt="sizes"' in (tmp_path / "results/report.html").read_text()

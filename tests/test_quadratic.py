@@ -5,6 +5,7 @@ import pytest
 from helpers import CART, SCALAR, mpc_of
 
 from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.policies.sampling import trajectories, trajectory
 
 TIGHT = {"solver": {"name": "ipopt", "tolerance": 1e-10}}
 PLANE = {
@@ -50,6 +51,20 @@ def test_daqp_alone_agrees_with_ipopt(change, monkeypatch):
             if found.solved:
                 assert found.states == pytest.approx(mpc.rollout(point, found.policy), abs=1e-6)
                 assert found.policy[0] == pytest.approx(right.policy[0], abs=1e-3)
+
+
+@pytest.mark.parametrize("change", ["plain", "references", "steps", "collocation"])
+def test_trajectories_in_step_are_ipopts(change):
+    with mpc_of(PLANE | CHANGES[change] | TIGHT) as ipopt:
+        starts = ipopt.model.draw(np.random.default_rng(1), 8)
+        expected = [trajectory(ipopt, start, 3) for start in starts]
+    mpc = mpc_of(PLANE | CHANGES[change])
+    assert any(mpc.solve_at_once(starts))
+    for path, right in zip(trajectories(mpc, starts, 3), expected, strict=True):
+        for (point, found), (place, solution) in zip(path, right, strict=True):
+            assert found.status == solution.status
+            assert point == pytest.approx(place, abs=1e-3)
+            assert found.cost == pytest.approx(solution.cost, rel=1e-3, nan_ok=True)
 
 
 @pytest.mark.parametrize(

@@ -38,13 +38,13 @@ def undisturbed(tmp_path_factory):
 
 
 @contextlib.contextmanager
-def running_until(folder, log):
+def running_until(folder, log, target=TABLES):
     """Freezes a run as soon as the job with this log has begun, and then kills it."""
     command = [
         "snakemake",
         "-s",
         ROOT / "Snakefile",
-        TABLES,
+        target,
         "--cores",
         "1",
         "--configfile",
@@ -77,6 +77,26 @@ def test_a_killed_run_resumes_with_the_same_numbers_on_other_cores(tmp_path, und
     assert "rule solve" not in snakemake(tmp_path, TABLES, cores=2)
     assert finished.stat().st_mtime_ns == stamp
     assert numbers(tmp_path) == numbers(undisturbed)
+
+
+def test_auto_survives_a_kill_in_each_round(tmp_path):
+    """Two rounds train, as so few steps miss the goal. The cap then forces one that shrinks."""
+    source = "results/cart/alpha/controllers/auto/controller.c"
+    auto = {"steps": 20, "rounds": 2, "shrink": 1, "policies": 30, "embedding": None}
+    change = {"run": {"controllers": ["auto"]}, "controllers": {"auto": auto}}
+    config = merge(CONFIG, change | {"systems": {"cart": {"goal": {"weights": 100}}}})
+    for name in ("whole", "killed"):
+        (tmp_path / name).mkdir()
+        write(tmp_path / name / "mine.yaml", config)
+    snakemake(tmp_path / "whole", source)
+    for log in ("train/auto/1", "probe/auto/1/000", "train/auto/2", "train/auto/3"):
+        with running_until(tmp_path / "killed", f"alpha/auto_{log}.log", source):
+            assert not (tmp_path / "killed" / source).exists()
+    snakemake(tmp_path / "killed", source)
+    assert (
+        "shrank" in (tmp_path / "killed/results/logs/cart/alpha/auto_train/auto/3.log").read_text()
+    )
+    assert (tmp_path / "killed" / source).read_text() == (tmp_path / "whole" / source).read_text()
 
 
 def test_more_trajectories_solve_only_the_new_shards(undisturbed):

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 import pytest
 import torch
-from helpers import SCALAR, interface_of, mpc_of
+from helpers import SCALAR, interface_of, mpc_of, rod
 from scipy.integrate import solve_ivp
 
 from manifold_mpc import Controller
@@ -25,6 +25,7 @@ from manifold_mpc.training import agreement, imitating, rollouts
 from manifold_mpc.training.anchoring import anchor
 from manifold_mpc.training.curriculum import Curriculum
 from manifold_mpc.training.differentiable import Step
+from manifold_mpc.training.flow import Flow
 from manifold_mpc.training.journal import Finding, Round
 from manifold_mpc.training.lessons import Lessons
 from manifold_mpc.training.student import Student
@@ -56,7 +57,7 @@ def trained(settings, gain, steps=300):
     course = rollouts.Course(
         step, Loop(Accountant(model), None, view, interface.region), 0.5, 10, np.zeros(2)
     )
-    starts = Curriculum(model, Region(model.box, x, np.ones(300, bool)), lessons, x[:0], RNG)
+    starts = Curriculum(model, Region(model, x, np.ones(300, bool)), lessons, x[:0], RNG)
     after = rollouts.train(before, course, starts, lessons, interface, steps, 3e-3, 0, rng)
     return [Controller(each.layers, interface, {}) for each in (before, after)]
 
@@ -89,7 +90,7 @@ def test_the_adjoint_with_a_history_and_a_stiff_plant():
     view = View(mpc.model, History(measure=["x"], history=1))
     step = Step(mpc, Accountant(mpc.model), view, student_of(5), np.zeros(0))
     z, v = np.tile([0.2, -0.3, 0.1, 0.2, 0.25, 0.1, 0], (4, 1)), np.full((4, 1), 0.7)
-    found = step.forward(z, v, np.zeros((4, 3)))[0]
+    (found, *_), call = step.forward(z, v, np.zeros((4, 3)))
     truth = solve_ivp(
         lambda _, s: [np.sin(s[1]), 1e4 * (0.7 - s[1])], (0, 0.5), z[0, :2], "Radau", rtol=1e-9
     ).y[:, -1]
@@ -97,8 +98,26 @@ def test_the_adjoint_with_a_history_and_a_stiff_plant():
     assert found[-2] == pytest.approx(0.2**2 + 0.7**2 + 2 * 0.6**2)
     seed = np.zeros((4, len(found)))
     seed[:, 0] = 1  # the next x is about x + sin(u) / 2
-    slopes = step.adjoint(z, v, np.zeros((4, 3)), seed)[0]
+    slopes = step.adjoint(call, seed)[0]
     assert slopes[[0, -1]] == pytest.approx([1, np.cos(0.7) / 2], abs=0.02)
+
+
+def test_a_large_plants_step_and_its_adjoint():
+    mpc, rng = mpc_of(rod(20, horizon=2)), np.random.default_rng(0)
+    x, p, _ = map(np.ascontiguousarray, mpc.model.split(mpc.model.draw(rng, 8)))
+    u, flow = rng.random((8, 2)), Flow(mpc.model, mpc.scaling)
+
+    def truth(x, u):
+        def rate(_, t):
+            return mpc.model.dynamics(t, u, p[0]).full().ravel()
+
+        return solve_ivp(rate, (0, 0.1), x, rtol=1e-10, atol=1e-12).y[:, -1]
+
+    (after, kept), seed = flow(x, u, p), rng.standard_normal(x.shape)
+    assert after[0] == pytest.approx(truth(x[0], u[0]), abs=1e-3)
+    (at_x, at_u), dx, du = flow.adjoint(kept, u, p, seed), rng.random(20), rng.random(2)
+    change = truth(x[0] + 1e-4 * dx, u[0] + 1e-4 * du) - truth(x[0], u[0])
+    assert at_x[0] @ dx + at_u[0] @ du == pytest.approx(seed[0] @ change / 1e-4, abs=0.01)
 
 
 def test_vectorized_code_equals_the_interpreter():
@@ -170,8 +189,9 @@ def test_policies_in_either_of_two_wells_end_up_in_one(tilt):
 
 
 def test_starts_are_drawn_where_few_are_feasible():
-    box, tried = np.array([[0.0, 0], [1, 1]]), RNG.random((2000, 2))
-    drawn = Region(box, tried, np.hypot(*(tried - 0.5).T) < 0.1).draw(RNG, 1000)
+    square = SCALAR | {"states": {"x": {"sample": [0, 1]}}, "references": {"r": {"sample": [0, 1]}}}
+    tried = RNG.random((2000, 2))
+    drawn = Region(mpc_of(square).model, tried, np.hypot(*(tried - 0.5).T) < 0.1).draw(RNG, 1000)
     radii = np.hypot(*(drawn - 0.5).T)
     assert len(drawn) == 1000
     assert np.mean(radii < 0.1) > 0.4  # of the box, 3% is
@@ -191,8 +211,8 @@ def test_the_best_round_meets_the_goal_or_else_fails_least_often():
 def test_a_step_weight_is_paid_from_the_second_move_on():
     mpc = mpc_of(SCALAR | {"inputs": {"u": {"bounds": [-5, 5], "step_weight": 10}}})
     step = Step(mpc, Accountant(mpc.model), View(mpc.model, ["x"]), student_of(1), np.zeros(0))
-    first = step.forward(np.array([[1.0, 0, 0]]), np.array([[-0.5]]), np.zeros((1, 2)))
-    second = step.forward(first[:, :3], np.array([[-0.2]]), np.zeros((1, 2)))
+    first = step.forward(np.array([[1.0, 0, 0]]), np.array([[-0.5]]), np.zeros((1, 2)))[0]
+    second = step.forward(first[:, :3], np.array([[-0.2]]), np.zeros((1, 2)))[0]
     assert [first[0, -2], second[0, -2]] == pytest.approx([1.25, 0.25 + 0.04 + 10 * 0.3**2])
 
 

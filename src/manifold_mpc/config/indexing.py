@@ -126,7 +126,7 @@ class _Writer:
             ]
         family, inside = match[1], match[2].strip()
         if re.fullmatch(_NAME, inside) and inside not in self._plain:
-            if not self._families.get(family):
+            if not (self._states if key == ("states",) else self._families).get(family):
                 raise UserError(f"give the range of {inside}, as in `{family}[{inside}=0..9]`.")
             index, values = inside, self._states.get(family) or self._families[family]
         else:

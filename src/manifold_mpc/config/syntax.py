@@ -25,7 +25,7 @@ def compose(text: str, label: str) -> yaml.Node | None:
             ) from None
         raise UserError(
             f"{label}:{line}: not valid YAML: {error.problem}. Indent with spaces, close every "
-            "bracket, and quote an expression that has a comma or a colon."
+            "bracket, and quote an expression that has a comma, a colon or an index."
         ) from None
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1

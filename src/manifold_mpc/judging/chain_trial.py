@@ -12,7 +12,7 @@ from manifold_mpc.judging.chain_runs import Chain, Runs
 from manifold_mpc.judging.comparison import mean_ratio
 from manifold_mpc.judging.search import Z
 from manifold_mpc.judging.trial import CONFIDENCE, LEAST_SAMPLE
-from manifold_mpc.judging.verdict import ChainFigures, Verdict, percent
+from manifold_mpc.judging.verdict import ChainFigures, Verdict, abridged, percent
 from manifold_mpc.judging.witness import pair, with_limit
 from manifold_mpc.mpc.limits import name_of
 from manifold_mpc.simulation.chain import Ride, Trials
@@ -136,7 +136,7 @@ def _decide(
     update: Record = {"verdict": "unknown"}
     if faults:
         at = _conditions(chain, trial)
-        reason = f"{lead}, from {at}, {'. Also, '.join(texts)}."
+        reason = f"{lead}, from {abridged(at)}, {'. Also, '.join(texts)}."
         update = {
             "verdict": "fail",
             "faults": [k for k, _ in faults],

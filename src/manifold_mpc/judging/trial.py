@@ -8,7 +8,7 @@ from manifold_mpc.judging import stability
 from manifold_mpc.judging.bounds import success_bound
 from manifold_mpc.judging.reference import Reference
 from manifold_mpc.judging.search import Evidence, Z
-from manifold_mpc.judging.verdict import Verdict, percent
+from manifold_mpc.judging.verdict import Verdict, abridged, percent
 from manifold_mpc.judging.witness import witness
 from manifold_mpc.mpc.limits import name_of
 from manifold_mpc.simulation.explicit import Loop
@@ -61,7 +61,7 @@ def decide(loop: Loop, reference: Reference, evidence: Evidence) -> Verdict:
         at = ", ".join(f"{name} = {value:.9g}" for name, value in values)
         first, *others = [fault.text for fault in faults]
         also = f" Also, {'; '.join(others)}." if others else ""
-        update = {"verdict": "fail", "reason": f"From {at}, {first}.{also}", "start": at}
+        update = {"verdict": "fail", "reason": f"From {abridged(at)}, {first}.{also}", "start": at}
         shown = witness(loop, reference, evidence, faults[0].row, faults[0].kind)
         kinds = [fault.kind for fault in faults]
         return figures.model_copy(update=update | {"faults": kinds, "witness": shown})

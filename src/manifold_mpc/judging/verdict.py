@@ -92,3 +92,9 @@ class Verdict(Stored):
 def percent(bound: float) -> str:
     """Rounded down, as rounding up would overstate a bound."""
     return f"{int(1000 * bound) / 10:g}%"
+
+
+def abridged(values: str) -> str:
+    """A start for a sentence. The verdict's `start` has all of it."""
+    parts = values.split(", ")
+    return values if len(parts) <= 20 else ", ".join([*parts[:2], "...", *parts[-5:]])

@@ -8,6 +8,7 @@ import numpy as np
 
 from manifold_mpc.config.system import System
 from manifold_mpc.errors import UserError
+from manifold_mpc.judging.verdict import abridged
 from manifold_mpc.mpc.doubts import doubts
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.observability import sensors_of
@@ -152,7 +153,8 @@ def _not_finite(mpc: MPC, points: np.ndarray) -> Iterator[str]:
 
 
 def _named(names: list[str], values: np.ndarray) -> str:
-    return ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True))
+    pairs = zip(names, values, strict=True)
+    return abridged(", ".join(f"{name} = {value:.4g}" for name, value in pairs))
 
 
 def _duration(seconds: float) -> str:

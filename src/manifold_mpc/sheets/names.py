@@ -32,5 +32,8 @@ def stem(heading: str) -> str:
 
 
 def score(headings: Iterable[str], wanted: Collection[str]) -> int:
-    """How many of the wanted names a row has."""
-    return len({stem(each) for each in headings if len(each) < 200} & set(map(stem, wanted)))
+    """How many of the wanted names a row has. `T[3]` may stand for T3."""
+    stems = {
+        each for name in wanted for each in (stem(name), re.sub(r"(?<=\D)\d+$", "", stem(name)))
+    }
+    return len({stem(each) for each in headings if len(each) < 200} & stems)
