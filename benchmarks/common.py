@@ -1,10 +1,14 @@
-"""What the benchmarks share: the default reactor, and one thread."""
+"""What the benchmarks share: the plants, timed runs, and one thread."""
 
 import os
 import platform
+import re
+import subprocess
+import sys
+import time
 from pathlib import Path
 
-os.environ["OMP_NUM_THREADS"] = "1"  # before NumPy and torch are loaded
+os.environ["OMP_NUM_THREADS"] = "1"  # before NumPy is loaded
 
 from manifold_mpc.config.document import Document
 from manifold_mpc.config.loading import from_files
@@ -22,11 +26,38 @@ def reactor(**solver: object) -> System:
     return validate([*from_files([]), layer]).systems["cstr"]
 
 
-def reactor_mpc(folder: Path, **solver: object) -> MPC:
+def example(path: str, **changes: object) -> System:
+    name, documents = Path(path).stem, from_files([ROOT / "examples" / path])
+    return validate([*documents, Document("benchmark", {"systems": {name: changes}})]).systems[name]
+
+
+def prepared(folder: Path, system: System) -> MPC:
     folder.mkdir(exist_ok=True)
     files = folder / "scheme.json", folder / "derivatives.so"
-    prepare(reactor(**solver), *files)
-    return open_mpc(reactor(**solver), *files)
+    prepare(system, *files)
+    return open_mpc(system, *files)
+
+
+def reactor_mpc(folder: Path, **solver: object) -> MPC:
+    return prepared(folder, reactor(**solver))
+
+
+def workflow(folder: Path, *arguments: object, root: Path = ROOT) -> float:
+    """The seconds that Snakemake takes on two cores."""
+    command = [sys.executable, "-m", "snakemake", "-s", root / "Snakefile", "-c2", *arguments, "-q"]
+    environment, began = os.environ | {"PYTHONPATH": str(root / "src")}, time.perf_counter()
+    subprocess.run(map(str, command), cwd=folder, env=environment, check=True, stdout=sys.stderr)
+    return time.perf_counter() - began
+
+
+def jobs(results: Path) -> list[tuple[str, float, float]]:
+    """Each one's name, seconds and peak MiB."""
+    pattern, logs = r"done in (\S+) s, peak memory (\d+)", results / "logs"
+    return [
+        (str(log.relative_to(logs).with_suffix("")), float(found[1]), float(found[2]))
+        for log in logs.rglob("*.log")
+        if (found := re.search(pattern, log.read_text()))
+    ]
 
 
 def one_core() -> None:
@@ -37,3 +68,9 @@ def one_core() -> None:
 
 def row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells: object) -> None:
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))

@@ -1,21 +1,21 @@
-"""Policies a second on the reactor and on a QP, on one core, all solvers taking turns."""
+"""Policies a second on a QP, and on the reactor on one core with all solvers taking turns."""
 
 import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 
-from common import one_core, reactor_mpc, row
+from common import ROOT, header, jobs, one_core, reactor_mpc, row, workflow
 
 import numpy as np
+import pandas as pd
 import rivals
-from scipy.linalg import expm
+import yaml
 
 from manifold_mpc.policies.sampling import trajectory
-from manifold_mpc.config.problem import Problem
-from manifold_mpc.mpc.preparation import open_mpc, prepare
 from manifold_mpc.mpc.solver import MPC
 
+QUADROTOR = ROOT / "examples/plants/quadrotor12.yaml"
 STARTS, STEPS = 30, 20
 LOW, HIGH = [0.1, 0, 0.1], [0.9, 0.55, 0.9]
 Sampler = Callable[[np.ndarray], list[float]]  # a start -> the optimal costs along its trajectory
@@ -58,31 +58,29 @@ def do_mpc_seconds(folder: Path) -> float:
     return time.perf_counter() - began
 
 
-def hovering(folder: Path, name: str) -> MPC:
-    """A quadrotor linearized at hover: 12 bounded states, 4 bounded thrusts, 9 moves at 20 Hz."""
-    dt, rates = 0.05, np.zeros((16, 16))  # position, angles, their rates, then the thrusts
-    rates[:6, 6:12] = np.eye(6)
-    rates[6, 4], rates[7, 3] = 9.81, -9.81
-    mixing = np.array([[1, 1, 1, 1], [-1, -1, 1, 1], [-1, 1, 1, -1], [1, -1, 1, -1]])
-    rates[8:12, 12:] = np.array([[4.2], [290], [290], [20]]) * mixing
-    step = expm(dt * rates)
-    ranges = [1, 1, 2, 0.4, 0.4, 0.4, *[1] * 6]
-    weights = np.diag([100, 100, 100, 1, 1, 100, 4, 4, 4, 2, 2, 4])
-    problem = Problem.model_validate(
-        {
-            "states": {
-                f"x{i}": {"sample": [-r, r], "bounds": [-5, 5]} for i, r in enumerate(ranges)
-            },
-            "inputs": {f"u{i}": {"bounds": [-0.5, 0.5]} for i in range(4)},
-            "linear": {"A": step[:12, :12].tolist(), "B": step[:12, 12:].tolist()},
-            "horizon": 9,
-            "cost": {"Q": weights.tolist(), "R": (4 * np.eye(4)).tolist(), "terminal": "riccati"},
-            "solver": {"name": name},
-        }
-    )
-    files = folder / f"hover_{name}.json", folder / f"hover_{name}.so"
-    prepare(problem, *files)
-    return open_mpc(problem, *files)
+def quadratic(folder: Path, count: int) -> None:
+    """The whole of `snakemake policies.csv` for quadrotor12, with its start-up and its files."""
+    header("quadrotor12", "policies a second", "against the first", "in its jobs", "equal costs")
+    first = None
+    for name in ("ipopt", "auto"):
+        own = {"solver": {"name": name}, "sampling": {"trajectories": count // 20, "steps": 20}}
+        config = {"results": str(folder / name), "systems": {"quadrotor12": own}}
+        (folder / "mine.yaml").write_text(yaml.safe_dump(config))
+        path, files = folder / name / "quadrotor12/policies.csv", [QUADROTOR, "mine.yaml"]
+        seconds = workflow(folder, path, "--configfile", *files)
+        solving = sum(spent for job, spent, _ in jobs(folder / name) if "/solve/" in job)
+        costs = (
+            pd.read_csv(path).query("status == 'solved'").set_index(["split", "trajectory", "step"])
+        )
+        first = first or (seconds, solving, costs["cost"])
+        same = np.isclose(*costs["cost"].align(first[2]), rtol=1e-4, atol=1e-4)
+        ratios = f"{first[0] / seconds:.1f}", f"{first[1] / solving:.1f}"
+        row(
+            f"`name: {name}`",
+            f"{len(costs) / seconds:,.0f}",
+            *ratios,
+            f"{same.sum():,} of {same.size:,}",
+        )
 
 
 def race(title: str, samplers: dict[str, Sampler], starts: np.ndarray) -> float:
@@ -94,8 +92,7 @@ def race(title: str, samplers: dict[str, Sampler], starts: np.ndarray) -> float:
             costs[name] += sample(start)
             seconds[name] += time.perf_counter() - began
     first = next(iter(seconds.values()))
-    row(title, "policies a second", "against the first", "mean cost", "equal costs")
-    row(*["---"] * 5)
+    header(title, "policies a second", "against the first", "mean cost", "equal costs")
     for name, spent in seconds.items():
         same = np.isclose(costs[name], next(iter(costs.values())), rtol=1e-6, atol=1e-4)
         row(
@@ -109,9 +106,11 @@ def race(title: str, samplers: dict[str, Sampler], starts: np.ndarray) -> float:
 
 
 def main(folder: Path) -> None:
+    (folder / "qp").mkdir()
+    quadratic(folder / "qp", 100_000)
     one_core()
     samplers = {"plain CasADi and IPOPT, interpreted": following(rivals.plain_ipopt())}
-    for name, label in (("ipopt", "`name: ipopt`"), ("auto", "by default (Fatrop)")):
+    for name, label in (("ipopt", "`name: ipopt`"), ("auto", "by default")):
         samplers[f"ours, {label}"] = ours(reactor_mpc(folder / name, name=name))
         samplers[f"ours, {label}, `starts: 1`"] = ours(
             reactor_mpc(folder / f"{name}1", name=name, starts=1)
@@ -129,11 +128,6 @@ def main(folder: Path) -> None:
         )
     except ImportError:
         print("\ndo-mpc is left out: pip install '.[benchmarks]'")
-    print()
-    labels = {"ipopt": "`name: ipopt`", "fatrop": "`name: fatrop`", "auto": "by default (DAQP)"}
-    solvers = {f"ours, {label}": hovering(folder, name) for name, label in labels.items()}
-    starts = next(iter(solvers.values())).model.draw(np.random.default_rng(0), STARTS)
-    race("linear quadrotor", {label: ours(mpc) for label, mpc in solvers.items()}, starts)
 
 
 if __name__ == "__main__":

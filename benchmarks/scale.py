@@ -2,27 +2,24 @@
 
     python benchmarks/scale.py [4000] [40000] [400000]
 
-Up to 40,000 the reactor's policies are solved. The largest size comes from a data file, made of
-jittered copies of the last run's policies: it measures time and memory, and not accuracy.
+Up to 40,000 the reactor's policies are solved, and the stress test has half as many starts. A
+larger size comes from a file of jittered copies of the last run's policies: it shows no accuracy.
 """
 
-import re
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import yaml
-from common import ROOT, row
+from common import header, jobs, row, workflow
 
 CONFIG = """
 run:
   systems: [cstr]
   parametrizations: [alpha]
-  controllers: [ann_poly, gp_ann, harmonics_poly, pyramids_poly, forest_poly, tuned]
+  controllers: [ann_poly, gp_ann, harmonics_poly, pyramids_poly, forest_poly, tuned, auto]
   observers: [poly_gp]
   studies: []
 regressors:
@@ -43,8 +40,7 @@ def write_data(source: Path, path: Path, count: int) -> None:
 
 
 def main(folder: Path, sizes: list[int]) -> None:
-    row("policies", "wall time, s", "against the first", "slowest job", "largest job")
-    row(*["---"] * 5)
+    header("policies", "wall time, s", "against the first", "slowest job", "largest job")
     times, solved = [], Path()
     for size in sizes:
         here, config = folder / str(size), yaml.safe_load(CONFIG)
@@ -53,31 +49,16 @@ def main(folder: Path, sizes: list[int]) -> None:
             write_data(solved, here / "log.csv", size)
             config["systems"] = {"cstr": {"data": "log.csv"}}
         else:
-            config["systems"] = {"cstr": {"sampling": {"trajectories": size // 20, "unseen": 100}}}
+            sampling = {"trajectories": size // 20, "unseen": 100}
+            config["systems"] = {"cstr": {"sampling": sampling, "stress": {"starts": size // 2}}}
             solved = here / "results/cstr/policies.csv"
         (here / "mine.yaml").write_text(yaml.safe_dump(config))
-        began = time.perf_counter()
-        command = [
-            "snakemake",
-            "-s",
-            str(ROOT / "Snakefile"),
-            "--configfile",
-            "mine.yaml",
-            "-c2",
-            "-q",
-        ]
-        subprocess.run([sys.executable, "-m", *command], cwd=here, check=True, stdout=sys.stderr)
-        times.append(time.perf_counter() - began)
+        times.append(workflow(here, "--configfile", "mine.yaml"))
         if not (pd.read_csv(here / "results/tables/controllers.csv")["status"] == "fitted").all():
             raise RuntimeError("a fit failed")
-        jobs = [
-            (
-                log.stem,
-                *map(float, re.findall(r"done in (\S+) s, peak memory (\d+)", log.read_text())[0]),
-            )
-            for log in here.glob("results/logs/**/*.log")
-        ]
-        slowest, largest = (max(jobs, key=lambda job, i=i: job[i]) for i in (1, 2))
+        slowest, largest = (
+            max(jobs(here / "results"), key=lambda job, i=i: job[i]) for i in (1, 2)
+        )
         row(
             f"{size:,}",
             f"{times[-1]:.0f}",
@@ -89,4 +70,4 @@ def main(folder: Path, sizes: list[int]) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
-        main(Path(temporary), [int(size) for size in sys.argv[1:]] or [4000, 40_000, 400_000])
+        main(Path(temporary), [int(size) for size in sys.argv[1:]] or [4000, 40_000])

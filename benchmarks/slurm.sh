@@ -53,9 +53,9 @@ done
 [ "${started:-}" ] || { tail ./*.log && echo "SLURM did not start" && exit 1; }
 
 cat >small.yaml <<EOF
-run: {systems: [cstr], parametrizations: [alpha], controllers: [gp_poly, tuned], observers: [], studies: []}
-systems: {cstr: {sampling: {trajectories: 20, steps: 10}, closed_loop: {starts: 5, steps: 20}}}
-controllers: {tuned: {steps: 500}}
+run: {systems: [cstr], parametrizations: [alpha], controllers: [gp_poly, auto], observers: [], studies: []}
+systems: {cstr: {sampling: {trajectories: 20, steps: 10}, closed_loop: {starts: 5, steps: 20}, stress: {starts: 60, sample: 10}, goal: {weights: 1000}}}
+controllers: {auto: {steps: 100, rounds: 2, shrink: 1, policies: 100}}
 EOF
 # This SLURM keeps no accounting database, so jobs are polled with squeue and have no account.
 (cd cluster && manifold-mpc run ../small.yaml --profile "$root/profiles/slurm" --slurm-no-account \
@@ -65,7 +65,7 @@ EOF
 }
 (cd local && manifold-mpc run ../small.yaml --cores 2 --quiet)
 
-for file in cstr/policies.csv tables/{policy_mse,closed_loop,embeddings}.csv cstr/alpha/controllers/tuned/controller.c; do
+for file in cstr/policies.csv tables/{policy_mse,closed_loop,embeddings,verdicts}.csv cstr/alpha/controllers/auto/controller.c; do
     cmp "cluster/results/$file" "local/results/$file"
 done
 echo "$(squeue --noheader --states=COMPLETED | wc -l) SLURM jobs ran, and their results equal the local run's."

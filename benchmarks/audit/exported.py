@@ -19,16 +19,22 @@ def compiled(problem: Problem, folder: Path, parametrization: str) -> Controller
         listed = re.findall(rf"^ \*\s+{letter}\[\d+\]\s+(\w+)", header, re.MULTILINE)
         if listed != expected:
             raise ValueError(f"{folder} has {letter} = {listed}, and the config {expected}")
+    control = in_c(problem.name, folder, problem.nu)
+    return lambda points: control(rows(argument, points))
+
+
+def in_c(system: str, folder: Path, inputs: int) -> Controller:
+    """It takes rows of x*."""
     with tempfile.TemporaryDirectory() as temporary:
         library, source = Path(temporary) / "controller.so", folder / "controller.c"
         flags = "-std=c99", "-O2", "-shared", "-fPIC"
         subprocess.run(["cc", *flags, "-o", library, source.resolve(), "-lm"], check=True)
-        control = getattr(ctypes.CDLL(str(library)), f"{problem.name}_control")
+        control = getattr(ctypes.CDLL(str(library)), f"{system}_control")
     control.argtypes, control.restype = [ctypes.c_void_p, ctypes.c_void_p], ctypes.c_int
 
     def controller(points: np.ndarray) -> np.ndarray:
-        x = rows(argument, points).astype(np.float32)
-        u = np.full((len(x), problem.nu), np.nan, np.float32)  # stays NaN if x is refused
+        x = np.ascontiguousarray(points, np.float32)
+        u = np.full((len(x), inputs), np.nan, np.float32)  # stays NaN if x is refused
         x_address, u_address = x.ctypes.data, u.ctypes.data
         for i in range(len(x)):
             control(x_address + i * x.strides[0], u_address + i * u.strides[0])

@@ -86,7 +86,7 @@ class View:
         moves: np.ndarray,
         trajectory: np.ndarray,
         step: np.ndarray,
-        rng: np.random.Generator,
+        rng: np.random.Generator | None,
     ) -> np.ndarray:
         """x* of each row. A history reaches back as far as the rows' steps are consecutive."""
         y = self.measure(points, rng)

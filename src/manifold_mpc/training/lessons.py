@@ -120,6 +120,9 @@ class Lessons:
         for number, each in enumerate(notes):
             run, rng = np.cumsum(each.step == 0), np.random.default_rng(number)
             x = view.recorded(each.points, each.applied, run, each.step, rng)
+            if view.noise.any():  # at the rests it would drown the error that anchoring takes out
+                exact = view.recorded(each.points, each.applied, run, each.step, None)
+                x[each.at_rest] = exact[each.at_rest]
             moved = np.abs(np.diff(each.points, axis=0, prepend=np.inf)) / np.ptp(model.box, axis=0)
             news = (moved.max(axis=1) > _MOVED) | (each.step % 5 == 0) | each.at_rest
             usable = news & np.isfinite(each.cost) & np.isfinite(x).all(axis=1)
