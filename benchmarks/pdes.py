@@ -20,6 +20,7 @@ def _with_ends(first: Any, values: Any) -> tuple[Any, Any]:
 class Pde:
     names: list[str]
     inputs: tuple[float, float]
+    warm_up: tuple[float, float]
     references: tuple[float, float]
     limits: np.ndarray
     rates: Callable[[Any, Any], Any]
@@ -44,7 +45,7 @@ class Pde:
         """Rows of the state and the reference."""
         rng, plant, rows = np.random.default_rng(58_213), self.plant(), []
         for _ in range(count):
-            x, u = self.profile(rng), rng.uniform(*self.inputs, (2, 2))
+            x, u = self.profile(rng), rng.uniform(*self.warm_up, (2, 2))
             rows.append([*plant(plant(x, u[0]), u[rng.integers(2)]), rng.uniform(*self.references)])
         return np.array(rows)
 
@@ -82,7 +83,7 @@ class Pde:
 
 
 class Rod(Pde):
-    inputs, references = (0, 1), (0.3, 0.7)
+    inputs, warm_up, references = (0, 1), (0, 1), (0.3, 0.7)
 
     def __init__(self, n: int = 40, middle: float = 0.3) -> None:
         self.names, self.limits = [f"T{i}" for i in range(n)], np.full(n, 0.9)
@@ -103,7 +104,7 @@ class Rod(Pde):
 
 
 class Tubular(Pde):
-    inputs, references = (-0.1, 0.15), (0.55, 0.78)
+    inputs, warm_up, references = (-0.1, 0.15), (-0.1, 0.1), (0.55, 0.78)
     names = [f"{name}{i}" for name in "CT" for i in range(20)]
     limits = np.repeat([np.inf, 0.14], 20)
 
@@ -114,7 +115,7 @@ class Tubular(Pde):
         return ca.vertcat(carried[0] - rate, carried[1] + rate / 2 + 5 * (jacket - t))
 
     def cost(self, x: Any, u: Any, r: Any) -> Any:
-        return (1 - x[19] - r) ** 2 + 0.2 * ca.sumsqr(u)
+        return (1 - x[19] - r) ** 2 + 0.4 * ca.sumsqr(u)
 
     def profile(self, rng: np.random.Generator) -> np.ndarray:
         z = (np.arange(20) + 0.5) / 20

@@ -12,8 +12,8 @@ systems:
     references:
       r: {sample: [0.55, 0.78]}
     inputs:
-      front: {bounds: [-0.1, 0.15]}
-      back: {bounds: [-0.1, 0.15]}
+      front: {bounds: [-0.1, 0.15], sample: [-0.1, 0.1]}
+      back: {bounds: [-0.1, 0.15], sample: [-0.1, 0.1]}
     define:
       n: 20
       z[i=0..n-1]: (i + 0.5) / n
@@ -30,13 +30,13 @@ systems:
     dt: 0.1
     horizon: 12
     cost:
-      stage: (1 - C[n-1] - r)^2 + 0.2 * (front^2 + back^2)
+      stage: (1 - C[n-1] - r)^2 + 0.4 * (front^2 + back^2)
     starts: # a settled profile with a hot spot, then two steps of random cooling
       variables: {decay: [0.6, 1.5], peak: [0, 0.07]}
       states:
         C[i]: exp(-decay * z[i])
         T[i]: peak * sin(2.5 * z[i])
       warm_up: 2
-    closed_loop: {noise: 0.0002, steps: 60}
+    closed_loop: {noise: 0.0001, steps: 60}
     parametrizations: # thermocouples are cheap, and analysers are not
-      few: {candidates: [T, C], noise: {T: 0.0002, C: 0.001}, price: {C: 5}, most: 5}
+      few: {candidates: [T, C], noise: {T: 0.0001, C: 0.0002}, price: {C: 5}, most: 5, tolerance: 0.001}

@@ -127,6 +127,9 @@ class MPC:
         if solution is None or solution.guess is None:
             return None
         w, lam_w, lam_g = solution.guess.w, solution.guess.lam_w, solution.guess.lam_g
+        if self.solver_name == "sqp":  # near a rest, a plan that lets go at its end stays the same
+            moved = np.abs(np.diff(solution.states, axis=0) / self.scaling.x_scale).max(axis=1)
+            steps *= bool(moved[:steps].sum() > moved.max() / 2)
         for _ in range(steps):
             w = w[self.nlp.shift_w]
             if isinstance(lam_w, np.ndarray) and isinstance(lam_g, np.ndarray):

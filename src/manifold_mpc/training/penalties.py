@@ -19,7 +19,10 @@ def first_penalties(student: Student, school: School) -> Student:
     broken = practice.survey.planned / practice.accountant.sizes > practice.allowed
     watched = broken.mean(axis=0) < 0.1
     watched[list(projectable(model, school.view.variables))] = False
-    return replace(student, margins=_MARGIN * watched, penalties=_PENALTY * watched)
+    blind = len(school.view.variables) < model.box.shape[1]  # so it knows less of where a limit is
+    return replace(
+        student, margins=_MARGIN * (1 + 1.5 * blind) * watched, penalties=_PENALTY * watched
+    )
 
 
 def next_penalties(student: Student, school: School, last: Round, actions: list[str]) -> Student:

@@ -14,10 +14,9 @@ from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.files import Record
 from manifold_mpc.judging import chain_trial
 from manifold_mpc.judging.chain_runs import Chain
-from manifold_mpc.judging.survey import Tried
+from manifold_mpc.judging.survey import Tried, solve_each
 from manifold_mpc.mpc.plant import Plant
 from manifold_mpc.mpc.solver import MPC
-from manifold_mpc.progress import progress
 from manifold_mpc.simulation.chain import Ride
 from manifold_mpc.simulation.drivers import Driver
 from manifold_mpc.training.journal import Finding
@@ -98,5 +97,4 @@ def probe_chain(
         points = rng.choice(
             run.believed.reshape(len(weights), -1), budget, p=weights / weights.sum()
         )
-    solutions = [mpc.solve(point) for point in progress(list(points), "policies")]
-    return finding.model_copy(update=update), Tried(points, solutions, 0)
+    return finding.model_copy(update=update), Tried(points, solve_each(mpc, points), 0)
