@@ -21,6 +21,7 @@ class Pde:
     names: list[str]
     inputs: tuple[float, float]
     warm_up: tuple[float, float]
+    warm_steps = 2
     references: tuple[float, float]
     limits: np.ndarray
     rates: Callable[[Any, Any], Any]
@@ -46,7 +47,9 @@ class Pde:
         rng, plant, rows = np.random.default_rng(58_213), self.plant(), []
         for _ in range(count):
             x, u = self.profile(rng), rng.uniform(*self.warm_up, (2, 2))
-            rows.append([*plant(plant(x, u[0]), u[rng.integers(2)]), rng.uniform(*self.references)])
+            for step in range(self.warm_steps):
+                x = plant(x, u[step * rng.integers(2)])
+            rows.append([*x, rng.uniform(*self.references)])
         return np.array(rows)
 
     def do_mpc(self) -> Callable[[np.ndarray, bool], np.ndarray]:
@@ -106,7 +109,7 @@ class Rod(Pde):
 class Tubular(Pde):
     inputs, warm_up, references = (-0.1, 0.15), (-0.1, 0.1), (0.55, 0.78)
     names = [f"{name}{i}" for name in "CT" for i in range(20)]
-    limits = np.repeat([np.inf, 0.14], 20)
+    limits, warm_steps = np.repeat([np.inf, 0.14], 20), 1
 
     def rates(self, x: Any, u: Any) -> Any:
         c, t, jacket = x[:20], x[20:], u[[0] * 10 + [1] * 10]

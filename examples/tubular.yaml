@@ -31,12 +31,12 @@ systems:
     horizon: 12
     cost:
       stage: (1 - C[n-1] - r)^2 + 0.4 * (front^2 + back^2)
-    starts: # a settled profile with a hot spot, then two steps of random cooling
+    starts: # a settled profile with a hot spot, then a step of random cooling
       variables: {decay: [0.6, 1.5], peak: [0, 0.07]}
       states:
         C[i]: exp(-decay * z[i])
         T[i]: peak * sin(2.5 * z[i])
-      warm_up: 2
+      warm_up: 1
     closed_loop: {noise: 0.0001, steps: 60}
     parametrizations: # thermocouples are cheap, and analysers are not
       few: {candidates: [T, C], noise: {T: 0.0001, C: 0.0002}, price: {C: 5}, most: 5, tolerance: 0.001}

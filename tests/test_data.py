@@ -178,3 +178,16 @@ def test_starts_leave_no_gaps():
     starts = shard.starts(model)
     cells = np.floor(4 * (starts - [-5, -2]) / [10, 4])
     assert sorted(cells.tolist()) == [[i, j] for i in range(4) for j in range(4)]
+
+
+@pytest.mark.parametrize(("text", "read"), [("=1+1", "'=1+1"), ('a, "b"', 'a, "b"')])
+def test_a_large_table_is_written_exactly(tmp_path, text, read):
+    values = np.random.default_rng(0).standard_normal(120_000) ** 9
+    values[5] = np.nan
+    write_csv(
+        tmp_path / "big.csv", pd.DataFrame({"x": values, "status": ["solved", text] * 60_000})
+    )
+    found = pd.read_csv(tmp_path / "big.csv", float_precision="round_trip")
+    np.testing.assert_array_equal(found["x"], values)
+    assert found["status"].tolist() == ["solved", read] * 60_000
+    assert (tmp_path / "big.csv").read_text().startswith("x,status\n")

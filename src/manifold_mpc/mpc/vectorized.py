@@ -75,7 +75,7 @@ def vectorized(function: ca.Function) -> Callable[..., None]:
 
 def _address(array: np.ndarray) -> int:
     try:  # several times as fast, but only for an array that has entries and may be written
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     except (TypeError, ValueError):
         return array.ctypes.data
 

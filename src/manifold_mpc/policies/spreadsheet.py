@@ -4,8 +4,12 @@ import re
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv
 
 from manifold_mpc.files import atomic
+
+_LARGE = 200_000  # cells
 
 
 def write_csv(path: Path, table: pd.DataFrame) -> None:
@@ -15,8 +19,17 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
         for name, column in table.items()
         if not pd.api.types.is_numeric_dtype(column)
     }
+    table = table.assign(**safe)
+    plain = (
+        table.size > _LARGE
+        and not any(pd.api.types.is_bool_dtype(table[name]) for name in table)
+        and not any(re.search(r'[",\r\n]', str(v)) for each in safe.values() for v in each.unique())
+    )
     with atomic(path) as file:
-        table.assign(**safe).to_csv(file, index=False, lineterminator="\n")
+        table[: 0 if plain else None].to_csv(file, index=False, lineterminator="\n")
+        if plain:  # Arrow is ten times as fast, but it quotes either all text or none
+            options = csv.WriteOptions(include_header=False, quoting_style="none")
+            csv.write_csv(pa.Table.from_pandas(table, preserve_index=False), file, options)
 
 
 def markdown(table: pd.DataFrame) -> str:

@@ -84,6 +84,8 @@ def one_round(
         student = first_penalties(student, school)
     else:
         last = before[-1]
+        if all(each.is_near for each in last.findings):
+            steps = material.steps
         actions = [f"added {len(lessons.x) - last.policies:,} policies"]
         if repaired := sum(each.improved for each in last.findings):
             actions.append(f"repaired {repaired:,} that were local optima or took the other side")

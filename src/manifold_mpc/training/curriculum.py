@@ -73,5 +73,6 @@ class Curriculum:
         size = 10 ** self.rng.uniform(-3, -1.5, (count, 1))
         moved = points + size * (high - low) * self.rng.standard_normal(points.shape)
         if self._model.reachable:
-            return points + 3 * size * (self.rng.choice(self._waiting[-1], count) - points)
+            one, other = self.rng.choice(self._waiting[-1], (2, count))
+            return points + 3 * size * (one - other)
         return np.clip(moved, np.minimum(low, points), np.maximum(high, points))

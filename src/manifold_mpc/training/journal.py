@@ -12,6 +12,7 @@ from manifold_mpc.files import Record, write_arrays
 from manifold_mpc.judging.verdict import Verdict
 from manifold_mpc.stored import Stored
 
+NEAR = 3  # times fewer policies are solved after a near miss
 _FAULTS = {
     "diverges": "runs diverge",
     "overstep": "a limit is overstepped",
@@ -51,6 +52,11 @@ class Finding(Stored):
     """Of the policies that were solved again, those that got cheaper or changed sides."""
     refutation: Verdict | None = None
     """The fail, if one of its starts breaks the user's own goal too."""
+
+    @property
+    def is_near(self) -> bool:
+        """Only the stricter goal is missed, and only by single starts. A short round will do."""
+        return self.complete and not self.refutation and "mean" not in self.verdict.faults
 
 
 class Candidate(Stored):

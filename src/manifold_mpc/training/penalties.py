@@ -10,7 +10,7 @@ from manifold_mpc.training.journal import Round
 from manifold_mpc.training.school import School
 from manifold_mpc.training.student import Student
 
-_MARGIN, _WIDEST_MARGIN, _PENALTY = 4e-3, 0.04, 30.0
+_MARGIN, _BLIND_MARGIN, _WIDEST_MARGIN, _PENALTY = 4e-3, 0.02, 0.04, 30.0
 
 
 def first_penalties(student: Student, school: School) -> Student:
@@ -19,10 +19,13 @@ def first_penalties(student: Student, school: School) -> Student:
     broken = practice.survey.planned / practice.accountant.sizes > practice.allowed
     watched = broken.mean(axis=0) < 0.1
     watched[list(projectable(model, school.view.variables))] = False
-    blind = len(school.view.variables) < model.box.shape[1]  # so it knows less of where a limit is
-    return replace(
-        student, margins=_MARGIN * (1 + 1.5 * blind) * watched, penalties=_PENALTY * watched
-    )
+    margin = _BLIND_MARGIN if _is_blind(school) else _MARGIN
+    return replace(student, margins=margin * watched, penalties=_PENALTY * watched)
+
+
+def _is_blind(school: School) -> bool:
+    """States that look alike may need different moves. Only a margin helps against that."""
+    return len(school.view.variables) < school.mpc.model.box.shape[1]
 
 
 def next_penalties(student: Student, school: School, last: Round, actions: list[str]) -> Student:
@@ -46,6 +49,8 @@ def next_penalties(student: Student, school: School, last: Round, actions: list[
     margins = student.margins * (1 + spare) + broken * (
         _MARGIN / 4 + spare * (student.margins + oversteps)
     )
+    if _is_blind(school):
+        margins = np.maximum(margins, (student.margins + oversteps.max()) * (student.margins > 0))
     penalties = np.where(
         broken, np.clip(2 * student.penalties, _PENALTY, 10 * _PENALTY), student.penalties
     )

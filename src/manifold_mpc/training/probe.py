@@ -23,7 +23,7 @@ from manifold_mpc.simulation.implicit import Course
 from manifold_mpc.simulation.runs import Trace
 from manifold_mpc.simulation.starts import Region
 from manifold_mpc.training import agreement
-from manifold_mpc.training.journal import Finding
+from manifold_mpc.training.journal import NEAR, Finding
 from manifold_mpc.training.lessons import Lessons, Notes, take_notes
 from manifold_mpc.training.sidesteps import sidestep
 from manifold_mpc.training.variations import probe_chain
@@ -66,6 +66,9 @@ class Probe:
         evidence = search(self.loop, reference)
         verdict = decide(self.loop, reference, evidence).model_copy(update={"witness": None})
         hard, repair = surveyed.points[:0], agreement.Repair({}, 0, 0)
+        refutation = self._refutation(reference, evidence) if verdict.faults else None
+        for_chain = budget // 2
+        budget //= 1 if refutation or "mean" in verdict.faults else NEAR
         if verdict.verdict == "fail":
             predicted = self.controller(lessons.x)
             repair = agreement.repair(
@@ -87,11 +90,11 @@ class Probe:
             complete=verdict.verdict == "fail" or not evidence.uncleared.size,
             rechecked=repair.rechecked,
             improved=len(repair.revised),
-            refutation=self._refutation(reference, evidence) if verdict.faults else None,
+            refutation=refutation,
         )
         if self.chain:
             finding, more = probe_chain(
-                mpc, *self.chain, finding, self.goal, starts, budget // 2, self.rng
+                mpc, *self.chain, finding, self.goal, starts, for_chain, self.rng
             )
             beside = Tried(
                 np.vstack([beside.points, more.points]), beside.solutions + more.solutions, 0

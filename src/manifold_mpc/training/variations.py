@@ -19,7 +19,7 @@ from manifold_mpc.mpc.plant import Plant
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.simulation.chain import Ride
 from manifold_mpc.simulation.drivers import Driver
-from manifold_mpc.training.journal import Finding
+from manifold_mpc.training.journal import NEAR, Finding
 
 _RUNS = 400
 
@@ -88,7 +88,9 @@ def probe_chain(
         again = chain_trial.hear(lenient, driver, hearing.worst.numbers[:10], with_margins=False)
         update["refutation"] = again.verdict if set(again.verdict.faults) - {"mean"} else None
     points = mpc.model.box[:0]
+    finding = finding.model_copy(update=update)
     if verdict.faults:
+        budget //= NEAR if finding.is_near else 1
         trials = hearing.worst.take(slice(10)) + chain.bench.trials(fresh_numbers(rng, 30))
         run = Ride(chain.bench, trials, driver).noisy()
         # Most steps are near a rest. Those after a start or a change count more.
@@ -97,4 +99,4 @@ def probe_chain(
         points = rng.choice(
             run.believed.reshape(len(weights), -1), budget, p=weights / weights.sum()
         )
-    return finding.model_copy(update=update), Tried(points, solve_each(mpc, points), 0)
+    return finding, Tried(points, solve_each(mpc, points), 0)
