@@ -33,6 +33,7 @@ onstart:
     or_exit(claim, RESULTS)
     if not (USES_CONDA or workflow.non_local_exec):
         forking.start()
+        lift_rate_limit(workflow.scheduler)
     for line in opening(plan):
         logger.warning(line)
 

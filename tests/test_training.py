@@ -28,6 +28,7 @@ from manifold_mpc.training.differentiable import Step
 from manifold_mpc.training.flow import Flow
 from manifold_mpc.training.journal import Finding, Round
 from manifold_mpc.training.lessons import Lessons
+from manifold_mpc.training.practice import practise
 from manifold_mpc.training.student import Student
 
 RNG = np.random.default_rng(0)
@@ -154,6 +155,27 @@ def test_a_widened_network_starts_as_the_same_function():
     wider = imitating.network_of(student, np.random.default_rng(1), 24).export()
     assert replace(student, body=wider).sizes == [3, 24, 24, 2]
     assert apply(wider, x) == pytest.approx(apply(student.body, x), abs=1e-6)
+
+
+def test_two_networks_side_by_side_and_the_first_move_pays_for_one():
+    large, x = student_of(3, 4), RNG.standard_normal((20, 3))
+    small = imitating.reshaped(large.first_move(1), [5, 5], RNG)
+    both, interface = small.beside(large), interface_of(3, 4, limit=99)
+    controller = Controller(both.layers, interface, {})
+    right = np.hstack([apply(small.layers, x), apply(large.layers, x)[:, 1:]])
+    assert controller.policy(x)[:, :, 0] == pytest.approx(right)
+    assert controller(x[0]) == pytest.approx(right[0, :1])
+    assert imitating.weights(both, interface) == 4 * 5 + 6 * 5 + 6
+
+
+def test_noise_stays_out_of_the_rests():
+    mpc = mpc_of(SCALAR)
+    view = View(mpc.model, History(measure=["x"], history=0, noise={"x": 0.1}))
+    notes = practise(mpc, 20, 5, 40, np.random.default_rng(0))[1]
+    lessons = lessons_of(np.ones((1, 1)), np.ones((1, 1))).with_notes([notes], view, mpc.model)
+    errors = np.abs(lessons.x - lessons.points)
+    assert errors[lessons.at_rest].max() == 0
+    assert errors[~lessons.at_rest].mean() == pytest.approx(0.08, abs=0.03)
 
 
 def test_the_move_at_rest_becomes_the_mpcs():

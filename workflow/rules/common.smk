@@ -73,6 +73,13 @@ if USES_CONDA:  # that environment holds the pins, but not this package
     os.environ.update(PYTHONPATH=str(Path(manifold_mpc.__file__).parents[1]))
 
 
+def lift_rate_limit(scheduler):
+    """With its default limit, Snakemake wakes once a second for every job that has ever ended."""
+    limiter = getattr(scheduler, "job_rate_limiter", None)
+    if limiter and (limiter.max_jobs, limiter.timespan) == (100, 1):
+        scheduler.job_rate_limiter = None
+
+
 def one_of(names):
     return "|".join(names) or "[^\\s\\S]"
 

@@ -200,7 +200,17 @@ def first_outputs(layers: Sequence[Layer], count: int) -> list[Layer]:
         body[-1], weight = replace(kernel, weights=kernel.weights[..., used]), weight[used]
         if isinstance(kernel, Matern):
             body[-1] = Matern(kernel.centres, kernel.weights[:, used], kernel.lengths[used])
-    return [*body, Affine(weight, bias)]
+    return _without_idle_units([*body, Affine(weight, bias)])
+
+
+def _without_idle_units(layers: list[Layer]) -> list[Layer]:
+    for i in reversed(range(2, len(layers))):
+        match layers[i - 2 : i + 1]:
+            case [Affine() as before, Softsign(), Affine() as after] if after.weight.any():
+                used = np.flatnonzero(after.weight.any(axis=1))
+                layers[i - 2] = Affine(before.weight.take(used, axis=1), before.bias[used])
+                layers[i] = Affine(after.weight[used], after.bias)
+    return layers
 
 
 def pack(layers: Sequence[Layer]) -> tuple[list[str], dict[str, np.ndarray]]:

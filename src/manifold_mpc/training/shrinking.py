@@ -1,11 +1,13 @@
 """Looking for the smallest network that does what a larger one does.
 
 The larger one stands in for the MPC. It labels any number of states, and runs from any number of
-starts, without a solve. What this search finds is then stressed like any other round.
+starts, without a solve. The small one learns the first move alone, as that is all that C computes.
+What this search finds is then stressed like any other round.
 """
 
 import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +32,7 @@ from manifold_mpc.training.student import Student
 
 _BATCHES = 16  # of the curriculum's starts, to learn from and again to be tried on
 _ASKED = 12
-_LATER_MOVES = 0.015  # of their variance: the error that a smaller network may add to them
+_GLANCE = 8  # one start in so many is tried first, as most networks fail at once
 _HOPELESS = 30  # times the goal's allowance, which training through the loop does not make up for
 
 
@@ -56,6 +58,7 @@ def one_round(
     if not best:
         return None, tried
     action = f"shrank it to {len(best.sizes) - 2} layer(s) of {best.sizes[1]} units"
+    best = best.beside(search.for_later_moves(len(best.sizes) - 2))
     record = auto.record_of(best, school.lessons, material, [action])
     return (best, record.model_copy(update={"shrunk": True})), tried
 
@@ -78,17 +81,16 @@ class _Search:
         self._divisors = np.maximum(self._costs - floor, practice.yardstick.least)
         self._floor, self._ideal = floor, dict[int, float]()
         self._spent = (record.worst("worst_cost_ratio") or 1) - 1
-        self._later = self._later_error(teacher) + _LATER_MOVES
+        self._first = replace(self._lessons, policy=self._lessons.policy[:, :1])
 
     def attempt(self, widths: list[int], needed: bool) -> tuple[Student, bool]:
         material, school, rng = self._material, self._school, self._rng
-        fresh, steps = imitating.reshaped(self._teacher, widths, rng), material.steps
+        fresh = imitating.reshaped(self._teacher.first_move(school.mpc.model.n_u), widths, rng)
+        steps = material.steps
         recipe = Joint(steps=8 * steps)
-        student = imitating.imitate(fresh, self._lessons, material.data.interface, recipe, rng)
+        student = imitating.imitate(fresh, self._first, material.data.interface, recipe, rng)
         student, miss = self._anchored(student)
-        if miss > 1 and (
-            needed or (miss < _HOPELESS and self._later_error(student) <= self._later)
-        ):
+        if miss > 1 and (needed or miss < _HOPELESS):
             trained = auto.through_the_loop(
                 student,
                 material,
@@ -98,11 +100,19 @@ class _Search:
                 0.1,
                 rollouts.LEAST / 3,
                 rng,
-                self._lessons,
+                self._first,
             )
             student, miss = min((student, miss), self._anchored(trained), key=lambda pair: pair[1])
         log.info(f"{widths} units take {miss:.2g} of the allowance")
-        return student, miss <= 1 and self._later_error(student) <= self._later
+        return student, miss <= 1
+
+    def for_later_moves(self, depth: int) -> Student:
+        teacher, rng, material = self._teacher, self._rng, self._material
+        if len(teacher.sizes) - 2 == depth and teacher.bottleneck is None:
+            return teacher
+        fresh = imitating.reshaped(teacher, [imitating.WIDTH] * depth, rng)
+        recipe = Joint(steps=3 * material.steps)
+        return imitating.imitate(fresh, self._lessons, material.data.interface, recipe, rng)
 
     def described(self, student: Student, promising: bool) -> Candidate:
         controller, x = (
@@ -169,8 +179,22 @@ class _Search:
     def _miss(self, student: Student) -> float:
         """How many times the strict goal's allowance it seems to take."""
         school, practice = self._school, self._school.practice
-        own = stress(school.loop(student), self._points, practice.steps)
-        bad, excess = looks_bad(practice, own).mean(), (own.cost - self._costs) / self._divisors
+        miss = self._on_starts(student, len(self._points) // _GLANCE + 1)
+        if miss <= 1:
+            miss = self._on_starts(student, len(self._points))
+        if miss <= 1:
+            mean = self._on_practice(student)[0] - 1
+            miss = max(miss, mean / max(practice.goal.cost_ratio - 1, 1e-9) / 0.8)
+        if miss <= 1 and school.chain:
+            worse = auto.trouble_of(student, school) - auto.trouble_of(self._teacher, school)
+            miss = max(miss, 2 * worse / max(practice.goal.cost_ratio - 1, 1e-9))
+        return float(miss)
+
+    def _on_starts(self, student: Student, count: int) -> float:
+        practice = self._school.practice
+        own = stress(self._school.loop(student), self._points[:count], practice.steps)
+        bad = looks_bad(practice, own).mean()
+        excess = (own.cost - self._costs[:count]) / self._divisors[:count]
         miss = (bad > 0) * (2 + 100 * bad)
         # The teacher may beat the MPC, so the MPC is asked about the starts that look worst.
         allowed = max(practice.goal.worst_cost_ratio - 1, 1e-9)
@@ -182,13 +206,7 @@ class _Search:
                 ideal - self._floor[row], practice.yardstick.least
             )
             miss = max(miss, (above if np.isfinite(ideal) else excess[row]) / allowed)
-        if miss <= 1:
-            mean = self._on_practice(student)[0] - 1
-            miss = max(miss, mean / max(practice.goal.cost_ratio - 1, 1e-9) / 0.8)
-        if miss <= 1 and school.chain:
-            worse = auto.trouble_of(student, school) - auto.trouble_of(self._teacher, school)
-            miss = max(miss, 2 * worse / max(practice.goal.cost_ratio - 1, 1e-9))
-        return float(miss)
+        return miss
 
     def _ideal_cost(self, row: int) -> float:
         if row not in self._ideal:
@@ -197,11 +215,3 @@ class _Search:
             p = practice.model.split(point)[1][None, None]
             self._ideal[row] = practice.accountant(point[None], p, trace).cost[0]
         return self._ideal[row]
-
-    def _later_error(self, student: Student) -> float:
-        lessons = self._school.lessons
-        predicted = self._school.controller(student).policy(lessons.x)
-        errors = ((predicted - lessons.policy) ** 2).mean(axis=0)[1:]
-        return float(
-            (errors.sum(axis=0) / (lessons.policy[:, 1:].var(axis=0).sum(axis=0) + 1e-30)).max()
-        )
