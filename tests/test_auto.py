@@ -126,7 +126,7 @@ def test_a_goal_out_of_reach_says_what_to_try_and_cores_change_nothing(tmp_path)
     assert lucky.worst_cost_ratio > 1.05
     (tmp_path / "results/plant/blind/auto/auto/1-probe-000.npz").unlink()  # as if it was killed
     output = snakemake(tmp_path, source.relative_to(tmp_path), "--forcerun", "auto_choose", cores=1)
-    assert output.count("rule auto_train:") == 2  # the rounds that would shrink
+    assert output.count("rule auto_train:") == 3  # with the two that would shrink
     assert source.read_text() == first
 
 
@@ -134,7 +134,7 @@ def test_it_shrinks_and_a_cap_fails_what_is_too_large(tmp_path):
     plant = SCALAR | {
         "sampling": {"trajectories": 60, "steps": 3},
         "closed_loop": {"starts": 2, "steps": 20},
-        "stress": {"sample": 20},
+        "stress": {"sample": 40},
         "goal": {"weights": 60},
     }
     run = CONFIG["run"] | {"controllers": ["auto", "direct_tuned"]}

@@ -187,7 +187,7 @@ def test_a_large_table_is_written_exactly(tmp_path, text, read):
     write_csv(
         tmp_path / "big.csv", pd.DataFrame({"x": values, "status": ["solved", text] * 60_000})
     )
-    found = pd.read_csv(tmp_path / "big.csv", float_precision="round_trip")
+    found = pd.read_csv(tmp_path / "big.csv")
     np.testing.assert_array_equal(found["x"], values)
     assert found["status"].tolist() == ["solved", read] * 60_000
     assert (tmp_path / "big.csv").read_text().startswith("x,status\n")

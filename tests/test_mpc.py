@@ -242,7 +242,7 @@ def test_results_are_the_same_without_a_compiler(tmp_path, monkeypatch):
         assert ("no C compiler" in files[0].read_text()) == note
         with open_mpc(system, *files) as mpc:
             policies.append(mpc.solve(np.ones(1)).policy)
-    assert policies[0] == pytest.approx(policies[1], abs=1e-12)
+    assert policies[0] == pytest.approx(policies[1], abs=1e-8)  # the solvers' tolerance
 
 
 def test_a_model_from_python(tmp_path):

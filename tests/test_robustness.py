@@ -80,16 +80,20 @@ def test_a_killed_run_resumes_with_the_same_numbers_on_other_cores(tmp_path, und
 
 
 def test_auto_survives_a_kill_in_each_round(tmp_path):
-    """Two rounds train, as so few steps miss the goal. The cap then forces one that shrinks."""
+    """Two rounds train, as the goal is out of reach. The cap then forces one that shrinks."""
     source = "results/cart/alpha/controllers/auto/controller.c"
     auto = {"steps": 20, "rounds": 2, "shrink": 1, "policies": 30, "embedding": None}
     change = {"run": {"controllers": ["auto"]}, "controllers": {"auto": auto}}
-    config = merge(CONFIG, change | {"systems": {"cart": {"goal": {"weights": 100}}}})
+    config = merge(
+        CONFIG,
+        change
+        | {"systems": {"cart": {"goal": {"weights": 100, "cost_ratio": 1, "worst_cost_ratio": 1}}}},
+    )
     for name in ("whole", "killed"):
         (tmp_path / name).mkdir()
         write(tmp_path / name / "mine.yaml", config)
     snakemake(tmp_path / "whole", source)
-    for log in ("train/auto/1", "probe/auto/1/000", "train/auto/2", "train/auto/3"):
+    for log in ("train/auto/1", "probe/auto/2/000", "train/auto/3"):
         with running_until(tmp_path / "killed", f"alpha/auto_{log}.log", source):
             assert not (tmp_path / "killed" / source).exists()
     snakemake(tmp_path / "killed", source)

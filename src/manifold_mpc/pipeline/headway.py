@@ -7,14 +7,14 @@ from collections.abc import Iterator, Mapping
 _STAGES: dict[str, dict[str, float]] = {
     "policies": {
         "prepare": 6,
-        "solve": 3,
-        "merge_shards": 2,
+        "solve": 2,
+        "merge_shards": 1,
         "import_policies": 2,
         "choose_sensors": 8,
         "parametrize": 1,
     },
-    "fits": {"embed": 2, "fit": 6, "refine": 30, "assemble_observer": 1},
-    "auto": {"practice": 10, "auto_train": 15, "auto_probe": 5, "auto_choose": 1},
+    "fits": {"embed": 2, "fit": 3, "refine": 30, "assemble_observer": 1},
+    "auto": {"practice": 10, "auto_train": 6, "auto_probe": 2, "auto_choose": 1},
     "verdicts": {
         "survey": 12,
         "run_chain": 20,

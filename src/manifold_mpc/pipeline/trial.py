@@ -23,8 +23,9 @@ from manifold_mpc.seeds import generator
 
 _STARTS, _SECONDS = 36, 4.0
 _MOST_STARTS = 500  # in search of one that can be solved
-_SECONDS_A_FIT = 12.0  # with its scoring and its share of the report; see docs/performance.md
+_SECONDS_A_FIT = 5.0  # with its scoring and its share of the report; see docs/performance.md
 _ROUNDS = 3  # that `auto` usually takes, each as long as two fits and half a verdict
+_COMPILED, _COMPILED_LARGE = 3.0, 8.0  # times as fast as the interpreted solves that are timed here
 
 
 class Trial:
@@ -44,6 +45,8 @@ class Trial:
             model = Model(system)
             with MPC(model, choose_scheme(model, pilots=0)) as mpc:
                 solving = self._solve(mpc)
+            if system.solver.compile and mpc.solver_name != "daqp":
+                solving /= _COMPILED_LARGE if model.is_large else _COMPILED
             if system.estimates:
                 self.lines.append(
                     f"an estimator takes {', '.join(sensors_of(model, system))}, and the set "
