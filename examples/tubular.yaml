@@ -39,4 +39,4 @@ systems:
       warm_up: 1
     closed_loop: {noise: 0.0001, steps: 60}
     parametrizations: # thermocouples are cheap, and analysers are not
-      few: {candidates: [T, C], noise: {T: 0.0001, C: 0.0002}, price: {C: 5}, most: 5, tolerance: 0.001}
+      few: {candidates: [T, C], noise: {T: 0.0001, C: 0.0002}, price: {C: 5}, most: 5}

@@ -51,7 +51,7 @@ class Reachable:
             source = f"the {rows:,} rows of {file} that training left out"
         elif settings.states:
             source = f"profiles in {len(settings.variables)} random variable(s)"
-        return source + f", then {settings.warm_up} steps under random inputs" * bool(
+        return source + f", then {settings.warm_up} step(s) under random inputs" * bool(
             settings.warm_up
         )
 
