@@ -7,7 +7,7 @@ from pathlib import Path
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.errors import FitError
 from manifold_mpc.regressors.base import Fit
-from manifold_mpc.training.journal import Round, best_of, read_meta, read_rounds
+from manifold_mpc.training.journal import Round, best_of, is_as_good, read_meta, read_rounds
 from manifold_mpc.training.student import Student
 
 
@@ -16,10 +16,10 @@ def choose(trained: Sequence[Path], probes: Sequence[Path], goal: Goal) -> Fit:
         raise FitError(read_meta(trained[0])["failure"])
     best = full = best_of(rounds, goal)
     smaller = [k for k, each in enumerate(rounds) if each.shrunk]
-    if smaller and (not rounds[smaller[-1]].faults or rounds[full].weights > (goal.weights or inf)):
-        best = min(
-            reversed(smaller), key=lambda k: (bool(rounds[k].faults), rounds[k].badness(goal))
-        )
+    if smaller and is_as_good(rounds[smaller[-1]], rounds[full], goal):
+        best = smaller[-1]
+    elif smaller and rounds[full].weights > (goal.weights or inf):
+        best = min(reversed(smaller), key=lambda k: rounds[k].badness(goal))
     refuted = [each.refutation for each in rounds[best].findings if each.refutation]
     brief = {"findings": {"__all__": {"refutation"}}}
     diagnostics = {

@@ -139,16 +139,28 @@ def best_of(rounds: Sequence[Round], goal: Goal) -> int:
     return min(reversed(trained), key=lambda k: rounds[k].badness(goal))
 
 
+def leeway(full: Round, goal: Goal) -> float:
+    """The share of the goal's allowance that a smaller network may take, if `full` has faults."""
+    return min(1.1 * full.miss(goal), 0.9) if full.faults else 0.0
+
+
+def is_as_good(smaller: Round, full: Round, goal: Goal) -> bool:
+    return not smaller.faults or smaller.miss(goal) <= leeway(full, goal)
+
+
 def next_task(
     trained: Sequence[Path], probes: Sequence[Path], goal: Goal, most: int, shrinks: int
 ) -> Literal["train", "shrink"] | None:
     """Training ends when the strict goal holds, or the goal itself has held twice.
 
-    Shrinking follows if the goal holds or the network is too large, and ends at a strict pass.
+    Shrinking follows if the goal holds or the network is too large, and ends at a small one that
+    is as good.
     """
     rounds = read_rounds(trained, probes)
     shrunk = sum(each.shrunk for each in rounds)
-    if len(rounds) < len(trained) or (shrunk and not rounds[-1].faults):
+    if len(rounds) < len(trained) or (
+        shrunk and is_as_good(rounds[-1], rounds[best_of(rounds, goal)], goal)
+    ):
         return None
     met_twice = sum(each.miss(goal) <= 1 for each in rounds) > 1
     if not rounds or (not shrunk and len(rounds) < most and rounds[-1].faults and not met_twice):

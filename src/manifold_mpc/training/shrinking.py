@@ -24,7 +24,7 @@ from manifold_mpc.seeds import generator, thin
 from manifold_mpc.training import auto, imitating, rollouts
 from manifold_mpc.training.anchoring import anchor
 from manifold_mpc.training.curriculum import Curriculum
-from manifold_mpc.training.journal import Candidate, Round, best_of
+from manifold_mpc.training.journal import Candidate, Round, best_of, leeway
 from manifold_mpc.training.lessons import Lessons
 from manifold_mpc.training.probe import looks_bad
 from manifold_mpc.training.school import School
@@ -46,7 +46,7 @@ def one_round(
     low, high = len(imitating.smaller(teacher, interface, refused)), len(shapes)
     if must := full.weights > (goal.weights or np.inf):
         low = min(low, max(high - 1, 0))
-    search = _Search(material, school, teacher, full)
+    search = _Search(material, school, teacher, full, goal)
     tried, best = [search.described(teacher, True)] * (not refused), None
     while low < high:
         middle = (low + high) // 2
@@ -65,7 +65,7 @@ def one_round(
 
 class _Search:
     def __init__(
-        self, material: auto.Material, school: School, teacher: Student, record: Round
+        self, material: auto.Material, school: School, teacher: Student, record: Round, goal: Goal
     ) -> None:
         self._material, self._school, self._teacher = material, school, teacher
         self._rng, practice = generator(material.seed, "shrinking"), school.practice
@@ -81,6 +81,8 @@ class _Search:
         self._divisors = np.maximum(self._costs - floor, practice.yardstick.least)
         self._floor, self._ideal = floor, dict[int, float]()
         self._spent = (record.worst("worst_cost_ratio") or 1) - 1
+        allowed = leeway(record, goal) * (goal.worst_cost_ratio - 1)
+        self._allowed = max(allowed, practice.goal.worst_cost_ratio - 1, 1e-9)
         self._first = replace(self._lessons, policy=self._lessons.policy[:, :1])
 
     def attempt(self, widths: list[int], needed: bool) -> tuple[Student, bool]:
@@ -197,7 +199,7 @@ class _Search:
         excess = (own.cost - self._costs[:count]) / self._divisors[:count]
         miss = (bad > 0) * (2 + 100 * bad)
         # The teacher may beat the MPC, so the MPC is asked about the starts that look worst.
-        allowed = max(practice.goal.worst_cost_ratio - 1, 1e-9)
+        allowed = self._allowed
         for place, row in enumerate(np.argsort(-excess)[:_ASKED].tolist()):
             if excess[row] + max(self._spent, 0) < allowed / 2 or (miss > 1 and place > 2):
                 break
