@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.features.move_set import projectable
 from manifold_mpc.mpc.limits import name_of
 from manifold_mpc.training.journal import Round
@@ -28,6 +29,15 @@ def _is_blind(school: School) -> bool:
     return len(school.view.variables) < school.mpc.model.box.shape[1]
 
 
+def cost_to_spare(last: Round, goal: Goal) -> float:
+    """One while a third of the goal's allowance is left, and falling to zero with that third."""
+    used = max(
+        ((last.worst(key) or 1) - 1) / max(getattr(goal, key) - 1, 1e-6)
+        for key in ("cost_ratio", "worst_cost_ratio")
+    )
+    return float(np.clip(3 * (1 - used), 0, 1))
+
+
 def next_penalties(student: Student, school: School, last: Round, actions: list[str]) -> Student:
     """Limits that were broken are kept further off. If only the cost is wrong, all come closer."""
     found = [each.oversteps for each in last.findings if each.oversteps]
@@ -41,11 +51,7 @@ def next_penalties(student: Student, school: School, last: Round, actions: list[
     names = dict.fromkeys(f"`{name_of(model, model.rows[i])}`" for i in np.flatnonzero(broken))
     actions.append(f"raised the penalty on {', '.join(names)}")
     # Margins cost. With cost to spare, all grow, as the next fault may be at another limit.
-    goal = school.practice.goal
-    spare = all(
-        (last.worst(key) or 1) - 1 < (getattr(goal, key) - 1) * 2 / 3
-        for key in ("cost_ratio", "worst_cost_ratio")
-    )
+    spare = cost_to_spare(last, school.practice.goal)
     margins = student.margins * (1 + spare) + broken * (
         _MARGIN / 4 + spare * (student.margins + oversteps)
     )

@@ -1,0 +1,53 @@
+"""What `auto` concludes from the rounds so far."""
+
+import pytest
+
+from manifold_mpc.config.evaluation import Goal
+from manifold_mpc.judging.verdict import Verdict
+from manifold_mpc.training.journal import Finding, Round, is_as_good, setbacks_in
+from manifold_mpc.training.penalties import cost_to_spare
+
+GOAL = Goal(cost_ratio=1.01, worst_cost_ratio=1.06)
+
+
+def found(mean=1.0, worst=1.0, faults=(), bad=0.0, undone=False):
+    verdict = Verdict(
+        verdict="fail" if faults else "pass",
+        reason="",
+        faults=list(faults),
+        cost_ratio=mean,
+        worst_cost_ratio=worst,
+    )
+    finding = Finding(verdict=verdict, oversteps=[], bad_share=bad, solves=0)
+    fit = {"weights": 1, "policies": 1, "train_error": 0, "test_error": 0}
+    return Round(actions=[], undone=undone, findings=[finding], **fit)
+
+
+@pytest.mark.parametrize(
+    ("mean", "worst", "spare"),
+    [(1, 1, 1), (1, 1.04, 1), (1, 1.05, 0.5), (1.009, 1.01, 0.3), (1, 1.06, 0), (1.5, 1, 0)],
+)
+def test_cost_to_spare_fades_over_the_last_third_of_the_allowance(mean, worst, spare):
+    assert cost_to_spare(found(mean, worst), GOAL) == pytest.approx(spare)
+
+
+def test_harm_to_a_good_network_is_forgiven_once():
+    helped, slipped = found(), found(bad=0.002, undone=True)
+    assert setbacks_in([helped, slipped]) == 0
+    assert setbacks_in([helped, slipped, slipped]) == 1
+    assert setbacks_in([slipped]) == 1
+    assert setbacks_in([helped, found(bad=0.2, undone=True)]) == 1
+
+
+@pytest.mark.parametrize(
+    ("large", "small", "kept"),
+    [(1.042, 1.045, True), (1.042, 1.048, False), (1.054, 1.056, False)],
+)
+def test_a_smaller_network_may_be_a_tenth_worse_but_not_near_the_goal(large, small, kept):
+    smaller, full = (found(worst=each, faults=["worst"]) for each in (small, large))
+    assert is_as_good(smaller, full, GOAL) == kept
+
+
+def test_a_smaller_network_may_not_add_a_fault():
+    assert not is_as_good(found(worst=1.04, faults=["worst"]), found(worst=1.035), GOAL)
+    assert not is_as_good(found(faults=["restless"]), found(worst=1.04, faults=["worst"]), GOAL)
