@@ -251,7 +251,8 @@ def test_the_time_left_follows_the_pace_so_far():
     for job in range(4):
         headway.started(job, "solve", 3 * (job // 2))
         headway.ended(job, 3 * (job // 2) + 3)
-    assert (list(headway.stages()), headway.seconds_left(6)) == ([("policies", 4, 10)], 9)
+    assert list(headway.stages()) == [("policies", 4, 10)]
+    assert headway.seconds_left(6) == pytest.approx(9, rel=0.05)  # the usual time has a small say
 
 
 @pytest.mark.parametrize("name", ["a{b}", "<out>"])

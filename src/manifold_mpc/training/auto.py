@@ -108,18 +108,31 @@ def one_round(
         near = not student.penalties.any() and (not before or school.chain)
         lead = 2.0 if setbacks or near else _LEAD
         trained = through_the_loop(student, material, school, steps, rate, lead, least, rng)
-        own, plain = (trouble_of(each, school) for each in (trained, student))
-        undone = own > (plain if setbacks else 2 * plain + 0.005)
-        student = student if undone else trained
         actions.append(f"trained through the closed loop for {steps:,} steps")
-        actions += ["undid that, as it did harm"] * undone
-    if lessons.at_rest.any():
-        anchored = anchor(student, lessons, data.interface, school.moves)
-        if trouble_of(anchored, school) <= 1.2 * trouble_of(student, school) + 0.002:
-            student, actions = anchored, [*actions, "set its rest to the MPC's"]
+        # An offset that the anchor takes out is no harm.
+        trained, own, notes = _at_rest(trained, material, school)
+        plain = trouble_of(student, school)
+        undone = own > (plain if setbacks else 2 * plain + 0.005)
+        if not undone:
+            return trained, record_of(trained, lessons, material, actions + notes)
+        actions.append("undid that, as it did harm")
+    student, _, notes = _at_rest(student, material, school)
+    actions += notes
     return student, record_of(student, lessons, material, actions).model_copy(
         update={"undone": undone}
     )
+
+
+def _at_rest(
+    student: Student, material: Material, school: School
+) -> tuple[Student, float, list[str]]:
+    """Anchored, unless that spoils it; with its trouble, and what was done."""
+    trouble = trouble_of(student, school)
+    if school.lessons.at_rest.any():
+        anchored = anchor(student, school.lessons, material.data.interface, school.moves)
+        if (found := trouble_of(anchored, school)) <= 1.2 * trouble + 0.002:
+            return anchored, found, ["set its rest to the MPC's"]
+    return student, trouble, []
 
 
 def through_the_loop(
