@@ -4,13 +4,13 @@ import pytest
 
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.judging.verdict import Verdict
-from manifold_mpc.training.journal import Finding, Round, is_as_good, setbacks_in
+from manifold_mpc.training.journal import Finding, Round, is_as_good
 from manifold_mpc.training.penalties import cost_to_spare
 
 GOAL = Goal(cost_ratio=1.01, worst_cost_ratio=1.06)
 
 
-def found(mean=1.0, worst=1.0, faults=(), bad=0.0, undone=False):
+def found(mean=1.0, worst=1.0, faults=()):
     verdict = Verdict(
         verdict="fail" if faults else "pass",
         reason="",
@@ -18,9 +18,9 @@ def found(mean=1.0, worst=1.0, faults=(), bad=0.0, undone=False):
         cost_ratio=mean,
         worst_cost_ratio=worst,
     )
-    finding = Finding(verdict=verdict, oversteps=[], bad_share=bad, solves=0)
+    finding = Finding(verdict=verdict, oversteps=[], bad_share=0, solves=0)
     fit = {"weights": 1, "policies": 1, "train_error": 0, "test_error": 0}
-    return Round(actions=[], undone=undone, findings=[finding], **fit)
+    return Round(actions=[], findings=[finding], **fit)
 
 
 @pytest.mark.parametrize(
@@ -29,14 +29,6 @@ def found(mean=1.0, worst=1.0, faults=(), bad=0.0, undone=False):
 )
 def test_cost_to_spare_fades_over_the_last_third_of_the_allowance(mean, worst, spare):
     assert cost_to_spare(found(mean, worst), GOAL) == pytest.approx(spare)
-
-
-def test_harm_to_a_good_network_is_forgiven_once():
-    helped, slipped = found(), found(bad=0.002, undone=True)
-    assert setbacks_in([helped, slipped]) == 0
-    assert setbacks_in([helped, slipped, slipped]) == 1
-    assert setbacks_in([slipped]) == 1
-    assert setbacks_in([helped, found(bad=0.2, undone=True)]) == 1
 
 
 @pytest.mark.parametrize(

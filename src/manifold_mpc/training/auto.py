@@ -16,7 +16,7 @@ from manifold_mpc.simulation.baseline import noise_levels
 from manifold_mpc.training import imitating, rollouts
 from manifold_mpc.training.anchoring import anchor
 from manifold_mpc.training.curriculum import Curriculum
-from manifold_mpc.training.journal import Round, setbacks_in
+from manifold_mpc.training.journal import Round
 from manifold_mpc.training.lessons import Lessons
 from manifold_mpc.training.penalties import first_penalties, next_penalties
 from manifold_mpc.training.probe import looks_bad
@@ -70,7 +70,8 @@ def one_round(
     """On a chaotic plant the closed loop's gradient does harm. After it has once, the policies
     lead; after it has twice, it is left out."""
     data, lessons, rng = material.data, school.lessons, generator(material.seed, "network")
-    steps, setbacks = int(material.steps * min(1 + len(before) / 2, 2)), setbacks_in(before)
+    steps = int(material.steps * min(1 + len(before) / 2, 2))
+    setbacks = sum(each.undone for each in before)
     fitting, rate, least = _IMITATION_STEPS * steps, _RATE, rollouts.LEAST
     if student is None:
         free = np.isinf(school.practice.accountant.watched)
@@ -92,8 +93,6 @@ def one_round(
             actions.append("gave cheap runs more weight")
         common = np.mean([each.bad_share for each in last.findings]) > _RARE
         rate = _RATE / (2 if (common or "mean" in last.faults) and not setbacks else 3)
-        if not setbacks and any(each.undone for each in before):
-            rate /= 3
         # One round may fail for want of data. A second that does shows what the network can hold.
         too_small = (len(before) > 1 and common) or "mean" in last.faults
         width = _wider(student, last) if too_small else None

@@ -133,19 +133,6 @@ def read_rounds(trained: Sequence[Path], probes: Sequence[Path]) -> list[Round]:
     return rounds
 
 
-def setbacks_in(rounds: Sequence[Round]) -> int:
-    """How often the closed loop's gradient did harm, as it does on a chaotic plant.
-
-    The first time does not count if the gradient had helped before, and left a network whose runs
-    are nearly all good. Then the steps were merely too coarse.
-    """
-    undone = [k for k, each in enumerate(rounds) if each.undone]
-    if undone and undone[0] > 0:
-        shares = [each.bad_share for each in rounds[undone[0]].findings]
-        return len(undone) - bool(max(shares, default=1) < 0.01)
-    return len(undone)
-
-
 def best_of(rounds: Sequence[Round], goal: Goal) -> int:
     """The best of the rounds that trained."""
     trained = [k for k, each in enumerate(rounds) if not each.shrunk]
