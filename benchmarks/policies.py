@@ -64,10 +64,10 @@ def quadratic(folder: Path, count: int) -> None:
     first = None
     for name in ("ipopt", "auto"):
         own = {"solver": {"name": name}, "sampling": {"trajectories": count // 20, "steps": 20}}
-        config = {"results": str(folder / name), "systems": {"quadrotor12": own}}
+        config = {"results": name, "systems": {"quadrotor12": own}}
         (folder / "mine.yaml").write_text(yaml.safe_dump(config))
         path, files = folder / name / "quadrotor12/policies.csv", [QUADROTOR, "mine.yaml"]
-        seconds = workflow(folder, path, "--configfile", *files)
+        seconds = workflow(folder, path.relative_to(folder), "--configfile", *files)
         solving = sum(spent for job, spent, _ in jobs(folder / name) if "/solve/" in job)
         costs = (
             pd.read_csv(path).query("status == 'solved'").set_index(["split", "trajectory", "step"])
