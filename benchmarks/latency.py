@@ -1,8 +1,11 @@
 """The time of one control move on the reactor and on quadrotor12, on one core.
 
+    python benchmarks/latency.py [REACTOR_CONTROLLER.npz]
+
 Run `make` and `python benchmarks/plants.py quadrotor12 --only-run` first.
 """
 
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -64,14 +67,14 @@ def quadrotor(folder: Path) -> None:
     race("quadrotor12", contenders, 100)
 
 
-def reactor(folder: Path) -> None:
-    controller = opened(AUTO)
+def reactor(folder: Path, path: Path) -> None:
+    controller = opened(path)
     mpc, fatrop = (reactor_mpc(folder / name, name=name, starts=1) for name in ("ipopt", "fatrop"))
     default = reactor_mpc(folder / "default", starts=1)
     x = mpc.model.draw(np.random.default_rng(0), 2000)
 
     def in_c(*flags: str) -> Callable[[], np.ndarray]:
-        return lambda: timing.run(AUTO.with_suffix(".c"), "cstr", x, flags).seconds
+        return lambda: timing.run(path.with_suffix(".c"), "cstr", x, flags).seconds
 
     def warm_solves(solver: MPC) -> Callable[[], list[float]]:
         return lambda: [s.seconds for start in x[:10] for _, s in trajectory(solver, start, 20)[1:]]
@@ -105,5 +108,5 @@ def reactor(folder: Path) -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
         one_core()
-        reactor(Path(temporary))
+        reactor(Path(temporary), Path(sys.argv[1]) if sys.argv[1:] else AUTO)
         quadrotor(Path(temporary))
