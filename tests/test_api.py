@@ -18,7 +18,7 @@ import manifold_mpc
 from manifold_mpc import online
 from manifold_mpc.api.objects import plain
 from manifold_mpc.mpc.model import Model
-from manifold_mpc.pipeline.headway import Headway
+from manifold_mpc.pipeline.headway import _STAGES, Headway
 
 
 def lowered(system, folder):
@@ -245,14 +245,15 @@ def test_a_failed_job_shows_its_cause_and_its_log_in_plain_lines(tmp_path, capsy
     assert not re.search(r"\x1b|Traceback|jobid|plant: pass", printed)
 
 
-def test_the_time_left_follows_the_pace_so_far():
+def test_the_time_left_follows_the_pace_so_far(monkeypatch):
     """Ten jobs of 3 s, two at a time, of which four are done."""
+    monkeypatch.setitem(_STAGES["policies"], "solve", 3)
     headway = Headway({"solve": 10, "all": 1, "total": 11}, now=0)
     for job in range(4):
         headway.started(job, "solve", 3 * (job // 2))
         headway.ended(job, 3 * (job // 2) + 3)
     assert list(headway.stages()) == [("policies", 4, 10)]
-    assert headway.seconds_left(6) == pytest.approx(9, rel=0.05)  # the usual time has a small say
+    assert headway.seconds_left(6) == pytest.approx(9)
 
 
 @pytest.mark.parametrize("name", ["a{b}", "<out>"])

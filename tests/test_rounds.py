@@ -4,6 +4,7 @@ import pytest
 
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.judging.verdict import Verdict
+from manifold_mpc.training.contest import contest
 from manifold_mpc.training.journal import Finding, Round, is_as_good
 from manifold_mpc.training.penalties import cost_to_spare
 
@@ -43,3 +44,24 @@ def test_a_smaller_network_may_be_a_tenth_worse_but_not_near_the_goal(large, sma
 def test_a_smaller_network_may_not_add_a_fault():
     assert not is_as_good(found(worst=1.04, faults=["worst"]), found(worst=1.035), GOAL)
     assert not is_as_good(found(faults=["restless"]), found(worst=1.04, faults=["worst"]), GOAL)
+
+
+@pytest.mark.parametrize(
+    ("trained", "anchored", "wary", "winner"),
+    [
+        (0.5, 0.01, False, "trained, anchored"),  # all its harm was an offset
+        (0.01, 0.5, False, "trained"),
+        (0.5, 0.5, False, "plain, anchored"),
+        (0.03, 0.03, False, "trained, anchored"),
+        (0.03, 0.03, True, "plain, anchored"),
+    ],
+)
+def test_training_is_judged_after_anchoring_and_no_network_twice(trained, anchored, wary, winner):
+    troubles = {"plain": 0.02, "plain, anchored": 0.02, "trained": trained}
+    troubles["trained, anchored"] = anchored
+    kept, _, undone = contest("plain", "trained", troubles.pop, "{}, anchored".format, wary)
+    assert (kept, undone) == (winner, "plain" in winner)
+
+
+def test_a_network_without_a_rival_is_not_run():
+    assert contest("plain", None, {}.pop, None, False) == ("plain", [], False)

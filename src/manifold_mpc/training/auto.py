@@ -1,7 +1,8 @@
 """One round of `auto`: from what the last stress test found to a better network."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -15,6 +16,7 @@ from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.baseline import noise_levels
 from manifold_mpc.training import imitating, rollouts
 from manifold_mpc.training.anchoring import anchor
+from manifold_mpc.training.contest import contest
 from manifold_mpc.training.curriculum import Curriculum
 from manifold_mpc.training.journal import Round
 from manifold_mpc.training.lessons import Lessons
@@ -100,7 +102,7 @@ def one_round(
             recipe = Joint(steps=fitting * (1 + bool(setbacks)), rate=1e-2 if setbacks else 5e-3)
             student = imitating.imitate(student, lessons, data.interface, recipe, rng, width)
             actions.append(f"widened the network to {width} units" if width else "fitted it anew")
-    undone = False
+    trained = None
     if setbacks < 2 and (before or not _flawless(student, school)):
         # Without a limit to keep, there is no reason yet to stray far from the MPC's own moves.
         # Bolder ones pay on the model, but spoil the later moves, and cost dearly on another plant.
@@ -108,30 +110,20 @@ def one_round(
         lead = 2.0 if setbacks or near else _LEAD
         trained = through_the_loop(student, material, school, steps, rate, lead, least, rng)
         actions.append(f"trained through the closed loop for {steps:,} steps")
-        # An offset that the anchor takes out is no harm.
-        trained, own, notes = _at_rest(trained, material, school)
-        plain = trouble_of(student, school)
-        undone = own > (plain if setbacks else 2 * plain + 0.005)
-        if not undone:
-            return trained, record_of(trained, lessons, material, actions + notes)
-        actions.append("undid that, as it did harm")
-    student, _, notes = _at_rest(student, material, school)
-    actions += notes
-    return student, record_of(student, lessons, material, actions).model_copy(
-        update={"undone": undone}
+    trouble = partial(trouble_of, school=school)
+    student, notes, undone = contest(
+        student, trained, trouble, anchoring(material, school), wary=bool(setbacks)
     )
+    record = record_of(student, lessons, material, actions + notes)
+    return student, record.model_copy(update={"undone": undone})
 
 
-def _at_rest(
-    student: Student, material: Material, school: School
-) -> tuple[Student, float, list[str]]:
-    """Anchored, unless that spoils it; with its trouble, and what was done."""
-    trouble = trouble_of(student, school)
-    if school.lessons.at_rest.any():
-        anchored = anchor(student, school.lessons, material.data.interface, school.moves)
-        if (found := trouble_of(anchored, school)) <= 1.2 * trouble + 0.002:
-            return anchored, found, ["set its rest to the MPC's"]
-    return student, trouble, []
+def anchoring(material: Material, school: School) -> Callable[[Student], Student] | None:
+    """None if the MPC was never seen at rest."""
+    lessons, interface = school.lessons, material.data.interface
+    if not lessons.at_rest.any():
+        return None
+    return partial(anchor, lessons=lessons, interface=interface, moves=school.moves)
 
 
 def through_the_loop(

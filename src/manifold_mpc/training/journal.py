@@ -100,15 +100,19 @@ class Round(Stored):
         rechecked = sum(each.rechecked for each in self.findings)
         return sum(each.improved for each in self.findings) / max(rechecked, 1)
 
+    def cost_used(self, goal: Goal) -> float:
+        """The share of the goal's allowance that the mean cost takes, or the worst start's."""
+        return max(
+            ((self.worst(key) or 1) - 1) / max(getattr(goal, key) - 1, 1e-6)
+            for key in ("cost_ratio", "worst_cost_ratio")
+        )
+
     def miss(self, goal: Goal) -> float:
         """How many times the goal's allowance the worst figure takes. At most one if it holds."""
-        shares = [
-            ((self.worst("cost_ratio") or 1) - 1) / max(goal.cost_ratio - 1, 1e-6),
-            ((self.worst("worst_cost_ratio") or 1) - 1) / max(goal.worst_cost_ratio - 1, 1e-6),
-            (self.worst("overstep") or 0) / max(goal.overstep, 1e-6),
-        ]
         return max(
-            *shares, 2.0 * bool({"restless", "unstable", "offset", "doubt"} & set(self.faults))
+            self.cost_used(goal),
+            (self.worst("overstep") or 0) / max(goal.overstep, 1e-6),
+            2.0 * bool({"restless", "unstable", "offset", "doubt"} & set(self.faults)),
         )
 
     def badness(self, goal: Goal) -> tuple[float, ...]:

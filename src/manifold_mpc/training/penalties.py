@@ -31,11 +31,7 @@ def _is_blind(school: School) -> bool:
 
 def cost_to_spare(last: Round, goal: Goal) -> float:
     """One while a third of the goal's allowance is left, and falling to zero with that third."""
-    used = max(
-        ((last.worst(key) or 1) - 1) / max(getattr(goal, key) - 1, 1e-6)
-        for key in ("cost_ratio", "worst_cost_ratio")
-    )
-    return float(np.clip(3 * (1 - used), 0, 1))
+    return float(np.clip(3 * (1 - last.cost_used(goal)), 0, 1))
 
 
 def next_penalties(student: Student, school: School, last: Round, actions: list[str]) -> Student:

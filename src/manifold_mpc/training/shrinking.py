@@ -22,7 +22,6 @@ from manifold_mpc.progress import log
 from manifold_mpc.runtime.layers import apply
 from manifold_mpc.seeds import generator, thin
 from manifold_mpc.training import auto, imitating, rollouts
-from manifold_mpc.training.anchoring import anchor
 from manifold_mpc.training.curriculum import Curriculum
 from manifold_mpc.training.journal import Candidate, Round, best_of, leeway
 from manifold_mpc.training.lessons import Lessons
@@ -157,13 +156,8 @@ class _Search:
         return Lessons(x[:, :0], x, policy, np.full(len(x), np.nan), np.zeros(len(x), bool))
 
     def _anchored(self, student: Student) -> tuple[Student, float]:
-        school, found = self._school, [student]
-        if school.lessons.at_rest.any():
-            found.insert(
-                0, anchor(student, school.lessons, self._material.data.interface, school.moves)
-            )
-        best = student, np.inf
-        for each in found:
+        anchor, best = auto.anchoring(self._material, self._school), (student, np.inf)
+        for each in [anchor(student), student] if anchor else [student]:
             best = min((each, self._miss(each)), best, key=lambda pair: pair[1])
             if not 1 < best[1] < _HOPELESS:
                 break
