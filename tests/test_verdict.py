@@ -8,14 +8,18 @@ from manifold_mpc.config.evaluation import ClosedLoop, Goal
 from manifold_mpc.config.sampling import History
 from manifold_mpc.features.view import View
 from manifold_mpc.judging.court import Court
+from manifold_mpc.judging.reference import Reference
 from manifold_mpc.judging.scores import Judge
+from manifold_mpc.judging.stress import stress
 from manifold_mpc.judging.survey import draw_starts, survey
 from manifold_mpc.mpc.limits import sizes
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.scaling import Scaling
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.baseline import random_baseline
+from manifold_mpc.simulation.explicit import Loop
 from manifold_mpc.simulation.runs import simulate
+from manifold_mpc.training.probe import looks_bad, stays_bad
 
 
 def court_of(settings, starts=2000, sample=40, view=None, steps=40, **goal):
@@ -109,6 +113,20 @@ def test_what_does_not_settle_fails_whatever_it_costs(scalar, law, faults, radiu
     verdict = hear(Court(scalar.mpc, scalar.view, scalar.survey, Goal(**LOOSE), 40), law)
     assert (verdict.verdict, verdict.faults) == ("fail", faults)
     assert verdict.spectral_radius == (radius and pytest.approx(radius))
+
+
+@pytest.mark.parametrize(
+    ("law", "bad"),
+    [(lambda x: -x / 20, False), (lambda x: -x / 2 - np.clip(2 * x, -0.01, 0.01), True)],
+    ids=["slow", "cycle"],
+)
+def test_the_search_for_a_small_network_tells_slow_from_restless(scalar, law, bad):
+    """After 40 steps, 0.95^k still moves by 4% of the start's size. After 400 it has stopped."""
+    reference = Reference(scalar.mpc, scalar.survey, 40, Goal())
+    loop = Loop(reference.accountant, law, scalar.view, interface_of(1).region)
+    own = stress(loop, np.array([[1.0], [-0.5]]), 40)
+    assert looks_bad(reference, own).all()
+    assert stays_bad(reference, loop, own).tolist() == [bad, bad]
 
 
 def test_runs_last_until_the_mpc_has_settled():

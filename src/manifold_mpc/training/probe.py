@@ -1,7 +1,7 @@
 """One shard of a round's stress test, and the policies that are solved where it finds trouble."""
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.judging.chain_runs import Chain
 from manifold_mpc.judging.reference import NoReference, Reference
 from manifold_mpc.judging.search import Evidence, rankings, search
-from manifold_mpc.judging.stress import Outcomes, stress
+from manifold_mpc.judging.stress import Outcomes, prolong, stress
 from manifold_mpc.judging.survey import Tried, solve_each, survey
 from manifold_mpc.judging.trial import decide
 from manifold_mpc.judging.verdict import Verdict
@@ -161,6 +161,12 @@ def looks_bad(practice: Reference, own: Outcomes) -> np.ndarray:
     settles = np.mean([ideal.settled for ideal in ideals]) > 0.5
     broke = own.oversteps[:, kept].max(axis=1, initial=0) > practice.allowed
     return np.isinf(own.cost) | broke | (settles & (own.motion >= rest.SETTLED))
+
+
+def stays_bad(practice: Reference, loop: Loop, own: Outcomes) -> np.ndarray:
+    """Runs that still look bad when they go on as in a verdict, where a slow one is no fault."""
+    suspects = replace(own, moving=own.moving & looks_bad(practice, own))
+    return looks_bad(practice, prolong(loop, suspects, practice.steps))
 
 
 def _worst(reference: Reference, evidence: Evidence) -> np.ndarray:

@@ -25,7 +25,7 @@ from manifold_mpc.training import auto, imitating, rollouts
 from manifold_mpc.training.curriculum import Curriculum
 from manifold_mpc.training.journal import Candidate, Round, best_of, leeway
 from manifold_mpc.training.lessons import Lessons
-from manifold_mpc.training.probe import looks_bad
+from manifold_mpc.training.probe import looks_bad, stays_bad
 from manifold_mpc.training.school import School
 from manifold_mpc.training.student import Student
 
@@ -187,9 +187,9 @@ class _Search:
         return float(miss)
 
     def _on_starts(self, student: Student, count: int) -> float:
-        practice = self._school.practice
-        own = stress(self._school.loop(student), self._points[:count], practice.steps)
-        bad = looks_bad(practice, own).mean()
+        practice, loop = self._school.practice, self._school.loop(student)
+        own = stress(loop, self._points[:count], practice.steps)
+        bad = stays_bad(practice, loop, own).mean()
         excess = (own.cost - self._costs[:count]) / self._divisors[:count]
         miss = (bad > 0) * (2 + 100 * bad)
         # The teacher may beat the MPC, so the MPC is asked about the starts that look worst.
