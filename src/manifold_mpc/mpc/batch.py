@@ -16,7 +16,11 @@ from manifold_mpc.compiler import CompilerError
 from manifold_mpc.mpc.vectorized import LANES, vectorized
 
 _MOST = 4096
-_WORTH_COMPILING = 3e8  # operations, which take the interpreter about as long as a compilation
+
+
+def _worth_compiling(operations: int) -> float:
+    """The rows that take the interpreter about as long as a compilation, or a second."""
+    return min(1e7 + 4e4 * operations, 3e8) / (operations + 50)
 
 
 class Batch:
@@ -26,7 +30,7 @@ class Batch:
         self._function, self._width = function, function.nnz_out(0)
         self._mapped: dict[int, Any] = {}
         self._compiled: Callable[..., None] | None = None
-        self._rows_left = _WORTH_COMPILING / (function.n_instructions() + 100)
+        self._rows_left = _worth_compiling(function.n_instructions())
 
     def __call__(self, *arguments: np.ndarray) -> np.ndarray:
         arrays = [np.ascontiguousarray(each, float) for each in arguments]
