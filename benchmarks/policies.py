@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from common import ROOT, header, jobs, one_core, reactor_mpc, row, workflow
+from common import ROOT, example, header, jobs, one_core, prepared, reactor_mpc, row, workflow
 
 import numpy as np
 import pandas as pd
@@ -61,7 +61,8 @@ def do_mpc_seconds(folder: Path) -> float:
 def quadratic(folder: Path, count: int) -> None:
     """The whole of `snakemake policies.csv` for quadrotor12, with its start-up and its files."""
     header("quadrotor12", "policies a second", "against the first", "in its jobs", "equal costs")
-    first = None
+    first, system = None, example("plants/quadrotor12.yaml")
+    exact = prepared(folder / "exact", system)
     for name in ("ipopt", "auto"):
         own = {"solver": {"name": name}, "sampling": {"trajectories": count // 20, "steps": 20}}
         config = {"results": name, "systems": {"quadrotor12": own}}
@@ -69,15 +70,16 @@ def quadratic(folder: Path, count: int) -> None:
         path, files = folder / name / "quadrotor12/policies.csv", [QUADROTOR, "mine.yaml"]
         seconds = workflow(folder, path.relative_to(folder), "--configfile", *files)
         solving = sum(spent for job, spent, _ in jobs(folder / name) if "/solve/" in job)
-        costs = (
-            pd.read_csv(path).query("status == 'solved'").set_index(["split", "trajectory", "step"])
-        )
-        first = first or (seconds, solving, costs["cost"])
-        same = np.isclose(*costs["cost"].align(first[2]), rtol=1e-4, atol=1e-4)
+        table = pd.read_csv(path).query("status == 'solved'")
+        first = first or (seconds, solving, table)
+        # Two solvers' trajectories drift apart, so costs are compared at the first one's points.
+        points = first[2][system.point].to_numpy()
+        costs = [exact.solve(point).cost for point in points] if name == "auto" else table["cost"]
+        same = np.isclose(costs, first[2]["cost"], rtol=1e-4, atol=1e-4)
         ratios = f"{first[0] / seconds:.1f}", f"{first[1] / solving:.1f}"
         row(
             f"`name: {name}`",
-            f"{len(costs) / seconds:,.0f}",
+            f"{len(table) / seconds:,.0f}",
             *ratios,
             f"{same.sum():,} of {same.size:,}",
         )

@@ -53,18 +53,20 @@ def test_daqp_alone_agrees_with_ipopt(change, monkeypatch):
                 assert found.policy[0] == pytest.approx(right.policy[0], abs=1e-3)
 
 
-@pytest.mark.parametrize("change", ["plain", "references", "steps", "collocation"])
+@pytest.mark.parametrize("change", ["plain", "references", "steps", "collocation", "cheap", "dear"])
 def test_trajectories_in_step_are_ipopts(change):
     with mpc_of(PLANE | CHANGES[change] | TIGHT) as ipopt:
-        starts = ipopt.model.draw(np.random.default_rng(1), 8)
-        expected = [trajectory(ipopt, start, 3) for start in starts]
+        starts = ipopt.model.draw(np.random.default_rng(1), 24)
+        paths = [trajectory(ipopt, start, 3) for start in starts]
+    rows = [(k, step, *each) for k, path in enumerate(paths) for step, each in enumerate(path)]
+    numbers, steps, points, solutions = zip(*rows, strict=True)
     mpc = mpc_of(PLANE | CHANGES[change])
-    assert any(mpc.solve_at_once(starts))
-    for path, right in zip(trajectories(mpc, starts, 3), expected, strict=True):
-        for (point, found), (place, solution) in zip(path, right, strict=True):
-            assert found.status == solution.status
-            assert point == pytest.approx(place, abs=1e-3)
-            assert found.cost == pytest.approx(solution.cost, rel=1e-3, nan_ok=True)
+    assert any(mpc.solve_at_once(starts)) == (change != "cheap")  # whose price is always paid
+    found = trajectories(mpc, starts, 3)
+    assert (tuple(found["trajectory"]), tuple(found["step"])) == (numbers, steps)
+    assert found["status"].tolist() == [each.status for each in solutions]
+    assert found["point"] == pytest.approx(np.array(points), abs=1e-3)
+    assert found["cost"] == pytest.approx([each.cost for each in solutions], rel=1e-3, nan_ok=True)
 
 
 @pytest.mark.parametrize(

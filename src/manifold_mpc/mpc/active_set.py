@@ -70,6 +70,18 @@ class _Nearest:
             return None
         return y
 
+    def many(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The shortest y for each row of limits, and its multipliers. NaN if one search fails."""
+        y, multipliers = np.zeros((len(low), self._rows.shape[1])), np.zeros(low.shape)
+        pressed = np.flatnonzero(np.maximum(low, -high).max(axis=1, initial=0) > self._tolerance)
+        limits = (each[np.ix_(pressed, self._movable)] for each in (low, high))
+        for row, *own in zip(pressed.tolist(), *limits, strict=True):
+            found = self._search(*own)
+            y[row], multipliers[row] = np.nan if found is None else found, self.multipliers
+        values = y @ self.form.free.T
+        y[~(np.maximum(low - values, values - high) < self._allowed).all(axis=1)] = np.nan
+        return y, multipliers
+
     def _on(self, sides: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray | None:
         """The optimum, if these are its active limits."""
         active = sides.nonzero()[0]
@@ -139,15 +151,12 @@ class ActiveSet:
         than one search with every limit hard."""
         nlp, hard, form = self._nlp, self._hard, self._hard.form
         known = np.hstack([parameters[:, : nlp.n_z], self._many_terms(parameters[:, nlp.n_z :])])
-        values, y = known @ form.known.T, np.zeros((len(known), form.free.shape[1]))
-        low, high, iterations = form.low - values, form.high - values, np.ones(len(known), int)
-        y[~np.isfinite(known).all(axis=1) | bool(len(form.pull_free))] = np.nan
-        pressed = np.maximum(low, -high).max(axis=1, initial=0) > 0
-        for row in np.flatnonzero(pressed & np.isfinite(y[:, 0])).tolist():
-            hard.iterations = 0
-            found = hard(low[row], high[row])
-            dear = nlp.n_slack and (hard.multipliers @ form.shares > 1).any()
-            y[row], iterations[row] = np.nan if found is None or dear else found, hard.iterations
+        plain = np.isfinite(known).all(axis=1) & (not len(form.pull_free))
+        y, iterations = np.full((len(known), form.free.shape[1]), np.nan), np.ones(len(known), int)
+        values = known[plain] @ form.known.T
+        found, multipliers = hard.many(form.low - values, form.high - values)
+        found[(multipliers @ form.shares > 1).any(axis=1)] = np.nan
+        y[plain], iterations[plain] = found, 1 + np.count_nonzero(multipliers, axis=1)
         w = known @ form.w_known.T + y @ form.w_free.T
         return w, self._many_costs(w, parameters)[:, 0], iterations
 

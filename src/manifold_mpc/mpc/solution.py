@@ -1,6 +1,7 @@
 """What goes into a solve, and what comes out."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,16 @@ class Outcome:
     seconds: float = 0.0
     cost: float = np.nan
     optimum: Guess | None = None
+
+
+class Optima(NamedTuple):
+    """Solutions with one row a point. The cost is NaN where a point needs a solve of its own."""
+
+    policies: np.ndarray
+    states: np.ndarray
+    costs: np.ndarray
+    iterations: np.ndarray
+    w: np.ndarray
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from manifold_mpc.mpc.quadratic import recognize
 from manifold_mpc.mpc.scaling import Scaling
 from manifold_mpc.mpc.schemes import Scheme, stepper
 from manifold_mpc.mpc.sequential import Sequential
-from manifold_mpc.mpc.solution import Guess, Outcome, Solution
+from manifold_mpc.mpc.solution import Guess, Optima, Outcome, Solution
 from manifold_mpc.mpc.symbols import sides
 from manifold_mpc.mpc.transcription import Transcription
 from manifold_mpc.mpc.watchdog import CutOff, Watchdog
@@ -96,17 +96,23 @@ class MPC:
                 tried += self._compete(point, guess, cold)
         return self._best(tried)
 
-    def solve_at_once(self, points: np.ndarray) -> list[Solution | None]:
-        """The optima that need no guess and no second attempt, as most of a convex QP's do."""
+    def optima(self, points: np.ndarray) -> Optima | None:
+        """Those that need no guess and no second attempt, as most of a convex QP's do."""
         if not self._exact or self.model.problem.solver.time_limit < _UNGUARDED or not len(points):
-            return [None] * len(points)
+            return None
         with self._lock, np.errstate(all="ignore"):
-            began = time.perf_counter()
             w, costs, counts = self._exact.many(self.nlp.parameter(points))
-        (states, policies), seconds = self.nlp.unpack(w), (time.perf_counter() - began) / len(w)
-        rows = zip(
-            policies, states, (costs * self.scaling.cost).tolist(), counts.tolist(), w, strict=True
-        )
+        states, policies = self.nlp.unpack(w)
+        return Optima(policies, states, costs * self.scaling.cost, counts, w)
+
+    def solve_at_once(self, points: np.ndarray) -> list[Solution | None]:
+        """The `optima`, one for each point."""
+        began = time.perf_counter()
+        if not (found := self.optima(points)):
+            return [None] * len(points)
+        policies, states, costs, counts, w = found
+        seconds = (time.perf_counter() - began) / len(points)
+        rows = zip(policies, states, costs.tolist(), counts.tolist(), w, strict=True)
         return [
             Solution("solved", policy, x, cost, count, seconds, Guess(own, True))
             if math.isfinite(cost)

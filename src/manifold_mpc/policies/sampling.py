@@ -13,6 +13,7 @@ from manifold_mpc.progress import progress
 from manifold_mpc.seeds import generator
 
 _TRUSTED = 4
+_COLUMNS = ("trajectory", "step", "point", "policy", "cost", "status", "iterations")
 
 
 @dataclass(frozen=True)
@@ -78,40 +79,35 @@ def trajectory(mpc: MPC, start: np.ndarray, steps: int) -> list[tuple[np.ndarray
     return path
 
 
-def trajectories(
-    mpc: MPC, starts: np.ndarray, steps: int
-) -> list[list[tuple[np.ndarray, Solution]]]:
-    """All take their steps together for as long as that works, and the others one by one."""
-    paths: list[list[tuple[np.ndarray, Solution]]] = [[] for _ in starts]
-    going, points = paths, starts
-    for _ in range(steps):
-        found = zip(going, points, mpc.solve_at_once(points), strict=True)
-        if not (solved := [(path, point, each) for path, point, each in found if each]):
-            break
-        for path, point, solution in solved:
-            path.append((point, solution))
-        going, p = (
-            [row[0] for row in solved],
-            mpc.model.split(np.array([row[1] for row in solved]))[1],
-        )
-        x, u = (
-            np.array([row[2].states[1] for row in solved]),
-            np.array([row[2].policy[0] for row in solved]),
-        )
-        points = mpc.model.join(x, p, u)
-    return [
-        path if len(path) == steps else trajectory(mpc, start, steps)
-        for path, start in zip(paths, progress(list(starts), "trajectories"), strict=True)
+def trajectories(mpc: MPC, starts: np.ndarray, steps: int) -> dict[str, np.ndarray]:
+    """The columns of their rows. Those that can take their steps together, the others alone."""
+    whole, parts = _in_step(mpc, starts, steps)
+    rows = [
+        (index, step, point, found.policy, found.cost, found.status, found.iterations)
+        for index in progress(np.setdiff1d(np.arange(len(starts)), whole).tolist(), "trajectories")
+        for step, (point, found) in enumerate(trajectory(mpc, starts[index], steps))
     ]
+    parts += [[*map(np.array, zip(*rows, strict=True))]] if rows else []
+    columns = [np.concatenate(each) for each in zip(*parts, strict=True)]
+    order = np.argsort(columns[0], kind="stable")
+    return {name: column[order] for name, column in zip(_COLUMNS, columns, strict=True)}
+
+
+def _in_step(mpc: MPC, starts: np.ndarray, steps: int) -> tuple[np.ndarray, list[list[np.ndarray]]]:
+    """The starts from which every step is solved at once, and their columns for each step."""
+    model, going, points, parts = mpc.model, np.arange(len(starts)), starts, []
+    for step in range(steps):
+        if not (found := mpc.optima(points)):
+            return going[:0], []
+        at, status = np.full(len(going), step), np.full(len(going), "solved")
+        parts.append([going, at, points, found.policies, found.costs, status, found.iterations])
+        points = model.join(found.states[:, 1], model.split(points)[1], found.policies[:, 0])
+        going, points = going[solved := np.isfinite(found.costs)], points[solved]
+    kept = [np.isin(part[0], going) for part in parts]
+    return going, [[each[rows] for each in part] for part, rows in zip(parts, kept, strict=True)]
 
 
 def solve_shard(mpc: MPC, shard: Shard, path: Path) -> None:
-    paths = trajectories(mpc, shard.starts(mpc.model), shard.steps)
-    rows = [
-        (index, step, point, found.policy, found.cost, found.status, found.iterations)
-        for index, each in enumerate(paths, shard.first)
-        for step, (point, found) in enumerate(each)
-    ]
-    names = ("trajectory", "step", "point", "policy", "cost", "status", "iterations")
-    columns = map(np.array, zip(*rows, strict=True))
-    write_arrays(path, {"group": shard.group}, dict(zip(names, columns, strict=True)))
+    columns = trajectories(mpc, shard.starts(mpc.model), shard.steps)
+    columns["trajectory"] += shard.first
+    write_arrays(path, {"group": shard.group}, columns)

@@ -10,20 +10,22 @@ from pyarrow import csv
 from manifold_mpc.files import atomic
 
 _LARGE = 200_000  # cells
+_FORMULA = re.compile(r"^(?=[=+\-@\t\r])")
 
 
 def write_csv(path: Path, table: pd.DataFrame) -> None:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    safe = {
-        name: column.replace(r"^(?=[=+\-@\t\r])", "'", regex=True)
+    texts = {
+        name: [*map(str, column.unique())]
         for name, column in table.items()
         if not pd.api.types.is_numeric_dtype(column)
     }
-    table = table.assign(**safe)
+    risky = [name for name, values in texts.items() if any(map(_FORMULA.match, values))]
+    table = table.assign(**{name: table[name].replace(_FORMULA, "'", regex=True) for name in risky})
     plain = (
         table.size > _LARGE
         and not any(pd.api.types.is_bool_dtype(table[name]) for name in table)
-        and not any(re.search(r'[",\r\n]', str(v)) for each in safe.values() for v in each.unique())
+        and not any(re.search(r'[",\r\n]', text) for each in texts.values() for text in each)
     )
     with atomic(path) as file:
         table[: 0 if plain else None].to_csv(file, index=False, lineterminator="\n")
