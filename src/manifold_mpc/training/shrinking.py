@@ -33,6 +33,7 @@ _BATCHES = 16  # of the curriculum's starts, to learn from and again to be tried
 _ASKED = 12
 _GLANCE = 8  # one start in so many is tried first, as most networks fail at once
 _HOPELESS = 30  # times the goal's allowance, which training through the loop does not make up for
+_NEAR = 3
 
 
 def one_round(
@@ -91,17 +92,13 @@ class _Search:
         recipe = Joint(steps=8 * steps)
         student = imitating.imitate(fresh, self._first, material.data.interface, recipe, rng)
         student, miss = self._anchored(student)
-        if miss > 1 and (needed or miss < _HOPELESS):
+        # Chance has a large say in a near miss, so two short spells do better than a long one.
+        trained, spell = student, -(-steps // 4)
+        for reach in (_HOPELESS, _NEAR):
+            if miss <= 1 or not (needed or miss < reach):
+                break
             trained = auto.through_the_loop(
-                student,
-                material,
-                school,
-                -(-steps // 2),
-                1e-3,
-                0.1,
-                rollouts.LEAST / 3,
-                rng,
-                self._first,
+                trained, material, school, spell, 4e-3, 1.0, rollouts.LEAST, rng, self._first
             )
             student, miss = min((student, miss), self._anchored(trained), key=lambda pair: pair[1])
         log.info(f"{widths} units take {miss:.2g} of the allowance")
