@@ -58,11 +58,25 @@ def do_mpc_seconds(folder: Path) -> float:
     return time.perf_counter() - began
 
 
+def solved_rows(path: Path) -> pd.DataFrame:
+    return pd.read_csv(path).query("status == 'solved'").set_index(["split", "trajectory", "step"])
+
+
+def equal_costs(own: pd.DataFrame, ipopts: pd.DataFrame, ipopt: MPC) -> np.ndarray:
+    """Two solvers' trajectories drift apart. Where costs differ, IPOPT solves at `own` points."""
+    own, ipopts = own.align(ipopts)
+    costs, points = own["cost"].to_numpy(), own[ipopt.model.problem.point].to_numpy()
+    right = ipopts["cost"].to_numpy(copy=True)
+    apart = ~np.isclose(costs, right, rtol=1e-4, atol=1e-4) & np.isfinite(costs + right)
+    right[apart] = [ipopt.solve(point).cost for point in points[apart]]
+    return np.isclose(costs, right, rtol=1e-4, atol=1e-4)
+
+
 def quadratic(folder: Path, count: int) -> None:
     """The whole of `snakemake policies.csv` for quadrotor12, with its start-up and its files."""
     header("quadrotor12", "policies a second", "against the first", "in its jobs", "equal costs")
-    first, system = None, example("plants/quadrotor12.yaml")
-    exact = prepared(folder / "exact", system)
+    first = None
+    ipopt = prepared(folder / "check", example("plants/quadrotor12.yaml", solver={"name": "ipopt"}))
     for name in ("ipopt", "auto"):
         own = {"solver": {"name": name}, "sampling": {"trajectories": count // 20, "steps": 20}}
         config = {"results": name, "systems": {"quadrotor12": own}}
@@ -70,12 +84,9 @@ def quadratic(folder: Path, count: int) -> None:
         path, files = folder / name / "quadrotor12/policies.csv", [QUADROTOR, "mine.yaml"]
         seconds = workflow(folder, path.relative_to(folder), "--configfile", *files)
         solving = sum(spent for job, spent, _ in jobs(folder / name) if "/solve/" in job)
-        table = pd.read_csv(path).query("status == 'solved'")
+        table = solved_rows(path)
         first = first or (seconds, solving, table)
-        # Two solvers' trajectories drift apart, so costs are compared at the first one's points.
-        points = first[2][system.point].to_numpy()
-        costs = [exact.solve(point).cost for point in points] if name == "auto" else table["cost"]
-        same = np.isclose(costs, first[2]["cost"], rtol=1e-4, atol=1e-4)
+        same = equal_costs(table, first[2], ipopt)
         ratios = f"{first[0] / seconds:.1f}", f"{first[1] / solving:.1f}"
         row(
             f"`name: {name}`",
