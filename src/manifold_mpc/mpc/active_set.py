@@ -62,8 +62,7 @@ class _Nearest:
             y = self._search(limits[0] - 10 * self._tolerance, limits[1] + 10 * self._tolerance)
         if y is None:
             return None
-        values = self.form.free @ y
-        broken = ~(np.maximum(low - values, values - high) < self._allowed)
+        broken = self._broken(self.form.free @ y, low, high)
         if broken.any():
             broken[self._movable] = False
             self.infeasible = bool(broken.any())  # by a row that no move reaches
@@ -78,9 +77,11 @@ class _Nearest:
         for row, *own in zip(pressed.tolist(), *limits, strict=True):
             found = self._search(*own)
             y[row], multipliers[row] = np.nan if found is None else found, self.multipliers
-        values = y @ self.form.free.T
-        y[~(np.maximum(low - values, values - high) < self._allowed).all(axis=1)] = np.nan
+        y[self._broken(y @ self.form.free.T, low, high).any(axis=1)] = np.nan
         return y, multipliers
+
+    def _broken(self, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return ~(np.maximum(low - values, values - high) < self._allowed)
 
     def _on(self, sides: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray | None:
         """The optimum, if these are its active limits."""

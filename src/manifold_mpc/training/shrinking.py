@@ -33,7 +33,7 @@ _BATCHES = 16  # of the curriculum's starts, to learn from and again to be tried
 _ASKED = 12
 _GLANCE = 8  # one start in so many is tried first, as most networks fail at once
 _HOPELESS = 30  # times the goal's allowance, which training through the loop does not make up for
-_NEAR = 3
+_NEAR = 3  # times the allowance, within which a second spell of that training is worth it
 
 
 def one_round(

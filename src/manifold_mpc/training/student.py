@@ -10,7 +10,7 @@ from manifold_mpc.files import Record, read_arrays, write_arrays
 from manifold_mpc.runtime.layers import Affine, Layer, first_outputs, fold, pack, unpack
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False)  # hashed by identity, so that its runs can be cached
 class Student:
     front: list[Layer]
     """From x* to the network's inputs."""
