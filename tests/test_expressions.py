@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from manifold_mpc.config import constants
 from manifold_mpc.config.expressions import MAX_DEPTH, MAX_LENGTH, parse, parse_constraint
 from manifold_mpc.errors import UserError
 from manifold_mpc.mpc.symbols import evaluate
@@ -30,6 +31,14 @@ def value(text, **scope):
 )
 def test_precedence(text, expected):
     assert value(text, x=2) == expected
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "expected"), [(7, 3, 1), (-7, 3, 2), (7, -3, -2), (-7, -3, -1), (-0.5, 2, 1.5)]
+)
+def test_mod_has_the_sign_of_its_divisor(a, b, expected):
+    assert value("mod(a, b)", a=a, b=b) == expected
+    assert constants.number(f"mod({a}, {b})") == expected
 
 
 def test_names_that_other_languages_reserve():

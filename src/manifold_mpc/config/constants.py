@@ -18,6 +18,7 @@ _NOT_IN_MATH: dict[str, Any] = {
     "abs": abs,
     "min": min,
     "max": max,
+    "mod": lambda a, b: a - b * math.floor(a / b),  # not `%`, to round as the model does
     "sign": lambda x: (x > 0) - (x < 0),
 }
 _OPERATIONS: dict[str, Callable[..., Any]] = {

@@ -19,7 +19,7 @@ MAX_DEPTH = 100
 FUNCTIONS = {  # name: number of arguments
     **dict.fromkeys(["exp", "log", "log10", "sqrt", "abs", "sign", "erf"], 1),
     **dict.fromkeys(["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"], 1),
-    **dict.fromkeys(["atan2", "min", "max"], 2),
+    **dict.fromkeys(["atan2", "min", "max", "mod"], 2),
 }
 _COMPARISONS = ("<=", ">=", "==", "<", ">")
 OPERATORS: dict[str, Callable[..., Any]] = {  # all but ^, which differs between number types

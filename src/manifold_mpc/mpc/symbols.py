@@ -20,11 +20,16 @@ STEP = "step"
 INDEX = ca.SX.sym(
     STEP
 )  # of the step along the horizon, unless a system has its own use for the name
-_CASADI_NAMES = {"abs": "fabs", "min": "fmin", "max": "fmax"}
+_NOT_IN_CASADI: dict[str, Callable[..., Any]] = {
+    "abs": ca.fabs,
+    "min": ca.fmin,
+    "max": ca.fmax,
+    "mod": lambda a, b: a - b * ca.floor(a / b),  # with the sign of b; fmod has that of a
+}
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **expressions.OPERATORS,
     "^": operator.pow,
-    **{name: getattr(ca, _CASADI_NAMES.get(name, name)) for name in FUNCTIONS},
+    **{name: _NOT_IN_CASADI.get(name) or getattr(ca, name) for name in FUNCTIONS},
 }
 
 
