@@ -1,6 +1,7 @@
 """Ways to use a whole predicted policy while the plant runs. Each object serves one run.
 
-A `point` holds the states, the references, then any previous inputs, whatever the controller's x*.
+`WarmStart` and `Guard` are called with the controller's x*, or with a dict of values by name. Where
+x* lacks a state, they take all the states in place of the parametrization's own variables.
 """
 
 import time
@@ -9,48 +10,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from manifold_mpc.features.view import View
 from manifold_mpc.mpc.limits import ROUNDING, sizes
 from manifold_mpc.mpc.solver import MPC, Solution
+from manifold_mpc.online.prediction import Predictor, Values
 from manifold_mpc.runtime.controller import Controller
-
-
-def view_of(controller: Controller, mpc: MPC) -> View:
-    """Raises ValueError unless the controller's x* is a function of this problem's state."""
-    problem = mpc.model.problem
-    own = controller.variables[: len(controller.variables) - len(problem.appended)]
-    if (
-        own
-        and all(name in mpc.model.scope for name in own)
-        and controller.inputs == list(problem.inputs)
-    ):
-        view = View(mpc.model, own)
-        if view.variables == controller.variables:
-            return view
-    raise ValueError(f"{controller!r} is not a state feedback for this system.")
-
-
-class Predictor:
-    """Points -> policies of the MPC's length. A shorter policy is continued with its last move."""
-
-    def __init__(self, controller: Controller, mpc: MPC) -> None:
-        self._controller, self._view = controller, view_of(controller, mpc)
-        self._names = mpc.model.problem.point
-        self._steps = np.minimum(np.arange(mpc.model.horizon), controller.horizon - 1)
-
-    def checked(self, point: ArrayLike) -> np.ndarray:
-        point = np.asarray(point, float)
-        if point.shape != (len(self._names),) or not np.isfinite(point).all():
-            raise ValueError(
-                f"point must hold finite values of {', '.join(self._names)}; got {point}."
-            )
-        return point
-
-    def x(self, point: np.ndarray) -> np.ndarray:
-        return self._view.complete(self._view.measure(point[None]), point[None])[0]
-
-    def __call__(self, point: np.ndarray) -> np.ndarray:
-        return self._controller.policy(self.x(point))[self._steps]
 
 
 class WarmStart:
@@ -59,9 +22,9 @@ class WarmStart:
     def __init__(self, controller: Controller, mpc: MPC) -> None:
         self._predict, self._mpc = Predictor(controller, mpc), mpc
 
-    def __call__(self, point: ArrayLike) -> Solution:
+    def __call__(self, point: Values) -> Solution:
         """The solution's `seconds` include predicting the policy and simulating it."""
-        point, began = self._predict.checked(point), time.perf_counter()
+        point, began = self._predict.point(point), time.perf_counter()
         guess = self._mpc.from_policy(point, self._predict(point))
         preparing = time.perf_counter() - began
         solution = self._mpc.solve(point, guess)
@@ -110,8 +73,8 @@ class Guard:
         self._plan: np.ndarray | None = None
         self.source = "controller"
 
-    def __call__(self, point: ArrayLike) -> np.ndarray:
-        point = self._predict.checked(point)
+    def __call__(self, point: Values) -> np.ndarray:
+        point = self._predict.point(point)
         self.source, policy = self._choose(point)
         if self.source != "infeasible":
             self._plan = policy

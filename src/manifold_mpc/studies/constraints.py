@@ -8,7 +8,8 @@ import numpy as np
 from manifold_mpc.files import Record
 from manifold_mpc.judging.scores import Judge
 from manifold_mpc.mpc.limits import ROUNDING
-from manifold_mpc.online.strategies import Guard, Predictor
+from manifold_mpc.online.prediction import Predictor
+from manifold_mpc.online.strategies import Guard
 from manifold_mpc.simulation.runs import each, simulate
 from manifold_mpc.studies.context import Context
 
@@ -73,6 +74,7 @@ class _Logged:
 def _method(name: str, context: Context) -> Method:
     controller, predictor = context.controller, Predictor(context.controller, context.mpc)
     guard = Guard(controller, context.mpc, solver=name == "guard_with_solver")
+    names = context.mpc.model.problem.point
 
     def method(point: np.ndarray) -> tuple[np.ndarray, str]:
         x = predictor.x(point)
@@ -81,7 +83,7 @@ def _method(name: str, context: Context) -> Method:
         if name == "none":
             return controller(x), "controller"
         if name != "projection":
-            return guard(point), guard.source
+            return guard(dict(zip(names, point, strict=True))), guard.source
         policy, feasible = controller.project(x)
         moved = np.abs((policy[0] - controller(x)) / context.mpc.scaling.u_scale).max() > 1e-9
         return policy[0], ("projection" if moved else "controller") if feasible else "infeasible"

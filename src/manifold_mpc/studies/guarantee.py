@@ -6,7 +6,7 @@ from manifold_mpc.files import Record
 from manifold_mpc.judging.bounds import success_bound
 from manifold_mpc.judging.scores import Judge
 from manifold_mpc.mpc.limits import ROUNDING
-from manifold_mpc.online.strategies import view_of
+from manifold_mpc.online.prediction import view_of
 from manifold_mpc.simulation.laws import Explicit
 from manifold_mpc.simulation.runs import simulate
 from manifold_mpc.studies.context import Context

@@ -33,7 +33,8 @@ def study(context: Context) -> Record:
         for situation, point in (("steady", steady), ("after_change", changed)):
             cold = mpc.solve(point, mpc.cold_guess(point))
             if cold.solved and shifted:
-                found[situation].append([cold, mpc.solve(point, shifted), predicted(point)])
+                named = dict(zip(model.problem.point, point, strict=True))
+                found[situation].append([cold, mpc.solve(point, shifted), predicted(named)])
     rows = []
     for situation, triples in found.items():
         best = np.array([min(s.cost for s in triple if s.solved) for triple in triples])
