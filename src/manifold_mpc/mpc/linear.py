@@ -1,11 +1,22 @@
 """Linear-systems theory for `linear` models: sampling, terminal costs and modes."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
 from manifold_mpc.config.problem import Cost, Linear
+from manifold_mpc.config.variables import Input
 from manifold_mpc.errors import ConfigError
 from manifold_mpc.files import Record
+
+
+class PastInput(NamedTuple):
+    """The value that the input of this index had `lag` samples ago."""
+
+    input: int
+    lag: int
 
 
 def discrete(linear: Linear, dt: float | None) -> Linear:
@@ -27,29 +38,83 @@ def discrete(linear: Linear, dt: float | None) -> Linear:
     return linear.model_copy(update={"A": a.tolist(), **held, "continuous": False})
 
 
-def terminal_weight(linear: Linear, cost: Cost) -> np.ndarray:
-    """For a model in discrete time."""
-    a, b, q = np.array(linear.A), np.array(linear.B), np.array(cost.Q)
-    q = (q + q.T) / 2
+def terminal_weight(
+    linear: Linear, cost: Cost, inputs: Sequence[Input]
+) -> tuple[np.ndarray, list[PastInput]]:
+    """The matrix P of the `riccati` or `lyapunov` terminal cost z'Pz, for a discrete model.
+
+    z holds the states, followed by the past inputs that are returned with P.
+    """
+    past = _past_inputs(cost, inputs)
+    a, b, q, r, cross = _augmented(linear, cost, inputs, past)
     if cost.terminal == "lyapunov":
-        radius = np.abs(np.linalg.eigvals(a)).max()
+        radius = np.abs(np.linalg.eigvals(linear.A)).max()
         if radius >= 1 - 1e-9:
             raise ConfigError(
                 ("cost", "terminal"),
                 f"`lyapunov` needs a stable A, but this one is unstable: it has an eigenvalue of "
                 f"magnitude {radius:.4g}. Use `riccati` or a matrix.",
             )
-        # SciPy solves P = A P A' + Q; the cost of coasting needs P = A' P A + Q.
-        return linalg.solve_discrete_lyapunov(a.T, q)
-    r = np.array(cost.R) if cost.R else np.zeros((b.shape[1],) * 2)
+        # SciPy solves P = A P A' + Q; the cost with zero input needs P = A' P A + Q.
+        return linalg.solve_discrete_lyapunov(a.T, q), past
     try:
-        return linalg.solve_discrete_are(a, b, q, (r + r.T) / 2)
+        return linalg.solve_discrete_are(a, b, q, r, s=cross if past else None), past
     except (np.linalg.LinAlgError, ValueError):
         raise ConfigError(
             ("cost", "terminal"),
             "the Riccati equation has no stabilizing solution. Check that B reaches every "
             "unstable mode of A and that R is positive, or give a matrix.",
         ) from None
+
+
+def _past_inputs(cost: Cost, inputs: Sequence[Input]) -> list[PastInput]:
+    """The past inputs that the cost beyond the horizon must take into account.
+
+    Without step weights, a delay that all inputs share only shifts the problem in time, and the
+    states suffice. So they do for any delays if the inputs are zero beyond the horizon.
+    """
+    unequal_delays = cost.terminal == "riccati" and len({each.delay for each in inputs}) > 1
+    if not (unequal_delays or any(each.step_weight for each in inputs)):
+        return []
+    return [
+        PastInput(index, lag)
+        for index, each in enumerate(inputs)
+        for lag in range(1, max(each.delay, 1 if each.step_weight else 0) + 1)
+    ]
+
+
+def _augmented(
+    linear: Linear, cost: Cost, inputs: Sequence[Input], past: list[PastInput]
+) -> tuple[np.ndarray, ...]:
+    """A, B, Q, R and S of z+ = Az + Bu at the cost z'Qz + u'Ru + 2 z'Su, with z = (x, past)."""
+    n_x, n_z = len(linear.A), len(linear.A) + len(past)
+    size = n_z + len(inputs)
+    # Where each input, present or past, is in (z, u).
+    place = {each: n_x + k for k, each in enumerate(past)}
+    place |= {PastInput(index, 0): n_z + index for index in range(len(inputs))}
+
+    dynamics, weight = np.zeros((n_z, size)), np.zeros((size, size))
+    dynamics[:n_x, :n_x], weight[:n_x, :n_x] = linear.A, cost.Q
+    weight[n_z:, n_z:] = cost.R or 0.0
+    for each in past:
+        dynamics[place[each], place[PastInput(each.input, each.lag - 1)]] = 1.0
+    for index, entry in enumerate(inputs):
+        acting = PastInput(index, entry.delay if past else 0)
+        dynamics[:n_x, place[acting]] = [row[index] for row in linear.B]
+        if entry.step_weight:
+            change = np.zeros(size)
+            change[[place[PastInput(index, 0)], place[PastInput(index, 1)]]] = 1.0, -1.0
+            weight += entry.step_weight * np.outer(change, change)
+    weight = (weight + weight.T) / 2
+    z, u = slice(n_z), slice(n_z, None)
+    return dynamics[:, z], dynamics[:, u], weight[z, z], weight[u, u], weight[z, u]
+
+
+def minimized_over(weight: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """The matrix of the least z'Pz over the entries of z that are `free`: a Schur complement."""
+    coupling = weight[np.ix_(free, ~free)]
+    best = linalg.pinvh(weight[np.ix_(free, free)], rtol=0) @ coupling
+    return weight[np.ix_(~free, ~free)] - coupling.T @ best
 
 
 def modes(linear: Linear, dt: float | None = None) -> Record:

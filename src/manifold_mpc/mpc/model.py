@@ -58,6 +58,10 @@ def _at(value: ca.SX, step: int) -> ca.SX:
     return ca.substitute(value, INDEX, ca.SX(step)) if ca.depends_on(value, INDEX) else value
 
 
+def _quadratic(weight: Any, vector: ca.SX) -> ca.SX:
+    return vector.T @ ca.DM(weight) @ vector
+
+
 class Model(Symbols):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -71,8 +75,10 @@ class Model(Symbols):
         handed = self.x if not problem.ode else ca.vertcat(self.x[: self.n_own], *sources)
         self.hand_over = self.function("hand_over", handed)
         """What happens at the end of a sample to an ODE's state: the carried ones move on."""
-        self.timed_cost, terminal = self._costs(problem.cost or Cost())
-        self.stage_cost, self.terminal_cost = self.timed_cost, _at(terminal, self.horizon)
+        cost = problem.cost or Cost()
+        self.plan_terminal_cost, self.terminal_cost = self._terminal_costs(cost)
+        """The first may depend on `u`, the plan's last input. The second is its least over `u`."""
+        self.stage_cost = self.timed_cost = self._stage_cost(cost)
         """The stage cost is the mean over the steps: each instant of a run takes each in turn."""
         if timed := ca.depends_on(self.timed_cost, INDEX):
             costs = [_at(self.timed_cost, k) for k in range(self.horizon)]
@@ -205,24 +211,43 @@ class Model(Symbols):
         first = self.horizon - 1 if row.steps == "last" else row.after
         return replace(row, excess=_at(row.excess, first + (not row.on_input)), timed=row.excess)
 
-    def _costs(self, cost: Cost) -> tuple[ca.SX, ca.SX]:
-        own = self.x[: self.n_own]
+    def _stage_cost(self, cost: Cost) -> ca.SX:
         stage = evaluate(parse(cost.stage or "0"), self.scope, ("cost", "stage"))
-        for weight, vector in ((cost.Q, own), (cost.R, self.u)):
+        for weight, vector in ((cost.Q, self.x[: self.n_own]), (cost.R, self.u)):
             if weight:
-                stage = stage + vector.T @ ca.DM(weight) @ vector
-        if cost.terminal is None or cost.terminal_expression:
+                stage = stage + _quadratic(weight, vector)
+        return stage
+
+    def _terminal_costs(self, cost: Cost) -> tuple[ca.SX, ca.SX]:
+        """The terminal cost after the last input `u`, and as a function of the states alone."""
+        if isinstance(cost.terminal, list):
+            terminal = _quadratic(cost.terminal, self.x[: self.n_own])
+        elif cost.terminal and not cost.terminal_expression and self._linear:
+            return self._infinite_horizon_costs(self._linear, cost)
+        else:
             key = ("cost", "terminal")
             terminal = evaluate(parse(cost.terminal_expression or "0"), self.scope, key)
             if ca.depends_on(terminal, self.u):
                 raise ConfigError(key, "there is no input at step N. Move that term to `stage`.")
-            return stage, terminal
-        matrix: Any = cost.terminal
-        if isinstance(matrix, str) and self._linear:
-            from manifold_mpc.mpc.linear import terminal_weight  # SciPy is slow to import
+            terminal = _at(terminal, self.horizon)
+        return terminal, terminal
 
-            matrix = terminal_weight(self._linear, cost)
-        return stage, own.T @ ca.DM(matrix) @ own
+    def _infinite_horizon_costs(self, linear: Linear, cost: Cost) -> tuple[ca.SX, ca.SX]:
+        """`riccati` or `lyapunov`. A previous input that is not among the states is `u`."""
+        from manifold_mpc.mpc.linear import minimized_over, terminal_weight  # SciPy is slow
+
+        problem, inputs = self.problem, list(self.problem.inputs)
+        weight, past = terminal_weight(linear, cost, list(problem.inputs.values()))
+        names = list(problem.states)
+        for index, lag in past:
+            name = earlier(inputs[index], lag)
+            names.append(name if name in problem.carried else inputs[index])
+        z = ca.vertcat(*[self.scope[name] for name in names])
+        terminal, is_input = _quadratic(weight, z), np.isin(names, inputs)
+        if not is_input.any():
+            return terminal, terminal
+        states = z[np.flatnonzero(~is_input).tolist()]
+        return terminal, _quadratic(minimized_over(weight, free=is_input), states)
 
     def _rows(self) -> list[Row]:
         rows = []

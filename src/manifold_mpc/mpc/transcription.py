@@ -54,12 +54,18 @@ class Transcription:
         self.may_be_infeasible = self.n_slack < len(model.rows) or model.problem.previous_input
         self.allowed_violation = max(1e-6, 100 * model.problem.solver.tolerance)
         self.stage, bounds, active = self._stage()
-        z = ca.SX.sym("z", self.n_z)
-        x = scaling.x_centre + scaling.x_scale * z[: model.n_x]
-        terminal = model.function("terminal", model.terminal_cost)(x, scaling.u_centre, model.p)
-        self.terminal = ca.Function("terminal", [z, model.p], [terminal / scaling.cost])
+        self.terminal = self._terminal()
         self._lay_out_rows(bounds, active)
         self._bound_unknowns()
+
+    def _terminal(self) -> ca.Function:
+        """(z_N, p) -> the scaled terminal cost."""
+        model, scaling = self.model, self.scaling
+        z = ca.SX.sym("z", self.n_z)
+        x = scaling.x_centre + scaling.x_scale * z[: model.n_x]
+        last_input = scaling.u_centre + scaling.u_scale * (z[model.n_x :] if self._remembers else 0)
+        cost = model.function("terminal", model.plan_terminal_cost)(x, last_input, model.p)
+        return ca.Function("terminal", [z, model.p], [cost / scaling.cost])
 
     def _stage(self) -> tuple[ca.Function, np.ndarray, np.ndarray]:
         """One stage's cost and rows, the path constraints' bounds, and where each holds."""
