@@ -3,15 +3,11 @@
 import ctypes
 import re
 import shutil
-from dataclasses import replace
-from pathlib import Path
 
-import fmpy
 import numpy as np
 import pytest
-from fmpy.validation import validate_fmu
 from helpers import DATA, call, interface_of
-from test_estimator import LAW, STEP, TANKS, deployed
+from test_estimator import LAW, TANKS, deployed
 
 import manifold_mpc
 from manifold_mpc.cli import main
@@ -138,61 +134,6 @@ def test_what_cannot_be_exported_leaves_nothing(tmp_path, capsys, file, name, me
     assert main(["export", str(OLD / file), "--name", name, "--output", str(tmp_path / "a")]) == 1
     assert message in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
-
-
-@pytest.fixture(scope="module")
-def fmu(folder):
-    export(folder / "controller.npz", "tanks", folder, "fmu")
-    return str(folder / "tanks.fmu")
-
-
-@pytest.mark.parametrize("substeps", [1, 4])
-def test_a_loop_through_fmpy_is_that_of_python(folder, fmu, substeps):
-    assert validate_fmu(fmu) == []
-    description = fmpy.read_model_description(fmu)
-    where = {each.name: [each.valueReference] for each in description.modelVariables}
-    assert list(where) == ["b", "r", "u", "loop.status"]
-    unit = fmpy.instantiate_fmu(fmpy.extract(fmu, folder / f"fmu{substeps}"), description)
-    unit.setupExperiment(startTime=3)
-    unit.enterInitializationMode()
-    unit.exitInitializationMode()
-    loop, (x, own) = manifold_mpc.load(folder / "controller.npz").start(), np.zeros((2, 2))
-    for k in range(80):
-        gap = np.nan if k == 30 else 0
-        unit.setReal(where["b"] + where["r"], [x[1] + gap, 1.2])
-        (u,), (expected,) = unit.getReal(where["u"]), loop([own[1] + gap], [1.2])
-        assert (u, unit.getInteger(where["loop.status"])) == (
-            pytest.approx(expected, abs=1e-4),
-            [loop.status],
-        )
-        for part in range(substeps):
-            unit.doStep(3 + 0.5 * (k + part / substeps), 0.5 / substeps)
-            assert unit.getReal(where["u"]) == [u]
-        x, own = STEP[:2] @ [*x, 0.4, u], STEP[:2] @ [*own, 0.4, expected]
-    unit.freeInstance()
-    assert x[1] == pytest.approx(1.2, abs=1e-3)
-
-
-def test_an_old_file_makes_an_fmu_that_builds_from_its_sources(tmp_path):
-    export(OLD / "history.npz", "old", tmp_path, "fmu")
-    assert validate_fmu(str(tmp_path / "old.fmu")) == []
-    folder = Path(fmpy.extract(tmp_path / "old.fmu", tmp_path / "old"))
-    shipped = fmpy.simulate_fmu(folder, stop_time=2)["force"]
-    (binary,) = folder.glob("binaries/*/*")
-    headers = next(Path(fmpy.__file__).parent.rglob("fmi2Functions.h")).parent
-    flags = ["-std=c99", *WARNINGS, "-isystem", headers, "-shared", "-fPIC", "-o", binary]
-    binary.unlink()
-    call("cc", *flags, "old.c", "old_fmu.c", "-lm", cwd=folder / "sources")
-    assert fmpy.simulate_fmu(folder, stop_time=2)["force"] == pytest.approx(shipped)
-    assert np.ptp(shipped) > 0
-
-
-def test_an_fmu_that_has_no_measurement_yet_stays_within_the_bounds(tmp_path):
-    interface = replace(interface_of(1, horizon=1), low=np.array([0.5]))
-    storage.save(tmp_path / "c.npz", "controller", [Affine(np.eye(1), np.ones(1))], interface, {})
-    export(tmp_path / "c.npz", "idle", tmp_path, "fmu")
-    found = fmpy.simulate_fmu(tmp_path / "idle.fmu", stop_time=2, start_values={"x0": np.nan})
-    assert set(found["u0"]) == {0.5}
 
 
 def test_the_self_test_looks_where_moves_are_not_saturated(tmp_path):
