@@ -3,11 +3,12 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from manifold_mpc.config.base import Section
 
 Text = Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)]
+Column = Annotated[Text, WithJsonSchema({"type": ["string", "integer"]})]
 Status = bool | int | str
 Statuses = Annotated[
     list[Status],
@@ -21,8 +22,10 @@ Statuses = Annotated[
 class Logs(Section):
     data: str | Annotated[list[str], Field(min_length=1)] | None = None
     """A file, or a list of files, of policies solved elsewhere. With it, the model is optional."""
-    columns: dict[str, Text] = {}
-    """The column of `data` for each name that it spells otherwise, as in `{T: Temp}`."""
+    columns: dict[str, Column] = {}
+    """Each name's heading in `data`, as in `{T: Temp}`, or without a header its position from 1."""
+    consecutive: bool | None = None
+    """Whether rows without a clock follow each other in time. Default: yes, if x* needs that."""
     sheet: Text | None = None
     """The sheet of a workbook to read, where several have the columns."""
     decimal_mark: Literal[".", ","] | None = None

@@ -10,7 +10,7 @@ from manifold_mpc.config.evaluation import Bifurcation, ClosedLoop, Goal, Scenar
 from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.rig import Rig
-from manifold_mpc.config.sampling import Choice, Parametrization, Sampling, Seen
+from manifold_mpc.config.sampling import Choice, Parametrization, Sampling, Seen, history_of
 from manifold_mpc.config.variables import Reference
 
 
@@ -41,6 +41,16 @@ class System(Logs, Rig, Problem):
         system = handler(data)
         if system.uncertain and isinstance(data, dict) and isinstance(data.get("linear"), dict):
             system._written = data["linear"]
+        return system
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _consecutive_for_history(cls, data: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
+        """A history is built from consecutive rows of `data`, unless the user rules that out."""
+        system = handler(data)
+        needed = system.data and any(map(history_of, system.views.values()))
+        if needed and system.consecutive is None:
+            return system.model_copy(update={"consecutive": True})
         return system
 
     @property

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from manifold_mpc.config.problem import Problem
-from manifold_mpc.config.sampling import History
+from manifold_mpc.config.sampling import History, Seen, history_of
 from manifold_mpc.errors import UserError
 from manifold_mpc.features import determinacy
 from manifold_mpc.features.dataset import Dataset
@@ -12,9 +12,33 @@ from manifold_mpc.features.feasible import feasible_set
 from manifold_mpc.features.view import View
 from manifold_mpc.mpc.model import Model
 from manifold_mpc.mpc.symbols import Symbols
+from manifold_mpc.policies.logs.order import row_before
 from manifold_mpc.policies.table import moves
 
 _MOST_COORDINATES = 16  # later eigenvectors are harmonics, and slow to tell from new directions
+_USUAL_WHOLE_HISTORIES = 0.25  # the share of training rows below which a warning is given
+
+
+def check_history(table: pd.DataFrame, parametrization: Seen) -> list[str]:
+    """Returns a warning if few training rows have a whole history, and raises if none has."""
+    if not (history := history_of(parametrization)):
+        return []
+    table = table[table["status"] == "solved"]
+    before = row_before(table["trajectory"].to_numpy(), table["step"].to_numpy())
+    oldest = np.flatnonzero(table["split"] == "train")
+    count = len(oldest)
+    for _ in range(history.history):
+        oldest = before[oldest][before[oldest] >= 0]
+    needs = f"`history: {history.history}` needs {history.history + 1} solved rows"
+    needs += " of one trajectory at consecutive steps"
+    if not len(oldest):
+        raise UserError(
+            f"{needs}, and no training row ends such a sequence. Shorten the history, or check "
+            "the `trajectory`, `step` and `time` of the policies, and `consecutive`."
+        )
+    if len(oldest) >= _USUAL_WHOLE_HISTORIES * count:
+        return []
+    return [f"{needs}. Only {len(oldest):,} of {count:,} training rows end such a sequence."]
 
 
 def parametrize(
@@ -26,6 +50,7 @@ def parametrize(
     checked: bool = True,
 ) -> Dataset:
     """Rows that were not solved are left out. Unless `checked`, it has no warnings."""
+    short_histories = check_history(table, parametrization)
     symbols = Model(problem) if problem.has_model else Symbols(problem)
     view, table = View(symbols, parametrization), table[table["status"] == "solved"]
     points, policy = table[problem.point].to_numpy(float), moves(table, problem)
@@ -49,7 +74,7 @@ def parametrize(
     dimension = min(x.shape[1], len(problem.point), _MOST_COORDINATES)
     steps = min(policy_steps or 2 * x.shape[1] + 1, policy.shape[1])
     parts = x[train], points[train], policy[train, 0], trajectory[train]
-    warnings = determinacy.warnings(*parts) if checked else []
+    warnings = short_histories + determinacy.warnings(*parts) if checked else []
     replaces = not (view.history or set(problem.point) <= set(view.variables))
     cost = table["cost"].to_numpy(float)
     return Dataset(

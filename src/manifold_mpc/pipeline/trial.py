@@ -8,6 +8,7 @@ import numpy as np
 
 from manifold_mpc.config.system import System
 from manifold_mpc.errors import UserError
+from manifold_mpc.features.parametrize import check_history
 from manifold_mpc.judging.verdict import abridged
 from manifold_mpc.mpc.doubts import doubts
 from manifold_mpc.mpc.model import Model
@@ -41,6 +42,8 @@ class Trial:
             imported = import_policies(system, system, system.sampling.test_share, generator(0))
             self.lines += describe(imported, system)
             self.warnings += imported.notes
+            for view in system.views.values():
+                self.warnings += check_history(imported.table, view)
         if system.has_model:
             model = Model(system)
             with MPC(model, choose_scheme(model, pilots=0)) as mpc:

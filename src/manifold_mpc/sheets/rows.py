@@ -37,7 +37,8 @@ def header_rank(cells: list[str], start: str, wanted: Sequence[str]) -> tuple[in
 def no_header(label: object, wanted: Sequence[str]) -> UserError:
     return UserError(
         f"{label}: no header row was found. One of the first {HEADER_WITHIN} rows must name the "
-        f"columns {', '.join(wanted)}. If it names them otherwise, say how under `columns`."
+        f"columns {', '.join(wanted)}. If it names them otherwise, say how under `columns`. If "
+        "there is no header, give each name's position there, counted from 1."
     )
 
 
@@ -46,10 +47,20 @@ class RowSheet(Sheet):
 
     cell_type: Any = np.dtypes.StringDType()
 
-    def __init__(self, label: str, head: Sequence[Row]) -> None:
-        """`head` is the rows down to the header. They come again where files were joined."""
-        super().__init__(label, [heading(cell) for cell in head[-1][1]], head[-1][0])
-        self._titles = {tuple(filter(None, cells)) for _, cells in head[:-1]}
+    def __init__(self, label: str, head: Sequence[Row], numbered: list[str] | None = None) -> None:
+        """`head` is the rows down to the header. They come again where files were joined.
+
+        For a table without a header, `numbered` names the columns, and `head` is all above it.
+        """
+        if numbered:
+            super().__init__(label, numbered, by_position=True)
+            for number, cells in head:
+                if any(cells):
+                    self.skip("text above the data", number)
+        else:
+            super().__init__(label, [heading(cell) for cell in head[-1][1]], head[-1][0])
+            head = head[:-1]
+        self._titles = {tuple(filter(None, cells)) for _, cells in head}
         self._unit_rows: list[dict[int, str]] = []
 
     @abstractmethod
@@ -73,6 +84,8 @@ class RowSheet(Sheet):
 
     def is_header(self, cells: list[str]) -> bool:
         """Whether a row has the header's names, in any order."""
+        if self.by_position:
+            return False
         return heading(cells[-1]) in [*self.names, ""] and (
             sorted(filter(None, map(heading, cells))) == sorted(filter(None, self.names))
         )
@@ -96,8 +109,9 @@ class RowSheet(Sheet):
                 self.skip("units", number)
                 self._keep_units(number, {column: units[column] for column in numeric})
             elif len(cells) < needed or any(cells[max(needed, len(self.names)) :]):
+                others = "where other rows have" if self.by_position else "under a header of"
                 raise UserError(
-                    f"{self.label}, row {number}: {len(cells)} cells under a header of {needed}. "
+                    f"{self.label}, row {number}: {len(cells)} cells {others} {needed}. "
                     "Check this row's delimiters and decimal marks, or put # before it."
                 )
             else:

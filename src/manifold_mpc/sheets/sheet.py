@@ -44,8 +44,12 @@ class Sheet(ABC):
     usual_mark: str | None = None
     """The decimal mark that goes with the file's delimiter, if one does."""
 
-    def __init__(self, label: str, names: list[str], header_row: int | None = None) -> None:
+    def __init__(
+        self, label: str, names: list[str], header_row: int | None = None, by_position: bool = False
+    ) -> None:
         self.label, self.names, self.header_row = label, names, header_row
+        self.by_position = by_position
+        """Whether there is no header, and the names are the columns' positions."""
         self.units: dict[int, str] = {}
         """From a row beneath the header."""
         self.skipped: dict[str, list[int]] = {}

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from manifold_mpc.errors import UserError
 from manifold_mpc.files import encoding_of
+from manifold_mpc.sheets import positions
 from manifold_mpc.sheets.rows import (
     COMMENT,
     HEADER_WITHIN,
@@ -29,18 +30,15 @@ class TextSheet(RowSheet):
         self._path, self._encoding = path, encoding_of(path, wanted)
         # Line by line, so that a stray quote in a title cannot swallow the header.
         lines = list(islice(self._lines(), HEADER_WITHIN))
-        ranks = {
-            (place, delimiter): header_rank(_header_cells(line, delimiter), line, wanted)
-            for place, line in enumerate(lines or [""])
-            for delimiter in _DELIMITERS
-        }
-        place, self._delimiter = max(ranks, key=ranks.__getitem__)
-        if not ranks[place, self._delimiter][0]:
-            raise no_header(path, wanted)
-        head = [_cells(line, self._delimiter) for line in lines[:place]]
-        head.append(_header_cells(lines[place], self._delimiter))
-        super().__init__(str(path), list(enumerate(head, 1)))
-        self._above, self.usual_mark = place + 1, {",": ".", ";": ","}.get(self._delimiter)
+        if found := _without_header(lines, wanted):
+            self._delimiter, rows = found
+            above, numbered = positions.numbered_columns(path, rows, wanted)
+            head = rows[:above]
+        else:
+            self._delimiter, head = _down_to_header(path, lines, wanted)
+            numbered = None
+        super().__init__(str(path), list(enumerate(head, 1)), numbered)
+        self._above, self.usual_mark = len(head), {",": ".", ";": ","}.get(self._delimiter)
 
     def _lines(self) -> Iterator[str]:
         with self._path.open(encoding=self._encoding, errors="replace", newline="") as file:
@@ -51,7 +49,7 @@ class TextSheet(RowSheet):
     def rows(self, numeric: Collection[int]) -> Iterator[Row]:
         first = list(islice(self._lines(), self._above, self._above + HEADER_WITHIN))
         labels = self.labelled_by_hash((_cells(line, self._delimiter) for line in first), numeric)
-        row_names = self._has_row_names(first)
+        row_names = not self.by_position and self._has_row_names(first)
         for number, cells in self._records(comments=not labels):
             if self._delimiter == " " and self.is_header(joined := _with_units_joined(cells)):
                 yield number, joined
@@ -103,6 +101,35 @@ class TextSheet(RowSheet):
         quoted = all(line[0] == '"' and line.count('"') < 2 * len(rows[0]) for line in lines)
         filled = any(row[-1] for row in rows)
         return filled and len(set(names)) == len(names) and (counted or quoted)
+
+
+def _down_to_header(
+    path: Path, lines: list[str], wanted: Sequence[str]
+) -> tuple[str, list[list[str]]]:
+    """Returns the delimiter, and the rows down to the one that has most of the wanted names."""
+    ranks = {
+        (place, delimiter): header_rank(_header_cells(line, delimiter), line, wanted)
+        for place, line in enumerate(lines or [""])
+        for delimiter in _DELIMITERS
+    }
+    place, delimiter = max(ranks, key=ranks.__getitem__)
+    if not ranks[place, delimiter][0]:
+        raise no_header(path, wanted)
+    head = [_cells(line, delimiter) for line in lines[:place]]
+    return delimiter, [*head, _header_cells(lines[place], delimiter)]
+
+
+def _without_header(lines: list[str], wanted: Sequence[str]) -> tuple[str, list[list[str]]] | None:
+    """Returns the delimiter and the lines' cells, if the wanted names are positions."""
+    if not any(map(positions.is_position, wanted)):
+        return None
+    splits = {each: [_cells(line, each) for line in lines] for each in _DELIMITERS}
+    shares = {each: positions.numeric_share(rows, wanted) for each, rows in splits.items()}
+    best = max(shares, key=shares.__getitem__)
+    possible = [best] if shares[best] else _DELIMITERS
+    if any(positions.has_header(splits[each], wanted) for each in possible):
+        return None
+    return best, splits[best]
 
 
 def _spaced(line: str, delimiter: str) -> str:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from manifold_mpc.errors import UserError, unknown
+from manifold_mpc.sheets import positions
 from manifold_mpc.sheets.rows import (
     COMMENT,
     HEADER_WITHIN,
@@ -44,7 +45,11 @@ class WorkbookSheet(RowSheet):
                         f"Choose one, as in `sheet: {best[0]}`."
                     )
                 rows, above = list(_rows(pages[best[0]])), headers[best[0]][1]
-        super().__init__(f"{path}, sheet {best[0]}", rows[:above])
+        label, numbered = f"{path}, sheet {best[0]}", None
+        if not above:
+            first = [cells for _, cells in rows[:HEADER_WITHIN]]
+            above, numbered = positions.numbered_columns(label, first, wanted)
+        super().__init__(label, rows[:above], numbered)
         self._below = [(number, cells) for number, cells in rows[above:] if any(cells)]
 
     def rows(self, numeric: Collection[int]) -> Iterator[Row]:
@@ -65,8 +70,11 @@ def _rows(page: Any) -> Iterator[Row]:
 
 
 def _header(page: Any, wanted: Sequence[str]) -> tuple[int, int]:
-    """How many wanted names the page's header has, and its row."""
-    rows = islice(_rows(page), HEADER_WITHIN)
+    """How many wanted names the page's header has, and its row: 0 if they are positions."""
+    rows = list(islice(_rows(page), HEADER_WITHIN))
+    count, first = sum(map(positions.is_position, wanted)), [cells for _, cells in rows]
+    if count and not positions.has_header(first, wanted):
+        return count if positions.numeric_share(first, wanted) else 0, 0
     ranks = {number: header_rank(cells, cells[0], wanted) for number, cells in rows}
     row = max(ranks, key=ranks.__getitem__, default=0)
     return ranks[row][0] if row else 0, row

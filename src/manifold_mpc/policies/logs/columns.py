@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.errors import UserError, unknown
 from manifold_mpc.sheets.names import folded, split_unit
+from manifold_mpc.sheets.positions import is_position
 from manifold_mpc.sheets.sheet import Sheet
 
 # The optional columns, and the headings that are taken for each, best first.
@@ -24,7 +25,7 @@ _MOVE = r"_(0|[1-9][0-9]{0,2})"
 
 
 def wanted_headings(problem: Problem, mapping: Mapping[str, str]) -> list[str]:
-    """The headings that every log must have."""
+    """The headings by which a log's header is recognized."""
     valid = [*problem.point, *problem.inputs, *OPTIONAL]
     for name in mapping:
         if name not in valid and re.sub(f"{_MOVE}$", "", name) not in problem.inputs:
@@ -50,7 +51,7 @@ class Columns:
         for name in sorted(mapping.keys() - problem.inputs.keys()):
             self._require(name, mapping[name])
         for name in problem.point:
-            if name not in self.found:
+            if name not in self.found and not (name in problem.past_moves and self._lacks(name)):
                 self._require(name, name)
         self.horizon = max([self._moves(name) for name in problem.inputs])
         for name in problem.inputs:
@@ -97,6 +98,9 @@ class Columns:
             numbers += [int(m[1]) for each in self.unused() if (m := pattern.fullmatch(each))]
         return max(numbers, default=0) + 1
 
+    def _lacks(self, heading: str) -> bool:
+        return self._find(heading) is None
+
     def _require(self, name: str, heading: str) -> None:
         if (place := self._find(heading)) is None:
             raise self._missing(name, heading)
@@ -132,6 +136,13 @@ class Columns:
                 return self._sheet.bad_header(
                     f"the column {heading!r} cannot be both {other} and {name}. Check `columns`."
                 )
+        if self._sheet.by_position:
+            return self._sheet.bad_header(
+                f"there is no header, and no column {heading!r}. Give the position of {name}, "
+                f"from 1 to {len(self._sheet.names)}, as in `columns: {{{name}: 1}}`."
+            )
+        if is_position(heading):
+            hint += "Positions are for files without a header. "
         reason = unknown("column", heading, filter(None, self._sheet.names))
         reason = reason.replace("unknown", "there is no", 1).replace("Valid:", "The header has:")
         return self._sheet.bad_header(

@@ -40,20 +40,28 @@ def import_policies(
     table = table.reindex(columns=["trajectory", "step", "split", *values, "cost", "status"])
 
     notes = [note for source in sources for note in source.notes]
-    if loose := [source.path.name for source in sources if not source.ordered]:
-        taken = (
-            "each file counts as one trajectory, in the order of its rows"
-            if len(sources) > 1
-            else "each row counts as a trajectory. If the rows follow each other in time, that "
-            "flatters the errors"
-        )
-        notes.append(
-            f"There is no `trajectory`, `step` or `time` in {', '.join(loose)}, so {taken}. "
-            "Name such a column under `columns`."
-        )
+    if logs.consecutive is not False:
+        notes += _assumed_order(sources)
     if problem.horizon not in (None, horizon):
         notes.append(f"`data` holds {horizon} move(s) a row; `horizon` is {problem.horizon}.")
     return Imported(table, [*notes, *_beyond_bounds(table, problem)], sources)
+
+
+def _assumed_order(sources: Sequence[Log]) -> list[str]:
+    """Says what was made of the files that have no clock. All of them are treated alike."""
+    if not (loose := [source for source in sources if not source.ordered]):
+        return []
+    taken = (
+        "each file counts as one trajectory, with a row for each sample and the oldest first"
+        if loose[0].consecutive
+        else "each row counts as a trajectory. If the rows follow each other in time, that "
+        "flatters the errors, so write `consecutive: true` beside `data`"
+    )
+    names = ", ".join(source.path.name for source in loose)
+    return [
+        f"There is no `trajectory`, `step` or `time` in {names}, so {taken}. "
+        "If there is such a column, name it under `columns`."
+    ]
 
 
 def _check_alike(sources: Sequence[Log]) -> None:
@@ -82,9 +90,7 @@ def _joined(sources: Sequence[Log]) -> pd.DataFrame:
     parts, pieces = [], 0
     for source in sources:
         part = source.table.copy()
-        if not source.ordered and len(sources) == 1:
-            part["piece"], part["step"] = np.arange(len(part)), 0
-        part["piece"] += pieces
+        part["piece"] = pd.factorize(part["piece"], sort=True)[0] + pieces
         pieces = part["piece"].max() + 1
         part["family"] = part.get("trajectory", "\n" + part["piece"].astype(str))
         parts.append(part)

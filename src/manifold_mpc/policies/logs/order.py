@@ -17,16 +17,43 @@ def is_clock(times: np.ndarray, labels: np.ndarray) -> bool:
     return evenly_spaced(times) or runs_one_way(times[np.argsort(labels, kind="stable")])
 
 
-def arrange(table: pd.DataFrame, clock: np.ndarray | None, counted: bool) -> pd.DataFrame:
+def in_file_order(table: pd.DataFrame, lines: np.ndarray) -> pd.DataFrame:
+    """Returns the rows of a log without a clock, with `step` and with `piece`.
+
+    `lines` is each row's number in the file. Whatever stands between two rows, such as a comment,
+    a blank line or a repeated header, may stand for missing samples, and leaves a gap in the steps.
+    So do the rows of another trajectory, unless the trajectories take turns throughout.
+    """
+    labels, spacing = _labels(table), np.diff(lines)
+    gaps = spacing > (spacing.min() if len(spacing) else 0)
+    switches = np.diff(labels) != 0
+    if 2 * switches.sum() <= len(switches):
+        gaps |= switches
+    gaps_above = pd.Series(np.append(0, np.cumsum(gaps)), index=table.index)
+    strides = 1 + (gaps_above.groupby(labels).diff() > 0)
+    return table.assign(piece=labels, step=strides.groupby(labels).cumsum() - 1)
+
+
+def row_before(trajectory: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """Returns the place of the row that is one step before each row, or -1 if there is none."""
+    order, before = np.lexsort((step, trajectory)), np.full(len(step), -1)
+    follows = (np.diff(trajectory[order]) == 0) & (np.diff(step[order]) == 1)
+    before[order[1:][follows]] = order[:-1][follows]
+    return before
+
+
+def _labels(table: pd.DataFrame) -> np.ndarray:
+    labelled = "trajectory" in table
+    return pd.factorize(table["trajectory"])[0] if labelled else np.zeros(len(table), int)
+
+
+def arrange(table: pd.DataFrame, clock: np.ndarray, counted: bool) -> pd.DataFrame:
     """The rows, oldest first if they were newest first, with `step` and with `piece`.
 
     `clock` is the steps if `counted`, else the times. A piece is one unbroken run: a label under
     `trajectory` has several if its clock starts again, as where two files were joined.
     """
-    labelled = "trajectory" in table
-    labels = pd.factorize(table["trajectory"])[0] if labelled else np.zeros(len(table), int)
-    if clock is None:
-        return table.assign(piece=labels, step=table.groupby(labels).cumcount())
+    labelled, labels = "trajectory" in table, _labels(table)
     if np.sign(pd.Series(clock).groupby(labels).diff()).sum() < 0:
         table, clock = table[::-1], clock[::-1]
         labels = pd.factorize(labels[::-1])[0]

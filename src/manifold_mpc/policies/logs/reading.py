@@ -10,6 +10,7 @@ import pandas as pd
 from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.sampling import SPLITS
+from manifold_mpc.config.variables import earlier
 from manifold_mpc.errors import UserError, unknown
 from manifold_mpc.policies.logs import clock, order, statuses
 from manifold_mpc.policies.logs.columns import Columns, wanted_headings
@@ -17,6 +18,7 @@ from manifold_mpc.policies.table import move_columns
 from manifold_mpc.sheets import numbers
 from manifold_mpc.sheets.formats import open_sheet
 from manifold_mpc.sheets.names import NARROW, split_unit
+from manifold_mpc.sheets.positions import is_position
 from manifold_mpc.sheets.rows import statistics_at_end
 
 _COUNTERS = "tkni"  # letters that logs use for the time or the number of a row
@@ -34,6 +36,8 @@ class Log:
     horizon: int
     ordered: bool
     """Whether the file says which rows belong together."""
+    consecutive: bool
+    """If it does not: whether it is one trajectory, or else each row is."""
     notes: list[str]
 
 
@@ -47,7 +51,9 @@ class _Reader:
         self.sheet = open_sheet(path, wanted_headings(problem, logs.columns), logs.sheet)
         self.columns = Columns(self.sheet, problem, logs.columns)
         self.found = self.columns.found
-        self.required = [*problem.point, *move_columns(list(problem.inputs), self.columns.horizon)]
+        values = [*problem.point, *move_columns(list(problem.inputs), self.columns.horizon)]
+        self.required = [name for name in values if name in self.found]
+        self.absent = [name for name in problem.past_moves if name not in self.found]
         self.numeric = [name for name in (*self.required, "step", "cost") if name in self.found]
         self.body = self.sheet.body(self.found.values(), [self.found[n] for n in self.numeric])
         self.notes: list[str] = []
@@ -67,7 +73,19 @@ class _Reader:
         if "split" in self.found:
             table["split"] = self._splits()
         table, ordered = self._arranged(table, mark)
+        consecutive = self.logs.consecutive
+        if consecutive is None:
+            consecutive = bool(self.absent) or len(self.logs.files) > 1
+        if not (ordered or consecutive):
+            table = table.assign(piece=np.arange(len(table)), step=0)
+        if self.absent:
+            table = self._with_previous_inputs(table)
 
+        if self.sheet.header_row and all(map(is_position, filter(None, self.sheet.names))):
+            self.notes.append(
+                f"Row {self.sheet.header_row} of {self.path.name} is taken for the header, so the "
+                "numbers under `columns` are its headings. If it is data, remove it."
+            )
         for what, rows in self.sheet.skipped.items():
             listed = ", ".join(map(str, rows[:5])) + (f" and {len(rows) - 5:,} more") * (
                 len(rows) > 5
@@ -77,7 +95,36 @@ class _Reader:
             self.notes.append(f"These columns of {self.path.name} are not used: {unused}.")
         headings = {name: self.sheet.names[place] for name, place in self.found.items()}
         units = {name: unit for name in self.required if (unit := self._unit(name))}
-        return Log(self.path, table, headings, units, self.columns.horizon, ordered, self.notes)
+        horizon = self.columns.horizon
+        return Log(self.path, table, headings, units, horizon, ordered, consecutive, self.notes)
+
+    def _with_previous_inputs(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Takes the absent previous inputs from the row before, and drops the rows with none.
+
+        What was applied after a failed solve is not known.
+        """
+        solved = (table["status"] == "solved").to_numpy()
+        before = order.row_before(table["piece"].to_numpy(), table["step"].to_numpy())
+        known = (before >= 0) & solved[before]
+        for name, depth in self.problem.depths.items():
+            source = f"{name}_0"
+            for column in (earlier(name, lag) for lag in range(1, max(depth, 1) + 1)):
+                if column in self.absent:
+                    table[column] = np.where(known, table[source].to_numpy()[before], np.nan)
+                source = column
+        dropped = solved & table[self.absent].isna().any(axis=1).to_numpy()
+        absent = ", ".join(self.absent)
+        if solved.any() and dropped.sum() == solved.sum():
+            raise self.sheet.bad_header(
+                f"there is no column for {absent}, and no row has the solved rows just before it "
+                "to take that from. Add it, name it under `columns`, or log consecutive steps."
+            )
+        self.notes.append(
+            f"{self.path.name} has no column for {absent}, so that is taken from the rows before. "
+            f"{dropped.sum():,} row(s) at the start of a trajectory, or after a gap or a failed "
+            "solve, have no such rows and are left out."
+        )
+        return table[~dropped]
 
     def _unit(self, name: str) -> str:
         place = self.found[name]
@@ -195,8 +242,10 @@ class _Reader:
     def _arranged(self, table: pd.DataFrame, mark: str) -> tuple[pd.DataFrame, bool]:
         counted = "step" in table
         ticks = table["step"].to_numpy() if counted else self._times(table, mark)
+        if ticks is None:
+            return order.in_file_order(table, self.body.rows), "trajectory" in table
         try:
-            return order.arrange(table, ticks, counted), ticks is not None or "trajectory" in table
+            return order.arrange(table, ticks, counted), True
         except order.OutOfOrder as error:
             place, name = error.args[0], "step" if counted else "time"
             raise self._bad(
