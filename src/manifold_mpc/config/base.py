@@ -151,5 +151,7 @@ Bounds = Annotated[
     tuple[Number | None, Number | None], BeforeValidator(_open_sides), AfterValidator(_ordered)
 ]
 Matrix = Annotated[
-    list[list[Number]], BeforeValidator(_matrix, json_schema_input_type=list[list[float]] | float)
+    list[Annotated[list[Number], Field(fail_fast=True)]],
+    Field(fail_fast=True),  # a message for each of thousands of entries would take minutes
+    BeforeValidator(_matrix, json_schema_input_type=list[list[float]] | float),
 ]

@@ -47,36 +47,51 @@ class Constants:
         }
         self.values: dict[str, float] = {}
 
-    def value(self, program: Program) -> float:
-        for name in sorted(names(program)):
-            self._work_out(name)
-        return self._run(program)
+    def value(self, program: Program, indices: Mapping[str, int] | None = None) -> float:
+        """The program's value. The `indices` of enclosing ranges hide constants of their name."""
+        scope = {name: float(index) for name, index in (indices or {}).items()}
+        for name in sorted(names(program) - scope.keys()):
+            if name not in self.values:
+                self._work_out(name)
+            scope[name] = self.values[name]
+        return _run(program, scope)
 
     def _work_out(self, first: str) -> None:
-        path = [first]  # no recursion: a chain of definitions may be thousands long
+        # Each name on the path, with the names that it uses and that are still to be looked at.
+        # There is no recursion, since a chain of definitions may be thousands long.
+        path = {first: self._used_by(first)}
         while path:
-            name = path[-1]
-            if name in self.variables:
-                raise UserError(f"a constant is needed here, but {name} varies. Give a number.")
-            if name not in self.texts:
-                raise UserError(
-                    f"expected a number, but found the {unknown('constant', name, self.texts)}"
-                )
-            program = parse(str(self.texts[name]))
-            needed = min((each for each in names(program) if each not in self.values), default=None)
+            name = next(reversed(path))
+            needed = next((each for each in path[name] if each not in self.values), None)
             if needed is None:
-                self.values[path.pop()] = self._run(program)
+                self.values[name] = _run(self._program(name), self.values)
+                path.popitem()
             elif needed in path:
-                circle = " -> ".join([*path[path.index(needed) :], needed])
+                circle = " -> ".join([*list(path)[list(path).index(needed) :], needed])
                 raise UserError(f"circular definition: {circle}. Break the circle.")
             else:
-                path.append(needed)
+                path[needed] = self._used_by(needed)
 
-    def _run(self, program: Program) -> float:
-        try:
-            return float(run(program, float, self.values, _OPERATIONS))
-        except (ArithmeticError, ValueError):
-            return math.nan
+    def _used_by(self, name: str) -> Iterator[str]:
+        return iter(sorted(names(self._program(name))))
+
+    def _program(self, name: str) -> Program:
+        if name in self.variables:
+            raise UserError(f"a constant is needed here, but {name} varies. Give a number.")
+        if name not in self.texts:
+            raise UserError(
+                f"expected a number, but found the {unknown('constant', name, self.texts)}"
+            )
+        if isinstance(self.texts[name], list):
+            raise UserError(f"{name} is a list. Name one element, as in `{name}[0]`.")
+        return parse(str(self.texts[name]))
+
+
+def _run(program: Program, scope: Mapping[str, float]) -> float:
+    try:
+        return float(run(program, float, scope, _OPERATIONS))
+    except (ArithmeticError, ValueError):
+        return math.nan
 
 
 # Pydantic's own context is fixed by the caller of the outermost model, so it cannot hold these.

@@ -11,12 +11,15 @@ from typing import Any
 
 import yaml
 
+from manifold_mpc.config.size import MAX_CHARACTERS
 from manifold_mpc.config.syntax import compose, stray_comma
 from manifold_mpc.errors import Key, UserError, dotted
 from manifold_mpc.files import encoding_of
 
 MAX_BYTES = 2_000_000
 MAX_VALUES = 500_000
+MAX_NESTING = 30
+_TOO_DEEP = f"too large or too deeply nested; the limit is {MAX_NESTING} levels. Check its aliases."
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
 _FLOAT = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
@@ -43,16 +46,43 @@ def scalar(text: str) -> Any:
     return float(text) if _FLOAT.fullmatch(text) else text
 
 
+def _check_size(root: yaml.Node, label: str) -> None:
+    """Refuses a document that its aliases make too large. Each node is measured only once."""
+    sizes: dict[yaml.Node, tuple[int, int]] = {}
+
+    def size(node: yaml.Node, depth: int) -> tuple[int, int]:
+        """The number of values in a node, and of characters."""
+        if isinstance(node, yaml.ScalarNode):
+            return 1, len(node.value)
+        if node not in sizes:
+            place = f"{label}:{node.start_mark.line + 1}"
+            if depth > MAX_NESTING:
+                raise UserError(f"{place}: {_TOO_DEEP}")
+            keys = [key for key, _ in node.value] if isinstance(node, yaml.MappingNode) else []
+            items = [item for _, item in node.value] if keys else node.value
+            parts = [size(each, depth + 1) for each in (*keys, *items)]
+            values = 1 + sum(count for count, _ in parts[len(keys) :])
+            characters = sum(length for _, length in parts)
+            if values > MAX_VALUES or characters > MAX_CHARACTERS:
+                raise UserError(
+                    f"{place}: too large with its aliases written out: {values:,} values and "
+                    f"{characters:,} characters. The limits are {MAX_VALUES:,} and "
+                    f"{MAX_CHARACTERS:,}."
+                )
+            sizes[node] = values, characters
+        return sizes[node]
+
+    size(root, depth=0)
+
+
 class _Reader:
     def __init__(self, label: str) -> None:
         self.label = label
         self.lines: dict[Key, int] = {}
-        self.count = 0
 
     def value(self, node: yaml.Node, key: Key) -> Any:
-        self.count += 1
-        if self.count > MAX_VALUES or len(key) > 30:
-            raise UserError(f"{self.label}: too large or too deeply nested. Check its aliases.")
+        if len(key) > MAX_NESTING:
+            raise UserError(f"{self.label}:{node.start_mark.line + 1}: {_TOO_DEEP}")
         self.lines.setdefault(key, node.start_mark.line + 1)
         if isinstance(node, yaml.ScalarNode):
             return node.value if node.style else scalar(node.value)
@@ -90,6 +120,8 @@ def read(path: Path) -> Document:
         raise UserError(f"{path}: larger than the limit of {MAX_BYTES:,} bytes for a config.")
     text = path.read_text(encoding=encoding_of(path))
     root = compose(text, str(path))
+    if root is not None:
+        _check_size(root, str(path))
     reader = _Reader(str(path))
     data = None if root is None else reader.value(root, ())
     if not isinstance(data, dict | None):

@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from manifold_mpc.config.document import Document
-from manifold_mpc.config.indexing import written_as
+from manifold_mpc.config.members import written_as
 from manifold_mpc.config.root import Config
 from manifold_mpc.config.shipped import replaces
 from manifold_mpc.errors import ConfigError, Key, UserError, unknown

@@ -1,7 +1,7 @@
 """The whole config: definitions, and the lists that choose what runs."""
 
 import re
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
@@ -10,6 +10,7 @@ from manifold_mpc.config.consistency import require_distinct, require_known
 from manifold_mpc.config.controllers import ControllerSettings, Observer
 from manifold_mpc.config.embeddings import Dimension, EmbeddingSettings
 from manifold_mpc.config.evaluation import Studies
+from manifold_mpc.config.indexing import systems_written_out
 from manifold_mpc.config.regressors import RegressorSettings
 from manifold_mpc.config.sampling import Seen
 from manifold_mpc.config.system import System
@@ -60,6 +61,11 @@ class Config(Section):
     """Settings of the studies."""
 
     _shipped: frozenset[str] = PrivateAttr(frozenset())
+
+    @field_validator("systems", mode="before")
+    @classmethod
+    def _written_out(cls, systems: Any) -> Any:
+        return systems_written_out(systems) if isinstance(systems, dict) else systems
 
     @field_validator("results")
     @classmethod
