@@ -5,7 +5,10 @@
 
 from snakemake.utils import min_version
 
+from manifold_mpc.platforms import require_posix
+
 min_version("9.27")
+require_posix("The workflow")
 
 
 report: "workflow/report/workflow.rst"
@@ -31,13 +34,9 @@ rule all:
 
 onstart:
     or_exit(claim, RESULTS)
+    ledger.publish()
     if not (USES_CONDA or workflow.non_local_exec):
         forking.start()
         lift_rate_limit(workflow.scheduler)
-    for line in opening(plan):
+    for line in opening(plan, ledger):
         logger.warning(line)
-
-
-onsuccess:
-    if closing:
-        closing.succeeded = True

@@ -7,6 +7,7 @@ import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from manifold_mpc import platforms
 from manifold_mpc.runtime.controller import Controller, Observer
 from manifold_mpc.runtime.storage import load
 
@@ -27,6 +28,7 @@ def run(
     A mistake in the config raises ValueError, and a failed job RuntimeError. A controller that
     fails its goal raises nothing.
     """
+    platforms.require_posix("`manifold_mpc.run`")
     from manifold_mpc.api import running
 
     return running.run(config, results, cores)

@@ -14,6 +14,7 @@ from manifold_mpc.pipeline.launch import (
     SNAKEFILE as SNAKEFILE,  # examples/module imports it from here
 )
 from manifold_mpc.pipeline.launch import command
+from manifold_mpc.platforms import require_posix
 
 
 def init(folder: Path) -> None:
@@ -25,9 +26,9 @@ def init(folder: Path) -> None:
     except OSError as error:
         raise UserError(f"cannot make the folder {folder}: {error.strerror}") from None
     write_text(
-        folder / "config.schema.json", (workflow_folder() / "config.schema.json").read_text()
+        folder / "config.schema.json", (workflow_folder() / "config.schema.json").read_text("utf-8")
     )
-    write_text(config, Path(__file__).with_name("starter.yaml").read_text())
+    write_text(config, Path(__file__).with_name("starter.yaml").read_text("utf-8"))
     print(f"Wrote {config}. In its folder, try `manifold-mpc check`, then `manifold-mpc run`.")
 
 
@@ -107,6 +108,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     passed_on = words[:1] == ["run"] and words[1:] not in (["-h"], ["--help"])
     try:
         if passed_on:
+            require_posix("`manifold-mpc run`")
             file, options = _file_and_options(words[1:])
             run(_existing(file), options)
         elif (parsed := parser.parse_args(words)).command == "init":
@@ -114,6 +116,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         elif parsed.command == "export":
             export(parsed.CONTROLLER, parsed.to, parsed.name, parsed.output)
         else:
+            require_posix("`manifold-mpc check`")
             check(_existing(parsed.FILE))
     except UserError as error:
         print(f"error: {error}", file=sys.stderr)

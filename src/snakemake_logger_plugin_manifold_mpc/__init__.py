@@ -9,7 +9,13 @@ from snakemake_interface_logger_plugins.base import LogHandlerBase
 from snakemake_interface_logger_plugins.common import LogEvent
 
 # Snakemake's remarks that say again what the display has said.
-_REPEATS = ("Exiting because", "At least one job did not", "WorkflowError:\nAt least one job")
+_REPEATS = (
+    "Exiting because",
+    "At least one job did not",
+    "WorkflowError:\nAt least one job",
+    "RuleException:\nCalledProcessError",
+)
+_SEE_THE_LOGS = "For further error details see"
 
 
 class LogHandler(LogHandlerBase):
@@ -19,7 +25,7 @@ class LogHandler(LogHandlerBase):
     def __post_init__(self) -> None:
         from manifold_mpc.pipeline.display import Display
 
-        self._display, self._failed = Display(), set[int]()
+        self._display, self._failed = Display(), set[tuple[int, str]]()
         self._interrupted = False
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, self._interrupt)
@@ -43,14 +49,17 @@ class LogHandler(LogHandlerBase):
         elif event == LogEvent.JOB_FINISHED:
             display.ended(fields["job_id"])
         elif event == LogEvent.JOB_ERROR:
-            if fields["jobid"] not in self._failed:
-                self._failed.add(fields["jobid"])
-                display.failed(fields["rule_name"], list(fields["log"]))
+            message = (fields.get("rule_msg") or "").partition(_SEE_THE_LOGS)[0].strip()
+            if (failure := (fields["jobid"], message)) not in self._failed:
+                self._failed.add(failure)
+                display.failed(fields["rule_name"], list(fields["log"]), message)
+        elif event == LogEvent.GROUP_ERROR:  # each of its jobs is reported next
+            display.failed("A group of jobs", list(fields["aux_logs"]))
         elif record.getMessage().startswith("Nothing to be done"):
             display.say("The results are up to date.")
         elif record.levelno >= logging.WARNING:
             text = record.getMessage()
-            if not (text.startswith(_REPEATS) or "CalledProcessError" in text):
+            if not text.startswith(_REPEATS):
                 display.say(text, "yellow" if record.levelno == logging.WARNING else "red")
 
     def close(self) -> None:

@@ -7,14 +7,15 @@ from pathlib import Path
 import manifold_mpc
 from manifold_mpc.config.loading import from_snakemake
 from manifold_mpc.errors import UserError
-from manifold_mpc.pipeline import forking
+from manifold_mpc.pipeline import forking, sources
 from manifold_mpc.pipeline.console import Closing, opening
+from manifold_mpc.pipeline.launch import with_file_path
 from manifold_mpc.pipeline.lock import claim
 from manifold_mpc.pipeline.plan import Plan
-from manifold_mpc.pipeline.receipts import is_current
+from manifold_mpc.pipeline.receipts import Ledger
 from manifold_mpc.pipeline.resources import Needs
 from manifold_mpc.pipeline.settings import Settings
-from manifold_mpc.pipeline.stage import Stage
+from manifold_mpc.pipeline.stage import Stage, literal_paths
 from manifold_mpc.pipeline.validation import validate
 from manifold_mpc.report.columns import COLUMNS
 
@@ -29,7 +30,7 @@ def or_exit(function, *arguments):
 
 def read_config():
     given = workflow.config_settings
-    overrides = None if workflow.modifier.skip_configfile else given.config
+    overrides = None if workflow.modifier.skip_configfile else with_file_path(given.config)
     return validate(from_snakemake(WORKFLOW.parent, config, given.configfiles, overrides))
 
 
@@ -46,14 +47,20 @@ MPC = [SYSTEM / "mpc" / "scheme.json", SYSTEM / "mpc" / "derivatives.so"]
 
 
 def is_whole_run():
+    """Whether Snakemake set out to make every result, and to wait for it."""
+    if workflow.scheduler is None or workflow.dryrun or workflow.touch:
+        return False
     asked = workflow.dag_settings
-    partial = asked.until or asked.omit_from or workflow.output_settings.dryrun
-    return set(asked.targets) <= {"all"} and not partial
+    partial = asked.until or asked.omit_from or asked.allowed_rules or asked.batch
+    waits = not workflow.remote_execution_settings.immediate_submit
+    return set(asked.targets) <= {"all"} and waits and not partial
 
 
-closing = None
-if workflow.is_main_process and not workflow.modifier.skip_configfile:
-    logger.addFilter(closing := Closing(plan, is_whole_run))
+ledger = Ledger(RESULTS)
+if workflow.is_main_process:
+    sources.note_start()
+    if not workflow.modifier.skip_configfile:
+        Closing(plan, ledger, is_whole_run)
 
 IN_PAPER = bool(settings.claimed)
 
@@ -106,7 +113,7 @@ def stage(name, output, **more):
 
 
 # A folder that is newer than every result. A job takes it as an input, whose age counts only if
-# the job's results were made from other settings.
+# the job's results are damaged, or were made from other settings or inputs.
 NOW = Path(".snakemake/manifold-mpc-now")
 NOW.mkdir(parents=True, exist_ok=True)
 if workflow.is_main_process:
@@ -115,7 +122,8 @@ if workflow.is_main_process:
 
 def newer_if_stale(each):
     def now(w):
-        current = is_current(each.receipt(LOGS, dict(w.items())), settings(each.script)(w))
+        receipt = each.receipt(LOGS, dict(w.items()))
+        current = ledger.is_current(receipt, settings(each.script)(w))
         return ancient(str(NOW)) if current else str(NOW)
 
     return now

@@ -33,7 +33,7 @@ stage(
 # Read policies that were solved elsewhere.
 stage(
     "import_policies",
-    input=dict(data=lambda w: [ancient(str(file)) for file in plan.config.systems[w.system].files]),
+    input=dict(data=lambda w: ancient(literal_paths(plan.config.systems[w.system].files))),
     output=dict(
         policies=SYSTEM / "policies.csv",
         census=SYSTEM / "policies.json",

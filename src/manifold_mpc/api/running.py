@@ -45,9 +45,9 @@ def run(
     write_text(file, yaml.safe_dump(layer | {"results": ".."}, sort_keys=False, allow_unicode=True))
     options = ["--cores", str(cores or "all")]
     if isinstance(config, Mapping):
-        _call(*command(file, options))
+        _call(*command(file, options, required="results"))
     else:
-        _call(*command(Path(config), [*options, "--configfile", str(file)]))
+        _call(*command(Path(config), [*options, "--configfile", str(file)], required="results"))
     return Result(folder, checked.run.systems)
 
 

@@ -28,6 +28,7 @@ from manifold_mpc.mpc.solution import Guess, Optima, Outcome, Solution
 from manifold_mpc.mpc.symbols import sides
 from manifold_mpc.mpc.transcription import Transcription
 from manifold_mpc.mpc.watchdog import CutOff, Watchdog
+from manifold_mpc.platforms import require_posix
 
 __all__ = ["MPC", "Guess", "Solution"]
 
@@ -50,6 +51,7 @@ class MPC:
         self, model: Model, scheme: Scheme, library: Path | None = None, quick: Sequence[str] = ()
     ) -> None:
         """SQP goes before Fatrop on the `quick` guesses: `warm` ones, and the `still` cold one."""
+        require_posix("Solving an MPC")
         self.model, self.scheme, self.scaling = model, scheme, Scaling(model)
         self.nlp = Transcription(model, self.scaling, scheme)
         settings, qp = model.problem.solver, recognize(self.nlp)

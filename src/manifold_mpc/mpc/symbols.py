@@ -15,6 +15,7 @@ from manifold_mpc.config.expressions import FUNCTIONS, Program
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.errors import ConfigError, Key, unknown
 from manifold_mpc.mpc import python_model
+from manifold_mpc.mpc.watching import running_a_model
 
 STEP = "step"
 INDEX = ca.SX.sym(
@@ -52,7 +53,9 @@ def build_scope(problem: Problem) -> dict[str, ca.SX]:
     """Every name that an expression may use."""
     scope = {name: ca.SX.sym(name) for name in _variables(problem)}
     if problem.python:
-        for name, value in python_model.named_expressions(problem.python, scope).items():
+        with running_a_model(problem.python):
+            returned = python_model.named_expressions(problem.python, scope)
+        for name, value in returned.items():
             if name in scope or name in problem.define:
                 raise ConfigError(("python",), f"it returns {name!r}, which is taken. Rename it.")
             scope[name] = value
@@ -76,7 +79,10 @@ def build_scope(problem: Problem) -> dict[str, ca.SX]:
 
 def files_read(problem: Problem) -> list[Path]:
     """The user's files that the model is built from. A change to any of them reruns the system."""
-    files = python_model.sources(problem.python, _variables(problem)) if problem.python else []
+    files = []
+    if problem.python:
+        with running_a_model(problem.python):
+            files = python_model.sources(problem.python, _variables(problem))
     log = problem.starts and problem.starts.log
     return files + [Path(name) for name in (problem.function_file, log) if name]
 

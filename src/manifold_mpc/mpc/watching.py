@@ -6,15 +6,22 @@ import os
 import site
 import sys
 import sysconfig
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from importlib.machinery import SourceFileLoader
 from pathlib import Path
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any
 
 _SYSTEM = ("/proc", "/sys", "/etc", "/usr/share")
 _watchers: list[tuple[set[Path], set[Path]]] = []  # the files read, and those written
+_LOCK = threading.RLock()  # the loader and the watchers belong to the process
+CLOCK_TICK = 0.02  # seconds by which the time of a file's last change may lag
+opened_by_models: set[Path] = set()
+"""The user's files that Python models have read in this process."""
 
 
 @cache
@@ -52,7 +59,8 @@ def _audit(event: str, arguments: tuple[Any, ...]) -> None:
             name = importlib.util.source_from_cache(name)
         if is_users(Path(name)) and not _importing_a_library(sys._getframe(1)):
             writes = event == "open" and arguments[2] & (os.O_WRONLY | os.O_TRUNC | os.O_APPEND)
-            _watchers[-1][bool(writes)].add(Path(name))
+            for read, written in _watchers:
+                (written if writes else read).add(Path(name))
 
 
 @cache
@@ -70,17 +78,65 @@ def _named_in(source: Path, folder: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def files_opened(folder: Path) -> Iterator[list[Path]]:
-    """A list that, once the block ends, holds the user's files that it read and did not write."""
+def _watching() -> Iterator[tuple[set[Path], set[Path]]]:
+    """The user's files that the block reads, and those that it writes."""
     _install()
-    found: list[Path] = []
-    read: set[Path] = set()
-    written: set[Path] = set()
-    _watchers.append((read, written))
+    _watchers.append((set(), set()))
     try:
-        yield found
+        yield _watchers[-1]
     finally:
         _watchers.pop()
+
+
+@contextmanager
+def _ignoring_bytecode() -> Iterator[None]:
+    """Python trusts a .pyc whose source has the same size and the same time, to the second."""
+    usual = SourceFileLoader.get_code
+
+    def get_code(loader: SourceFileLoader, name: str) -> CodeType | None:
+        if is_users(Path(loader.path)):
+            return loader.source_to_code(loader.get_data(loader.path), loader.path)
+        return usual(loader, name)
+
+    SourceFileLoader.get_code = get_code  # type: ignore[method-assign, assignment]
+    try:
+        yield
+    finally:
+        SourceFileLoader.get_code = usual  # type: ignore[method-assign]
+
+
+@contextmanager
+def _importing_afresh(folder: Path) -> Iterator[None]:
+    """Hides the folder's modules that the process has imported already, as a notebook may have."""
+    beside, hidden = {path.stem for path in folder.glob("*")} - {"__main__"}, {}
+    for name in [name for name in list(sys.modules) if name.partition(".")[0] in beside]:
+        file = getattr(sys.modules[name], "__file__", None)
+        if file and Path(file).resolve().is_relative_to(folder) and is_users(Path(file)):
+            hidden[name] = sys.modules.pop(name)
+    try:
+        yield
+    finally:
+        sys.modules.update(hidden)
+
+
+@contextmanager
+def running_a_model(target: str) -> Iterator[None]:
+    """Has `file.py:function` read its modules from their source, and adds to `opened_by_models`."""
+    began, folder = time.time() - CLOCK_TICK, Path(target.rpartition(":")[0]).parent.resolve()
+    with _LOCK, _importing_afresh(folder), _ignoring_bytecode(), _watching() as (read, written):
+        yield
+    for path in read - written:
+        with suppress(OSError):
+            if path.is_file() and path.stat().st_ctime < began:  # else the model made it
+                opened_by_models.add(path.resolve())
+
+
+@contextmanager
+def files_opened(folder: Path) -> Iterator[list[Path]]:
+    """A list that, once the block ends, holds the user's files that it read and did not write."""
+    found: list[Path] = []
+    with _watching() as (read, written):
+        yield found
     named = [each for path in read if path.suffix == ".py" for each in _named_in(path, folder)]
     kept = {path.resolve() for path in [*read, *named] if os.path.isfile(path)}
     found += sorted(kept - {path.resolve() for path in written})

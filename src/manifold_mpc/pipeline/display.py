@@ -1,5 +1,7 @@
 """Progress by stage: bars on a terminal, and plain lines anywhere else."""
 
+import re
+import textwrap
 import time
 from pathlib import Path
 
@@ -12,6 +14,15 @@ from rich.text import Text
 from manifold_mpc.pipeline.headway import Headway, in_words
 
 _EVERY = 30.0  # seconds between plain lines, unless a stage ends
+
+
+def _cause_in(log: Path) -> str:
+    """A job's error, or else the cluster's errors, or else the log's last lines."""
+    lines = log.read_text(errors="replace").splitlines() if log.is_file() else []
+    first = next((i for i, line in enumerate(lines) if line.startswith("error: ")), None)
+    of_cluster = [line for line in lines if re.match(r"\S+ error: ", line)]
+    shown = (of_cluster or lines[-3:]) if first is None else lines[first:]
+    return "\n".join(shown).partition("Traceback")[0].strip()
 
 
 class Display:
@@ -47,16 +58,18 @@ class Display:
             self._finished = finished
             self._line()
 
-    def failed(self, rule: str, logs: list[str]) -> None:
-        """A job's last words are the cause."""
+    def failed(self, rule: str, logs: list[str], message: str = "") -> None:
+        """Shows why a job failed: the cluster's message, if there is one, and what its logs say."""
         self.say(f"{rule} failed.", "bold red")
+        if message:
+            self.say(textwrap.indent(message, "  "))
         for log in map(Path, logs):
-            lines = log.read_text(errors="replace").splitlines() if log.is_file() else []
-            first = next((i for i, line in enumerate(lines) if line.startswith("error: ")), None)
-            cause = "\n  ".join(lines[-3:] if first is None else lines[first:]).partition(
-                "Traceback"
-            )
-            self.say(f"  {cause[0].strip() or 'It left no message, so it may have been killed.'}")
+            if cause := _cause_in(log):
+                self.say(textwrap.indent(cause, "  "))
+            elif message:
+                continue
+            else:
+                self.say("  It left no message, so it may have been killed.")
             self.say(f"  log: {log}")
 
     def say(self, text: str, style: str = "") -> None:

@@ -1,8 +1,12 @@
-"""The harness of every script: `script.py LOG DEPTH --name FILE... < settings.json`."""
+"""The harness of every script.
+
+script.py LOG DEPTH --input_name FILE... -- --output_name FILE... < settings.json
+"""
 
 import json
 import logging
 import os
+import re
 import resource
 import sys
 import time
@@ -14,7 +18,8 @@ from typing import Any
 
 from manifold_mpc.errors import FitError, UserError
 from manifold_mpc.files import write_arrays
-from manifold_mpc.pipeline.receipts import receipt_of, sign
+from manifold_mpc.pipeline.receipts import Receipt
+from manifold_mpc.pipeline.sources import unchanged
 from manifold_mpc.progress import log
 
 
@@ -23,11 +28,17 @@ class Files:
 
     def __init__(self, arguments: list[str]) -> None:
         self._files: dict[str, list[Path]] = {}
+        self.inputs: list[Path] = []
+        self.outputs: list[Path] = []
+        side = self.inputs
         for argument in arguments:
-            if argument.startswith("--"):
+            if argument == "--":
+                side = self.outputs
+            elif re.fullmatch(r"--\w+", argument):
                 current = self._files[argument[2:]] = []
             elif argument:
                 current.append(Path(argument))
+                side.append(Path(argument))
 
     def paths(self, option: str) -> list[Path]:
         return self._files[option]
@@ -70,10 +81,8 @@ def run(main: Callable[[Any, Files], None]) -> None:
     logging.raiseExceptions = False  # the log itself may be on a full disk
     began = time.monotonic()
     try:
-        settings, receipt = sys.stdin.read(), receipt_of(log_path, int(sys.argv[2]))
-        receipt.unlink(missing_ok=True)
-        main(main.__annotations__["job"](**json.loads(settings)), Files(sys.argv[3:]))
-        sign(receipt, settings)
+        receipt = Receipt.beside(log_path, depth=int(sys.argv[2]))
+        _make(main, sys.stdin.read(), Files(sys.argv[3:]), receipt)
     except UserError as error:
         log.error(f"error: {error}")
         sys.exit(1)
@@ -86,6 +95,18 @@ def run(main: Callable[[Any, Files], None]) -> None:
     )
     sys.stdout.flush()
     os._exit(0)  # every file is closed; tearing down the modules would only take time
+
+
+def _make(
+    main: Callable[[Any, Files], None], settings: str, files: Files, receipt: Receipt
+) -> None:
+    """Runs the job, and signs its receipt if it used the files that the run digested."""
+    receipt.path.unlink(missing_ok=True)
+    receipt.require_planned(settings)
+    fields, inputs = json.loads(settings), receipt.digests(files.inputs)
+    with unchanged(fields.get("sources", {})):
+        main(main.__annotations__["job"](**fields), files)
+    receipt.sign(settings, inputs, files.outputs)
 
 
 def _peak_mib() -> int:

@@ -17,11 +17,13 @@ from manifold_mpc.stored import Stored
 
 class Job(Stored):
     reads: list[str] = Field(default_factory=list)
-    """Digests of files that the job reads and that Snakemake does not watch."""
+    """Digests of the package's files that the job reads, which Snakemake does not watch."""
 
 
 class OnProblem(Job):
     problem: Problem
+    sources: dict[str, str | None] = Field(default_factory=dict)
+    """The user's files with their digests. The job stops if one of them changes."""
 
 
 class OnView(OnProblem):

@@ -2,19 +2,37 @@
 
 import os
 import sys
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
+from urllib.parse import unquote_to_bytes
 
 from manifold_mpc.config.loading import FILE_KEY, workflow_folder
 
 SNAKEFILE = workflow_folder() / "Snakefile"
-REQUIRE_PASS = "MANIFOLD_MPC_REQUIRE_PASS"
 QUIET_JOBS = "MANIFOLD_MPC_QUIET_JOBS"
 _OWN = ("--require-pass", "--snakemake-output")
 
 
-def command(file: Path, options: list[str]) -> tuple[list[str], dict[str, str]]:
-    """The arguments and the environment. All options but our own are Snakemake's."""
-    pointer, environment = f"{FILE_KEY}={file.resolve()}", dict(os.environ)
+def with_file_path(overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """What --config gave, with the config file's URI turned back into a path.
+
+    `command` passes a URI, as Snakemake reads a value as YAML and hands it to a cluster's shell.
+    """
+    uri = str(overrides.get(FILE_KEY))
+    if not uri.startswith("file:///"):
+        return dict(overrides)
+    return {**overrides, FILE_KEY: os.fsdecode(unquote_to_bytes(uri.removeprefix("file://")))}
+
+
+def command(
+    file: Path, options: list[str], required: str = "nothing"
+) -> tuple[list[str], dict[str, str]]:
+    """The arguments and the environment. All options but our own are Snakemake's.
+
+    `required` is what the exit code 0 promises; see `console.exit_code`.
+    """
+    pointer, environment = f"{FILE_KEY}={file.resolve().as_uri()}", dict(os.environ)
     require_pass, verbatim = (flag in options for flag in _OWN)
     # Snakemake keeps only the last --config, so ours has to join the user's.
     options = [
@@ -36,6 +54,6 @@ def command(file: Path, options: list[str]) -> tuple[list[str], dict[str, str]]:
     ):
         options += ["--logger", "manifold-mpc"]
         environment[QUIET_JOBS] = "1"
-    if require_pass:
-        environment[REQUIRE_PASS] = "1"
-    return [sys.executable, "-P", "-m", "snakemake", "-s", str(SNAKEFILE), *options], environment
+    program = [sys.executable, "-P", str(workflow_folder() / "workflow" / "run.py")]
+    required = "pass" if require_pass else required
+    return [*program, required, "-s", str(SNAKEFILE), *options], environment

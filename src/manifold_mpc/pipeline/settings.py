@@ -22,10 +22,10 @@ from manifold_mpc.files import Record
 from manifold_mpc.judging.chain_settings import ChainSettings
 from manifold_mpc.judging.labels import Label, ObserverLabel
 from manifold_mpc.mpc.doubts import doubts
-from manifold_mpc.mpc.symbols import files_read
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.fingerprints import code_digest, file_digest, module_file
 from manifold_mpc.pipeline.plan import Plan
+from manifold_mpc.pipeline.sources import Sources, digested, model_sources
 from manifold_mpc.pipeline.variants import Sweep
 from manifold_mpc.report.claims import systems_with_claims
 from manifold_mpc.seeds import derive
@@ -68,6 +68,7 @@ class Settings:
     def __init__(self, plan: Plan, workflow: Path) -> None:
         self._plan, self._config, self._variants = plan, plan.config, plan.variants
         self._workflow, self._text = workflow, cache(self._make_text)
+        self._sources: dict[str, Sources] = {}
         claims = systems_with_claims(workflow / "report" / "claims.yaml")
         self.claimed = [
             name for name in plan.systems if name in claims and plan.config.is_shipped(name)
@@ -87,7 +88,9 @@ class Settings:
 
     def _problem(self, system: str, *also: str) -> Record:
         problem = self._config.systems[system].problem(*also)
-        return {"problem": problem, "reads": list(map(file_digest, files_read(problem)))}
+        if system not in self._sources:
+            self._sources[system] = model_sources(problem, Path(self._config.results))
+        return {"problem": problem, "sources": self._sources[system]}
 
     def _view(self, system: str, parametrization: str, rigged: bool = False) -> Record:
         view = self._config.views(system)[parametrization]
@@ -160,7 +163,7 @@ class Settings:
 
     def import_policies(self, system: str) -> jobs.ImportPolicies:
         settings, problem = self._config.systems[system], self._problem(system)
-        problem["reads"] += map(file_digest, settings.files)
+        problem["sources"] = problem["sources"] | digested(settings.files)
         return jobs.ImportPolicies(
             **problem,
             logs=Logs(**{name: getattr(settings, name) for name in Logs.model_fields}),

@@ -5,9 +5,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from manifold_mpc.pipeline.receipts import receipt_of
+from manifold_mpc.pipeline.receipts import Receipt
 
 _WORKFLOW = '"$MANIFOLD_MPC_WORKFLOW"'
+
+
+def literal_paths(files: list[Path]) -> list[str]:
+    """Those that Snakemake would not read as patterns. It has no way to escape the others."""
+    return [str(file) for file in files if not re.search(r"[{}<>]", str(file))]
 
 
 @dataclass(frozen=True)
@@ -36,15 +41,13 @@ class Stage:
 
     @property
     def command(self) -> str:
-        options = [
-            f"--{name} {{{side}.{name}:q}}"
-            for side, names in (("input", self.input), ("output", self.output))
-            for name in names
-        ]
+        inputs = [f"--{name} {{input.{name}:q}}" for name in self.input]
+        outputs = [f"--{name} {{output.{name}:q}}" for name in self.output]
+        options = [*inputs, "--", *outputs]
         program = (
             f'"$MANIFOLD_MPC_PYTHON" -IS {_WORKFLOW}/launch.py {_WORKFLOW}/scripts/{self.script}.py'
         )
         return f"{program} {{log:q}} {len(self.log.parts)} {' '.join(options)} <<< {{params.job:q}}"
 
-    def receipt(self, logs: Path, wildcards: dict[str, str]) -> Path:
-        return receipt_of(logs / str(self.log).format(**wildcards), len(self.log.parts))
+    def receipt(self, logs: Path, wildcards: dict[str, str]) -> Receipt:
+        return Receipt.beside(logs / str(self.log).format(**wildcards), len(self.log.parts))
