@@ -42,6 +42,17 @@ def reactor_mpc(folder: Path, **solver: object) -> MPC:
     return prepared(folder, reactor(**solver))
 
 
+def checkout(revision: str, folder: Path) -> Path:
+    """Unpacks a commit of this project into a new folder, and compiles its bytecode."""
+    folder.mkdir()
+    archive = subprocess.run(
+        ["git", "archive", revision], cwd=ROOT, capture_output=True, check=True
+    )
+    subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
+    subprocess.run([sys.executable, "-m", "compileall", "-q", folder / "src"], check=True)
+    return folder
+
+
 def workflow(folder: Path, *arguments: object, root: Path = ROOT) -> float:
     """The seconds that Snakemake takes on two cores."""
     command = [sys.executable, "-m", "snakemake", "-s", root / "Snakefile", "-c2", *arguments, "-q"]

@@ -9,7 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from common import ROOT, header, jobs, row, workflow
+from common import ROOT, checkout, header, jobs, row, workflow
 
 import numpy as np
 
@@ -26,14 +26,9 @@ def start_up(script: Path) -> float:
 
 
 def main(folder: Path) -> None:
-    old, new = folder / "old", folder / "new"
-    for each in (old, new):
-        each.mkdir()
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True)
-    subprocess.run(["tar", "-x"], cwd=old, input=archive.stdout, check=True)
-    subprocess.run(
-        [sys.executable, "-m", "compileall", "-q", old / "src", ROOT / "src"], check=True
-    )
+    old, new = checkout(RELEASE, folder / "old"), folder / "new"
+    new.mkdir()
+    subprocess.run([sys.executable, "-m", "compileall", "-q", ROOT / "src"], check=True)
     times = {RELEASE: workflow(old, root=old), "now": workflow(new)}
     header("the default run", "wall time, s", "against the first")
     for name, seconds in times.items():
