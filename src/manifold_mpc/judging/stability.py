@@ -14,6 +14,8 @@ def equilibria(loop: Loop, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     """Newton's method from each guess: the states, and the spectral radii. NaN where it fails."""
     scales = loop.scales(guesses)
     free, states = np.flatnonzero(scales), guesses.copy()
+    if not free.size:  # neither the cost nor a constraint depends on a state
+        return states, np.full(len(states), np.nan)
     shifts = _DIFFERENCE * np.diag(scales)[free]
     radii, going = np.full(len(states), np.nan), np.arange(len(states))
     for _ in range(_ITERATIONS):
