@@ -12,6 +12,7 @@ from manifold_mpc.judging.chain_settings import ChainSettings
 from manifold_mpc.judging.court import Court, Rigging
 from manifold_mpc.judging.reference import Reference
 from manifold_mpc.judging.survey import draw_starts, survey
+from manifold_mpc.runtime.memory import Memory
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.drivers import explicit
 from manifold_mpc.training.variations import Surprises
@@ -174,3 +175,27 @@ def test_a_limit_and_a_set_point_are_those_of_the_true_plant(tmp_path):
     verdict = Hearing(LOAD | change | {"constraints": ["z <= 1.1"]}, tmp_path)(ideal)
     assert (verdict.verdict, verdict.faults) == ("fail", ["outside"])
     assert 0.02 < verdict.overstep <= 0.15 / 1.1 + 0.02
+
+
+@pytest.mark.parametrize(("value", "fault"), [(np.nan, "diverges"), (-1, "estimator")])
+def test_a_failure_of_the_estimator_is_not_excused_because_the_mpc_shares_it(
+    tmp_path, monkeypatch, value, fault
+):
+    """With the estimate stuck at -1, u = r + 1 / 2 and x settles at 2 r + 1, and not at r."""
+    settings = LOAD | {"uncertain": {}, "estimate": [], "parameters": {}}
+    settings |= {"next": {"x": "x / 2 + u"}, "set_point_changes": 0}
+    hearing, see = Hearing(settings, tmp_path), Memory.see
+
+    def stuck_at_high_set_points(memory, y, given):
+        seen = see(memory, y, given)
+        if memory.s.size:  # the MPC with the true state has no estimate
+            seen[given[:, 0] > 0.7, 0] = value
+        return seen
+
+    monkeypatch.setattr(Memory, "see", stuck_at_high_set_points)
+    verdict = hearing(lambda x: x[:, 1:2] - x[:, :1] / 2, **LOOSE)
+    assert (verdict.verdict, verdict.faults[0]) == ("fail", fault)
+    r = float(verdict.start.split("r = ")[1])
+    assert r > 0.7
+    assert verdict.witness.mpc.x[-1][0] == pytest.approx(r, abs=0.02)
+    assert verdict.chain.lost == 0

@@ -44,9 +44,20 @@ class Runs:
     """It rests near a limit."""
     strayed: np.ndarray
     """How far x* left the sampled region, in its widths."""
+    final_state: np.ndarray
+    final_cost: np.ndarray
+    """The stage cost of the last step."""
+    estimation_error: np.ndarray
+    """The largest of any state at the last step, as a share of its range."""
 
     def take(self, rows: np.ndarray | slice) -> "Runs":
         return Runs(*[getattr(self, f.name)[rows] for f in fields(self)])
+
+    def replaced(self, rows: np.ndarray, other: "Runs") -> "Runs":
+        """A copy in which `other` takes the place of these rows."""
+        order = np.arange(len(self.cost))
+        order[rows] = len(order) + np.arange(len(other.cost))
+        return Runs.joined([self, other]).take(order)
 
     @staticmethod
     def joined(parts: Sequence["Runs"]) -> "Runs":
@@ -80,6 +91,7 @@ class Chain:
         )
         view = View(model, list(model.problem.states))
         self.mpc = drivers.implicit(mpc, view, design(mpc, settings, view, pace))
+        self.true_state_mpc = drivers.implicit(mpc, view, None)
         self.sample = self.bench.trials(np.arange(settings.sample))
         true = self.bench.true  # an uncertain constant may stand in an output or a limit too
         self.accountant = Accountant(true, reference.accountant.extent)
@@ -87,19 +99,19 @@ class Chain:
         errors = {k: e / np.ptp(model.problem.ranges[k]) for k, e in set_points(true).items()}
         self.set_points, self._errors = list(errors), batch([true.x, true.p], *errors.values())
         self._known: dict[tuple[float, ...], Runs] = {}
+        self._known_with_true_state: dict[tuple[float, ...], Runs] = {}
         for _, arrays in map(read_arrays, stored):
             if arrays:
-                self._remember(
-                    Trials(arrays.pop("numbers"), arrays.pop("constants")), Runs(**arrays)
-                )
+                trials = Trials(arrays.pop("numbers"), arrays.pop("constants"))
+                self._known |= _by_key(trials, Runs(**arrays))
 
     def ideal(self, trials: Trials) -> Runs:
-        """The MPC's runs. Each is made once."""
-        missing = trials.take(np.array([key not in self._known for key in _keys(trials)], bool))
-        for first in progress(range(0, len(missing), 20), "batches of the MPC's runs"):
-            part = missing.take(slice(first, first + 20))
-            self._remember(part, self.run(part, self.mpc))
-        return Runs.joined([self._known[key] for key in _keys(trials)])
+        """The runs of the MPC behind the estimator. Each is made once."""
+        return self._cached(trials, self.mpc, self._known)
+
+    def with_true_state(self, trials: Trials) -> Runs:
+        """The runs of the MPC when it is given the true state. Each is made once."""
+        return self._cached(trials, self.true_state_mpc, self._known_with_true_state)
 
     def save(self, trials: Trials, path: Path) -> None:
         write_arrays(path, {}, vars(trials) | vars(self.ideal(trials)) if len(trials) else {})
@@ -110,8 +122,14 @@ class Chain:
         parts = [trials.take(slice(first, first + size)) for first in range(0, len(trials), size)]
         return Runs.joined([self._run(part, driver) for part in parts])
 
-    def _remember(self, trials: Trials, runs: Runs) -> None:
-        self._known |= {key: runs.take(slice(i, i + 1)) for i, key in enumerate(_keys(trials))}
+    def _cached(
+        self, trials: Trials, driver: drivers.Driver, known: dict[tuple[float, ...], Runs]
+    ) -> Runs:
+        missing = trials.take(np.array([key not in known for key in _keys(trials)], bool))
+        for first in progress(range(0, len(missing), 20), "batches of the MPC's runs"):
+            part = missing.take(slice(first, first + 20))
+            known |= _by_key(part, self.run(part, driver))
+        return Runs.joined([known[key] for key in _keys(trials)])
 
     def _run(self, trials: Trials, driver: drivers.Driver) -> Runs:
         accountant, ride, count = (
@@ -134,6 +152,9 @@ class Chain:
             errors=np.full((count, len(self.set_points)), np.nan),
             pressed=np.zeros(count, bool),
             strayed=np.nan_to_num(outside).max(axis=(1, 2)),
+            final_state=np.full((count, self.bench.model.n_x), np.nan),
+            final_cost=np.full(count, np.nan),
+            estimation_error=np.full(count, np.nan),
         )
         for _ in range(2 * LONGEST):
             self._settle(runs, ride.runs, ride.quiet(max(4, self.bench.hold // 2)))
@@ -151,7 +172,8 @@ class Chain:
     def _settle(self, runs: Runs, rows: np.ndarray, quiet: Stretch) -> None:
         accountant, model, x = self.accountant, self.bench.model, quiet.trace.x
         during, p, u = ~accountant.at_end, quiet.references[:, -1], quiet.trace.u[:, -1]
-        broken = self._account(quiet).broken / accountant.sizes
+        account = self._account(quiet)
+        broken = account.broken / accountant.sizes
         runs.oversteps[rows] = np.maximum(runs.oversteps[rows], broken * during)
         moved = np.ptp(x[:, x.shape[1] // 2 :], axis=1)
         runs.motion[rows] = (moved / accountant.watched).max(axis=1)
@@ -160,6 +182,13 @@ class Chain:
         excess = accountant.excess(x[:, -2], u, p, x[:, -1]) / accountant.sizes
         runs.pressed[rows] = (np.hstack([room, -excess[:, during]]) < _PRESSED).any(axis=1)
         runs.lasting[rows] = np.where(during & accountant.hard, np.fmax(excess, 0), 0)
+        runs.final_state[rows], runs.final_cost[rows] = x[:, -1], account.stages[:, -1]
+        error = model.apart(quiet.believed[:, -1, : model.n_x], x[:, -2]) / accountant.watched
+        runs.estimation_error[rows] = np.abs(error[:, : model.n_own]).max(axis=1)
+
+
+def _by_key(trials: Trials, runs: Runs) -> dict[tuple[float, ...], Runs]:
+    return {key: runs.take(slice(i, i + 1)) for i, key in enumerate(_keys(trials))}
 
 
 def _keys(trials: Trials) -> list[tuple[float, ...]]:

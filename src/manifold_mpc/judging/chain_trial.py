@@ -45,23 +45,26 @@ def hear(chain: Chain, driver: Driver, numbers: np.ndarray, with_margins: bool) 
     def examine(*queues: np.ndarray) -> Beside:
         for queue in queues:
             rows.extend(queue[~np.isin(queue, rows)][: 3 + len(rows) // 30].tolist())
-        return beside(chain, own.take(np.array(rows)), chain.ideal(trials.take(np.array(rows))))
+        return beside(chain, trials.take(np.array(rows)), own.take(np.array(rows)))
 
     found = examine()
     while not found.failed.any() and not np.isin(suspects[:_MOST_SUSPECTS], rows).all():
         found = examine(suspects)
     above = (own.cost - own.floor)[:count]
+    misled = np.argsort(-own.estimation_error[:count])[: count * bool(driver.estimator)]
     for _ in range(_MOST_BATCHES):
         if found.failed.any():
             break
         before = len(rows)
-        found = examine(np.argsort(-own.strayed[:count]), np.argsort(above), np.argsort(-above))
+        found = examine(
+            np.argsort(-own.strayed[:count]), np.argsort(above), np.argsort(-above), misled
+        )
         if not (found.ratio[before:] > (1 + chain.reference.goal.worst_cost_ratio) / 2).any():
             break
     order, tried = np.lexsort((-found.ratio, ~found.failed)), trials.take(np.array(rows))
     verdict = _decide(chain, driver, tried, found, count, int((~np.isin(suspects, rows)).sum()))
     if len(extra) and verdict.chain:
-        table = list(margins.margins(chain, own.take(slice(count, None)), chain.ideal(extra)))
+        table = list(margins.margins(chain, extra, own.take(slice(count, None))))
         verdict = verdict.model_copy(
             update={"chain": verdict.chain.model_copy(update={"margins": table})}
         )
@@ -90,16 +93,18 @@ def _decide(
     chain: Chain, driver: Driver, tried: Trials, found: Beside, count: int, uncleared: int
 ) -> Verdict:
     goal, size = chain.reference.goal, len(chain.sample)
-    random = (np.arange(len(tried)) < size) & ~found.lost
-    if 2 * random.sum() < size:
+    random = (np.arange(len(tried)) < size) & found.has_cost_ratio
+    if 2 * random.sum() < size and not found.failed.any():
         reason = (
             f"With the sensors and the true plant, the MPC itself loses {size - random.sum()} of "
             f"{size} random runs. Narrow `uncertain` or the `sample` ranges, or soften constraints."
         )
         return Verdict(verdict="unknown", reason=reason)
-    ratio, error = mean_ratio(
-        found.extra[random], found.divisor[random], chain.reference.yardstick.least
-    )
+    ratio, error = np.nan, np.nan
+    if random.any():
+        least = chain.reference.yardstick.least
+        ratio, error = mean_ratio(found.extra[random], found.divisor[random], least)
+    judged = (np.arange(len(tried)) < size) & ~found.lost
     faults = [(kind, int(sizes.argmax())) for kind, sizes in found.faults.items() if sizes.any()]
     texts = [in_words(chain, found, kind, row) for kind, row in faults]
     if goal.cost_ratio < ratio < np.inf:
@@ -107,11 +112,14 @@ def _decide(
         texts.append(
             f"over all runs it costs {ratio:.5g} times the MPC's (the goal: {goal.cost_ratio:g})"
         )
-    trial = tried.take(np.array([faults[0][1] if faults else found.ratio.argmax()]))
-    own, ideal = (Ride(chain.bench, trial, each).noisy() for each in (driver, chain.mpc))
+    row = faults[0][1] if faults else int(found.ratio.argmax())
+    trial = tried.take(np.array([row]))
+    needs_true_state = not found.has_cost_ratio[row] or found.faults["estimator"][row]
+    baseline = chain.true_state_mpc if needs_true_state else chain.mpc
+    own, ideal = (Ride(chain.bench, trial, each).noisy() for each in (driver, baseline))
     shown = pair(chain.reference.accountant, own.trace, ideal.trace)
     if faults and faults[0][0] in ("overstep", "outside"):
-        limit = int(np.maximum(found.oversteps, found.lasting)[faults[0][1]].argmax())
+        limit = int(np.maximum(found.oversteps, found.lasting)[row].argmax())
         shown = with_limit(shown, chain.accountant, limit, own.references[0])
     figures = ChainFigures(
         runs=count,
@@ -120,14 +128,14 @@ def _decide(
         cost_ratio=ratio,
         set_point_error=found.errors.max() if chain.set_points else None,
         share_bound=success_bound(
-            int((~found.failed[random]).sum()), int(random.sum()), CONFIDENCE
+            int((~found.failed[judged]).sum()), max(int(judged.sum()), 1), CONFIDENCE
         ),
         worst=None if faults else shown,
     )
     verdict = Verdict(
         verdict="pass",
         reason="",
-        cost_ratio=ratio,
+        cost_ratio=ratio if random.any() else None,
         worst_cost_ratio=found.ratio.max(),
         overstep=np.maximum(found.oversteps, found.lasting)[~found.lost].max(initial=0),
         chain=figures,

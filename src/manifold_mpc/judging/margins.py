@@ -50,13 +50,14 @@ def within_range(trials: Trials) -> np.ndarray:
     return (level == 0) | (_LEVELS[(level - 1) % len(_LEVELS)] <= 1)
 
 
-def margins(chain: Chain, own: Runs, ideal: Runs) -> Iterator[Margin]:
+def margins(chain: Chain, trials: Trials, own: Runs) -> Iterator[Margin]:
     names, nominal = list(chain.bench.rig.uncertain), _nominal(chain)
+    ideal = chain.ideal(trials)
     for ladder, (i, side, values) in enumerate(_ladders(chain)):
         margin = Margin(constant=names[i], nominal=nominal[i], side=side, holds_to=nominal[i])
         for level, value in enumerate(values, 1 + ladder * len(_LEVELS)):
             rows = slice(level * _RUNS, (level + 1) * _RUNS)
-            found = beside(chain, own.take(rows), ideal.take(rows))
+            found = beside(chain, trials.take(rows), own.take(rows))
             relative = (
                 in_words(chain, found, kind, int(sizes.argmax()))
                 for kind, sizes in found.faults.items()

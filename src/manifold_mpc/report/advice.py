@@ -9,6 +9,7 @@ _BY_FAULT = {
     "outside": "Move that limit in, or measure or `estimate` what it depends on.",
     "restless": "Raise `sampling.steps`, so that the policies reach the set point.",
     "unstable": "Raise `sampling.steps`, so that the policies reach the set point.",
+    "estimator": "Add a sensor, or narrow the `sample` ranges to where the estimator converges.",
     "offset": "Sample more trajectories, or widen the ranges of the parameters under `estimate`.",
     "worst": "Sample more trajectories, or narrow the `sample` ranges to where it must work.",
     "mean": "Sample more trajectories, or widen the network.",
@@ -48,7 +49,7 @@ def advice(summary: Summary) -> list[str]:
         lines = [next(iter(autos[0].maps.values()))["obstacle"] or unseen]
     else:
         lines.insert(0, "Add `auto` to `run.controllers`: it trains until it meets the goal.")
-    lines += [_BY_FAULT["outside"]] * ("outside" in best.verdict.faults)
+    lines += [_BY_FAULT[each] for each in ("outside", "estimator") if each in best.verdict.faults]
     if best.history:
         lines.append("Measure more, or keep a longer history: the MPC sees the whole state.")
     return list(dict.fromkeys(lines))

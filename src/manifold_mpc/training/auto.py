@@ -169,7 +169,7 @@ def trouble_of(student: Student, school: School) -> float:
     trouble = np.mean(np.clip(found.ratio, 1, 2) - 1) + np.mean(looks_bad(practice, own))
     if chain := school.chain:
         runs = chain.run(chain.sample, school.driver(student))
-        trouble += np.mean(np.clip(beside(chain, runs, chain.ideal(chain.sample)).ratio, 1, 2) - 1)
+        trouble += np.mean(np.clip(beside(chain, chain.sample, runs).ratio, 1, 2) - 1)
     return float(trouble)
 
 
