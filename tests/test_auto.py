@@ -9,8 +9,7 @@ from helpers import SCALAR, snakemake, table, write
 
 import manifold_mpc
 from manifold_mpc.export import timing
-from manifold_mpc.judging.delivery import with_refutation
-from manifold_mpc.judging.verdict import Verdict
+from manifold_mpc.judging.verdict import Verdict, with_refutation
 
 # The most profit lies on the limit. The MPC fills the tank as fast as it can, and holds it full.
 TANK = {

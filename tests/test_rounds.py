@@ -3,9 +3,17 @@
 import pytest
 
 from manifold_mpc.config.evaluation import Goal
+from manifold_mpc.files import write_arrays
 from manifold_mpc.judging.verdict import Verdict
 from manifold_mpc.training.contest import contest
-from manifold_mpc.training.journal import Finding, Round, is_as_good
+from manifold_mpc.training.journal import (
+    Finding,
+    Round,
+    counterexamples_of,
+    is_as_good,
+    next_task,
+    read_rounds,
+)
 from manifold_mpc.training.penalties import cost_to_spare
 
 GOAL = Goal(cost_ratio=1.01, worst_cost_ratio=1.06)
@@ -65,3 +73,26 @@ def test_training_is_judged_after_anchoring_and_no_network_twice(trained, anchor
 
 def test_a_network_without_a_rival_is_not_run():
     assert contest("plain", None, {}.pop, None, False) == ("plain", [], False)
+
+
+def stored(folder, *jobs):
+    """The files of some rounds, each with one probe. A job is a round and its further entries."""
+    trained, probes = [], []
+    for number, (record, more) in enumerate(jobs):
+        trained.append(folder / f"{number}-student.npz")
+        probes.append(folder / f"{number}-probe.npz")
+        own = record.model_copy(update={"findings": []}).model_dump()
+        write_arrays(trained[-1], {"round": own} | more, {})
+        write_arrays(probes[-1], {"finding": record.findings[0].model_dump()}, {})
+    return trained, probes
+
+
+def test_a_counterexample_from_the_search_for_a_smaller_network_goes_back_into_training(tmp_path):
+    smaller = found(worst=1.3, faults=["worst"]).model_copy(update={"shrunk": True})
+    assert next_task(*stored(tmp_path, (found(), {}), (smaller, {})), GOAL, 6, 2) == "shrink"
+    finding = found(worst=1.2, faults=["worst"]).findings[0].model_dump()
+    refuted = {"refuted": {"round": 0, "finding": finding | {"counterexamples": [[0.8]]}}}
+    files = stored(tmp_path, (found(), {}), (smaller, refuted))
+    assert next_task(*files, GOAL, 6, 2) == "train"
+    assert read_rounds(*files)[0].miss(GOAL) == pytest.approx(0.2 / 0.06)
+    assert counterexamples_of(read_rounds(*files)) == [[0.8]]

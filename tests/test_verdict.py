@@ -312,3 +312,22 @@ def test_a_late_overstep_is_compared_with_as_long_a_run_of_the_mpc():
         "next": {"x": "x + u", "t": "t + 1"},
     }
     assert hear(court_of(SCALAR | clock, 8, 4), lambda x: -x[:, :1] / 2).faults == []
+
+
+def test_a_known_counterexample_fails_a_controller_that_fresh_initial_states_pass(scalar):
+    """The law is wrong on a millionth of the range, which 2,000 draws do not reach."""
+
+    def law(x):
+        return np.where(np.abs(x - 0.8) < 1e-6, -0.1 * x, -x / 2)
+
+    interface = interface_of(1)
+    assert scalar.hear(law, interface, counterexamples=[[0.3]]).verdict.verdict == "pass"
+    verdict = scalar.hear(law, interface, counterexamples=[[0.3], [0.8]]).verdict
+    assert (verdict.verdict, verdict.faults, start_of(verdict)) == ("fail", ["worst"], [0.8])
+    assert verdict.worst_cost_ratio == pytest.approx(1.01 * 0.6 + 0.81, abs=1e-5)
+
+
+def test_a_cost_that_no_state_affects_has_no_equilibrium_to_test():
+    court = court_of(SCALAR | {"next": {"x": "x / 2 + u"}, "cost": {"stage": "(u - 1)^2"}})
+    verdict = hear(court, lambda x: 1 + 0 * x)
+    assert (verdict.verdict, verdict.spectral_radius) == ("pass", None)

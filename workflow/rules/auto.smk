@@ -32,7 +32,7 @@ stage(
 # Stress it from a shard of fresh starts, and solve the MPC where it fails.
 stage(
     "auto_probe",
-    input=dict(SCHOOL, student=ROUNDS / "{round}-student.npz"),
+    input=dict(SCHOOL, trained=earlier_students, student=ROUNDS / "{round}-student.npz"),
     output=dict(probe=ROUNDS / "{round}-probe-{survey}.npz"),
     priority=3,
 )

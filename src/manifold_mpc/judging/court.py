@@ -12,11 +12,12 @@ from manifold_mpc.features.view import View
 from manifold_mpc.judging import chain_trial
 from manifold_mpc.judging.chain_runs import Chain, design
 from manifold_mpc.judging.chain_settings import ChainSettings
+from manifold_mpc.judging.counterexamples import retest
 from manifold_mpc.judging.reference import NoReference, Reference
 from manifold_mpc.judging.search import search
 from manifold_mpc.judging.survey import Survey
 from manifold_mpc.judging.trial import decide
-from manifold_mpc.judging.verdict import Verdict
+from manifold_mpc.judging.verdict import Verdict, with_refutation
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.estimator import Estimator
@@ -91,7 +92,14 @@ class Court:
         near = ((seen >= reach[0]) & (seen <= reach[1])).all(axis=(1, 2))
         return seen[near & np.isfinite(trace.x).all(axis=(1, 2))]
 
-    def hear(self, controller: Law, interface: Interface, in_c: Law | None = None) -> Ruling:
+    def hear(
+        self,
+        controller: Law,
+        interface: Interface,
+        in_c: Law | None = None,
+        counterexamples: Sequence[Sequence[float]] = (),
+    ) -> Ruling:
+        """`counterexamples` are initial states at which any network failed in training."""
         try:
             reference = Reference(self.mpc, self.survey, self.steps, self.goal)
         except NoReference as reason:
@@ -106,6 +114,10 @@ class Court:
         visited = loop.seen(np.vstack([*states, evidence.own.end[starts]]))
         visited = visited[(np.abs(visited) < 1e30).all(axis=1)]
         verdict = decide(loop, reference, evidence)
+        if counterexamples and verdict.verdict != "fail":
+            known = reference.at(np.array(counterexamples), self.goal)
+            if found := retest(loop, known, list(range(len(counterexamples)))):
+                verdict = with_refutation(verdict, found.verdict)
         if not self.rigging:
             return Ruling(verdict, visited)
         chain = self.rigging.chain(self.mpc, reference)

@@ -20,7 +20,7 @@ from manifold_mpc.judging.court import Court, Ruling
 from manifold_mpc.judging.open_loop import inverse_errors, policy_errors
 from manifold_mpc.judging.region import region
 from manifold_mpc.judging.results import ControllerScores, ObserverScores
-from manifold_mpc.judging.verdict import Verdict
+from manifold_mpc.judging.verdict import Verdict, with_refutation
 from manifold_mpc.mpc.limits import name_of
 from manifold_mpc.numerics import spread
 from manifold_mpc.runtime import storage
@@ -78,7 +78,8 @@ def deliver_controller(
     if court:
         with suppress(CompilerError):
             in_c = native(controller, x) if _is_slow(controller, court) else None
-        ruling = court.hear(controller, data.interface, in_c)
+        known = [p for each in fit.diagnostics.values() for p in each.get("counterexamples", [])]
+        ruling = court.hear(controller, data.interface, in_c, known)
     verdict, probes = ruling.verdict, np.vstack([x[thin(len(x), 300)], ruling.visited])
     scale = np.maximum(np.ptp(data.policy, axis=(0, 1)), spread(data.policy[:, 0]))
     if court and data.replaces_states:
@@ -126,23 +127,6 @@ def _is_slow(controller: Controller, court: Court) -> bool:
     """Whether its runs take longer in NumPy than it takes to compile it."""
     centres = sum(len(getattr(layer, "centres", ())) for layer in controller._layers)
     return centres * len(court.survey.points) * court.steps > 2e8
-
-
-def with_refutation(verdict: Verdict, known: Verdict) -> Verdict:
-    """A start that broke the goal in training still does, though no fresh one has met the fault."""
-    if verdict.verdict == "fail":
-        return verdict
-    update: Record = {
-        "verdict": "fail",
-        "reason": f"{known.reason} That start is from the stress test of its training. The "
-        "verdict's fresh starts missed the fault, so it is rare.",
-        "faults": known.faults,
-        "start": known.start,
-        "witness": known.witness,
-        "worst_cost_ratio": max(verdict.worst_cost_ratio or 0, known.worst_cost_ratio or 0),
-        "overstep": max(verdict.overstep or 0, known.overstep or 0),
-    }
-    return verdict.model_copy(update=update)
 
 
 def _with_c(verdict: Verdict, footprint: Footprint) -> Verdict:

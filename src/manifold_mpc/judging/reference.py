@@ -1,6 +1,7 @@
 """What the implicit MPC makes of a survey's starts. It runs from each only when asked to."""
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -72,6 +73,13 @@ class Reference:
             (going & (survey.lasted >= LONGEST * steps))[np.isin(self.sample, usable)].any()
         )
         """The MPC was still on its way when its longest runs had to end."""
+
+    def at(self, points: np.ndarray, goal: Goal) -> "Reference":
+        """The same run length and cost scale, to compare runs from other initial states."""
+        other = copy(self)
+        other.survey, other.p = replace(self.survey, points=points), self.model.split(points)[1]
+        other.goal, other.known, other._longer = goal, {}, {}
+        return other
 
     @property
     def allowed(self) -> float:

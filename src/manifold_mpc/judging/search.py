@@ -1,5 +1,6 @@
 """Spending the MPC's runs where they are most likely to show that a controller misses the goal."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,10 +33,13 @@ class Evidence:
     """Of every start. A run that looks bad and was not put to the MPC counts as outside."""
 
 
-def search(loop: Loop, reference: Reference) -> Evidence:
-    """It stops soon after the first start that breaks the goal, as the verdict is then certain."""
+def search(loop: Loop, reference: Reference, required: Sequence[int] = ()) -> Evidence:
+    """It stops soon after the first start that breaks the goal, as the verdict is then certain.
+
+    The `required` starts are compared with the MPC however they look.
+    """
     survey, goal, least = reference.survey, reference.goal, reference.yardstick.least
-    sample, tried = reference.sample.tolist(), reference.sample.tolist()
+    sample, tried = reference.sample.tolist(), [*reference.sample.tolist(), *required]
     settles = any(reference[start].settled for start in reference.usable.tolist())
     own = stress(loop, survey.points, reference.steps)
     if not _plainly_fails(reference, own, sample):

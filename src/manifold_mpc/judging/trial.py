@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from manifold_mpc.files import Record
 from manifold_mpc.judging import stability
 from manifold_mpc.judging.bounds import success_bound
+from manifold_mpc.judging.comparison import Comparison
 from manifold_mpc.judging.reference import Reference
 from manifold_mpc.judging.search import Evidence, Z
+from manifold_mpc.judging.stress import Outcomes
 from manifold_mpc.judging.verdict import Verdict, abridged, percent
 from manifold_mpc.judging.witness import witness
 from manifold_mpc.mpc.limits import name_of
@@ -27,7 +30,7 @@ class Fault:
 
 def decide(loop: Loop, reference: Reference, evidence: Evidence) -> Verdict:
     survey, found = reference.survey, evidence.found
-    offsets, radii = _rest(loop, reference, evidence)
+    offsets, radii = _rest(loop, reference, evidence.own, found)
     failed = found.failed | (radii > stability.UNSTABLE)
     size, passed = int(evidence.random.sum()), int((~failed[evidence.random]).sum())
     aside = [start for start in evidence.tried if reference[start].lost]
@@ -55,17 +58,10 @@ def decide(loop: Loop, reference: Reference, evidence: Evidence) -> Verdict:
         limits_bound=success_bound(int(kept[counted].sum()), int(counted.sum()), CONFIDENCE),
         confidence=CONFIDENCE,
     )
-    if faults := _faults(reference, evidence, radii):
-        start = int(found.starts[faults[0].row])
-        values = zip(loop.model.problem.point, survey.points[start], strict=True)
-        at = ", ".join(f"{name} = {value:.9g}" for name, value in values)
-        first, *others = [fault.text for fault in faults]
-        also = f" Also, {'; '.join(others)}." if others else ""
-        update = {"verdict": "fail", "reason": f"From {abridged(at)}, {first}.{also}", "start": at}
-        shown = witness(loop, reference, evidence, faults[0].row, faults[0].kind)
-        kinds = [fault.kind for fault in faults]
-        return figures.model_copy(update=update | {"faults": kinds, "witness": shown})
-    costliest = witness(loop, reference, evidence, int(found.ratio.argmax()), "worst")
+    own = evidence.own
+    if faults := _faults(reference, own, found, radii, evidence.cost_ratio):
+        return figures.model_copy(update=_failure(loop, reference, own, found, faults))
+    costliest = witness(loop, reference, own, found, int(found.ratio.argmax()), "worst")
     figures = figures.model_copy(update={"witness": costliest})
     if doubt := _doubt(reference, evidence):
         return figures.model_copy(update={"verdict": "unknown", "reason": doubt})
@@ -79,13 +75,45 @@ def decide(loop: Loop, reference: Reference, evidence: Evidence) -> Verdict:
     return figures.model_copy(update={"reason": reason})
 
 
-def _rest(loop: Loop, reference: Reference, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
+def refute(loop: Loop, reference: Reference, own: Outcomes, found: Comparison) -> Verdict | None:
+    """A `fail` if one of the compared runs breaks the goal. They need not be a random sample."""
+    radii = _rest(loop, reference, own, found)[1]
+    if not (faults := _faults(reference, own, found, radii, cost_ratio=np.nan)):
+        return None
+    return Verdict(
+        worst_cost_ratio=found.ratio.max(),
+        overstep=found.overstep.max(),
+        **_failure(loop, reference, own, found, faults),
+    )
+
+
+def _failure(
+    loop: Loop, reference: Reference, own: Outcomes, found: Comparison, faults: list[Fault]
+) -> Record:
+    """The fields of a verdict that describe the gravest fault."""
+    point = reference.survey.points[found.starts[faults[0].row]]
+    values = zip(loop.model.problem.point, point, strict=True)
+    at = ", ".join(f"{name} = {value:.9g}" for name, value in values)
+    first, *others = [fault.text for fault in faults]
+    also = f" Also, {'; '.join(others)}." if others else ""
+    return {
+        "verdict": "fail",
+        "reason": f"From {abridged(at)}, {first}.{also}",
+        "start": at,
+        "faults": [fault.kind for fault in faults],
+        "witness": witness(loop, reference, own, found, faults[0].row, faults[0].kind),
+    }
+
+
+def _rest(
+    loop: Loop, reference: Reference, own: Outcomes, found: Comparison
+) -> tuple[np.ndarray, np.ndarray]:
     """Each equilibrium's offset from the MPC's, and its spectral radius, where the MPC settles.
 
     It is sought from the run's end or, if the run has none, from the MPC's.
     """
-    found, n_x = evidence.found, loop.model.n_x
-    guesses, points = evidence.own.end[found.starts], reference.survey.points[found.starts]
+    n_x = loop.model.n_x
+    guesses, points = own.end[found.starts], reference.survey.points[found.starts]
     last = np.array([reference[start].trace.u[0, -1] for start in found.starts.tolist()])
     theirs = loop.begin(loop.model.join(found.mpc_end, loop.model.split(points)[1], last))
     guesses = np.where(found.restless[:, None], theirs, guesses)
@@ -100,9 +128,11 @@ def _rest(loop: Loop, reference: Reference, evidence: Evidence) -> tuple[np.ndar
     return (np.abs(loop.model.apart(states[:, :n_x], found.mpc_end)) / extent).max(axis=1), radii
 
 
-def _faults(reference: Reference, evidence: Evidence, radii: np.ndarray) -> list[Fault]:
+def _faults(
+    reference: Reference, own: Outcomes, found: Comparison, radii: np.ndarray, cost_ratio: float
+) -> list[Fault]:
     """The gravest first."""
-    found, goal, model, faults = evidence.found, reference.goal, reference.model, []
+    goal, model, faults = reference.goal, reference.model, []
     if (diverged := np.isinf(found.ratio)).any():
         faults.append(
             Fault("diverges", int(diverged.argmax()), "it diverges where the MPC does not")
@@ -118,10 +148,10 @@ def _faults(reference: Reference, evidence: Evidence, radii: np.ndarray) -> list
             else f"it reaches a state where `{limit}` cannot be evaluated"
         )
         faults.append(Fault("overstep", row, text))
-    followed = evidence.own.steps[found.starts] > reference.steps  # else it may only be slow
+    followed = own.steps[found.starts] > reference.steps  # else it may only be slow
     if (restless := found.restless & ~diverged & followed).any():
-        motion = np.where(restless, evidence.own.motion[found.starts], 0)
-        steps = evidence.own.steps[found.starts[motion.argmax()]]
+        motion = np.where(restless, own.motion[found.starts], 0)
+        steps = own.steps[found.starts[motion.argmax()]]
         text = (
             f"it still cycles or drifts by {100 * motion.max():.3g}% of a state's range after "
             f"{steps:,} steps, where the MPC settles"
@@ -137,9 +167,9 @@ def _faults(reference: Reference, evidence: Evidence, radii: np.ndarray) -> list
             f"{run} costs {finite.max():.4g} times the MPC's (the goal: {goal.worst_cost_ratio:g})"
         )
         faults.append(Fault("worst", int(finite.argmax()), text))
-    if goal.cost_ratio < evidence.cost_ratio < np.inf:
+    if goal.cost_ratio < cost_ratio < np.inf:
         text = (
-            f"over all starts it costs {evidence.cost_ratio:.5g} times as much as the MPC (the "
+            f"over all starts it costs {cost_ratio:.5g} times as much as the MPC (the "
             f"goal: {goal.cost_ratio:g})"
         )
         lead = "" if faults else f"the run costs {finite.max():.4g} times the MPC's, and "

@@ -58,7 +58,8 @@ class Verdict(Stored):
     verdict: Literal["pass", "fail", "unknown"]
     reason: str
     faults: list[str] = []
-    """fit, diverges, overstep, outside, restless, unstable, offset, worst, mean, export, size."""
+    """Any of fit, diverges, overstep, outside, restless, unstable, estimator, offset, worst, mean,
+    export and size."""
     cost_ratio: float | None = None
     worst_cost_ratio: float | None = None
     overstep: float | None = None
@@ -87,6 +88,23 @@ class Verdict(Stored):
         chain = self.chain.model_dump(exclude={"margins", "worst"}) if self.chain else {}
         own = self.model_dump(exclude={"witness", "faults", "chain"})
         return own | {f"chain_{key}": value for key, value in chain.items()}
+
+
+def with_refutation(verdict: Verdict, known: Verdict) -> Verdict:
+    """A start that broke the goal in training still does, though no fresh one has met the fault."""
+    if verdict.verdict == "fail":
+        return verdict
+    update: Record = {
+        "verdict": "fail",
+        "reason": f"{known.reason} That start was found during training. The "
+        "verdict's fresh starts missed the fault, so it is rare.",
+        "faults": known.faults,
+        "start": known.start,
+        "witness": known.witness,
+        "worst_cost_ratio": max(verdict.worst_cost_ratio or 0, known.worst_cost_ratio or 0),
+        "overstep": max(verdict.overstep or 0, known.overstep or 0),
+    }
+    return verdict.model_copy(update=update)
 
 
 def percent(bound: float) -> str:

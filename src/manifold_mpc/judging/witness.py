@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from manifold_mpc.judging.comparison import Comparison
 from manifold_mpc.judging.reference import Reference
-from manifold_mpc.judging.search import Evidence
+from manifold_mpc.judging.stress import Outcomes
 from manifold_mpc.judging.verdict import Run, Witness
 from manifold_mpc.mpc.limits import bound_of, name_of
 from manifold_mpc.simulation.accounts import Accountant
@@ -22,15 +23,17 @@ def pair(accountant: Accountant, own: Trace, ideal: Trace) -> Witness:
     )
 
 
-def witness(loop: Loop, reference: Reference, evidence: Evidence, row: int, fault: str) -> Witness:
-    accountant, start = reference.accountant, int(evidence.found.starts[row])
-    steps = int(evidence.own.steps[start])
+def witness(
+    loop: Loop, reference: Reference, outcomes: Outcomes, found: Comparison, row: int, fault: str
+) -> Witness:
+    accountant, start = reference.accountant, int(found.starts[row])
+    steps = int(outcomes.steps[start])
     own, _ = loop.run(loop.begin(reference.survey.points[start][None]), steps)
     ideal = reference.lasting(start, steps).trace.lasting(steps)
     shown = pair(accountant, own, ideal)
     if fault != "overstep":
         return shown
-    index = int(evidence.found.oversteps[row].argmax())
+    index = int(found.oversteps[row].argmax())
     return with_limit(shown, accountant, index, np.tile(reference.p[start], (steps, 1)))
 
 

@@ -1,6 +1,7 @@
 """The jobs of a round of `auto`, from their files to the library and back."""
 
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 
@@ -19,19 +20,38 @@ from manifold_mpc.pipeline.harness import Files
 from manifold_mpc.progress import log
 from manifold_mpc.seeds import generator
 from manifold_mpc.training import auto, shrinking
-from manifold_mpc.training.journal import best_of, read_meta, read_rounds
+from manifold_mpc.training.journal import (
+    Round,
+    best_of,
+    counterexamples_of,
+    needs_training,
+    read_meta,
+    read_rounds,
+)
 from manifold_mpc.training.probe import WIDER, Probe
 from manifold_mpc.training.school import School
 from manifold_mpc.training.student import Student
 
 
-def _school(job: jobs.InSchool, files: Files, mpc: MPC, data: Dataset) -> School:
+def _school(
+    job: jobs.InSchool, files: Files, mpc: MPC, data: Dataset, rounds: list[Round]
+) -> School:
     view = View(mpc.model, chosen(job.parametrization, data.interface.variables))
     notes = files.paths("notes") + files.paths("probes")
     try:
         rig = Rigging(job.chain, files.path("pace"), files.paths("chain")) if job.chain else None
         practice = files.paths("practice")
-        return School(mpc, view, data, job.goal, job.closed_loop, practice, notes, rig)
+        return School(
+            mpc,
+            view,
+            data,
+            job.goal,
+            job.closed_loop,
+            practice,
+            notes,
+            rig,
+            counterexamples_of(rounds),
+        )
     except NoReference as reason:
         raise FitError(str(reason)) from None
 
@@ -45,13 +65,23 @@ def _material(job: jobs.AutoRound, files: Files) -> auto.Material:
 
 
 def shrink(job: jobs.AutoRound, files: Files) -> None:
+    """Looks for a smaller network. If that refutes the large one instead, it is trained further."""
     material, trained = _material(job, files), files.paths("trained")
     rounds = read_rounds(trained, files.paths("probes"))
-    teacher = Student.load(trained[best_of(rounds, job.goal)])
+    best = best_of(rounds, job.goal)
     with open_mpc(job.problem, *files.paths("mpc")) as mpc:
-        school = _school(job, files, mpc, material.data)
-        found, tried = shrinking.one_round(material, school, teacher, rounds, job.goal)
-    meta: Record = {"tried": [each.model_dump() for each in tried]}
+        school = _school(job, files, mpc, material.data, rounds)
+        outcome = shrinking.one_round(
+            material, school, Student.load(trained[best]), rounds, job.goal
+        )
+        found = outcome.smaller
+        meta: Record = {"tried": [each.model_dump() for each in outcome.tried]}
+        if finding := outcome.against_teacher:
+            meta["refuted"] = {"round": best, "finding": finding.model_dump()}
+            rounds[best].findings.append(finding)
+        if finding and not found and needs_training(rounds, job.goal, job.rounds):
+            school.counterexamples = np.array(counterexamples_of(rounds))
+            found = _train_further(material, school, trained, rounds)
     if found:
         log.info("; ".join(found[1].actions))
         found[0].save(files.path("student"), meta | {"round": found[1].model_dump()})
@@ -65,22 +95,29 @@ def train(job: jobs.AutoRound, files: Files) -> None:
         student, record = auto.without_model(material, job.goal.weights)
     else:
         trained = files.paths("trained")
+        rounds = read_rounds(trained, files.paths("probes"))
         with open_mpc(job.problem, *files.paths("mpc")) as mpc:
-            student, record = auto.one_round(
-                material,
-                _school(job, files, mpc, material.data),
-                Student.load(trained[-1]) if trained else None,
-                read_rounds(trained, files.paths("probes")),
-            )
+            school = _school(job, files, mpc, material.data, rounds)
+            student, record = _train_further(material, school, trained, rounds)
     log.info("; ".join(record.actions))
     student.save(files.path("student"), {"round": record.model_dump()})
+
+
+def _train_further(
+    material: auto.Material, school: School, trained: list[Path], rounds: list[Round]
+) -> tuple[Student, Round]:
+    """One more round of training, from the last network of full size if there is one."""
+    full = [k for k, each in enumerate(rounds) if not each.shrunk]
+    student = Student.load(trained[full[-1]]) if full else None
+    return auto.one_round(material, school, student, [rounds[k] for k in full])
 
 
 def probe(job: jobs.AutoProbe, files: Files) -> None:
     data = Dataset.load(files.path("dataset")).training(job.subset.size, job.subset.seed)
     student = Student.load(files.path("student"))
     with open_mpc(job.problem, *files.paths("mpc")) as mpc:
-        school = _school(job, files, mpc, data)
+        earlier = read_rounds(files.paths("trained"), files.paths("probes"))
+        school = _school(job, files, mpc, data, earlier)
         shard = Probe(
             mpc,
             school.loop(student),
@@ -101,6 +138,7 @@ def probe(job: jobs.AutoProbe, files: Files) -> None:
             job.policies,
             school.lessons,
             rows,
+            school.counterexamples[job.shard :: job.shards],
         )
     log.info(finding.verdict.reason if finding.verdict.faults else "no start broke the goal")
     notes.save(files.path("probe"), {"finding": finding.model_dump()})

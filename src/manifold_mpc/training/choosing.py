@@ -7,7 +7,14 @@ from pathlib import Path
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.errors import FitError
 from manifold_mpc.regressors.base import Fit
-from manifold_mpc.training.journal import Round, best_of, is_as_good, read_meta, read_rounds
+from manifold_mpc.training.journal import (
+    Round,
+    best_of,
+    counterexamples_of,
+    is_as_good,
+    read_meta,
+    read_rounds,
+)
 from manifold_mpc.training.student import Student
 
 
@@ -21,12 +28,13 @@ def choose(trained: Sequence[Path], probes: Sequence[Path], goal: Goal) -> Fit:
     elif smaller and rounds[full].weights > (goal.weights or inf):
         best = min(reversed(smaller), key=lambda k: rounds[k].badness(goal))
     refuted = [each.refutation for each in rounds[best].findings if each.refutation]
-    brief = {"findings": {"__all__": {"refutation"}}}
+    brief = {"findings": {"__all__": {"refutation", "counterexamples"}}}
     diagnostics = {
         "policies": rounds[best].policies,
         "rounds": [each.model_dump(exclude=brief) for each in rounds],
         "chosen": best,
         "refutation": refuted[0].model_dump() if refuted else None,
+        "counterexamples": counterexamples_of(rounds),
         "obstacle": _obstacle(rounds, best, full, goal),
         "sizes": [each for path in trained for each in read_meta(path).get("tried", [])],
     }
@@ -53,8 +61,8 @@ def _obstacle(rounds: Sequence[Round], taken: int, best: int, goal: Goal) -> str
             f"{rounds[taken].weights:,}, {rounds[taken].trouble}. Raise `goal.weights`, or `steps` "
             "and `shrink` of `auto`."
         )
-    rounds = [each for each in rounds if not each.shrunk]
-    chosen, contested = rounds[best], max(each.contested for each in rounds[-2:])
+    chosen, rounds = rounds[best], [each for each in rounds if not each.shrunk]
+    contested = max(each.contested for each in rounds[-2:])
     text = f"`auto` gave up after {len(rounds)} round(s). In its best, {chosen.trouble}. "
     if contested > 0.2:
         return text + (
@@ -62,7 +70,7 @@ def _obstacle(rounds: Sequence[Round], taken: int, best: int, goal: Goal) -> str
             "worst changed when they were solved again. Raise `solver.starts` and `policies` of "
             "`auto`, or make the optimum unique."
         )
-    if best == len(rounds) - 1 and (best == 0 or _clearly_better(chosen, rounds[-2], goal)):
+    if chosen is rounds[-1] and (len(rounds) == 1 or _clearly_better(chosen, rounds[-2], goal)):
         return text + "It was still improving: raise `rounds` of `auto`."
     if chosen.test_error > 2 * chosen.train_error:
         return text + (

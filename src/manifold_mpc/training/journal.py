@@ -19,6 +19,7 @@ _FAULTS = {
     "outside": "runs rest outside a limit",
     "restless": "runs do not settle",
     "unstable": "the equilibrium is unstable",
+    "estimator": "the estimator leads to a wrong steady state",
     "offset": "a set point is missed",
     "worst": "single starts cost too much",
     "mean": "the mean cost is too high",
@@ -52,6 +53,8 @@ class Finding(Stored):
     """Of the policies that were solved again, those that got cheaper or changed sides."""
     refutation: Verdict | None = None
     """The fail, if one of its starts breaks the user's own goal too."""
+    counterexamples: list[list[float]] = []
+    """Initial states from which it failed. Every later network is tested from them."""
 
     @property
     def is_near(self) -> bool:
@@ -112,7 +115,7 @@ class Round(Stored):
         return max(
             self.cost_used(goal),
             (self.worst("overstep") or 0) / max(goal.overstep, 1e-6),
-            2.0 * bool({"restless", "unstable", "offset", "doubt"} & set(self.faults)),
+            2.0 * bool(set(self.faults) - {"overstep", "worst", "mean"}),
         )
 
     def badness(self, goal: Goal) -> tuple[float, ...]:
@@ -128,13 +131,25 @@ def read_meta(path: Path) -> Record:
 
 
 def read_rounds(trained: Sequence[Path], probes: Sequence[Path]) -> list[Round]:
-    """The rounds that ran. Each has as many probes as the others."""
+    """The rounds that ran, with all that was found against each, by later jobs too.
+
+    Each has as many probes as the others.
+    """
     rounds, size = [], len(probes) // max(len(trained), 1)
     for k, path in enumerate(trained):
         if "round" in (meta := read_meta(path)):
             found = [read_meta(each)["finding"] for each in probes[k * size : (k + 1) * size]]
-            rounds.append(Round(**meta["round"] | {"findings": found}))
+            rounds.append(Round(**meta["round"] | {"findings": meta["round"]["findings"] + found}))
+    for meta in map(read_meta, trained):
+        if refuted := meta.get("refuted"):
+            rounds[refuted["round"]].findings.append(Finding(**refuted["finding"]))
     return rounds
+
+
+def counterexamples_of(rounds: Sequence[Round]) -> list[list[float]]:
+    """The initial states from which the network of any of these rounds failed."""
+    found = [tuple(p) for each in rounds for one in each.findings for p in one.counterexamples]
+    return [list(point) for point in dict.fromkeys(found)]
 
 
 def best_of(rounds: Sequence[Round], goal: Goal) -> int:
@@ -152,26 +167,33 @@ def is_as_good(smaller: Round, full: Round, goal: Goal) -> bool:
     return not smaller.faults or smaller.miss(goal) <= leeway(full, goal)
 
 
+def needs_training(rounds: Sequence[Round], goal: Goal, most: int) -> bool:
+    """Training ends when the strict goal holds, or the goal itself has held twice."""
+    full = [each for each in rounds if not each.shrunk]
+    met_twice = sum(each.miss(goal) <= 1 for each in full) > 1
+    return not full or (len(full) < most and bool(full[-1].faults) and not met_twice)
+
+
 def next_task(
     trained: Sequence[Path], probes: Sequence[Path], goal: Goal, most: int, shrinks: int
 ) -> Literal["train", "shrink"] | None:
-    """Training ends when the strict goal holds, or the goal itself has held twice.
+    """Shrinking follows training if the goal holds or the network is too large.
 
-    Shrinking follows if the goal holds or the network is too large, and ends at a small one that
-    is as good.
+    It ends at a small network that is as good. If it finds a counterexample to the large one,
+    training goes on.
     """
     rounds = read_rounds(trained, probes)
-    shrunk = sum(each.shrunk for each in rounds)
-    if len(rounds) < len(trained) or (
-        shrunk and is_as_good(rounds[-1], rounds[best_of(rounds, goal)], goal)
-    ):
+    if len(rounds) < len(trained):
         return None
-    met_twice = sum(each.miss(goal) <= 1 for each in rounds) > 1
-    if not rounds or (not shrunk and len(rounds) < most and rounds[-1].faults and not met_twice):
+    if not rounds:
         return "train"
     best = rounds[best_of(rounds, goal)]
+    if rounds[-1].shrunk and is_as_good(rounds[-1], best, goal):
+        return None
+    if needs_training(rounds, goal, most):
+        return "train"
     wanted = best.miss(goal) <= 1 or best.weights > (goal.weights or np.inf)
-    return "shrink" if wanted and shrunk < shrinks else None
+    return "shrink" if wanted and sum(each.shrunk for each in rounds) < shrinks else None
 
 
 def skip(path: Path) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.judging.chain_runs import Chain
+from manifold_mpc.judging.counterexamples import worst_failures
 from manifold_mpc.judging.reference import NoReference, Reference
 from manifold_mpc.judging.search import Evidence, rankings, search
 from manifold_mpc.judging.stress import Outcomes, prolong, stress
@@ -45,12 +46,23 @@ class Probe:
     chain: tuple[Chain, Driver] | None = None
 
     def __call__(
-        self, starts: int, sample: int, wide: int, budget: int, lessons: Lessons, rows: np.ndarray
+        self,
+        starts: int,
+        sample: int,
+        wide: int,
+        budget: int,
+        lessons: Lessons,
+        rows: np.ndarray,
+        known: np.ndarray,
     ) -> tuple[Finding, Notes]:
-        """`rows` are the lessons that this shard may revise. `wide` starts run without the MPC."""
+        """`rows` are the lessons that this shard may revise. `wide` starts run without the MPC.
+
+        `known` are counterexamples to earlier networks, which are always tested again.
+        """
         mpc, model = self.mpc, self.mpc.model
         fresh, (bad, share) = self.region.draw(self.rng, starts), self._bad(wide)
-        points = np.vstack([fresh, bad, lessons.near_rest(model, fresh[: starts // 10], self.rng)])
+        near_rest = lessons.near_rest(model, fresh[: starts // 10], self.rng)
+        points = np.vstack([fresh, bad, near_rest, known])
         tried = Tried(points, solve_each(mpc, points), len(fresh))
         surveyed, courses = survey(mpc, tried, sample, self.practice.steps, thorough=False)
         try:
@@ -63,7 +75,9 @@ class Probe:
                 verdict=verdict, oversteps=[], bad_share=0, solves=len(points), complete=False
             )
             return finding, take_notes(model, tried, courses, Tried(points[:0], [], 0))
-        evidence = search(self.loop, reference)
+        feasible_known = sum(each.solved for each in tried.solutions[len(points) - len(known) :])
+        count = len(surveyed.points)
+        evidence = search(self.loop, reference, required=range(count - feasible_known, count))
         verdict = decide(self.loop, reference, evidence).model_copy(update={"witness": None})
         hard, repair = surveyed.points[:0], agreement.Repair({}, 0, 0)
         refutation = self._refutation(reference, evidence) if verdict.faults else None
@@ -91,6 +105,7 @@ class Probe:
             rechecked=repair.rechecked,
             improved=len(repair.revised),
             refutation=refutation,
+            counterexamples=worst_failures(reference, evidence.found).tolist(),
         )
         if self.chain:
             finding, more = probe_chain(

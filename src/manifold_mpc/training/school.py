@@ -39,6 +39,7 @@ class School:
         surveys: Sequence[Path],
         notes: Sequence[Path],
         rigging: Rigging | None = None,
+        counterexamples: Sequence[Sequence[float]] = (),
     ) -> None:
         """Raises NoReference if the MPC gives nothing to compare with."""
         self.mpc, self.view, self.closed_loop, self._interface = (
@@ -53,11 +54,17 @@ class School:
         solved = Notes.load(notes)
         self.lessons = Lessons.of(data).with_notes(solved, view, mpc.model)
         self.region = feasible_region(mpc.model, solved)
-        self.hard = np.vstack([each.hard for each in solved[-4:]])
+        self.counterexamples = np.reshape(counterexamples, (-1, mpc.model.box.shape[1]))
+        self._recently_hard = np.vstack([each.hard for each in solved[-4:]])
         self._steps: dict[tuple[bytes, bytes], tuple[int, Step]] = {}
         self.moves, _ = move_set(mpc.model, view.variables)
         self.chain = rigging.chain(mpc, self.practice) if rigging else None
         self._estimator = rigging.estimator(mpc, view) if rigging else None
+
+    @property
+    def hard(self) -> np.ndarray:
+        """The initial states near which training concentrates."""
+        return np.vstack([self._recently_hard, self.counterexamples])
 
     def step(self, student: Student) -> tuple[int, Step]:
         """The length of a training run, and its step. Students of any shape share them."""

@@ -7,7 +7,7 @@ What this search finds is then stressed like any other round.
 
 import tempfile
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,13 +17,14 @@ from manifold_mpc.config.controllers import Joint
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.export import assembly, c, timing
 from manifold_mpc.judging.comparison import compare, mean_ratio
+from manifold_mpc.judging.counterexamples import retest
 from manifold_mpc.judging.stress import stress
 from manifold_mpc.progress import log
 from manifold_mpc.runtime.layers import apply
 from manifold_mpc.seeds import generator, thin
 from manifold_mpc.training import auto, imitating, rollouts
 from manifold_mpc.training.curriculum import Curriculum
-from manifold_mpc.training.journal import Candidate, Round, best_of, leeway
+from manifold_mpc.training.journal import Candidate, Finding, Round, best_of, leeway
 from manifold_mpc.training.lessons import Lessons
 from manifold_mpc.training.probe import looks_bad, stays_bad
 from manifold_mpc.training.school import School
@@ -31,14 +32,23 @@ from manifold_mpc.training.student import Student
 
 _BATCHES = 16  # of the curriculum's starts, to learn from and again to be tried on
 _ASKED = 12
+_MOST_BAD = 40  # runs that violate a constraint or do not settle, to compare with the MPC
 _GLANCE = 8  # one start in so many is tried first, as most networks fail at once
 _HOPELESS = 30  # times the goal's allowance, which training through the loop does not make up for
 _NEAR = 3  # times the allowance, within which a second spell of that training is worth it
 
 
+@dataclass(frozen=True)
+class Outcome:
+    smaller: tuple[Student, Round] | None
+    tried: list[Candidate]
+    against_teacher: Finding | None
+    """Counterexamples to the large network that the search came across."""
+
+
 def one_round(
     material: auto.Material, school: School, teacher: Student, before: Sequence[Round], goal: Goal
-) -> tuple[tuple[Student, Round] | None, list[Candidate]]:
+) -> Outcome:
     """Bisects the shapes above those that a stress test has refused."""
     interface, full = material.data.interface, before[best_of(before, goal)]
     shapes = imitating.smaller(teacher, interface, min(full.weights - 1, goal.weights or 10**9))
@@ -47,6 +57,8 @@ def one_round(
     if must := full.weights > (goal.weights or np.inf):
         low = min(low, max(high - 1, 0))
     search = _Search(material, school, teacher, full, goal)
+    if not must and (finding := search.counterexamples(teacher)):
+        return Outcome(None, [], finding)
     tried, best = [search.described(teacher, True)] * (not refused), None
     while low < high:
         middle = (low + high) // 2
@@ -55,12 +67,15 @@ def one_round(
         tried.append(search.described(student, promising))
         best = student if promising or needed else best
         low, high = (low, middle) if promising else (middle + 1, high)
+    against_teacher = search.counterexamples(teacher)
     if not best:
-        return None, tried
+        return Outcome(None, tried, against_teacher)
+    findings = [finding] if (finding := search.counterexamples(best)) else []
     action = f"shrank it to {len(best.sizes) - 2} layer(s) of {best.sizes[1]} units"
     best = best.beside(search.for_later_moves(len(best.sizes) - 2))
     record = auto.record_of(best, school.lessons, material, [action])
-    return (best, record.model_copy(update={"shrunk": True})), tried
+    record = record.model_copy(update={"shrunk": True, "findings": findings})
+    return Outcome((best, record), tried, against_teacher)
 
 
 class _Search:
@@ -72,14 +87,22 @@ class _Search:
         starts = Curriculum(school.mpc.model, school.region, school.lessons, school.hard, self._rng)
         taught, points = (np.vstack([starts.draw() for _ in range(_BATCHES)]) for _ in range(2))
         self._lessons = self._labelled(taught)
-        low, high = school.mpc.model.box
-        points = points[((points >= low) & (points <= high)).all(axis=1)]
+        model = school.mpc.model
+        if model.reachable:  # the curriculum also leaves the set that a verdict speaks of
+            points = school.region.draw(self._rng, len(points))
+            near_rest = school.lessons.near_rest(model, points[: len(points) // 10], self._rng)
+            points = self._rng.permutation(np.vstack([points, near_rest]))
+        else:
+            points = points[((points >= model.box[0]) & (points <= model.box[1])).all(axis=1)]
         theirs = stress(school.loop(teacher), points, practice.steps)
         good = ~looks_bad(practice, theirs)
         self._points, self._costs = points[good], theirs.cost[good]
+        self._mpc = practice.at(
+            np.vstack([self._points, points[~good], school.counterexamples]), goal
+        )
         floor = practice.yardstick.floor(school.mpc.model.split(self._points)[1])
         self._divisors = np.maximum(self._costs - floor, practice.yardstick.least)
-        self._floor, self._ideal = floor, dict[int, float]()
+        self._floor = floor
         self._spent = (record.worst("worst_cost_ratio") or 1) - 1
         allowed = leeway(record, goal) * (goal.worst_cost_ratio - 1)
         self._allowed = max(allowed, practice.goal.worst_cost_ratio - 1, 1e-9)
@@ -103,6 +126,26 @@ class _Search:
             student, miss = min((student, miss), self._anchored(trained), key=lambda pair: pair[1])
         log.info(f"{widths} units take {miss:.2g} of the allowance")
         return student, miss <= 1
+
+    def counterexamples(self, student: Student) -> Finding | None:
+        """Tests it against the user's goal wherever its run looks bad, or the MPC's is known."""
+        school, points = self._school, self._mpc.survey.points
+        loop, practice = school.loop(student), school.practice
+        bad = np.flatnonzero(stays_bad(practice, loop, stress(loop, points, practice.steps)))
+        likely_feasible = bad[np.argsort(-school.region.chance(points[bad]), kind="stable")]
+        earlier = range(len(points) - len(school.counterexamples), len(points))
+        rows = sorted({*likely_feasible[:_MOST_BAD].tolist(), *self._mpc.known, *earlier})
+        if (found := retest(loop, self._mpc, rows)) is None:
+            return None
+        log.info(found.verdict.reason)
+        return Finding(
+            verdict=found.verdict.model_copy(update={"witness": None}),
+            oversteps=found.violations.tolist(),
+            bad_share=len(found.points) / len(points),
+            solves=0,
+            refutation=found.verdict,
+            counterexamples=found.points.tolist(),
+        )
 
     def for_later_moves(self, depth: int) -> Student:
         teacher, rng, material = self._teacher, self._rng, self._material
@@ -194,17 +237,9 @@ class _Search:
         for place, row in enumerate(np.argsort(-excess)[:_ASKED].tolist()):
             if excess[row] + max(self._spent, 0) < allowed / 2 or (miss > 1 and place > 2):
                 break
-            ideal = self._ideal_cost(row)
+            ideal = self._mpc[row].cost
             above = (own.cost[row] - ideal) / max(
                 ideal - self._floor[row], practice.yardstick.least
             )
             miss = max(miss, (above if np.isfinite(ideal) else excess[row]) / allowed)
         return miss
-
-    def _ideal_cost(self, row: int) -> float:
-        if row not in self._ideal:
-            practice, point = self._school.practice, self._points[row]
-            trace = practice.pilot.run(point, practice.steps).trace.lasting(practice.steps)
-            p = practice.model.split(point)[1][None, None]
-            self._ideal[row] = practice.accountant(point[None], p, trace).cost[0]
-        return self._ideal[row]
