@@ -44,6 +44,14 @@ SECTIONS = {
     "SparseFeedback": "studies.sparse_feedback",
     "Guarantee": "studies.guarantee",
 }
+RENAMED = {
+    "oneOf": "anyOf",
+    # Pydantic writes a limit that follows a validator under its own name, which no editor knows.
+    "ge": "minimum",
+    "le": "maximum",
+    "gt": "exclusiveMinimum",
+    "lt": "exclusiveMaximum",
+}
 
 
 def for_overlays(node: Any) -> Any:
@@ -56,7 +64,7 @@ def for_overlays(node: Any) -> Any:
     if not isinstance(node, dict):
         return node
     node = {
-        "anyOf" if key == "oneOf" else key: for_overlays(value)
+        RENAMED.get(key, key): for_overlays(value)
         for key, value in node.items()
         if key != "required" and not (key == "title" and isinstance(value, str))
     }

@@ -74,6 +74,8 @@ def _number(value: Any) -> Any:
 
 
 def _integer(value: Any) -> Any:
+    if isinstance(value, float) and value.is_integer():  # pydantic refuses 1e19 and above
+        return int(value)
     if not isinstance(value, str):
         return _number(value)
     with suppress(ValueError):
@@ -83,7 +85,7 @@ def _integer(value: Any) -> Any:
     return round(number) if whole else number
 
 
-def _open(value: Any, side: float = math.inf) -> Any:
+def open_limit(value: Any, side: float = math.inf) -> Any:
     """None for a limit at infinity, however it is spelled."""
     if isinstance(value, str):
         text = "".join(value.lower().split()).replace("\N{MINUS SIGN}", "-")
@@ -114,7 +116,7 @@ def _pair(value: Any) -> Any:
 
 def _open_sides(value: Any) -> Any:
     low, high = (None, None) if value is None else _pair(value)
-    return _open(low, -math.inf), _open(high)
+    return open_limit(low, -math.inf), open_limit(high)
 
 
 def _ordered(pair: tuple[float | None, float | None]) -> tuple[float | None, float | None]:
@@ -142,9 +144,12 @@ Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_number)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_number)]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), BeforeValidator(_number)]
 Fraction = Annotated[float, Field(ge=0, lt=1), BeforeValidator(_number)]
-Count = Annotated[int, Field(ge=1, le=10_000_000), BeforeValidator(_integer)]
-Whole = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_integer)]
-Limit = Annotated[Positive | None, BeforeValidator(_open)]
+# Of two limits on one side, pydantic reports the inner one. So each side is limited only once.
+Integer = Annotated[int, BeforeValidator(_integer)]
+Whole = Annotated[int, Field(ge=0), BeforeValidator(_integer)]
+Count = Annotated[int, Field(ge=1), BeforeValidator(_integer)]
+LargeCount = Annotated[Count, Field(le=10_000_000)]  # where nothing else sets a limit
+Limit = Annotated[Positive | None, BeforeValidator(open_limit)]
 Expression = Annotated[str, BeforeValidator(_expression, json_schema_input_type=str | float)]
 Range = Annotated[tuple[Number, Number], BeforeValidator(_pair), AfterValidator(_ordered)]
 Bounds = Annotated[

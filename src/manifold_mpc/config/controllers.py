@@ -4,16 +4,25 @@ from typing import Annotated, Literal
 
 from pydantic import Field, Tag
 
-from manifold_mpc.config.base import Count, Name, NonNegative, Positive, Section, Whole, by_kind
+from manifold_mpc.config.base import (
+    Count,
+    LargeCount,
+    Name,
+    NonNegative,
+    Positive,
+    Section,
+    Whole,
+    by_kind,
+)
 from manifold_mpc.config.regressors import Widths
 
 
 class Refinement(Section):
     rounds: Annotated[Count, Field(le=20)] = 2
     """Times to run the controller, solve the MPC where it went, and refit."""
-    policies: Count = 2000
+    policies: LargeCount = 2000
     """Policies added in each round."""
-    steps: Count = 20
+    steps: LargeCount = 20
     """The length of each run."""
 
 
@@ -48,9 +57,9 @@ class Joint(Section):
     """Hidden widths before the bottleneck."""
     decoder_layers: Widths = [32, 32]
     """Hidden widths after it."""
-    steps: Count = 8000
+    steps: LargeCount = 8000
     """Training steps."""
-    batch: Count = 256
+    batch: LargeCount = 256
     """Rows in one step."""
     rate: Positive = 2e-2
     """The peak learning rate."""
@@ -66,9 +75,9 @@ class Auto(Section):
     kind: Literal["auto"] = "auto"
     rounds: Annotated[Count, Field(le=50)] = 6
     """The most rounds of training and stressing. It stops once the system's `goal` holds."""
-    policies: Count = 3000
+    policies: LargeCount = 3000
     """The most solves that a round spends where the controller went wrong."""
-    steps: Count = 1000
+    steps: LargeCount = 1000
     """Steps of training through the closed loop in the first round. All training scales with it."""
     shrink: Annotated[Whole, Field(le=10)] = 2
     """Further rounds, once the goal holds, to find a smaller network that meets it too."""

@@ -4,7 +4,15 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, Tag, model_validator
 
-from manifold_mpc.config.base import Count, Fraction, NonNegative, Positive, Section, by_kind
+from manifold_mpc.config.base import (
+    Count,
+    Fraction,
+    Integer,
+    NonNegative,
+    Positive,
+    Section,
+    by_kind,
+)
 
 Dimension = Annotated[Count, Field(le=50)]
 
@@ -25,7 +33,7 @@ class DiffusionMaps(Section):
     """In place of `dimension`: keep each eigenvector whose residual is above this."""
     candidates: Dimension = 10
     """Eigenvectors to choose from; at least twice `dimension` are computed."""
-    landmarks: Annotated[Count, Field(ge=20, le=10_000)] = 3000
+    landmarks: Annotated[Integer, Field(ge=20, le=10_000)] = 3000
     """With more rows than this, use so many landmarks and a Nystrom extension."""
 
     @model_validator(mode="after")

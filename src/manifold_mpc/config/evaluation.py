@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Discriminator, Field, Tag
 
-from manifold_mpc.config.base import Count, Name, NonNegative, Number, Positive, Section
+from manifold_mpc.config.base import Count, LargeCount, Name, NonNegative, Number, Positive, Section
 
 Noise = Annotated[
     Annotated[NonNegative, Tag("a number")] | Annotated[dict[Name, NonNegative], Tag("a mapping")],
@@ -28,7 +28,7 @@ class Goal(Section):
     """The same for any one start."""
     overstep: NonNegative = 1e-3
     """The most that a limit may be exceeded by, as a share of its size."""
-    weights: Count | None = None
+    weights: LargeCount | None = None
     """The most weights and biases that the C code may hold. `auto` shrinks to fit."""
 
 
@@ -60,7 +60,7 @@ class Bifurcation(Section):
 
 
 class SparseFeedback(Section):
-    intervals: Annotated[list[Count], Field(min_length=1)] = [1, 2, 3, 5, 8]
+    intervals: Annotated[list[LargeCount], Field(min_length=1)] = [1, 2, 3, 5, 8]
     """Measure every so many steps."""
 
 

@@ -4,10 +4,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, Tag
 
-from manifold_mpc.config.base import Count, Fraction, Positive, Section, by_kind
+from manifold_mpc.config.base import Count, Integer, LargeCount, Positive, Section, by_kind
 
 Widths = Annotated[list[Annotated[Count, Field(le=2048)]], Field(max_length=32)]
-Centres = Annotated[Count, Field(ge=10, le=10_000)]
+Centres = Annotated[Integer, Field(ge=10, le=10_000)]
 
 
 class Polynomial(Section):
@@ -20,9 +20,9 @@ class Network(Section):
     kind: Literal["network"] = "network"
     layers: Widths = [20] * 8
     """Widths of the hidden ReLU layers."""
-    steps: Count = 10_000
+    steps: LargeCount = 10_000
     """Adam steps."""
-    batch: Count = 128
+    batch: LargeCount = 128
     """Rows in one step."""
     rate: Positive = 1e-3
     """Adam's learning rate."""
@@ -42,7 +42,7 @@ class Harmonics(Section):
     kind: Literal["harmonics"] = "harmonics"
     scale: Positive = 0.25
     """The Gaussian kernel's scale, in median squared distances."""
-    cutoff: Annotated[Fraction, Field(gt=0)] = 1e-5
+    cutoff: Annotated[Positive, Field(lt=1)] = 1e-5
     """Harmonics with an eigenvalue below this share of the largest are dropped."""
     centres: Centres = 2000
     """The most rows that the harmonics are computed on."""
@@ -62,9 +62,9 @@ class Estimator(Section):
     """A scikit-learn regressor's import path, such as `sklearn.svm.SVR`."""
     options: dict[str, Any] = {}
     """Its keyword arguments."""
-    max_points: Count = 10_000
+    max_points: LargeCount = 10_000
     """The most rows that it is fitted on."""
-    steps: Count = 6000
+    steps: LargeCount = 6000
     """Training steps of the network that stands in for it in the saved controller."""
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
-from manifold_mpc.config.base import Count, Name, Section, Whole
+from manifold_mpc.config.base import Count, Integer, Name, Section, Whole
 from manifold_mpc.config.consistency import require_distinct, require_known
 from manifold_mpc.config.controllers import ControllerSettings, Observer
 from manifold_mpc.config.embeddings import Dimension, EmbeddingSettings
@@ -32,7 +32,7 @@ class Run(Section):
     """Fitted for every system and parametrization."""
     studies: list[Study] = []
     """Further measurements, made where they apply."""
-    training_sizes: list[Annotated[Count, Field(ge=20)]] = []
+    training_sizes: list[Annotated[Integer, Field(ge=20, le=10_000_000)]] = []
     """Sweeps the controllers over the number of training policies."""
     dimensions: list[Dimension] = []
     """Sweeps the controllers over the number of latent coordinates."""
@@ -41,7 +41,7 @@ class Run(Section):
 
 
 class Config(Section):
-    seed: Whole = 0
+    seed: Annotated[Whole, Field(le=2**63 - 1)] = 0
     """Every random choice derives from it."""
     results: Annotated[str, Field(min_length=1)] = "results"
     """The output folder."""

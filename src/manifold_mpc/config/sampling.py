@@ -5,7 +5,17 @@ from typing import Annotated
 
 from pydantic import Discriminator, Field, Tag
 
-from manifold_mpc.config.base import Count, Fraction, Name, NonNegative, Positive, Section, Whole
+from manifold_mpc.config.base import (
+    Count,
+    Fraction,
+    Integer,
+    LargeCount,
+    Name,
+    NonNegative,
+    Positive,
+    Section,
+    Whole,
+)
 from manifold_mpc.config.evaluation import Noise
 
 SPLITS = ("train", "test", "unseen")
@@ -16,13 +26,13 @@ class Sampling(Section):
     """Closed-loop runs of the MPC from starts spread over the `sample` ranges."""
     steps: Count = 20
     """Policies along each trajectory."""
-    grid: Annotated[Count, Field(ge=2)] | None = None
+    grid: Annotated[Integer, Field(ge=2)] | None = None
     """Points along each axis of a regular grid, in place of trajectories."""
     unseen: Count | None = None
     """Further trajectories, or off-grid points, for scoring. Default: half as many again."""
     test_share: Fraction = 0.25
     """The share of random rows that are `test` and not `train`."""
-    shard_size: Count | None = None
+    shard_size: LargeCount | None = None
     """Policies that one job solves, rounded to whole trajectories. Default: 500; 20,000 of a QP."""
     max_failures: Fraction = 0.1
     """The run stops if a larger share of the solves fails. Infeasible starts do not count."""

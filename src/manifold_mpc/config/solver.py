@@ -1,10 +1,16 @@
 """How a problem is discretized and solved."""
 
-from typing import Annotated, Literal
+import sys
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
-from manifold_mpc.config.base import Count, Positive, Section
+from manifold_mpc.config.base import Count, LargeCount, Positive, Section, open_limit
+
+
+def _finite(seconds: Any) -> Any:
+    """The largest float in place of infinity, which JSON cannot hold."""
+    return sys.float_info.max if seconds is not None and open_limit(seconds) is None else seconds
 
 
 class Integrator(Section):
@@ -23,9 +29,9 @@ class Solver(Section):
     """On the scaled problem."""
     starts: Annotated[Count, Field(le=1000)] | None = None
     """Cold guesses that compete, against local optima. Default: 3; 1 if `linear` or a convex QP."""
-    max_iterations: Count = 500
+    max_iterations: LargeCount = 500
     """For one attempt."""
-    time_limit: Positive = 60.0
-    """Seconds after which an attempt is killed and recorded as cut off."""
+    time_limit: Annotated[Positive, BeforeValidator(_finite)] = 60.0
+    """Seconds after which an attempt is killed and recorded as cut off. `inf` sets no limit."""
     compile: bool = True
     """Compile the derivatives if there is a C compiler."""

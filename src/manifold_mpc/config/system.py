@@ -5,7 +5,7 @@ from typing import Any, Self
 from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, model_validator
 
 from manifold_mpc.config import consistency
-from manifold_mpc.config.base import Count, Name
+from manifold_mpc.config.base import LargeCount, Name
 from manifold_mpc.config.evaluation import Bifurcation, ClosedLoop, Goal, Scenario, Stress
 from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.problem import Problem
@@ -17,7 +17,7 @@ from manifold_mpc.config.variables import Reference
 class System(Logs, Rig, Problem):
     parametrizations: dict[Name, Parametrization] = {}
     """Lists of variables, histories, or choices of sensors. Default: `alpha`, the states."""
-    policy_steps: Count | None = None
+    policy_steps: LargeCount | None = None
     """Moves that enter the embedding's metric. Default: 2 dim(x*) + 1."""
     sampling: Sampling = Field(default_factory=Sampling)
     """Where policies are solved."""

@@ -17,6 +17,8 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection, Pipe
 from typing import Any, NoReturn
 
+_MAX_SECONDS = 1e8  # three years, and the longest timer that every system accepts
+
 
 class CutOff(Exception):
     """The call did not return; the message says why."""
@@ -26,7 +28,7 @@ class Watchdog:
     """For one thread at a time. A forked copy leaves the original's child alone."""
 
     def __init__(self, function: Callable[..., Any], seconds: float) -> None:
-        self._function, self._seconds = function, seconds
+        self._function, self._seconds = function, min(seconds, _MAX_SECONDS)
         self._owner: int | None = None
 
     def __call__(self, *arguments: Any, cpu_seconds: float = 0.0) -> Any:
