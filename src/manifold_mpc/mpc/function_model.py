@@ -7,37 +7,32 @@ import casadi as ca
 
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.errors import ConfigError, Key
+from manifold_mpc.mpc import function_arguments
+
+# The usual names of a result, by the key that such a function belongs under.
+_RESULTS = {"ode": {"ode", "xdot", "x_dot", "dxdt"}, "next": {"next", "xnext", "x_next", "xf"}}
 
 
-def equations(problem: Problem, scope: Mapping[str, ca.SX], key: Key) -> ca.SX:
-    """The function's first result. Empty arguments and do-mpc's noise `_w` are passed over."""
+def equations(problem: Problem, scope: Mapping[str, ca.SX], key: Key) -> dict[str, ca.SX]:
+    """Each state's entry of the function's first result."""
     function = _loaded(Path(problem.function_file or ""), key)
-    sizes = {i: function.numel_in(i) for i in range(function.n_in()) if function.numel_in(i)}
-    sizes = {i: size for i, size in sizes.items() if function.name_in(i) != "_w"}
-    if "_z" in map(function.name_in, sizes):
-        raise ConfigError(key, "the model has algebraic states, `_z`. Solve for them first.")
-    counts, names = list(sizes.values()), [function.name_in(i) for i in sizes]
-    if not (set(counts) == {1} and set(names) <= scope.keys()):
-        n_x, n_u = len(problem.states), len(problem.inputs)
-        if counts[:2] != [n_x, n_u] or sum(counts[2:]) > len(problem.parameters):
+    expanded = _expanded(function, key)
+    for form, results in _RESULTS.items():
+        if form != key[-1] and (name := function.name_out(0)) in results:
             raise ConfigError(
-                key,
-                f"the function's arguments have the sizes {counts}. Expected the {n_x} state(s), "
-                f"the {n_u} input(s), then any `parameters` ({len(problem.parameters)} here); or "
-                "scalars that are named as the variables and definitions are.",
+                key, f"the function's result is named `{name}`. Give it under `{form}`."
             )
-        names = [*problem.states, *problem.inputs, *problem.parameters]
-    values, arguments = iter(scope[name] for name in names), []
-    for i in range(function.n_in()):
-        column = ca.vertcat(ca.SX(0, 1), *[next(values) for _ in range(sizes.get(i, 0))])
-        shape = function.size_in(i)
-        arguments.append(ca.reshape(column, shape) if i in sizes else ca.SX.zeros(*shape))
-    result = ca.vec(function.call(arguments)[0])
-    if result.numel() != len(problem.states):
+    matched, states = function_arguments.match(function, problem, scope.keys(), key)
+    arguments = [ca.SX.zeros(*function.size_in(i)) for i in range(function.n_in())]
+    for i, names in matched.items():
+        column = ca.vertcat(*[scope[name] for name in names])
+        arguments[i] = ca.reshape(column, function.size_in(i))
+    result = ca.densify(ca.vec(expanded.call(arguments)[0]))
+    if result.numel() != len(states):
         raise ConfigError(
-            key, f"the function gives {result.numel()} values for {len(problem.states)} states."
+            key, f"the function gives {result.numel()} values for {len(states)} states."
         )
-    return ca.densify(result)
+    return dict(zip(states, ca.vertsplit(result), strict=True))
 
 
 def _loaded(file: Path, key: Key) -> ca.Function:
@@ -48,11 +43,14 @@ def _loaded(file: Path, key: Key) -> ca.Function:
             "a CasADi `Function`'s `save` wrote.",
         )
     try:
-        function = ca.Function.load(str(file))
+        return ca.Function.load(str(file))
     except RuntimeError:
         raise ConfigError(
             key, f"{file} is no `Function` that CasADi {ca.__version__} can load. Save it again."
         ) from None
+
+
+def _expanded(function: ca.Function, key: Key) -> ca.Function:
     try:
         function = function.expand()
         plain = all(

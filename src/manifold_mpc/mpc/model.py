@@ -164,8 +164,8 @@ class Model(Symbols):
             return {("linear", "A", i): values[i] for i in range(self.n_own)}
         form = "ode" if self.problem.ode else "next"
         if isinstance(texts := getattr(self.problem, form), str):
-            values = function_model.equations(self.problem, self.scope, (form,))
-            return {(form, name): values[i] for i, name in enumerate(self.problem.states)}
+            by_state = function_model.equations(self.problem, self.scope, (form,))
+            return {(form, name): by_state[name] for name in self.problem.states}
         return {
             (form, name): evaluate(parse(texts[name]), self.scope, (form, name))
             for name in self.problem.states
