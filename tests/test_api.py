@@ -53,7 +53,7 @@ def test_a_model_from_do_mpc_gives_the_policies_of_do_mpcs_own_controller(tmp_pa
         "inputs": {"u": {"bounds": [-1.5, 1.5], "step_weight": 0.02}},
         "parameters": {"wind": {"sample": [-0.5, 0.5]}},
         "previous_input": True,
-        "ode" if kind == "continuous" else "next": model._rhs_fun,
+        "ode" if kind == "continuous" else "next": model,
         "dt": 0.2,
         "horizon": 8,
         "cost": {"stage": "a^2 + 0.1 * w^2 + 0.05 * u^2", "terminal": "3 * a^2"},

@@ -114,7 +114,7 @@ def test_do_mpcs_private_function_warns_that_its_type_is_unknown(lower):
 
 
 @pytest.mark.parametrize(
-    ("symbols", "gains"), [("SX", {"gain[i=0..3]": "i + 1"}), ("MX", {"gain": [1, 2, 3, 4]})]
+    ("symbols", "gains"), [("SX", {"gain[i=0..3]": "i + 1"}), ("MX", {"gain": [[1, 3], [2, 4]]})]
 )
 def test_do_mpc_vectors_are_indexed_names(lower, symbols, gains):
     model = do_mpc.model.Model("discrete", symbols)
@@ -266,7 +266,7 @@ FIRST, SECOND = LAGS.output(0, STATE, [0])
     ],
 )
 def test_outputs_are_python_controls_however_the_states_are_named(lower, states, stage, value):
-    settings = lower(linear=LAGS, states=states, define={"J": stage}, cost={"stage": "J"})
+    settings = lower(linear=LAGS, states=states, define={"data": stage}, cost={"stage": "data"})
     assert cost_at(settings, STATE) == value
 
 

@@ -8,7 +8,7 @@ import casadi as ca
 
 from manifold_mpc.api.names import declared
 from manifold_mpc.config.constants import SETTINGS
-from manifold_mpc.config.indexing import member
+from manifold_mpc.config.members import member
 from manifold_mpc.errors import UserError
 from manifold_mpc.mpc.function_arguments import vector_names
 
@@ -90,12 +90,17 @@ def _right_hand_side(model: Any) -> ca.Function:
 
 
 def _names(variables: Any, known: Collection[str]) -> list[str]:
-    """The system's name for each entry of a do-mpc structure. A matrix counts down its columns."""
+    """The system's name for each entry of a do-mpc structure, whose matrices go by columns."""
     names: list[str] = []
     for name in variables.keys():  # noqa: SIM118, as it is no dict
-        size = variables[name].numel()
-        if size == 1 and (name in known or not vector_names(name, size, known)):
+        (rows, columns), size = variables[name].shape, variables[name].numel()
+        as_matrix = [member(name, i, j) for j in range(columns) for i in range(rows)]
+        if size == 1 and name in known:
             names.append(name)
+        elif all(each in known for each in as_matrix):
+            names += as_matrix
+        elif size == 1:
+            names += vector_names(name, size, known) or [name]
         else:
             names += vector_names(name, size, known) or [member(name, k) for k in range(size)]
     return names

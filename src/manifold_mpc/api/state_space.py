@@ -8,12 +8,12 @@ import numpy as np
 
 from manifold_mpc.api.names import NAME, SECTIONS, VARIABLES, declared, written
 from manifold_mpc.config import constants
-from manifold_mpc.config.indexing import member
+from manifold_mpc.config.members import member
 from manifold_mpc.errors import UserError
 
 _INDEXED_LABEL = re.compile(rf"({NAME.pattern})\[(\d+)\]")
 _INDEXED_Y = re.compile(r"(?<![\w.])y(?=\s*\[)")
-_NOT_EXPRESSIONS = ("data", "python", "sheet", "log")
+_NOT_EXPRESSIONS = ("data", "python", "columns", "sheet", "solved_status", "log")
 
 
 def converted(model: Any, system: Mapping[str, Any]) -> dict[str, Any]:
@@ -73,7 +73,9 @@ def _with_output_keys(model: Any, system: dict[str, Any]) -> tuple[dict[str, Any
     if others == labelled or not _INDEXED_Y.search(str(system)):
         return system, numbered | others
     own = [key for section in SECTIONS for key in written(system, section)]
-    if any(_INDEXED_Y.match(key) for key in own):
+    define = system.get("define")
+    is_list = isinstance(define, dict) and isinstance(define.get("y"), list)
+    if is_list or any(_INDEXED_Y.match(key) for key in own):
         used = {name: i for name, i in numbered.items() if re.search(rf"\b{name}\b", str(system))}
         return system, used | others
     if clash := [key for key in own if re.fullmatch(r"y_?\d+|y_\s*\[.*", key)]:
@@ -81,13 +83,16 @@ def _with_output_keys(model: Any, system: dict[str, Any]) -> tuple[dict[str, Any
             f"`y[...]` could mean its outputs, or names such as {clash[0]}. Rename those, or give "
             "the outputs labels of their own, as in `control.ss(..., outputs=['level'])`."
         )
-    return _with_y_renamed(system), numbered | _with_y_renamed(labelled)
+    return _with_y_renamed(system, _NOT_EXPRESSIONS), numbered | _with_y_renamed(labelled)
 
 
-def _with_y_renamed(value: Any) -> Any:
+def _with_y_renamed(value: Any, verbatim: Sequence[str] = ()) -> Any:
+    """With y_[...] for y[...] in every key and text, except under the keys in `verbatim`."""
     if isinstance(value, dict):
         return {
-            _with_y_renamed(key): each if key in _NOT_EXPRESSIONS else _with_y_renamed(each)
+            _with_y_renamed(key): each
+            if key in verbatim
+            else _with_y_renamed(each, verbatim if key == "starts" else ())
             for key, each in value.items()
         }
     if isinstance(value, list):

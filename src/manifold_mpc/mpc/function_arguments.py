@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from manifold_mpc.config.indexing import member
+from manifold_mpc.config.members import member
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.errors import ConfigError, Key, UserError
 
