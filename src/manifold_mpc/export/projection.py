@@ -149,7 +149,7 @@ static int project(const float *x, float *u, const float *lowest, const float *h
     double q[LIMITS][NUMBERS], d[N + 1], gradient[N], below[N], above[N], worst = -1;
     (void)x;
 {fill}
-    for (int j = 0; j < N; j++) d[j] = (u[j] - centre[j]) / scale[j];
+    for (int j = 0; j < N; j++) d[j] = ((double)u[j] - centre[j]) / scale[j];
     for (int i = 0; i < LIMITS; i++) {{ /* from here on, d counts from the network's move */
         q[i][0] = value_at(q, i, d, gradient);
         if (!finite_double(q[i][0])) return 0;
@@ -158,13 +158,13 @@ static int project(const float *x, float *u, const float *lowest, const float *h
     }}
     if (worst <= 0) return 1;
     for (int j = 0; j < N; j++) {{
-        below[j] = ((double)lowest[j] - u[j]) / scale[j];
-        above[j] = ((double)highest[j] - u[j]) / scale[j];
+        below[j] = ((double)lowest[j] - (double)u[j]) / scale[j];
+        above[j] = ((double)highest[j] - (double)u[j]) / scale[j];
     }}
     nearest(q, below, above, d);
     for (int j = 0; j < N; j++) {{
         d[j] = finite_double(d[j]) ? fmin(fmax(d[j], below[j]), above[j]) : 0;
-        u[j] = fminf(fmaxf((float)(u[j] + d[j] * scale[j]), lowest[j]), highest[j]);
+        u[j] = fminf(fmaxf((float)((double)u[j] + d[j] * scale[j]), lowest[j]), highest[j]);
     }}
     for (int i = 0; i < LIMITS; i++)
         if (value_at(q, i, d, gradient) > {kept:g}) return 0;
