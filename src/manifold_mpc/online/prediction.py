@@ -79,7 +79,7 @@ class Predictor:
 
     def _refusal(self, values: Values) -> ValueError:
         names = ", ".join(self._expected)
-        return ValueError(f"point must hold finite values of {names}; got {values}.")
+        return ValueError(f"point must hold finite values of {names}; got {values!r}.")
 
     def x(self, point: np.ndarray) -> np.ndarray:
         """Returns the controller's x* at a point."""

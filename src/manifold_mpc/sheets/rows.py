@@ -36,8 +36,8 @@ def header_rank(cells: list[str], start: str, wanted: Sequence[str]) -> tuple[in
 
 def no_header(label: object, wanted: Sequence[str]) -> UserError:
     return UserError(
-        f"{label}: no header row was found. One of the first {HEADER_WITHIN} rows must name the "
-        f"columns {', '.join(wanted)}. If it names them otherwise, say how under `columns`. If "
+        f"{label}: no header row was found. None of the first {HEADER_WITHIN} rows names the "
+        f"columns {', '.join(wanted)}. If they are named otherwise, say how under `columns`. If "
         "there is no header, give each name's position there, counted from 1."
     )
 

@@ -138,8 +138,8 @@ class Columns:
                 )
         if self._sheet.by_position:
             return self._sheet.bad_header(
-                f"there is no header, and no column {heading!r}. Give the position of {name}, "
-                f"from 1 to {len(self._sheet.names)}, as in `columns: {{{name}: 1}}`."
+                f"there is no header, and no column {heading!r} with values. Give the position of "
+                f"{name}, counted from 1, as in `columns: {{{name}: 1}}`."
             )
         if is_position(heading):
             hint += "Positions are for files without a header. "
