@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from manifold_mpc.errors import UserError
 from manifold_mpc.runtime.layers import (
     Affine,
     Circle,
@@ -20,6 +21,8 @@ from manifold_mpc.runtime.layers import (
 
 
 def literal(value: float, single: bool) -> str:
+    if np.isnan(value):
+        return "NAN" if single else "(double)NAN"
     if np.isinf(value):  # -Ofast has no infinity
         value = np.sign(value) * 3.4e38
     if abs(value) < (1e-37 if single else 1e-300):  # compilers warn of constants that underflow
@@ -89,6 +92,8 @@ def emit(layers: Sequence[Layer], width: int, single: bool) -> Code:
                 _gaussian(code, layer)
             case Pyramid():
                 _pyramid(code, layer)
+            case _:
+                raise UserError(f"The layer {type(layer).__name__} cannot be exported as C.")
         width = len(layer(np.zeros(width)))
     return code
 

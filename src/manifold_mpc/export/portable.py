@@ -2,6 +2,8 @@
 
 import re
 
+from manifold_mpc.export.libm import with_missing_functions
+
 _COMMENT_OR_WORD = re.compile(
     r'/\*.*?\*/|"[^"]*"|(?<![\w.])(?<!->)([A-Za-z_]\w*)((?:\[[^][]*\])*)', re.S
 )
@@ -64,6 +66,7 @@ static real squash(real value)
 
 def portable(body: str, name: str, precision: str) -> str:
     """Every name at file scope gets the controller's prefix, and tables are read through `AT`."""
+    body = with_missing_functions(body)
     for helper, text in reversed(_HELPERS.items()):
         body = text + body if f"{helper}(" in body else body
     body = body.replace("ASINH(", "asinhf(" if precision == "float" else "asinh(")

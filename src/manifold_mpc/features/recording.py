@@ -4,10 +4,8 @@ import casadi as ca
 import numpy as np
 
 from manifold_mpc.mpc.degree import degree
-from manifold_mpc.runtime.tape import OPERATIONS, Tape
-
-_CODES = {getattr(ca, f"OP_{name.upper()}"): code for code, name in enumerate(OPERATIONS)}
-_CODES[ca.OP_CONSTPOW] = _CODES[ca.OP_POW]
+from manifold_mpc.mpc.operations import CODES, IDENTITIES
+from manifold_mpc.runtime.tape import Tape
 
 
 def record(values: ca.SX, inputs: ca.SX, longest: float = np.inf) -> Tape | None:
@@ -23,9 +21,8 @@ def record(values: ca.SX, inputs: ca.SX, longest: float = np.inf) -> Tape | None
     steps = range(function.n_instructions())
     if len(steps) > longest:
         return None
-    constants = [
-        function.instruction_constant(k) for k in steps if function.instruction_id(k) == ca.OP_CONST
-    ]
+    constant_steps = [k for k in steps if function.instruction_id(k) == ca.OP_CONST]
+    constants = [function.instruction_constant(k) for k in constant_steps]
     known = 1 + inputs.numel() + len(constants)
     tape: list[tuple[int, int, int]] = []
     places: dict[int, int] = {}
@@ -41,11 +38,11 @@ def record(values: ca.SX, inputs: ca.SX, longest: float = np.inf) -> Tape | None
         elif kind == ca.OP_INPUT:
             places[writes[0]] = 1 + reads[1]
         elif kind == ca.OP_CONST:
-            places[writes[0]] = (
-                1 + inputs.numel() + constants.index(function.instruction_constant(k))
-            )
-        elif kind in _CODES:
-            tape.append((_CODES[kind], places[reads[0]], places[reads[1]] if reads[1:] else -1))
+            places[writes[0]] = 1 + inputs.numel() + constant_steps.index(k)
+        elif kind in IDENTITIES:
+            places[writes[0]] = places[reads[0]]
+        elif kind in CODES:
+            tape.append((CODES[kind], places[reads[0]], places[reads[1]] if reads[1:] else -1))
             places[writes[0]] = known + len(tape) - 1
         else:
             return None

@@ -4,10 +4,13 @@ import casadi as ca
 import numpy as np
 
 from manifold_mpc.config.rig import Rig
+from manifold_mpc.config.sampling import observed
 from manifold_mpc.config.system import System
-from manifold_mpc.errors import ConfigError
+from manifold_mpc.errors import ConfigError, Key
 from manifold_mpc.mpc.model import Model, rowwise
+from manifold_mpc.mpc.operations import unsupported
 from manifold_mpc.mpc.scaling import Scaling
+from manifold_mpc.mpc.set_points import set_points
 
 
 def sensors_of(model: Model, rig: Rig) -> dict[str, float]:
@@ -38,6 +41,8 @@ def sensor_period(model: Model, name: str) -> float:
 
 
 def check_rig(system: System, model: Model) -> None:
+    if system.estimates:
+        _check_operations(system, model)
     for name in system.sensors:
         sensor_period(model, name)
         if model.scope[name].is_constant():
@@ -68,6 +73,24 @@ def check_rig(system: System, model: Model) -> None:
                     ("uncertain", name),
                     "no equation and no sensor uses it. Delays and bounds cannot be uncertain.",
                 )
+
+
+def _check_operations(system: System, model: Model) -> None:
+    """Refuses what the estimator would have to compute, but cannot without CasADi."""
+    needed: list[tuple[Key, ca.SX]] = [
+        *model.equations.items(),
+        *[(("sensors", name), model.scope[name]) for name in system.sensors],
+        *[(("cost", "stage"), error) for error in set_points(model).values()],
+    ]
+    for label, view in system.views.items():
+        needed += [(("parametrizations", label), model.scope[name]) for name in observed(view)]
+    for key, expression in needed:
+        if culprit := unsupported(expression):
+            raise ConfigError(
+                key,
+                f"it uses {culprit}, which the estimator cannot run in NumPy or in C. Write it as "
+                "a formula, such as a polynomial fit, or remove `sensors` and `estimate`.",
+            )
 
 
 def hidden(model: Model, rig: Rig) -> list[str]:

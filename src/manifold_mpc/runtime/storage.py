@@ -18,8 +18,9 @@ from manifold_mpc.runtime.memory import Memory
 from manifold_mpc.runtime.moves import MoveSet
 from manifold_mpc.runtime.nearness import Nearness
 from manifold_mpc.runtime.projection import FeasibleSet
+from manifold_mpc.runtime.tape import FIRST_OF_FORMAT_5
 
-FORMAT_VERSION = 4  # a file is written in the oldest format that holds it
+FORMAT_VERSION = 5  # a file is written in the oldest format that holds it
 Loaded = TypeVar("Loaded", Controller, Observer)
 
 
@@ -36,7 +37,10 @@ def save(
 ) -> None:
     kinds, arrays = pack(layers)
     meta, limits = interface.pack()
-    needs = [True, move_set, estimator or interface.turns is not None, nearness]
+    tapes = [tape.operations for tape in estimator.tapes] if estimator else []
+    tapes += [move_set.tape] if move_set else []
+    new_operations = any((tape[:, 0] >= FIRST_OF_FORMAT_5).any() for tape in tapes)
+    needs = [True, move_set, estimator or interface.turns is not None, nearness, new_operations]
     meta |= {
         "format_version": max(version for version, needed in enumerate(needs, 1) if needed),
         "kind": kind,
@@ -106,7 +110,7 @@ def _build(meta: Record, arrays: dict[str, np.ndarray]) -> Controller | Observer
         move_set = MoveSet(*[arrays[f"moves_{field.name}"] for field in fields(MoveSet)])
     estimator = Estimator.unpack(meta["estimator"], arrays) if "estimator" in meta else None
     near = None
-    if meta["format_version"] == 4:
+    if meta["format_version"] == 4 or any(name.startswith("near_") for name in arrays):
         near = Nearness(*[arrays[f"near_{field.name}"] for field in fields(Nearness)])
     controller = Controller(
         layers, interface, meta["settings"], feasible, move_set, estimator, near

@@ -1,10 +1,31 @@
 """Scalar expressions of x* as a list of operations, which both NumPy and C can run."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+
+
+def _erf(x: np.ndarray) -> np.ndarray:
+    return np.array([math.erf(each) for each in x.tolist()])
+
+
+def _erfinv(y: np.ndarray) -> np.ndarray:
+    """By the normal distribution's quantile of the smaller tail, which keeps its digits."""
+    tails = ((1 - np.abs(y)) / 2).tolist()
+    quantile = NormalDist().inv_cdf
+    sizes = [-quantile(tail) if tail > 0 else np.inf if tail == 0 else np.nan for tail in tails]
+    return np.copysign(sizes, y) / math.sqrt(2)
+
+
+def _remainder(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """As in C, where the quotient is rounded to the nearest integer. NumPy's rounds it down."""
+    pairs = zip(a.tolist(), b.tolist(), strict=True)
+    return np.array([math.remainder(x, y) if y and math.isfinite(x) else np.nan for x, y in pairs])
+
 
 # An operation is stored as its place in this table, so entries are only ever appended.
 OPERATIONS: dict[str, tuple[Callable[..., Any], str]] = {
@@ -38,7 +59,11 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], str]] = {
     "ne": (lambda a, b: 1.0 * (a != b), "{} != {}"),
     "and": (lambda a, b: 1.0 * np.logical_and(a, b), "{} != 0 && {} != 0"),
     "or": (lambda a, b: 1.0 * np.logical_or(a, b), "{} != 0 || {} != 0"),
+    "erf": (_erf, "erf({})"),
+    "erfinv": (_erfinv, "erfinv({})"),
+    "remainder": (_remainder, "remainder({}, {})"),
 }
+FIRST_OF_FORMAT_5 = list(OPERATIONS).index("erf")  # readers of format 4 know those before it
 _FUNCTIONS = [function for function, _ in OPERATIONS.values()]
 
 
@@ -68,5 +93,10 @@ class Tape:
 
     def __call__(self, *parts: np.ndarray) -> np.ndarray:
         values = run(self.operations, self.constants, np.hstack(parts))[self.used]
+        finite = np.isfinite(values)
         with np.errstate(all="ignore"):
-            return (self.weights @ values).T
+            if finite.all():
+                return (self.weights @ values).T
+            # As in C, a value that is not finite spoils only the results that use it.
+            spoiled = (self.weights != 0) @ ~finite
+            return np.where(spoiled, np.nan, self.weights @ np.where(finite, values, 0)).T
