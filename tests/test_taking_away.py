@@ -92,7 +92,7 @@ def test_variables_may_have_any_name_and_the_header_works_from_cxx(tmp_path):
     [
         ("u[j] = move;", "u[j] = move + 0.1f;"),
         ("< 0x7f800000u", "< 0xffffffffu"),
-        ("surprise / variance", "0"),
+        ("innovation / variance", "0"),
     ],
 )
 def test_the_self_test_notices_a_broken_build(folder, right, wrong):

@@ -9,6 +9,7 @@ import numpy as np
 
 from manifold_mpc.export.blocks import literal, table
 from manifold_mpc.export.tape import statements
+from manifold_mpc.runtime import divergence, domain, kalman
 from manifold_mpc.runtime import estimator as filtering
 from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.runtime.feedback import arguments
@@ -49,11 +50,15 @@ def loop(
         "n_known": len(interface.variables) - interface.own,
         "n_held": len(history["measure"]) if history else interface.own,
         "constants": filtering,
+        "kalman": kalman,
+        "domain": domain,
+        "divergence": divergence,
         "number": lambda value: literal(value, not estimator),
         "kept": "double" if estimator else "float",
     }
     if estimator:
         n = values["n"] = len(estimator.process)
+        values["interior"] = domain.interior(n)
         inputs = [f"s[{i}]" for i in range(n)] + [f"known[{i}]" for i in range(values["n_known"])]
         for name, more in (("predict", n_u), ("sense", 0), ("show", 0)):
             tape = getattr(estimator, name)

@@ -11,13 +11,13 @@ from manifold_mpc.features.view import View
 from manifold_mpc.mpc.explicit import equal_substeps
 from manifold_mpc.mpc.model import rowwise
 from manifold_mpc.mpc.observability import sensor_period, sensors_of
+from manifold_mpc.mpc.operations import unsupported
 from manifold_mpc.mpc.set_points import set_points
 from manifold_mpc.mpc.solver import MPC
-from manifold_mpc.runtime.estimator import Estimator
+from manifold_mpc.runtime.estimator import CREDIBLE, Estimator
 from manifold_mpc.runtime.tape import Tape
 
 _DRIFT = 0.01  # of an unknown parameter's range, in a step
-_CREDIBLE = 100  # times a sensor's range over the sampling box
 _LEAST = 1e-4  # of a range: no sensor and no equation is trusted more
 
 
@@ -38,7 +38,7 @@ def build_estimator(mpc: MPC, rig: Rig, view: View, noise: np.ndarray, patience:
         values = ca.substitute(values, natural, centre + span * s)
         values = ca.vertcat(values, ca.vec(ca.jacobian(values, s).T)) if slopes else values
         if not (found := record(ca.densify(values), ca.vertcat(s, *known, *more))):
-            raise UserError("The model uses a function that the estimator cannot be built with.")
+            raise UserError(f"The estimator cannot be built with {unsupported(values)}.")
         return found
 
     after, substeps = equal_substeps(mpc)
@@ -46,7 +46,7 @@ def build_estimator(mpc: MPC, rig: Rig, view: View, noise: np.ndarray, patience:
     readings = rowwise(model.function("y", y), *mpc.scaling.probes)
     spread = np.ptp(readings, axis=0)
     periods = np.array([sensor_period(model, name) for name in sensors])
-    reach = np.where((periods > 0) | (spread == 0), 1e30, _CREDIBLE * spread)
+    reach = np.where((periods > 0) | (spread == 0), 1e30, CREDIBLE * spread)
     drifts = [
         each or _DRIFT * size for each, size in zip(rig.estimate.values(), span[n:], strict=True)
     ]

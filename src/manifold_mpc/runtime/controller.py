@@ -71,14 +71,14 @@ class Controller(_Fitted):
                     break
             else:  # the common case, with no check left to make
                 return np.fmin(np.fmax(self._one(x), self._low), self._high)
-        return self._move(self._checked(x))[0]
+        return self._checked_move(x)[0]
 
     def has_move(self, x: ArrayLike) -> np.ndarray:
         """Whether the move keeps the constraints that this controller projects it on.
 
         False means that no move within the input limits does. Only `auto` has such constraints.
         """
-        return self._move(self._checked(x))[1]
+        return self._checked_move(x)[1]
 
     def _move(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         move = apply(self._first, np.clip(x, *self._reach))
@@ -132,9 +132,10 @@ class Controller(_Fitted):
 
     def start(self) -> OutputFeedback:
         """Begins a run: `loop = controller.start()`, then `loop(measurements, references)`."""
-        return OutputFeedback(
-            lambda x: self._move(self._checked(x)), self._inside, self._interface, self._estimator
-        )
+        return OutputFeedback(self._checked_move, self._inside, self._interface, self._estimator)
+
+    def _checked_move(self, x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        return self._move(self._checked(x))
 
     def _checked(self, x: ArrayLike) -> np.ndarray:
         x, count = numbers(x, "x"), len(self.variables)

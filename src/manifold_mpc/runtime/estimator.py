@@ -1,18 +1,14 @@
-"""An extended Kalman filter, which is the ordinary one where the model is linear.
-
-export/loop.py is the same algorithm in C.
-"""
+"""What an estimator consists of, and its integral action. kalman.py runs its filter."""
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from manifold_mpc.runtime.tape import Tape
 
-FIRST_VARIANCE = 1 / 12  # that of a uniform draw from the range
-MOST_VARIANCE = 100.0  # or an unstable plant would overflow it during a long outage
-FIRST_PASSES = 5  # of linearizing the sensors, as the first guess may be far off
+CREDIBLE = 100  # times a sensor's range over the sampling box: a reading beyond is a fault code
 BAND = 0.05  # of a set point's range: the largest error that is trimmed away, and the largest trim
 STILL = 1e-3  # of the same: a set point that changes by more in a step is on the move
 _TAPES = ("predict", "sense", "show")
@@ -54,46 +50,27 @@ class Estimator:
     unsaturated: np.ndarray
     """(2, inputs): a move between these is on no bound."""
 
+    @property
+    def is_linear(self) -> bool:
+        return not (len(self.predict.operations) or len(self.sense.operations))
+
+    @cached_property
+    def sensor_ranges(self) -> np.ndarray:
+        """The range of each sensor over the sampling box, or its period."""
+        spread = (self.credible[1] - self.credible[0]) / (2 * CREDIBLE)
+        return np.where(self.periods > 0, self.periods, spread)
+
+    @property
+    def largest_innovation(self) -> float:
+        """In sensor ranges: how far a reading may be from its prediction without a restart."""
+        return 2.0 * CREDIBLE if self.is_linear else 1.0
+
+    @property
+    def tapes(self) -> list[Tape]:
+        return [getattr(self, name) for name in _TAPES]
+
     def believed(self, y: np.ndarray) -> np.ndarray:
         return np.where((y >= self.credible[0]) & (y <= self.credible[1]), y, np.nan)
-
-    def predicted(
-        self, s: np.ndarray, p: np.ndarray, known: np.ndarray, move: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Where the model is not finite, as for the root of a level below zero, s stays."""
-        n = s.shape[1]
-        for _ in range(self.substeps):
-            values = self.predict(s, known, move)
-            fine = np.isfinite(values).all(axis=1)[:, None]
-            s = np.where(fine, values[:, :n], s)
-            jacobian = np.where(fine, values[:, n:], np.eye(n).ravel()).reshape(-1, n, n)
-            p = jacobian @ p @ jacobian.swapaxes(1, 2)
-        p = (p + p.swapaxes(1, 2)) / 2 + np.diag(self.process)
-        shrink = np.sqrt(MOST_VARIANCE / np.maximum(np.einsum("kii->ki", p), MOST_VARIANCE))
-        return s, p * shrink[:, :, None] * shrink[:, None]
-
-    def corrected(
-        self, s: np.ndarray, p: np.ndarray, known: np.ndarray, y: np.ndarray, passes: int
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Also the part of each measurement that the new s does not explain.
-
-        The sensors are taken one by one, so no matrix is inverted and a missing one is skipped.
-        """
-        prior, n_y = (s, p), len(self.sensors)
-        for _ in range(passes):
-            about, values, (s, p) = s, self.sense(s, known), prior
-            slopes, gaps = values[:, n_y:].reshape(len(s), n_y, -1), y - values[:, :n_y]
-            gaps -= self.periods * np.round(gaps / np.where(self.periods, self.periods, np.inf))
-            usable = np.isfinite(gaps) & np.isfinite(slopes).all(axis=2)
-            slopes, gaps = np.where(usable[:, :, None], slopes, 0), np.where(usable, gaps, 0)
-            for i in range(n_y):
-                h = slopes[:, i]
-                ph = np.einsum("kij,kj->ki", p, h)
-                variance = (h * ph).sum(axis=1, keepdims=True) + self.noise[i]
-                surprise = gaps[:, i] - (h * (s - about)).sum(axis=1)
-                s = s + ph * surprise[:, None] / variance
-                p = p - ph[:, :, None] * ph[:, None] / variance[:, :, None]
-        return s, p, gaps - np.einsum("kij,kj->ki", slopes, s - about)
 
     def trimmed(
         self,

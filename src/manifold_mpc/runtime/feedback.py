@@ -1,13 +1,14 @@
 """A controller while it runs: measurements in, moves out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.runtime.interface import Interface, wrapped
-from manifold_mpc.runtime.memory import Memory, passed
+from manifold_mpc.runtime.memory import ARRAYS, Memory, passed
 
 OUTSIDE, NO_MOVE, MISSING = 1, 2, 4
 
@@ -80,6 +81,42 @@ class OutputFeedback:
             self._memory.past[:] = applied
         self._see(y, given, trimming=False)
         self._memory.apply(applied)
+
+    def get_state(self) -> dict[str, Any]:
+        """A copy of all that the loop remembers, for `set_state`. It can be written as JSON."""
+        return {
+            "started": self._memory.started,
+            "status": int(self.status),
+            "estimate": dict(self.estimate),
+            "names": self._names(),
+            **{name: getattr(self._memory, name)[0].tolist() for name in ARRAYS},
+        }
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """Goes on from what `get_state` returned, in any loop of the same controller.
+
+        Raises ValueError, and changes nothing, if the state does not fit this loop.
+        """
+        if not isinstance(state, Mapping) or state.keys() != self.get_state().keys():
+            raise ValueError("This is not a loop's state. Pass what `get_state` returned.")
+        if state["names"] != self._names():
+            raise ValueError(f"This state is of another controller, with {state['names']}.")
+        memory = Memory(self._interface, self._estimator, 1)
+        for name in ARRAYS:
+            values, target = numbers(state[name], f"The state's {name!r}"), getattr(memory, name)
+            if values.shape != target.shape[1:] and (values.size or target.size):
+                raise ValueError(f"The state's {name!r} does not fit this controller.")
+            target[0] = values.reshape(target.shape[1:])
+        memory.started = bool(state["started"])
+        status, estimate = int(state["status"]), dict(state["estimate"])
+        self._memory, self.status, self.estimate = memory, status, estimate
+
+    def _names(self) -> dict[str, list[str]]:
+        return {
+            "measurements": list(self.measurements),
+            "variables": list(self._interface.variables),
+            "inputs": list(self._interface.inputs),
+        }
 
     def _arguments(self, measurements: ArrayLike, references: ArrayLike) -> list[np.ndarray]:
         """Nothing changes until all of them are known to be sound."""

@@ -4,11 +4,13 @@ from copy import copy
 
 import numpy as np
 
-from manifold_mpc.runtime.estimator import FIRST_PASSES, FIRST_VARIANCE, Estimator
+from manifold_mpc.runtime import divergence, kalman
+from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.runtime.history import Window, advance
-from manifold_mpc.runtime.interface import Interface
+from manifold_mpc.runtime.interface import Interface, wrapped
 
-_ROWS = ("past", "known", "held", "own", "s", "p", "trim", "waited")
+# Each has a row for each run.
+ARRAYS = ("past", "known", "held", "own", "s", "p", "monitor", "trim", "waited")
 
 
 def passed(interface: Interface, estimator: Estimator | None) -> list[int]:
@@ -26,14 +28,17 @@ class Memory:
         self._inputs, self._lags = np.array(interface.past_moves, int).reshape(-1, 2).T
         self.past = np.tile(interface.idle, (count, interface.depth, 1))
         """The moves that were applied, newest first."""
-        self.known = self.held = self.own = np.empty((count, 0))
+        held = len(interface.history["measure"]) if interface.history else interface.own
+        self.held, self.own = np.zeros((count, held)), np.zeros((count, interface.own))
+        self.known = np.zeros((count, interface.signals + len(self._lags)))
         n, set_points = (len(estimator.process), len(estimator.spans)) if estimator else (0, 0)
-        self.s, self.p = np.zeros((count, n)), np.tile(FIRST_VARIANCE * np.eye(n), (count, 1, 1))
+        self.s, self.p = kalman.prior(count, n)
+        self.monitor = divergence.new_monitor(count, n)
         self.trim, self.waited = np.zeros((2, count, set_points))
 
     def take(self, rows: np.ndarray) -> "Memory":
         part = copy(self)
-        vars(part).update({name: getattr(self, name)[rows] for name in _ROWS})
+        vars(part).update({name: getattr(self, name)[rows] for name in ARRAYS})
         return part
 
     def see(self, y: np.ndarray, references: np.ndarray, trimming: bool = True) -> np.ndarray:
@@ -61,12 +66,9 @@ class Memory:
         self, estimator: Estimator, y: np.ndarray, known: np.ndarray, trimming: bool
     ) -> np.ndarray:
         """Fills in the unknown parameters, and returns the own variables of x*."""
-        s, p, before = self.s, self.p, self.known if self.started else known
+        before = self.known if self.started else known
         with np.errstate(all="ignore"):
-            if self.started:
-                s, p = estimator.predicted(s, p, before, self.past[:, 0])
-            passes = 1 if self.started else FIRST_PASSES
-            self.s, self.p, unexplained = estimator.corrected(s, p, known, y, passes)
+            unexplained = self._filter(estimator, y, known)
             shown = estimator.show(self.s, known)
             ends = shown.shape[1] - len(estimator.spans) - np.array([len(estimator.unknown), 0])
             own, known[:, estimator.unknown], errors = np.split(shown, ends, axis=1)
@@ -79,3 +81,32 @@ class Memory:
             self.waited * trimming,
         )
         return own
+
+    def _filter(self, estimator: Estimator, y: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Updates s and p, and returns the part of each measurement that s does not explain."""
+        s, p, move = self.s, self.p, self.past[:, 0]
+        if self.started:
+            s, p = kalman.predict(estimator, s, p, self.known, move)
+        passes = 1 if self.started else kalman.FIRST_PASSES
+        new = kalman.correct(estimator, s, p, known, y, passes)
+        failed = diverged = divergence.has_failed(estimator, new)
+        if self.started and not estimator.is_linear:  # a linear one converges from anywhere
+            read = np.isfinite(y).any(axis=1)
+            suspect = divergence.is_suspect(
+                estimator, self.monitor, new, predicted=s, last_p=self.p, outside=self._outside()
+            )
+            diverged = failed | divergence.has_stalled(
+                self.monitor, suspect=read & suspect, sound=read & ~suspect, nis=new.nis
+            )
+        if (rows := np.flatnonzero(diverged)).size:
+            kalman.restart(estimator, new, rows, known, y)
+            divergence.reset(self.monitor, rows, failed, new.nis)
+        self.s, self.p = kalman.confine(estimator, new.s, new.p, known, move)
+        return new.residuals
+
+    def _outside(self) -> np.ndarray:
+        """Whether the estimated variables of x* were outside the sampled region, for each run."""
+        count = self.held.shape[1]
+        x = wrapped(np.hstack([self.own, self.known]), self._interface.turns)[:, :count]
+        low, high = self._interface.region[:, :count]
+        return ((x < low) | (x > high)).any(axis=1)
