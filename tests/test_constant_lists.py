@@ -1,8 +1,11 @@
 """Lists and matrices under `define`, against the same models in NumPy."""
 
+import json
+
+import jsonschema
 import numpy as np
 import pytest
-from helpers import system_of
+from helpers import ROOT, system_of
 
 from manifold_mpc.errors import UserError
 from manifold_mpc.mpc.model import Model
@@ -45,6 +48,13 @@ def test_elements_in_equations(define, equation, expected):
 def test_elements_where_numbers_go():
     system = system_of(PLANT | {"states": {"x[i=0..2]": {"sample": ["-k[i]", "k[i]"]}}})
     assert [each.sample for each in system.states.values()] == [(-1, 1), (-2, 2), (-3, 3)]
+
+
+def test_the_schema_accepts_lists():
+    schema = json.loads((ROOT / "config.schema.json").read_text())
+    validator = jsonschema.Draft202012Validator(schema)
+    assert validator.is_valid({"systems": {"s": {"define": {"k": [1, "2 * c"], "A": A.tolist()}}}})
+    assert not validator.is_valid({"systems": {"s": {"define": {"k": [{"a": 1}]}}}})
 
 
 def test_uncertain_elements():

@@ -54,6 +54,16 @@ Equations = Annotated[
 ]
 
 
+# A list has become its elements by the time of validation, so only the schema knows of lists.
+Definition = Annotated[
+    Expression,
+    BeforeValidator(
+        lambda value: value,
+        json_schema_input_type=str | float | list[str | float] | list[list[str | float]],
+    ),
+]
+
+
 class Cost(Section):
     stage: Expression | None = None
     """Summed over steps 0..N-1."""
@@ -112,8 +122,8 @@ class Problem(Section):
     """Measured quantities that vary. They count as further references."""
     previous_input: bool = False
     """Adds the inputs last applied to x*, so that step limits bind the first move too."""
-    define: Annotated[dict[Name, Expression], Field(max_length=5000)] = {}
-    """Constants and named expressions, in any order."""
+    define: Annotated[dict[Name, Definition], Field(max_length=5000)] = {}
+    """Constants and named expressions, in any order. A list `k` gives `k[0]`, `k[1]` and so on."""
     python: str | None = None
     """`file.py:function`, which returns further named expressions built with CasADi."""
     ode: Equations | None = None
