@@ -171,7 +171,7 @@ def test_a_false_solution_far_out_is_left(tmp_path):
     }
     controller = deployed(tmp_path, settings, [0.1, 0], noise=0)
     for loop in (controller.start(), Estimating(tmp_path, controller.variables)):
-        for y in [0.0] * 5 + [1.9, 1.0] + [0.0] * 100:
+        for y in [0.0] * 5 + [1.9, 2.2] + [0.0] * 100:
             loop.follow([y], [], [0])
         assert loop.estimate["d"] == pytest.approx(0, abs=1e-3)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from helpers import SCALAR, call, system_of
 from test_estimator import InC, deployed
+from test_moves import both
 
 from manifold_mpc.config.expressions import FUNCTIONS, parse
 from manifold_mpc.errors import UserError
@@ -96,6 +97,16 @@ def test_an_estimator_may_use_every_function_and_then_needs_format_5(estimator):
     for loop in (controller.start(), InC(folder)):
         assert loop([0.5204998778])[0] == pytest.approx(0.5, abs=1e-5)  # erf(0.5)
     assert read_arrays(folder / "controller.npz")[0]["format_version"] == 5
+
+
+def test_a_projected_constraint_may_use_every_function(tmp_path):
+    limit = f"({' + '.join(of_the_language('0.5 + x / 9', '0.7'))}) / 99"
+    settings = SCALAR | {"constraints": [{"expression": f"u <= {limit}"}]}
+    controller, calls, _ = both(tmp_path, settings, [[2]], np.array([[0.5], [1.0]]))
+    expected = np.array([[float(evaluate(parse(limit), {"x": ca.SX(x)}))] for x in (0.5, 1)])
+    assert controller([[0.5], [1]]) == pytest.approx(expected, abs=1e-6)
+    assert calls.moves == pytest.approx(expected, abs=1e-5)
+    assert read_arrays(tmp_path / "controller.npz")[0]["format_version"] == 5
 
 
 @needs_avr
