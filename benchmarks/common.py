@@ -10,8 +10,8 @@ from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = "1"  # before NumPy is loaded
 
-from manifold_mpc.config.document import Document
-from manifold_mpc.config.loading import from_files
+from manifold_mpc.config.reading.document import Document
+from manifold_mpc.config.reading.loading import from_files
 from manifold_mpc.config.system import System
 from manifold_mpc.mpc.preparation import open_mpc, prepare
 from manifold_mpc.mpc.solver import MPC

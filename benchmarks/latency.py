@@ -19,7 +19,7 @@ import rivals
 import manifold_mpc
 from manifold_mpc.policies.sampling import trajectory
 from manifold_mpc.export import c, timing
-from manifold_mpc.mpc.racing import exact_seconds
+from manifold_mpc.mpc.solver_selection import exact_seconds
 from manifold_mpc.mpc.solver import MPC
 
 QUADROTOR = Path("results/plants/quadrotor12/quadrotor12/alpha/controllers/auto/controller.npz")

@@ -18,16 +18,16 @@ from manifold_mpc.config.controllers import Joint
 from manifold_mpc.config.embeddings import PCA, DiffusionMaps
 from manifold_mpc.features.parametrize import parametrize
 from manifold_mpc.features.view import View
-from manifold_mpc.judging.comparison import compare, mean_ratio
-from manifold_mpc.judging.reference import Reference
-from manifold_mpc.judging.stress import stress
-from manifold_mpc.judging.survey import Survey
+from manifold_mpc.validation.runs.comparison import compare, mean_ratio
+from manifold_mpc.validation.runs.baseline import Reference
+from manifold_mpc.validation.runs.monte_carlo import stress
+from manifold_mpc.validation.runs.test_set import Survey
 from manifold_mpc.manifold.learning import embed_dataset
 from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.policies import table
 from manifold_mpc.regressors import joint
 from manifold_mpc.runtime.controller import Controller
-from manifold_mpc.simulation.explicit import Loop
+from manifold_mpc.simulation.nominal_loop import Loop
 
 SIZES, SEEDS, STEPS = (100, 300, 1000, 3000), range(1, 6), 3000
 EMBEDDINGS = {"diffusion maps": DiffusionMaps, "PCA": PCA, "direct": None}

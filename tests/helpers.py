@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from manifold_mpc.config.document import Document
-from manifold_mpc.config.loading import from_files
-from manifold_mpc.mpc.model import Model
+from manifold_mpc.config.reading.document import Document
+from manifold_mpc.config.reading.loading import from_files
+from manifold_mpc.model.model import Model
 from manifold_mpc.mpc.preparation import choose_scheme
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.pipeline.validation import validate

@@ -5,8 +5,8 @@ import ast
 from helpers import ROOT
 
 ORDER = (
-    "runtime config sheets mpc policies features manifold regressors export simulation judging "
-    "training online studies report pipeline api"
+    "runtime config tabular symbolic model mpc policies features synthesis manifold nn regressors "
+    "export simulation validation scoring release training online studies report pipeline api"
 ).split()
 PACKAGE = ROOT / "src/manifold_mpc"
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from manifold_mpc import __version__
-from manifold_mpc.config.loading import from_files, workflow_folder
+from manifold_mpc.config.reading.loading import from_files, workflow_folder
 from manifold_mpc.errors import UserError
 from manifold_mpc.files import write_text
 from manifold_mpc.pipeline.launch import (

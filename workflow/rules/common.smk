@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 import manifold_mpc
-from manifold_mpc.config.loading import from_snakemake
+from manifold_mpc.config.reading.loading import from_snakemake
 from manifold_mpc.errors import UserError
 from manifold_mpc.pipeline import forking, sources
 from manifold_mpc.pipeline.console import Closing, opening

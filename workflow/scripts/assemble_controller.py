@@ -5,12 +5,12 @@ from contextlib import ExitStack
 from manifold_mpc.config.sampling import chosen
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.features.view import View
-from manifold_mpc.judging.court import Court, Rigging
-from manifold_mpc.judging.delivery import deliver_controller
-from manifold_mpc.judging.survey import Survey
 from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run
+from manifold_mpc.release.delivery import deliver_controller
+from manifold_mpc.validation.runs.test_set import Survey
+from manifold_mpc.validation.validator import Court, Rigging
 
 
 def main(job: jobs.AssembleController, files: Files) -> None:

@@ -1,9 +1,9 @@
 """Saves an observer, and scores what was saved."""
 
 from manifold_mpc.features.dataset import Dataset
-from manifold_mpc.judging.delivery import deliver_observer
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run
+from manifold_mpc.release.delivery import deliver_observer
 
 
 def main(job: jobs.Assemble, files: Files) -> None:

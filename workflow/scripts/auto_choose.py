@@ -2,7 +2,7 @@
 
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, recording_failure, run
-from manifold_mpc.training.choosing import choose
+from manifold_mpc.training.auto.selection import choose
 
 
 def main(job: jobs.AutoChoose, files: Files) -> None:

@@ -2,7 +2,7 @@
 
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run
-from manifold_mpc.training.journal import read_meta, skip
+from manifold_mpc.training.auto.records import read_meta, skip
 
 
 def main(job: jobs.AutoProbe, files: Files) -> None:

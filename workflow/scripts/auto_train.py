@@ -2,7 +2,7 @@
 
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, recording_failure, run
-from manifold_mpc.training.journal import next_task, skip
+from manifold_mpc.training.auto.records import next_task, skip
 
 
 def main(job: jobs.AutoRound, files: Files) -> None:

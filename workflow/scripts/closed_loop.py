@@ -1,9 +1,9 @@
 """Runs one saved controller in closed loop."""
 
-from manifold_mpc.judging.closed_loop import evaluate
-from manifold_mpc.mpc.model import Model
+from manifold_mpc.model.model import Model
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run
+from manifold_mpc.scoring.closed_loop import evaluate
 
 
 def main(job: jobs.OnView, files: Files) -> None:

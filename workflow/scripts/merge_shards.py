@@ -1,7 +1,7 @@
 """Joins a system's shards into policies.csv, and checks them."""
 
 from manifold_mpc.files import write_json
-from manifold_mpc.mpc.model import Model
+from manifold_mpc.model.model import Model
 from manifold_mpc.mpc.preparation import stored_scheme
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run

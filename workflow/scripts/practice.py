@@ -4,7 +4,7 @@ from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run
 from manifold_mpc.seeds import generator
-from manifold_mpc.training.practice import practise
+from manifold_mpc.training.data.validation_set import practise
 
 
 def main(job: jobs.Survey, files: Files) -> None:

@@ -6,7 +6,7 @@ from manifold_mpc.features.view import View
 from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, recording_failure, run
-from manifold_mpc.training.refinement import fit_controller, refine
+from manifold_mpc.training.dagger import fit_controller, refine
 
 
 def main(job: jobs.Refine, files: Files) -> None:

@@ -1,13 +1,13 @@
 """Runs the MPC behind the estimator on the true plant, for a shard of the runs that all share."""
 
 from manifold_mpc.files import write_arrays
-from manifold_mpc.judging.chain_runs import Chain
-from manifold_mpc.judging.margins import margin_trials
-from manifold_mpc.judging.reference import NoReference, Reference
-from manifold_mpc.judging.survey import Survey
 from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run
+from manifold_mpc.validation.robust.margins import margin_trials
+from manifold_mpc.validation.robust.runs import Chain
+from manifold_mpc.validation.runs.baseline import NoReference, Reference
+from manifold_mpc.validation.runs.test_set import Survey
 
 
 def main(job: jobs.RunChain, files: Files) -> None:

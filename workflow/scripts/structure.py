@@ -2,8 +2,8 @@
 
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.files import read_json, write_json
-from manifold_mpc.mpc.linear import modes
-from manifold_mpc.mpc.model import Model
+from manifold_mpc.model.linear import modes
+from manifold_mpc.model.model import Model
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run
 from manifold_mpc.policies import table

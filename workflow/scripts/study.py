@@ -3,12 +3,12 @@
 from importlib import import_module
 
 from manifold_mpc.files import write_json
-from manifold_mpc.judging.results import Summary
 from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.storage import load_as
+from manifold_mpc.scoring.results import Summary
 from manifold_mpc.studies.context import Context, join_shards
 
 

@@ -3,11 +3,11 @@
 from itertools import zip_longest
 
 from manifold_mpc.files import read_json
-from manifold_mpc.judging.results import Entry, ObserverEntry
-from manifold_mpc.judging.summary import effort, gather_scenarios, summarize
-from manifold_mpc.mpc.model import Model
+from manifold_mpc.model.model import Model
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run
+from manifold_mpc.scoring.results import Entry, ObserverEntry
+from manifold_mpc.scoring.summary import effort, gather_scenarios, summarize
 from manifold_mpc.simulation.runs import Baseline
 
 

@@ -1,10 +1,10 @@
 """Solves the MPC at one shard of the stress test's starts, and runs it from a sample of them."""
 
-from manifold_mpc.judging.survey import draw_starts, survey
 from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run
 from manifold_mpc.seeds import generator
+from manifold_mpc.validation.runs.test_set import draw_starts, survey
 
 
 def main(job: jobs.Survey, files: Files) -> None:

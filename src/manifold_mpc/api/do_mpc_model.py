@@ -7,10 +7,10 @@ from typing import Any
 import casadi as ca
 
 from manifold_mpc.api.names import declared
-from manifold_mpc.config.constants import SETTINGS
-from manifold_mpc.config.members import member
+from manifold_mpc.config.language.constants import SETTINGS
+from manifold_mpc.config.language.members import member
 from manifold_mpc.errors import UserError
-from manifold_mpc.mpc.function_arguments import vector_names
+from manifold_mpc.model.imported.function_arguments import vector_names
 
 _KINDS = {"x": "state", "u": "input", "p": "parameter", "tvp": "time-varying parameter"}
 

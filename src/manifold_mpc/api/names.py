@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from manifold_mpc.config import indexing
-from manifold_mpc.config.constants import SETTINGS
+from manifold_mpc.config.language import indexing
+from manifold_mpc.config.language.constants import SETTINGS
 
 NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,47}")
 VARIABLES = ("states", "inputs", "parameters", "references")

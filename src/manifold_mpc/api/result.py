@@ -6,11 +6,11 @@ from pathlib import Path
 import pandas as pd
 
 from manifold_mpc.errors import UserError, unknown
-from manifold_mpc.judging.results import Summary
 from manifold_mpc.report.answer import answer
 from manifold_mpc.report.columns import COLUMNS
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.storage import load_as
+from manifold_mpc.scoring.results import Summary
 
 _COLOURS = {"pass": "#0173b2", "unknown": "#de8f05", "fail": "#d55e00"}
 

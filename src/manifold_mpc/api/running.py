@@ -12,9 +12,9 @@ import yaml
 
 from manifold_mpc.api.objects import plain
 from manifold_mpc.api.result import Result
-from manifold_mpc.config.document import Document
-from manifold_mpc.config.loading import from_files
-from manifold_mpc.config.overlays import PATH_KEYS
+from manifold_mpc.config.reading.document import Document
+from manifold_mpc.config.reading.loading import from_files
+from manifold_mpc.config.reading.overlays import PATH_KEYS
 from manifold_mpc.errors import UserError
 from manifold_mpc.files import write_text
 from manifold_mpc.pipeline.launch import command

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from manifold_mpc.api.names import NAME, SECTIONS, VARIABLES, declared, written
-from manifold_mpc.config import constants
-from manifold_mpc.config.members import member
+from manifold_mpc.config.language import constants
+from manifold_mpc.config.language.members import member
 from manifold_mpc.errors import UserError
 
 _INDEXED_LABEL = re.compile(rf"({NAME.pattern})\[(\d+)\]")

@@ -16,8 +16,8 @@ from pydantic import (
 )
 from pydantic.fields import FieldInfo
 
-from manifold_mpc.config import constants
-from manifold_mpc.config.expressions import parse
+from manifold_mpc.config.language import constants
+from manifold_mpc.config.language.expressions import parse
 from manifold_mpc.errors import ConfigError, unknown
 
 

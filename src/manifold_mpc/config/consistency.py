@@ -7,9 +7,9 @@ import re
 from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING
 
-from manifold_mpc.config import expressions
+from manifold_mpc.config.language import expressions
+from manifold_mpc.config.output_feedback import Rig
 from manifold_mpc.config.problem import Linear
-from manifold_mpc.config.rig import Rig
 from manifold_mpc.config.sampling import Choice, History, observed
 from manifold_mpc.errors import ConfigError, Key, unknown
 

@@ -10,7 +10,7 @@ from manifold_mpc.config.consistency import require_distinct, require_known
 from manifold_mpc.config.controllers import ControllerSettings, Observer
 from manifold_mpc.config.embeddings import Dimension, EmbeddingSettings
 from manifold_mpc.config.evaluation import Studies
-from manifold_mpc.config.indexing import systems_written_out
+from manifold_mpc.config.language.indexing import systems_written_out
 from manifold_mpc.config.regressors import RegressorSettings
 from manifold_mpc.config.sampling import Seen
 from manifold_mpc.config.system import System

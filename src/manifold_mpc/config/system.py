@@ -8,8 +8,8 @@ from manifold_mpc.config import consistency
 from manifold_mpc.config.base import LargeCount, Name
 from manifold_mpc.config.evaluation import Bifurcation, ClosedLoop, Goal, Scenario, Stress
 from manifold_mpc.config.logs import Logs
+from manifold_mpc.config.output_feedback import Rig
 from manifold_mpc.config.problem import Problem
-from manifold_mpc.config.rig import Rig
 from manifold_mpc.config.sampling import Choice, Parametrization, Sampling, Seen, history_of
 from manifold_mpc.config.variables import Reference
 

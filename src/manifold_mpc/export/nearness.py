@@ -1,7 +1,7 @@
 """runtime/nearness.py as C."""
 
 from manifold_mpc.export.blocks import table
-from manifold_mpc.runtime.nearness import Nearness
+from manifold_mpc.runtime.distribution import Nearness
 
 
 def nearness(near: Nearness) -> str:

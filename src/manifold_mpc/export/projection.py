@@ -4,8 +4,8 @@ import numpy as np
 
 from manifold_mpc.export.blocks import table
 from manifold_mpc.export.tape import statements
-from manifold_mpc.runtime import moves
-from manifold_mpc.runtime.moves import MoveSet
+from manifold_mpc.runtime import input_set
+from manifold_mpc.runtime.input_set import MoveSet
 from manifold_mpc.runtime.tape import Tape
 
 
@@ -27,10 +27,10 @@ def projection(move_set: MoveSet, n_x: int) -> str:
         bend="q[i][1 + N + j * N + k]" if numbers > 1 + n else "(0.0 * (i + j + k) * q[0][0])",
         quadratic=int(numbers > 1 + n),
         fill=fill,
-        iterations=moves.ITERATIONS,
-        price=moves.PRICE,
-        far=moves.FAR,
-        kept=moves.KEPT,
+        iterations=input_set.ITERATIONS,
+        price=input_set.PRICE,
+        far=input_set.FAR,
+        kept=input_set.KEPT,
     )
 
 

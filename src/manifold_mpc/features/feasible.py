@@ -3,10 +3,10 @@
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.mpc.degree import degree
-from manifold_mpc.mpc.model import Model
-from manifold_mpc.mpc.scaling import Scaling
+from manifold_mpc.model.model import Model
+from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.runtime.projection import FeasibleSet
+from manifold_mpc.symbolic.degree import degree
 
 _MAX_MOVES = 400
 

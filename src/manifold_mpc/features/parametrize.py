@@ -10,8 +10,8 @@ from manifold_mpc.features import determinacy
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.features.feasible import feasible_set
 from manifold_mpc.features.view import View
-from manifold_mpc.mpc.model import Model
-from manifold_mpc.mpc.symbols import Symbols
+from manifold_mpc.model.model import Model
+from manifold_mpc.model.symbols import Symbols
 from manifold_mpc.policies.logs.order import row_before
 from manifold_mpc.policies.table import moves
 

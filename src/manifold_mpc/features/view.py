@@ -5,12 +5,12 @@ import numpy as np
 
 from manifold_mpc.config.sampling import History, observed
 from manifold_mpc.config.variables import earlier
-from manifold_mpc.mpc.batch import batch
-from manifold_mpc.mpc.model import Model
-from manifold_mpc.mpc.scaling import Scaling
-from manifold_mpc.mpc.symbols import Symbols
+from manifold_mpc.model.model import Model
+from manifold_mpc.model.scaling import Scaling
+from manifold_mpc.model.symbols import Symbols
 from manifold_mpc.runtime.history import Window, history_names, stack
 from manifold_mpc.runtime.interface import Interface, wrapped
+from manifold_mpc.symbolic.batch import batch
 
 
 class View:

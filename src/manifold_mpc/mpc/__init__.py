@@ -1,1 +1,1 @@
-"""The implicit MPC: symbolic model, discretization, solver and plant."""
+"""The MPC: its optimal control problem, and the solvers for it."""

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from manifold_mpc.mpc.model import Model
-from manifold_mpc.mpc.scaling import Scaling
+from manifold_mpc.model.model import Model
+from manifold_mpc.model.scaling import Scaling
 
 CONSTANT = (0.0, -0.8, 0.8, 0.0)  # from the middle of the range, in half-ranges
 

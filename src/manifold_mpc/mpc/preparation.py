@@ -9,16 +9,16 @@ from manifold_mpc.compiler import CompilerError
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.errors import UserError
 from manifold_mpc.files import atomic, read_json, write_json
-from manifold_mpc.mpc.active_set import fits
-from manifold_mpc.mpc.backends import compile_derivatives
-from manifold_mpc.mpc.model import Model
-from manifold_mpc.mpc.plant import Plant
-from manifold_mpc.mpc.quadratic import recognize
-from manifold_mpc.mpc.racing import quick_guesses
-from manifold_mpc.mpc.scaling import Scaling
-from manifold_mpc.mpc.schemes import LADDER, Accuracy, Scheme
+from manifold_mpc.model.integrators.schemes import LADDER, Accuracy, Scheme
+from manifold_mpc.model.model import Model
+from manifold_mpc.model.plant import Plant
+from manifold_mpc.model.scaling import Scaling
+from manifold_mpc.mpc.ocp.quadratic import recognize
+from manifold_mpc.mpc.ocp.transcription import Transcription
 from manifold_mpc.mpc.solver import MPC
-from manifold_mpc.mpc.transcription import Transcription
+from manifold_mpc.mpc.solver_selection import quick_guesses
+from manifold_mpc.mpc.solvers.active_set import fits
+from manifold_mpc.mpc.solvers.interior_point import compile_derivatives
 
 
 def choose_scheme(model: Model, pilots: int = 16) -> Scheme:

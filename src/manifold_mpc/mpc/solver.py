@@ -14,21 +14,21 @@ import casadi as ca
 import numpy as np
 
 from manifold_mpc.config.problem import Problem
-from manifold_mpc.mpc.active_set import ActiveSet, fits
-from manifold_mpc.mpc.backends import InteriorPoint
-from manifold_mpc.mpc.calls import Call
+from manifold_mpc.model.integrators.schemes import Scheme, stepper
+from manifold_mpc.model.model import Model
+from manifold_mpc.model.plant import rowwise_or_nan
+from manifold_mpc.model.scaling import Scaling
+from manifold_mpc.model.symbols import sides
 from manifold_mpc.mpc.guesses import CONSTANT, cold_policy
-from manifold_mpc.mpc.model import Model
-from manifold_mpc.mpc.plant import rowwise_or_nan
-from manifold_mpc.mpc.quadratic import recognize
-from manifold_mpc.mpc.scaling import Scaling
-from manifold_mpc.mpc.schemes import Scheme, stepper
-from manifold_mpc.mpc.sequential import Sequential
-from manifold_mpc.mpc.solution import Guess, Optima, Outcome, Solution
-from manifold_mpc.mpc.symbols import sides
-from manifold_mpc.mpc.transcription import Transcription
-from manifold_mpc.mpc.watchdog import CutOff, Watchdog
+from manifold_mpc.mpc.ocp.quadratic import recognize
+from manifold_mpc.mpc.ocp.solution import Guess, Optima, Outcome, Solution
+from manifold_mpc.mpc.ocp.transcription import Transcription
+from manifold_mpc.mpc.solvers.active_set import ActiveSet, fits
+from manifold_mpc.mpc.solvers.interior_point import InteriorPoint
+from manifold_mpc.mpc.solvers.sequential import Sequential
+from manifold_mpc.mpc.solvers.watchdog import CutOff, Watchdog
 from manifold_mpc.platforms import require_posix
+from manifold_mpc.symbolic.calls import Call
 
 __all__ = ["MPC", "Guess", "Solution"]
 

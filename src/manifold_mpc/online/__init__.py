@@ -3,15 +3,15 @@
 import os
 from pathlib import Path
 
-from manifold_mpc.config.loading import from_files
+from manifold_mpc.config.reading.loading import from_files
 from manifold_mpc.errors import UserError, unknown
-from manifold_mpc.judging.bounds import success_bound
-from manifold_mpc.mpc.model import Model
+from manifold_mpc.model.checks.systems import validate_systems
+from manifold_mpc.model.model import Model
 from manifold_mpc.mpc.preparation import choose_scheme
 from manifold_mpc.mpc.solver import MPC
-from manifold_mpc.mpc.validation import validate_systems
 from manifold_mpc.online.comparison import simulate
 from manifold_mpc.online.strategies import Guard, SparseFeedback, WarmStart
+from manifold_mpc.validation.metrics.confidence import success_bound
 
 __all__ = ["Guard", "SparseFeedback", "WarmStart", "load_mpc", "simulate", "success_bound"]
 

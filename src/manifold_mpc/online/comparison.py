@@ -13,13 +13,13 @@ from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.sampling import Parametrization, chosen
 from manifold_mpc.errors import UserError, unknown
 from manifold_mpc.features.view import View
-from manifold_mpc.mpc.model import Model
+from manifold_mpc.model.model import Model
 from manifold_mpc.mpc.preparation import choose_scheme
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.feedback import numbers
 from manifold_mpc.simulation import runs
-from manifold_mpc.simulation.accounts import Accountant
+from manifold_mpc.simulation.costs import Accountant
 from manifold_mpc.simulation.laws import Explicit, Implicit
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from manifold_mpc.mpc.limits import ROUNDING, sizes
+from manifold_mpc.model.constraints import ROUNDING, sizes
 from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.online.prediction import Predictor, Values
 from manifold_mpc.runtime.controller import Controller

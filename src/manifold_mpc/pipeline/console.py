@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import ClassVar
 
-from manifold_mpc.judging.results import Summary
-from manifold_mpc.mpc.doubts import doubts
+from manifold_mpc.model.checks.warnings import doubts
 from manifold_mpc.pipeline.plan import Plan
 from manifold_mpc.pipeline.receipts import Ledger
 from manifold_mpc.report.answer import answer
+from manifold_mpc.scoring.results import Summary
 
 FAILED, NO_PASS = 1, 3
 

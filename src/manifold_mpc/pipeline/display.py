@@ -11,7 +11,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from manifold_mpc.pipeline.headway import Headway, in_words
+from manifold_mpc.pipeline.time_remaining import Headway, in_words
 
 _EVERY = 30.0  # seconds between plain lines, unless a stage ends
 

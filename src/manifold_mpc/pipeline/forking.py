@@ -23,7 +23,10 @@ from collections.abc import Iterator
 from typing import NoReturn
 
 ADDRESS = "MANIFOLD_MPC_FORKS"
-_PACKAGES = "mpc policies features manifold regressors export judging training studies report"
+_PACKAGES = (
+    "symbolic model mpc policies features synthesis manifold nn regressors export simulation "
+    "validation scoring release training studies report"
+)
 _THREADS = ("OMP", "GOTO", "OPENBLAS", "MKL", "NUMEXPR")  # as Snakemake sets them for a job
 
 

@@ -10,9 +10,9 @@ from manifold_mpc.config.maps import MapSettings, Subset
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.sampling import Parametrization
 from manifold_mpc.files import Record
-from manifold_mpc.judging.chain_settings import ChainSettings
-from manifold_mpc.judging.labels import Label, ObserverLabel
+from manifold_mpc.scoring.labels import Label, ObserverLabel
 from manifold_mpc.stored import Stored
+from manifold_mpc.validation.robust.settings import ChainSettings
 
 
 class Job(Stored):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
-from manifold_mpc.config.loading import FILE_KEY, workflow_folder
+from manifold_mpc.config.reading.loading import FILE_KEY, workflow_folder
 
 SNAKEFILE = workflow_folder() / "Snakefile"
 QUIET_JOBS = "MANIFOLD_MPC_QUIET_JOBS"

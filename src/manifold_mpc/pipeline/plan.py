@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from manifold_mpc.config.controllers import Auto
 from manifold_mpc.config.root import Config
 from manifold_mpc.config.sampling import Choice, history_of
-from manifold_mpc.mpc.model import Model
-from manifold_mpc.mpc.quadratic import seems_quadratic
+from manifold_mpc.model.model import Model
+from manifold_mpc.mpc.ocp.quadratic import seems_quadratic
 from manifold_mpc.pipeline.variants import Variants
 
 _GUARANTEE_SHARD = 100

@@ -10,8 +10,6 @@ from manifold_mpc.errors import FitError
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.features.view import View
 from manifold_mpc.files import Record, write_arrays
-from manifold_mpc.judging.court import Rigging
-from manifold_mpc.judging.reference import NoReference
 from manifold_mpc.manifold.embedding import Embedding
 from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.mpc.solver import MPC
@@ -19,8 +17,10 @@ from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files
 from manifold_mpc.progress import log
 from manifold_mpc.seeds import generator
-from manifold_mpc.training import auto, shrinking
-from manifold_mpc.training.journal import (
+from manifold_mpc.training.auto import distillation, training_round
+from manifold_mpc.training.auto.context import School
+from manifold_mpc.training.auto.falsifier import WIDER, Probe
+from manifold_mpc.training.auto.records import (
     Round,
     best_of,
     counterexamples_of,
@@ -28,9 +28,9 @@ from manifold_mpc.training.journal import (
     read_meta,
     read_rounds,
 )
-from manifold_mpc.training.probe import WIDER, Probe
-from manifold_mpc.training.school import School
-from manifold_mpc.training.student import Student
+from manifold_mpc.training.fit.policy_network import Student
+from manifold_mpc.validation.runs.baseline import NoReference
+from manifold_mpc.validation.validator import Rigging
 
 
 def _school(
@@ -56,12 +56,14 @@ def _school(
         raise FitError(str(reason)) from None
 
 
-def _material(job: jobs.AutoRound, files: Files) -> auto.Material:
+def _material(job: jobs.AutoRound, files: Files) -> training_round.Material:
     whole, phi = Dataset.load(files.path("dataset")), None
     data = whole.training(job.subset.size, job.subset.seed)
     with suppress(FitError):  # the report tells of an embedding that failed
         phi = next((Embedding.load(path).coordinates for path in files.paths("embedding")), None)
-    return auto.Material(data, whole.take(whole.split == "test"), phi, job.steps, job.seed)
+    return training_round.Material(
+        data, whole.take(whole.split == "test"), phi, job.steps, job.seed
+    )
 
 
 def shrink(job: jobs.AutoRound, files: Files) -> None:
@@ -71,7 +73,7 @@ def shrink(job: jobs.AutoRound, files: Files) -> None:
     best = best_of(rounds, job.goal)
     with open_mpc(job.problem, *files.paths("mpc")) as mpc:
         school = _school(job, files, mpc, material.data, rounds)
-        outcome = shrinking.one_round(
+        outcome = distillation.one_round(
             material, school, Student.load(trained[best]), rounds, job.goal
         )
         found = outcome.smaller
@@ -92,7 +94,7 @@ def shrink(job: jobs.AutoRound, files: Files) -> None:
 def train(job: jobs.AutoRound, files: Files) -> None:
     material = _material(job, files)
     if not job.problem.has_model:
-        student, record = auto.without_model(material, job.goal.weights)
+        student, record = training_round.without_model(material, job.goal.weights)
     else:
         trained = files.paths("trained")
         rounds = read_rounds(trained, files.paths("probes"))
@@ -104,12 +106,12 @@ def train(job: jobs.AutoRound, files: Files) -> None:
 
 
 def _train_further(
-    material: auto.Material, school: School, trained: list[Path], rounds: list[Round]
+    material: training_round.Material, school: School, trained: list[Path], rounds: list[Round]
 ) -> tuple[Student, Round]:
     """One more round of training, from the last network of full size if there is one."""
     full = [k for k, each in enumerate(rounds) if not each.shrunk]
     student = Student.load(trained[full[-1]]) if full else None
-    return auto.one_round(material, school, student, [rounds[k] for k in full])
+    return training_round.one_round(material, school, student, [rounds[k] for k in full])
 
 
 def probe(job: jobs.AutoProbe, files: Files) -> None:

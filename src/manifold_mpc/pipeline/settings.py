@@ -19,16 +19,16 @@ from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.maps import MapSettings, Subset
 from manifold_mpc.config.sampling import history_of, observed
 from manifold_mpc.files import Record
-from manifold_mpc.judging.chain_settings import ChainSettings
-from manifold_mpc.judging.labels import Label, ObserverLabel
-from manifold_mpc.mpc.doubts import doubts
+from manifold_mpc.model.checks.warnings import doubts
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.fingerprints import code_digest, file_digest, module_file
 from manifold_mpc.pipeline.plan import Plan
 from manifold_mpc.pipeline.sources import Sources, digested, model_sources
 from manifold_mpc.pipeline.variants import Sweep
 from manifold_mpc.report.claims import systems_with_claims
+from manifold_mpc.scoring.labels import Label, ObserverLabel
 from manifold_mpc.seeds import derive
+from manifold_mpc.validation.robust.settings import ChainSettings
 
 # Their order fixes that of x*, the moves and the measurements.
 _ORDERED = (

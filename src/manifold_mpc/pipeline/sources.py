@@ -8,8 +8,8 @@ from pathlib import Path
 
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.errors import UserError
-from manifold_mpc.mpc import watching
-from manifold_mpc.mpc.symbols import build_scope, files_read
+from manifold_mpc.model.imported import file_tracking
+from manifold_mpc.model.symbols import build_scope, files_read
 from manifold_mpc.pipeline.fingerprints import current_digest, file_digest
 
 _STARTED = "MANIFOLD_MPC_STARTED"
@@ -46,12 +46,12 @@ def unchanged(sources: Mapping[str, str | None]) -> Iterator[None]:
     expected = {Path(name): digest for name, digest in sources.items() if digest}
     stamps = {file: _stamp(file) for file in expected}
     _refuse([file for file, digest in expected.items() if current_digest(file) != digest])
-    watching.opened_by_models.clear()
+    file_tracking.opened_by_models.clear()
     try:
         yield
     finally:  # an edit is also the likely cause of any other error
         _refuse([file for file, stamp in stamps.items() if _stamp(file) != stamp])
-    others = watching.opened_by_models - {Path(name).resolve() for name in sources}
+    others = file_tracking.opened_by_models - {Path(name).resolve() for name in sources}
     _refuse(sorted(filter(_is_new, others)))
 
 
@@ -93,7 +93,7 @@ def _written_by_the_run(problem: Problem, files: list[Path], results: Path) -> l
     if not (problem.python and named):
         return []
     stamps, folder = {file: _stamp(file) for file in named}, results.resolve()
-    time.sleep(watching.CLOCK_TICK)
+    time.sleep(file_tracking.CLOCK_TICK)
     build_scope(problem)
     holds_only_results = not files[0].is_relative_to(folder)
     return [

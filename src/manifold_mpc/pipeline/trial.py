@@ -9,18 +9,18 @@ import numpy as np
 from manifold_mpc.config.system import System
 from manifold_mpc.errors import UserError
 from manifold_mpc.features.parametrize import check_history
-from manifold_mpc.judging.verdict import abridged
-from manifold_mpc.mpc.doubts import doubts
-from manifold_mpc.mpc.model import Model
-from manifold_mpc.mpc.observability import sensors_of
-from manifold_mpc.mpc.plant import Plant
+from manifold_mpc.model.checks.observability import sensors_of
+from manifold_mpc.model.checks.warnings import doubts
+from manifold_mpc.model.model import Model
+from manifold_mpc.model.plant import Plant
+from manifold_mpc.model.set_points import set_points
 from manifold_mpc.mpc.preparation import choose_scheme
-from manifold_mpc.mpc.set_points import set_points
 from manifold_mpc.mpc.solver import MPC, Guess, Solution
 from manifold_mpc.policies.failures import DOMAIN, explain, share
 from manifold_mpc.policies.logs.description import describe
 from manifold_mpc.policies.logs.importing import import_policies
 from manifold_mpc.seeds import generator
+from manifold_mpc.validation.metrics.verdict import abridged
 
 _STARTS, _SECONDS = 36, 4.0
 _MOST_STARTS = 500  # in search of one that can be solved

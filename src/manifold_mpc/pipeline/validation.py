@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from manifold_mpc.config.document import Document
+from manifold_mpc.config.reading.document import Document
 from manifold_mpc.config.regressors import Estimator
 from manifold_mpc.config.root import Config
-from manifold_mpc.mpc.validation import located, validate_systems
+from manifold_mpc.model.checks.systems import located, validate_systems
 
 
 def validate(documents: Sequence[Document]) -> Config:

@@ -5,8 +5,8 @@ import pandas as pd
 
 from manifold_mpc.errors import UserError
 from manifold_mpc.files import Record
-from manifold_mpc.mpc.model import Model
-from manifold_mpc.mpc.schemes import Accuracy, Scheme
+from manifold_mpc.model.integrators.schemes import Accuracy, Scheme
+from manifold_mpc.model.model import Model
 from manifold_mpc.policies.table import moves
 from manifold_mpc.seeds import thin
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from manifold_mpc.files import write_arrays
-from manifold_mpc.mpc.model import Model
+from manifold_mpc.model.model import Model
 from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.policies.bridging import bridge, remainder
 from manifold_mpc.progress import progress

@@ -17,10 +17,10 @@ from sklearn.utils import get_tags
 from manifold_mpc.config.controllers import Joint
 from manifold_mpc.config.regressors import Estimator
 from manifold_mpc.errors import ConfigError, FitError
+from manifold_mpc.nn.perceptron import Perceptron
 from manifold_mpc.numerics import standardizing
 from manifold_mpc.regressors.base import Fit
 from manifold_mpc.regressors.joint import Targets, train
-from manifold_mpc.regressors.perceptron import Perceptron
 from manifold_mpc.runtime.layers import Affine, Layer, Softsign, apply
 from manifold_mpc.seeds import thin
 

@@ -11,11 +11,11 @@ import numpy as np
 from manifold_mpc.config.controllers import Joint
 from manifold_mpc.errors import FitError
 from manifold_mpc.features.conditioning import condition
+from manifold_mpc.nn.optimizers import Soap
+from manifold_mpc.nn.perceptron import Perceptron, columns
 from manifold_mpc.numerics import r_squared, rescaling, spread, standardizing
 from manifold_mpc.progress import progress
 from manifold_mpc.regressors.base import Fit
-from manifold_mpc.regressors.optimizers import Soap
-from manifold_mpc.regressors.perceptron import Perceptron, columns
 from manifold_mpc.runtime.layers import Affine, Softsign, apply, fold
 from manifold_mpc.seeds import thin
 

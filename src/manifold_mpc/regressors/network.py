@@ -4,11 +4,11 @@ import numpy as np
 
 from manifold_mpc.config.regressors import Network
 from manifold_mpc.errors import FitError
+from manifold_mpc.nn.optimizers import Adam
+from manifold_mpc.nn.perceptron import Perceptron, columns
 from manifold_mpc.numerics import rescaling
 from manifold_mpc.progress import progress
 from manifold_mpc.regressors.base import Fit
-from manifold_mpc.regressors.optimizers import Adam
-from manifold_mpc.regressors.perceptron import Perceptron, columns
 from manifold_mpc.runtime.layers import Affine, Layer, Relu, apply
 from manifold_mpc.seeds import thin
 

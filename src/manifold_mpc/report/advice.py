@@ -1,6 +1,6 @@
 """What to try when no controller of a system passes, and when none is needed."""
 
-from manifold_mpc.judging.results import Summary
+from manifold_mpc.scoring.results import Summary
 
 _ABOUT = 10  # a smaller factor is rarely worth giving up an exact answer for
 _BY_FAULT = {

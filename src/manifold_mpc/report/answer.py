@@ -4,8 +4,8 @@ import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
-from manifold_mpc.judging.results import Summary
 from manifold_mpc.report.advice import need
+from manifold_mpc.scoring.results import Summary
 
 
 def answer(name: str, summary: Summary, results: Path, width: int = 96) -> Iterator[str]:

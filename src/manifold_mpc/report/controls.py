@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from manifold_mpc.judging.results import Entry
 from manifold_mpc.report.results import SystemResults
+from manifold_mpc.scoring.results import Entry
 
 
 def control(name: str, system: SystemResults) -> SystemResults | None:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from manifold_mpc.files import Record
-from manifold_mpc.judging.results import Entry, ObserverEntry
-from manifold_mpc.judging.verdict import percent
 from manifold_mpc.report.results import SystemResults
-from manifold_mpc.training.journal import Round
+from manifold_mpc.scoring.results import Entry, ObserverEntry
+from manifold_mpc.training.auto.records import Round
+from manifold_mpc.validation.metrics.verdict import percent
 
 _CLEAR = 1.25  # a smaller ratio of errors is within what another seed gives
 

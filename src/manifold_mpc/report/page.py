@@ -15,11 +15,11 @@ from markupsafe import Markup, escape
 
 from manifold_mpc import __version__
 from manifold_mpc.files import Record, read_json
-from manifold_mpc.judging.verdict import percent
 from manifold_mpc.report import findings
 from manifold_mpc.report.advice import advice, need
 from manifold_mpc.report.results import Results
 from manifold_mpc.report.tables import build_tables
+from manifold_mpc.validation.metrics.verdict import percent
 
 _PACKAGES = (
     "snakemake",

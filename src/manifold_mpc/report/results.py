@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from manifold_mpc.files import Record, read_json
-from manifold_mpc.judging.results import Summary
+from manifold_mpc.scoring.results import Summary
 
 
 @dataclass(frozen=True)

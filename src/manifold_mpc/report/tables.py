@@ -7,11 +7,11 @@ from pathlib import Path
 import pandas as pd
 
 from manifold_mpc.files import Record, write_text
-from manifold_mpc.judging.results import Summary
 from manifold_mpc.policies.spreadsheet import markdown, write_csv
 from manifold_mpc.report.claims import judge
 from manifold_mpc.report.columns import COLUMNS
 from manifold_mpc.report.results import Results, SystemResults
+from manifold_mpc.scoring.results import Summary
 
 Rows = Iterator[tuple[str, Record]]  # a table's name, and a row that may have further keys
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from manifold_mpc.runtime.distribution import Nearness
 from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.runtime.feedback import OutputFeedback, numbers
+from manifold_mpc.runtime.input_set import MoveSet
 from manifold_mpc.runtime.interface import Interface, wrapped
 from manifold_mpc.runtime.layers import Layer, apply, first_outputs, fold
-from manifold_mpc.runtime.moves import MoveSet
-from manifold_mpc.runtime.nearness import Nearness
 from manifold_mpc.runtime.projection import FeasibleSet
 from manifold_mpc.runtime.single import OneRow
 

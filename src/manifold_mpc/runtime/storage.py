@@ -11,12 +11,12 @@ import numpy as np
 from manifold_mpc.errors import FitError, UserError
 from manifold_mpc.files import Record, read_arrays, write_arrays
 from manifold_mpc.runtime.controller import Controller, Observer
+from manifold_mpc.runtime.distribution import Nearness
 from manifold_mpc.runtime.estimator import Estimator
+from manifold_mpc.runtime.input_set import MoveSet
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import Layer, apply, pack, unpack
 from manifold_mpc.runtime.memory import Memory
-from manifold_mpc.runtime.moves import MoveSet
-from manifold_mpc.runtime.nearness import Nearness
 from manifold_mpc.runtime.projection import FeasibleSet
 from manifold_mpc.runtime.tape import FIRST_OF_FORMAT_5
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from manifold_mpc.config.evaluation import ClosedLoop, Scenario
 from manifold_mpc.errors import UserError
-from manifold_mpc.mpc.model import Model
-from manifold_mpc.mpc.racing import fastest
+from manifold_mpc.model.model import Model
 from manifold_mpc.mpc.solver import MPC, Solution
+from manifold_mpc.mpc.solver_selection import fastest
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.laws import Implicit
 from manifold_mpc.simulation.runs import Baseline, Runs, each, following, simulate

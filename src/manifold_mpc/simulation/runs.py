@@ -8,8 +8,8 @@ import numpy as np
 
 from manifold_mpc.config.variables import ahead
 from manifold_mpc.files import Record, read_arrays, write_arrays
-from manifold_mpc.mpc.model import Model
-from manifold_mpc.mpc.plant import Plant
+from manifold_mpc.model.model import Model
+from manifold_mpc.model.plant import Plant
 from manifold_mpc.progress import progress
 
 # Points (runs, n) -> moves (runs, n_u). It is called once a step, and may keep state.

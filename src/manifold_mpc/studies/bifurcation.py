@@ -6,8 +6,8 @@ from scipy.optimize import brentq, root
 
 from manifold_mpc.config.evaluation import Bifurcation
 from manifold_mpc.files import Record
-from manifold_mpc.mpc.model import Model
-from manifold_mpc.mpc.scaling import Scaling
+from manifold_mpc.model.model import Model
+from manifold_mpc.model.scaling import Scaling
 
 _STEP, _MAX_STEPS = 0.01, 5000  # in half-ranges of the states and the input
 

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from manifold_mpc.files import Record
-from manifold_mpc.judging.scores import Judge
-from manifold_mpc.mpc.limits import ROUNDING
+from manifold_mpc.model.constraints import ROUNDING
 from manifold_mpc.online.prediction import Predictor
 from manifold_mpc.online.strategies import Guard
+from manifold_mpc.scoring.scores import Judge
 from manifold_mpc.simulation.runs import each, simulate
 from manifold_mpc.studies.context import Context
 

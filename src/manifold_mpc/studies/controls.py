@@ -15,8 +15,8 @@ from manifold_mpc.errors import FitError
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.files import Record
 from manifold_mpc.manifold.learning import embed_dataset
-from manifold_mpc.mpc.linear import modes
-from manifold_mpc.mpc.model import Model
+from manifold_mpc.model.linear import modes
+from manifold_mpc.model.model import Model
 from manifold_mpc.studies.bifurcation import steady_states
 from manifold_mpc.studies.structure import describe
 

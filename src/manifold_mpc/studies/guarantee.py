@@ -3,13 +3,13 @@
 import numpy as np
 
 from manifold_mpc.files import Record
-from manifold_mpc.judging.bounds import success_bound
-from manifold_mpc.judging.scores import Judge
-from manifold_mpc.mpc.limits import ROUNDING
+from manifold_mpc.model.constraints import ROUNDING
 from manifold_mpc.online.prediction import view_of
+from manifold_mpc.scoring.scores import Judge
 from manifold_mpc.simulation.laws import Explicit
 from manifold_mpc.simulation.runs import simulate
 from manifold_mpc.studies.context import Context
+from manifold_mpc.validation.metrics.confidence import success_bound
 
 
 def study(context: Context) -> Record:

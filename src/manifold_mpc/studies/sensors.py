@@ -18,9 +18,9 @@ from manifold_mpc.config.sampling import Choice, chosen
 from manifold_mpc.features.parametrize import parametrize
 from manifold_mpc.files import Record
 from manifold_mpc.manifold.learning import embed_dataset
+from manifold_mpc.nn.perceptron import Perceptron
 from manifold_mpc.numerics import r_squared, spread, standardizing
 from manifold_mpc.regressors import joint
-from manifold_mpc.regressors.perceptron import Perceptron
 from manifold_mpc.runtime.layers import Softsign
 from manifold_mpc.seeds import generator, thin
 from manifold_mpc.studies import placement

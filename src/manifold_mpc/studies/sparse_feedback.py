@@ -6,10 +6,10 @@ import numpy as np
 
 from manifold_mpc.features.view import View
 from manifold_mpc.files import Record
-from manifold_mpc.judging.scores import Judge
 from manifold_mpc.online.prediction import view_of
 from manifold_mpc.online.strategies import SparseFeedback
 from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.scoring.scores import Judge
 from manifold_mpc.simulation.laws import Implicit
 from manifold_mpc.simulation.runs import Law, each, simulate
 from manifold_mpc.studies.context import Context

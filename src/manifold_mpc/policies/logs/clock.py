@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from manifold_mpc.errors import UserError
-from manifold_mpc.sheets import numbers
-from manifold_mpc.sheets.sheet import Body, Sheet
+from manifold_mpc.tabular import numbers
+from manifold_mpc.tabular.sheet import Body, Sheet
 
 
 class NoTimes(UserError):

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.errors import UserError, unknown
-from manifold_mpc.sheets.names import folded, split_unit
-from manifold_mpc.sheets.positions import is_position
-from manifold_mpc.sheets.sheet import Sheet
+from manifold_mpc.tabular.names import folded, split_unit
+from manifold_mpc.tabular.positions import is_position
+from manifold_mpc.tabular.sheet import Sheet
 
 # The optional columns, and the headings that are taken for each, best first.
 OPTIONAL: dict[str, Sequence[str]] = {

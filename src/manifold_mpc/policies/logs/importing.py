@@ -9,7 +9,7 @@ import pandas as pd
 from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.errors import UserError
-from manifold_mpc.mpc.symbols import sides
+from manifold_mpc.model.symbols import sides
 from manifold_mpc.policies.logs.reading import Log, read_log
 from manifold_mpc.policies.table import assign_splits, move_columns, moves
 

@@ -15,11 +15,11 @@ from manifold_mpc.errors import UserError, unknown
 from manifold_mpc.policies.logs import clock, order, statuses
 from manifold_mpc.policies.logs.columns import Columns, wanted_headings
 from manifold_mpc.policies.table import move_columns
-from manifold_mpc.sheets import numbers
-from manifold_mpc.sheets.formats import open_sheet
-from manifold_mpc.sheets.names import NARROW, split_unit
-from manifold_mpc.sheets.positions import is_position
-from manifold_mpc.sheets.rows import statistics_at_end
+from manifold_mpc.tabular import numbers
+from manifold_mpc.tabular.formats import open_sheet
+from manifold_mpc.tabular.names import NARROW, split_unit
+from manifold_mpc.tabular.positions import is_position
+from manifold_mpc.tabular.rows import statistics_at_end
 
 _COUNTERS = "tkni"  # letters that logs use for the time or the number of a row
 _TIME_UNIT = re.compile(r"[mun\u00b5]?s|secs?|seconds?|min|minutes?|h|hours?")

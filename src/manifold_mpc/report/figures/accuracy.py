@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from manifold_mpc.files import Record
-from manifold_mpc.judging.results import Entry, ObserverEntry
 from manifold_mpc.report.figures.style import MARKERS, colours, one_legend, panels
+from manifold_mpc.scoring.results import Entry, ObserverEntry
 
 
 def _errors(entries: Sequence[Entry | ObserverEntry], *labels: str) -> pd.DataFrame:

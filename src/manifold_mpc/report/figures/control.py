@@ -6,7 +6,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from manifold_mpc.files import Record
-from manifold_mpc.judging.results import Entry, Summary
 from manifold_mpc.report.figures import accuracy
 from manifold_mpc.report.figures.failure import failure
 from manifold_mpc.report.figures.sizes import sizes
@@ -19,6 +18,7 @@ from manifold_mpc.report.figures.style import (
     one_legend,
     panels,
 )
+from manifold_mpc.scoring.results import Entry, Summary
 
 
 def figures(records: dict[str, Record]) -> Figures:

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from manifold_mpc.judging.results import Summary
-from manifold_mpc.judging.verdict import Witness
 from manifold_mpc.report.figures.style import PALETTE, one_legend, panels
+from manifold_mpc.scoring.results import Summary
+from manifold_mpc.validation.metrics.verdict import Witness
 
 
 def failure(witness: Witness, title: str, summary: Summary, brief: bool) -> Figure:

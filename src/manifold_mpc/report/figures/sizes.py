@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from manifold_mpc.judging.results import Entry
 from manifold_mpc.report.figures.style import PALETTE, excess_axis, one_legend, panels
-from manifold_mpc.training.journal import Candidate
+from manifold_mpc.scoring.results import Entry
+from manifold_mpc.training.auto.records import Candidate
 
 
 def sizes(entries: list[Entry]) -> Figure | None:

@@ -1,0 +1,1 @@
+"""The expression language, and the expansion of indexed names."""

@@ -1,0 +1,128 @@
+"""Arithmetic where a number goes: `pi / 4`, or a constant that the system defines.
+
+It is worked out during validation, so a validated config holds plain numbers.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any
+
+from manifold_mpc.config.language.expressions import (
+    FUNCTIONS,
+    OPERATORS,
+    Program,
+    names,
+    parse,
+    run,
+)
+from manifold_mpc.errors import UserError, unknown
+
+SETTINGS = ("dt", "horizon")  # keys of a system that its expressions may use by name
+_NOT_IN_MATH: dict[str, Any] = {
+    "abs": abs,
+    "min": min,
+    "max": max,
+    "mod": lambda a, b: a - b * math.floor(a / b),  # not `%`, to round as the model does
+    "sign": lambda x: (x > 0) - (x < 0),
+}
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **OPERATORS,
+    "^": math.pow,
+    **{name: _NOT_IN_MATH.get(name) or getattr(math, name) for name in FUNCTIONS},
+}
+
+
+class Constants:
+    """Those of one system, as it was written. Each is worked out when it is first needed."""
+
+    def __init__(self, system: Mapping[str, Any]) -> None:
+        self.variables = {
+            name
+            for section in ("states", "inputs", "references", "parameters")
+            if isinstance(listed := system.get(section), dict | list)
+            for name in listed
+            if isinstance(name, str)
+        }
+        define = system.get("define")
+        self.texts = {
+            "pi": math.pi,
+            **{key: system[key] for key in SETTINGS if system.get(key) is not None},
+            **(define if isinstance(define, dict) else {}),
+        }
+        self.values: dict[str, float] = {}
+
+    def value(self, program: Program, indices: Mapping[str, int] | None = None) -> float:
+        """The program's value. The `indices` of enclosing ranges hide constants of their name."""
+        scope = {name: float(index) for name, index in (indices or {}).items()}
+        for name in sorted(names(program) - scope.keys()):
+            if name not in self.values:
+                self._work_out(name)
+            scope[name] = self.values[name]
+        return _run(program, scope)
+
+    def _work_out(self, first: str) -> None:
+        # Each name on the path, with the names that it uses and that are still to be looked at.
+        # There is no recursion, since a chain of definitions may be thousands long.
+        path = {first: self._used_by(first)}
+        while path:
+            name = next(reversed(path))
+            needed = next((each for each in path[name] if each not in self.values), None)
+            if needed is None:
+                self.values[name] = _run(self._program(name), self.values)
+                path.popitem()
+            elif needed in path:
+                circle = " -> ".join([*list(path)[list(path).index(needed) :], needed])
+                raise UserError(f"circular definition: {circle}. Break the circle.")
+            else:
+                path[needed] = self._used_by(needed)
+
+    def _used_by(self, name: str) -> Iterator[str]:
+        return iter(sorted(names(self._program(name))))
+
+    def _program(self, name: str) -> Program:
+        if name in self.variables:
+            raise UserError(f"a constant is needed here, but {name} varies. Give a number.")
+        if name not in self.texts:
+            raise UserError(
+                f"expected a number, but found the {unknown('constant', name, self.texts)}"
+            )
+        if isinstance(self.texts[name], list):
+            raise UserError(f"{name} is a list. Name one element, as in `{name}[0]`.")
+        return parse(str(self.texts[name]))
+
+
+def _run(program: Program, scope: Mapping[str, float]) -> float:
+    try:
+        return float(run(program, float, scope, _OPERATIONS))
+    except (ArithmeticError, ValueError):
+        return math.nan
+
+
+# Pydantic's own context is fixed by the caller of the outermost model, so it cannot hold these.
+_CURRENT: ContextVar[Constants | None] = ContextVar("constants", default=None)
+
+
+@contextmanager
+def of_system(system: Any) -> Iterator[None]:
+    """While it lasts, numbers may use the system's constants."""
+    token = _CURRENT.set(Constants(system) if isinstance(system, Mapping) else None)
+    try:
+        yield
+    finally:
+        _CURRENT.reset(token)
+
+
+def number(text: str) -> float:
+    with suppress(ValueError):
+        return float(text)
+    if re.fullmatch(r"[-+]?[0-9]+,[0-9]+(?:[eE][-+]?[0-9]+)?", text):
+        raise UserError(
+            f"{text!r} has a comma. Write decimals with a point, and thousands with no separator."
+        )
+    value = (_CURRENT.get() or Constants({})).value(parse(text))
+    if not math.isfinite(value):
+        raise UserError(f"{text[:60]!r} has no finite value. Check its divisors and arguments.")
+    return value

@@ -1,0 +1,1 @@
+"""From YAML files to one document, with the line of every key."""

@@ -1,1 +1,0 @@
-"""Errors, cost ratios, the stress test, stability, the verdict and the rank."""

@@ -1,0 +1,1 @@
+"""The plant as CasADi expressions: its dynamics, cost, constraints and scaling."""

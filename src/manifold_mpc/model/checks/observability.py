@@ -1,0 +1,124 @@
+"""Whether the sensors reveal the states and the unknown parameters, and a rig's other mistakes."""
+
+import casadi as ca
+import numpy as np
+
+from manifold_mpc.config.output_feedback import Rig
+from manifold_mpc.config.sampling import observed
+from manifold_mpc.config.system import System
+from manifold_mpc.errors import ConfigError, Key
+from manifold_mpc.model.model import Model, rowwise
+from manifold_mpc.model.scaling import Scaling
+from manifold_mpc.model.set_points import set_points
+from manifold_mpc.symbolic.operations import unsupported
+
+
+def sensors_of(model: Model, rig: Rig) -> dict[str, float]:
+    return rig.sensors or dict.fromkeys(model.problem.states, 0.0)
+
+
+def shifts(model: Model, name: str) -> np.ndarray:
+    """How far it moves as each periodic state goes round, if at all; NaN if that varies."""
+    if not model.periods.any():
+        return np.empty(0)
+    function, (x, u, p) = model.function("value", model.scope[name]), Scaling(model).probes
+    here, found = rowwise(function, x, u, p), []
+    for turn in np.diag(model.periods)[model.periods > 0]:
+        change, rounding = rowwise(function, x + turn, u, p) - here, 1e-7 * np.ptp(here)
+        if np.abs(change).max() > rounding:
+            found.append(abs(change.mean()) if np.ptp(change) <= rounding else np.nan)
+    return np.array(found)
+
+
+def sensor_period(model: Model, name: str) -> float:
+    """At which its reading may wrap, or zero."""
+    found = shifts(model, name)
+    if not np.allclose(found, found[:1], rtol=1e-7, atol=0):
+        raise ConfigError(
+            ("sensors", name), "it neither repeats with the periodic states, nor turns with them."
+        )
+    return float(found[0]) if found.size else 0.0
+
+
+def check_rig(system: System, model: Model) -> None:
+    if system.estimates:
+        _check_operations(system, model)
+    for name in system.sensors:
+        sensor_period(model, name)
+        if model.scope[name].is_constant():
+            raise ConfigError(("sensors", name), "it is a constant. Measure what varies.")
+    if system.estimates and (names := hidden(model, system)):
+        unknown = [name for name in names if name in system.estimate]
+        raise ConfigError(
+            ("estimate",) if unknown else ("sensors",),
+            f"the sensors ({', '.join(sensors_of(model, system))}) cannot reveal "
+            f"{', '.join(names)}. Measure more"
+            + (", or estimate fewer parameters: one a sensor at most." if unknown else "."),
+        )
+    for name, (low, high) in system.uncertain.items():
+        if not model.scope[name].is_constant():
+            raise ConfigError(("uncertain", name), "it varies. Name a constant that it is made of.")
+        if not low <= (value := float(model.scope[name])) <= high:
+            raise ConfigError(
+                ("uncertain", name),
+                f"the model's own value, {value:g}, is not in this range. Give the lowest and the "
+                f"highest true value, as in `[0.9 * {name}, 1.1 * {name}]`.",
+            )
+    if system.uncertain:
+        true = Model(system.true_plant())
+        acting = ca.vertcat(*true.updates, *[true.scope[name] for name in system.sensors])
+        for name in system.uncertain:
+            if not ca.depends_on(acting, true.scope[name]):
+                raise ConfigError(
+                    ("uncertain", name),
+                    "no equation and no sensor uses it. Delays and bounds cannot be uncertain.",
+                )
+
+
+def _check_operations(system: System, model: Model) -> None:
+    """Refuses what the estimator would have to compute, but cannot without CasADi."""
+    needed: list[tuple[Key, ca.SX]] = [
+        *model.equations.items(),
+        *[(("sensors", name), model.scope[name]) for name in system.sensors],
+        *[(("cost", "stage"), error) for error in set_points(model).values()],
+    ]
+    for label, view in system.views.items():
+        needed += [(("parametrizations", label), model.scope[name]) for name in observed(view)]
+    for key, expression in needed:
+        if culprit := unsupported(expression):
+            raise ConfigError(
+                key,
+                f"it uses {culprit}, which the estimator cannot run in NumPy or in C. Write it as "
+                "a formula, such as a polynomial fit, or remove `sensors` and `estimate`.",
+            )
+
+
+def hidden(model: Model, rig: Rig) -> list[str]:
+    """Those in directions that no measurement ever sees, wherever the model is linearized."""
+    names, n = [*model.problem.states, *rig.estimate], model.n_own
+    s = ca.vertcat(*[model.scope[name] for name in names])
+    ranges = np.ptp([model.problem.ranges[name] for name in names], axis=1)
+    values = ca.vertcat(*model.updates[:n], *[model.scope[name] for name in sensors_of(model, rig)])
+    slopes = model.function("slopes", ca.vec(ca.jacobian(values, s).T))
+    tables = rowwise(slopes, *[part[:16] for part in Scaling(model).probes])
+    unseen = [np.eye(len(names))]
+    for table in tables[np.isfinite(tables).all(axis=1)].reshape(-1, values.numel(), len(names)):
+        change = table[:n] * ranges / ranges[:n, None] - (not model.problem.ode) * np.eye(
+            n, len(names)
+        )
+        change = np.pad(change, [(0, len(names) - n), (0, 0)])
+        unseen.append(_unseen(change, table[n:] * ranges))
+    fewest = min(unseen, key=np.trace)
+    return [name for name, share in zip(names, np.diag(fewest), strict=True) if share > 1e-6]
+
+
+def _unseen(change: np.ndarray, sensed: np.ndarray) -> np.ndarray:
+    """The projector on what is left by the sensors and all their derivatives."""
+    left = np.eye(len(change))
+    new = sensed / np.maximum(np.linalg.norm(sensed, axis=1, keepdims=True), 1e-300)
+    while len(new):
+        _, sizes, directions = np.linalg.svd(new @ left, full_matrices=False)
+        new = directions[sizes > 1e-9]
+        left = left - new.T @ new
+        new = new @ change / max(np.linalg.norm(change, 2), 1e-300)
+    return left

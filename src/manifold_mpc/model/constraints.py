@@ -1,0 +1,67 @@
+"""The size of each bound and constraint, against which an overstep is measured, and its name."""
+
+import casadi as ca
+import numpy as np
+
+from manifold_mpc.model.model import Model, Row, rowwise
+from manifold_mpc.model.scaling import Scaling
+from manifold_mpc.symbolic.degree import degree
+
+ROUNDING = 1e-6  # of a limit's size: what a solver or a projection leaves of an active limit
+
+
+def sizes(model: Model, scaling: Scaling) -> np.ndarray:
+    """A limit's constant, as 5 in `x <= 5`, but no more than the sampled box reaches from it.
+
+    So 350 K is no looser than 77 C. A limit without a constant takes its usual distance from the
+    box's points. A linear one with a tiny constant, as in `h >= 1e-6`, takes 1% of that distance.
+    """
+    with np.errstate(all="ignore"):
+        values = rowwise(model.function("rows", *[r.excess for r in model.rows]), *scaling.probes)
+    found = []
+    for row, distances in zip(model.rows, np.abs(values).T, strict=True):
+        distances = distances[np.isfinite(distances) & (distances > 0)]
+        usual, reach = np.quantile(distances, [0.5, 1]) if distances.size else (1.0, 1.0)
+        linear = degree(row.excess, ca.vertcat(model.x, model.u, model.p)) <= 1
+        constant = abs(_constant(row.excess))
+        found.append(np.clip(constant, 0.01 * usual * linear, reach) if constant else usual)
+    return np.array(found)
+
+
+def _constant(expression: ca.SX) -> float:
+    """The sum of the terms that are plain numbers."""
+    total, waiting = 0.0, [(1.0, expression)]
+    for _ in range(10_000):  # shared terms could make the tree exponentially large
+        if not waiting:
+            break
+        factor, term = waiting.pop()
+        parts = [term.dep(i) for i in range(term.n_dep())]
+        if term.is_constant():
+            total += factor * float(term)
+        elif term.op() in (ca.OP_ADD, ca.OP_SUB):
+            sign = 1 if term.op() == ca.OP_ADD else -1
+            waiting += [(factor, parts[0]), (sign * factor, parts[1])]
+        elif term.op() in (ca.OP_NEG, ca.OP_TWICE):
+            waiting.append((factor * (-1 if term.op() == ca.OP_NEG else 2), parts[0]))
+        elif term.op() == ca.OP_DIV and parts[1].is_constant():
+            waiting.append((factor / float(parts[1]), parts[0]))
+        elif term.op() == ca.OP_MUL:
+            pairs = (parts, parts[::-1])
+            waiting += [(factor * float(a), b) for a, b in pairs if a.is_constant()]
+    return total
+
+
+def bound_of(model: Model, row: Row) -> float | None:
+    """The value of a state's bound, or None for any other constraint."""
+    if row.key[0] != "states":
+        return None
+    slope = float(ca.evalf(ca.jacobian(row.excess, model.scope[str(row.key[1])])))
+    return model.problem.states[str(row.key[1])].bounds[slope > 0]
+
+
+def name_of(model: Model, row: Row) -> str:
+    if (bound := bound_of(model, row)) is None:
+        text = " ".join(model.problem.constraints[int(row.key[1])].expression.split())
+        return text if len(text) < 80 else f"{text[:76]} ..."
+    is_upper = bound == model.problem.states[str(row.key[1])].bounds[1]
+    return f"{row.key[1]} {'<=' if is_upper else '>='} {bound:g}"

@@ -1,0 +1,1 @@
+"""Models that come from Python scripts, CasADi functions and other libraries."""

@@ -1,0 +1,133 @@
+"""Drawing the starts of a plant's runs: from the box, a few variables or a log, and a warm-up."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import casadi as ca
+import numpy as np
+
+from manifold_mpc.config.initial_states import Starts
+from manifold_mpc.config.language.expressions import parse
+from manifold_mpc.errors import ConfigError, UserError
+from manifold_mpc.model.symbols import evaluate
+from manifold_mpc.symbolic.batch import Batch, batch
+
+if TYPE_CHECKING:
+    from manifold_mpc.model.model import Model
+
+_BLOCKS, _HELD_OUT = 20, 4  # a log is cut into blocks, and every fourth is kept for the verdict
+_LEAST_ROWS = 40
+_ATTEMPTS = 20
+
+
+class Reachable:
+    """Starts as a system's `starts` describe them. Whatever those leave open comes from the box."""
+
+    def __init__(self, model: Model, settings: Starts) -> None:
+        self._model, self._settings = model, settings
+
+    def draw(self, rng: np.random.Generator, count: int, held_out: bool = False) -> np.ndarray:
+        """Those that are not finite are drawn again."""
+        found = self._model.box[:0]
+        for _ in range(_ATTEMPTS):
+            if len(found) >= count:
+                break
+            with np.errstate(all="ignore"):
+                points = self._draw(rng, count if not len(found) else max(count, 16), held_out)
+            found = np.vstack([found, points[(np.abs(points) < 1e30).all(axis=1)]])
+        if len(found) < count:
+            key = "warm_up" if self._settings.warm_up else "states"
+            raise ConfigError(("starts", key), "nearly all of the starts are not finite.")
+        return found[:count]
+
+    def __str__(self) -> str:
+        settings, source = self._settings, "the `sample` ranges"
+        if settings.log:
+            rows, file = len(self._rows(True)), Path(settings.log).name
+            source = f"the {rows:,} rows of {file} that training left out"
+        elif settings.states:
+            source = f"profiles in {len(settings.variables)} random variable(s)"
+        return source + f", then {settings.warm_up} step(s) under random inputs" * bool(
+            settings.warm_up
+        )
+
+    def _draw(self, rng: np.random.Generator, count: int, held_out: bool) -> np.ndarray:
+        model, settings, names = self._model, self._settings, self._model.problem.point
+        points = model.in_box(rng, count)
+        if settings.log:
+            points[:, list(map(names.index, self._log))] = rng.choice(self._rows(held_out), count)
+        if settings.states:
+            low, high = np.reshape(list(settings.variables.values()), (-1, 2)).T
+            x, p, _ = model.split(points)
+            values = self._profiles(rng.uniform(low, high, (count, len(low))), x, p)
+            points[:, list(map(names.index, settings.states))] = values
+        return self._warmed_up(points, rng) if settings.warm_up else points
+
+    @cached_property
+    def _profiles(self) -> Batch:
+        model, settings = self._model, self._settings
+        own = {name: ca.SX.sym(name) for name in settings.variables}
+        known = {*model.problem.all_states, *model.problem.given, *own} - settings.states.keys()
+        values = []
+        for name, text in settings.states.items():
+            values.append(evaluate(parse(text), model.scope | own, ("starts", "states", name)))
+            for other in sorted({each.name() for each in ca.symvar(values[-1])} - known):
+                raise ConfigError(
+                    ("starts", "states", name),
+                    f"it uses {other}, which has no value yet. Write it in the `variables`.",
+                )
+        return batch([ca.vertcat(ca.SX(0, 1), *own.values()), model.x, model.p], *values)
+
+    @cached_property
+    def _log(self) -> dict[str, np.ndarray]:
+        from manifold_mpc.tabular.table import read_columns  # slow to import
+
+        problem, settings = self._model.problem, self._settings
+        headings = {name: settings.columns.get(name, name) for name in problem.point}
+        required = list(dict.fromkeys([*problem.states, *settings.columns]))
+        try:
+            found = read_columns(
+                Path(settings.log or ""), headings, required, settings.sheet, settings.decimal_mark
+            )
+        except UserError as error:
+            raise ConfigError(("starts", "log"), str(error)) from None
+        if (rows := len(np.unique(np.column_stack(list(found.values())), axis=0))) < _LEAST_ROWS:
+            raise ConfigError(
+                ("starts", "log"),
+                f"it has {rows} distinct rows; at least {_LEAST_ROWS} are needed.",
+            )
+        return found
+
+    def _rows(self, held_out: bool) -> np.ndarray:
+        table = np.column_stack(list(self._log.values()))
+        block = np.arange(len(table)) * _BLOCKS // len(table)
+        return table[(block % _HELD_OUT == 1) == held_out]
+
+    @cached_property
+    def _plant(self) -> Callable[..., np.ndarray]:
+        from manifold_mpc.model.plant import Plant  # it imports the model
+
+        return Plant(self._model)
+
+    def _warmed_up(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Each input and parameter holds a random level for a random time, at a run's own pace."""
+        model, problem, count = self._model, self._model.problem, len(points)
+        x, p, u = model.split(points.copy())
+        ranges = [each.usual for each in problem.inputs.values()]
+        ranges += [each.sample for each in problem.parameters.values()]
+        (low, high), first = np.array(ranges).T, len(problem.references)
+        levels, steps = rng.uniform(low, high, (count, len(low))), self._settings.warm_up
+        pace = rng.uniform(0, min(1, 4 / steps), (count, 1))
+        for step in range(steps):
+            fresh = rng.uniform(low, high, levels.shape)
+            levels = np.where(rng.random(levels.shape) < pace, fresh, levels)
+            wanted, p[:, first:] = levels[:, : model.n_u], levels[:, model.n_u :]
+            if problem.previous_input and step:
+                wanted = np.clip(wanted, u - model.max_step, u + model.max_step)
+            u, going = np.clip(wanted, model.low, model.high), np.isfinite(x).all(axis=1)
+            x[going] = self._plant(x[going], u[going], p[going])
+        return model.join(x, p, u)

@@ -1,0 +1,1 @@
+"""Discretizing an ODE over one sample."""

@@ -1,0 +1,115 @@
+"""Discretizing an ODE over one sample, and measuring the error of doing so."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from manifold_mpc.model.model import Model
+from manifold_mpc.model.plant import Plant, rowwise_or_nan
+from manifold_mpc.model.scaling import Scaling
+
+DEGREE = 3  # Radau IIA of order 5. It is L-stable, so it damps modes far faster than its step.
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """`method` is `rk4`, `collocation`, or `exact` for a model in discrete time."""
+
+    method: str = "exact"
+    substeps: int = 1
+
+    @property
+    def inner_points(self) -> int:
+        """States inside one sample that the solver has to find too."""
+        return DEGREE * self.substeps if self.method == "collocation" else 0
+
+    def __str__(self) -> str:
+        return f"{self.method} with {self.substeps} substep(s)"
+
+
+def rk4(model: Model, x: ca.SX, h: float) -> ca.SX:
+    k = [model.dynamics(x, model.u, model.p)]
+    for length in (h / 2, h / 2, h):
+        k.append(model.dynamics(x + length * k[-1], model.u, model.p))
+    return x + h / 6 * (k[0] + 2 * (k[1] + k[2]) + k[3])
+
+
+def transition(model: Model, scaling: Scaling, scheme: Scheme) -> ca.Function:
+    """(x, u, p, inner) -> (next x, residuals that vanish at the right scaled inner points)."""
+    x, inner = model.x, ca.SX.sym("inner", model.n_x, scheme.inner_points)
+    residuals = [ca.SX(0, 1)]
+    h = (model.problem.dt or 1.0) / scheme.substeps
+
+    def f(state: ca.SX) -> ca.SX:
+        return model.dynamics(state, model.u, model.p)
+
+    for substep in range(scheme.substeps):
+        if scheme.method == "exact":
+            x = f(x)
+        elif scheme.method == "rk4":
+            x = rk4(model, x, h)
+        else:
+            slope_weights, _, _ = ca.collocation_coeff(ca.collocation_points(DEGREE, "radau"))
+            points = [
+                scaling.x_centre + scaling.x_scale * inner[:, DEGREE * substep + j]
+                for j in range(DEGREE)
+            ]
+            slopes = ca.horzcat(x, *points) @ slope_weights
+            residuals += [(slopes[:, j] - h * f(z)) / scaling.x_scale for j, z in enumerate(points)]
+            x = points[-1]
+    end = model.hand_over(x, model.u, model.p)
+    arguments = [model.x, model.u, model.p, ca.vec(inner)]
+    return ca.Function("transition", arguments, [end, ca.vertcat(*residuals)])
+
+
+def stepper(model: Model, scaling: Scaling, scheme: Scheme) -> ca.Function:
+    """(x, u, p) -> the next state as the MPC predicts it."""
+    step = transition(model, scaling, scheme)
+    if not scheme.inner_points:
+        return model.function("step", step(model.x, model.u, model.p, ca.SX(0, 1))[0])
+    inner = ca.SX.sym("inner", step.numel_in(3))
+    end, residual = step(model.x, model.u, model.p, inner)
+    implicit = ca.Function("implicit", [inner, model.x, model.u, model.p], [residual, end])
+    newton = ca.rootfinder("newton", "newton", implicit, {"abstol": 1e-9, "max_iter": 100})
+    x, u, p = (ca.MX.sym("v", n) for n in (model.n_x, model.n_u, model.n_p))
+    guess = ca.repmat((x - scaling.x_centre) / scaling.x_scale, scheme.inner_points)
+    return ca.Function("step", [x, u, p], [newton(guess, x, u, p)[1]])
+
+
+LADDER = [Scheme("rk4", n) for n in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)] + [
+    Scheme("collocation", n) for n in (1, 2, 3, 4, 6, 8, 12, 16)
+]
+
+
+class Accuracy:
+    """Compares schemes with the adaptive integrator over one sample from each of some points."""
+
+    def __init__(self, model: Model, x: np.ndarray, u: np.ndarray, p: np.ndarray) -> None:
+        self._model, self._scaling = model, Scaling(model)
+        self.tolerance = model.problem.integrator.tolerance
+        truth = Plant(model)(x, u, p)
+        known = np.isfinite(truth).all(axis=1)
+        self._truth, self._points = truth[known], (x[known], u[known], p[known])
+        self._extent = np.maximum(2 * self._scaling.x_scale, np.ptp(x, axis=0))
+
+    def error(self, scheme: Scheme) -> float:
+        """The worst error, as a share of the state's range."""
+        predicted = rowwise_or_nan(stepper(self._model, self._scaling, scheme), *self._points)
+        with np.errstate(all="ignore"):
+            error = np.abs(predicted - self._truth) / self._extent
+        return float(error.max()) if error.size and np.isfinite(error).all() else np.inf
+
+    def first_within(self, schemes: list[Scheme]) -> Scheme | None:
+        return next((each for each in schemes if self.error(each) <= self.tolerance), None)
+
+    def advice(self, scheme: Scheme) -> str:
+        """Says how far off a scheme is, and what to change."""
+        fix = "Shorten `dt`, narrow the `sample` ranges, or raise `integrator.tolerance`."
+        if better := self.first_within(LADDER):
+            fix = f"Set `integrator: {{method: {better.method}, substeps: {better.substeps}}}`."
+        return (
+            f"The discretization ({scheme}) differs from an adaptive integrator by "
+            f"{self.error(scheme):.2g} of a state's range in one sample; the tolerance is "
+            f"{self.tolerance:g}. {fix}"
+        )

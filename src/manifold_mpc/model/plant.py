@@ -1,0 +1,95 @@
+"""The plant, integrated adaptively: the truth for closed loops and for checking the MPC's model."""
+
+import contextlib
+import io
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from manifold_mpc.model.model import Model, rowwise
+from manifold_mpc.symbolic.batch import Batch, batch
+
+_TOLERANCE = 1e-8  # of one step, as a share of each state's range
+_ATTEMPTS = 500
+# Dormand and Prince's pair. The last row gives the step of order 5, and _GAP its lead over order 4.
+_TABLEAU = (
+    (1 / 5,),
+    (3 / 40, 9 / 40),
+    (44 / 45, -56 / 15, 32 / 9),
+    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+)
+_GAP = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+
+
+class Plant:
+    """All rows take explicit steps together, each of its own length. Stiff ones go to CVODES.
+
+    CVODES alone would take a hundred times as long, as it starts afresh for every row.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model, self._scale = model, np.ptp(model.box[:, : model.n_x], axis=0)
+        x, u, p, left, wanted = model.x, model.u, model.p, ca.SX.sym("left"), ca.SX.sym("h")
+        h = ca.fmin(wanted, left)
+        slopes = [model.dynamics(x, u, p)]
+        if not model.problem.ode:
+            self._step = batch([x, u, p], slopes[0])
+            return
+        self._hand_over = Batch(model.hand_over)
+        for weights in _TABLEAU:
+            end = x + h * (ca.horzcat(*slopes) @ ca.DM(weights))
+            slopes.append(model.dynamics(end, u, p))
+        gap = h * (ca.horzcat(*slopes) @ ca.DM(_GAP)) / (self._scale + 1e-3 * ca.fabs(x))
+        error = ca.fmin(ca.norm_2(gap) / _TOLERANCE, 1e9)  # and so is NaN
+        following = h * ca.fmin(ca.fmax(0.85 * (error + 1e-30) ** -0.2, 0.1), 4)
+        taken = ca.if_else(error <= 1, ca.vertcat(end, left - h), ca.vertcat(x, left))
+        self._step = batch([x, u, p, left, wanted], taken, following)
+
+    def __call__(self, x: np.ndarray, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """The next state of each row; NaN where it cannot be integrated."""
+        dt = self.model.problem.dt
+        if not (self.model.problem.ode and dt):
+            return self._step(x, u, p)
+        ends, rows = np.full(x.shape, np.nan), np.arange(len(x))
+        going = [x, u, p, np.full(len(x), dt), np.full(len(x), dt)]
+        for attempt in range(_ATTEMPTS):
+            if len(rows) * 20 <= attempt:  # so few rows are not worth a pass
+                break
+            found = self._step(*going)
+            now, left, h = found[:, :-2], found[:, -2], found[:, -1]
+            going = [now, *going[1:3], left, h]
+            if not (more := (left > 0) & (h * 5 * _ATTEMPTS > left)).all():
+                ends[rows[left <= 0]] = now[left <= 0]
+                rows, going = rows[more], [each[more] for each in going]
+        if (stiff := np.isnan(ends[:, 0])).any():
+            ends[stiff] = rowwise_or_nan(self._implicit, x[stiff], u[stiff], p[stiff])
+        if self.model.problem.carried:
+            ends = np.where(np.isnan(ends), np.nan, self._hand_over(ends, u, p))
+        return ends
+
+    @cached_property
+    def _implicit(self) -> ca.Function:
+        model, scale = self.model, self._scale
+        scaled = ca.SX.sym("scaled", model.n_x)
+        rate = model.dynamics(scaled * scale, model.u, model.p) / scale
+        options = {"abstol": 1e-10, "reltol": 1e-10, "max_num_steps": 20_000}
+        options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
+        system = {"x": scaled, "p": ca.vertcat(model.u, model.p), "ode": rate}
+        integrator = ca.integrator("plant", "cvodes", system, 0, model.problem.dt, options)
+        x, u, p = (ca.MX.sym("v", n) for n in (model.n_x, model.n_u, model.n_p))
+        end = integrator(x0=x / scale, p=ca.vertcat(u, p))["xf"] * scale
+        return ca.Function("plant_step", [x, u, p], [end])
+
+
+def rowwise_or_nan(function: ca.Function, *arguments: np.ndarray) -> np.ndarray:
+    try:
+        with contextlib.redirect_stderr(io.StringIO()):  # CasADi dumps a failed call's inputs
+            return rowwise(function, *arguments)
+    except RuntimeError:
+        if len(arguments[0]) == 1:
+            return np.full((1, function.numel_out(0)), np.nan)
+        halves = zip(*[np.array_split(each, 2) for each in arguments], strict=True)
+        return np.vstack([rowwise_or_nan(function, *half) for half in halves])

@@ -1,0 +1,149 @@
+"""Turning a problem's names and expressions into CasADi symbols."""
+
+import graphlib
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from manifold_mpc.config.language import expressions
+from manifold_mpc.config.language.constants import SETTINGS
+from manifold_mpc.config.language.expressions import FUNCTIONS, Program
+from manifold_mpc.config.problem import Problem
+from manifold_mpc.errors import ConfigError, Key, unknown
+from manifold_mpc.model.imported import python_script
+from manifold_mpc.model.imported.file_tracking import running_a_model
+
+STEP = "step"
+INDEX = ca.SX.sym(
+    STEP
+)  # of the step along the horizon, unless a system has its own use for the name
+_NOT_IN_CASADI: dict[str, Callable[..., Any]] = {
+    "abs": ca.fabs,
+    "min": ca.fmin,
+    "max": ca.fmax,
+    "mod": lambda a, b: a - b * ca.floor(a / b),  # with the sign of b; fmod has that of a
+}
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **expressions.OPERATORS,
+    "^": operator.pow,
+    **{name: _NOT_IN_CASADI.get(name) or getattr(ca, name) for name in FUNCTIONS},
+}
+
+
+def evaluate(program: Program, scope: Mapping[str, ca.SX], key: Key = ()) -> ca.SX:
+    for kind, text in program:
+        if kind == "name" and text not in scope:
+            raise ConfigError(key, _unknown_name(text, scope))
+    return expressions.run(program, lambda text: ca.SX(float(text)), scope, _OPERATIONS)
+
+
+def _unknown_name(name: str, valid: Iterable[str]) -> str:
+    if name in SETTINGS:
+        return (
+            f"it uses `{name}`, which the system does not give. Add `{name}: ...` beside `states`."
+        )
+    return unknown("name", name, valid)
+
+
+def build_scope(problem: Problem) -> dict[str, ca.SX]:
+    """Every name that an expression may use."""
+    scope = {name: ca.SX.sym(name) for name in _variables(problem)}
+    if problem.python:
+        with running_a_model(problem.python):
+            returned = python_script.named_expressions(problem.python, scope)
+        for name, value in returned.items():
+            if name in scope or name in problem.define:
+                raise ConfigError(("python",), f"it returns {name!r}, which is taken. Rename it.")
+            scope[name] = value
+    scope.setdefault("pi", ca.SX(ca.pi))
+    for name in SETTINGS:
+        if name not in problem.define and (setting := getattr(problem, name)) is not None:
+            scope.setdefault(name, ca.SX(setting))
+    if STEP not in problem.define:
+        scope.setdefault(STEP, INDEX)
+    programs = {name: expressions.parse(text) for name, text in sorted(problem.define.items())}
+    graph = {name: sorted(expressions.names(program)) for name, program in programs.items()}
+    for name, used in graph.items():
+        for each in used:
+            if each not in scope and each not in programs:
+                raise ConfigError(("define", name), _unknown_name(each, [*scope, *programs]))
+    for name in graphlib.TopologicalSorter(graph).static_order():
+        if name in programs:
+            scope[name] = evaluate(programs[name], scope)
+    return scope
+
+
+def files_read(problem: Problem) -> list[Path]:
+    """The user's files that the model is built from. A change to any of them reruns the system."""
+    files = []
+    if problem.python:
+        with running_a_model(problem.python):
+            files = python_script.sources(problem.python, _variables(problem))
+    log = problem.starts and problem.starts.log
+    return files + [Path(name) for name in (problem.function_file, log) if name]
+
+
+def _variables(problem: Problem) -> list[str]:
+    return [*problem.all_states, *problem.inputs, *problem.given]
+
+
+def sides(bounds: Sequence[tuple[float | None, float | None]]) -> tuple[np.ndarray, np.ndarray]:
+    return (
+        np.array([-np.inf if low is None else low for low, _ in bounds]),
+        np.array([np.inf if high is None else high for _, high in bounds]),
+    )
+
+
+class Symbols:
+    """The variables and definitions of a problem, which need not have a model.
+
+    A point is a row of the states, the references and, where used, the previous inputs. The
+    states end in the carried ones, which may include the previous inputs.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.scope = build_scope(problem)
+        self.x, self.u, self.p = (
+            ca.vertcat(ca.SX(0, 1), *[self.scope[name] for name in names])
+            for names in (problem.all_states, problem.inputs, problem.given)
+        )
+        self.n_x, self.n_u, self.n_p = self.x.numel(), self.u.numel(), self.p.numel()
+        self.n_own = len(problem.states)
+        self.periods = np.array([each.period or 0.0 for each in problem.all_states.values()])
+        self.appends_previous = len(problem.point) > self.n_x + self.n_p
+        end = len(problem.point) if self.appends_previous else self.n_x
+        self.last = slice(end - len(problem.previous), end)
+        self.low, self.high = sides([entry.bounds for entry in problem.inputs.values()])
+        self.max_step = np.array([entry.max_step or np.inf for entry in problem.inputs.values()])
+
+    def split(self, points: np.ndarray) -> list[np.ndarray]:
+        """The states, the references, and the previous inputs."""
+        n_x, n = self.n_x, self.n_x + self.n_p
+        return [points[..., :n_x], points[..., n_x:n], points[..., self.last]]
+
+    def apart(self, x: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """The difference of states, the shorter way round for periodic ones."""
+        difference, periods = x - other, np.where(self.periods > 0, self.periods, np.inf)
+        return difference - np.round(difference / periods) * self.periods
+
+    def observable(self, name: str, key: Key = ()) -> ca.SX:
+        if name not in self.scope:
+            hidden = {*self.problem.inputs, *self.problem.appended, "pi", STEP, *SETTINGS}
+            valid = [n for n in self.scope if n not in hidden]
+            raise ConfigError(key, unknown("state or definition", name, valid))
+        if name in self.problem.given or name in self.problem.carried:
+            raise ConfigError(key, f"{name} joins x* by itself. Remove it here.")
+        if ca.depends_on(self.scope[name], self.u):
+            raise ConfigError(key, f"{name} depends on an input, which is not known beforehand.")
+        if ca.depends_on(self.scope[name], INDEX):
+            raise ConfigError(key, f"{name} depends on `step`, which only the MPC's plan has.")
+        return self.scope[name]
+
+    def observer(self, names: Sequence[str]) -> ca.Function:
+        """(x, p) -> the named states and definitions."""
+        return ca.Function("observe", [self.x, self.p], [ca.vertcat(*map(self.observable, names))])

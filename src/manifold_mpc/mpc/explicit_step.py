@@ -1,0 +1,63 @@
+"""A sample of the model as plain arithmetic, with nothing to solve for, even if it is stiff."""
+
+from collections.abc import Callable
+
+import casadi as ca
+import numpy as np
+
+from manifold_mpc.model.integrators.schemes import rk4, stepper
+from manifold_mpc.model.model import Model
+from manifold_mpc.model.plant import Plant
+from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.symbolic.batch import batch
+
+
+def explicit_step(mpc: MPC) -> ca.Function:
+    """(x, u, p) -> the next state, by the MPC's own scheme unless that has to be solved for."""
+    model = mpc.model
+    if not mpc.scheme.inner_points:
+        return stepper(model, mpc.scaling, mpc.scheme)
+    # The first substeps are the shortest, as a new move sets off the fast modes.
+    _, end = _accurate(mpc, (1, 2, 3, 4, 6, 8, 12), lambda k, count: (2 * k + 1) / count**2)
+    return model.function("step", end)
+
+
+def equal_substeps(mpc: MPC) -> tuple[ca.SX, int]:
+    """The state after one of so many substeps. An ODE's carried states do not move on in it."""
+    model, dt, count = mpc.model, mpc.model.problem.dt, mpc.scheme.substeps
+    if not (model.problem.ode and dt):
+        return model.dynamics(model.x, model.u, model.p), 1
+    if not mpc.scheme.inner_points:
+        return rk4(model, model.x, dt / count), count
+    count, _ = _accurate(mpc, (1, 2, 4, 8, 16, 32), lambda _, count: 1 / count)
+    return _stiff_substep(model)(model.x, model.u, model.p, dt / count), count
+
+
+def _accurate(
+    mpc: MPC, counts: tuple[int, ...], share: Callable[[int, int], float]
+) -> tuple[int, ca.SX]:
+    model, probes, dt = mpc.model, mpc.scaling.at_starts(mpc.model), mpc.model.problem.dt or 1.0
+    substep, truth = _stiff_substep(model), Plant(model)(*probes)
+    for count in counts:
+        end = model.x
+        for k in range(count):
+            end = substep(end, model.u, model.p, dt * share(k, count))
+        end = model.hand_over(end, model.u, model.p)
+        errors = np.abs(batch([model.x, model.u, model.p], end)(*probes) - truth)
+        worst = (errors / (2 * mpc.scaling.x_scale)).max(axis=1)
+        if np.nanquantile(worst, 0.9) < model.problem.integrator.tolerance:
+            break
+    return count, end
+
+
+def _stiff_substep(model: Model) -> ca.Function:
+    """Linearly implicit Euler steps, extrapolated to the third order."""
+    h, x = ca.SX.sym("h"), model.x
+    jacobian, ends = ca.jacobian(model.dynamics(x, model.u, model.p), x), []
+    for count in (1, 2, 3):
+        matrix, end = ca.SX.eye(model.n_x) - h / count * jacobian, x
+        for _ in range(count):
+            end = end + ca.solve(matrix, h / count * model.dynamics(end, model.u, model.p))
+        ends.append(end)
+    end = ends[0] / 2 - 4 * ends[1] + 4.5 * ends[2]
+    return ca.Function("substep", [x, model.u, model.p, h], [end], {"cse": True})

@@ -1,0 +1,1 @@
+"""The optimal control problem, as a nonlinear or a quadratic program."""

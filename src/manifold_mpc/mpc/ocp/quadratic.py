@@ -1,0 +1,77 @@
+"""Recognizing a convex quadratic program in a transcription, and reading off its matrices."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from manifold_mpc.model.model import Model
+from manifold_mpc.mpc.ocp.transcription import Transcription
+from manifold_mpc.symbolic.degree import degree
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """A stage with unknowns s costs s'Hs/2 + s'Gt, and has the rows Js + Ot.
+
+    t holds a 1, then every offset that depends on the references, in whatever way.
+    """
+
+    hessians: tuple[np.ndarray, np.ndarray]
+    """H of the first stage, which may have no last input, and of the others."""
+    gradient: np.ndarray
+    jacobian: np.ndarray
+    offset: np.ndarray
+    end_hessian: np.ndarray
+    end_gradient: np.ndarray
+    terms: ca.Function
+    """p -> t"""
+
+
+def seems_quadratic(model: Model) -> bool:
+    """A quick guess, for planning, that DAQP will take it."""
+    unknowns = ca.vertcat(model.x, model.u)
+    linear = ca.vertcat(*model.equations.values(), *[row.excess for row in model.rows])
+    return (
+        not model.is_timed
+        and model.horizon * (model.n_x + model.n_u) <= 1000
+        and degree(linear, unknowns) <= 1
+        and degree(model.stage_cost + model.terminal_cost, unknowns) <= 2
+    )
+
+
+def recognize(nlp: Transcription) -> Quadratic | None:
+    """None unless the rows are linear and the cost is convex quadratic, with constant matrices."""
+    if nlp.model.is_timed:
+        return None
+    s, p, index = nlp.stage.sx_in()
+    z = s[: nlp.n_z]
+    (cost, rows), end = nlp.stage(s, p, index), nlp.terminal(z, p)
+    if degree(rows, s) > 1 or degree(ca.vertcat(cost, end), s) > 2:
+        return None
+    (hessian, gradient), (end_hessian, end_gradient) = ca.hessian(cost, s), ca.hessian(end, z)
+    matrices = [hessian, ca.jacobian(rows, s), end_hessian]
+    if degree(ca.veccat(*matrices), p) > 0:
+        return None
+    constant = ca.Function("matrices", [s, p, index], matrices)
+    first = constant(0, 0, 0)[0].full()
+    later, jacobian, last = (each.full() for each in constant(0, 0, 1))
+    if not (np.isfinite(jacobian).all() and all(map(_convex, (first, later, last)))):
+        return None
+
+    stacked = ca.densify(ca.vertcat(gradient, rows, end_gradient))
+    offsets = ca.Function("offsets", [s, p, index], [stacked])(0, p, 1)
+    varying = np.array([not offsets[i].is_constant() for i in range(offsets.numel())])
+    fixed = [0.0 if varies else float(offsets[i]) for i, varies in enumerate(varying)]
+    table = np.column_stack([fixed, np.eye(len(varying))[:, varying]])
+    terms = ca.vertcat(1, *[offsets[i] for i in np.flatnonzero(varying).tolist()])
+    slope, offset, end_slope = np.split(table, [nlp.width, len(table) - nlp.n_z])
+    function = ca.Function("terms", [p], [terms], ["p"], ["t"])
+    return Quadratic((first, later), slope, jacobian, offset, last, end_slope, function)
+
+
+def _convex(hessian: np.ndarray) -> bool:
+    if not np.isfinite(hessian).all():
+        return False
+    eigenvalues = np.linalg.eigvalsh(hessian)
+    return bool(eigenvalues[0] >= -1e-12 * abs(eigenvalues[-1]))

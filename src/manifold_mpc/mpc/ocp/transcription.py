@@ -1,0 +1,180 @@
+"""The MPC problem as a scaled nonlinear program, by multiple shooting.
+
+The unknowns run z_0, v_0, z_1, ..., z_N, the order that Fatrop needs. z is the state, followed by
+the last input if steps are limited or weighted. v is the input, then any collocation points, then
+one slack for each soft constraint. The program's parameter is z_0 and the references.
+"""
+
+import casadi as ca
+import numpy as np
+
+from manifold_mpc.model.integrators.schemes import Scheme, transition
+from manifold_mpc.model.model import Model, Row
+from manifold_mpc.model.scaling import Scaling
+from manifold_mpc.model.symbols import INDEX, sides
+
+_STEEPEST = (
+    100.0  # the highest price of a scaled slack; a higher one loosens the solvers' tolerance
+)
+_FARTHEST = 1e3  # a row further than this from its limit is scaled down, against rounding
+
+
+def _is_simple_bound(row: Row) -> bool:
+    return row.key[0] == "states" and row.soft is None
+
+
+def _free_stages(model: Model) -> list[bool]:
+    """Where a new move may begin."""
+    blocks = model.problem.blocks or [1] * (model.problem.control_horizon or model.horizon)
+    starts = set(np.cumsum([0, *blocks[:-1]]).tolist())
+    return [k in starts for k in range(model.horizon)]
+
+
+class Transcription:
+    def __init__(self, model: Model, scaling: Scaling, scheme: Scheme) -> None:
+        self.model, self.scaling, self.scheme = model, scaling, scheme
+        self._free = _free_stages(model)
+        self._compares = bool(
+            np.isfinite(model.max_step).any() or model.step_weight.any() or not all(self._free)
+        )
+        carries = model.problem.previous_input and not model.appends_previous
+        self._remembers = self._compares and not carries
+        self.n_z = model.n_x + model.n_u * self._remembers
+        self.n_inner = model.n_x * scheme.inner_points
+        self.n_slack = sum(row.soft is not None for row in model.rows)
+        self.n_v = model.n_u + self.n_inner + self.n_slack
+        self.width = self.n_z + self.n_v
+        self._row_sizes = np.maximum(scaling.rows, scaling.margins / _FARTHEST)
+        soft = [i for i, row in enumerate(model.rows) if row.soft]
+        prices = np.array([model.rows[i].soft for i in soft], float) * self._row_sizes[soft]
+        self.slack_unit = np.minimum(1.0, _STEEPEST * scaling.cost / prices)
+        """The violation of its scaled row that a slack of one stands for."""
+        unknowns = np.arange(self.width * model.horizon).reshape(-1, self.width)
+        self.slacks = unknowns[:, self.width - self.n_slack :].ravel()
+        self.may_be_infeasible = self.n_slack < len(model.rows) or model.problem.previous_input
+        self.allowed_violation = max(1e-6, 100 * model.problem.solver.tolerance)
+        self.stage, bounds, active = self._stage()
+        self.terminal = self._terminal()
+        self._lay_out_rows(bounds, active)
+        self._bound_unknowns()
+
+    def _terminal(self) -> ca.Function:
+        """(z_N, p) -> the scaled terminal cost."""
+        model, scaling = self.model, self.scaling
+        z = ca.SX.sym("z", self.n_z)
+        x = scaling.x_centre + scaling.x_scale * z[: model.n_x]
+        last_input = scaling.u_centre + scaling.u_scale * (z[model.n_x :] if self._remembers else 0)
+        cost = model.function("terminal", model.plan_terminal_cost)(x, last_input, model.p)
+        return ca.Function("terminal", [z, model.p], [cost / scaling.cost])
+
+    def _stage(self) -> tuple[ca.Function, np.ndarray, np.ndarray]:
+        """One stage's cost and rows, the path constraints' bounds, and where each holds."""
+        model, scaling, horizon = self.model, self.scaling, self.model.horizon
+        z, v = ca.SX.sym("z", self.n_z), ca.SX.sym("v", self.n_v)
+        has_last = 1 if model.problem.previous_input else ca.fmin(INDEX, 1)
+        scaled_u = v[: model.n_u]
+        x = scaling.x_centre + scaling.x_scale * z[: model.n_x]
+        u = scaling.u_centre + scaling.u_scale * scaled_u
+        inner = ca.vertcat(ca.SX(0, 1), *[v[model.n_u + i] for i in range(self.n_inner)])
+        x_next, residuals = transition(model, scaling, self.scheme)(x, u, model.p, inner)
+        z_next = (x_next - scaling.x_centre) / scaling.x_scale
+        cost = ca.substitute(model.timed_cost, ca.vertcat(model.x, model.u), ca.vertcat(x, u))
+        always = [True] * horizon
+        path = [(residuals[i], 0.0, 0.0, always) for i in range(self.n_inner)]
+        if self._compares:
+            if self._remembers:
+                z_next, change = ca.vertcat(z_next, scaled_u), scaled_u - z[model.n_x :]
+            else:
+                change = (u - x[model.last]) / scaling.u_scale
+            cost += has_last * ca.dot(model.step_weight * scaling.u_scale**2, change**2)
+            later = [model.problem.previous_input, *self._free[1:]]
+            held = [not free for free in self._free]
+            for i, limit in enumerate(model.max_step / scaling.u_scale):
+                path += [(change[i], -limit, limit, later)] if np.isfinite(limit) else []
+                path += [(change[i], 0.0, 0.0, held)] if any(held) else []
+        excess, slack = model.excess(x, u, model.p, x_next, INDEX), model.n_u + self.n_inner
+        for i, row in enumerate(model.rows):
+            value = excess[i] / self._row_sizes[i]
+            when = [row.holds_at(k, horizon) for k in range(horizon)]
+            if row.soft:
+                violation = self.slack_unit[slack - model.n_u - self.n_inner] * v[slack]
+                cost += row.soft * self._row_sizes[i] * violation
+                signs = (1, -1) if row.equality else (1,)
+                path += [(sign * value - violation, -np.inf, 0.0, when) for sign in signs]
+                slack += 1
+            elif not _is_simple_bound(row):
+                path.append((value, 0.0 if row.equality else -np.inf, 0.0, when))
+        rows = ca.vertcat(-z_next, *[row[0] for row in path], z)
+        stage = ca.Function(
+            "stage", [ca.vertcat(z, v), model.p, INDEX], [cost / scaling.cost, rows]
+        )
+        bounds = np.array([row[1:3] for row in path]).reshape(-1, 2)
+        return stage, bounds, np.array([row[3] for row in path], bool).reshape(-1, horizon)
+
+    def _lay_out_rows(self, bounds: np.ndarray, active: np.ndarray) -> None:
+        """A stage's rows are the gap to the next stage, the path constraints, and z_k = z_0."""
+        n_z, horizon = self.n_z, self.model.horizon
+        initial = np.tile(np.arange(horizon) == 0, (n_z, 1))
+        self.used = used = np.vstack([np.ones((n_z, horizon), bool), active, initial]).T
+        limits = np.vstack([np.zeros((n_z, 2)), bounds, np.zeros((n_z, 2))])
+        stage_of, row_of = np.nonzero(used)
+        self.lbg, self.ubg = limits[row_of, 0], limits[row_of, 1]
+        self.structure = {
+            "N": horizon,
+            "nx": [n_z] * (horizon + 1),
+            "nu": [self.n_v] * horizon + [0],
+            "ng": [*(used.sum(axis=1) - n_z).tolist(), 0],
+        }
+
+        # Where each unknown and multiplier is found one step later, for warm starts.
+        position = np.cumsum(used).reshape(used.shape) - 1
+        following = np.minimum(stage_of + 1, horizon - 1)
+        self.shift_g = position[np.where(used[following, row_of], following, stage_of), row_of]
+        self.shift_g[(stage_of == 0) & (row_of >= len(limits) - n_z)] = np.arange(n_z)
+        index = np.arange(self.width * horizon + n_z)
+        self.shift_w = np.where(index + self.width < len(index), index + self.width, index)
+
+    def _bound_unknowns(self) -> None:
+        model, scaling = self.model, self.scaling
+        hard = [(None, None) if s.soft else s.bounds for s in model.problem.all_states.values()]
+        limits = []
+        for free, x, u in zip((-np.inf, np.inf), sides(hard), (model.low, model.high), strict=True):
+            table = np.full((model.horizon + 1, self.width), free)
+            table[1:, : model.n_x] = (x - scaling.x_centre) / scaling.x_scale
+            for row in filter(_is_simple_bound, model.rows):
+                table[: 1 + row.after, list(model.problem.states).index(str(row.key[1]))] = free
+            table[:, self.n_z : self.n_z + model.n_u] = (u - scaling.u_centre) / scaling.u_scale
+            table[:, self.width - self.n_slack :] = max(free, 0.0)
+            limits.append(table.ravel()[: -self.n_v])
+        self.lbw, self.ubw = limits
+
+    def parameter(self, point: np.ndarray) -> np.ndarray:
+        x, p, last = self.model.split(point)
+        parts = [(x - self.scaling.x_centre) / self.scaling.x_scale]
+        if self._remembers:
+            last = last if last.size else self.scaling.u_centre + 0 * x[..., :1]
+            parts.append((last - self.scaling.u_centre) / self.scaling.u_scale)
+        return np.concatenate([*parts, p], axis=-1)
+
+    def pack(self, states: np.ndarray, policy: np.ndarray) -> np.ndarray:
+        """The unknowns for N + 1 states and N moves."""
+        model, scaling = self.model, self.scaling
+        x = (states - scaling.x_centre) / scaling.x_scale
+        u = (policy - scaling.u_centre) / scaling.u_scale
+        table = np.zeros((model.horizon + 1, self.width))
+        table[:, : model.n_x] = x
+        if self._remembers:
+            table[1:, model.n_x : self.n_z] = u
+        v = np.hstack([u, np.tile(x[1:], self.scheme.inner_points)])
+        table[:-1, self.n_z : self.n_z + v.shape[1]] = v
+        return table.ravel()[: -self.n_v]
+
+    def unpack(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        model, scaling = self.model, self.scaling
+        table = np.concatenate([w, np.zeros((*w.shape[:-1], self.n_v))], axis=-1)
+        table = table.reshape(*w.shape[:-1], -1, self.width)
+        policy = (
+            scaling.u_centre + scaling.u_scale * table[..., :-1, self.n_z : self.n_z + model.n_u]
+        )
+        states = scaling.x_centre + scaling.x_scale * table[..., : model.n_x]
+        return states, np.minimum(np.maximum(policy, model.low), model.high)

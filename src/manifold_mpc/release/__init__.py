@@ -1,0 +1,1 @@
+"""Writing a controller's files, with its verdict."""

@@ -1,0 +1,152 @@
+"""Saving a controller or an observer, and scoring exactly the file that was saved."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from manifold_mpc.compiler import CompilerError
+from manifold_mpc.errors import FitError
+from manifold_mpc.export import assembly, c
+from manifold_mpc.export.assembly import C_GAP
+from manifold_mpc.export.footprint import Footprint
+from manifold_mpc.export.native import native
+from manifold_mpc.export.self_test import examples
+from manifold_mpc.features.dataset import Dataset
+from manifold_mpc.files import Record
+from manifold_mpc.model.constraints import name_of
+from manifold_mpc.numerics import spread
+from manifold_mpc.release.region import region
+from manifold_mpc.runtime import storage
+from manifold_mpc.runtime.controller import Controller, Observer
+from manifold_mpc.scoring.open_loop import inverse_errors, policy_errors
+from manifold_mpc.scoring.results import ControllerScores, ObserverScores
+from manifold_mpc.seeds import thin
+from manifold_mpc.synthesis.input_set import move_set
+from manifold_mpc.validation.metrics.verdict import Verdict, with_refutation
+from manifold_mpc.validation.validator import Court, Ruling
+
+_NO_MODEL = Verdict(
+    verdict="unknown",
+    reason="There is no model to run it on, and a small error on the data does not show that a "
+    "closed loop is safe. Add the model, its cost and its `sample` ranges.",
+)
+
+
+def deliver_observer(
+    maps: Sequence[Path], data: Dataset, origin: Record, path: Path
+) -> ObserverScores:
+    try:
+        fit = assembly.join(maps)
+    except FitError as error:
+        storage.save_failure(path, str(error))
+        return ObserverScores(failure=str(error))
+    storage.save(path, "observer", fit.layers, data.interface, origin)
+    errors = inverse_errors(storage.load_as(Observer, path), data)
+    return ObserverScores(maps=fit.diagnostics, errors=errors)
+
+
+def deliver_controller(
+    maps: Sequence[Path],
+    data: Dataset,
+    trained_on: Dataset,
+    origin: Record,
+    path: Path,
+    court: Court | None,
+    projects: bool,
+    most_weights: int | None = None,
+) -> ControllerScores:
+    """Writes `path`, and the .c and .h beside it. All three carry the verdict."""
+    system = origin["system"]
+    try:
+        fit = assembly.join(maps)
+    except FitError as error:
+        assembly.write_failure(path, system, str(error))
+        failed = Verdict(verdict="fail", reason=f"It could not be fitted: {error}", faults=["fit"])
+        return ControllerScores(failure=str(error), verdict=failed)
+    moves, enforced, x = None, [], data.training(3000).x
+    if court and projects:
+        model = court.mpc.model
+        moves, held = move_set(model, data.interface.variables)
+        enforced = list(dict.fromkeys(name_of(model, model.rows[i]) for i in held))
+    estimator = court.estimator if court else None
+    controller = Controller(fit.layers, data.interface, origin, None, moves, estimator)
+    near, false_alarms = region(controller, data, trained_on, court)
+    controller = Controller(fit.layers, data.interface, origin, None, moves, estimator, near)
+    ruling, in_c = Ruling(_NO_MODEL, x[:0]), None
+    if court:
+        with suppress(CompilerError):
+            in_c = native(controller, x) if _is_slow(controller, court) else None
+        known = [p for each in fit.diagnostics.values() for p in each.get("counterexamples", [])]
+        ruling = court.hear(controller, data.interface, in_c, known)
+    verdict, probes = ruling.verdict, np.vstack([x[thin(len(x), 300)], ruling.visited])
+    scale = np.maximum(np.ptp(data.policy, axis=(0, 1)), spread(data.policy[:, 0]))
+    if court and data.replaces_states:
+        probes = np.vstack([probes, court.around()])
+    complete = bool(court) and data.replaces_states
+    footprint = assembly.tried_out(system, controller, x, probes, scale, ruling.logs, complete)
+    for each in fit.diagnostics.values():
+        if known := each.get("refutation"):
+            verdict = with_refutation(verdict, Verdict(**known))
+    verdict = _with_size(_with_c(verdict, footprint), c.weights(controller), most_weights)
+    if court and (drawn := court.mpc.model.reachable):
+        reason = f"{verdict.reason} The starts are from {drawn}, and no others were tried."
+        verdict = verdict.model_copy(update={"reason": reason})
+    chosen = examples(controller, x)
+    verdict = verdict.model_copy(update={"false_alarms": false_alarms})
+    settings = origin | {
+        "verdict": verdict.figures(),
+        "projected": enforced,
+        "c_precision": footprint.c_precision,
+        "examples": chosen.tolist(),
+    }
+    storage.save(
+        path,
+        "controller",
+        fit.layers,
+        data.interface,
+        settings,
+        data.feasible,
+        moves,
+        estimator,
+        near,
+    )
+    saved = storage.load_as(Controller, path)
+    assembly.write_c(c.export(system, saved, chosen, footprint.c_precision), path)
+    return ControllerScores(
+        verdict=verdict,
+        maps=fit.diagnostics,
+        policies=max(each["policies"] for each in fit.diagnostics.values()),
+        errors=policy_errors(saved, data, trained_on),
+        **dict(footprint),
+    )
+
+
+def _is_slow(controller: Controller, court: Court) -> bool:
+    """Whether its runs take longer in NumPy than it takes to compile it."""
+    centres = sum(len(getattr(layer, "centres", ())) for layer in controller._layers)
+    return centres * len(court.survey.points) * court.steps > 2e8
+
+
+def _with_c(verdict: Verdict, footprint: Footprint) -> Verdict:
+    """The runs were Python's. They speak for the C code only as far as the two agree."""
+    update: Record = {"c_gap": footprint.c_gap}
+    if footprint.c_gap is None:
+        update["reason"] = f"{verdict.reason} The C code could not be run here to check it."
+    elif footprint.c_gap > C_GAP:
+        gap = f"Its C code differs from Python by {footprint.c_gap:.2g} of a move's range."
+        verdict = _failing(verdict, "export", gap)
+    return verdict.model_copy(update=update)
+
+
+def _with_size(verdict: Verdict, weights: int, most: int | None) -> Verdict:
+    if most is None or weights <= most:
+        return verdict
+    return _failing(verdict, "size", f"It has {weights:,} weights (the goal: {most:,}).")
+
+
+def _failing(verdict: Verdict, fault: str, text: str) -> Verdict:
+    reason = f"{verdict.reason} {text}" if verdict.verdict == "fail" else text
+    update = {"verdict": "fail", "reason": reason, "faults": [*verdict.faults, fault]}
+    return verdict.model_copy(update=update)

@@ -1,0 +1,1 @@
+"""The error tables and ranks of controllers."""

@@ -1,0 +1,36 @@
+"""One saved controller on the shared runs and on the scenarios."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from manifold_mpc.config.sampling import Seen, chosen
+from manifold_mpc.errors import FitError
+from manifold_mpc.features.view import View
+from manifold_mpc.model.model import Model
+from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.runtime.storage import load_as
+from manifold_mpc.scoring.results import Loops
+from manifold_mpc.scoring.scores import Judge
+from manifold_mpc.simulation.laws import Explicit
+from manifold_mpc.simulation.runs import Baseline, simulate
+from manifold_mpc.validation.metrics.verdict import Run
+
+
+def evaluate(
+    path: Path, model: Model, parametrization: Seen, baselines: Mapping[str, Path], seed: int
+) -> Loops:
+    """Scores for each set of random runs, and the trace of each scenario, by name."""
+    try:
+        controller = load_as(Controller, path)
+    except FitError:
+        return Loops()
+    view = View(model, chosen(parametrization, controller.variables))
+    scores, scenarios = {}, {}
+    for name, file in baselines.items():
+        baseline = Baseline.load(file)
+        trace = simulate(model, baseline.runs, Explicit(controller, view, seed))
+        if name.startswith("scenario-"):
+            scenarios[name] = Run(x=trace.x[0].tolist(), u=trace.u[0].tolist())
+        else:
+            scores[name] = Judge(model, baseline).score(trace)
+    return Loops(**scores, scenarios=scenarios)

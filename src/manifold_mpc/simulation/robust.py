@@ -1,0 +1,170 @@
+"""Runs of the whole chain: sensors, estimator and controller, on a plant that is not the model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from manifold_mpc.config.output_feedback import Rig
+from manifold_mpc.config.problem import Problem
+from manifold_mpc.model.checks.observability import sensors_of
+from manifold_mpc.model.model import Model
+from manifold_mpc.model.plant import Plant
+from manifold_mpc.runtime.interface import wrapped
+from manifold_mpc.runtime.memory import Memory, passed
+from manifold_mpc.seeds import generator
+from manifold_mpc.simulation.feedback_laws import Driver
+from manifold_mpc.simulation.runs import GONE, Trace, as_c_gets
+from manifold_mpc.symbolic.batch import batch
+
+
+@dataclass(frozen=True)
+class Trials:
+    """A run's start, set points and noise follow from its number."""
+
+    numbers: np.ndarray
+    constants: np.ndarray
+    """The true plant's."""
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def take(self, rows: np.ndarray | slice) -> "Trials":
+        return Trials(self.numbers[rows], self.constants[rows])
+
+    def __add__(self, other: "Trials") -> "Trials":
+        numbers = np.append(self.numbers, other.numbers)
+        return Trials(numbers, np.vstack([self.constants, other.constants]))
+
+
+class Bench:
+    def __init__(
+        self,
+        model: Model,
+        rig: Rig,
+        true: Problem,
+        noise: np.ndarray,
+        starts: np.ndarray,
+        hold: int,
+        seed: int,
+    ) -> None:
+        """`noise` is on the states. `starts` are feasible; a set point lasts `hold` steps."""
+        self.model, self.rig, self.noise, self.hold = model, rig, noise, hold
+        self.steps = hold * (1 + rig.set_point_changes)
+        self._starts, self._seed, self.true = starts, seed, (plant := Model(true))
+        sensors = sensors_of(model, rig)
+        self.plant, self.sensor_noise = Plant(plant), np.array(list(sensors.values()))
+        self.sense = batch([plant.x, plant.p], *[plant.scope[name] for name in sensors])
+
+    def trials(self, numbers: np.ndarray) -> Trials:
+        """A quarter of the constants lie on an end of their range, where trouble is likeliest."""
+        low, high = np.reshape(list(self.rig.uncertain.values()), (-1, 2)).T
+        shares = [self._rng(k, "constants").uniform(-1 / 6, 7 / 6, len(low)) for k in numbers]
+        table = np.clip(shares, 0, 1).reshape(len(numbers), len(low))
+        return Trials(numbers, low + (high - low) * table)
+
+    def conditions(self, number: int) -> tuple[np.ndarray, np.ndarray]:
+        """The start, and the references and parameters while each set point lasts."""
+        start = self._starts[number % len(self._starts)]
+        others = self._rng(number, "set points").choice(self._starts, self.rig.set_point_changes)
+        p, count = (
+            self.model.split(np.vstack([start, others]))[1],
+            len(self.model.problem.references),
+        )
+        p[:, count:] = p[0, count:]
+        return start, p
+
+    def kicks(self, number: int, sensors: int) -> np.ndarray:
+        """Standard normal numbers for each step: for the states, then for the sensors."""
+        rng = self._rng(number, "noise")
+        return np.hstack([rng.standard_normal((self.steps, n)) for n in (self.model.n_x, sensors)])
+
+    def _rng(self, number: int, use: str) -> np.random.Generator:
+        return generator(self._seed, int(number), use)
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Some steps of some runs. NaN from where a run has ended."""
+
+    start: np.ndarray
+    references: np.ndarray
+    """(runs, steps, n): the true ones, then the true plant's constants."""
+    trace: Trace
+    measured: np.ndarray
+    """(runs, steps, n): the measurements, then the references that were passed."""
+    seen: np.ndarray
+    """(runs, steps, n_x*)."""
+    believed: np.ndarray
+    """(runs, steps, n): the MPC's point, as the estimator has it."""
+
+
+class Ride:
+    """A batch of runs under way."""
+
+    def __init__(self, bench: Bench, trials: Trials, driver: Driver) -> None:
+        self._bench, self._trials, self._driver = bench, trials, driver
+        starts, p = zip(*map(bench.conditions, trials.numbers), strict=True)
+        self._points, self.set_points = np.array(starts), np.array(p)
+        self._moves, self.runs = driver.begin(len(trials)), np.arange(len(trials))
+        interface = driver.interface
+        self._memory = Memory(interface, driver.estimator, len(trials))
+        self._passed = np.array(driver.view.appended, int)[passed(interface, driver.estimator)]
+        places = driver.view.appended[interface.signals :]
+        for (i, lag), place in zip(interface.past_moves, places, strict=True):
+            self._memory.past[:, lag - 1, i] = self._points[:, place]
+
+    def keep(self, rows: np.ndarray) -> None:
+        self._points, self.runs = self._points[rows], self.runs[rows]
+        self._memory = self._memory.take(rows)
+
+    def noisy(self) -> Stretch:
+        bench, driver = self._bench, self._driver
+        levels = bench.sensor_noise if driver.estimator else driver.view.noise
+        kicks = np.array([bench.kicks(number, len(levels)) for number in self._trials.numbers])
+        references = np.repeat(self.set_points, bench.hold, axis=1)
+        return self._go(references, kicks * np.append(bench.noise, levels))
+
+    def quiet(self, steps: int) -> Stretch:
+        """On at the last set points."""
+        return self._go(np.repeat(self.set_points[self.runs, -1:], steps, axis=1), None)
+
+    def _go(self, references: np.ndarray, noise: np.ndarray | None) -> Stretch:
+        bench, model, driver = self._bench, self._bench.model, self._driver
+        constants, start, points = self._trials.constants[self.runs], self._points, self._points
+        far, records = GONE * np.ptp(model.box[:, : model.n_x], axis=0), []
+        for step in range(references.shape[1]):
+            (x, _, last), p = model.split(points), references[:, step]
+            points, true = model.join(x, p, last), np.hstack([p, constants])
+            y = bench.sense(x, true) if driver.estimator else driver.view.measure(points)
+            y = y if noise is None else y + noise[:, step, model.n_x :]
+            if driver.estimator:  # a sensor of an angle wraps
+                y = wrapped(y, np.outer([-0.5, 1], driver.estimator.periods))
+            y = as_c_gets(y)
+            given = as_c_gets(points[:, self._passed])
+            seen = self._memory.see(y, given)
+            u, after = np.full((len(x), model.n_u), np.nan), np.full(x.shape, np.nan)
+            if (alive := (np.abs(np.hstack([x, seen])) < 1e30).all(axis=1)).any():
+                u[alive] = self._moves(seen[alive], self.runs[alive])
+            if (alive := np.isfinite(u).all(axis=1)).any():
+                after[alive] = bench.plant(x[alive], u[alive], true[alive])
+            after += 0 if noise is None else noise[:, step, : model.n_x]
+            near = model.periods.astype(bool) | (abs(after - model.box[0, : model.n_x]) < far)
+            after[~near.all(axis=1)] = np.nan
+            self._memory.apply(u)
+            records.append((after, u, np.hstack([y, given]), seen, self._believed(points, seen)))
+            points = model.join(after, p, u)
+        self._points = points
+        after, u, measured, seen, believed = (np.stack(v, 1) for v in zip(*records, strict=True))
+        x = np.concatenate([start[:, None, : model.n_x], after], axis=1)
+        constants = np.repeat(constants[:, None], references.shape[1], axis=1)
+        references = np.concatenate([references, constants], axis=2)
+        return Stretch(start, references, Trace(x, u), measured, seen, believed)
+
+    def _believed(self, points: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        if not self._driver.estimator:
+            return points
+        believed, model = points.copy(), self._bench.model
+        box = model.box[:, : model.n_own]
+        believed[:, : model.n_own] = box.mean(0) + np.ptp(box, 0) * self._memory.s[:, : model.n_own]
+        believed[:, self._driver.view.appended] = seen[:, self._driver.interface.own :]
+        return believed

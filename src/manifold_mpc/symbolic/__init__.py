@@ -1,0 +1,1 @@
+"""Calling, batching and compiling CasADi functions."""

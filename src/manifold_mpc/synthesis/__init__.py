@@ -1,0 +1,1 @@
+"""Designing the parts of a controller that are not learned: its estimator and constraint sets."""

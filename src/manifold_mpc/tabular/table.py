@@ -1,0 +1,53 @@
+"""A file's columns of numbers, by name."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from manifold_mpc.errors import UserError, unknown
+from manifold_mpc.tabular import numbers
+from manifold_mpc.tabular.formats import open_sheet
+from manifold_mpc.tabular.names import folded, split_unit
+from manifold_mpc.tabular.rows import statistics_at_end
+
+
+def read_columns(
+    path: Path,
+    headings: Mapping[str, str],
+    required: Sequence[str],
+    title: str | None,
+    mark: str | None,
+) -> dict[str, np.ndarray]:
+    """The columns that it has, of the names in `headings`. T3 may be headed `T[3]` or `T_3 (K)`."""
+    sheet, places = open_sheet(path, [headings[name] for name in required], title), {}
+    for name, heading in headings.items():
+        found = [i for i, each in enumerate(sheet.names) if each == heading] or [
+            i
+            for i, each in enumerate(sheet.names)
+            if _plain(each, heading) == _plain(heading, heading) and each not in headings.values()
+        ]
+        if found[1:]:
+            raise sheet.bad_header(
+                f"{len(found)} columns are named {heading!r}. Rename all but one."
+            )
+        if found:
+            places[name] = found[0]
+        elif name in required:
+            reason = unknown("column", heading, filter(None, sheet.names))
+            raise sheet.bad_header(f"{reason} Name the one for {name} under `columns`.")
+    body = sheet.body(places.values(), places.values())
+    if not len(body.rows):
+        raise UserError(f"{sheet.label}: there are no rows below the header.")
+    mark = mark or numbers.decimal_mark(sheet, body, list(places.values()))
+    table = np.column_stack([numbers.values(body, place, mark) for place in places.values()])
+    table = table[: len(table) - statistics_at_end(table)]
+    for place, missing in zip(places.values(), np.isnan(table).T, strict=True):
+        numbers.check(sheet, body.first(len(table)), place, missing, np.ones(len(table), bool))
+    return dict(zip(places, table.T, strict=True))
+
+
+def _plain(text: str, heading: str) -> str:
+    """In a symbol of one letter, the case has meaning: t is seldom T."""
+    bare = split_unit(text)[0]
+    return bare if len(heading) == 1 else folded(bare).replace("_", "")

@@ -1,0 +1,1 @@
+"""The rounds of `auto`: training, falsification and distillation."""

@@ -1,0 +1,1 @@
+"""The demonstrations, initial states and disturbances that a network is trained on."""

@@ -1,0 +1,102 @@
+"""Training on the true plant's constants, the sensors' noise and the changes of set point.
+
+Behind its estimator, a controller sees the model itself, plus a surprise at each step. So the
+surprises of whole-chain runs are recorded and played again, and nothing has to be differentiated
+through the estimator.
+"""
+
+from copy import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from manifold_mpc.config.evaluation import Goal
+from manifold_mpc.files import Record
+from manifold_mpc.model.plant import Plant
+from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.simulation.feedback_laws import Driver
+from manifold_mpc.simulation.robust import Ride
+from manifold_mpc.training.auto.records import NEAR, Finding
+from manifold_mpc.validation.robust import decision
+from manifold_mpc.validation.robust.runs import Chain
+from manifold_mpc.validation.runs.test_set import Tried, solve_each
+
+_RUNS = 400
+
+
+def fresh_numbers(rng: np.random.Generator, count: int) -> np.ndarray:
+    return rng.integers(10**6, 10**12, count)
+
+
+@dataclass(frozen=True)
+class Surprises:
+    points: np.ndarray
+    """(runs, steps, n): as the estimator had them."""
+    kicks: np.ndarray
+    """What each step added to the model's next state and to the references."""
+    hold: int
+
+    @classmethod
+    def record(cls, chain: Chain, driver: Driver, rng: np.random.Generator) -> "Surprises | None":
+        bench, model = chain.bench, chain.bench.model
+        run = Ride(bench, bench.trials(fresh_numbers(rng, _RUNS)), driver).noisy()
+        near = np.abs(run.believed - model.box.mean(axis=0)) < 5 * np.ptp(model.box, axis=0)
+        near[:, :, : model.n_x] |= model.periods > 0
+        kept = near.all(axis=(1, 2)) & np.isfinite(run.trace.x).all(axis=(1, 2))
+        if not kept.any() or bench.steps < 2:
+            return None
+        points, u = run.believed[kept], run.trace.u[kept, :-1].reshape(-1, model.n_u)
+        x, p, _ = model.split(points[:, :-1].reshape(len(u), -1))
+        expected = np.hstack([Plant(model)(x, u, p), p]).reshape(len(points), bench.steps - 1, -1)
+        kicks = np.nan_to_num(points[:, 1:, : expected.shape[2]] - expected)
+        return cls(points, np.pad(kicks, [(0, 0), (0, 1), (0, 0)]), bench.hold)
+
+    def draw(self, rng: np.random.Generator, count: int, length: int) -> list[np.ndarray]:
+        """Starts and (length, count, n) kicks. Half begin with a set point; none leaves it."""
+        runs, steps = rng.integers(len(self.points), size=count), self.points.shape[1]
+        first = rng.integers(steps, size=count)
+        first[::2] -= first[::2] % self.hold
+        at, last = first + np.arange(length)[:, None], first - first % self.hold + self.hold - 1
+        return [
+            self.points[runs, first],
+            self.kicks[runs, np.minimum(at, last)] * (at < last)[..., None],
+        ]
+
+
+def probe_chain(
+    mpc: MPC,
+    chain: Chain,
+    driver: Driver,
+    finding: Finding,
+    goal: Goal,
+    starts: int,
+    budget: int,
+    rng: np.random.Generator,
+) -> tuple[Finding, Tried]:
+    """Adds the chain's faults, and solves the MPC where the estimate went in the worst runs."""
+    hearing = decision.hear(chain, driver, fresh_numbers(rng, starts), with_margins=False)
+    verdict = decision.both(finding.verdict, hearing.verdict)
+    update: Record = {
+        "verdict": verdict.model_copy(update={"witness": None, "chain": None}),
+        "oversteps": np.maximum(finding.oversteps or 0, hearing.oversteps).tolist(),
+        "bad_share": finding.bad_share + hearing.bad_share,
+    }
+    if not finding.refutation and set(hearing.verdict.faults) - {"mean"}:
+        lenient = copy(chain)
+        lenient.reference = copy(chain.reference)
+        lenient.reference.goal = goal
+        again = decision.hear(lenient, driver, hearing.worst.numbers[:10], with_margins=False)
+        update["refutation"] = again.verdict if set(again.verdict.faults) - {"mean"} else None
+    points = mpc.model.box[:0]
+    finding = finding.model_copy(update=update)
+    if verdict.faults:
+        budget //= NEAR if finding.is_near else 1
+        trials = hearing.worst.take(slice(10)) + chain.bench.trials(fresh_numbers(rng, 30))
+        run = Ride(chain.bench, trials, driver).noisy()
+        # Most steps are near a rest. Those after a start or a change count more.
+        weights = 1 / (3 + np.arange(chain.bench.steps) % chain.bench.hold)
+        weights = (weights * np.isfinite(run.believed).all(axis=2)).ravel()
+        points = rng.choice(
+            run.believed.reshape(len(weights), -1), budget, p=weights / weights.sum()
+        )
+    return finding, Tried(points, solve_each(mpc, points), 0)

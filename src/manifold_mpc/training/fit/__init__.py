@@ -1,0 +1,1 @@
+"""The losses of a policy network, and their minimization."""

@@ -1,0 +1,1 @@
+"""Deciding whether a controller meets its goal."""

@@ -1,0 +1,1 @@
+"""The measures that a verdict is made of."""

@@ -1,0 +1,1 @@
+"""Validation on the model, with the true state and without noise."""

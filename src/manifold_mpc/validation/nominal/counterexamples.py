@@ -1,0 +1,45 @@
+"""Testing a controller from given initial states, such as those at which an earlier one failed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from manifold_mpc.simulation.nominal_loop import Loop
+from manifold_mpc.validation.metrics.verdict import Verdict
+from manifold_mpc.validation.nominal.decision import refute
+from manifold_mpc.validation.runs.baseline import Reference
+from manifold_mpc.validation.runs.comparison import Comparison, compare
+from manifold_mpc.validation.runs.monte_carlo import prolong, stress
+
+_KEPT = 5  # counterexamples of one search; a poor controller would give hundreds
+
+
+@dataclass(frozen=True)
+class Counterexamples:
+    """Initial states from which a controller breaks the goal."""
+
+    points: np.ndarray
+    verdict: Verdict
+    violations: np.ndarray
+    """The largest of each constraint, as a share of its size."""
+
+
+def worst_failures(reference: Reference, found: Comparison) -> np.ndarray:
+    """The few initial states whose runs failed worst: by violation first, and then by cost."""
+    violated = np.where(found.overstep > reference.allowed, found.overstep, 0)
+    order = np.lexsort((-found.ratio, -violated))
+    return reference.survey.points[found.starts[order[found.failed[order]][:_KEPT]]]
+
+
+def retest(loop: Loop, reference: Reference, rows: list[int]) -> Counterexamples | None:
+    """Compares the controller with the MPC from these of the reference's initial states."""
+    rows = [row for row in rows if not reference[row].lost]
+    if not rows:
+        return None
+    chosen = reference.at(reference.survey.points[rows], reference.goal)
+    chosen.known = {index: reference[row] for index, row in enumerate(rows)}
+    own = prolong(loop, stress(loop, chosen.survey.points, chosen.steps), chosen.steps)
+    found = compare(chosen, own, list(chosen.known))
+    if (verdict := refute(loop, chosen, own, found)) is None:
+        return None
+    return Counterexamples(worst_failures(chosen, found), verdict, found.oversteps.max(axis=0))

@@ -1,0 +1,217 @@
+"""From a controller's stress test to its verdict."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from manifold_mpc.files import Record
+from manifold_mpc.model.constraints import name_of
+from manifold_mpc.simulation.nominal_loop import Loop
+from manifold_mpc.validation.metrics import stability
+from manifold_mpc.validation.metrics.confidence import success_bound
+from manifold_mpc.validation.metrics.verdict import Verdict, abridged, percent
+from manifold_mpc.validation.nominal.compared_run import witness
+from manifold_mpc.validation.nominal.falsification import Evidence, Z
+from manifold_mpc.validation.runs.baseline import Reference
+from manifold_mpc.validation.runs.comparison import Comparison
+from manifold_mpc.validation.runs.monte_carlo import Outcomes
+
+CONFIDENCE = 0.99
+LEAST_DRAWS, LEAST_SAMPLE = 2000, 30
+
+
+@dataclass(frozen=True)
+class Fault:
+    kind: str
+    row: int
+    """Of the comparison."""
+    text: str
+
+
+def decide(loop: Loop, reference: Reference, evidence: Evidence) -> Verdict:
+    survey, found = reference.survey, evidence.found
+    offsets, radii = _rest(loop, reference, evidence.own, found)
+    failed = found.failed | (radii > stability.UNSTABLE)
+    size, passed = int(evidence.random.sum()), int((~failed[evidence.random]).sum())
+    aside = [start for start in evidence.tried if reference[start].lost]
+    counted, kept = survey.uniform.copy(), evidence.within_limits
+    counted[aside] = False
+    radius = float(np.nanmax(radii)) if np.isfinite(radii).any() else None
+    figures = Verdict(
+        verdict="pass",
+        reason="",
+        cost_ratio=evidence.cost_ratio,
+        worst_cost_ratio=found.ratio.max(),
+        overstep=found.overstep.max(),
+        offset=np.nanmax(offsets) if np.isfinite(offsets).any() else None,
+        spectral_radius=radius,
+        locally_stable=None if radius is None else radius <= stability.UNSTABLE,
+        starts=len(survey.points),
+        infeasible=len(survey.infeasible),
+        unsolved=len(survey.unsolved),
+        set_aside=len(aside),
+        steps=reference.steps,
+        mpc_runs=len(evidence.tried),
+        sample=size,
+        share=passed / size,
+        share_bound=success_bound(passed, size, CONFIDENCE),
+        limits_bound=success_bound(int(kept[counted].sum()), int(counted.sum()), CONFIDENCE),
+        confidence=CONFIDENCE,
+    )
+    own = evidence.own
+    if faults := _faults(reference, own, found, radii, evidence.cost_ratio):
+        return figures.model_copy(update=_failure(loop, reference, own, found, faults))
+    costliest = witness(loop, reference, own, found, int(found.ratio.argmax()), "worst")
+    figures = figures.model_copy(update={"witness": costliest})
+    if doubt := _doubt(reference, evidence):
+        return figures.model_copy(update={"verdict": "unknown", "reason": doubt})
+    reason = (
+        f"No start broke the goal: it ran from {len(survey.points) - len(aside):,} fresh ones, and "
+        f"the MPC from {len(found.starts):,} of them, at random or looking worst. With "
+        f"{CONFIDENCE:.0%} confidence, the whole goal holds for at least "
+        f"{percent(figures.share_bound or 0)} of the starts that the MPC can handle, and the "
+        f"limits for {percent(figures.limits_bound or 0)}."
+    )
+    return figures.model_copy(update={"reason": reason})
+
+
+def refute(loop: Loop, reference: Reference, own: Outcomes, found: Comparison) -> Verdict | None:
+    """A `fail` if one of the compared runs breaks the goal. They need not be a random sample."""
+    radii = _rest(loop, reference, own, found)[1]
+    if not (faults := _faults(reference, own, found, radii, cost_ratio=np.nan)):
+        return None
+    return Verdict(
+        worst_cost_ratio=found.ratio.max(),
+        overstep=found.overstep.max(),
+        **_failure(loop, reference, own, found, faults),
+    )
+
+
+def _failure(
+    loop: Loop, reference: Reference, own: Outcomes, found: Comparison, faults: list[Fault]
+) -> Record:
+    """The fields of a verdict that describe the gravest fault."""
+    point = reference.survey.points[found.starts[faults[0].row]]
+    values = zip(loop.model.problem.point, point, strict=True)
+    at = ", ".join(f"{name} = {value:.9g}" for name, value in values)
+    first, *others = [fault.text for fault in faults]
+    also = f" Also, {'; '.join(others)}." if others else ""
+    return {
+        "verdict": "fail",
+        "reason": f"From {abridged(at)}, {first}.{also}",
+        "start": at,
+        "faults": [fault.kind for fault in faults],
+        "witness": witness(loop, reference, own, found, faults[0].row, faults[0].kind),
+    }
+
+
+def _rest(
+    loop: Loop, reference: Reference, own: Outcomes, found: Comparison
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each equilibrium's offset from the MPC's, and its spectral radius, where the MPC settles.
+
+    It is sought from the run's end or, if the run has none, from the MPC's.
+    """
+    n_x = loop.model.n_x
+    guesses, points = own.end[found.starts], reference.survey.points[found.starts]
+    last = np.array([reference[start].trace.u[0, -1] for start in found.starts.tolist()])
+    theirs = loop.begin(loop.model.join(found.mpc_end, loop.model.split(points)[1], last))
+    guesses = np.where(found.restless[:, None], theirs, guesses)
+    states, radii = np.full(guesses.shape, np.nan), np.full(len(guesses), np.nan)
+    rows = found.mpc_settled
+    if rows.any():
+        states[rows], radii[rows] = stability.equilibria(loop, guesses[rows])
+    extent = reference.accountant.watched
+    # A run that has settled is not at an equilibrium that Newton's method finds far from it.
+    elsewhere = rows & ~found.restless & ~(abs(states - guesses)[:, :n_x] < 0.01 * extent).all(1)
+    states[elsewhere], radii[elsewhere] = guesses[elsewhere], np.nan
+    return (np.abs(loop.model.apart(states[:, :n_x], found.mpc_end)) / extent).max(axis=1), radii
+
+
+def _faults(
+    reference: Reference, own: Outcomes, found: Comparison, radii: np.ndarray, cost_ratio: float
+) -> list[Fault]:
+    """The gravest first."""
+    goal, model, faults = reference.goal, reference.model, []
+    if (diverged := np.isinf(found.ratio)).any():
+        faults.append(
+            Fault("diverges", int(diverged.argmax()), "it diverges where the MPC does not")
+        )
+    if found.overstep.max() > reference.allowed:
+        row, index = map(int, np.unravel_index(found.oversteps.argmax(), found.oversteps.shape))
+        limit, size = name_of(model, model.rows[index]), found.overstep[row]
+        verb = "ends outside" if reference.accountant.at_end[index] else "oversteps"
+        text = (
+            f"it {verb} `{limit}` by {100 * size:.3g}% of that limit's size (the goal: "
+            f"{100 * goal.overstep:g}%)"
+            if np.isfinite(size)
+            else f"it reaches a state where `{limit}` cannot be evaluated"
+        )
+        faults.append(Fault("overstep", row, text))
+    followed = own.steps[found.starts] > reference.steps  # else it may only be slow
+    if (restless := found.restless & ~diverged & followed).any():
+        motion = np.where(restless, own.motion[found.starts], 0)
+        steps = own.steps[found.starts[motion.argmax()]]
+        text = (
+            f"it still cycles or drifts by {100 * motion.max():.3g}% of a state's range after "
+            f"{steps:,} steps, where the MPC settles"
+        )
+        faults.append(Fault("restless", int(motion.argmax()), text))
+    if (radii > stability.UNSTABLE).any():
+        text = f"its equilibrium is unstable (spectral radius {np.nanmax(radii):.4g})"
+        faults.append(Fault("unstable", int(np.nanargmax(radii)), text))
+    finite = np.where(diverged, -np.inf, found.ratio)
+    if finite.max() > goal.worst_cost_ratio:
+        run = "a run" if faults else "the run"
+        text = (
+            f"{run} costs {finite.max():.4g} times the MPC's (the goal: {goal.worst_cost_ratio:g})"
+        )
+        faults.append(Fault("worst", int(finite.argmax()), text))
+    if goal.cost_ratio < cost_ratio < np.inf:
+        text = (
+            f"over all starts it costs {cost_ratio:.5g} times as much as the MPC (the "
+            f"goal: {goal.cost_ratio:g})"
+        )
+        lead = "" if faults else f"the run costs {finite.max():.4g} times the MPC's, and "
+        faults.append(Fault("mean", int(finite.argmax()), lead + text))
+    return faults
+
+
+def _doubt(reference: Reference, evidence: Evidence) -> str | None:
+    """Why a controller that no start refuted cannot pass."""
+    survey, goal, size = reference.survey, reference.goal, int(evidence.random.sum())
+    draws = len(survey.points) + len(survey.infeasible) + len(survey.unsolved)
+    lead = "No start broke the goal, but "
+    if draws < LEAST_DRAWS:
+        return f"{lead}only {draws:,} were tried. A pass needs `stress.starts: {LEAST_DRAWS}`."
+    if size < LEAST_SAMPLE:
+        return (
+            f"{lead}only {size} random runs could be compared with the MPC's, of the "
+            f"{LEAST_SAMPLE} needed. Raise `stress.sample` and `stress.starts`."
+        )
+    if len(survey.unsolved) > 0.25 * len(survey.points):
+        return (
+            f"{lead}the solver gave up at {len(survey.unsolved):,} of {draws:,} starts, so nothing "
+            "is known there. Check the model, or raise `solver.max_iterations`."
+        )
+    if 2 * size < len(reference.sample):
+        return (
+            f"{lead}the MPC itself runs away or loses feasibility from most of them. Narrow the "
+            "`sample` ranges, lengthen its horizon, or add a terminal cost."
+        )
+    if reference.too_slow:
+        return (
+            f"{lead}the MPC was still on its way after {reference.steps:,} steps, so how runs end "
+            "is not known. Raise `closed_loop.steps`."
+        )
+    if evidence.uncleared.size:
+        return (
+            f"{lead}{evidence.uncleared.size:,} more runs break a limit or do not settle, too many "
+            "to ask the MPC about. Narrow the `sample` ranges to where the MPC itself does well."
+        )
+    if evidence.cost_ratio + Z * evidence.cost_error > goal.cost_ratio:
+        return (
+            f"{lead}the cost ratio, {evidence.cost_ratio:.5g} +- {evidence.cost_error:.1g}, is too "
+            f"near {goal.cost_ratio:g} to call. Raise `stress.sample`."
+        )
+    return None

@@ -1,0 +1,1 @@
+"""Validation of the output-feedback loop, with noise and model mismatch."""

@@ -1,0 +1,227 @@
+"""The verdict on the whole chain, and how it joins that on the controller alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from manifold_mpc.files import Record
+from manifold_mpc.model.constraints import name_of
+from manifold_mpc.simulation.feedback_laws import Driver
+from manifold_mpc.simulation.robust import Ride, Trials
+from manifold_mpc.simulation.steady_state import SETTLED
+from manifold_mpc.validation.metrics.confidence import success_bound
+from manifold_mpc.validation.metrics.verdict import ChainFigures, Verdict, abridged, percent
+from manifold_mpc.validation.nominal.compared_run import pair, with_limit
+from manifold_mpc.validation.nominal.decision import CONFIDENCE, LEAST_SAMPLE
+from manifold_mpc.validation.nominal.falsification import Z
+from manifold_mpc.validation.robust import margins
+from manifold_mpc.validation.robust.faults import MET, Beside, beside, in_words
+from manifold_mpc.validation.robust.runs import Chain, Runs
+from manifold_mpc.validation.runs.comparison import mean_ratio
+
+_MOST_SUSPECTS, _MOST_BATCHES = 200, 5
+
+
+@dataclass(frozen=True)
+class Hearing:
+    verdict: Verdict
+    oversteps: np.ndarray
+    bad_share: float
+    worst: Trials
+    """The runs that were compared, the worst first."""
+
+
+def hear(chain: Chain, driver: Driver, numbers: np.ndarray, with_margins: bool) -> Hearing:
+    """From the random sample, and from the runs with these further numbers."""
+    size, extra = (
+        len(chain.sample),
+        margins.margin_trials(chain).take(slice(None if with_margins else 0)),
+    )
+    trials = chain.sample + chain.bench.trials(numbers) + extra
+    own, count = chain.run(trials, driver), size + len(numbers)
+    suspects = _suspects(chain, own.take(slice(count)))
+    rows = [*range(size), *count + np.flatnonzero(margins.within_range(extra))]
+
+    def examine(*queues: np.ndarray) -> Beside:
+        for queue in queues:
+            rows.extend(queue[~np.isin(queue, rows)][: 3 + len(rows) // 30].tolist())
+        return beside(chain, trials.take(np.array(rows)), own.take(np.array(rows)))
+
+    found = examine()
+    while not found.failed.any() and not np.isin(suspects[:_MOST_SUSPECTS], rows).all():
+        found = examine(suspects)
+    above = (own.cost - own.floor)[:count]
+    misled = np.argsort(-own.estimation_error[:count])[: count * bool(driver.estimator)]
+    for _ in range(_MOST_BATCHES):
+        if found.failed.any():
+            break
+        before = len(rows)
+        found = examine(
+            np.argsort(-own.strayed[:count]), np.argsort(above), np.argsort(-above), misled
+        )
+        if not (found.ratio[before:] > (1 + chain.reference.goal.worst_cost_ratio) / 2).any():
+            break
+    order, tried = np.lexsort((-found.ratio, ~found.failed)), trials.take(np.array(rows))
+    verdict = _decide(chain, driver, tried, found, count, int((~np.isin(suspects, rows)).sum()))
+    if len(extra) and verdict.chain:
+        table = list(margins.margins(chain, extra, own.take(slice(count, None))))
+        verdict = verdict.model_copy(
+            update={"chain": verdict.chain.model_copy(update={"margins": table})}
+        )
+    share = float(found.failed[:size].mean() / 10)
+    return Hearing(verdict, found.oversteps.max(axis=0), share, tried.take(order))
+
+
+def _suspects(chain: Chain, own: Runs) -> np.ndarray:
+    """Runs that go wrong in a way that the MPC's random ones do not, the likeliest first."""
+    ideal = chain.ideal(chain.sample)
+    ideal = ideal.take(np.isfinite(ideal.cost))
+    if not len(ideal.cost):
+        return np.empty(0, int)
+    beyond = (own.oversteps - ideal.oversteps.max(axis=0)).max(axis=1, initial=0)
+    beyond = np.maximum(beyond, own.lasting.max(axis=1, initial=0))
+    free = ideal.errors[~ideal.pressed]
+    meets = 2 * (free < MET / 2).sum(axis=0) > len(free)
+    missed = np.where(own.pressed, 0, own.errors[:, meets].max(axis=1, initial=0))
+    restless = own.motion * (np.mean(ideal.motion < SETTLED) > 0.5)
+    sizes = np.fmax.reduce([beyond / chain.reference.allowed, missed / MET, restless / SETTLED])
+    sizes[np.isinf(own.cost)] = np.inf
+    return np.argsort(-sizes, kind="stable")[: (sizes > 1).sum()]
+
+
+def _decide(
+    chain: Chain, driver: Driver, tried: Trials, found: Beside, count: int, uncleared: int
+) -> Verdict:
+    goal, size = chain.reference.goal, len(chain.sample)
+    random = (np.arange(len(tried)) < size) & found.has_cost_ratio
+    if 2 * random.sum() < size and not found.failed.any():
+        reason = (
+            f"With the sensors and the true plant, the MPC itself loses {size - random.sum()} of "
+            f"{size} random runs. Narrow `uncertain` or the `sample` ranges, or soften constraints."
+        )
+        return Verdict(verdict="unknown", reason=reason)
+    ratio, error = np.nan, np.nan
+    if random.any():
+        least = chain.reference.yardstick.least
+        ratio, error = mean_ratio(found.extra[random], found.divisor[random], least)
+    judged = (np.arange(len(tried)) < size) & ~found.lost
+    faults = [(kind, int(sizes.argmax())) for kind, sizes in found.faults.items() if sizes.any()]
+    texts = [in_words(chain, found, kind, row) for kind, row in faults]
+    if goal.cost_ratio < ratio < np.inf:
+        faults.append(("mean", int(found.ratio.argmax())))
+        texts.append(
+            f"over all runs it costs {ratio:.5g} times the MPC's (the goal: {goal.cost_ratio:g})"
+        )
+    row = faults[0][1] if faults else int(found.ratio.argmax())
+    trial = tried.take(np.array([row]))
+    needs_true_state = not found.has_cost_ratio[row] or found.faults["estimator"][row]
+    baseline = chain.true_state_mpc if needs_true_state else chain.mpc
+    own, ideal = (Ride(chain.bench, trial, each).noisy() for each in (driver, baseline))
+    shown = pair(chain.reference.accountant, own.trace, ideal.trace)
+    if faults and faults[0][0] in ("overstep", "outside"):
+        limit = int(np.maximum(found.oversteps, found.lasting)[row].argmax())
+        shown = with_limit(shown, chain.accountant, limit, own.references[0])
+    figures = ChainFigures(
+        runs=count,
+        sample=int(random.sum()),
+        lost=int(found.lost.sum()),
+        cost_ratio=ratio,
+        set_point_error=found.errors.max() if chain.set_points else None,
+        share_bound=success_bound(
+            int((~found.failed[judged]).sum()), max(int(judged.sum()), 1), CONFIDENCE
+        ),
+        worst=None if faults else shown,
+    )
+    verdict = Verdict(
+        verdict="pass",
+        reason="",
+        cost_ratio=ratio if random.any() else None,
+        worst_cost_ratio=found.ratio.max(),
+        overstep=np.maximum(found.oversteps, found.lasting)[~found.lost].max(initial=0),
+        chain=figures,
+    )
+    lead = "With the sensors and the true plant"
+    update: Record = {"verdict": "unknown"}
+    if faults:
+        at = _conditions(chain, trial)
+        reason = f"{lead}, from {abridged(at)}, {'. Also, '.join(texts)}."
+        update = {
+            "verdict": "fail",
+            "faults": [k for k, _ in faults],
+            "start": at,
+            "witness": shown,
+        }
+    elif figures.sample < LEAST_SAMPLE or uncleared:
+        reason = (
+            f"{lead}, {uncleared:,} more runs look bad, too many to ask the MPC about. Narrow "
+            "`uncertain` or the `sample` ranges to where the MPC itself does well."
+            if uncleared
+            else f"{lead}, only {figures.sample} runs could be compared. Raise `stress.sample`."
+        )
+    elif ratio + Z * error > goal.cost_ratio:
+        reason = (
+            f"{lead}, the cost ratio of {ratio:.5g} +- {error:.1g} is too near "
+            f"{goal.cost_ratio:g} to call. Raise `stress.sample`."
+        )
+    else:
+        update, reason = (
+            {},
+            (
+                f"{lead}, none of {count:,} noisy runs was found to break it, and it holds "
+                f"for at least {percent(figures.share_bound)} of such runs.{_caveats(chain, tried)}"
+            ),
+        )
+    return verdict.model_copy(update=update | {"reason": reason})
+
+
+def _conditions(chain: Chain, trial: Trials) -> str:
+    problem, (start, p) = chain.bench.model.problem, chain.bench.conditions(trial.numbers[0])
+    values = zip(
+        [*problem.point, *chain.bench.rig.uncertain], [*start, *trial.constants[0]], strict=True
+    )
+    later = [
+        f"; then {name} = {', '.join(f'{value:.6g}' for value in p[1:, i])}"
+        for i, name in enumerate(problem.references if len(p) > 1 else [])
+    ]
+    return ", ".join(f"{name} = {value:.6g}" for name, value in values) + "".join(later)
+
+
+def _caveats(chain: Chain, tried: Trials) -> str:
+    """A controller that matches the MPC shares its shortcomings."""
+    ideal, reference, model = chain.ideal(tried), chain.reference, chain.bench.model
+    lost, found = np.isinf(ideal.cost), []
+    if lost.any():
+        found.append(f"loses the plant in {lost.sum()}")
+    broken = ideal.oversteps[~lost].max(axis=0) * reference.accountant.hard
+    found += [
+        f"oversteps `{name_of(model, model.rows[i])}` by up to {100 * broken[i]:.3g}% of its size"
+        for i in np.flatnonzero(broken > reference.allowed)
+    ]
+    if restless := (ideal.motion >= SETTLED).sum():
+        found.append(f"does not settle in {restless}")
+    missed = ideal.errors[~lost & ~ideal.pressed].max(axis=0, initial=0)
+    found += [
+        f"rests up to {100 * missed[i]:.3g}% of its range off {chain.set_points[i]}"
+        for i in np.flatnonzero(missed > MET)
+    ]
+    return (
+        f" Take care: in the {len(lost)} runs compared, the MPC itself {', and '.join(found)}."
+        * bool(found)
+    )
+
+
+def both(alone: Verdict, chain: Verdict) -> Verdict:
+    """The worse of the two verdicts, and of each figure."""
+    update: Record = {
+        "chain": chain.chain,
+        "faults": list(dict.fromkeys(alone.faults + chain.faults)),
+    }
+    for key in ("cost_ratio", "worst_cost_ratio", "overstep"):
+        values = [value for each in (alone, chain) if (value := getattr(each, key)) is not None]
+        update[key] = max(values, default=None)
+    if alone.verdict == chain.verdict:
+        update["reason"] = f"{alone.reason} {chain.reason}"
+    elif chain.verdict == "fail" or alone.verdict == "pass":
+        update |= {key: getattr(chain, key) for key in ("verdict", "reason", "start")}
+        update["witness"] = chain.witness or alone.witness
+    return alone.model_copy(update=update)

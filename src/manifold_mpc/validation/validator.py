@@ -1,0 +1,129 @@
+"""All that it takes to judge a controller of one parametrization."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from manifold_mpc.config.evaluation import ClosedLoop, Goal
+from manifold_mpc.features.view import View
+from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.runtime.estimator import Estimator
+from manifold_mpc.runtime.interface import Interface
+from manifold_mpc.seeds import generator
+from manifold_mpc.simulation.baseline import noise_levels
+from manifold_mpc.simulation.feedback_laws import explicit
+from manifold_mpc.simulation.laws import Explicit
+from manifold_mpc.simulation.nominal_loop import Loop
+from manifold_mpc.simulation.robust import Ride
+from manifold_mpc.simulation.runs import Law, Runs, simulate
+from manifold_mpc.validation.metrics.verdict import Verdict, with_refutation
+from manifold_mpc.validation.nominal.counterexamples import retest
+from manifold_mpc.validation.nominal.decision import decide
+from manifold_mpc.validation.nominal.falsification import search
+from manifold_mpc.validation.robust import decision
+from manifold_mpc.validation.robust.runs import Chain, design
+from manifold_mpc.validation.robust.settings import ChainSettings
+from manifold_mpc.validation.runs.baseline import NoReference, Reference
+from manifold_mpc.validation.runs.test_set import Survey
+
+
+@dataclass(frozen=True)
+class Rigging:
+    """What a system with sensors or uncertain constants adds."""
+
+    settings: ChainSettings
+    pace: Path
+    runs: list[Path]
+
+    def estimator(self, mpc: MPC, view: View) -> Estimator | None:
+        return design(mpc, self.settings, view, self.pace)
+
+    def chain(self, mpc: MPC, reference: Reference) -> Chain:
+        return Chain(mpc, reference, self.settings, self.pace, self.runs)
+
+
+@dataclass(frozen=True)
+class Ruling:
+    """A verdict, and rows from the runs behind it, to check the C code on."""
+
+    verdict: Verdict
+    visited: np.ndarray
+    logs: Sequence[np.ndarray] = ()
+    """Of whole-chain runs: the measurements, the references and the move at each step."""
+
+
+@dataclass(frozen=True)
+class Court:
+    mpc: MPC
+    view: View
+    survey: Survey
+    goal: Goal
+    steps: int
+    rigging: Rigging | None = None
+    noise: float | dict[str, float] | None = None
+
+    @cached_property
+    def estimator(self) -> Estimator | None:
+        return self.rigging.estimator(self.mpc, self.view) if self.rigging else None
+
+    def around(self) -> np.ndarray:
+        """x* of points in the sampling box, and out to a quarter of its width beyond each side."""
+        low, high = self.mpc.model.box
+        points = low + (high - low) * generator(0).uniform(-0.25, 1.25, (3000, len(low)))
+        x = self.view.complete(self.view.measure(points), points)
+        return x[(np.abs(x) < 1e30).all(axis=1)]
+
+    def noisy_runs(self, controller: Controller) -> np.ndarray:
+        """x* along noisy runs from the survey's starts, (runs, steps, n), if they stay near."""
+        model, rng, starts = self.mpc.model, generator(0, "region"), self.survey.points[:2000]
+        references = np.repeat(model.split(starts)[1][:, None], self.steps, axis=1)
+        if self.rigging and self.rigging.settings.rig.set_point_changes:
+            count = len(model.problem.references)
+            references[:, self.steps // 2 :, :count] = references[::-1, :1, :count]
+        noise = rng.standard_normal((len(starts), self.steps, model.n_x))
+        noise *= noise_levels(model, ClosedLoop(noise=self.noise))
+        law = Explicit(controller, self.view)
+        trace = simulate(model, Runs(starts, references, noise), law)
+        seen, reach = np.stack([x for _, x in law.seen], axis=1), controller._interface.reach
+        near = ((seen >= reach[0]) & (seen <= reach[1])).all(axis=(1, 2))
+        return seen[near & np.isfinite(trace.x).all(axis=(1, 2))]
+
+    def hear(
+        self,
+        controller: Law,
+        interface: Interface,
+        in_c: Law | None = None,
+        counterexamples: Sequence[Sequence[float]] = (),
+    ) -> Ruling:
+        """`counterexamples` are initial states at which any network failed in training."""
+        try:
+            reference = Reference(self.mpc, self.survey, self.steps, self.goal)
+        except NoReference as reason:
+            nothing = np.empty((0, len(interface.variables)))
+            return Ruling(Verdict(verdict="unknown", reason=str(reason)), nothing)
+        loop = Loop(reference.accountant, controller, self.view, interface.region, in_c)
+        evidence = search(loop, reference)
+        starts = evidence.found.starts[-100:]
+        states = [loop.begin(self.survey.points[starts])]
+        for _ in range(4):
+            states.append(loop.run(states[-1], len(states))[1])
+        visited = loop.seen(np.vstack([*states, evidence.own.end[starts]]))
+        visited = visited[(np.abs(visited) < 1e30).all(axis=1)]
+        verdict = decide(loop, reference, evidence)
+        if counterexamples and verdict.verdict != "fail":
+            known = reference.at(np.array(counterexamples), self.goal)
+            if found := retest(loop, known, list(range(len(counterexamples)))):
+                verdict = with_refutation(verdict, found.verdict)
+        if not self.rigging:
+            return Ruling(verdict, visited)
+        chain = self.rigging.chain(self.mpc, reference)
+        driver = explicit(controller, self.view, interface, self.estimator)
+        numbers = np.arange(len(chain.sample), len(self.survey.points))
+        hearing = decision.hear(chain, driver, numbers, with_margins=True)
+        stretch = Ride(chain.bench, chain.sample.take(slice(3)), driver).noisy()
+        logs = list(np.concatenate([stretch.measured, stretch.trace.u], axis=2))
+        return Ruling(decision.both(verdict, hearing.verdict), visited, logs)

@@ -1,0 +1,333 @@
+"""The verdict on laws whose closed loops can be worked out by hand."""
+
+import numpy as np
+import pytest
+from helpers import SCALAR, interface_of, mpc_of, system_of
+
+from manifold_mpc.config.evaluation import ClosedLoop, Goal
+from manifold_mpc.config.sampling import History
+from manifold_mpc.features.view import View
+from manifold_mpc.model.constraints import sizes
+from manifold_mpc.model.model import Model
+from manifold_mpc.model.scaling import Scaling
+from manifold_mpc.scoring.scores import Judge
+from manifold_mpc.seeds import generator
+from manifold_mpc.simulation.baseline import random_baseline
+from manifold_mpc.simulation.nominal_loop import Loop
+from manifold_mpc.simulation.runs import simulate
+from manifold_mpc.training.auto.falsifier import looks_bad, stays_bad
+from manifold_mpc.validation.runs.baseline import Reference
+from manifold_mpc.validation.runs.monte_carlo import stress
+from manifold_mpc.validation.runs.test_set import draw_starts, survey
+from manifold_mpc.validation.validator import Court
+
+
+def court_of(settings, starts=2000, sample=40, view=None, steps=40, **goal):
+    mpc = mpc_of(settings)
+    found, _ = survey(mpc, draw_starts(mpc, starts, generator(0)), sample, steps)
+    seen = View(mpc.model, view or list(mpc.model.problem.states))
+    return Court(mpc, seen, found, Goal(**goal), steps)
+
+
+def hear(court, law):
+    return court.hear(law, interface_of(len(court.view.variables))).verdict
+
+
+def start_of(verdict):
+    return [float(part.split(" = ")[1]) for part in verdict.start.split(", ")]
+
+
+@pytest.fixture(scope="module")
+def scalar():
+    """The MPC is u = -x / 2. Under u = -k x a run costs x^2 (1 + k^2) / (1 - (1 - k)^2)."""
+    return court_of(SCALAR)
+
+
+def ratio(k):
+    return (1 + k**2) / (1 - (1 - k) ** 2) / (1.25 / 0.75)
+
+
+def test_the_mpcs_own_law_passes_with_clopper_and_pearsons_bounds(scalar):
+    verdict = hear(scalar, lambda x: -x / 2)
+    assert (verdict.verdict, verdict.starts, verdict.sample, verdict.share) == ("pass", 2000, 40, 1)
+    assert (verdict.cost_ratio, verdict.worst_cost_ratio) == pytest.approx((1, 1), abs=1e-5)
+    assert verdict.share_bound == pytest.approx(0.01 ** (1 / 40))
+    assert verdict.limits_bound == pytest.approx(0.01 ** (1 / 2000))
+    assert (verdict.spectral_radius, verdict.offset) == pytest.approx((0.5, 0), abs=1e-4)
+
+
+def test_the_mean_alone_can_fail(scalar):
+    verdict = hear(scalar, lambda x: -0.47 * x)
+    assert 1.01 < ratio(0.47) < 1.05
+    assert (verdict.verdict, verdict.faults) == ("fail", ["mean"])
+    assert verdict.cost_ratio == pytest.approx(ratio(0.47), abs=1e-5)
+
+
+def test_a_costly_sliver_that_the_sample_misses_is_found(scalar):
+    def law(x):
+        return np.where((x > 0.8) & (x < 0.804), -0.1 * x, -x / 2)
+
+    verdict = hear(scalar, law)
+    assert (verdict.verdict, verdict.faults, verdict.share) == ("fail", ["worst"], 1)
+    assert 0.8 < start_of(verdict)[0] < 0.804
+    assert verdict.worst_cost_ratio == pytest.approx(1.01 * 0.6 + 0.81, abs=1e-5)
+    assert verdict.witness.own.x[1][0] == pytest.approx(0.9 * start_of(verdict)[0])
+    assert verdict.witness.mpc.x[1][0] == pytest.approx(0.5 * start_of(verdict)[0])
+
+
+def test_a_costly_sliver_beyond_the_first_horizon_is_found():
+    """`later` is one from the second step on, so no start's first move shows the fault."""
+    states = SCALAR["states"] | {"later": {"sample": [0, 0.1]}}
+    court = court_of(SCALAR | {"states": states, "next": {"x": "x + u", "later": "1"}})
+
+    def law(seen):
+        x, later = seen[:, :1], seen[:, 1:]
+        return np.where((later > 0.5) & (x > 0.4) & (x < 0.403), -0.1 * x, -x / 2)
+
+    verdict = hear(court, law)
+    assert (verdict.verdict, verdict.faults, verdict.share) == ("fail", ["worst"], 1)
+    assert 0.8 < start_of(verdict)[0] < 0.806
+    assert verdict.worst_cost_ratio == pytest.approx(0.75 + (1.01 * 0.6 + 0.81) / 4, abs=1e-5)
+
+
+def test_an_offset_is_reported(scalar):
+    verdict = hear(scalar, lambda x: 2e-4 - x / 2)
+    assert (verdict.verdict, verdict.locally_stable) == ("pass", True)
+    assert verdict.offset == pytest.approx(4e-4 / 2, abs=3e-5)
+
+
+LOOSE = {"cost_ratio": 1e6, "worst_cost_ratio": 1e6}
+
+
+@pytest.mark.parametrize(
+    ("law", "faults", "radius"),
+    [
+        (lambda x: -x / 2 - np.clip(2 * x, -0.01, 0.01), ["restless", "unstable"], 1.5),
+        (lambda x: -x / 2 - np.clip(2 * x, -1e-4, 1e-4), ["unstable"], 1.5),
+        (lambda x: np.where(abs(x) < 0.1, 2e-5 * 3, -x / 2), ["restless"], None),
+        (lambda x: np.nan * x, ["diverges"], None),
+    ],
+    ids=["cycle", "cycle too small to see", "drift", "undefined"],
+)
+def test_what_does_not_settle_fails_whatever_it_costs(scalar, law, faults, radius):
+    verdict = hear(Court(scalar.mpc, scalar.view, scalar.survey, Goal(**LOOSE), 40), law)
+    assert (verdict.verdict, verdict.faults) == ("fail", faults)
+    assert verdict.spectral_radius == (radius and pytest.approx(radius))
+
+
+@pytest.mark.parametrize(
+    ("law", "bad"),
+    [(lambda x: -x / 20, False), (lambda x: -x / 2 - np.clip(2 * x, -0.01, 0.01), True)],
+    ids=["slow", "cycle"],
+)
+def test_the_search_for_a_small_network_tells_slow_from_restless(scalar, law, bad):
+    """After 40 steps, 0.95^k still moves by 4% of the start's size. After 400 it has stopped."""
+    reference = Reference(scalar.mpc, scalar.survey, 40, Goal())
+    loop = Loop(reference.accountant, law, scalar.view, interface_of(1).region)
+    own = stress(loop, np.array([[1.0], [-0.5]]), 40)
+    assert looks_bad(reference, own).all()
+    assert stays_bad(reference, loop, own).tolist() == [bad, bad]
+
+
+def test_runs_last_until_the_mpc_has_settled():
+    """The MPC's gain is 1 / 41, so it takes 280 steps to come within a thousandth."""
+    court = court_of(SCALAR | {"cost": {"stage": "40 * u^2", "terminal": "x^2"}}, 200, 10)
+    assert 280 < hear(court, lambda x: -x / 41).steps < 400 * 4 / 3 + 3
+    assert hear(court, lambda x: np.where(abs(x) < 0.2, 0, -x / 41)).verdict == "fail"
+
+
+def test_too_little_evidence_is_unknown():
+    assert "only 500 were tried" in hear(court_of(SCALAR, 500), lambda x: -x / 2).reason
+    few = hear(court_of(SCALAR, sample=5), lambda x: -x / 2)
+    assert (few.verdict, "only 5 random runs" in few.reason) == ("unknown", True)
+
+
+def economic(unit):
+    return {
+        "states": {"level": {"sample": [0, unit], "bounds": [None, unit]}},
+        "references": {"leak": {"sample": [0.1, 0.5]}},
+        "inputs": {"feed": {"bounds": [0, 0.6]}},
+        "next": {"level": f"(1 - leak) * level + {unit} * feed"},
+        "horizon": 5,
+        "cost": {"stage": f"-level / {unit} + 0.01 * feed^2", "terminal": f"-level / {unit}"},
+    }
+
+
+@pytest.mark.parametrize("unit", [1, 1e5])
+def test_a_broken_limit_fails_in_any_units_and_earns_nothing(unit):
+    court = court_of(economic(unit), 200, 30)
+
+    def filling_to(level):
+        return lambda x: np.clip(level - (1 - x[:, 1:]) * x[:, :1] / unit, 0, 0.6)
+
+    assert hear(court, filling_to(1.0005)).faults == []
+    over = hear(court, filling_to(1.002))
+    assert (over.faults, over.overstep) == (["overstep"], pytest.approx(0.002, rel=0.01))
+    assert f"level <= {unit:g}" in over.reason
+    assert hear(court, filling_to(9)).cost_ratio >= 1
+    baseline = random_baseline(court.mpc, ClosedLoop(steps=20, noise=0), 0, range(4))
+    flood = simulate(court.mpc.model, baseline.runs, filling_to(9))
+    assert Judge(court.mpc.model, baseline).score(flood).cost_ratio >= 1
+
+
+def test_starts_from_which_the_mpc_runs_away_are_counted_and_set_aside():
+    """No input holds x' = 1.2 x + u beyond |x| = 0.8."""
+    plant = {"inputs": {"u": {"bounds": [-0.16, 0.16]}}, "next": {"x": "1.2 * x + u"}}
+    settings = SCALAR | plant | {"cost": {"terminal": "x^2"} | {"stage": "x^2"}}
+    court = court_of(settings, 300, 40, steps=80)
+    good, poor = (hear(court, lambda x, k=k: np.clip(-k * x, -0.16, 0.16)) for k in (1.2, 0.3))
+    assert good.faults == []
+    assert good.set_aside == np.sum(np.abs(court.survey.points) > 0.8)
+    assert (poor.verdict, poor.cost_ratio > 1.1) == ("fail", True)
+    baseline = random_baseline(court.mpc, ClosedLoop(noise=0), 0, range(20))
+    score = Judge(court.mpc.model, baseline).score(baseline.trace)
+    assert score.dropped == np.sum(np.abs(baseline.runs.start) > 0.8) > 0
+
+
+def test_infeasible_starts_are_counted_and_made_up_for():
+    """From above 0.6, no move of 0.1 gets x down to 0.5."""
+    limits = {"states": {"x": {"sample": [-1, 1], "bounds": [None, 0.5]}}}
+    court = court_of(SCALAR | limits | {"inputs": {"u": {"bounds": [-0.1, 0.1]}}}, 400, 10)
+    verdict = hear(court, lambda x: np.clip(-x / 2, -0.1, 0.1))
+    assert (verdict.faults, verdict.starts) == ([], 400)
+    assert verdict.infeasible == pytest.approx(0.2 * 400, abs=25)
+    assert court.survey.points.max() <= 0.6 < court.survey.infeasible.min()
+    baseline = random_baseline(court.mpc, ClosedLoop(steps=2), 0, range(60))
+    assert baseline.statistics["redrawn"] == pytest.approx(60 * 0.25, abs=10)
+
+
+@pytest.mark.parametrize(
+    ("change", "fault"),
+    [
+        ({"cost": {"stage": "u^2", "terminal": "1000 * x^2"}}, "worst"),
+        (
+            {"cost": {"stage": "u^2"}, "constraints": [{"expression": "x == 0", "steps": "last"}]},
+            "overstep",
+        ),
+    ],
+)
+def test_doing_nothing_does_not_win_where_only_the_end_asks_for_motion(change, fault):
+    court = court_of(SCALAR | {"horizon": 2} | change, 100, 10)
+    assert fault in hear(court, lambda x: 0 * x).faults
+    assert hear(court, lambda x: -x / 2).faults == []
+
+
+def test_a_term_in_a_parameter_alone_changes_no_ratio():
+    for term in ("0", "100 * price"):
+        cost = {"stage": f"x^2 + u^2 + {term}", "terminal": f"x^2 - {term}"}
+        court = court_of(
+            SCALAR | {"parameters": {"price": {"sample": [0, 1]}}, "cost": cost}, 100, 10
+        )
+        assert hear(court, lambda x: -x[:, :1]).cost_ratio == pytest.approx(ratio(1), abs=1e-4)
+        baseline = random_baseline(court.mpc, ClosedLoop(steps=40, noise=0), 0, range(5))
+        trace = simulate(court.mpc.model, baseline.runs, lambda x: -x[:, :1])
+        score = Judge(court.mpc.model, baseline).score(trace)
+        assert score.cost_ratio == pytest.approx(ratio(1), abs=1e-4)
+
+
+def test_a_constraint_that_cannot_be_evaluated_is_not_kept():
+    court = court_of(
+        SCALAR | {"constraints": [{"expression": "sqrt(x + 1.5) <= 9"}]}, 50, 5, **LOOSE
+    )
+    verdict = hear(court, lambda x: -2 - x)
+    assert (verdict.faults, verdict.overstep) == (["overstep"], np.inf)
+
+
+def test_a_soft_limit_counts_only_where_the_mpc_keeps_it():
+    soft = {"states": {"x": {"sample": [-1, 1], "bounds": [None, 0.2], "soft": 1e-3}}}
+    court = court_of(SCALAR | soft, 200, 10, **LOOSE)
+    assert hear(court, lambda x: np.where(x > 0.5, -0.4 * x, -x / 2)).faults == []
+    assert hear(court, lambda x: np.where(x < -0.9, 0.3 - x, -x / 2)).faults == ["overstep"]
+
+
+def test_the_stability_of_a_controller_with_a_history():
+    """u = -x_lag1 / 2 gives z^2 - z + 1 / 2, whose roots have a magnitude of 1 / sqrt(2)."""
+    court = court_of(SCALAR, 50, 5, History(measure=["x"], history=1), **LOOSE)
+    assert hear(court, lambda x: -x[:, 1:2] / 2).spectral_radius == pytest.approx(0.5**0.5)
+
+
+@pytest.mark.parametrize(
+    ("sample", "limit", "size"),
+    [
+        ([-9, 9], "x <= 5", 5),
+        ([300, 350], "x <= 350", 50),
+        ([0, 2], "x >= 0", 1),
+        ([-20, -15], "(x + 8)^2 >= 1", 1),
+        ([-20, -15], "3 * (1 - (x + 8)^2) <= 0", 3),
+        ([0, 2], "x >= 1e-9", 0.01),
+    ],
+)
+def test_the_size_of_a_limit(sample, limit, size):
+    settings = {"states": {"x": {"sample": sample}}, "constraints": [{"expression": limit}]}
+    model = Model(system_of(SCALAR | settings))
+    assert sizes(model, Scaling(model)) == pytest.approx([size], rel=0.12)
+
+
+def test_a_few_starts_that_pay_a_high_price_hide_no_others():
+    soft = {"states": {"x": {"sample": [-1, 1], "bounds": [None, 0.3], "soft": 1e6}}}
+    court = court_of(SCALAR | soft | {"inputs": {"u": {"bounds": [-0.3, 0.3]}}}, 200, 30)
+    verdict = hear(court, lambda x: np.where(x < 0, -0.15 * x, np.maximum(-x / 2, -0.3)))
+    assert verdict.worst_cost_ratio == pytest.approx(ratio(0.15), rel=1e-3)
+
+
+def test_an_mpc_that_is_still_on_its_way_is_followed_and_gives_no_pass():
+    """Its gain is 1 / 201, so after 400 steps x has fallen to 0.14 of its start."""
+    slow = {
+        "states": {"x": {"sample": [0.5, 1]}},
+        "cost": {"stage": "x^2 + 200 * u^2", "terminal": "x^2"},
+    }
+    court = court_of(SCALAR | slow, sample=30)
+    assert hear(court, lambda x: np.where(x < 0.3, 0, -x / 201)).verdict == "fail"
+    assert "still on its way after 400 steps" in hear(court, lambda x: -x / 201).reason
+
+
+def test_a_state_that_nothing_depends_on_may_drift_but_the_others_may_not():
+    cruise = {
+        "states": {"s": {"sample": [0, 0.001]}, "x": {"sample": [-1, 1]}},
+        "next": {"s": "s + 0.1 * (x + 1)", "x": "x + u"},
+    }
+    court = court_of(SCALAR | cruise, 100, 10)
+    steady = hear(court, lambda x: -x[:, 1:] / 2)
+    assert (steady.faults, steady.spectral_radius) == ([], pytest.approx(0.5))
+    assert hear(court, lambda x: -(x[:, 1:] + (x[:, :1] > 20)) / 2).faults == ["restless"]
+
+
+def test_a_narrow_range_of_starts_sets_no_healthy_run_aside():
+    cart = {
+        "states": {"x": {"sample": [-1, 1]}, "v": {"sample": [-1e-6, 1e-6]}},
+        "next": {"x": "x + v", "v": "v + u"},
+        "horizon": 5,
+    }
+    verdict = hear(court_of(SCALAR | cart, 100, 10), lambda x: 0 * x[:, :1])
+    assert (verdict.verdict, verdict.set_aside) == ("fail", 0)
+
+
+def test_a_late_overstep_is_compared_with_as_long_a_run_of_the_mpc():
+    """Nothing stops the clock, which passes its limit at step 60 or later whatever the move."""
+    clock = {
+        "states": {
+            "x": {"sample": [-1, 1]},
+            "t": {"sample": [0, 1], "bounds": [None, 61], "soft": 1},
+        },
+        "next": {"x": "x + u", "t": "t + 1"},
+    }
+    assert hear(court_of(SCALAR | clock, 8, 4), lambda x: -x[:, :1] / 2).faults == []
+
+
+def test_a_known_counterexample_fails_a_controller_that_fresh_initial_states_pass(scalar):
+    """The law is wrong on a millionth of the range, which 2,000 draws do not reach."""
+
+    def law(x):
+        return np.where(np.abs(x - 0.8) < 1e-6, -0.1 * x, -x / 2)
+
+    interface = interface_of(1)
+    assert scalar.hear(law, interface, counterexamples=[[0.3]]).verdict.verdict == "pass"
+    verdict = scalar.hear(law, interface, counterexamples=[[0.3], [0.8]]).verdict
+    assert (verdict.verdict, verdict.faults, start_of(verdict)) == ("fail", ["worst"], [0.8])
+    assert verdict.worst_cost_ratio == pytest.approx(1.01 * 0.6 + 0.81, abs=1e-5)
+
+
+def test_a_cost_that_no_state_affects_has_no_equilibrium_to_test():
+    court = court_of(SCALAR | {"next": {"x": "x / 2 + u"}, "cost": {"stage": "(u - 1)^2"}})
+    verdict = hear(court, lambda x: 1 + 0 * x)
+    assert (verdict.verdict, verdict.spectral_radius) == ("pass", None)
