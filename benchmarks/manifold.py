@@ -21,7 +21,7 @@ from manifold_mpc.features.view import View
 from manifold_mpc.validation.runs.comparison import compare, mean_ratio
 from manifold_mpc.validation.runs.baseline import Reference
 from manifold_mpc.validation.runs.monte_carlo import stress
-from manifold_mpc.validation.runs.test_set import Survey
+from manifold_mpc.validation.runs.test_set import TestSet
 from manifold_mpc.manifold.learning import embed_dataset
 from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.policies import table
@@ -41,7 +41,7 @@ def main(name: str) -> None:
     whole = parametrize(table.read(folder / "policies.csv"), system, states, None, rng)
     practice, test = (
         Reference(
-            mpc, Survey.load(sorted(folder.glob(files))), system.closed_loop.steps, system.goal
+            mpc, TestSet.load(sorted(folder.glob(files))), system.closed_loop.steps, system.goal
         )
         for files in ("mpc/practice/survey-*.npz", "mpc/surveys/*.npz")
     )
@@ -61,16 +61,14 @@ def main(name: str) -> None:
         )
         fit = joint.fit(data.x, data.policy, saturated, phi, width, Joint(steps=STEPS, **own), seed)
         controller = Controller(fit.layers, data.interface, {})
-        loop = Loop(
-            reference.accountant, controller, View(mpc.model, states), data.interface.region
-        )
+        loop = Loop(reference.evaluator, controller, View(mpc.model, states), data.interface.region)
         rows = reference.sample
         runs = stress(loop, reference.survey.points[rows], reference.steps)
         places = np.searchsorted(rows, np.arange(rows.max() + 1))
         found = compare(
             reference, type(runs)(*[v[places] for v in vars(runs).values()]), rows.tolist()
         )
-        ratio = mean_ratio(found.extra, found.divisor, reference.yardstick.least)[0]
+        ratio = mean_ratio(found.extra, found.divisor, reference.cost_scale.least)[0]
         return ratio - 1, np.mean(found.overstep > reference.allowed)
 
     print(

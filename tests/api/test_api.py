@@ -18,7 +18,7 @@ import manifold_mpc
 from manifold_mpc import online
 from manifold_mpc.api.objects import plain
 from manifold_mpc.model.model import Model
-from manifold_mpc.pipeline.time_remaining import _STAGES, Headway
+from manifold_mpc.pipeline.time_remaining import _STAGES, TimeRemaining
 
 
 def lowered(system, folder):
@@ -248,7 +248,7 @@ def test_a_failed_job_shows_its_cause_and_its_log_in_plain_lines(tmp_path, capsy
 def test_the_time_left_follows_the_pace_so_far(monkeypatch):
     """Ten jobs of 3 s, two at a time, of which four are done."""
     monkeypatch.setitem(_STAGES["policies"], "solve", 3)
-    headway = Headway({"solve": 10, "all": 1, "total": 11}, now=0)
+    headway = TimeRemaining({"solve": 10, "all": 1, "total": 11}, now=0)
     for job in range(4):
         headway.started(job, "solve", 3 * (job // 2))
         headway.ended(job, 3 * (job // 2) + 3)

@@ -11,8 +11,8 @@ from manifold_mpc.features.view import View
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.simulation.baseline import scenario_baseline
-from manifold_mpc.simulation.costs import Accountant
-from manifold_mpc.simulation.mpc_rollouts import Pilot
+from manifold_mpc.simulation.costs import CostEvaluator
+from manifold_mpc.simulation.mpc_rollouts import MPCSimulator
 from manifold_mpc.simulation.runs import Trace
 
 N, A, B = 6, np.exp(-0.25), 2 * (1 - np.exp(-0.25))
@@ -185,9 +185,9 @@ def test_the_index_counts_moves_from_zero_and_states_from_one(solver):
 def test_a_run_pays_the_mean_weight_and_keeps_the_first_steps_limit():
     system = posed(cost={"stage": "step * x^2"}, constraints=["x >= 1 - 0.2 * step"])
     trace = Trace(np.array([[[2.0], [0.7]]]), np.zeros((1, 1, 1)))
-    account = Accountant(Model(system_of(system)))(trace.x[:, 0], np.empty((1, 1, 0)), trace)
+    account = CostEvaluator(Model(system_of(system)))(trace.x[:, 0], np.empty((1, 1, 0)), trace)
     assert account.cost == pytest.approx([2.5 * 4])
-    assert account.broken[0] == pytest.approx([0.1])
+    assert account.peak_violations[0] == pytest.approx([0.1])
 
 
 def test_a_delayed_loop_rides_its_limit_without_becoming_infeasible():
@@ -200,7 +200,7 @@ def test_a_delayed_loop_rides_its_limit_without_becoming_infeasible():
         integrator={},
     )
     with mpc_of(system) as mpc:
-        course = Pilot(mpc, Accountant(mpc.model)).run(np.zeros(3), 30)
+        course = MPCSimulator(mpc, CostEvaluator(mpc.model)).run(np.zeros(3), 30)
     assert all(each.solved for each in course.solves)
     assert course.trace.x[0, -1] == pytest.approx([1, *[0.5 * np.sin(1)] * 2], abs=1e-3)
 

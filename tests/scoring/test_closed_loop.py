@@ -14,7 +14,7 @@ from manifold_mpc.report.claims import verdict
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import Affine
 from manifold_mpc.scoring.results import Entry, LoopScore
-from manifold_mpc.scoring.scores import Judge
+from manifold_mpc.scoring.scores import ClosedLoopScorer
 from manifold_mpc.scoring.summary import rank
 from manifold_mpc.simulation.baseline import random_baseline
 from manifold_mpc.simulation.laws import Implicit
@@ -43,7 +43,9 @@ def test_the_cost_ratio_by_hand_whatever_constant_is_in_the_cost(constant):
     """Under u = -k x, the cost from x is x^2 (1 + k^2) / (1 - (1 - k)^2). The MPC has k = 1/2."""
     with mpc_of(SCALAR | {"cost": {"stage": f"x^2 + u^2 + {constant}", "terminal": "x^2"}}) as mpc:
         baseline = random_baseline(mpc, QUIET, 0, range(5))
-    score = Judge(mpc.model, baseline).score(simulate(mpc.model, baseline.runs, lambda x: -x))
+    score = ClosedLoopScorer(mpc.model, baseline).score(
+        simulate(mpc.model, baseline.runs, lambda x: -x)
+    )
     assert score.cost_ratio == pytest.approx(2 / (1.25 / 0.75), abs=1e-5)
     assert score.worst_cost_ratio == pytest.approx(1.2, abs=1e-4)
     assert (score.diverged, score.max_violation) == (0, 0)
@@ -52,7 +54,7 @@ def test_the_cost_ratio_by_hand_whatever_constant_is_in_the_cost(constant):
 def test_divergence_violation_and_offset():
     with mpc_of(SCALAR | {"constraints": [{"expression": "x <= 0.5"}]}) as mpc:
         baseline = random_baseline(mpc, QUIET, 0, range(5))
-    judge = Judge(mpc.model, baseline)
+    judge = ClosedLoopScorer(mpc.model, baseline)
     offset = judge.score(simulate(mpc.model, baseline.runs, lambda x: 0.8 - x))
     assert offset.max_violation == pytest.approx(0.3)
     assert offset.settled_offset == pytest.approx(0.8 / 2, abs=1e-6)
@@ -172,7 +174,7 @@ def test_a_reckless_controller_is_kept_inside_by_projection_and_by_the_guard():
             "projection": lambda x: controller.project(x)[0][:, 0],
             "guard": each([online.Guard(controller, mpc, solver=True) for _ in range(4)]),
         }
-        judge = Judge(mpc.model, baseline)
+        judge = ClosedLoopScorer(mpc.model, baseline)
         worst = {
             k: judge.score(simulate(mpc.model, baseline.runs, law)).max_violation
             for k, law in laws.items()

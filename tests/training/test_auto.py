@@ -9,7 +9,7 @@ from helpers import SCALAR, snakemake, table, write
 
 import manifold_mpc
 from manifold_mpc.export import timing
-from manifold_mpc.validation.metrics.verdict import Verdict, with_refutation
+from manifold_mpc.validation.metrics.verdict import Verdict, with_counterexample
 
 # The most profit lies on the limit. The MPC fills the tank as fast as it can, and holds it full.
 TANK = {
@@ -119,7 +119,7 @@ def test_a_goal_out_of_reach_says_what_to_try_and_cores_change_nothing(tmp_path)
     first = source.read_text()
     (fit,) = json.loads(source.with_name("scores.json").read_text())["maps"].values()
     assert "(the goal: 1.05)" in fit["refutation"]["reason"]
-    lucky = with_refutation(Verdict(verdict="pass", reason=""), Verdict(**fit["refutation"]))
+    lucky = with_counterexample(Verdict(verdict="pass", reason=""), Verdict(**fit["refutation"]))
     assert lucky.verdict == "fail"
     assert lucky.start in lucky.reason
     assert lucky.worst_cost_ratio > 1.05

@@ -27,7 +27,7 @@ def found(mean=1.0, worst=1.0, faults=()):
         cost_ratio=mean,
         worst_cost_ratio=worst,
     )
-    finding = Finding(verdict=verdict, oversteps=[], bad_share=0, solves=0)
+    finding = Finding(verdict=verdict, violations=[], bad_share=0, solves=0)
     fit = {"weights": 1, "policies": 1, "train_error": 0, "test_error": 0}
     return Round(actions=[], findings=[finding], **fit)
 

@@ -14,21 +14,21 @@ from manifold_mpc.config.controllers import Joint
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.config.sampling import History
 from manifold_mpc.features.view import View
-from manifold_mpc.model.integrators.exponential import Flow
+from manifold_mpc.model.integrators.exponential import ExponentialIntegrator
 from manifold_mpc.nn.perceptron import Perceptron
 from manifold_mpc.runtime.layers import Affine, Softsign, apply
-from manifold_mpc.simulation.costs import Accountant
-from manifold_mpc.simulation.feasible_region import Region
-from manifold_mpc.simulation.nominal_loop import Loop
+from manifold_mpc.simulation.costs import CostEvaluator
+from manifold_mpc.simulation.feasible_region import FeasibleRegion
+from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.symbolic.vectorized import vectorized
 from manifold_mpc.training.auto.records import Finding, Round
 from manifold_mpc.training.data import relabelling
 from manifold_mpc.training.data.curriculum import Curriculum
-from manifold_mpc.training.data.demonstrations import Lessons
-from manifold_mpc.training.data.validation_set import practise
+from manifold_mpc.training.data.demonstrations import Demonstrations
+from manifold_mpc.training.data.validation_set import solve_validation_set
 from manifold_mpc.training.fit import closed_loop, imitation
 from manifold_mpc.training.fit.offset_correction import anchor
-from manifold_mpc.training.fit.policy_network import Student
+from manifold_mpc.training.fit.policy_network import PolicyNetwork
 from manifold_mpc.training.fit.step import Step
 from manifold_mpc.validation.metrics.verdict import Verdict
 
@@ -38,29 +38,37 @@ RNG = np.random.default_rng(0)
 def student_of(n_x, n_out=1, rows=0):
     body = Perceptron([n_x, 16, 16, n_out], Softsign(), np.random.default_rng(0)).export()
     restore = Affine(np.eye(n_out), np.zeros(n_out))
-    return Student([], body, restore, None, np.full(rows, 4e-3), np.full(rows, 30.0))
+    return PolicyNetwork([], body, restore, None, np.full(rows, 4e-3), np.full(rows, 30.0))
 
 
-def lessons_of(x, policy, cost=np.nan, at_rest=False):
-    return Lessons(
-        x, x, policy[:, :, None], np.zeros(len(x)) + cost, np.zeros(len(x), bool) | at_rest
+def demonstrations_of(x, policy, cost=np.nan, at_steady_state=False):
+    return Demonstrations(
+        x, x, policy[:, :, None], np.zeros(len(x)) + cost, np.zeros(len(x), bool) | at_steady_state
     )
 
 
 def trained(settings, gain, steps=300):
     """A network that imitates u = -gain x, before and after training through the closed loop."""
     mpc, rng, x = mpc_of(settings), np.random.default_rng(0), RNG.uniform(-1, 1, (300, 1))
-    model, interface, lessons = mpc.model, interface_of(1, 1, limit=5), lessons_of(x, -gain * x)
+    model, interface, demonstrations = (
+        mpc.model,
+        interface_of(1, 1, limit=5),
+        demonstrations_of(x, -gain * x),
+    )
     before = imitation.imitate(
-        student_of(1, rows=len(model.rows)), lessons, interface, Joint(steps=300), rng
+        student_of(1, rows=len(model.rows)), demonstrations, interface, Joint(steps=300), rng
     )
     view = View(model, ["x"])
-    step = Step(mpc, Accountant(model), view, before, np.zeros(len(model.rows)))
-    course = closed_loop.Course(
-        step, Loop(Accountant(model), None, view, interface.region), 0.5, 10, np.zeros(2)
+    step = Step(mpc, CostEvaluator(model), view, before, np.zeros(len(model.rows)))
+    course = closed_loop.RolloutSetup(
+        step, NominalLoop(CostEvaluator(model), None, view, interface.region), 0.5, 10, np.zeros(2)
     )
-    starts = Curriculum(model, Region(model, x, np.ones(300, bool)), lessons, x[:0], RNG)
-    after = closed_loop.train(before, course, starts, lessons, interface, steps, 3e-3, 0, rng)
+    starts = Curriculum(
+        model, FeasibleRegion(model, x, np.ones(300, bool)), demonstrations, x[:0], RNG
+    )
+    after = closed_loop.train(
+        before, course, starts, demonstrations, interface, steps, 3e-3, 0, rng
+    )
     return [Controller(each.layers, interface, {}) for each in (before, after)]
 
 
@@ -90,7 +98,7 @@ def test_the_adjoint_with_a_history_and_a_stiff_plant():
     }
     mpc = mpc_of(settings)
     view = View(mpc.model, History(measure=["x"], history=1))
-    step = Step(mpc, Accountant(mpc.model), view, student_of(5), np.zeros(0))
+    step = Step(mpc, CostEvaluator(mpc.model), view, student_of(5), np.zeros(0))
     z, v = np.tile([0.2, -0.3, 0.1, 0.2, 0.25, 0.1, 0], (4, 1)), np.full((4, 1), 0.7)
     (found, *_), call = step.forward(z, v, np.zeros((4, 3)))
     truth = solve_ivp(
@@ -107,7 +115,7 @@ def test_the_adjoint_with_a_history_and_a_stiff_plant():
 def test_a_large_plants_step_and_its_adjoint():
     mpc, rng = mpc_of(rod(20, horizon=2)), np.random.default_rng(0)
     x, p, _ = map(np.ascontiguousarray, mpc.model.split(mpc.model.draw(rng, 8)))
-    u, flow = rng.random((8, 2)), Flow(mpc.model, mpc.scaling)
+    u, flow = rng.random((8, 2)), ExponentialIntegrator(mpc.model, mpc.scaling)
 
     def truth(x, u):
         def rate(_, t):
@@ -147,8 +155,8 @@ def test_gradients_over_several_calls_against_torchs_own():
     slope = 2 * x
     for tape in reversed(tapes):
         slope = network.accumulate(tape, slope)
-    for mine, reference in zip([slope, *network.gradients], (start, first, second), strict=True):
-        assert mine == pytest.approx(reference.grad.numpy(), abs=1e-5)
+    for mine, baseline in zip([slope, *network.gradients], (start, first, second), strict=True):
+        assert mine == pytest.approx(baseline.grad.numpy(), abs=1e-5)
 
 
 def test_a_widened_network_starts_as_the_same_function():
@@ -172,24 +180,28 @@ def test_two_networks_side_by_side_and_the_first_move_pays_for_one():
 def test_noise_stays_out_of_the_rests():
     mpc = mpc_of(SCALAR)
     view = View(mpc.model, History(measure=["x"], history=0, noise={"x": 0.1}))
-    notes = practise(mpc, 20, 5, 40, np.random.default_rng(0))[1]
-    lessons = lessons_of(np.ones((1, 1)), np.ones((1, 1))).with_notes([notes], view, mpc.model)
-    errors = np.abs(lessons.x - lessons.points)
-    assert errors[lessons.at_rest].max() == 0
-    assert errors[~lessons.at_rest].mean() == pytest.approx(0.08, abs=0.03)
+    notes = solve_validation_set(mpc, 20, 5, 40, np.random.default_rng(0))[1]
+    demonstrations = demonstrations_of(np.ones((1, 1)), np.ones((1, 1))).with_aggregated(
+        [notes], view, mpc.model
+    )
+    errors = np.abs(demonstrations.x - demonstrations.points)
+    assert errors[demonstrations.at_steady_state].max() == 0
+    assert errors[~demonstrations.at_steady_state].mean() == pytest.approx(0.08, abs=0.03)
 
 
 def test_the_move_at_rest_becomes_the_mpcs():
     """The law is u = r^2 - (x - r), and it rests at x = r."""
     x = np.random.default_rng(0).uniform(-1, 1, (560, 2))
     x[500:, 0] = x[500:, 1]
-    lessons = lessons_of(x, x[:, 1:] ** 2 - x[:, :1] + x[:, 1:], at_rest=np.arange(560) >= 500)
+    demonstrations = demonstrations_of(
+        x, x[:, 1:] ** 2 - x[:, :1] + x[:, 1:], at_steady_state=np.arange(560) >= 500
+    )
     interface, rng = interface_of(2, 1, limit=9), np.random.default_rng(0)
-    student = imitation.imitate(student_of(2), lessons, interface, Joint(steps=500), rng, 48)
+    student = imitation.imitate(student_of(2), demonstrations, interface, Joint(steps=500), rng, 48)
     r = np.linspace(-0.9, 0.9, 37)[:, None]
     before, after = (
         np.abs(apply(each.layers, np.hstack([r, r])) - r**2).mean()
-        for each in (student, anchor(student, lessons, interface, None))
+        for each in (student, anchor(student, demonstrations, interface, None))
     )
     assert after < before / 2
 
@@ -201,11 +213,13 @@ def test_policies_in_either_of_two_wells_end_up_in_one(tilt):
     x, sides = RNG.uniform(-1, 1, (40, 1)), np.resize([1.0, -1], (40, 1))
     roots = np.roots([4, 0, -4, tilt]).real
     moves = np.where(sides > 0, roots.max(), roots.min())
-    lessons = lessons_of(x, moves, ((moves**2 - 1) ** 2 + tilt * moves)[:, 0])
-    loop = Loop(
-        Accountant(mpc.model), lambda x: 0.3 + 0 * x, View(mpc.model, ["x"]), np.ones((2, 1))
+    demonstrations = demonstrations_of(x, moves, ((moves**2 - 1) ** 2 + tilt * moves)[:, 0])
+    loop = NominalLoop(
+        CostEvaluator(mpc.model), lambda x: 0.3 + 0 * x, View(mpc.model, ["x"]), np.ones((2, 1))
     )
-    found = relabelling.repair(mpc, loop, lessons, np.full((40, 1), 0.3), np.arange(40), 999, RNG)
+    found = relabelling.repair(
+        mpc, loop, demonstrations, np.full((40, 1), 0.3), np.arange(40), 999, RNG
+    )
     for row, solution in found.revised.items():
         moves[row] = solution.policy[0]
     assert moves == pytest.approx(roots.min() if tilt else 1, abs=1e-4)
@@ -214,7 +228,9 @@ def test_policies_in_either_of_two_wells_end_up_in_one(tilt):
 def test_starts_are_drawn_where_few_are_feasible():
     square = SCALAR | {"states": {"x": {"sample": [0, 1]}}, "references": {"r": {"sample": [0, 1]}}}
     tried = RNG.random((2000, 2))
-    drawn = Region(mpc_of(square).model, tried, np.hypot(*(tried - 0.5).T) < 0.1).draw(RNG, 1000)
+    drawn = FeasibleRegion(mpc_of(square).model, tried, np.hypot(*(tried - 0.5).T) < 0.1).draw(
+        RNG, 1000
+    )
     radii = np.hypot(*(drawn - 0.5).T)
     assert len(drawn) == 1000
     assert np.mean(radii < 0.1) > 0.4  # of the box, 3% is
@@ -224,7 +240,7 @@ def test_starts_are_drawn_where_few_are_feasible():
 def test_the_best_round_meets_the_goal_or_else_fails_least_often():
     def round_of(worst, share):
         verdict = Verdict(verdict="fail", reason="", cost_ratio=1, worst_cost_ratio=worst)
-        found = [Finding(verdict=verdict, oversteps=[], bad_share=share, solves=0)]
+        found = [Finding(verdict=verdict, violations=[], bad_share=share, solves=0)]
         return Round(actions=[], weights=0, policies=0, train_error=0, test_error=0, findings=found)
 
     rounds = [round_of(1.01, 0.1), round_of(1.04, 0), round_of(3, 0.001), round_of(1.2, 0.1)]
@@ -233,7 +249,7 @@ def test_the_best_round_meets_the_goal_or_else_fails_least_often():
 
 def test_a_step_weight_is_paid_from_the_second_move_on():
     mpc = mpc_of(SCALAR | {"inputs": {"u": {"bounds": [-5, 5], "step_weight": 10}}})
-    step = Step(mpc, Accountant(mpc.model), View(mpc.model, ["x"]), student_of(1), np.zeros(0))
+    step = Step(mpc, CostEvaluator(mpc.model), View(mpc.model, ["x"]), student_of(1), np.zeros(0))
     first = step.forward(np.array([[1.0, 0, 0]]), np.array([[-0.5]]), np.zeros((1, 2)))[0]
     second = step.forward(first[:, :3], np.array([[-0.2]]), np.zeros((1, 2)))[0]
     assert [first[0, -2], second[0, -2]] == pytest.approx([1.25, 0.25 + 0.04 + 10 * 0.3**2])
@@ -241,7 +257,10 @@ def test_a_step_weight_is_paid_from_the_second_move_on():
 
 def test_without_references_the_move_at_rest_is_exact():
     x = np.vstack([np.random.default_rng(0).uniform(-1, 1, (500, 2)), [[0.3, 0.1]]])
-    lessons, student = lessons_of(x, x[:, :1], at_rest=np.arange(501) == 500), student_of(2)
-    anchored = anchor(student, lessons, interface_of(2, 1, limit=9), None)
+    demonstrations, student = (
+        demonstrations_of(x, x[:, :1], at_steady_state=np.arange(501) == 500),
+        student_of(2),
+    )
+    anchored = anchor(student, demonstrations, interface_of(2, 1, limit=9), None)
     assert abs(apply(student.layers, x[-1]) - 0.3) > 0.01
     assert apply(anchored.layers, x[-1]) == pytest.approx(0.3, abs=1e-5)

@@ -10,27 +10,27 @@ from manifold_mpc.features.view import View
 from manifold_mpc.model.constraints import sizes
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.scaling import Scaling
-from manifold_mpc.scoring.scores import Judge
+from manifold_mpc.scoring.scores import ClosedLoopScorer
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.baseline import random_baseline
-from manifold_mpc.simulation.nominal_loop import Loop
+from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.simulation.runs import simulate
 from manifold_mpc.training.auto.falsifier import looks_bad, stays_bad
-from manifold_mpc.validation.runs.baseline import Reference
-from manifold_mpc.validation.runs.monte_carlo import stress
-from manifold_mpc.validation.runs.test_set import draw_starts, survey
-from manifold_mpc.validation.validator import Court
+from manifold_mpc.validation.runs.baseline import MPCBaseline
+from manifold_mpc.validation.runs.monte_carlo import monte_carlo
+from manifold_mpc.validation.runs.test_set import draw_initial_states, solve_test_set
+from manifold_mpc.validation.validator import Validator
 
 
-def court_of(settings, starts=2000, sample=40, view=None, steps=40, **goal):
+def validator_of(settings, starts=2000, sample=40, view=None, steps=40, **goal):
     mpc = mpc_of(settings)
-    found, _ = survey(mpc, draw_starts(mpc, starts, generator(0)), sample, steps)
+    found, _ = solve_test_set(mpc, draw_initial_states(mpc, starts, generator(0)), sample, steps)
     seen = View(mpc.model, view or list(mpc.model.problem.states))
-    return Court(mpc, seen, found, Goal(**goal), steps)
+    return Validator(mpc, seen, found, Goal(**goal), steps)
 
 
-def hear(court, law):
-    return court.hear(law, interface_of(len(court.view.variables))).verdict
+def validate(validator, law):
+    return validator.validate(law, interface_of(len(validator.view.variables))).verdict
 
 
 def start_of(verdict):
@@ -40,7 +40,7 @@ def start_of(verdict):
 @pytest.fixture(scope="module")
 def scalar():
     """The MPC is u = -x / 2. Under u = -k x a run costs x^2 (1 + k^2) / (1 - (1 - k)^2)."""
-    return court_of(SCALAR)
+    return validator_of(SCALAR)
 
 
 def ratio(k):
@@ -48,7 +48,7 @@ def ratio(k):
 
 
 def test_the_mpcs_own_law_passes_with_clopper_and_pearsons_bounds(scalar):
-    verdict = hear(scalar, lambda x: -x / 2)
+    verdict = validate(scalar, lambda x: -x / 2)
     assert (verdict.verdict, verdict.starts, verdict.sample, verdict.share) == ("pass", 2000, 40, 1)
     assert (verdict.cost_ratio, verdict.worst_cost_ratio) == pytest.approx((1, 1), abs=1e-5)
     assert verdict.share_bound == pytest.approx(0.01 ** (1 / 40))
@@ -57,7 +57,7 @@ def test_the_mpcs_own_law_passes_with_clopper_and_pearsons_bounds(scalar):
 
 
 def test_the_mean_alone_can_fail(scalar):
-    verdict = hear(scalar, lambda x: -0.47 * x)
+    verdict = validate(scalar, lambda x: -0.47 * x)
     assert 1.01 < ratio(0.47) < 1.05
     assert (verdict.verdict, verdict.faults) == ("fail", ["mean"])
     assert verdict.cost_ratio == pytest.approx(ratio(0.47), abs=1e-5)
@@ -67,31 +67,31 @@ def test_a_costly_sliver_that_the_sample_misses_is_found(scalar):
     def law(x):
         return np.where((x > 0.8) & (x < 0.804), -0.1 * x, -x / 2)
 
-    verdict = hear(scalar, law)
+    verdict = validate(scalar, law)
     assert (verdict.verdict, verdict.faults, verdict.share) == ("fail", ["worst"], 1)
     assert 0.8 < start_of(verdict)[0] < 0.804
     assert verdict.worst_cost_ratio == pytest.approx(1.01 * 0.6 + 0.81, abs=1e-5)
-    assert verdict.witness.own.x[1][0] == pytest.approx(0.9 * start_of(verdict)[0])
-    assert verdict.witness.mpc.x[1][0] == pytest.approx(0.5 * start_of(verdict)[0])
+    assert verdict.compared_run.own.x[1][0] == pytest.approx(0.9 * start_of(verdict)[0])
+    assert verdict.compared_run.mpc.x[1][0] == pytest.approx(0.5 * start_of(verdict)[0])
 
 
 def test_a_costly_sliver_beyond_the_first_horizon_is_found():
     """`later` is one from the second step on, so no start's first move shows the fault."""
     states = SCALAR["states"] | {"later": {"sample": [0, 0.1]}}
-    court = court_of(SCALAR | {"states": states, "next": {"x": "x + u", "later": "1"}})
+    validator = validator_of(SCALAR | {"states": states, "next": {"x": "x + u", "later": "1"}})
 
     def law(seen):
         x, later = seen[:, :1], seen[:, 1:]
         return np.where((later > 0.5) & (x > 0.4) & (x < 0.403), -0.1 * x, -x / 2)
 
-    verdict = hear(court, law)
+    verdict = validate(validator, law)
     assert (verdict.verdict, verdict.faults, verdict.share) == ("fail", ["worst"], 1)
     assert 0.8 < start_of(verdict)[0] < 0.806
     assert verdict.worst_cost_ratio == pytest.approx(0.75 + (1.01 * 0.6 + 0.81) / 4, abs=1e-5)
 
 
 def test_an_offset_is_reported(scalar):
-    verdict = hear(scalar, lambda x: 2e-4 - x / 2)
+    verdict = validate(scalar, lambda x: 2e-4 - x / 2)
     assert (verdict.verdict, verdict.locally_stable) == ("pass", True)
     assert verdict.offset == pytest.approx(4e-4 / 2, abs=3e-5)
 
@@ -110,7 +110,7 @@ LOOSE = {"cost_ratio": 1e6, "worst_cost_ratio": 1e6}
     ids=["cycle", "cycle too small to see", "drift", "undefined"],
 )
 def test_what_does_not_settle_fails_whatever_it_costs(scalar, law, faults, radius):
-    verdict = hear(Court(scalar.mpc, scalar.view, scalar.survey, Goal(**LOOSE), 40), law)
+    verdict = validate(Validator(scalar.mpc, scalar.view, scalar.test_set, Goal(**LOOSE), 40), law)
     assert (verdict.verdict, verdict.faults) == ("fail", faults)
     assert verdict.spectral_radius == (radius and pytest.approx(radius))
 
@@ -122,23 +122,23 @@ def test_what_does_not_settle_fails_whatever_it_costs(scalar, law, faults, radiu
 )
 def test_the_search_for_a_small_network_tells_slow_from_restless(scalar, law, bad):
     """After 40 steps, 0.95^k still moves by 4% of the start's size. After 400 it has stopped."""
-    reference = Reference(scalar.mpc, scalar.survey, 40, Goal())
-    loop = Loop(reference.accountant, law, scalar.view, interface_of(1).region)
-    own = stress(loop, np.array([[1.0], [-0.5]]), 40)
-    assert looks_bad(reference, own).all()
-    assert stays_bad(reference, loop, own).tolist() == [bad, bad]
+    baseline = MPCBaseline(scalar.mpc, scalar.test_set, 40, Goal())
+    loop = NominalLoop(baseline.evaluator, law, scalar.view, interface_of(1).region)
+    own = monte_carlo(loop, np.array([[1.0], [-0.5]]), 40)
+    assert looks_bad(baseline, own).all()
+    assert stays_bad(baseline, loop, own).tolist() == [bad, bad]
 
 
 def test_runs_last_until_the_mpc_has_settled():
     """The MPC's gain is 1 / 41, so it takes 280 steps to come within a thousandth."""
-    court = court_of(SCALAR | {"cost": {"stage": "40 * u^2", "terminal": "x^2"}}, 200, 10)
-    assert 280 < hear(court, lambda x: -x / 41).steps < 400 * 4 / 3 + 3
-    assert hear(court, lambda x: np.where(abs(x) < 0.2, 0, -x / 41)).verdict == "fail"
+    validator = validator_of(SCALAR | {"cost": {"stage": "40 * u^2", "terminal": "x^2"}}, 200, 10)
+    assert 280 < validate(validator, lambda x: -x / 41).steps < 400 * 4 / 3 + 3
+    assert validate(validator, lambda x: np.where(abs(x) < 0.2, 0, -x / 41)).verdict == "fail"
 
 
 def test_too_little_evidence_is_unknown():
-    assert "only 500 were tried" in hear(court_of(SCALAR, 500), lambda x: -x / 2).reason
-    few = hear(court_of(SCALAR, sample=5), lambda x: -x / 2)
+    assert "only 500 were tried" in validate(validator_of(SCALAR, 500), lambda x: -x / 2).reason
+    few = validate(validator_of(SCALAR, sample=5), lambda x: -x / 2)
     assert (few.verdict, "only 5 random runs" in few.reason) == ("unknown", True)
 
 
@@ -155,44 +155,46 @@ def economic(unit):
 
 @pytest.mark.parametrize("unit", [1, 1e5])
 def test_a_broken_limit_fails_in_any_units_and_earns_nothing(unit):
-    court = court_of(economic(unit), 200, 30)
+    validator = validator_of(economic(unit), 200, 30)
 
     def filling_to(level):
         return lambda x: np.clip(level - (1 - x[:, 1:]) * x[:, :1] / unit, 0, 0.6)
 
-    assert hear(court, filling_to(1.0005)).faults == []
-    over = hear(court, filling_to(1.002))
+    assert validate(validator, filling_to(1.0005)).faults == []
+    over = validate(validator, filling_to(1.002))
     assert (over.faults, over.overstep) == (["overstep"], pytest.approx(0.002, rel=0.01))
     assert f"level <= {unit:g}" in over.reason
-    assert hear(court, filling_to(9)).cost_ratio >= 1
-    baseline = random_baseline(court.mpc, ClosedLoop(steps=20, noise=0), 0, range(4))
-    flood = simulate(court.mpc.model, baseline.runs, filling_to(9))
-    assert Judge(court.mpc.model, baseline).score(flood).cost_ratio >= 1
+    assert validate(validator, filling_to(9)).cost_ratio >= 1
+    baseline = random_baseline(validator.mpc, ClosedLoop(steps=20, noise=0), 0, range(4))
+    flood = simulate(validator.mpc.model, baseline.runs, filling_to(9))
+    assert ClosedLoopScorer(validator.mpc.model, baseline).score(flood).cost_ratio >= 1
 
 
 def test_starts_from_which_the_mpc_runs_away_are_counted_and_set_aside():
     """No input holds x' = 1.2 x + u beyond |x| = 0.8."""
     plant = {"inputs": {"u": {"bounds": [-0.16, 0.16]}}, "next": {"x": "1.2 * x + u"}}
     settings = SCALAR | plant | {"cost": {"terminal": "x^2"} | {"stage": "x^2"}}
-    court = court_of(settings, 300, 40, steps=80)
-    good, poor = (hear(court, lambda x, k=k: np.clip(-k * x, -0.16, 0.16)) for k in (1.2, 0.3))
+    validator = validator_of(settings, 300, 40, steps=80)
+    good, poor = (
+        validate(validator, lambda x, k=k: np.clip(-k * x, -0.16, 0.16)) for k in (1.2, 0.3)
+    )
     assert good.faults == []
-    assert good.set_aside == np.sum(np.abs(court.survey.points) > 0.8)
+    assert good.set_aside == np.sum(np.abs(validator.test_set.points) > 0.8)
     assert (poor.verdict, poor.cost_ratio > 1.1) == ("fail", True)
-    baseline = random_baseline(court.mpc, ClosedLoop(noise=0), 0, range(20))
-    score = Judge(court.mpc.model, baseline).score(baseline.trace)
+    baseline = random_baseline(validator.mpc, ClosedLoop(noise=0), 0, range(20))
+    score = ClosedLoopScorer(validator.mpc.model, baseline).score(baseline.trace)
     assert score.dropped == np.sum(np.abs(baseline.runs.start) > 0.8) > 0
 
 
 def test_infeasible_starts_are_counted_and_made_up_for():
     """From above 0.6, no move of 0.1 gets x down to 0.5."""
     limits = {"states": {"x": {"sample": [-1, 1], "bounds": [None, 0.5]}}}
-    court = court_of(SCALAR | limits | {"inputs": {"u": {"bounds": [-0.1, 0.1]}}}, 400, 10)
-    verdict = hear(court, lambda x: np.clip(-x / 2, -0.1, 0.1))
+    validator = validator_of(SCALAR | limits | {"inputs": {"u": {"bounds": [-0.1, 0.1]}}}, 400, 10)
+    verdict = validate(validator, lambda x: np.clip(-x / 2, -0.1, 0.1))
     assert (verdict.faults, verdict.starts) == ([], 400)
     assert verdict.infeasible == pytest.approx(0.2 * 400, abs=25)
-    assert court.survey.points.max() <= 0.6 < court.survey.infeasible.min()
-    baseline = random_baseline(court.mpc, ClosedLoop(steps=2), 0, range(60))
+    assert validator.test_set.points.max() <= 0.6 < validator.test_set.infeasible.min()
+    baseline = random_baseline(validator.mpc, ClosedLoop(steps=2), 0, range(60))
     assert baseline.statistics["redrawn"] == pytest.approx(60 * 0.25, abs=10)
 
 
@@ -207,43 +209,45 @@ def test_infeasible_starts_are_counted_and_made_up_for():
     ],
 )
 def test_doing_nothing_does_not_win_where_only_the_end_asks_for_motion(change, fault):
-    court = court_of(SCALAR | {"horizon": 2} | change, 100, 10)
-    assert fault in hear(court, lambda x: 0 * x).faults
-    assert hear(court, lambda x: -x / 2).faults == []
+    validator = validator_of(SCALAR | {"horizon": 2} | change, 100, 10)
+    assert fault in validate(validator, lambda x: 0 * x).faults
+    assert validate(validator, lambda x: -x / 2).faults == []
 
 
 def test_a_term_in_a_parameter_alone_changes_no_ratio():
     for term in ("0", "100 * price"):
         cost = {"stage": f"x^2 + u^2 + {term}", "terminal": f"x^2 - {term}"}
-        court = court_of(
+        validator = validator_of(
             SCALAR | {"parameters": {"price": {"sample": [0, 1]}}, "cost": cost}, 100, 10
         )
-        assert hear(court, lambda x: -x[:, :1]).cost_ratio == pytest.approx(ratio(1), abs=1e-4)
-        baseline = random_baseline(court.mpc, ClosedLoop(steps=40, noise=0), 0, range(5))
-        trace = simulate(court.mpc.model, baseline.runs, lambda x: -x[:, :1])
-        score = Judge(court.mpc.model, baseline).score(trace)
+        assert validate(validator, lambda x: -x[:, :1]).cost_ratio == pytest.approx(
+            ratio(1), abs=1e-4
+        )
+        baseline = random_baseline(validator.mpc, ClosedLoop(steps=40, noise=0), 0, range(5))
+        trace = simulate(validator.mpc.model, baseline.runs, lambda x: -x[:, :1])
+        score = ClosedLoopScorer(validator.mpc.model, baseline).score(trace)
         assert score.cost_ratio == pytest.approx(ratio(1), abs=1e-4)
 
 
 def test_a_constraint_that_cannot_be_evaluated_is_not_kept():
-    court = court_of(
+    validator = validator_of(
         SCALAR | {"constraints": [{"expression": "sqrt(x + 1.5) <= 9"}]}, 50, 5, **LOOSE
     )
-    verdict = hear(court, lambda x: -2 - x)
+    verdict = validate(validator, lambda x: -2 - x)
     assert (verdict.faults, verdict.overstep) == (["overstep"], np.inf)
 
 
 def test_a_soft_limit_counts_only_where_the_mpc_keeps_it():
     soft = {"states": {"x": {"sample": [-1, 1], "bounds": [None, 0.2], "soft": 1e-3}}}
-    court = court_of(SCALAR | soft, 200, 10, **LOOSE)
-    assert hear(court, lambda x: np.where(x > 0.5, -0.4 * x, -x / 2)).faults == []
-    assert hear(court, lambda x: np.where(x < -0.9, 0.3 - x, -x / 2)).faults == ["overstep"]
+    validator = validator_of(SCALAR | soft, 200, 10, **LOOSE)
+    assert validate(validator, lambda x: np.where(x > 0.5, -0.4 * x, -x / 2)).faults == []
+    assert validate(validator, lambda x: np.where(x < -0.9, 0.3 - x, -x / 2)).faults == ["overstep"]
 
 
 def test_the_stability_of_a_controller_with_a_history():
     """u = -x_lag1 / 2 gives z^2 - z + 1 / 2, whose roots have a magnitude of 1 / sqrt(2)."""
-    court = court_of(SCALAR, 50, 5, History(measure=["x"], history=1), **LOOSE)
-    assert hear(court, lambda x: -x[:, 1:2] / 2).spectral_radius == pytest.approx(0.5**0.5)
+    validator = validator_of(SCALAR, 50, 5, History(measure=["x"], history=1), **LOOSE)
+    assert validate(validator, lambda x: -x[:, 1:2] / 2).spectral_radius == pytest.approx(0.5**0.5)
 
 
 @pytest.mark.parametrize(
@@ -265,8 +269,8 @@ def test_the_size_of_a_limit(sample, limit, size):
 
 def test_a_few_starts_that_pay_a_high_price_hide_no_others():
     soft = {"states": {"x": {"sample": [-1, 1], "bounds": [None, 0.3], "soft": 1e6}}}
-    court = court_of(SCALAR | soft | {"inputs": {"u": {"bounds": [-0.3, 0.3]}}}, 200, 30)
-    verdict = hear(court, lambda x: np.where(x < 0, -0.15 * x, np.maximum(-x / 2, -0.3)))
+    validator = validator_of(SCALAR | soft | {"inputs": {"u": {"bounds": [-0.3, 0.3]}}}, 200, 30)
+    verdict = validate(validator, lambda x: np.where(x < 0, -0.15 * x, np.maximum(-x / 2, -0.3)))
     assert verdict.worst_cost_ratio == pytest.approx(ratio(0.15), rel=1e-3)
 
 
@@ -276,9 +280,9 @@ def test_an_mpc_that_is_still_on_its_way_is_followed_and_gives_no_pass():
         "states": {"x": {"sample": [0.5, 1]}},
         "cost": {"stage": "x^2 + 200 * u^2", "terminal": "x^2"},
     }
-    court = court_of(SCALAR | slow, sample=30)
-    assert hear(court, lambda x: np.where(x < 0.3, 0, -x / 201)).verdict == "fail"
-    assert "still on its way after 400 steps" in hear(court, lambda x: -x / 201).reason
+    validator = validator_of(SCALAR | slow, sample=30)
+    assert validate(validator, lambda x: np.where(x < 0.3, 0, -x / 201)).verdict == "fail"
+    assert "still on its way after 400 steps" in validate(validator, lambda x: -x / 201).reason
 
 
 def test_a_state_that_nothing_depends_on_may_drift_but_the_others_may_not():
@@ -286,10 +290,10 @@ def test_a_state_that_nothing_depends_on_may_drift_but_the_others_may_not():
         "states": {"s": {"sample": [0, 0.001]}, "x": {"sample": [-1, 1]}},
         "next": {"s": "s + 0.1 * (x + 1)", "x": "x + u"},
     }
-    court = court_of(SCALAR | cruise, 100, 10)
-    steady = hear(court, lambda x: -x[:, 1:] / 2)
+    validator = validator_of(SCALAR | cruise, 100, 10)
+    steady = validate(validator, lambda x: -x[:, 1:] / 2)
     assert (steady.faults, steady.spectral_radius) == ([], pytest.approx(0.5))
-    assert hear(court, lambda x: -(x[:, 1:] + (x[:, :1] > 20)) / 2).faults == ["restless"]
+    assert validate(validator, lambda x: -(x[:, 1:] + (x[:, :1] > 20)) / 2).faults == ["restless"]
 
 
 def test_a_narrow_range_of_starts_sets_no_healthy_run_aside():
@@ -298,7 +302,7 @@ def test_a_narrow_range_of_starts_sets_no_healthy_run_aside():
         "next": {"x": "x + v", "v": "v + u"},
         "horizon": 5,
     }
-    verdict = hear(court_of(SCALAR | cart, 100, 10), lambda x: 0 * x[:, :1])
+    verdict = validate(validator_of(SCALAR | cart, 100, 10), lambda x: 0 * x[:, :1])
     assert (verdict.verdict, verdict.set_aside) == ("fail", 0)
 
 
@@ -311,7 +315,7 @@ def test_a_late_overstep_is_compared_with_as_long_a_run_of_the_mpc():
         },
         "next": {"x": "x + u", "t": "t + 1"},
     }
-    assert hear(court_of(SCALAR | clock, 8, 4), lambda x: -x[:, :1] / 2).faults == []
+    assert validate(validator_of(SCALAR | clock, 8, 4), lambda x: -x[:, :1] / 2).faults == []
 
 
 def test_a_known_counterexample_fails_a_controller_that_fresh_initial_states_pass(scalar):
@@ -321,13 +325,13 @@ def test_a_known_counterexample_fails_a_controller_that_fresh_initial_states_pas
         return np.where(np.abs(x - 0.8) < 1e-6, -0.1 * x, -x / 2)
 
     interface = interface_of(1)
-    assert scalar.hear(law, interface, counterexamples=[[0.3]]).verdict.verdict == "pass"
-    verdict = scalar.hear(law, interface, counterexamples=[[0.3], [0.8]]).verdict
+    assert scalar.validate(law, interface, counterexamples=[[0.3]]).verdict.verdict == "pass"
+    verdict = scalar.validate(law, interface, counterexamples=[[0.3], [0.8]]).verdict
     assert (verdict.verdict, verdict.faults, start_of(verdict)) == ("fail", ["worst"], [0.8])
     assert verdict.worst_cost_ratio == pytest.approx(1.01 * 0.6 + 0.81, abs=1e-5)
 
 
 def test_a_cost_that_no_state_affects_has_no_equilibrium_to_test():
-    court = court_of(SCALAR | {"next": {"x": "x / 2 + u"}, "cost": {"stage": "(u - 1)^2"}})
-    verdict = hear(court, lambda x: 1 + 0 * x)
+    validator = validator_of(SCALAR | {"next": {"x": "x / 2 + u"}, "cost": {"stage": "(u - 1)^2"}})
+    verdict = validate(validator, lambda x: 1 + 0 * x)
     assert (verdict.verdict, verdict.spectral_radius) == ("pass", None)

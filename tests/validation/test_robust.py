@@ -11,11 +11,11 @@ from manifold_mpc.features.view import View
 from manifold_mpc.runtime.memory import Memory
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.feedback_laws import explicit
-from manifold_mpc.training.data.disturbances import Surprises
-from manifold_mpc.validation.robust.settings import ChainSettings
-from manifold_mpc.validation.runs.baseline import Reference
-from manifold_mpc.validation.runs.test_set import draw_starts, survey
-from manifold_mpc.validation.validator import Court, Rigging
+from manifold_mpc.training.data.disturbances import RecordedDisturbances
+from manifold_mpc.validation.robust.settings import RobustSettings
+from manifold_mpc.validation.runs.baseline import MPCBaseline
+from manifold_mpc.validation.runs.test_set import draw_initial_states, solve_test_set
+from manifold_mpc.validation.validator import RobustSetup, Validator
 
 # The MPC is u = -x / 2, and the true plant is x+ = x + g u.
 GAIN = SCALAR | {
@@ -43,39 +43,43 @@ LOAD = {
 LOOSE = {"cost_ratio": 1e6, "worst_cost_ratio": 1e6}
 
 
-class Hearing:
+class Validation:
     def __init__(self, settings, folder):
         system, self.mpc = system_of(settings), mpc_of(settings)
         self.steps = system.closed_loop.steps
-        self.survey, _ = survey(self.mpc, draw_starts(self.mpc, 2000, generator(0)), 40, self.steps)
-        self.survey.save(folder / "pace.npz")
-        chain = ChainSettings(
+        self.test_set, _ = solve_test_set(
+            self.mpc, draw_initial_states(self.mpc, 2000, generator(0)), 40, self.steps
+        )
+        self.test_set.save(folder / "pace.npz")
+        robust = RobustSettings(
             rig=system.rig,
             plant=system.true_plant(),
             closed_loop=system.closed_loop,
             seed=0,
             sample=30,
         )
-        self.rigging, self.view = (
-            Rigging(chain, folder / "pace.npz", []),
+        self.robust_setup, self.view = (
+            RobustSetup(robust, folder / "pace.npz", []),
             View(self.mpc.model, ["x"]),
         )
         self.interface = self.view.interface(1, self.mpc.model.box)
 
     def __call__(self, law, rigged=True, **goal):
-        rigging = self.rigging if rigged else None
-        court = Court(self.mpc, self.view, self.survey, Goal(**goal), self.steps, rigging)
-        return court.hear(law, self.interface).verdict
+        robust_setup = self.robust_setup if rigged else None
+        validator = Validator(
+            self.mpc, self.view, self.test_set, Goal(**goal), self.steps, robust_setup
+        )
+        return validator.validate(law, self.interface).verdict
 
 
 @pytest.fixture(scope="module")
 def gain(tmp_path_factory):
-    return Hearing(GAIN, tmp_path_factory.mktemp("gain"))
+    return Validation(GAIN, tmp_path_factory.mktemp("gain"))
 
 
 @pytest.fixture(scope="module")
 def load(tmp_path_factory):
-    return Hearing(LOAD, tmp_path_factory.mktemp("load"))
+    return Validation(LOAD, tmp_path_factory.mktemp("load"))
 
 
 def ideal(x):
@@ -85,9 +89,9 @@ def ideal(x):
 def test_a_margin_ends_where_the_loop_is_unstable_and_says_that_the_mpc_fails_too(gain):
     """The pole is 1 - g / 2, so the loop is stable for g below 4."""
     verdict = gain(lambda x: -x / 2)
-    below, above = verdict.chain.margins
-    assert (verdict.verdict, verdict.chain.runs) == ("pass", 2000)
-    assert verdict.chain.cost_ratio == pytest.approx(1, abs=1e-5)
+    below, above = verdict.robust.margins
+    assert (verdict.verdict, verdict.robust.runs) == ("pass", 2000)
+    assert verdict.robust.cost_ratio == pytest.approx(1, abs=1e-5)
     assert (below.holds_to, below.fails_at) == (0.5**4, None)
     assert (above.holds_to, above.fails_at, above.mpc_fails) == (1.5**2, 1.5**4, True)
 
@@ -102,15 +106,17 @@ def test_a_law_that_meets_the_goal_on_the_model_can_miss_it_on_the_plant(gain):
     assert (verdict.verdict, verdict.faults) == ("fail", ["worst"])
     assert verdict.worst_cost_ratio == pytest.approx(ratio(0.5), abs=1e-4)
     assert verdict.start.endswith("g = 0.5")
-    assert verdict.witness.own.x[1][0] == pytest.approx((1 - 0.235) * verdict.witness.own.x[0][0])
-    assert verdict.chain.margins[0].mpc_fails is False
+    assert verdict.compared_run.own.x[1][0] == pytest.approx(
+        (1 - 0.235) * verdict.compared_run.own.x[0][0]
+    )
+    assert verdict.robust.margins[0].mpc_fails is False
 
 
 def test_the_mpcs_own_law_passes_with_noise_and_meets_its_set_points(load):
     verdict = load(ideal)
     assert verdict.verdict == "pass"
     assert verdict.worst_cost_ratio == pytest.approx(1, abs=1e-4)
-    assert verdict.chain.set_point_error < 1e-3
+    assert verdict.robust.set_point_error < 1e-3
     assert "Take care" not in verdict.reason
 
 
@@ -128,28 +134,30 @@ def test_an_offset_too_large_to_trim_is_a_fault_whatever_it_costs(load):
     """u is 0.2 too high, so x rests at r + 0.2, a tenth of the range."""
     verdict = load(lambda x: ideal(x) + 0.2, **LOOSE)
     assert (verdict.verdict, verdict.faults) == ("fail", ["offset"])
-    assert verdict.chain.set_point_error == pytest.approx(0.1, abs=1e-3)
+    assert verdict.robust.set_point_error == pytest.approx(0.1, abs=1e-3)
 
 
 def test_a_limit_that_the_mpc_breaks_too_is_told_of_and_one_that_it_keeps_fails(tmp_path):
     states = {"x": {"sample": [-1, 0.7], "bounds": [None, 0.8]}}
-    hear = Hearing(LOAD | {"states": states, "uncertain": {}}, tmp_path)
+    validate = Validation(LOAD | {"states": states, "uncertain": {}}, tmp_path)
 
     def law(x, limit=0.8):
         return ideal(np.minimum(x, [np.inf, limit, np.inf]))
 
-    verdict = hear(law)
+    verdict = validate(law)
     assert verdict.verdict == "pass"
     assert "the MPC itself oversteps `x <= 0.8`" in verdict.reason
-    verdict = hear(lambda x: law(x) + 0.05 * (x[:, :1] > 0.805), **LOOSE)
+    verdict = validate(lambda x: law(x) + 0.05 * (x[:, :1] > 0.805), **LOOSE)
     assert (verdict.verdict, verdict.faults[0]) == ("fail", "overstep")
-    assert max(verdict.witness.excess[0]) > max(verdict.witness.excess[1]) + 0.01
+    assert max(verdict.compared_run.excess[0]) > max(verdict.compared_run.excess[1]) + 0.01
 
 
 def test_training_meets_the_error_of_the_gain_as_a_surprise(gain):
-    reference = Reference(gain.mpc, gain.survey, gain.steps, Goal())
-    driver = explicit(lambda x: -x / 2, gain.view, gain.interface, None)
-    found = Surprises.record(gain.rigging.chain(gain.mpc, reference), driver, generator(0))
+    baseline = MPCBaseline(gain.mpc, gain.test_set, gain.steps, Goal())
+    feedback = explicit(lambda x: -x / 2, gain.view, gain.interface, None)
+    found = RecordedDisturbances.record(
+        gain.robust_setup.robust(gain.mpc, baseline), feedback, generator(0)
+    )
     starts, kicks = found.draw(generator(1), 400, 3)
     g = 1 + (kicks[0] / (-starts / 2))[::2]
     assert (g.min(), g.max()) == pytest.approx((0.5, 1.5), abs=1e-5)
@@ -157,8 +165,10 @@ def test_training_meets_the_error_of_the_gain_as_a_surprise(gain):
 
 
 def test_the_floor_of_a_tracking_cost_is_zero_for_every_set_point(load):
-    chain = load.rigging.chain(load.mpc, Reference(load.mpc, load.survey, load.steps, Goal()))
-    runs = chain.run(chain.bench.trials(np.arange(200)), chain.mpc)
+    robust = load.robust_setup.robust(
+        load.mpc, MPCBaseline(load.mpc, load.test_set, load.steps, Goal())
+    )
+    runs = robust.run(robust.simulator.trials(np.arange(200)), robust.mpc)
     assert 0 <= runs.floor.min() <= runs.floor.max() < 40 * 0.004**2
 
 
@@ -167,12 +177,12 @@ def test_a_limit_and_a_set_point_are_those_of_the_true_plant(tmp_path):
     change = {"define": {"g": 1, "z": "x / g"}, "next": {"x": "x / 2 + u + d + 1e-9 * g"}}
     change |= {"cost": {"stage": "(z - r)^2", "terminal": "(z - r)^2"}}
     (tmp_path / "free").mkdir()
-    verdict = Hearing(LOAD | change, tmp_path / "free")(ideal)
+    verdict = Validation(LOAD | change, tmp_path / "free")(ideal)
     offset = float(
         re.search(r"MPC itself rests up to (\S+)% of its range off r", verdict.reason)[1]
     )
     assert 8 < offset <= 12.5
-    verdict = Hearing(LOAD | change | {"constraints": ["z <= 1.1"]}, tmp_path)(ideal)
+    verdict = Validation(LOAD | change | {"constraints": ["z <= 1.1"]}, tmp_path)(ideal)
     assert (verdict.verdict, verdict.faults) == ("fail", ["outside"])
     assert 0.02 < verdict.overstep <= 0.15 / 1.1 + 0.02
 
@@ -184,7 +194,7 @@ def test_a_failure_of_the_estimator_is_not_excused_because_the_mpc_shares_it(
     """With the estimate stuck at -1, u = r + 1 / 2 and x settles at 2 r + 1, and not at r."""
     settings = LOAD | {"uncertain": {}, "estimate": [], "parameters": {}}
     settings |= {"next": {"x": "x / 2 + u"}, "set_point_changes": 0}
-    hearing, see = Hearing(settings, tmp_path), Memory.see
+    robust_result, see = Validation(settings, tmp_path), Memory.see
 
     def stuck_at_high_set_points(memory, y, given):
         seen = see(memory, y, given)
@@ -193,9 +203,9 @@ def test_a_failure_of_the_estimator_is_not_excused_because_the_mpc_shares_it(
         return seen
 
     monkeypatch.setattr(Memory, "see", stuck_at_high_set_points)
-    verdict = hearing(lambda x: x[:, 1:2] - x[:, :1] / 2, **LOOSE)
+    verdict = robust_result(lambda x: x[:, 1:2] - x[:, :1] / 2, **LOOSE)
     assert (verdict.verdict, verdict.faults[0]) == ("fail", fault)
     r = float(verdict.start.split("r = ")[1])
     assert r > 0.7
-    assert verdict.witness.mpc.x[-1][0] == pytest.approx(r, abs=0.02)
-    assert verdict.chain.lost == 0
+    assert verdict.compared_run.mpc.x[-1][0] == pytest.approx(r, abs=0.02)
+    assert verdict.robust.lost == 0

@@ -189,7 +189,7 @@ def rigging(use):
         return lambda w: [
             RESULTS / w.system / "mpc" / name
             for name in names(w)
-            if plan.config.systems[w.system].is_rigged
+            if plan.config.systems[w.system].needs_robust_validation
         ]
 
     return dict(

@@ -9,29 +9,31 @@ from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run
 from manifold_mpc.release.delivery import deliver_controller
-from manifold_mpc.validation.runs.test_set import Survey
-from manifold_mpc.validation.validator import Court, Rigging
+from manifold_mpc.validation.runs.test_set import TestSet
+from manifold_mpc.validation.validator import RobustSetup, Validator
 
 
 def main(job: jobs.AssembleController, files: Files) -> None:
-    data, court = Dataset.load(files.path("dataset")), None
+    data, validator = Dataset.load(files.path("dataset")), None
     trained_on = data.training(job.subset.size, job.subset.seed)
     with ExitStack() as stack:
         if job.problem.has_model:
             mpc = stack.enter_context(open_mpc(job.problem, *files.paths("mpc")))
             view = View(mpc.model, chosen(job.parametrization, data.interface.variables))
-            survey, loop = Survey.load(files.paths("survey")), job.closed_loop
+            test_set, loop = TestSet.load(files.paths("survey")), job.closed_loop
             rig = (
-                Rigging(job.chain, files.path("pace"), files.paths("chain")) if job.chain else None
+                RobustSetup(job.robust, files.path("pace"), files.paths("chain"))
+                if job.robust
+                else None
             )
-            court = Court(mpc, view, survey, job.goal, loop.steps, rig, loop.noise)
+            validator = Validator(mpc, view, test_set, job.goal, loop.steps, rig, loop.noise)
         scores = deliver_controller(
             files.paths("maps"),
             data,
             trained_on,
             job.origin,
             files.path("controller"),
-            court,
+            validator,
             job.projects,
             job.goal.weights,
         )

@@ -4,12 +4,14 @@ from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run
 from manifold_mpc.seeds import generator
-from manifold_mpc.training.data.validation_set import practise
+from manifold_mpc.training.data.validation_set import solve_validation_set
 
 
-def main(job: jobs.Survey, files: Files) -> None:
+def main(job: jobs.TestSet, files: Files) -> None:
     with open_mpc(job.problem, *files.paths("mpc")) as mpc:
-        found, notes = practise(mpc, job.starts, job.sample, job.steps, generator(job.seed))
+        found, notes = solve_validation_set(
+            mpc, job.starts, job.sample, job.steps, generator(job.seed)
+        )
     found.save(files.path("survey"))
     notes.save(files.path("notes"), {})
 

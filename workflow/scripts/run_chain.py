@@ -5,22 +5,22 @@ from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.harness import Files, run
 from manifold_mpc.validation.robust.margins import margin_trials
-from manifold_mpc.validation.robust.runs import Chain
-from manifold_mpc.validation.runs.baseline import NoReference, Reference
-from manifold_mpc.validation.runs.test_set import Survey
+from manifold_mpc.validation.robust.runs import RobustEvaluator
+from manifold_mpc.validation.runs.baseline import MPCBaseline, NoBaseline
+from manifold_mpc.validation.runs.test_set import TestSet
 
 
 def main(job: jobs.RunChain, files: Files) -> None:
     with open_mpc(job.problem, *files.paths("mpc")) as mpc:
-        survey = Survey.load(files.paths("survey"))
+        test_set = TestSet.load(files.paths("survey"))
         try:
-            reference = Reference(mpc, survey, job.chain.closed_loop.steps, job.goal)
-        except NoReference:  # the verdict says so
+            baseline = MPCBaseline(mpc, test_set, job.robust.closed_loop.steps, job.goal)
+        except NoBaseline:  # the verdict says so
             write_arrays(files.path("runs"), {}, {})
             return
-        chain = Chain(mpc, reference, job.chain, files.path("pace"))
-        trials = chain.sample + margin_trials(chain) if job.margins else chain.sample
-        chain.save(trials.take(slice(job.shard, None, job.shards)), files.path("runs"))
+        robust = RobustEvaluator(mpc, baseline, job.robust, files.path("pace"))
+        trials = robust.sample + margin_trials(robust) if job.margins else robust.sample
+        robust.save(trials.take(slice(job.shard, None, job.shards)), files.path("runs"))
 
 
 run(main)

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING
 
 from manifold_mpc.config.language import expressions
-from manifold_mpc.config.output_feedback import Rig
+from manifold_mpc.config.output_feedback import OutputFeedbackSettings
 from manifold_mpc.config.problem import Linear
 from manifold_mpc.config.sampling import Choice, History, observed
 from manifold_mpc.errors import ConfigError, Key, unknown
@@ -34,7 +34,7 @@ def check(system: System) -> None:
         raise ConfigError((), "give a model (`ode`, `next` or `linear`), or policies as `data`.")
     _check_parametrizations(system)
     _check_tests(system)
-    _check_rig(system)
+    _check_output_feedback(system)
     _check_starts(system)
 
 
@@ -243,8 +243,8 @@ def _check_tests(system: System) -> None:
                 raise ConfigError(key, f"add a value for {', '.join(missing)}.")
 
 
-def _check_rig(system: System) -> None:
-    for key in Rig.model_fields:
+def _check_output_feedback(system: System) -> None:
+    for key in OutputFeedbackSettings.model_fields:
         if getattr(system, key) and not system.has_model:
             raise ConfigError((key,), "it needs a model: give `ode`, `next` or `linear`.")
     for name in system.estimate:

@@ -19,7 +19,7 @@ def _or_names(kind: Any, default: float | None) -> BeforeValidator:
     return BeforeValidator(mapping, json_schema_input_type=dict[str, kind] | list[str] | str)
 
 
-class Rig(Section):
+class OutputFeedbackSettings(Section):
     sensors: Annotated[dict[Name, NonNegative], _or_names(NonNegative | None, 0.0)] = {}
     """The states or definitions that are measured, each with its noise's standard deviation."""
     estimate: Annotated[dict[Name, Positive | None], _or_names(Positive | None, None)] = {}
@@ -34,5 +34,5 @@ class Rig(Section):
         return bool(self.sensors or self.estimate)
 
     @property
-    def is_rigged(self) -> bool:
+    def needs_robust_validation(self) -> bool:
         return bool(self.estimates or self.uncertain or self.set_point_changes)

@@ -8,13 +8,13 @@ from manifold_mpc.config import consistency
 from manifold_mpc.config.base import LargeCount, Name
 from manifold_mpc.config.evaluation import Bifurcation, ClosedLoop, Goal, Scenario, Stress
 from manifold_mpc.config.logs import Logs
-from manifold_mpc.config.output_feedback import Rig
+from manifold_mpc.config.output_feedback import OutputFeedbackSettings
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.sampling import Choice, Parametrization, Sampling, Seen, history_of
 from manifold_mpc.config.variables import Reference
 
 
-class System(Logs, Rig, Problem):
+class System(Logs, OutputFeedbackSettings, Problem):
     parametrizations: dict[Name, Parametrization] = {}
     """Lists of variables, histories, or choices of sensors. Default: `alpha`, the states."""
     policy_steps: LargeCount | None = None
@@ -54,15 +54,17 @@ class System(Logs, Rig, Problem):
         return system
 
     @property
-    def is_rigged(self) -> bool:
+    def needs_robust_validation(self) -> bool:
         """Sensors that are chosen for their noise are judged with it."""
         choices = [view for view in self.parametrizations.values() if isinstance(view, Choice)]
         noisy = self.has_model and any(any(view.levels.values()) for view in choices)
-        return noisy or super().is_rigged
+        return noisy or super().needs_robust_validation
 
     @property
-    def rig(self) -> Rig:
-        return Rig.model_construct(**{name: getattr(self, name) for name in Rig.model_fields})
+    def rig(self) -> OutputFeedbackSettings:
+        return OutputFeedbackSettings.model_construct(
+            **{name: getattr(self, name) for name in OutputFeedbackSettings.model_fields}
+        )
 
     def true_plant(self) -> Problem:
         """The problem with its `uncertain` constants as the last parameters."""

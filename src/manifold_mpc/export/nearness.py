@@ -1,10 +1,10 @@
 """runtime/nearness.py as C."""
 
 from manifold_mpc.export.blocks import table
-from manifold_mpc.runtime.distribution import Nearness
+from manifold_mpc.runtime.distribution import InDistributionTest
 
 
-def nearness(near: Nearness) -> str:
+def nearness(near: InDistributionTest) -> str:
     """`static int is_far(x)`, for an x whose periodic variables are within their turn."""
     tables = [table("float", f"near_{name}", values, True) for name, values in vars(near).items()]
     (k, n), spots = near.axes.shape, len(near.spots)

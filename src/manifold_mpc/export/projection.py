@@ -5,11 +5,11 @@ import numpy as np
 from manifold_mpc.export.blocks import table
 from manifold_mpc.export.tape import statements
 from manifold_mpc.runtime import input_set
-from manifold_mpc.runtime.input_set import MoveSet
+from manifold_mpc.runtime.input_set import InputSet
 from manifold_mpc.runtime.tape import Tape
 
 
-def projection(move_set: MoveSet, n_x: int) -> str:
+def projection(move_set: InputSet, n_x: int) -> str:
     """`static int project(x, u, low, high)`, which returns whether the move is feasible."""
     (rows, numbers, _), n = move_set.weights.shape, len(move_set.centre)
     weights = move_set.weights.reshape(rows * numbers, -1)

@@ -33,7 +33,7 @@ class Scaling:
         self.cost = float(spread[0] + spread[1] / model.horizon) or 1.0
         self.rows = np.where(spread[2:] > 0, spread[2:], 1.0)
 
-    def at_starts(self, model: Model) -> tuple[np.ndarray, ...]:
+    def at_initial_states(self, model: Model) -> tuple[np.ndarray, ...]:
         """The probes, at states that the plant starts from."""
         if not model.reachable:
             return self.probes

@@ -36,7 +36,11 @@ def equal_substeps(mpc: MPC) -> tuple[ca.SX, int]:
 def _accurate(
     mpc: MPC, counts: tuple[int, ...], share: Callable[[int, int], float]
 ) -> tuple[int, ca.SX]:
-    model, probes, dt = mpc.model, mpc.scaling.at_starts(mpc.model), mpc.model.problem.dt or 1.0
+    model, probes, dt = (
+        mpc.model,
+        mpc.scaling.at_initial_states(mpc.model),
+        mpc.model.problem.dt or 1.0,
+    )
     substep, truth = _stiff_substep(model), Plant(model)(*probes)
     for count in counts:
         end = model.x

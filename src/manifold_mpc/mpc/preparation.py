@@ -28,7 +28,7 @@ def choose_scheme(model: Model, pilots: int = 16) -> Scheme:
     """
     if not model.problem.ode:
         return Scheme()
-    rng, probes = np.random.default_rng(0), list(Scaling(model).at_starts(model))
+    rng, probes = np.random.default_rng(0), list(Scaling(model).at_initial_states(model))
     scheme = _cheapest(model, probes)
     if not pilots:
         return scheme

@@ -19,7 +19,7 @@ from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.feedback import numbers
 from manifold_mpc.simulation import runs
-from manifold_mpc.simulation.costs import Accountant
+from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.laws import Explicit, Implicit
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ def simulate(controller: Controller, start: Mapping[str, ArrayLike], steps: int 
         }
         traces = {name: runs.simulate(model, conditions, law) for name, law in laws.items()}
     for name, trace in traces.items():
-        cost = Accountant(model)(conditions.start, conditions.references, trace).stages[0]
+        cost = CostEvaluator(model)(conditions.start, conditions.references, trace).stages[0]
         values = np.hstack([trace.x[0, :-1], conditions.references[0], trace.u[0]])
         table = pd.DataFrame(values, columns=[*problem.all_states, *problem.given, *problem.inputs])
         when = {"law": name, "step": np.arange(steps), "time": np.arange(steps) * (problem.dt or 1)}

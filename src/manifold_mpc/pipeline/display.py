@@ -11,7 +11,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from manifold_mpc.pipeline.time_remaining import Headway, in_words
+from manifold_mpc.pipeline.time_remaining import TimeRemaining, in_words
 
 _EVERY = 30.0  # seconds between plain lines, unless a stage ends
 
@@ -28,12 +28,12 @@ def _cause_in(log: Path) -> str:
 class Display:
     def __init__(self) -> None:
         self._console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
-        self._headway = Headway({}, time.monotonic())
+        self._headway = TimeRemaining({}, time.monotonic())
         self._live: Live | None = None
         self._shown, self._finished = time.monotonic(), 0
 
     def begin(self, jobs: dict[str, int]) -> None:
-        self._headway = Headway(jobs, time.monotonic())
+        self._headway = TimeRemaining(jobs, time.monotonic())
         if self._console.is_interactive:
             self._live = Live(
                 console=self._console,

@@ -12,7 +12,7 @@ from manifold_mpc.config.sampling import Parametrization
 from manifold_mpc.files import Record
 from manifold_mpc.scoring.labels import Label, ObserverLabel
 from manifold_mpc.stored import Stored
-from manifold_mpc.validation.robust.settings import ChainSettings
+from manifold_mpc.validation.robust.settings import RobustSettings
 
 
 class Job(Stored):
@@ -89,18 +89,18 @@ class AssembleController(Assemble, OnProblem):
     goal: Goal
     closed_loop: ClosedLoop
     projects: bool
-    chain: ChainSettings | None
+    robust: RobustSettings | None
 
 
 class RunChain(OnProblem):
-    chain: ChainSettings
+    robust: RobustSettings
     goal: Goal
     shard: int
     shards: int
     margins: bool
 
 
-class Survey(OnProblem):
+class TestSet(OnProblem):
     starts: int
     sample: int
     steps: int
@@ -111,21 +111,21 @@ class AutoChoose(Job):
     goal: Goal
 
 
-class InSchool(OnView):
+class AutoJob(OnView):
     goal: Goal
     closed_loop: ClosedLoop
     subset: Subset
-    chain: ChainSettings | None
+    robust: RobustSettings | None
 
 
-class AutoRound(InSchool):
+class AutoRound(AutoJob):
     steps: int
     rounds: int
     shrinks: int
     """The most rounds of training, and of shrinking, that can have come by this one."""
 
 
-class AutoProbe(InSchool):
+class AutoProbe(AutoJob):
     starts: int
     sample: int
     policies: int

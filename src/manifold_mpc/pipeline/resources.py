@@ -51,7 +51,11 @@ class Needs:
         )
         loop = system.closed_loop.starts * system.closed_loop.steps
         surveying = 5000 + 4 * system.stress.sample * system.closed_loop.steps
-        chain = (6 + system.set_point_changes) * system.closed_loop.steps * system.is_rigged
+        chain = (
+            (6 + system.set_point_changes)
+            * system.closed_loop.steps
+            * system.needs_robust_validation
+        )
         solves = {
             "prepare": 1000,
             "solve": (system.sampling.shard_size or 500) + system.sampling.length,

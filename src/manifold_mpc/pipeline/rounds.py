@@ -18,8 +18,8 @@ from manifold_mpc.pipeline.harness import Files
 from manifold_mpc.progress import log
 from manifold_mpc.seeds import generator
 from manifold_mpc.training.auto import distillation, training_round
-from manifold_mpc.training.auto.context import School
-from manifold_mpc.training.auto.falsifier import WIDER, Probe
+from manifold_mpc.training.auto.context import TrainingContext
+from manifold_mpc.training.auto.falsifier import WIDER, Falsifier
 from manifold_mpc.training.auto.records import (
     Round,
     best_of,
@@ -28,31 +28,35 @@ from manifold_mpc.training.auto.records import (
     read_meta,
     read_rounds,
 )
-from manifold_mpc.training.fit.policy_network import Student
-from manifold_mpc.validation.runs.baseline import NoReference
-from manifold_mpc.validation.validator import Rigging
+from manifold_mpc.training.fit.policy_network import PolicyNetwork
+from manifold_mpc.validation.runs.baseline import NoBaseline
+from manifold_mpc.validation.validator import RobustSetup
 
 
-def _school(
-    job: jobs.InSchool, files: Files, mpc: MPC, data: Dataset, rounds: list[Round]
-) -> School:
+def _context(
+    job: jobs.AutoJob, files: Files, mpc: MPC, data: Dataset, rounds: list[Round]
+) -> TrainingContext:
     view = View(mpc.model, chosen(job.parametrization, data.interface.variables))
     notes = files.paths("notes") + files.paths("probes")
     try:
-        rig = Rigging(job.chain, files.path("pace"), files.paths("chain")) if job.chain else None
-        practice = files.paths("practice")
-        return School(
+        rig = (
+            RobustSetup(job.robust, files.path("pace"), files.paths("chain"))
+            if job.robust
+            else None
+        )
+        baseline = files.paths("practice")
+        return TrainingContext(
             mpc,
             view,
             data,
             job.goal,
             job.closed_loop,
-            practice,
+            baseline,
             notes,
             rig,
             counterexamples_of(rounds),
         )
-    except NoReference as reason:
+    except NoBaseline as reason:
         raise FitError(str(reason)) from None
 
 
@@ -72,9 +76,9 @@ def shrink(job: jobs.AutoRound, files: Files) -> None:
     rounds = read_rounds(trained, files.paths("probes"))
     best = best_of(rounds, job.goal)
     with open_mpc(job.problem, *files.paths("mpc")) as mpc:
-        school = _school(job, files, mpc, material.data, rounds)
+        context = _context(job, files, mpc, material.data, rounds)
         outcome = distillation.one_round(
-            material, school, Student.load(trained[best]), rounds, job.goal
+            material, context, PolicyNetwork.load(trained[best]), rounds, job.goal
         )
         found = outcome.smaller
         meta: Record = {"tried": [each.model_dump() for each in outcome.tried]}
@@ -82,8 +86,8 @@ def shrink(job: jobs.AutoRound, files: Files) -> None:
             meta["refuted"] = {"round": best, "finding": finding.model_dump()}
             rounds[best].findings.append(finding)
         if finding and not found and needs_training(rounds, job.goal, job.rounds):
-            school.counterexamples = np.array(counterexamples_of(rounds))
-            found = _train_further(material, school, trained, rounds)
+            context.counterexamples = np.array(counterexamples_of(rounds))
+            found = _train_further(material, context, trained, rounds)
     if found:
         log.info("; ".join(found[1].actions))
         found[0].save(files.path("student"), meta | {"round": found[1].model_dump()})
@@ -99,38 +103,41 @@ def train(job: jobs.AutoRound, files: Files) -> None:
         trained = files.paths("trained")
         rounds = read_rounds(trained, files.paths("probes"))
         with open_mpc(job.problem, *files.paths("mpc")) as mpc:
-            school = _school(job, files, mpc, material.data, rounds)
-            student, record = _train_further(material, school, trained, rounds)
+            context = _context(job, files, mpc, material.data, rounds)
+            student, record = _train_further(material, context, trained, rounds)
     log.info("; ".join(record.actions))
     student.save(files.path("student"), {"round": record.model_dump()})
 
 
 def _train_further(
-    material: training_round.Material, school: School, trained: list[Path], rounds: list[Round]
-) -> tuple[Student, Round]:
+    material: training_round.Material,
+    context: TrainingContext,
+    trained: list[Path],
+    rounds: list[Round],
+) -> tuple[PolicyNetwork, Round]:
     """One more round of training, from the last network of full size if there is one."""
     full = [k for k, each in enumerate(rounds) if not each.shrunk]
-    student = Student.load(trained[full[-1]]) if full else None
-    return training_round.one_round(material, school, student, [rounds[k] for k in full])
+    student = PolicyNetwork.load(trained[full[-1]]) if full else None
+    return training_round.one_round(material, context, student, [rounds[k] for k in full])
 
 
 def probe(job: jobs.AutoProbe, files: Files) -> None:
     data = Dataset.load(files.path("dataset")).training(job.subset.size, job.subset.seed)
-    student = Student.load(files.path("student"))
+    student = PolicyNetwork.load(files.path("student"))
     with open_mpc(job.problem, *files.paths("mpc")) as mpc:
         earlier = read_rounds(files.paths("trained"), files.paths("probes"))
-        school = _school(job, files, mpc, data, earlier)
-        shard = Probe(
+        context = _context(job, files, mpc, data, earlier)
+        shard = Falsifier(
             mpc,
-            school.loop(student),
-            school.controller(student),
-            school.practice,
+            context.loop(student),
+            context.controller(student),
+            context.baseline,
             job.goal,
-            school.region,
+            context.region,
             generator(job.seed),
-            (school.chain, school.driver(student)) if school.chain else None,
+            (context.robust, context.feedback(student)) if context.robust else None,
         )
-        rows = np.arange(len(school.lessons.x))[job.shard :: job.shards]
+        rows = np.arange(len(context.demonstrations.x))[job.shard :: job.shards]
         # The search for a smaller network has tried it from thousands of starts already.
         part = 3 if read_meta(files.path("student"))["round"]["shrunk"] else 1
         finding, notes = shard(
@@ -138,9 +145,9 @@ def probe(job: jobs.AutoProbe, files: Files) -> None:
             -(-job.sample // part),
             WIDER * job.starts,
             job.policies,
-            school.lessons,
+            context.demonstrations,
             rows,
-            school.counterexamples[job.shard :: job.shards],
+            context.counterexamples[job.shard :: job.shards],
         )
     log.info(finding.verdict.reason if finding.verdict.faults else "no start broke the goal")
     notes.save(files.path("probe"), {"finding": finding.model_dump()})

@@ -28,7 +28,7 @@ from manifold_mpc.pipeline.variants import Sweep
 from manifold_mpc.report.claims import systems_with_claims
 from manifold_mpc.scoring.labels import Label, ObserverLabel
 from manifold_mpc.seeds import derive
-from manifold_mpc.validation.robust.settings import ChainSettings
+from manifold_mpc.validation.robust.settings import RobustSettings
 
 # Their order fixes that of x*, the moves and the measurements.
 _ORDERED = (
@@ -98,11 +98,11 @@ class Settings:
         also = [*rig.sensors, *rig.uncertain] if rigged else []
         return self._problem(system, *observed(view), *also) | {"parametrization": view}
 
-    def _chain(self, system: str, use: str) -> ChainSettings | None:
+    def _robust(self, system: str, use: str) -> RobustSettings | None:
         settings = self._config.systems[system]
-        if not settings.is_rigged:
+        if not settings.needs_robust_validation:
             return None
-        return ChainSettings(
+        return RobustSettings(
             rig=settings.rig,
             plant=settings.true_plant(),
             closed_loop=ClosedLoop(**settings.closed_loop.model_dump(exclude={"starts"})),
@@ -111,11 +111,11 @@ class Settings:
         )
 
     def run_chain(self, system: str, use: str, survey: str) -> jobs.RunChain:
-        settings, chain = self._config.systems[system], self._chain(system, use)
-        assert chain
+        settings, robust = self._config.systems[system], self._robust(system, use)
+        assert robust
         return jobs.RunChain(
             **self._problem(system, *settings.sensors, *settings.uncertain),
-            chain=chain,
+            robust=robust,
             goal=settings.goal,
             shard=int(survey),
             shards=len(self._plan.surveys(system)),
@@ -233,29 +233,29 @@ class Settings:
         saving = self._assemble(system, parametrization, "controllers", controller)
         return jobs.AssembleController(
             **dict(saving) | self._view(system, parametrization, rigged=True),
-            chain=self._chain(system, "surveys"),
+            robust=self._robust(system, "surveys"),
             goal=settings.goal,
             projects=self._variants.controllers[controller].auto is not None,
             closed_loop=ClosedLoop(**settings.closed_loop.model_dump(exclude={"starts"})),
         )
 
-    def survey(self, system: str, survey: str) -> jobs.Survey:
+    def survey(self, system: str, survey: str) -> jobs.TestSet:
         return self._survey(system, "verdict", *self._plan.surveys(system)[survey], survey)
 
-    def practice(self, system: str, survey: str) -> jobs.Survey:
+    def practice(self, system: str, survey: str) -> jobs.TestSet:
         return self._survey(system, "practice", *self._plan.practice(system)[survey], survey)
 
-    def _survey(self, system: str, use: str, starts: int, sample: int, shard: str) -> jobs.Survey:
+    def _survey(self, system: str, use: str, starts: int, sample: int, shard: str) -> jobs.TestSet:
         """The seed ignores the system's name, so that variants of a plant meet the same starts."""
         steps, seed = self._config.systems[system].closed_loop.steps, self._seed(use, shard)
-        return jobs.Survey(
+        return jobs.TestSet(
             **self._problem(system), starts=starts, sample=sample, steps=steps, seed=seed
         )
 
     def _in_school(self, system: str, view: str, controller: str, *place: str) -> Record:
         settings, sweep = self._config.systems[system], self._variants.controllers[controller].sweep
         return self._view(system, view, rigged=True) | {
-            "chain": self._chain(system, "practice"),
+            "robust": self._robust(system, "practice"),
             "goal": settings.goal,
             "closed_loop": ClosedLoop(**settings.closed_loop.model_dump(exclude={"starts"})),
             "subset": self._subset(system, sweep),

@@ -31,7 +31,7 @@ def _usual(rule: str) -> float:
     return _STAGES[_STAGE_OF.get(rule, "report")].get(rule, 1.5)
 
 
-class Headway:
+class TimeRemaining:
     def __init__(self, jobs: Mapping[str, int], now: float) -> None:
         self._jobs = {rule: count for rule, count in jobs.items() if rule not in ("all", "total")}
         self._done: Counter[str] = Counter()

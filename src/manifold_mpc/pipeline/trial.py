@@ -93,7 +93,12 @@ class Trial:
             starts * (system.sampling.length - 1) * (1 - statuses.count("infeasible") / len(points))
         )
         loops = system.closed_loop.starts + system.stress.sample
-        runs = system.stress.sample * system.is_rigged * (2 + system.set_point_changes) / 2
+        runs = (
+            system.stress.sample
+            * system.needs_robust_validation
+            * (2 + system.set_point_changes)
+            / 2
+        )
         verdict = system.stress.starts * cold + (loops + runs) * system.closed_loop.steps * warm
         return float(starts * cold + steps * warm + verdict * (1 + self._rounds / 2))
 

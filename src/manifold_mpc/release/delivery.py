@@ -24,8 +24,8 @@ from manifold_mpc.scoring.open_loop import inverse_errors, policy_errors
 from manifold_mpc.scoring.results import ControllerScores, ObserverScores
 from manifold_mpc.seeds import thin
 from manifold_mpc.synthesis.input_set import move_set
-from manifold_mpc.validation.metrics.verdict import Verdict, with_refutation
-from manifold_mpc.validation.validator import Court, Ruling
+from manifold_mpc.validation.metrics.verdict import Verdict, with_counterexample
+from manifold_mpc.validation.validator import ValidationResult, Validator
 
 _NO_MODEL = Verdict(
     verdict="unknown",
@@ -53,7 +53,7 @@ def deliver_controller(
     trained_on: Dataset,
     origin: Record,
     path: Path,
-    court: Court | None,
+    validator: Validator | None,
     projects: bool,
     most_weights: int | None = None,
 ) -> ControllerScores:
@@ -66,31 +66,31 @@ def deliver_controller(
         failed = Verdict(verdict="fail", reason=f"It could not be fitted: {error}", faults=["fit"])
         return ControllerScores(failure=str(error), verdict=failed)
     moves, enforced, x = None, [], data.training(3000).x
-    if court and projects:
-        model = court.mpc.model
+    if validator and projects:
+        model = validator.mpc.model
         moves, held = move_set(model, data.interface.variables)
         enforced = list(dict.fromkeys(name_of(model, model.rows[i]) for i in held))
-    estimator = court.estimator if court else None
+    estimator = validator.estimator if validator else None
     controller = Controller(fit.layers, data.interface, origin, None, moves, estimator)
-    near, false_alarms = region(controller, data, trained_on, court)
+    near, false_alarms = region(controller, data, trained_on, validator)
     controller = Controller(fit.layers, data.interface, origin, None, moves, estimator, near)
-    ruling, in_c = Ruling(_NO_MODEL, x[:0]), None
-    if court:
+    result, in_c = ValidationResult(_NO_MODEL, x[:0]), None
+    if validator:
         with suppress(CompilerError):
-            in_c = native(controller, x) if _is_slow(controller, court) else None
+            in_c = native(controller, x) if _is_slow(controller, validator) else None
         known = [p for each in fit.diagnostics.values() for p in each.get("counterexamples", [])]
-        ruling = court.hear(controller, data.interface, in_c, known)
-    verdict, probes = ruling.verdict, np.vstack([x[thin(len(x), 300)], ruling.visited])
+        result = validator.validate(controller, data.interface, in_c, known)
+    verdict, probes = result.verdict, np.vstack([x[thin(len(x), 300)], result.visited])
     scale = np.maximum(np.ptp(data.policy, axis=(0, 1)), spread(data.policy[:, 0]))
-    if court and data.replaces_states:
-        probes = np.vstack([probes, court.around()])
-    complete = bool(court) and data.replaces_states
-    footprint = assembly.tried_out(system, controller, x, probes, scale, ruling.logs, complete)
+    if validator and data.replaces_states:
+        probes = np.vstack([probes, validator.around()])
+    complete = bool(validator) and data.replaces_states
+    footprint = assembly.tried_out(system, controller, x, probes, scale, result.logs, complete)
     for each in fit.diagnostics.values():
         if known := each.get("refutation"):
-            verdict = with_refutation(verdict, Verdict(**known))
+            verdict = with_counterexample(verdict, Verdict(**known))
     verdict = _with_size(_with_c(verdict, footprint), c.weights(controller), most_weights)
-    if court and (drawn := court.mpc.model.reachable):
+    if validator and (drawn := validator.mpc.model.reachable):
         reason = f"{verdict.reason} The starts are from {drawn}, and no others were tried."
         verdict = verdict.model_copy(update={"reason": reason})
     chosen = examples(controller, x)
@@ -123,10 +123,10 @@ def deliver_controller(
     )
 
 
-def _is_slow(controller: Controller, court: Court) -> bool:
+def _is_slow(controller: Controller, validator: Validator) -> bool:
     """Whether its runs take longer in NumPy than it takes to compile it."""
     centres = sum(len(getattr(layer, "centres", ())) for layer in controller._layers)
-    return centres * len(court.survey.points) * court.steps > 2e8
+    return centres * len(validator.test_set.points) * validator.steps > 2e8
 
 
 def _with_c(verdict: Verdict, footprint: Footprint) -> Verdict:

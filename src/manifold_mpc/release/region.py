@@ -8,9 +8,9 @@ from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.model.model import LARGE
 from manifold_mpc.numerics import spread
 from manifold_mpc.runtime.controller import Controller
-from manifold_mpc.runtime.distribution import Nearness
+from manifold_mpc.runtime.distribution import InDistributionTest
 from manifold_mpc.seeds import thin
-from manifold_mpc.validation.validator import Court
+from manifold_mpc.validation.validator import Validator
 
 _DIRECTIONS, _SPOTS = 10, 48
 _KEPT = 0.999  # of the variance, by the directions
@@ -18,18 +18,18 @@ _QUANTILE, _ROOM = 0.995, 1.5  # each squared distance may be so many times this
 
 
 def region(
-    controller: Controller, data: Dataset, trained_on: Dataset, court: Court | None
-) -> tuple[Nearness | None, float | None]:
+    controller: Controller, data: Dataset, trained_on: Dataset, validator: Validator | None
+) -> tuple[InDistributionTest | None, float | None]:
     """The test, if a box will not do, and the share of proper runs that it or the box flags.
 
     One set of noisy runs from fresh starts sets the thresholds, and another measures them. Without
     a model, `test` and `unseen` rows do that.
     """
     interface = data.interface
-    if len(interface.variables) < LARGE and not (court and court.mpc.model.reachable):
+    if len(interface.variables) < LARGE and not (validator and validator.mpc.model.reachable):
         return None, None
-    if court:
-        setting, trying = np.array_split(court.noisy_runs(controller), 2)
+    if validator:
+        setting, trying = np.array_split(validator.noisy_runs(controller), 2)
     else:
         setting, trying = (data.x[data.split == name][:, None] for name in ("test", "unseen"))
     if not len(setting):
@@ -39,7 +39,7 @@ def region(
     return near, float(np.mean(flagged)) if flagged else None
 
 
-def fit(x: np.ndarray, runs: np.ndarray) -> Nearness:
+def fit(x: np.ndarray, runs: np.ndarray) -> InDistributionTest:
     """Its shape is that of the rows `x`. Nearly all of the (runs, steps, n) stay within it."""
     x = x[thin(len(x), 20_000)]
     centre, scale = x.mean(axis=0), 1 / spread(x)
@@ -52,7 +52,7 @@ def fit(x: np.ndarray, runs: np.ndarray) -> Nearness:
     for _ in range(_SPOTS):  # each as far as can be from those before
         spots.append(s[gaps.argmax()])
         gaps = np.minimum(gaps, ((s - spots[-1]) ** 2).sum(axis=1))
-    rough = Nearness(centre, scale, axes, along, np.array(spots), np.ones(1))
+    rough = InDistributionTest(centre, scale, axes, along, np.array(spots), np.ones(1))
     worst = np.array([np.max(rough.parts(run), axis=1) for run in runs])
     least = gaps.max() + 1e-6, 1e-6
     radius, thickness = np.sqrt(_ROOM * np.maximum(np.quantile(worst, _QUANTILE, axis=0), least))

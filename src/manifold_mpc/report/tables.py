@@ -22,8 +22,8 @@ def _controller_rows(summary: Summary) -> Rows:
         row |= {"status": status, "recommended": entry is summary.best}
         yield "controllers", row
         yield "verdicts", row | entry.verdict.figures()
-        if chain := entry.verdict.chain:
-            yield from (("margins", row | dict(margin)) for margin in chain.margins)
+        if robust := entry.verdict.robust:
+            yield from (("margins", row | dict(margin)) for margin in robust.margins)
         if entry.failure:
             continue
         yield "latency", row | {f"mpc_{key}": value for key, value in summary.mpc or []}

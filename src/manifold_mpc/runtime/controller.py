@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from manifold_mpc.runtime.distribution import Nearness
+from manifold_mpc.runtime.distribution import InDistributionTest
 from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.runtime.feedback import OutputFeedback, numbers
-from manifold_mpc.runtime.input_set import MoveSet
+from manifold_mpc.runtime.input_set import InputSet
 from manifold_mpc.runtime.interface import Interface, wrapped
 from manifold_mpc.runtime.layers import Layer, apply, first_outputs, fold
 from manifold_mpc.runtime.projection import FeasibleSet
@@ -41,9 +41,9 @@ class Controller(_Fitted):
         interface: Interface,
         settings: dict[str, Any],
         feasible: FeasibleSet | None = None,
-        move_set: MoveSet | None = None,
+        move_set: InputSet | None = None,
         estimator: Estimator | None = None,
-        nearness: Nearness | None = None,
+        nearness: InDistributionTest | None = None,
     ) -> None:
         super().__init__(layers, interface, settings)
         self._feasible, self._move_set, self._estimator = feasible, move_set, estimator

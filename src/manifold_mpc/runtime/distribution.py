@@ -9,7 +9,7 @@ import numpy as np
 
 
 @dataclass(frozen=True)
-class Nearness:
+class InDistributionTest:
     """The data fill a few principal directions, and only some parts of those.
 
     A point's distance is that to the nearest of `spots` along those directions, and that from

@@ -16,7 +16,7 @@ FAR = 1e3  # a constraint further from the move than this many half-ranges is pu
 
 
 @dataclass(frozen=True)
-class MoveSet:
+class InputSet:
     """Constraint i is c_i + b_i' s + s' A_i s <= 0, in its size, for the scaled move s.
 
     The numbers of each, [c, b, A], are `weights` times the `used` values of a tape. A is left out

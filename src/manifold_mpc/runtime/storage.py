@@ -11,9 +11,9 @@ import numpy as np
 from manifold_mpc.errors import FitError, UserError
 from manifold_mpc.files import Record, read_arrays, write_arrays
 from manifold_mpc.runtime.controller import Controller, Observer
-from manifold_mpc.runtime.distribution import Nearness
+from manifold_mpc.runtime.distribution import InDistributionTest
 from manifold_mpc.runtime.estimator import Estimator
-from manifold_mpc.runtime.input_set import MoveSet
+from manifold_mpc.runtime.input_set import InputSet
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import Layer, apply, pack, unpack
 from manifold_mpc.runtime.memory import Memory
@@ -31,9 +31,9 @@ def save(
     interface: Interface,
     settings: Record,
     feasible: FeasibleSet | None = None,
-    move_set: MoveSet | None = None,
+    move_set: InputSet | None = None,
     estimator: Estimator | None = None,
-    nearness: Nearness | None = None,
+    nearness: InDistributionTest | None = None,
 ) -> None:
     kinds, arrays = pack(layers)
     meta, limits = interface.pack()
@@ -107,11 +107,13 @@ def _build(meta: Record, arrays: dict[str, np.ndarray]) -> Controller | Observer
         feasible = FeasibleSet(*[arrays[f"feasible_{field.name}"] for field in fields(FeasibleSet)])
     move_set = None
     if meta["format_version"] == 2 or "moves_tape" in arrays:
-        move_set = MoveSet(*[arrays[f"moves_{field.name}"] for field in fields(MoveSet)])
+        move_set = InputSet(*[arrays[f"moves_{field.name}"] for field in fields(InputSet)])
     estimator = Estimator.unpack(meta["estimator"], arrays) if "estimator" in meta else None
     near = None
     if meta["format_version"] == 4 or any(name.startswith("near_") for name in arrays):
-        near = Nearness(*[arrays[f"near_{field.name}"] for field in fields(Nearness)])
+        near = InDistributionTest(
+            *[arrays[f"near_{field.name}"] for field in fields(InDistributionTest)]
+        )
     controller = Controller(
         layers, interface, meta["settings"], feasible, move_set, estimator, near
     )

@@ -10,7 +10,7 @@ from manifold_mpc.model.model import Model
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.storage import load_as
 from manifold_mpc.scoring.results import Loops
-from manifold_mpc.scoring.scores import Judge
+from manifold_mpc.scoring.scores import ClosedLoopScorer
 from manifold_mpc.simulation.laws import Explicit
 from manifold_mpc.simulation.runs import Baseline, simulate
 from manifold_mpc.validation.metrics.verdict import Run
@@ -32,5 +32,5 @@ def evaluate(
         if name.startswith("scenario-"):
             scenarios[name] = Run(x=trace.x[0].tolist(), u=trace.u[0].tolist())
         else:
-            scores[name] = Judge(model, baseline).score(trace)
+            scores[name] = ClosedLoopScorer(model, baseline).score(trace)
     return Loops(**scores, scenarios=scenarios)

@@ -10,7 +10,7 @@ from manifold_mpc.config.problem import Problem
 from manifold_mpc.files import Record
 from manifold_mpc.model.model import Model, rowwise
 from manifold_mpc.scoring.results import Effort, Entry, ObserverEntry, Summary
-from manifold_mpc.scoring.scores import Judge
+from manifold_mpc.scoring.scores import ClosedLoopScorer
 from manifold_mpc.simulation.runs import Baseline, simulate
 from manifold_mpc.validation.metrics.verdict import ORDER, Run
 
@@ -54,8 +54,8 @@ def summarize(
 
 
 def effort(model: Model, baseline: Baseline, note: str | None) -> Effort:
-    judge = Judge(model, baseline)
-    idle = np.tile(judge.accountant.scaling.u_centre, (len(judge.valid), 1))
+    judge = ClosedLoopScorer(model, baseline)
+    idle = np.tile(judge.evaluator.scaling.u_centre, (len(judge.valid), 1))
     score = judge.score(simulate(model, baseline.runs, lambda _: idle))
     return Effort(**baseline.statistics, note=note, idle_cost_ratio=score.cost_ratio)
 

@@ -13,14 +13,14 @@ from manifold_mpc.symbolic.batch import batch
 
 
 @dataclass(frozen=True)
-class Account:
+class RolloutCost:
     stages: np.ndarray
     """(runs, steps): the stage cost, with step weights and the price of soft constraints."""
-    fines: np.ndarray
+    slack_penalties: np.ndarray
     """(runs,): the sum of those prices."""
     terminal: np.ndarray
     """(runs,): the terminal cost of the last state."""
-    broken: np.ndarray
+    peak_violations: np.ndarray
     """(runs, rows): each limit's largest violation, in its own units. Infinite if it was NaN."""
 
     @property
@@ -34,18 +34,18 @@ def matters(model: Model) -> np.ndarray:
     return model.feeding(judged)
 
 
-class Accountant:
+class CostEvaluator:
     """The end of a run stands for the end of the horizon: `terminal` and `last` apply there."""
 
-    def __init__(self, model: Model, extent: np.ndarray | None = None) -> None:
+    def __init__(self, model: Model, state_ranges: np.ndarray | None = None) -> None:
         """`extent` replaces the states' sampled ranges, where runs are known to go much further."""
         self.model, self.scaling = model, Scaling(model)
         self.sizes = constraints.sizes(model, self.scaling)
-        self.extent = 2 * self.scaling.x_scale if extent is None else extent
-        self.watched = np.where(matters(model), self.extent, np.inf)
+        self.state_ranges = 2 * self.scaling.x_scale if state_ranges is None else state_ranges
+        self.relevant_ranges = np.where(matters(model), self.state_ranges, np.inf)
         """The same, but infinite for a state that may drift, as nothing depends on it."""
-        self.prices = np.array([row.soft or 0.0 for row in model.rows])
-        self.hard = self.prices == 0
+        self.slack_weights = np.array([row.soft or 0.0 for row in model.rows])
+        self.hard = self.slack_weights == 0
         self.at_end = np.array([r.steps == "last" and model.horizon > 1 for r in model.rows], bool)
         self._equality = np.array([row.equality for row in model.rows], bool)
         x, u, p, after = model.x, model.u, model.p, ca.SX.sym("next", model.n_x)
@@ -53,7 +53,7 @@ class Accountant:
         self.terminal = batch([x, p], model.terminal_cost)
         self.excess = batch([x, u, p, after], model.excess(x, u, p, after))
 
-    def __call__(self, start: np.ndarray, references: np.ndarray, trace: Trace) -> Account:
+    def __call__(self, start: np.ndarray, references: np.ndarray, trace: Trace) -> RolloutCost:
         """`references` is (runs, steps, n_p), or (runs, 1, n_p) if they stay constant."""
         model, (count, steps, _) = self.model, trace.u.shape
         references = np.broadcast_to(references, (count, steps, model.n_p))
@@ -65,9 +65,11 @@ class Accountant:
             broken[:, :-1, self.at_end] = 0
             stages = self.stage(*flat[:3]).reshape(count, steps)
             stages += np.diff(trace.u, axis=1, prepend=before[:, None]) ** 2 @ model.step_weight
-            fines = broken[:, :, ~self.hard] @ self.prices[~self.hard]
+            slack_penalties = broken[:, :, ~self.hard] @ self.slack_weights[~self.hard]
         terminal = self.terminal(trace.x[:, -1], references[:, -1])[:, 0]
-        return Account(stages + fines, fines.sum(axis=1), terminal, broken.max(axis=1))
+        return RolloutCost(
+            stages + slack_penalties, slack_penalties.sum(axis=1), terminal, broken.max(axis=1)
+        )
 
     def violations(self, x: np.ndarray, u: np.ndarray, p: np.ndarray, to: np.ndarray) -> np.ndarray:
         """A limit that cannot be evaluated at a state that was reached is not kept."""
@@ -85,6 +87,8 @@ class Accountant:
             above = stages - stages.min(axis=1, keepdims=True)
             early = above[:, : min(self.model.horizon, 2 * tenth)].max(axis=1)
             earlier, late = above[:, -2 * tenth :][:, :tenth].mean(1), above[:, -tenth:].mean(1)
-            outside = (abs(trace.x[:, -1] - self.scaling.x_centre) > self.extent / 2).any(axis=1)
+            outside = (abs(trace.x[:, -1] - self.scaling.x_centre) > self.state_ranges / 2).any(
+                axis=1
+            )
         rising = outside & (late > 2 * early) & (late > 1.01 * earlier) & (late > self.scaling.cost)
         return rising | ~(np.isfinite(stages).all(axis=1) & np.isfinite(trace.x).all(axis=(1, 2)))

@@ -7,7 +7,7 @@ from manifold_mpc.model.model import Model
 _NEIGHBOURS = 8
 
 
-class Region:
+class FeasibleRegion:
     def __init__(
         self, model: Model, points: np.ndarray, feasible: np.ndarray, held_out: bool = False
     ) -> None:

@@ -18,7 +18,7 @@ Moves = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
-class Driver:
+class FeedbackLaw:
     view: View
     interface: Interface
     estimator: Estimator | None
@@ -26,11 +26,13 @@ class Driver:
     """For so many runs."""
 
 
-def explicit(law: Law, view: View, interface: Interface, estimator: Estimator | None) -> Driver:
-    return Driver(view, interface, estimator, lambda _: lambda x, _: law(as_c_gets(x)))
+def explicit(
+    law: Law, view: View, interface: Interface, estimator: Estimator | None
+) -> FeedbackLaw:
+    return FeedbackLaw(view, interface, estimator, lambda _: lambda x, _: law(as_c_gets(x)))
 
 
-def implicit(mpc: MPC, view: View, estimator: Estimator | None) -> Driver:
+def implicit(mpc: MPC, view: View, estimator: Estimator | None) -> FeedbackLaw:
     """`view` is of the states. The moves are NaN once the MPC has lost the plant."""
     order = [view.variables.index(name) for name in mpc.model.problem.point]
 
@@ -44,4 +46,4 @@ def implicit(mpc: MPC, view: View, estimator: Estimator | None) -> Driver:
         return lambda x, runs: np.array([move(laws[k], x[i, order]) for i, k in enumerate(runs)])
 
     region = mpc.model.box[:, np.argsort(order)]
-    return Driver(view, view.interface(mpc.model.horizon, region), estimator, begin)
+    return FeedbackLaw(view, view.interface(mpc.model.horizon, region), estimator, begin)

@@ -7,7 +7,7 @@ import numpy as np
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.simulation import steady_state
-from manifold_mpc.simulation.costs import Accountant
+from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.laws import Implicit
 from manifold_mpc.simulation.runs import Trace
 
@@ -16,48 +16,52 @@ _GUESSES = 8  # at a run's start: a poor local optimum there would flatter every
 
 
 @dataclass(frozen=True)
-class Course:
+class MPCRollout:
     """One run. It ends in NaN if the MPC lost the plant."""
 
     trace: Trace
     points: np.ndarray
     solves: list[Solution]
     """One at each of `points`."""
-    rested: bool
+    converged: bool
 
 
-class Pilot:
-    def __init__(self, mpc: MPC, accountant: Accountant, thorough: bool = True) -> None:
+class MPCSimulator:
+    def __init__(self, mpc: MPC, evaluator: CostEvaluator, thorough: bool = True) -> None:
         """Unless `thorough`, further guesses are tried only where the first ones disagree."""
         self._thorough = thorough
-        self._mpc, self._accountant, self._plant = mpc, accountant, Plant(mpc.model)
-        self._extent = np.append(accountant.watched, np.ptp(mpc.model.box, axis=0)[mpc.model.n_x :])
+        self._mpc, self._evaluator, self._plant = mpc, evaluator, Plant(mpc.model)
+        self._state_ranges = np.append(
+            evaluator.relevant_ranges, np.ptp(mpc.model.box, axis=0)[mpc.model.n_x :]
+        )
         self._guesses = mpc.model.problem.solver.starts or (_GUESSES if mpc.starts > 1 else 1)
 
-    def run(self, start: np.ndarray, steps: int, most: int = 0) -> Course:
+    def run(self, start: np.ndarray, steps: int, most: int = 0) -> MPCRollout:
         """`steps` steps, and on to `most` for as long as the run is still getting somewhere."""
         model = self._mpc.model
         first = None if self._thorough else self._mpc.solve(start)
         if not first or first.contested:
             first = self._mpc.solve(start, cold=range(self._guesses))
         law = Implicit(self._mpc, first=first)
-        points, rested = [start], False
+        points, converged = [start], False
         moves: list[np.ndarray] = []
-        while not rested and (len(moves) < steps or self._converging(points, moves, steps, most)):
+        while not converged and (
+            len(moves) < steps or self._converging(points, moves, steps, most)
+        ):
             x, p, _ = model.split(points[-1][None])
             moves.append(law(points[-1]))
             lost = law.plan is None or not any(each.solved for each in law.solves[-PATIENCE:])
             after = x * np.nan if lost else self._plant(x, moves[-1][None], p)
             points.append(model.join(after[0], p[0], moves[-1]))
-            if not (np.abs(points[-1] - model.box[0]) < 1e4 * self._extent).all():
+            if not (np.abs(points[-1] - model.box[0]) < 1e4 * self._state_ranges).all():
                 points[-1] = points[-1] * np.nan
                 break
             if len(moves) >= steady_state.WINDOW:
-                rested = steady_state.at_rest(
-                    np.array([points[-steady_state.WINDOW - 1 :]]) / self._extent
+                converged = steady_state.at_steady_state(
+                    np.array([points[-steady_state.WINDOW - 1 :]]) / self._state_ranges
                 )[0]
         trace = Trace(np.array([points])[:, :, : model.n_x], np.array([moves]))
-        return Course(trace, np.array(points[:-1]), law.solves, bool(rested))
+        return MPCRollout(trace, np.array(points[:-1]), law.solves, bool(converged))
 
     def _converging(self, points: list, moves: list, steps: int, most: int) -> bool:
         """Decided every half of `steps`: the run slows down, or its cost falls."""
@@ -66,6 +70,6 @@ class Pilot:
             return len(moves) < most
         recent = np.array(points[-2 * half - 1 : -1])
         x, p, _ = self._mpc.model.split(recent)
-        moved = (np.ptp(recent.reshape(2, half, -1), axis=1) / self._extent).max(axis=1)
-        before, now = self._accountant.stage(x, np.array(moves[-2 * half :]), p).reshape(2, -1)
+        moved = (np.ptp(recent.reshape(2, half, -1), axis=1) / self._state_ranges).max(axis=1)
+        before, now = self._evaluator.stage(x, np.array(moves[-2 * half :]), p).reshape(2, -1)
         return bool(moved[1] < 0.9 * moved[0] or now.max() < before.min())

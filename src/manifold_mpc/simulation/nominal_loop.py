@@ -6,16 +6,16 @@ from manifold_mpc.features.view import View
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.runtime.history import Window, advance
 from manifold_mpc.simulation import steady_state
-from manifold_mpc.simulation.costs import Accountant
+from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.runs import GONE, Law, Trace, as_c_gets
 
 
-class Loop:
+class NominalLoop:
     """The loop's state is a row of the MPC's point, followed by the controller's history if any."""
 
     def __init__(
         self,
-        accountant: Accountant,
+        evaluator: CostEvaluator,
         controller: Law,
         view: View,
         region: np.ndarray,
@@ -23,12 +23,12 @@ class Loop:
     ) -> None:
         """`region` is the sampled box of x*. `in_c` is the controller again, for float x*."""
         self._in_c = in_c or controller
-        self._region, self.accountant, model = region, accountant, accountant.model
+        self._region, self.evaluator, model = region, evaluator, evaluator.model
         self.model, self._controller, self._view = model, controller, view
         self._plant, self._width = Plant(model), model.box.shape[1]
         others = np.ptp(model.box, axis=0)[model.n_x :]
-        self._extent, self._watched = (
-            np.append(e, others) for e in (accountant.extent, accountant.watched)
+        self._state_ranges, self._relevant_ranges = (
+            np.append(e, others) for e in (evaluator.state_ranges, evaluator.relevant_ranges)
         )
 
     def begin(self, points: np.ndarray) -> np.ndarray:
@@ -70,19 +70,21 @@ class Loop:
                 continue
             states[going], u[step, going] = self.step(states[going])
             now = states[going, : self._width]
-            gone = ~(np.abs(now - model.box[0]) < GONE * self._watched).all(axis=1)
+            gone = ~(np.abs(now - model.box[0]) < GONE * self._relevant_ranges).all(axis=1)
             now[gone] = states[going[gone]] = np.nan
             points[step + 1, going] = now
             if step + 1 >= steady_state.WINDOW and step % 2:
-                recent = points[step + 1 - steady_state.WINDOW : step + 2, going] / self._extent
-                gone |= steady_state.at_rest(recent.swapaxes(0, 1))
+                recent = (
+                    points[step + 1 - steady_state.WINDOW : step + 2, going] / self._state_ranges
+                )
+                gone |= steady_state.at_steady_state(recent.swapaxes(0, 1))
             going = going[~gone]
         return Trace(points.swapaxes(0, 1)[:, :, : model.n_x], u.swapaxes(0, 1)), states
 
     def scales(self, states: np.ndarray) -> np.ndarray:
         """A size for each entry of the state; zero for those that are no part of an equilibrium."""
         model, scales = self.model, np.zeros(states.shape[1])
-        scales[: self._width] = np.nan_to_num(self._watched, posinf=0)
+        scales[: self._width] = np.nan_to_num(self._relevant_ranges, posinf=0)
         scales[model.n_x : model.n_x + model.n_p] = 0
         if self._view.history:
             low, high = self._region

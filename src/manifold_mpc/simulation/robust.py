@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from manifold_mpc.config.output_feedback import Rig
+from manifold_mpc.config.output_feedback import OutputFeedbackSettings
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.model.checks.observability import sensors_of
 from manifold_mpc.model.model import Model
@@ -12,13 +12,13 @@ from manifold_mpc.model.plant import Plant
 from manifold_mpc.runtime.interface import wrapped
 from manifold_mpc.runtime.memory import Memory, passed
 from manifold_mpc.seeds import generator
-from manifold_mpc.simulation.feedback_laws import Driver
+from manifold_mpc.simulation.feedback_laws import FeedbackLaw
 from manifold_mpc.simulation.runs import GONE, Trace, as_c_gets
 from manifold_mpc.symbolic.batch import batch
 
 
 @dataclass(frozen=True)
-class Trials:
+class RunConditions:
     """A run's start, set points and noise follow from its number."""
 
     numbers: np.ndarray
@@ -28,19 +28,19 @@ class Trials:
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def take(self, rows: np.ndarray | slice) -> "Trials":
-        return Trials(self.numbers[rows], self.constants[rows])
+    def take(self, rows: np.ndarray | slice) -> "RunConditions":
+        return RunConditions(self.numbers[rows], self.constants[rows])
 
-    def __add__(self, other: "Trials") -> "Trials":
+    def __add__(self, other: "RunConditions") -> "RunConditions":
         numbers = np.append(self.numbers, other.numbers)
-        return Trials(numbers, np.vstack([self.constants, other.constants]))
+        return RunConditions(numbers, np.vstack([self.constants, other.constants]))
 
 
-class Bench:
+class RobustSimulator:
     def __init__(
         self,
         model: Model,
-        rig: Rig,
+        rig: OutputFeedbackSettings,
         true: Problem,
         noise: np.ndarray,
         starts: np.ndarray,
@@ -55,12 +55,12 @@ class Bench:
         self.plant, self.sensor_noise = Plant(plant), np.array(list(sensors.values()))
         self.sense = batch([plant.x, plant.p], *[plant.scope[name] for name in sensors])
 
-    def trials(self, numbers: np.ndarray) -> Trials:
+    def trials(self, numbers: np.ndarray) -> RunConditions:
         """A quarter of the constants lie on an end of their range, where trouble is likeliest."""
         low, high = np.reshape(list(self.rig.uncertain.values()), (-1, 2)).T
         shares = [self._rng(k, "constants").uniform(-1 / 6, 7 / 6, len(low)) for k in numbers]
         table = np.clip(shares, 0, 1).reshape(len(numbers), len(low))
-        return Trials(numbers, low + (high - low) * table)
+        return RunConditions(numbers, low + (high - low) * table)
 
     def conditions(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """The start, and the references and parameters while each set point lasts."""
@@ -83,7 +83,7 @@ class Bench:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Segment:
     """Some steps of some runs. NaN from where a run has ended."""
 
     start: np.ndarray
@@ -98,18 +98,20 @@ class Stretch:
     """(runs, steps, n): the MPC's point, as the estimator has it."""
 
 
-class Ride:
+class RobustBatch:
     """A batch of runs under way."""
 
-    def __init__(self, bench: Bench, trials: Trials, driver: Driver) -> None:
-        self._bench, self._trials, self._driver = bench, trials, driver
-        starts, p = zip(*map(bench.conditions, trials.numbers), strict=True)
+    def __init__(
+        self, simulator: RobustSimulator, trials: RunConditions, feedback: FeedbackLaw
+    ) -> None:
+        self._simulator, self._trials, self._feedback = simulator, trials, feedback
+        starts, p = zip(*map(simulator.conditions, trials.numbers), strict=True)
         self._points, self.set_points = np.array(starts), np.array(p)
-        self._moves, self.runs = driver.begin(len(trials)), np.arange(len(trials))
-        interface = driver.interface
-        self._memory = Memory(interface, driver.estimator, len(trials))
-        self._passed = np.array(driver.view.appended, int)[passed(interface, driver.estimator)]
-        places = driver.view.appended[interface.signals :]
+        self._moves, self.runs = feedback.begin(len(trials)), np.arange(len(trials))
+        interface = feedback.interface
+        self._memory = Memory(interface, feedback.estimator, len(trials))
+        self._passed = np.array(feedback.view.appended, int)[passed(interface, feedback.estimator)]
+        places = feedback.view.appended[interface.signals :]
         for (i, lag), place in zip(interface.past_moves, places, strict=True):
             self._memory.past[:, lag - 1, i] = self._points[:, place]
 
@@ -117,28 +119,28 @@ class Ride:
         self._points, self.runs = self._points[rows], self.runs[rows]
         self._memory = self._memory.take(rows)
 
-    def noisy(self) -> Stretch:
-        bench, driver = self._bench, self._driver
-        levels = bench.sensor_noise if driver.estimator else driver.view.noise
-        kicks = np.array([bench.kicks(number, len(levels)) for number in self._trials.numbers])
-        references = np.repeat(self.set_points, bench.hold, axis=1)
-        return self._go(references, kicks * np.append(bench.noise, levels))
+    def noisy(self) -> Segment:
+        simulator, feedback = self._simulator, self._feedback
+        levels = simulator.sensor_noise if feedback.estimator else feedback.view.noise
+        kicks = np.array([simulator.kicks(number, len(levels)) for number in self._trials.numbers])
+        references = np.repeat(self.set_points, simulator.hold, axis=1)
+        return self._go(references, kicks * np.append(simulator.noise, levels))
 
-    def quiet(self, steps: int) -> Stretch:
+    def quiet(self, steps: int) -> Segment:
         """On at the last set points."""
         return self._go(np.repeat(self.set_points[self.runs, -1:], steps, axis=1), None)
 
-    def _go(self, references: np.ndarray, noise: np.ndarray | None) -> Stretch:
-        bench, model, driver = self._bench, self._bench.model, self._driver
+    def _go(self, references: np.ndarray, noise: np.ndarray | None) -> Segment:
+        simulator, model, feedback = self._simulator, self._simulator.model, self._feedback
         constants, start, points = self._trials.constants[self.runs], self._points, self._points
         far, records = GONE * np.ptp(model.box[:, : model.n_x], axis=0), []
         for step in range(references.shape[1]):
             (x, _, last), p = model.split(points), references[:, step]
             points, true = model.join(x, p, last), np.hstack([p, constants])
-            y = bench.sense(x, true) if driver.estimator else driver.view.measure(points)
+            y = simulator.sense(x, true) if feedback.estimator else feedback.view.measure(points)
             y = y if noise is None else y + noise[:, step, model.n_x :]
-            if driver.estimator:  # a sensor of an angle wraps
-                y = wrapped(y, np.outer([-0.5, 1], driver.estimator.periods))
+            if feedback.estimator:  # a sensor of an angle wraps
+                y = wrapped(y, np.outer([-0.5, 1], feedback.estimator.periods))
             y = as_c_gets(y)
             given = as_c_gets(points[:, self._passed])
             seen = self._memory.see(y, given)
@@ -146,7 +148,7 @@ class Ride:
             if (alive := (np.abs(np.hstack([x, seen])) < 1e30).all(axis=1)).any():
                 u[alive] = self._moves(seen[alive], self.runs[alive])
             if (alive := np.isfinite(u).all(axis=1)).any():
-                after[alive] = bench.plant(x[alive], u[alive], true[alive])
+                after[alive] = simulator.plant(x[alive], u[alive], true[alive])
             after += 0 if noise is None else noise[:, step, : model.n_x]
             near = model.periods.astype(bool) | (abs(after - model.box[0, : model.n_x]) < far)
             after[~near.all(axis=1)] = np.nan
@@ -158,13 +160,13 @@ class Ride:
         x = np.concatenate([start[:, None, : model.n_x], after], axis=1)
         constants = np.repeat(constants[:, None], references.shape[1], axis=1)
         references = np.concatenate([references, constants], axis=2)
-        return Stretch(start, references, Trace(x, u), measured, seen, believed)
+        return Segment(start, references, Trace(x, u), measured, seen, believed)
 
     def _believed(self, points: np.ndarray, seen: np.ndarray) -> np.ndarray:
-        if not self._driver.estimator:
+        if not self._feedback.estimator:
             return points
-        believed, model = points.copy(), self._bench.model
+        believed, model = points.copy(), self._simulator.model
         box = model.box[:, : model.n_own]
         believed[:, : model.n_own] = box.mean(0) + np.ptp(box, 0) * self._memory.s[:, : model.n_own]
-        believed[:, self._driver.view.appended] = seen[:, self._driver.interface.own :]
+        believed[:, self._feedback.view.appended] = seen[:, self._feedback.interface.own :]
         return believed

@@ -9,7 +9,7 @@ from manifold_mpc.files import Record
 from manifold_mpc.model.constraints import ROUNDING
 from manifold_mpc.online.prediction import Predictor
 from manifold_mpc.online.strategies import Guard
-from manifold_mpc.scoring.scores import Judge
+from manifold_mpc.scoring.scores import ClosedLoopScorer
 from manifold_mpc.simulation.runs import each, simulate
 from manifold_mpc.studies.context import Context
 
@@ -28,7 +28,7 @@ def study(context: Context) -> Record:
     ]
     for condition in ("quiet", "noisy"):
         baseline = context.baselines[condition]
-        judge = Judge(model, baseline)
+        judge = ClosedLoopScorer(model, baseline)
         for name in ["implicit_mpc", *methods]:
             trace, row = baseline.trace, {"seconds_per_step": baseline.statistics["seconds"]}
             if name != "implicit_mpc":
@@ -48,7 +48,7 @@ def study(context: Context) -> Record:
                         if log.dead_end is not None
                     ]
             worst = judge.violations(trace)[:, hard]
-            violating = (worst > ROUNDING * judge.accountant.sizes[hard]).any(axis=1)
+            violating = (worst > ROUNDING * judge.evaluator.sizes[hard]).any(axis=1)
             row |= {"max_violation": worst.max(), "violating_runs": int(violating.sum())}
             row |= {"cost_ratio": judge.score(trace).cost_ratio, "starts": len(worst)}
             rows.append({"method": name, "state_noise": condition == "noisy"} | row)

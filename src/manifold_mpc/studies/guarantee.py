@@ -5,7 +5,7 @@ import numpy as np
 from manifold_mpc.files import Record
 from manifold_mpc.model.constraints import ROUNDING
 from manifold_mpc.online.prediction import view_of
-from manifold_mpc.scoring.scores import Judge
+from manifold_mpc.scoring.scores import ClosedLoopScorer
 from manifold_mpc.simulation.laws import Explicit
 from manifold_mpc.simulation.runs import simulate
 from manifold_mpc.studies.context import Context
@@ -19,12 +19,12 @@ def study(context: Context) -> Record:
         context.settings.guarantee,
         context.baselines["guarantee"],
     )
-    judge = Judge(model, baseline, Judge(model, context.baselines["noisy"]))
+    judge = ClosedLoopScorer(model, baseline, ClosedLoopScorer(model, context.baselines["noisy"]))
     law = Explicit(context.controller, view_of(context.controller, context.mpc))
     trace, hard, sizes = (
         simulate(model, baseline.runs, law),
-        judge.accountant.hard,
-        judge.accountant.sizes,
+        judge.evaluator.hard,
+        judge.evaluator.sizes,
     )
     allowed = ROUNDING * sizes if settings.tolerance is None else settings.tolerance
     own, theirs = (

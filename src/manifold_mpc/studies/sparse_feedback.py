@@ -9,7 +9,7 @@ from manifold_mpc.files import Record
 from manifold_mpc.online.prediction import view_of
 from manifold_mpc.online.strategies import SparseFeedback
 from manifold_mpc.runtime.controller import Controller
-from manifold_mpc.scoring.scores import Judge
+from manifold_mpc.scoring.scores import ClosedLoopScorer
 from manifold_mpc.simulation.laws import Implicit
 from manifold_mpc.simulation.runs import Law, each, simulate
 from manifold_mpc.studies.context import Context
@@ -18,7 +18,7 @@ from manifold_mpc.studies.context import Context
 def study(context: Context) -> Record:
     """Ratios are against the implicit MPC that measures at every step."""
     mpc, baseline, controller = context.mpc, context.baselines["noisy"], context.controller
-    judge, view, rows = Judge(mpc.model, baseline), view_of(controller, mpc), []
+    judge, view, rows = ClosedLoopScorer(mpc.model, baseline), view_of(controller, mpc), []
     for every in sorted(set(context.settings.sparse_feedback.intervals)):
         laws = {
             "explicit_policy": _explicit(controller, view, every, hold=False),

@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.config.output_feedback import Rig
+from manifold_mpc.config.output_feedback import OutputFeedbackSettings
 from manifold_mpc.config.variables import ahead
 from manifold_mpc.errors import UserError
 from manifold_mpc.features.view import View
@@ -21,7 +21,9 @@ _DRIFT = 0.01  # of an unknown parameter's range, in a step
 _LEAST = 1e-4  # of a range: no sensor and no equation is trusted more
 
 
-def build_estimator(mpc: MPC, rig: Rig, view: View, noise: np.ndarray, patience: int) -> Estimator:
+def build_estimator(
+    mpc: MPC, rig: OutputFeedbackSettings, view: View, noise: np.ndarray, patience: int
+) -> Estimator:
     """`noise` is the standard deviation that a step adds to each state."""
     model, problem, sensors = mpc.model, mpc.model.problem, sensors_of(mpc.model, rig)
     names, n = [*problem.states, *rig.estimate], model.n_own

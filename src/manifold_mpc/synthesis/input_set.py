@@ -8,7 +8,7 @@ from manifold_mpc.model.integrators.schemes import rk4
 from manifold_mpc.model.model import Model, rowwise
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.model.scaling import Scaling
-from manifold_mpc.runtime.input_set import MoveSet
+from manifold_mpc.runtime.input_set import InputSet
 from manifold_mpc.symbolic.batch import batch
 from manifold_mpc.symbolic.degree import degree
 from manifold_mpc.synthesis.tapes import record
@@ -16,7 +16,7 @@ from manifold_mpc.synthesis.tapes import record
 _LONGEST = 1000  # operations for one constraint; more would cost more than the network does
 
 
-def move_set(model: Model, variables: list[str]) -> tuple[MoveSet | None, list[int]]:
+def move_set(model: Model, variables: list[str]) -> tuple[InputSet | None, list[int]]:
     """The set, and which of the model's rows it holds."""
     held, scaling = projectable(model, variables), Scaling(model)
     if not held:
@@ -28,7 +28,7 @@ def move_set(model: Model, variables: list[str]) -> tuple[MoveSet | None, list[i
     assert tape
     weights = tape.weights.reshape(len(numbers), width, len(tape.used))
     parts = tape.operations, tape.constants, tape.used, weights
-    return MoveSet(*parts, scaling.u_centre, scaling.u_scale), list(held)
+    return InputSet(*parts, scaling.u_centre, scaling.u_scale), list(held)
 
 
 def projectable(model: Model, variables: list[str]) -> dict[int, list[ca.SX]]:

@@ -17,37 +17,37 @@ from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.baseline import noise_levels
 from manifold_mpc.simulation.feedback_laws import explicit
 from manifold_mpc.simulation.laws import Explicit
-from manifold_mpc.simulation.nominal_loop import Loop
-from manifold_mpc.simulation.robust import Ride
+from manifold_mpc.simulation.nominal_loop import NominalLoop
+from manifold_mpc.simulation.robust import RobustBatch
 from manifold_mpc.simulation.runs import Law, Runs, simulate
-from manifold_mpc.validation.metrics.verdict import Verdict, with_refutation
+from manifold_mpc.validation.metrics.verdict import Verdict, with_counterexample
 from manifold_mpc.validation.nominal.counterexamples import retest
 from manifold_mpc.validation.nominal.decision import decide
-from manifold_mpc.validation.nominal.falsification import search
+from manifold_mpc.validation.nominal.falsification import falsify
 from manifold_mpc.validation.robust import decision
-from manifold_mpc.validation.robust.runs import Chain, design
-from manifold_mpc.validation.robust.settings import ChainSettings
-from manifold_mpc.validation.runs.baseline import NoReference, Reference
-from manifold_mpc.validation.runs.test_set import Survey
+from manifold_mpc.validation.robust.runs import RobustEvaluator, design
+from manifold_mpc.validation.robust.settings import RobustSettings
+from manifold_mpc.validation.runs.baseline import MPCBaseline, NoBaseline
+from manifold_mpc.validation.runs.test_set import TestSet
 
 
 @dataclass(frozen=True)
-class Rigging:
+class RobustSetup:
     """What a system with sensors or uncertain constants adds."""
 
-    settings: ChainSettings
+    settings: RobustSettings
     pace: Path
     runs: list[Path]
 
     def estimator(self, mpc: MPC, view: View) -> Estimator | None:
         return design(mpc, self.settings, view, self.pace)
 
-    def chain(self, mpc: MPC, reference: Reference) -> Chain:
-        return Chain(mpc, reference, self.settings, self.pace, self.runs)
+    def robust(self, mpc: MPC, baseline: MPCBaseline) -> RobustEvaluator:
+        return RobustEvaluator(mpc, baseline, self.settings, self.pace, self.runs)
 
 
 @dataclass(frozen=True)
-class Ruling:
+class ValidationResult:
     """A verdict, and rows from the runs behind it, to check the C code on."""
 
     verdict: Verdict
@@ -57,18 +57,18 @@ class Ruling:
 
 
 @dataclass(frozen=True)
-class Court:
+class Validator:
     mpc: MPC
     view: View
-    survey: Survey
+    test_set: TestSet
     goal: Goal
     steps: int
-    rigging: Rigging | None = None
+    robust_setup: RobustSetup | None = None
     noise: float | dict[str, float] | None = None
 
     @cached_property
     def estimator(self) -> Estimator | None:
-        return self.rigging.estimator(self.mpc, self.view) if self.rigging else None
+        return self.robust_setup.estimator(self.mpc, self.view) if self.robust_setup else None
 
     def around(self) -> np.ndarray:
         """x* of points in the sampling box, and out to a quarter of its width beyond each side."""
@@ -79,9 +79,9 @@ class Court:
 
     def noisy_runs(self, controller: Controller) -> np.ndarray:
         """x* along noisy runs from the survey's starts, (runs, steps, n), if they stay near."""
-        model, rng, starts = self.mpc.model, generator(0, "region"), self.survey.points[:2000]
+        model, rng, starts = self.mpc.model, generator(0, "region"), self.test_set.points[:2000]
         references = np.repeat(model.split(starts)[1][:, None], self.steps, axis=1)
-        if self.rigging and self.rigging.settings.rig.set_point_changes:
+        if self.robust_setup and self.robust_setup.settings.rig.set_point_changes:
             count = len(model.problem.references)
             references[:, self.steps // 2 :, :count] = references[::-1, :1, :count]
         noise = rng.standard_normal((len(starts), self.steps, model.n_x))
@@ -92,38 +92,38 @@ class Court:
         near = ((seen >= reach[0]) & (seen <= reach[1])).all(axis=(1, 2))
         return seen[near & np.isfinite(trace.x).all(axis=(1, 2))]
 
-    def hear(
+    def validate(
         self,
         controller: Law,
         interface: Interface,
         in_c: Law | None = None,
         counterexamples: Sequence[Sequence[float]] = (),
-    ) -> Ruling:
+    ) -> ValidationResult:
         """`counterexamples` are initial states at which any network failed in training."""
         try:
-            reference = Reference(self.mpc, self.survey, self.steps, self.goal)
-        except NoReference as reason:
+            baseline = MPCBaseline(self.mpc, self.test_set, self.steps, self.goal)
+        except NoBaseline as reason:
             nothing = np.empty((0, len(interface.variables)))
-            return Ruling(Verdict(verdict="unknown", reason=str(reason)), nothing)
-        loop = Loop(reference.accountant, controller, self.view, interface.region, in_c)
-        evidence = search(loop, reference)
+            return ValidationResult(Verdict(verdict="unknown", reason=str(reason)), nothing)
+        loop = NominalLoop(baseline.evaluator, controller, self.view, interface.region, in_c)
+        evidence = falsify(loop, baseline)
         starts = evidence.found.starts[-100:]
-        states = [loop.begin(self.survey.points[starts])]
+        states = [loop.begin(self.test_set.points[starts])]
         for _ in range(4):
             states.append(loop.run(states[-1], len(states))[1])
         visited = loop.seen(np.vstack([*states, evidence.own.end[starts]]))
         visited = visited[(np.abs(visited) < 1e30).all(axis=1)]
-        verdict = decide(loop, reference, evidence)
+        verdict = decide(loop, baseline, evidence)
         if counterexamples and verdict.verdict != "fail":
-            known = reference.at(np.array(counterexamples), self.goal)
+            known = baseline.at(np.array(counterexamples), self.goal)
             if found := retest(loop, known, list(range(len(counterexamples)))):
-                verdict = with_refutation(verdict, found.verdict)
-        if not self.rigging:
-            return Ruling(verdict, visited)
-        chain = self.rigging.chain(self.mpc, reference)
-        driver = explicit(controller, self.view, interface, self.estimator)
-        numbers = np.arange(len(chain.sample), len(self.survey.points))
-        hearing = decision.hear(chain, driver, numbers, with_margins=True)
-        stretch = Ride(chain.bench, chain.sample.take(slice(3)), driver).noisy()
+                verdict = with_counterexample(verdict, found.verdict)
+        if not self.robust_setup:
+            return ValidationResult(verdict, visited)
+        robust = self.robust_setup.robust(self.mpc, baseline)
+        feedback = explicit(controller, self.view, interface, self.estimator)
+        numbers = np.arange(len(robust.sample), len(self.test_set.points))
+        robust_result = decision.validate(robust, feedback, numbers, with_margins=True)
+        stretch = RobustBatch(robust.simulator, robust.sample.take(slice(3)), feedback).noisy()
         logs = list(np.concatenate([stretch.measured, stretch.trace.u], axis=2))
-        return Ruling(decision.both(verdict, hearing.verdict), visited, logs)
+        return ValidationResult(decision.both(verdict, robust_result.verdict), visited, logs)

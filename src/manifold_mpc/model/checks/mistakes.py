@@ -7,7 +7,7 @@ from manifold_mpc.config.language.expressions import reachable
 from manifold_mpc.config.sampling import observed
 from manifold_mpc.config.system import System
 from manifold_mpc.errors import ConfigError, Key
-from manifold_mpc.model.checks.observability import check_rig, shifts
+from manifold_mpc.model.checks.observability import check_output_feedback, shifts
 from manifold_mpc.model.model import Model, Row, rowwise
 from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.model.symbols import INDEX, Symbols
@@ -41,7 +41,7 @@ def check_system(system: System) -> None:
             derived = key[0] == "parametrizations" and name not in system.states
             if derived and shifts(symbols, name).size:
                 raise ConfigError(key, f"{name} is different a period later. Use the state itself.")
-        check_rig(system, symbols)
+        check_output_feedback(system, symbols)
 
 
 def _expressions(model: Model) -> list[tuple[Key, ca.SX]]:

@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.config.output_feedback import Rig
+from manifold_mpc.config.output_feedback import OutputFeedbackSettings
 from manifold_mpc.config.sampling import observed
 from manifold_mpc.config.system import System
 from manifold_mpc.errors import ConfigError, Key
@@ -13,7 +13,7 @@ from manifold_mpc.model.set_points import set_points
 from manifold_mpc.symbolic.operations import unsupported
 
 
-def sensors_of(model: Model, rig: Rig) -> dict[str, float]:
+def sensors_of(model: Model, rig: OutputFeedbackSettings) -> dict[str, float]:
     return rig.sensors or dict.fromkeys(model.problem.states, 0.0)
 
 
@@ -40,7 +40,7 @@ def sensor_period(model: Model, name: str) -> float:
     return float(found[0]) if found.size else 0.0
 
 
-def check_rig(system: System, model: Model) -> None:
+def check_output_feedback(system: System, model: Model) -> None:
     if system.estimates:
         _check_operations(system, model)
     for name in system.sensors:
@@ -93,7 +93,7 @@ def _check_operations(system: System, model: Model) -> None:
             )
 
 
-def hidden(model: Model, rig: Rig) -> list[str]:
+def hidden(model: Model, rig: OutputFeedbackSettings) -> list[str]:
     """Those in directions that no measurement ever sees, wherever the model is linearized."""
     names, n = [*model.problem.states, *rig.estimate], model.n_own
     s = ca.vertcat(*[model.scope[name] for name in names])

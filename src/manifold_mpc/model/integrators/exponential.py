@@ -17,12 +17,12 @@ from manifold_mpc.symbolic.batch import batch
 Kept = list[tuple[np.ndarray, np.ndarray]]
 
 
-class Flow:
+class ExponentialIntegrator:
     """Carried states do not move on in it."""
 
     def __init__(self, model: Model, scaling: Scaling) -> None:
         x, u, p, seed = model.x, model.u, model.p, ca.SX.sym("seed", model.n_x)
-        rate, probes, n = model.dynamics(x, u, p), scaling.at_starts(model), model.n_x
+        rate, probes, n = model.dynamics(x, u, p), scaling.at_initial_states(model), model.n_x
         slopes = ca.jacobian(rate, x)
         entries = rowwise(model.function("slopes", *slopes.nonzeros()), *probes)
         linear = ca.DM(slopes.sparsity(), np.nanmedian(entries, axis=0))

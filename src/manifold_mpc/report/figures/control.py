@@ -26,11 +26,13 @@ def figures(records: dict[str, Record]) -> Figures:
     fitted = summary.fitted
     for entry in summary.ranked:
         kind = "failure" if entry.verdict.verdict == "fail" else "costliest"
-        if (witness := entry.verdict.witness) and (kind == "failure" or entry is summary.best):
-            figure = failure(witness, entry.title, summary, brief=entry is not summary.best)
+        if (compared_run := entry.verdict.compared_run) and (
+            kind == "failure" or entry is summary.best
+        ):
+            figure = failure(compared_run, entry.title, summary, brief=entry is not summary.best)
             yield f"{kind}-{entry.parametrization}-{entry.controller}", figure
-    if (best := summary.best) and best.verdict.chain and best.verdict.chain.worst:
-        yield "chain", failure(best.verdict.chain.worst, best.title, summary, False)
+    if (best := summary.best) and best.verdict.robust and best.verdict.robust.worst:
+        yield "chain", failure(best.verdict.robust.worst, best.title, summary, False)
     if fitted:
         for name in summary.inputs[:4]:
             yield f"policy_mse-{name}", accuracy.policy_mse(fitted, name)

@@ -6,19 +6,21 @@ from matplotlib.figure import Figure
 
 from manifold_mpc.report.figures.style import PALETTE, one_legend, panels
 from manifold_mpc.scoring.results import Summary
-from manifold_mpc.validation.metrics.verdict import Witness
+from manifold_mpc.validation.metrics.verdict import ComparedRun
 
 
-def failure(witness: Witness, title: str, summary: Summary, brief: bool) -> Figure:
+def failure(compared_run: ComparedRun, title: str, summary: Summary, brief: bool) -> Figure:
     """The telling panel comes first. A `brief` figure adds only the first input to it."""
-    runs, n_x = (witness.own, witness.mpc), len(summary.states)
+    runs, n_x = (compared_run.own, compared_run.mpc), len(summary.states)
     values = [np.hstack([run.x, np.vstack([run.u, run.u[-1:]])]) for run in runs]
     names = [*summary.states, *summary.inputs]
-    others = [] if brief else [i for i in range(n_x) if i != witness.state][:3]
-    columns = [witness.state, *others, *range(n_x, min(len(names), n_x + (1 if brief else 2)))]
-    series = [(names[i], [v[:, i] for v in values], witness.bounds[i], i >= n_x) for i in columns]
-    if witness.limit:
-        excess = [np.array(each) for each in witness.excess]
+    others = [] if brief else [i for i in range(n_x) if i != compared_run.state][:3]
+    columns = [compared_run.state, *others, *range(n_x, min(len(names), n_x + (1 if brief else 2)))]
+    series = [
+        (names[i], [v[:, i] for v in values], compared_run.bounds[i], i >= n_x) for i in columns
+    ]
+    if compared_run.limit:
+        excess = [np.array(each) for each in compared_run.excess]
         series.insert(0, ("", excess, (None, 0.0), False))
     rows = -(-len(series) // 3)
     figure, grid = panels(rows, -(-len(series) // rows), 3.1, 2.0)
@@ -28,13 +30,13 @@ def failure(witness: Witness, title: str, summary: Summary, brief: bool) -> Figu
         axes.set(title=name, xlabel="time" if summary.dt else "step")
     for axes in grid.flat[len(series) :]:
         axes.remove()
-    if witness.limit:  # far from the limit the excess is large, and would hide the overstep
-        peak = np.nan_to_num(witness.excess[0], nan=0, posinf=0).max()
+    if compared_run.limit:  # far from the limit the excess is large, and would hide the overstep
+        peak = np.nan_to_num(compared_run.excess[0], nan=0, posinf=0).max()
         linear = 10 ** np.ceil(np.log10(np.clip(peak, 1e-6, 1)))
         grid[0, 0].set_yscale("symlog", linthresh=linear)
         grid[0, 0].set_ylim(top=2 * max(linear, peak))
         grid[0, 0].set_ylabel("excess, in the limit's size")
-        grid[0, 0].set_title(witness.limit[:40], parse_math=False)
+        grid[0, 0].set_title(compared_run.limit[:40], parse_math=False)
     one_legend(figure, title)
     return figure
 

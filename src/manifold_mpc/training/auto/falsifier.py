@@ -10,40 +10,40 @@ from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.progress import progress
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.simulation import steady_state
-from manifold_mpc.simulation.feasible_region import Region
-from manifold_mpc.simulation.feedback_laws import Driver
-from manifold_mpc.simulation.mpc_rollouts import Course
-from manifold_mpc.simulation.nominal_loop import Loop
+from manifold_mpc.simulation.feasible_region import FeasibleRegion
+from manifold_mpc.simulation.feedback_laws import FeedbackLaw
+from manifold_mpc.simulation.mpc_rollouts import MPCRollout
+from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.simulation.runs import Trace
 from manifold_mpc.training.auto.records import NEAR, Finding
 from manifold_mpc.training.data import relabelling
-from manifold_mpc.training.data.demonstrations import Lessons, Notes, take_notes
+from manifold_mpc.training.data.demonstrations import AggregatedData, Demonstrations, aggregate
 from manifold_mpc.training.data.disturbances import probe_chain
-from manifold_mpc.training.data.perturbed_states import sidestep
+from manifold_mpc.training.data.perturbed_states import solve_perturbed
 from manifold_mpc.validation.metrics.verdict import Verdict
 from manifold_mpc.validation.nominal.counterexamples import worst_failures
 from manifold_mpc.validation.nominal.decision import decide
-from manifold_mpc.validation.nominal.falsification import Evidence, rankings, search
-from manifold_mpc.validation.robust.runs import Chain
-from manifold_mpc.validation.runs.baseline import NoReference, Reference
-from manifold_mpc.validation.runs.monte_carlo import Outcomes, prolong, stress
-from manifold_mpc.validation.runs.test_set import Tried, solve_each, survey
+from manifold_mpc.validation.nominal.falsification import Evidence, falsify, rankings
+from manifold_mpc.validation.robust.runs import RobustEvaluator
+from manifold_mpc.validation.runs.baseline import MPCBaseline, NoBaseline
+from manifold_mpc.validation.runs.monte_carlo import RolloutSummary, monte_carlo, prolong
+from manifold_mpc.validation.runs.test_set import SolvedStates, solve_each, solve_test_set
 
 WIDER = 15  # times as many starts are run without the MPC, to find rare oversteps
 _MOST_BAD = 100  # of those, so many of the bad ones are put to the MPC
 
 
 @dataclass(frozen=True)
-class Probe:
+class Falsifier:
     mpc: MPC
-    loop: Loop
+    loop: NominalLoop
     controller: Controller
-    practice: Reference
+    baseline: MPCBaseline
     """With the strict goal."""
     goal: Goal
-    region: Region
+    region: FeasibleRegion
     rng: np.random.Generator
-    chain: tuple[Chain, Driver] | None = None
+    robust: tuple[RobustEvaluator, FeedbackLaw] | None = None
 
     def __call__(
         self,
@@ -51,51 +51,51 @@ class Probe:
         sample: int,
         wide: int,
         budget: int,
-        lessons: Lessons,
+        demonstrations: Demonstrations,
         rows: np.ndarray,
         known: np.ndarray,
-    ) -> tuple[Finding, Notes]:
+    ) -> tuple[Finding, AggregatedData]:
         """`rows` are the lessons that this shard may revise. `wide` starts run without the MPC.
 
         `known` are counterexamples to earlier networks, which are always tested again.
         """
         mpc, model = self.mpc, self.mpc.model
         fresh, (bad, share) = self.region.draw(self.rng, starts), self._bad(wide)
-        near_rest = lessons.near_rest(model, fresh[: starts // 10], self.rng)
-        points = np.vstack([fresh, bad, near_rest, known])
-        tried = Tried(points, solve_each(mpc, points), len(fresh))
-        surveyed, courses = survey(mpc, tried, sample, self.practice.steps, thorough=False)
+        near_steady_state = demonstrations.near_steady_state(model, fresh[: starts // 10], self.rng)
+        points = np.vstack([fresh, bad, near_steady_state, known])
+        tried = SolvedStates(points, solve_each(mpc, points), len(fresh))
+        surveyed, courses = solve_test_set(mpc, tried, sample, self.baseline.steps, thorough=False)
         try:
-            reference = Reference(
-                mpc, surveyed, self.practice.steps, self.practice.goal, thorough=False
+            baseline = MPCBaseline(
+                mpc, surveyed, self.baseline.steps, self.baseline.goal, thorough=False
             )
-        except NoReference as reason:
+        except NoBaseline as reason:
             verdict = Verdict(verdict="unknown", reason=str(reason))
             finding = Finding(
-                verdict=verdict, oversteps=[], bad_share=0, solves=len(points), complete=False
+                verdict=verdict, violations=[], bad_share=0, solves=len(points), complete=False
             )
-            return finding, take_notes(model, tried, courses, Tried(points[:0], [], 0))
+            return finding, aggregate(model, tried, courses, SolvedStates(points[:0], [], 0))
         feasible_known = sum(each.solved for each in tried.solutions[len(points) - len(known) :])
         count = len(surveyed.points)
-        evidence = search(self.loop, reference, required=range(count - feasible_known, count))
-        verdict = decide(self.loop, reference, evidence).model_copy(update={"witness": None})
+        evidence = falsify(self.loop, baseline, required=range(count - feasible_known, count))
+        verdict = decide(self.loop, baseline, evidence).model_copy(update={"compared_run": None})
         hard, repair = surveyed.points[:0], relabelling.Repair({}, 0, 0)
-        refutation = self._refutation(reference, evidence) if verdict.faults else None
+        refutation = self._refutation(baseline, evidence) if verdict.faults else None
         for_chain = budget // 2
         budget //= 1 if refutation or "mean" in verdict.faults else NEAR
         if verdict.verdict == "fail":
-            predicted = self.controller(lessons.x)
+            predicted = self.controller(demonstrations.x)
             repair = relabelling.repair(
-                mpc, self.loop, lessons, predicted, rows, budget // 2, self.rng
+                mpc, self.loop, demonstrations, predicted, rows, budget // 2, self.rng
             )
-            hard = surveyed.points[_worst(reference, evidence)]
+            hard = surveyed.points[_worst(baseline, evidence)]
             courses += self._follow(hard, (budget - repair.solves) // 2)
         count = (budget - repair.solves) // 2 * (verdict.verdict == "fail")
-        beside = sidestep(mpc, courses, count, self.rng)
+        beside = solve_perturbed(mpc, courses, count, self.rng)
         feasible = np.mean([each.solved for each in tried.solutions[len(fresh) :][: len(bad)]] or 0)
         finding = Finding(
             verdict=verdict,
-            oversteps=evidence.found.oversteps.max(axis=0).tolist(),
+            violations=evidence.found.violations.max(axis=0).tolist(),
             bad_share=share * feasible + np.mean(evidence.found.failed[evidence.random]) / 10,
             solves=len(points)
             + count
@@ -105,41 +105,41 @@ class Probe:
             rechecked=repair.rechecked,
             improved=len(repair.revised),
             refutation=refutation,
-            counterexamples=worst_failures(reference, evidence.found).tolist(),
+            counterexamples=worst_failures(baseline, evidence.found).tolist(),
         )
-        if self.chain:
+        if self.robust:
             finding, more = probe_chain(
-                mpc, *self.chain, finding, self.goal, starts, for_chain, self.rng
+                mpc, *self.robust, finding, self.goal, starts, for_chain, self.rng
             )
-            beside = Tried(
+            beside = SolvedStates(
                 np.vstack([beside.points, more.points]), beside.solutions + more.solutions, 0
             )
-        return finding, take_notes(model, tried, courses, beside, hard, repair.revised)
+        return finding, aggregate(model, tried, courses, beside, hard, repair.revised)
 
-    def _refutation(self, reference: Reference, evidence: Evidence) -> Verdict | None:
+    def _refutation(self, baseline: MPCBaseline, evidence: Evidence) -> Verdict | None:
         """The mean alone refutes nothing: the verdict's own sample is the larger."""
-        lenient = copy(reference)
+        lenient = copy(baseline)
         lenient.goal = self.goal
         verdict = decide(self.loop, lenient, evidence)
         return verdict if set(verdict.faults) - {"mean"} else None
 
     def _bad(self, count: int) -> tuple[np.ndarray, float]:
         """Starts whose runs break a limit or do not settle, and their share of all."""
-        practice, points = self.practice, self.region.draw(self.rng, count)
+        baseline, points = self.baseline, self.region.draw(self.rng, count)
         if not len(points):
             return points, 0.0
-        own = stress(self.loop, points, practice.steps)
-        bad = looks_bad(practice, own)
+        own = monte_carlo(self.loop, points, baseline.steps)
+        bad = looks_bad(baseline, own)
         # Many lie where the MPC is infeasible too. Those that probably do not come first.
         order = np.argsort(-self.region.chance(points[bad]), kind="stable")
         return points[bad][order[:_MOST_BAD]], float(bad.mean())
 
-    def _follow(self, starts: np.ndarray, budget: int) -> list[Course]:
+    def _follow(self, starts: np.ndarray, budget: int) -> list[MPCRollout]:
         """Solves the MPC along the controller's own runs, for as long as they move."""
-        mpc, model, steps, courses = self.mpc, self.mpc.model, self.practice.steps, []
+        mpc, model, steps, courses = self.mpc, self.mpc.model, self.baseline.steps, []
         trace, _ = self.loop.run(self.loop.begin(starts), steps + model.horizon)
         lengths = steady_state.settling_steps(
-            np.nan_to_num(trace.x), 10 * self.practice.accountant.watched
+            np.nan_to_num(trace.x), 10 * self.baseline.evaluator.relevant_ranges
         )
         for k, start in enumerate(progress(list(starts), "runs solved along")):
             p, length = (
@@ -165,30 +165,30 @@ class Probe:
                 )
             if solves:
                 run = Trace(trace.x[k : k + 1], trace.u[k : k + 1]).lasting(len(solves))
-                courses.append(Course(run, np.array(points[: len(solves)]), solves, False))
+                courses.append(MPCRollout(run, np.array(points[: len(solves)]), solves, False))
             if (budget := budget - len(solves)) <= 0:
                 break
         return courses
 
 
-def looks_bad(practice: Reference, own: Outcomes) -> np.ndarray:
+def looks_bad(baseline: MPCBaseline, own: RolloutSummary) -> np.ndarray:
     """Runs that diverge, break a limit that the MPC mostly keeps, or fail to settle as it does."""
-    ideals = [practice[start] for start in practice.usable.tolist()]
-    kept = np.median([ideal.oversteps for ideal in ideals], axis=0) <= practice.allowed
+    ideals = [baseline[start] for start in baseline.usable.tolist()]
+    kept = np.median([ideal.violations for ideal in ideals], axis=0) <= baseline.allowed
     settles = np.mean([ideal.settled for ideal in ideals]) > 0.5
-    broke = own.oversteps[:, kept].max(axis=1, initial=0) > practice.allowed
+    broke = own.violations[:, kept].max(axis=1, initial=0) > baseline.allowed
     return np.isinf(own.cost) | broke | (settles & (own.motion >= steady_state.SETTLED))
 
 
-def stays_bad(practice: Reference, loop: Loop, own: Outcomes) -> np.ndarray:
+def stays_bad(baseline: MPCBaseline, loop: NominalLoop, own: RolloutSummary) -> np.ndarray:
     """Runs that still look bad when they go on as in a verdict, where a slow one is no fault."""
-    suspects = replace(own, moving=own.moving & looks_bad(practice, own))
-    return looks_bad(practice, prolong(loop, suspects, practice.steps))
+    suspects = replace(own, moving=own.moving & looks_bad(baseline, own))
+    return looks_bad(baseline, prolong(loop, suspects, baseline.steps))
 
 
-def _worst(reference: Reference, evidence: Evidence) -> np.ndarray:
+def _worst(baseline: MPCBaseline, evidence: Evidence) -> np.ndarray:
     """The starts that failed, then those that look as if they would."""
-    found, looks = evidence.found, rankings(reference, evidence.own)
+    found, looks = evidence.found, rankings(baseline, evidence.own)
     order = np.lexsort((-found.ratio, ~found.failed))[: max(5, int(found.failed.sum()))]
     queues = [found.starts[order][:40], evidence.uncleared[:40], looks[0][:20], looks[1][:20]]
     turns = sorted((place, int(start)) for queue in queues for place, start in enumerate(queue))

@@ -7,26 +7,26 @@ import numpy as np
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.model.constraints import name_of
 from manifold_mpc.synthesis.input_set import projectable
-from manifold_mpc.training.auto.context import School
+from manifold_mpc.training.auto.context import TrainingContext
 from manifold_mpc.training.auto.records import Round
-from manifold_mpc.training.fit.policy_network import Student
+from manifold_mpc.training.fit.policy_network import PolicyNetwork
 
 _MARGIN, _BLIND_MARGIN, _WIDEST_MARGIN, _PENALTY = 4e-3, 0.02, 0.04, 30.0
 
 
-def first_penalties(student: Student, school: School) -> Student:
+def first_penalties(student: PolicyNetwork, context: TrainingContext) -> PolicyNetwork:
     """None where projection keeps a limit, or where the MPC too often pays a soft limit's price."""
-    practice, model = school.practice, school.mpc.model
-    broken = practice.survey.planned / practice.accountant.sizes > practice.allowed
-    watched = broken.mean(axis=0) < 0.1
-    watched[list(projectable(model, school.view.variables))] = False
-    margin = _BLIND_MARGIN if _is_blind(school) else _MARGIN
-    return replace(student, margins=margin * watched, penalties=_PENALTY * watched)
+    baseline, model = context.baseline, context.mpc.model
+    broken = baseline.test_set.planned / baseline.evaluator.sizes > baseline.allowed
+    relevant_ranges = broken.mean(axis=0) < 0.1
+    relevant_ranges[list(projectable(model, context.view.variables))] = False
+    margin = _BLIND_MARGIN if _is_blind(context) else _MARGIN
+    return replace(student, margins=margin * relevant_ranges, penalties=_PENALTY * relevant_ranges)
 
 
-def _is_blind(school: School) -> bool:
+def _is_blind(context: TrainingContext) -> bool:
     """States that look alike may need different moves. Only a margin helps against that."""
-    return len(school.view.variables) < school.mpc.model.box.shape[1]
+    return len(context.view.variables) < context.mpc.model.box.shape[1]
 
 
 def cost_to_spare(last: Round, goal: Goal) -> float:
@@ -34,25 +34,27 @@ def cost_to_spare(last: Round, goal: Goal) -> float:
     return float(np.clip(3 * (1 - last.cost_used(goal)), 0, 1))
 
 
-def next_penalties(student: Student, school: School, last: Round, actions: list[str]) -> Student:
+def next_penalties(
+    student: PolicyNetwork, context: TrainingContext, last: Round, actions: list[str]
+) -> PolicyNetwork:
     """Limits that were broken are kept further off. If only the cost is wrong, all come closer."""
-    found = [each.oversteps for each in last.findings if each.oversteps]
+    found = [each.violations for each in last.findings if each.violations]
     if not found:
         return student
-    model, oversteps = school.mpc.model, np.max(found, axis=0)
-    if not (broken := oversteps > school.practice.allowed).any():
+    model, violations = context.mpc.model, np.max(found, axis=0)
+    if not (broken := violations > context.baseline.allowed).any():
         return replace(
             student, margins=student.margins * (0.5 if {"mean", "worst"} & set(last.faults) else 1)
         )
     names = dict.fromkeys(f"`{name_of(model, model.rows[i])}`" for i in np.flatnonzero(broken))
     actions.append(f"raised the penalty on {', '.join(names)}")
     # Margins cost. With cost to spare, all grow, as the next fault may be at another limit.
-    spare = cost_to_spare(last, school.practice.goal)
+    spare = cost_to_spare(last, context.baseline.goal)
     margins = student.margins * (1 + spare) + broken * (
-        _MARGIN / 4 + spare * (student.margins + oversteps)
+        _MARGIN / 4 + spare * (student.margins + violations)
     )
-    if _is_blind(school):
-        margins = np.maximum(margins, (student.margins + oversteps.max()) * (student.margins > 0))
+    if _is_blind(context):
+        margins = np.maximum(margins, (student.margins + violations.max()) * (student.margins > 0))
     penalties = np.where(
         broken, np.clip(2 * student.penalties, _PENALTY, 10 * _PENALTY), student.penalties
     )

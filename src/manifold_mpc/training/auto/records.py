@@ -41,7 +41,7 @@ class Finding(Stored):
     """One shard of a round's stress test, against the strict goal."""
 
     verdict: Verdict
-    oversteps: list[float]
+    violations: list[float]
     """The largest of each limit."""
     bad_share: float
     """Of the starts, those whose runs broke a limit or did not settle."""

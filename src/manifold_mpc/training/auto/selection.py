@@ -15,7 +15,7 @@ from manifold_mpc.training.auto.records import (
     read_meta,
     read_rounds,
 )
-from manifold_mpc.training.fit.policy_network import Student
+from manifold_mpc.training.fit.policy_network import PolicyNetwork
 
 
 def choose(trained: Sequence[Path], probes: Sequence[Path], goal: Goal) -> Fit:
@@ -38,7 +38,7 @@ def choose(trained: Sequence[Path], probes: Sequence[Path], goal: Goal) -> Fit:
         "obstacle": _obstacle(rounds, best, full, goal),
         "sizes": [each for path in trained for each in read_meta(path).get("tried", [])],
     }
-    return Fit(Student.load(trained[best]).layers, diagnostics)
+    return Fit(PolicyNetwork.load(trained[best]).layers, diagnostics)
 
 
 def _clearly_better(this: Round, other: Round, goal: Goal) -> bool:

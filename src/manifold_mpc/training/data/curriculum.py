@@ -3,8 +3,8 @@
 import numpy as np
 
 from manifold_mpc.model.model import Model
-from manifold_mpc.simulation.feasible_region import Region
-from manifold_mpc.training.data.demonstrations import Lessons
+from manifold_mpc.simulation.feasible_region import FeasibleRegion
+from manifold_mpc.training.data.demonstrations import Demonstrations
 
 RUNS = 192
 _KNOWN, _NEAR_REST, _HARD, _PURSUED, _OUTER = 12, 16, 24, 32, 32
@@ -23,18 +23,23 @@ class Curriculum:
     def __init__(
         self,
         model: Model,
-        region: Region,
-        lessons: Lessons,
+        region: FeasibleRegion,
+        demonstrations: Demonstrations,
         hard: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
-        self._model, self._region, self._lessons, self._hard = model, region, lessons, hard
+        self._model, self._region, self._demonstrations, self._hard = (
+            model,
+            region,
+            demonstrations,
+            hard,
+        )
         self.rng, self._box = rng, model.box
         self._waiting: list[np.ndarray] = []
         self._last = self._pursued = hard[:0]
 
     def draw(self) -> np.ndarray:
-        known = self._lessons.points
+        known = self._demonstrations.points
         if not self._waiting:
             fresh = self._region.draw(self.rng, RUNS * _BLOCK)
             shape = (_BLOCK, RUNS, self._box.shape[1])
@@ -48,7 +53,9 @@ class Curriculum:
             near[self._region.chance(near) > self.rng.random(len(near))],
             self._near(self._hard, _HARD * bool(len(self._hard))),
             self.rng.choice(known, _KNOWN),
-            self._lessons.near_rest(self._model, self._waiting[-1][-_NEAR_REST:], self.rng),
+            self._demonstrations.near_steady_state(
+                self._model, self._waiting[-1][-_NEAR_REST:], self.rng
+            ),
         ]
         self._last = self.rng.permutation(np.vstack([*chosen, self._waiting.pop()])[:RUNS])
         return self._last

@@ -14,12 +14,12 @@ from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.files import Record
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.mpc.solver import MPC
-from manifold_mpc.simulation.feedback_laws import Driver
-from manifold_mpc.simulation.robust import Ride
+from manifold_mpc.simulation.feedback_laws import FeedbackLaw
+from manifold_mpc.simulation.robust import RobustBatch
 from manifold_mpc.training.auto.records import NEAR, Finding
 from manifold_mpc.validation.robust import decision
-from manifold_mpc.validation.robust.runs import Chain
-from manifold_mpc.validation.runs.test_set import Tried, solve_each
+from manifold_mpc.validation.robust.runs import RobustEvaluator
+from manifold_mpc.validation.runs.test_set import SolvedStates, solve_each
 
 _RUNS = 400
 
@@ -29,7 +29,7 @@ def fresh_numbers(rng: np.random.Generator, count: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Surprises:
+class RecordedDisturbances:
     points: np.ndarray
     """(runs, steps, n): as the estimator had them."""
     kicks: np.ndarray
@@ -37,19 +37,23 @@ class Surprises:
     hold: int
 
     @classmethod
-    def record(cls, chain: Chain, driver: Driver, rng: np.random.Generator) -> "Surprises | None":
-        bench, model = chain.bench, chain.bench.model
-        run = Ride(bench, bench.trials(fresh_numbers(rng, _RUNS)), driver).noisy()
+    def record(
+        cls, robust: RobustEvaluator, feedback: FeedbackLaw, rng: np.random.Generator
+    ) -> "RecordedDisturbances | None":
+        simulator, model = robust.simulator, robust.simulator.model
+        run = RobustBatch(simulator, simulator.trials(fresh_numbers(rng, _RUNS)), feedback).noisy()
         near = np.abs(run.believed - model.box.mean(axis=0)) < 5 * np.ptp(model.box, axis=0)
         near[:, :, : model.n_x] |= model.periods > 0
         kept = near.all(axis=(1, 2)) & np.isfinite(run.trace.x).all(axis=(1, 2))
-        if not kept.any() or bench.steps < 2:
+        if not kept.any() or simulator.steps < 2:
             return None
         points, u = run.believed[kept], run.trace.u[kept, :-1].reshape(-1, model.n_u)
         x, p, _ = model.split(points[:, :-1].reshape(len(u), -1))
-        expected = np.hstack([Plant(model)(x, u, p), p]).reshape(len(points), bench.steps - 1, -1)
+        expected = np.hstack([Plant(model)(x, u, p), p]).reshape(
+            len(points), simulator.steps - 1, -1
+        )
         kicks = np.nan_to_num(points[:, 1:, : expected.shape[2]] - expected)
-        return cls(points, np.pad(kicks, [(0, 0), (0, 1), (0, 0)]), bench.hold)
+        return cls(points, np.pad(kicks, [(0, 0), (0, 1), (0, 0)]), simulator.hold)
 
     def draw(self, rng: np.random.Generator, count: int, length: int) -> list[np.ndarray]:
         """Starts and (length, count, n) kicks. Half begin with a set point; none leaves it."""
@@ -65,38 +69,44 @@ class Surprises:
 
 def probe_chain(
     mpc: MPC,
-    chain: Chain,
-    driver: Driver,
+    robust: RobustEvaluator,
+    feedback: FeedbackLaw,
     finding: Finding,
     goal: Goal,
     starts: int,
     budget: int,
     rng: np.random.Generator,
-) -> tuple[Finding, Tried]:
+) -> tuple[Finding, SolvedStates]:
     """Adds the chain's faults, and solves the MPC where the estimate went in the worst runs."""
-    hearing = decision.hear(chain, driver, fresh_numbers(rng, starts), with_margins=False)
-    verdict = decision.both(finding.verdict, hearing.verdict)
+    robust_result = decision.validate(
+        robust, feedback, fresh_numbers(rng, starts), with_margins=False
+    )
+    verdict = decision.both(finding.verdict, robust_result.verdict)
     update: Record = {
-        "verdict": verdict.model_copy(update={"witness": None, "chain": None}),
-        "oversteps": np.maximum(finding.oversteps or 0, hearing.oversteps).tolist(),
-        "bad_share": finding.bad_share + hearing.bad_share,
+        "verdict": verdict.model_copy(update={"compared_run": None, "robust": None}),
+        "violations": np.maximum(finding.violations or 0, robust_result.violations).tolist(),
+        "bad_share": finding.bad_share + robust_result.bad_share,
     }
-    if not finding.refutation and set(hearing.verdict.faults) - {"mean"}:
-        lenient = copy(chain)
-        lenient.reference = copy(chain.reference)
-        lenient.reference.goal = goal
-        again = decision.hear(lenient, driver, hearing.worst.numbers[:10], with_margins=False)
+    if not finding.refutation and set(robust_result.verdict.faults) - {"mean"}:
+        lenient = copy(robust)
+        lenient.baseline = copy(robust.baseline)
+        lenient.baseline.goal = goal
+        again = decision.validate(
+            lenient, feedback, robust_result.worst.numbers[:10], with_margins=False
+        )
         update["refutation"] = again.verdict if set(again.verdict.faults) - {"mean"} else None
     points = mpc.model.box[:0]
     finding = finding.model_copy(update=update)
     if verdict.faults:
         budget //= NEAR if finding.is_near else 1
-        trials = hearing.worst.take(slice(10)) + chain.bench.trials(fresh_numbers(rng, 30))
-        run = Ride(chain.bench, trials, driver).noisy()
+        trials = robust_result.worst.take(slice(10)) + robust.simulator.trials(
+            fresh_numbers(rng, 30)
+        )
+        run = RobustBatch(robust.simulator, trials, feedback).noisy()
         # Most steps are near a rest. Those after a start or a change count more.
-        weights = 1 / (3 + np.arange(chain.bench.steps) % chain.bench.hold)
+        weights = 1 / (3 + np.arange(robust.simulator.steps) % robust.simulator.hold)
         weights = (weights * np.isfinite(run.believed).all(axis=2)).ravel()
         points = rng.choice(
             run.believed.reshape(len(weights), -1), budget, p=weights / weights.sum()
         )
-    return finding, Tried(points, solve_each(mpc, points), 0)
+    return finding, SolvedStates(points, solve_each(mpc, points), 0)

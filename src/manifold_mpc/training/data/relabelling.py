@@ -12,8 +12,8 @@ from scipy.spatial import KDTree
 
 from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.progress import progress
-from manifold_mpc.simulation.nominal_loop import Loop
-from manifold_mpc.training.data.demonstrations import Lessons
+from manifold_mpc.simulation.nominal_loop import NominalLoop
+from manifold_mpc.training.data.demonstrations import Demonstrations
 
 _TRIAL, _WORTHWHILE = 30, 0.2  # the repair goes on while this share of the last so many improved
 _TIE = 2e-3  # of the cost above the cheapest policy's: within this, two sides are equally good
@@ -29,8 +29,8 @@ class Repair:
 
 def repair(
     mpc: MPC,
-    loop: Loop,
-    lessons: Lessons,
+    loop: NominalLoop,
+    demonstrations: Demonstrations,
     predicted: np.ndarray,
     rows: np.ndarray,
     budget: int,
@@ -38,31 +38,35 @@ def repair(
 ) -> Repair:
     """Among `rows`, within `budget` solves. `predicted` holds the network's first moves."""
     model, scale = mpc.model, mpc.scaling.u_scale
-    misfit = (np.abs(predicted - lessons.policy[:, 0]) / scale).max(axis=1)
-    rows = rows[np.isfinite(lessons.cost[rows]) & (misfit[rows] > _OTHER_SIDE)]
-    if mpc.starts == 1 or lessons.policy.shape[1] != model.horizon or not rows.size:
+    misfit = (np.abs(predicted - demonstrations.policy[:, 0]) / scale).max(axis=1)
+    rows = rows[np.isfinite(demonstrations.cost[rows]) & (misfit[rows] > _OTHER_SIDE)]
+    if mpc.starts == 1 or demonstrations.policy.shape[1] != model.horizon or not rows.size:
         return Repair({}, 0, 0)
     # At random, by the size of the misfit, so that later rounds do not ask the same rows again.
     rows = rows[np.argsort(rng.exponential(size=len(rows)) / misfit[rows])][: budget // 3]
-    scaled = lessons.points / np.ptp(model.box, axis=0)
+    scaled = demonstrations.points / np.ptp(model.box, axis=0)
     neighbours = KDTree(scaled).query(scaled[rows], [*range(2, min(8, len(scaled)))])[1]
-    plans = loop.run(loop.begin(lessons.points[rows]), model.horizon)[0].u
-    floor = np.nanmin(lessons.cost)
+    plans = loop.run(loop.begin(demonstrations.points[rows]), model.horizon)[0].u
+    floor = np.nanmin(demonstrations.cost)
     revised: dict[int, Solution] = {}
     improved: list[bool] = []
     for k, row in enumerate(progress(rows.tolist(), "policies solved again")):
-        point, old, near = lessons.points[row], lessons.policy[row], neighbours[k]
-        unlike = near[np.abs((lessons.policy[near, 0] - old[0]) / scale).max(axis=1).argmax()]
+        point, old, near = demonstrations.points[row], demonstrations.policy[row], neighbours[k]
+        unlike = near[
+            np.abs((demonstrations.policy[near, 0] - old[0]) / scale).max(axis=1).argmax()
+        ]
         own = mpc.solve(point, mpc.from_policy(point, np.nan_to_num(plans[k]), warm=False))
-        other = mpc.from_policy(point, lessons.policy[unlike], warm=False)
+        other = mpc.from_policy(point, demonstrations.policy[unlike], warm=False)
         best = min(own, mpc.solve(point, other, [3 + int(rng.integers(1000))]), key=_cost)
-        tie = _TIE * (lessons.cost[row] - floor) + 1e-6 * mpc.scaling.cost
-        if _cost(own) <= min(_cost(best), lessons.cost[row]) + tie:  # the network's side wins ties
+        tie = _TIE * (demonstrations.cost[row] - floor) + 1e-6 * mpc.scaling.cost
+        if (
+            _cost(own) <= min(_cost(best), demonstrations.cost[row]) + tie
+        ):  # the network's side wins ties
             best = own
-        elif not _cost(best) < lessons.cost[row] - tie:
+        elif not _cost(best) < demonstrations.cost[row] - tie:
             best = Solution("kept", old, best.states)
         improved.append(bool((np.abs(best.policy[0] - old[0]) > _OTHER_SIDE / 2 * scale).any()))
-        if best.solved and (improved[-1] or best.cost < lessons.cost[row] - tie):
+        if best.solved and (improved[-1] or best.cost < demonstrations.cost[row] - tie):
             revised[row] = best
         if len(improved) >= _TRIAL and np.mean(improved[-2 * _TRIAL :]) < _WORTHWHILE:
             break

@@ -10,12 +10,12 @@ from manifold_mpc.nn.perceptron import Perceptron, columns
 from manifold_mpc.progress import progress
 from manifold_mpc.regressors import joint
 from manifold_mpc.runtime.interface import Interface
-from manifold_mpc.simulation.nominal_loop import Loop
+from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.training.data.curriculum import RUNS, Curriculum
-from manifold_mpc.training.data.demonstrations import Lessons
-from manifold_mpc.training.data.disturbances import Surprises
+from manifold_mpc.training.data.demonstrations import Demonstrations
+from manifold_mpc.training.data.disturbances import RecordedDisturbances
 from manifold_mpc.training.fit.imitation import examples, network_of
-from manifold_mpc.training.fit.policy_network import Student
+from manifold_mpc.training.fit.policy_network import PolicyNetwork
 from manifold_mpc.training.fit.step import Step
 
 _IMITATION = (
@@ -28,11 +28,11 @@ _VARIED = slice(1, None, 4)  # the runs that meet the surprises of the whole cha
 
 
 @dataclass(frozen=True)
-class Course:
+class RolloutSetup:
     """All that stays the same over a round's iterations."""
 
     step: Step
-    loop: Loop
+    loop: NominalLoop
     mean_cost: float
     """Of the MPC's runs, above their floor."""
     length: int
@@ -40,26 +40,26 @@ class Course:
     """The standard deviations on the states, then on the measurements."""
     least: float = LEAST
     """The share of `mean_cost` below which a run gains no more weight for being cheap."""
-    surprises: Surprises | None = None
+    disturbances: RecordedDisturbances | None = None
     tail: int = 0
     """Steps for which a run is taken to stay at its end, to price the state that it leaves."""
 
 
 @np.errstate(all="ignore")
 def train(
-    student: Student,
-    course: Course,
+    student: PolicyNetwork,
+    course: RolloutSetup,
     curriculum: Curriculum,
-    lessons: Lessons,
+    demonstrations: Demonstrations,
     interface: Interface,
     iterations: int,
     rate: float,
     lead: float,
     rng: np.random.Generator,
-) -> Student:
+) -> PolicyNetwork:
     """The policies' gradient is scaled to at least `lead` times the size of the closed loop's."""
     network = network_of(student, rng)
-    imitation = joint.Imitation(*examples(student, lessons, interface), None, Joint())
+    imitation = joint.Imitation(*examples(student, demonstrations, interface), None, Joint())
     optimizer, usual, imitating = Soap(network), 0.0, 0.0
     for iteration in progress(range(1, iterations + 1), "closed-loop steps"):
         curriculum.report(_backward(network, course, curriculum.draw(), curriculum.rng))
@@ -82,7 +82,7 @@ def _norm(network: Perceptron) -> float:
 
 def _backward(
     network: Perceptron,
-    course: Course,
+    course: RolloutSetup,
     points: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
@@ -92,8 +92,8 @@ def _backward(
     """
     model = course.loop.model
     kicks, points = np.zeros((course.length, RUNS, model.n_x + model.n_p)), points.copy()
-    if course.surprises:
-        points[_VARIED], kicks[:, _VARIED] = course.surprises.draw(rng, RUNS // 4, course.length)
+    if course.disturbances:
+        points[_VARIED], kicks[:, _VARIED] = course.disturbances.draw(rng, RUNS // 4, course.length)
     step, z, n_u = course.step, course.loop.begin(points), model.n_u
     scales, z = np.pad(course.loop.scales(z), (0, step.extra)), np.pad(z, ((0, 0), (0, step.extra)))
     width, noise = z.shape[1], np.zeros((course.length, RUNS, len(course.noise)))
@@ -132,5 +132,7 @@ def _backward(
         seed[:, :width] = slopes[:, :width]
         seed[:, width:-2] = network.accumulate(tape, columns(slopes[:, width:])).T
     network.gradient /= RUNS
-    penalty[_VARIED] *= course.surprises is None  # these did not start where the curriculum thinks
+    penalty[_VARIED] *= (
+        course.disturbances is None
+    )  # these did not start where the curriculum thinks
     return penalty

@@ -9,36 +9,39 @@ from dataclasses import replace
 import numpy as np
 
 from manifold_mpc.runtime.controller import Controller
-from manifold_mpc.runtime.input_set import MoveSet
+from manifold_mpc.runtime.input_set import InputSet
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import Affine, Layer, apply
 from manifold_mpc.seeds import thin
-from manifold_mpc.training.data.demonstrations import Lessons
-from manifold_mpc.training.fit.policy_network import Student
+from manifold_mpc.training.data.demonstrations import Demonstrations
+from manifold_mpc.training.fit.policy_network import PolicyNetwork
 
 _HELD = 200  # equations that hold other points where they are, a thousand times less firmly
 _RIDGES = (1e-5, 1e-4, 1e-3)  # a smaller one fits closer, until the steps overshoot
 
 
 def anchor(
-    student: Student, lessons: Lessons, interface: Interface, moves: MoveSet | None
-) -> Student:
-    n_u, rows = len(interface.inputs), np.flatnonzero(lessons.at_rest)
-    rests = lessons.take(rows[thin(len(rows), 800 // n_u)])
-    at_rest = apply(student.front, rests.x)
-    others = apply(student.front, lessons.x[thin(len(lessons.x), 2000)])
+    student: PolicyNetwork,
+    demonstrations: Demonstrations,
+    interface: Interface,
+    moves: InputSet | None,
+) -> PolicyNetwork:
+    n_u, rows = len(interface.inputs), np.flatnonzero(demonstrations.at_steady_state)
+    rests = demonstrations.take(rows[thin(len(rows), 800 // n_u)])
+    at_steady_state = apply(student.front, rests.x)
+    others = apply(student.front, demonstrations.x[thin(len(demonstrations.x), 2000)])
     scale, wanted = np.diag(student.restore.weight)[:n_u], rests.policy[:, 0]
     controller = Controller(student.layers, interface, {}, move_set=moves)
-    outputs, before = (apply(student.body, x)[:, :n_u] for x in (at_rest, others))
+    outputs, before = (apply(student.body, x)[:, :n_u] for x in (at_steady_state, others))
     # An output that a limit cuts back to the right move may stay where it is.
     right = np.abs(wanted - controller(rests.x)) < 1e-6 * scale
     targets = np.where(right, outputs, (wanted - student.restore.bias[:n_u]) / scale)
     held = others[thin(len(others), _HELD // n_u)]
     x, targets = (
-        np.vstack([at_rest, held]),
+        np.vstack([at_steady_state, held]),
         np.vstack([targets, apply(student.body, held)[:, :n_u]]),
     )
-    usual = np.abs(controller(lessons.x) - lessons.policy[:, 0]) / scale
+    usual = np.abs(controller(demonstrations.x) - demonstrations.policy[:, 0]) / scale
     allowed = 9 * np.mean((targets[: len(outputs)] - outputs) ** 2) + np.median(usual) ** 2
     found = [student.body]
     for ridge in _RIDGES:
@@ -49,7 +52,8 @@ def anchor(
             if np.mean((apply(body, others)[:, :n_u] - before) ** 2) <= allowed:
                 found.append(body)
     errors = [
-        np.abs(apply(body, at_rest)[:, :n_u] - targets[: len(outputs)]).mean() for body in found
+        np.abs(apply(body, at_steady_state)[:, :n_u] - targets[: len(outputs)]).mean()
+        for body in found
     ]
     return replace(student, body=found[np.argmin(errors)])
 

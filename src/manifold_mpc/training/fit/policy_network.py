@@ -11,7 +11,7 @@ from manifold_mpc.runtime.layers import Affine, Layer, first_outputs, fold, pack
 
 
 @dataclass(frozen=True, eq=False)  # hashed by identity, so that its runs can be cached
-class Student:
+class PolicyNetwork:
     front: list[Layer]
     """From x* to the network's inputs."""
     body: list[Layer]
@@ -30,11 +30,11 @@ class Student:
         shapes = [layer.weight.shape for layer in self.body if isinstance(layer, Affine)]
         return [shapes[0][0], *[shape[1] for shape in shapes]]
 
-    def first_move(self, n_u: int) -> "Student":
+    def first_move(self, n_u: int) -> "PolicyNetwork":
         restore = Affine(self.restore.weight[:n_u, :n_u], self.restore.bias[:n_u])
         return replace(self, body=first_outputs(self.body, n_u), restore=restore)
 
-    def beside(self, other: "Student") -> "Student":
+    def beside(self, other: "PolicyNetwork") -> "PolicyNetwork":
         """Both as one network, whose later moves are the `other`'s. They must be equally deep."""
         body, count = list(self.body), len(self.restore.bias)
         for i, (own, theirs) in enumerate(zip(self.body, other.body, strict=True)):
@@ -53,7 +53,7 @@ class Student:
         )
 
     @classmethod
-    def load(cls, path: Path) -> "Student":
+    def load(cls, path: Path) -> "PolicyNetwork":
         meta, arrays = read_arrays(path)
         (*layers, restore), front = unpack(meta["layers"], arrays), meta["front"]
         assert isinstance(restore, Affine)

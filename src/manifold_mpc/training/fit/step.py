@@ -11,15 +11,15 @@ import casadi as ca
 import numpy as np
 
 from manifold_mpc.features.view import View
-from manifold_mpc.model.integrators.exponential import Flow
+from manifold_mpc.model.integrators.exponential import ExponentialIntegrator
 from manifold_mpc.mpc.explicit_step import explicit_step
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.history import advance
 from manifold_mpc.runtime.layers import Affine, Circle, Layer, Monomials, Squash
-from manifold_mpc.simulation.costs import Accountant
+from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.symbolic.batch import batch
 from manifold_mpc.synthesis.input_set import projectable
-from manifold_mpc.training.fit.policy_network import Student
+from manifold_mpc.training.fit.policy_network import PolicyNetwork
 
 _SMOOTH = 2e-3  # the penalty is quadratic over so much of a limit's size, and linear beyond
 _LEASH = 30  # ranges from the box, at which a run that blows up is held
@@ -27,11 +27,16 @@ _LEASH = 30  # ranges from the box, at which a run that blows up is held
 
 class Step:
     def __init__(
-        self, mpc: MPC, accountant: Accountant, view: View, student: Student, ends: np.ndarray
+        self,
+        mpc: MPC,
+        evaluator: CostEvaluator,
+        view: View,
+        student: PolicyNetwork,
+        ends: np.ndarray,
     ) -> None:
         """`ends` is how far each limit on the last step may still be broken when a run ends."""
         self._model, self._view, self._student = (model := mpc.model), view, student
-        self._accountant, point = accountant, model.box.shape[1]
+        self._evaluator, point = evaluator, model.box.shape[1]
         memory = len(view.variables) - len(view.appended) if view.history else 0
         self.extra = (model.n_u + 1) * bool(
             model.step_weight.any() and not model.problem.previous_input
@@ -43,8 +48,8 @@ class Step:
         x, p = z[: model.n_x], _part(z, model.n_x, model.n_p)
         self.begin = batch([whole], self._features(z))
 
-        excess = model.excess(x, accountant.scaling.u_centre, p, x) / accountant.sizes
-        last = accountant.at_end & ~np.array([row.on_input for row in model.rows], bool)
+        excess = model.excess(x, evaluator.scaling.u_centre, p, x) / evaluator.sizes
+        last = evaluator.at_end & ~np.array([row.on_input for row in model.rows], bool)
         terminal = model.function("terminal", model.terminal_cost)(x, 0, p)
         penalty = self._penalty(excess, student.margins - ends, last * student.penalties)
         self.end = batch(
@@ -52,7 +57,11 @@ class Step:
         )
 
         u = self._move(z, v)
-        self._flow = Flow(model, mpc.scaling) if model.is_large and model.problem.ode else None
+        self._flow = (
+            ExponentialIntegrator(model, mpc.scaling)
+            if model.is_large and model.problem.ode
+            else None
+        )
         end = ca.SX.sym("end", model.n_x * bool(self._flow))
         after = model.hand_over(end, u, p) if self._flow else explicit_step(mpc)(x, u, p)
         following, cost, penalty = self._outcome(z, u, after, noise)
@@ -96,7 +105,7 @@ class Step:
 
     def _move(self, z: ca.SX, v: ca.SX) -> ca.SX:
         """With one pass over the projected constraints: exact if just one limit binds."""
-        model, restore, scaling = self._model, self._student.restore, self._accountant.scaling
+        model, restore, scaling = self._model, self._student.restore, self._evaluator.scaling
         n_u, (low, high) = model.n_u, (ca.SX(model.low), ca.SX(model.high))
         if model.problem.previous_input:
             last = z[model.last]
@@ -116,13 +125,15 @@ class Step:
         return _clip(u, low, high)
 
     def _outcome(self, z: ca.SX, u: ca.SX, after: ca.SX, noise: ca.SX) -> tuple[ca.SX, ...]:
-        model, accountant, view = self._model, self._accountant, self._view
+        model, evaluator, view = self._model, self._evaluator, self._view
         x, p, point = z[: model.n_x], _part(z, model.n_x, model.n_p), model.box.shape[1]
-        centre, leash = accountant.scaling.x_centre, _LEASH * accountant.extent
+        centre, leash = evaluator.scaling.x_centre, _LEASH * evaluator.state_ranges
         after = _clip(after, centre - leash, centre + leash)
-        excess, during = model.excess(x, u, p, after) / accountant.sizes, ~accountant.at_end
+        excess, during = model.excess(x, u, p, after) / evaluator.sizes, ~evaluator.at_end
         cost = model.function("stage", model.stage_cost)(x, u, p)
-        cost += self._penalty(excess, 0 * during, during * accountant.prices * accountant.sizes)
+        cost += self._penalty(
+            excess, 0 * during, during * evaluator.slack_weights * evaluator.sizes
+        )
         penalty = self._penalty(excess, self._student.margins, during * self._student.penalties)
         after = after + noise[: model.n_x]
         p = p + _part(noise, model.n_x + len(view.noise), model.n_p)

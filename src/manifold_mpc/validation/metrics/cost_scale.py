@@ -9,23 +9,25 @@ the cost's sign.
 import numpy as np
 
 from manifold_mpc.seeds import thin
-from manifold_mpc.simulation.costs import Accountant
+from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.runs import Trace
 
 
-class Yardstick:
-    def __init__(self, accountant: Accountant, p: np.ndarray, mpc: Trace, cost: np.ndarray) -> None:
+class CostScale:
+    def __init__(
+        self, evaluator: CostEvaluator, p: np.ndarray, mpc: Trace, cost: np.ndarray
+    ) -> None:
         """From runs of the MPC that did not run away: their references, traces and costs.
 
         The costs are without soft limits' prices, of which a few would dwarf all other runs.
         """
-        self._accountant, self.steps = accountant, mpc.u.shape[1]
+        self._evaluator, self.steps = evaluator, mpc.u.shape[1]
         visited = np.concatenate([mpc.x[:, :-1], mpc.u], axis=2)
         pool = visited.reshape(-1, visited.shape[2])
-        if accountant.model.n_p:  # each set of references prices the pool anew, so it is kept small
+        if evaluator.model.n_p:  # each set of references prices the pool anew, so it is kept small
             pool = np.vstack([visited[thin(len(p), 150), -1], pool[thin(len(pool), 50)]])
         self._pool = pool
-        self.mean = max(np.mean(cost - self.floor(p, mpc)), 1e-9 * accountant.scaling.cost)
+        self.mean = max(np.mean(cost - self.floor(p, mpc)), 1e-9 * evaluator.scaling.cost)
         self.least = 1e-3 * self.mean
         """The smallest divisor, so that a run that starts at the optimum cannot decide."""
 
@@ -48,18 +50,18 @@ class Yardstick:
             return 1 + (cost - mpc_cost) / np.maximum(mpc_cost - floor, self.least)
 
     def _cheapest(self, visited: np.ndarray, p: np.ndarray) -> np.ndarray:
-        accountant, (count, size, width) = self._accountant, visited.shape
-        x, u = np.split(visited.reshape(count * size, width), [accountant.model.n_x], axis=1)
-        p, problem = np.repeat(p, size, axis=0), accountant.model.problem
+        evaluator, (count, size, width) = self._evaluator, visited.shape
+        x, u = np.split(visited.reshape(count * size, width), [evaluator.model.n_x], axis=1)
+        p, problem = np.repeat(p, size, axis=0), evaluator.model.problem
         previews = [each.preview for each in problem.signals.values()]
         if any(previews):  # they belong to the run, as its references do
-            x, first = x.copy(), accountant.model.n_own
+            x, first = x.copy(), evaluator.model.n_own
             x[:, first : first + sum(previews)] = np.repeat(p, previews, axis=1)
-        costs = np.hstack([accountant.stage(x, u, p), accountant.terminal(x, p)])
+        costs = np.hstack([evaluator.stage(x, u, p), evaluator.terminal(x, p)])
         return np.fmin.reduce(costs.reshape(count, size, 2), axis=1)
 
 
-def without_ill_gotten_gains(
+def without_credit_for_violations(
     cost: np.ndarray, mpc_cost: np.ndarray, broke: np.ndarray
 ) -> np.ndarray:
     """A run that breaks a limit gets no credit for costing less than the MPC's."""

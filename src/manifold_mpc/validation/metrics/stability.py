@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from manifold_mpc.simulation.nominal_loop import Loop
+from manifold_mpc.simulation.nominal_loop import NominalLoop
 
 # A mode that neither grows nor decays is allowed, as for a state that the cost ignores. The margin
 # covers the error of finite differences.
@@ -10,7 +10,7 @@ UNSTABLE = 1.001
 _DIFFERENCE, _LONGEST_STEP, _ITERATIONS = 1e-5, 0.02, 8  # in each state's range
 
 
-def equilibria(loop: Loop, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def equilibria(loop: NominalLoop, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Newton's method from each guess: the states, and the spectral radii. NaN where it fails."""
     scales = loop.scales(guesses)
     free, states = np.flatnonzero(scales), guesses.copy()

@@ -13,7 +13,7 @@ class Run(Stored):
     u: list[list[float]]
 
 
-class Witness(Stored):
+class ComparedRun(Stored):
     """A run beside the MPC's from the same start."""
 
     own: Run
@@ -40,7 +40,7 @@ class Margin(Stored):
     mpc_fails: bool | None = None
 
 
-class ChainFigures(Stored):
+class RobustFigures(Stored):
     runs: int
     sample: int
     lost: int
@@ -48,7 +48,7 @@ class ChainFigures(Stored):
     set_point_error: float | None
     share_bound: float
     margins: list[Margin] = []
-    worst: Witness | None = None
+    worst: ComparedRun | None = None
     """The costliest run, if none failed."""
 
 
@@ -80,17 +80,17 @@ class Verdict(Stored):
     limits_bound: float | None = None
     confidence: float | None = None
     start: str | None = None
-    witness: Witness | None = None
+    compared_run: ComparedRun | None = None
     """The run that shows a fail or, if there is none, the one that cost most against the MPC's."""
-    chain: ChainFigures | None = None
+    robust: RobustFigures | None = None
 
     def figures(self) -> Record:
-        chain = self.chain.model_dump(exclude={"margins", "worst"}) if self.chain else {}
-        own = self.model_dump(exclude={"witness", "faults", "chain"})
-        return own | {f"chain_{key}": value for key, value in chain.items()}
+        robust = self.robust.model_dump(exclude={"margins", "worst"}) if self.robust else {}
+        own = self.model_dump(exclude={"compared_run", "faults", "robust"})
+        return own | {f"chain_{key}": value for key, value in robust.items()}
 
 
-def with_refutation(verdict: Verdict, known: Verdict) -> Verdict:
+def with_counterexample(verdict: Verdict, known: Verdict) -> Verdict:
     """A start that broke the goal in training still does, though no fresh one has met the fault."""
     if verdict.verdict == "fail":
         return verdict
@@ -100,7 +100,7 @@ def with_refutation(verdict: Verdict, known: Verdict) -> Verdict:
         "verdict's fresh starts missed the fault, so it is rare.",
         "faults": known.faults,
         "start": known.start,
-        "witness": known.witness,
+        "compared_run": known.compared_run,
         "worst_cost_ratio": max(verdict.worst_cost_ratio or 0, known.worst_cost_ratio or 0),
         "overstep": max(verdict.overstep or 0, known.overstep or 0),
     }

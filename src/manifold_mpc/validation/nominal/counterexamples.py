@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from manifold_mpc.simulation.nominal_loop import Loop
+from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.validation.metrics.verdict import Verdict
 from manifold_mpc.validation.nominal.decision import refute
-from manifold_mpc.validation.runs.baseline import Reference
+from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.comparison import Comparison, compare
-from manifold_mpc.validation.runs.monte_carlo import prolong, stress
+from manifold_mpc.validation.runs.monte_carlo import monte_carlo, prolong
 
 _KEPT = 5  # counterexamples of one search; a poor controller would give hundreds
 
@@ -24,22 +24,22 @@ class Counterexamples:
     """The largest of each constraint, as a share of its size."""
 
 
-def worst_failures(reference: Reference, found: Comparison) -> np.ndarray:
+def worst_failures(baseline: MPCBaseline, found: Comparison) -> np.ndarray:
     """The few initial states whose runs failed worst: by violation first, and then by cost."""
-    violated = np.where(found.overstep > reference.allowed, found.overstep, 0)
+    violated = np.where(found.overstep > baseline.allowed, found.overstep, 0)
     order = np.lexsort((-found.ratio, -violated))
-    return reference.survey.points[found.starts[order[found.failed[order]][:_KEPT]]]
+    return baseline.test_set.points[found.starts[order[found.failed[order]][:_KEPT]]]
 
 
-def retest(loop: Loop, reference: Reference, rows: list[int]) -> Counterexamples | None:
+def retest(loop: NominalLoop, baseline: MPCBaseline, rows: list[int]) -> Counterexamples | None:
     """Compares the controller with the MPC from these of the reference's initial states."""
-    rows = [row for row in rows if not reference[row].lost]
+    rows = [row for row in rows if not baseline[row].lost]
     if not rows:
         return None
-    chosen = reference.at(reference.survey.points[rows], reference.goal)
-    chosen.known = {index: reference[row] for index, row in enumerate(rows)}
-    own = prolong(loop, stress(loop, chosen.survey.points, chosen.steps), chosen.steps)
+    chosen = baseline.at(baseline.test_set.points[rows], baseline.goal)
+    chosen.known = {index: baseline[row] for index, row in enumerate(rows)}
+    own = prolong(loop, monte_carlo(loop, chosen.test_set.points, chosen.steps), chosen.steps)
     found = compare(chosen, own, list(chosen.known))
     if (verdict := refute(loop, chosen, own, found)) is None:
         return None
-    return Counterexamples(worst_failures(chosen, found), verdict, found.oversteps.max(axis=0))
+    return Counterexamples(worst_failures(chosen, found), verdict, found.violations.max(axis=0))

@@ -6,15 +6,15 @@ import numpy as np
 
 from manifold_mpc.files import Record
 from manifold_mpc.model.constraints import name_of
-from manifold_mpc.simulation.nominal_loop import Loop
+from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.validation.metrics import stability
 from manifold_mpc.validation.metrics.confidence import success_bound
 from manifold_mpc.validation.metrics.verdict import Verdict, abridged, percent
-from manifold_mpc.validation.nominal.compared_run import witness
+from manifold_mpc.validation.nominal.compared_run import compared_run
 from manifold_mpc.validation.nominal.falsification import Evidence, Z
-from manifold_mpc.validation.runs.baseline import Reference
+from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.comparison import Comparison
-from manifold_mpc.validation.runs.monte_carlo import Outcomes
+from manifold_mpc.validation.runs.monte_carlo import RolloutSummary
 
 CONFIDENCE = 0.99
 LEAST_DRAWS, LEAST_SAMPLE = 2000, 30
@@ -28,13 +28,13 @@ class Fault:
     text: str
 
 
-def decide(loop: Loop, reference: Reference, evidence: Evidence) -> Verdict:
-    survey, found = reference.survey, evidence.found
-    offsets, radii = _rest(loop, reference, evidence.own, found)
+def decide(loop: NominalLoop, baseline: MPCBaseline, evidence: Evidence) -> Verdict:
+    test_set, found = baseline.test_set, evidence.found
+    offsets, radii = _rest(loop, baseline, evidence.own, found)
     failed = found.failed | (radii > stability.UNSTABLE)
     size, passed = int(evidence.random.sum()), int((~failed[evidence.random]).sum())
-    aside = [start for start in evidence.tried if reference[start].lost]
-    counted, kept = survey.uniform.copy(), evidence.within_limits
+    aside = [start for start in evidence.tried if baseline[start].lost]
+    counted, kept = test_set.uniform.copy(), evidence.within_limits
     counted[aside] = False
     radius = float(np.nanmax(radii)) if np.isfinite(radii).any() else None
     figures = Verdict(
@@ -46,11 +46,11 @@ def decide(loop: Loop, reference: Reference, evidence: Evidence) -> Verdict:
         offset=np.nanmax(offsets) if np.isfinite(offsets).any() else None,
         spectral_radius=radius,
         locally_stable=None if radius is None else radius <= stability.UNSTABLE,
-        starts=len(survey.points),
-        infeasible=len(survey.infeasible),
-        unsolved=len(survey.unsolved),
+        starts=len(test_set.points),
+        infeasible=len(test_set.infeasible),
+        unsolved=len(test_set.unsolved),
         set_aside=len(aside),
-        steps=reference.steps,
+        steps=baseline.steps,
         mpc_runs=len(evidence.tried),
         sample=size,
         share=passed / size,
@@ -59,15 +59,15 @@ def decide(loop: Loop, reference: Reference, evidence: Evidence) -> Verdict:
         confidence=CONFIDENCE,
     )
     own = evidence.own
-    if faults := _faults(reference, own, found, radii, evidence.cost_ratio):
-        return figures.model_copy(update=_failure(loop, reference, own, found, faults))
-    costliest = witness(loop, reference, own, found, int(found.ratio.argmax()), "worst")
-    figures = figures.model_copy(update={"witness": costliest})
-    if doubt := _doubt(reference, evidence):
+    if faults := _faults(baseline, own, found, radii, evidence.cost_ratio):
+        return figures.model_copy(update=_failure(loop, baseline, own, found, faults))
+    costliest = compared_run(loop, baseline, own, found, int(found.ratio.argmax()), "worst")
+    figures = figures.model_copy(update={"compared_run": costliest})
+    if doubt := _doubt(baseline, evidence):
         return figures.model_copy(update={"verdict": "unknown", "reason": doubt})
     reason = (
-        f"No start broke the goal: it ran from {len(survey.points) - len(aside):,} fresh ones, and "
-        f"the MPC from {len(found.starts):,} of them, at random or looking worst. With "
+        f"No start broke the goal: it ran from {len(test_set.points) - len(aside):,} fresh ones, "
+        f"and the MPC from {len(found.starts):,} of them, at random or looking worst. With "
         f"{CONFIDENCE:.0%} confidence, the whole goal holds for at least "
         f"{percent(figures.share_bound or 0)} of the starts that the MPC can handle, and the "
         f"limits for {percent(figures.limits_bound or 0)}."
@@ -75,23 +75,29 @@ def decide(loop: Loop, reference: Reference, evidence: Evidence) -> Verdict:
     return figures.model_copy(update={"reason": reason})
 
 
-def refute(loop: Loop, reference: Reference, own: Outcomes, found: Comparison) -> Verdict | None:
+def refute(
+    loop: NominalLoop, baseline: MPCBaseline, own: RolloutSummary, found: Comparison
+) -> Verdict | None:
     """A `fail` if one of the compared runs breaks the goal. They need not be a random sample."""
-    radii = _rest(loop, reference, own, found)[1]
-    if not (faults := _faults(reference, own, found, radii, cost_ratio=np.nan)):
+    radii = _rest(loop, baseline, own, found)[1]
+    if not (faults := _faults(baseline, own, found, radii, cost_ratio=np.nan)):
         return None
     return Verdict(
         worst_cost_ratio=found.ratio.max(),
         overstep=found.overstep.max(),
-        **_failure(loop, reference, own, found, faults),
+        **_failure(loop, baseline, own, found, faults),
     )
 
 
 def _failure(
-    loop: Loop, reference: Reference, own: Outcomes, found: Comparison, faults: list[Fault]
+    loop: NominalLoop,
+    baseline: MPCBaseline,
+    own: RolloutSummary,
+    found: Comparison,
+    faults: list[Fault],
 ) -> Record:
     """The fields of a verdict that describe the gravest fault."""
-    point = reference.survey.points[found.starts[faults[0].row]]
+    point = baseline.test_set.points[found.starts[faults[0].row]]
     values = zip(loop.model.problem.point, point, strict=True)
     at = ", ".join(f"{name} = {value:.9g}" for name, value in values)
     first, *others = [fault.text for fault in faults]
@@ -101,46 +107,56 @@ def _failure(
         "reason": f"From {abridged(at)}, {first}.{also}",
         "start": at,
         "faults": [fault.kind for fault in faults],
-        "witness": witness(loop, reference, own, found, faults[0].row, faults[0].kind),
+        "compared_run": compared_run(loop, baseline, own, found, faults[0].row, faults[0].kind),
     }
 
 
 def _rest(
-    loop: Loop, reference: Reference, own: Outcomes, found: Comparison
+    loop: NominalLoop, baseline: MPCBaseline, own: RolloutSummary, found: Comparison
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each equilibrium's offset from the MPC's, and its spectral radius, where the MPC settles.
 
     It is sought from the run's end or, if the run has none, from the MPC's.
     """
     n_x = loop.model.n_x
-    guesses, points = own.end[found.starts], reference.survey.points[found.starts]
-    last = np.array([reference[start].trace.u[0, -1] for start in found.starts.tolist()])
+    guesses, points = own.end[found.starts], baseline.test_set.points[found.starts]
+    last = np.array([baseline[start].trace.u[0, -1] for start in found.starts.tolist()])
     theirs = loop.begin(loop.model.join(found.mpc_end, loop.model.split(points)[1], last))
-    guesses = np.where(found.restless[:, None], theirs, guesses)
+    guesses = np.where(found.not_converging[:, None], theirs, guesses)
     states, radii = np.full(guesses.shape, np.nan), np.full(len(guesses), np.nan)
     rows = found.mpc_settled
     if rows.any():
         states[rows], radii[rows] = stability.equilibria(loop, guesses[rows])
-    extent = reference.accountant.watched
+    state_ranges = baseline.evaluator.relevant_ranges
     # A run that has settled is not at an equilibrium that Newton's method finds far from it.
-    elsewhere = rows & ~found.restless & ~(abs(states - guesses)[:, :n_x] < 0.01 * extent).all(1)
+    elsewhere = (
+        rows
+        & ~found.not_converging
+        & ~(abs(states - guesses)[:, :n_x] < 0.01 * state_ranges).all(1)
+    )
     states[elsewhere], radii[elsewhere] = guesses[elsewhere], np.nan
-    return (np.abs(loop.model.apart(states[:, :n_x], found.mpc_end)) / extent).max(axis=1), radii
+    return (np.abs(loop.model.apart(states[:, :n_x], found.mpc_end)) / state_ranges).max(
+        axis=1
+    ), radii
 
 
 def _faults(
-    reference: Reference, own: Outcomes, found: Comparison, radii: np.ndarray, cost_ratio: float
+    baseline: MPCBaseline,
+    own: RolloutSummary,
+    found: Comparison,
+    radii: np.ndarray,
+    cost_ratio: float,
 ) -> list[Fault]:
     """The gravest first."""
-    goal, model, faults = reference.goal, reference.model, []
+    goal, model, faults = baseline.goal, baseline.model, []
     if (diverged := np.isinf(found.ratio)).any():
         faults.append(
             Fault("diverges", int(diverged.argmax()), "it diverges where the MPC does not")
         )
-    if found.overstep.max() > reference.allowed:
-        row, index = map(int, np.unravel_index(found.oversteps.argmax(), found.oversteps.shape))
+    if found.overstep.max() > baseline.allowed:
+        row, index = map(int, np.unravel_index(found.violations.argmax(), found.violations.shape))
         limit, size = name_of(model, model.rows[index]), found.overstep[row]
-        verb = "ends outside" if reference.accountant.at_end[index] else "oversteps"
+        verb = "ends outside" if baseline.evaluator.at_end[index] else "violations"
         text = (
             f"it {verb} `{limit}` by {100 * size:.3g}% of that limit's size (the goal: "
             f"{100 * goal.overstep:g}%)"
@@ -148,9 +164,9 @@ def _faults(
             else f"it reaches a state where `{limit}` cannot be evaluated"
         )
         faults.append(Fault("overstep", row, text))
-    followed = own.steps[found.starts] > reference.steps  # else it may only be slow
-    if (restless := found.restless & ~diverged & followed).any():
-        motion = np.where(restless, own.motion[found.starts], 0)
+    followed = own.steps[found.starts] > baseline.steps  # else it may only be slow
+    if (not_converging := found.not_converging & ~diverged & followed).any():
+        motion = np.where(not_converging, own.motion[found.starts], 0)
         steps = own.steps[found.starts[motion.argmax()]]
         text = (
             f"it still cycles or drifts by {100 * motion.max():.3g}% of a state's range after "
@@ -177,10 +193,10 @@ def _faults(
     return faults
 
 
-def _doubt(reference: Reference, evidence: Evidence) -> str | None:
+def _doubt(baseline: MPCBaseline, evidence: Evidence) -> str | None:
     """Why a controller that no start refuted cannot pass."""
-    survey, goal, size = reference.survey, reference.goal, int(evidence.random.sum())
-    draws = len(survey.points) + len(survey.infeasible) + len(survey.unsolved)
+    test_set, goal, size = baseline.test_set, baseline.goal, int(evidence.random.sum())
+    draws = len(test_set.points) + len(test_set.infeasible) + len(test_set.unsolved)
     lead = "No start broke the goal, but "
     if draws < LEAST_DRAWS:
         return f"{lead}only {draws:,} were tried. A pass needs `stress.starts: {LEAST_DRAWS}`."
@@ -189,19 +205,19 @@ def _doubt(reference: Reference, evidence: Evidence) -> str | None:
             f"{lead}only {size} random runs could be compared with the MPC's, of the "
             f"{LEAST_SAMPLE} needed. Raise `stress.sample` and `stress.starts`."
         )
-    if len(survey.unsolved) > 0.25 * len(survey.points):
+    if len(test_set.unsolved) > 0.25 * len(test_set.points):
         return (
-            f"{lead}the solver gave up at {len(survey.unsolved):,} of {draws:,} starts, so nothing "
-            "is known there. Check the model, or raise `solver.max_iterations`."
+            f"{lead}the solver gave up at {len(test_set.unsolved):,} of {draws:,} starts, so "
+            "nothing is known there. Check the model, or raise `solver.max_iterations`."
         )
-    if 2 * size < len(reference.sample):
+    if 2 * size < len(baseline.sample):
         return (
             f"{lead}the MPC itself runs away or loses feasibility from most of them. Narrow the "
             "`sample` ranges, lengthen its horizon, or add a terminal cost."
         )
-    if reference.too_slow:
+    if baseline.too_slow:
         return (
-            f"{lead}the MPC was still on its way after {reference.steps:,} steps, so how runs end "
+            f"{lead}the MPC was still on its way after {baseline.steps:,} steps, so how runs end "
             "is not known. Raise `closed_loop.steps`."
         )
     if evidence.uncleared.size:

@@ -7,10 +7,10 @@ import numpy as np
 
 from manifold_mpc.runtime.layers import squared_distances
 from manifold_mpc.simulation import steady_state
-from manifold_mpc.simulation.nominal_loop import Loop
-from manifold_mpc.validation.runs.baseline import Reference
+from manifold_mpc.simulation.nominal_loop import NominalLoop
+from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.comparison import Comparison, compare, mean_ratio
-from manifold_mpc.validation.runs.monte_carlo import Outcomes, prolong, stress
+from manifold_mpc.validation.runs.monte_carlo import RolloutSummary, monte_carlo, prolong
 
 _MOST_SUSPECTS = 1000  # runs of the MPC, to clear runs that break a limit or do not settle
 _MOST_BATCHES = 15  # of runs that only look costly
@@ -20,7 +20,7 @@ Z = 2.326  # standard errors of a one-sided bound at 99%
 
 @dataclass(frozen=True)
 class Evidence:
-    own: Outcomes
+    own: RolloutSummary
     found: Comparison
     random: np.ndarray
     """Which rows of `found` are the first random sample."""
@@ -33,24 +33,24 @@ class Evidence:
     """Of every start. A run that looks bad and was not put to the MPC counts as outside."""
 
 
-def search(loop: Loop, reference: Reference, required: Sequence[int] = ()) -> Evidence:
+def falsify(loop: NominalLoop, baseline: MPCBaseline, required: Sequence[int] = ()) -> Evidence:
     """It stops soon after the first start that breaks the goal, as the verdict is then certain.
 
     The `required` starts are compared with the MPC however they look.
     """
-    survey, goal, least = reference.survey, reference.goal, reference.yardstick.least
-    sample, tried = reference.sample.tolist(), [*reference.sample.tolist(), *required]
-    settles = any(reference[start].settled for start in reference.usable.tolist())
-    own = stress(loop, survey.points, reference.steps)
-    if not _plainly_fails(reference, own, sample):
-        own = prolong(loop, own, reference.steps)
-    overstep, orders = _unexcused(reference, own), rankings(reference, own)
-    suspects = _suspects(reference, own, overstep, settles)
+    test_set, goal, least = baseline.test_set, baseline.goal, baseline.cost_scale.least
+    sample, tried = baseline.sample.tolist(), [*baseline.sample.tolist(), *required]
+    settles = any(baseline[start].settled for start in baseline.usable.tolist())
+    own = monte_carlo(loop, test_set.points, baseline.steps)
+    if not _plainly_fails(baseline, own, sample):
+        own = prolong(loop, own, baseline.steps)
+    overstep, orders = _unexcused(baseline, own), rankings(baseline, own)
+    suspects = _suspects(baseline, own, overstep, settles)
 
     def examine(*queues: tuple[np.ndarray, int]) -> Comparison:
         for queue, count in queues:
             tried.extend(queue[~np.isin(queue, tried)][:count].tolist())
-        return compare(reference, own, tried)
+        return compare(baseline, own, tried)
 
     found = examine((suspects, 3), (orders[0], 2))
     while not found.failed.any() and 0 < np.isin(suspects, tried).sum() < min(
@@ -60,8 +60,8 @@ def search(loop: Loop, reference: Reference, required: Sequence[int] = ()) -> Ev
     for batch in range(_MOST_BATCHES):
         if found.failed.any():
             break
-        before, worst = len(found.starts), survey.points[found.starts[found.ratio.argmax()]]
-        around = np.abs((survey.points - worst) / np.ptp(loop.model.box, axis=0)).sum(axis=1)
+        before, worst = len(found.starts), test_set.points[found.starts[found.ratio.argmax()]]
+        around = np.abs((test_set.points - worst) / np.ptp(loop.model.box, axis=0)).sum(axis=1)
         found = examine(*zip([*orders, np.argsort(around)], (3, 3, 2, 2), strict=True))
         if batch and not (found.ratio[before:] > (1 + goal.worst_cost_ratio) / 2).any():
             break
@@ -71,73 +71,75 @@ def search(loop: Loop, reference: Reference, required: Sequence[int] = ()) -> Ev
         return mean_ratio(found.extra[rows], found.divisor[rows], least)
 
     ratio, error = mean()
-    spare = np.flatnonzero(survey.uniform & ~survey.sampled)[: (_MOST_SAMPLES - 1) * len(sample)]
+    spare = np.flatnonzero(test_set.uniform & ~test_set.sampled)[
+        : (_MOST_SAMPLES - 1) * len(sample)
+    ]
     for more in np.array_split(spare, _MOST_SAMPLES - 1):
         if found.failed.any() or not abs(ratio - goal.cost_ratio) < Z * error:
             break
         sample, found = [*sample, *more.tolist()], examine((more, len(more)))
         ratio, error = mean()
-    random = np.isin(found.starts, reference.sample)
-    within = (overstep <= reference.allowed) & np.isfinite(own.cost)
-    within[found.starts] = (found.overstep <= reference.allowed) & np.isfinite(found.ratio)
+    random = np.isin(found.starts, baseline.sample)
+    within = (overstep <= baseline.allowed) & np.isfinite(own.cost)
+    within[found.starts] = (found.overstep <= baseline.allowed) & np.isfinite(found.ratio)
     return Evidence(
         own, found, random, ratio, error, suspects[~np.isin(suspects, tried)], tried, within
     )
 
 
-def _plainly_fails(reference: Reference, own: Outcomes, sample: list[int]) -> bool:
+def _plainly_fails(baseline: MPCBaseline, own: RolloutSummary, sample: list[int]) -> bool:
     """Whatever longer runs would show."""
-    found = compare(reference, own, sample)
-    during = found.oversteps[:, ~reference.accountant.at_end]
+    found = compare(baseline, own, sample)
+    during = found.violations[:, ~baseline.evaluator.at_end]
     return bool(
-        (during > reference.allowed).any() or (found.ratio > reference.goal.worst_cost_ratio).any()
+        (during > baseline.allowed).any() or (found.ratio > baseline.goal.worst_cost_ratio).any()
     )
 
 
-def _unexcused(reference: Reference, own: Outcomes) -> np.ndarray:
+def _unexcused(baseline: MPCBaseline, own: RolloutSummary) -> np.ndarray:
     """Each run's overstep, without the limits that the MPC is known to break from its start too.
 
     Those are a limit on the last step that the MPC never ends within, and a soft one that its plan
     breaks, provided that in the sample such a plan was always carried out.
     """
-    accountant, allowed, usable = reference.accountant, reference.allowed, reference.usable
-    broken = np.array([reference[start].oversteps for start in usable.tolist()]) > allowed
-    planned = reference.survey.planned / accountant.sizes > 2 * allowed
+    evaluator, allowed, usable = baseline.evaluator, baseline.allowed, baseline.usable
+    broken = np.array([baseline[start].violations for start in usable.tolist()]) > allowed
+    planned = baseline.test_set.planned / evaluator.sizes > 2 * allowed
     reliable = planned[usable].any(axis=0) & (broken | ~planned[usable]).all(axis=0)
-    excused = (accountant.at_end & broken.all(axis=0)) | (planned & reliable)
-    return np.where(excused, 0, own.oversteps).max(axis=1, initial=0)
+    excused = (evaluator.at_end & broken.all(axis=0)) | (planned & reliable)
+    return np.where(excused, 0, own.violations).max(axis=1, initial=0)
 
 
 def _suspects(
-    reference: Reference, own: Outcomes, overstep: np.ndarray, settles: bool
+    baseline: MPCBaseline, own: RolloutSummary, overstep: np.ndarray, settles: bool
 ) -> np.ndarray:
     """Starts whose runs break a limit, diverge or do not settle, the likeliest failures first."""
-    survey, restless = reference.survey, settles & (own.motion >= steady_state.SETTLED)
+    test_set, not_converging = baseline.test_set, settles & (own.motion >= steady_state.SETTLED)
     diverged = np.isinf(own.cost) | np.isnan(own.motion)
-    bad = np.flatnonzero((overstep > reference.allowed) | diverged | restless)
+    bad = np.flatnonzero((overstep > baseline.allowed) | diverged | not_converging)
     # The largest oversteps give the figure, and the cheapest starts are the ones the MPC can hold.
-    by_size, by_ease = bad[np.argsort(-overstep[bad])], bad[np.argsort(survey.value[bad])]
+    by_size, by_ease = bad[np.argsort(-overstep[bad])], bad[np.argsort(test_set.value[bad])]
     return np.array(list(dict.fromkeys(np.column_stack([by_size, by_ease]).ravel().tolist())), int)
 
 
-def rankings(reference: Reference, own: Outcomes) -> list[np.ndarray]:
+def rankings(baseline: MPCBaseline, own: RolloutSummary) -> list[np.ndarray]:
     """Three orders of the starts, each with the likeliest to cost too much first.
 
     They go by the first N steps against the optimal cost; by the whole run against what the MPC
     paid for such an optimal cost at the sample's nearest starts; and by the smallest costs, where a
     slight offset weighs most.
     """
-    survey, yardstick, usable = reference.survey, reference.yardstick, reference.usable
-    lowest = yardstick.lowest(reference.p)
-    floor = lowest @ [reference.steps, 1]
-    value = np.maximum(survey.value - lowest @ [reference.model.horizon, 1], yardstick.least)
-    paid = np.array([reference[start].cost for start in usable.tolist()]) - floor[usable]
-    scaled = survey.points / np.ptp(reference.model.box, axis=0)
+    test_set, cost_scale, usable = baseline.test_set, baseline.cost_scale, baseline.usable
+    lowest = cost_scale.lowest(baseline.p)
+    floor = lowest @ [baseline.steps, 1]
+    value = np.maximum(test_set.value - lowest @ [baseline.model.horizon, 1], cost_scale.least)
+    paid = np.array([baseline[start].cost for start in usable.tolist()]) - floor[usable]
+    scaled = test_set.points / np.ptp(baseline.model.box, axis=0)
     nearest = np.argsort(squared_distances(scaled, scaled[usable]), axis=1)[:, :5]
     expected = value * np.median(
-        (np.maximum(paid, yardstick.least) / value[usable])[nearest], axis=1
+        (np.maximum(paid, cost_scale.least) / value[usable])[nearest], axis=1
     )
-    scores = ((own.head - survey.value) / value, (own.cost - floor) / expected, -value)
+    scores = ((own.head - test_set.value) / value, (own.cost - floor) / expected, -value)
     # Diverged runs are suspects already, and would crowd out all others here.
     return [
         np.argsort(-np.where(np.isinf(own.cost), -np.inf, each), kind="stable") for each in scores

@@ -6,52 +6,54 @@ import numpy as np
 
 from manifold_mpc.files import Record
 from manifold_mpc.model.constraints import name_of
-from manifold_mpc.simulation.feedback_laws import Driver
-from manifold_mpc.simulation.robust import Ride, Trials
+from manifold_mpc.simulation.feedback_laws import FeedbackLaw
+from manifold_mpc.simulation.robust import RobustBatch, RunConditions
 from manifold_mpc.simulation.steady_state import SETTLED
 from manifold_mpc.validation.metrics.confidence import success_bound
-from manifold_mpc.validation.metrics.verdict import ChainFigures, Verdict, abridged, percent
+from manifold_mpc.validation.metrics.verdict import RobustFigures, Verdict, abridged, percent
 from manifold_mpc.validation.nominal.compared_run import pair, with_limit
 from manifold_mpc.validation.nominal.decision import CONFIDENCE, LEAST_SAMPLE
 from manifold_mpc.validation.nominal.falsification import Z
 from manifold_mpc.validation.robust import margins
-from manifold_mpc.validation.robust.faults import MET, Beside, beside, in_words
-from manifold_mpc.validation.robust.runs import Chain, Runs
+from manifold_mpc.validation.robust.faults import MET, RobustComparison, compare_robust, in_words
+from manifold_mpc.validation.robust.runs import RobustEvaluator, Runs
 from manifold_mpc.validation.runs.comparison import mean_ratio
 
 _MOST_SUSPECTS, _MOST_BATCHES = 200, 5
 
 
 @dataclass(frozen=True)
-class Hearing:
+class RobustResult:
     verdict: Verdict
-    oversteps: np.ndarray
+    violations: np.ndarray
     bad_share: float
-    worst: Trials
+    worst: RunConditions
     """The runs that were compared, the worst first."""
 
 
-def hear(chain: Chain, driver: Driver, numbers: np.ndarray, with_margins: bool) -> Hearing:
+def validate(
+    robust: RobustEvaluator, feedback: FeedbackLaw, numbers: np.ndarray, with_margins: bool
+) -> RobustResult:
     """From the random sample, and from the runs with these further numbers."""
     size, extra = (
-        len(chain.sample),
-        margins.margin_trials(chain).take(slice(None if with_margins else 0)),
+        len(robust.sample),
+        margins.margin_trials(robust).take(slice(None if with_margins else 0)),
     )
-    trials = chain.sample + chain.bench.trials(numbers) + extra
-    own, count = chain.run(trials, driver), size + len(numbers)
-    suspects = _suspects(chain, own.take(slice(count)))
+    trials = robust.sample + robust.simulator.trials(numbers) + extra
+    own, count = robust.run(trials, feedback), size + len(numbers)
+    suspects = _suspects(robust, own.take(slice(count)))
     rows = [*range(size), *count + np.flatnonzero(margins.within_range(extra))]
 
-    def examine(*queues: np.ndarray) -> Beside:
+    def examine(*queues: np.ndarray) -> RobustComparison:
         for queue in queues:
             rows.extend(queue[~np.isin(queue, rows)][: 3 + len(rows) // 30].tolist())
-        return beside(chain, trials.take(np.array(rows)), own.take(np.array(rows)))
+        return compare_robust(robust, trials.take(np.array(rows)), own.take(np.array(rows)))
 
     found = examine()
     while not found.failed.any() and not np.isin(suspects[:_MOST_SUSPECTS], rows).all():
         found = examine(suspects)
     above = (own.cost - own.floor)[:count]
-    misled = np.argsort(-own.estimation_error[:count])[: count * bool(driver.estimator)]
+    misled = np.argsort(-own.estimation_error[:count])[: count * bool(feedback.estimator)]
     for _ in range(_MOST_BATCHES):
         if found.failed.any():
             break
@@ -59,40 +61,47 @@ def hear(chain: Chain, driver: Driver, numbers: np.ndarray, with_margins: bool) 
         found = examine(
             np.argsort(-own.strayed[:count]), np.argsort(above), np.argsort(-above), misled
         )
-        if not (found.ratio[before:] > (1 + chain.reference.goal.worst_cost_ratio) / 2).any():
+        if not (found.ratio[before:] > (1 + robust.baseline.goal.worst_cost_ratio) / 2).any():
             break
     order, tried = np.lexsort((-found.ratio, ~found.failed)), trials.take(np.array(rows))
-    verdict = _decide(chain, driver, tried, found, count, int((~np.isin(suspects, rows)).sum()))
-    if len(extra) and verdict.chain:
-        table = list(margins.margins(chain, extra, own.take(slice(count, None))))
+    verdict = _decide(robust, feedback, tried, found, count, int((~np.isin(suspects, rows)).sum()))
+    if len(extra) and verdict.robust:
+        table = list(margins.margins(robust, extra, own.take(slice(count, None))))
         verdict = verdict.model_copy(
-            update={"chain": verdict.chain.model_copy(update={"margins": table})}
+            update={"robust": verdict.robust.model_copy(update={"margins": table})}
         )
     share = float(found.failed[:size].mean() / 10)
-    return Hearing(verdict, found.oversteps.max(axis=0), share, tried.take(order))
+    return RobustResult(verdict, found.violations.max(axis=0), share, tried.take(order))
 
 
-def _suspects(chain: Chain, own: Runs) -> np.ndarray:
+def _suspects(robust: RobustEvaluator, own: Runs) -> np.ndarray:
     """Runs that go wrong in a way that the MPC's random ones do not, the likeliest first."""
-    ideal = chain.ideal(chain.sample)
+    ideal = robust.ideal(robust.sample)
     ideal = ideal.take(np.isfinite(ideal.cost))
     if not len(ideal.cost):
         return np.empty(0, int)
-    beyond = (own.oversteps - ideal.oversteps.max(axis=0)).max(axis=1, initial=0)
+    beyond = (own.violations - ideal.violations.max(axis=0)).max(axis=1, initial=0)
     beyond = np.maximum(beyond, own.lasting.max(axis=1, initial=0))
     free = ideal.errors[~ideal.pressed]
     meets = 2 * (free < MET / 2).sum(axis=0) > len(free)
     missed = np.where(own.pressed, 0, own.errors[:, meets].max(axis=1, initial=0))
-    restless = own.motion * (np.mean(ideal.motion < SETTLED) > 0.5)
-    sizes = np.fmax.reduce([beyond / chain.reference.allowed, missed / MET, restless / SETTLED])
+    not_converging = own.motion * (np.mean(ideal.motion < SETTLED) > 0.5)
+    sizes = np.fmax.reduce(
+        [beyond / robust.baseline.allowed, missed / MET, not_converging / SETTLED]
+    )
     sizes[np.isinf(own.cost)] = np.inf
     return np.argsort(-sizes, kind="stable")[: (sizes > 1).sum()]
 
 
 def _decide(
-    chain: Chain, driver: Driver, tried: Trials, found: Beside, count: int, uncleared: int
+    robust: RobustEvaluator,
+    feedback: FeedbackLaw,
+    tried: RunConditions,
+    found: RobustComparison,
+    count: int,
+    uncleared: int,
 ) -> Verdict:
-    goal, size = chain.reference.goal, len(chain.sample)
+    goal, size = robust.baseline.goal, len(robust.sample)
     random = (np.arange(len(tried)) < size) & found.has_cost_ratio
     if 2 * random.sum() < size and not found.failed.any():
         reason = (
@@ -102,11 +111,11 @@ def _decide(
         return Verdict(verdict="unknown", reason=reason)
     ratio, error = np.nan, np.nan
     if random.any():
-        least = chain.reference.yardstick.least
+        least = robust.baseline.cost_scale.least
         ratio, error = mean_ratio(found.extra[random], found.divisor[random], least)
     judged = (np.arange(len(tried)) < size) & ~found.lost
     faults = [(kind, int(sizes.argmax())) for kind, sizes in found.faults.items() if sizes.any()]
-    texts = [in_words(chain, found, kind, row) for kind, row in faults]
+    texts = [in_words(robust, found, kind, row) for kind, row in faults]
     if goal.cost_ratio < ratio < np.inf:
         faults.append(("mean", int(found.ratio.argmax())))
         texts.append(
@@ -115,18 +124,20 @@ def _decide(
     row = faults[0][1] if faults else int(found.ratio.argmax())
     trial = tried.take(np.array([row]))
     needs_true_state = not found.has_cost_ratio[row] or found.faults["estimator"][row]
-    baseline = chain.true_state_mpc if needs_true_state else chain.mpc
-    own, ideal = (Ride(chain.bench, trial, each).noisy() for each in (driver, baseline))
-    shown = pair(chain.reference.accountant, own.trace, ideal.trace)
+    baseline = robust.true_state_mpc if needs_true_state else robust.mpc
+    own, ideal = (
+        RobustBatch(robust.simulator, trial, each).noisy() for each in (feedback, baseline)
+    )
+    shown = pair(robust.baseline.evaluator, own.trace, ideal.trace)
     if faults and faults[0][0] in ("overstep", "outside"):
-        limit = int(np.maximum(found.oversteps, found.lasting)[row].argmax())
-        shown = with_limit(shown, chain.accountant, limit, own.references[0])
-    figures = ChainFigures(
+        limit = int(np.maximum(found.violations, found.lasting)[row].argmax())
+        shown = with_limit(shown, robust.evaluator, limit, own.references[0])
+    figures = RobustFigures(
         runs=count,
         sample=int(random.sum()),
         lost=int(found.lost.sum()),
         cost_ratio=ratio,
-        set_point_error=found.errors.max() if chain.set_points else None,
+        set_point_error=found.errors.max() if robust.set_points else None,
         share_bound=success_bound(
             int((~found.failed[judged]).sum()), max(int(judged.sum()), 1), CONFIDENCE
         ),
@@ -137,19 +148,19 @@ def _decide(
         reason="",
         cost_ratio=ratio if random.any() else None,
         worst_cost_ratio=found.ratio.max(),
-        overstep=np.maximum(found.oversteps, found.lasting)[~found.lost].max(initial=0),
-        chain=figures,
+        overstep=np.maximum(found.violations, found.lasting)[~found.lost].max(initial=0),
+        robust=figures,
     )
     lead = "With the sensors and the true plant"
     update: Record = {"verdict": "unknown"}
     if faults:
-        at = _conditions(chain, trial)
+        at = _conditions(robust, trial)
         reason = f"{lead}, from {abridged(at)}, {'. Also, '.join(texts)}."
         update = {
             "verdict": "fail",
             "faults": [k for k, _ in faults],
             "start": at,
-            "witness": shown,
+            "compared_run": shown,
         }
     elif figures.sample < LEAST_SAMPLE or uncleared:
         reason = (
@@ -168,16 +179,22 @@ def _decide(
             {},
             (
                 f"{lead}, none of {count:,} noisy runs was found to break it, and it holds "
-                f"for at least {percent(figures.share_bound)} of such runs.{_caveats(chain, tried)}"
+                f"for at least {percent(figures.share_bound)} of such runs."
+                f"{_caveats(robust, tried)}"
             ),
         )
     return verdict.model_copy(update=update | {"reason": reason})
 
 
-def _conditions(chain: Chain, trial: Trials) -> str:
-    problem, (start, p) = chain.bench.model.problem, chain.bench.conditions(trial.numbers[0])
+def _conditions(robust: RobustEvaluator, trial: RunConditions) -> str:
+    problem, (start, p) = (
+        robust.simulator.model.problem,
+        robust.simulator.conditions(trial.numbers[0]),
+    )
     values = zip(
-        [*problem.point, *chain.bench.rig.uncertain], [*start, *trial.constants[0]], strict=True
+        [*problem.point, *robust.simulator.rig.uncertain],
+        [*start, *trial.constants[0]],
+        strict=True,
     )
     later = [
         f"; then {name} = {', '.join(f'{value:.6g}' for value in p[1:, i])}"
@@ -186,22 +203,22 @@ def _conditions(chain: Chain, trial: Trials) -> str:
     return ", ".join(f"{name} = {value:.6g}" for name, value in values) + "".join(later)
 
 
-def _caveats(chain: Chain, tried: Trials) -> str:
+def _caveats(robust: RobustEvaluator, tried: RunConditions) -> str:
     """A controller that matches the MPC shares its shortcomings."""
-    ideal, reference, model = chain.ideal(tried), chain.reference, chain.bench.model
+    ideal, baseline, model = robust.ideal(tried), robust.baseline, robust.simulator.model
     lost, found = np.isinf(ideal.cost), []
     if lost.any():
         found.append(f"loses the plant in {lost.sum()}")
-    broken = ideal.oversteps[~lost].max(axis=0) * reference.accountant.hard
+    broken = ideal.violations[~lost].max(axis=0) * baseline.evaluator.hard
     found += [
         f"oversteps `{name_of(model, model.rows[i])}` by up to {100 * broken[i]:.3g}% of its size"
-        for i in np.flatnonzero(broken > reference.allowed)
+        for i in np.flatnonzero(broken > baseline.allowed)
     ]
-    if restless := (ideal.motion >= SETTLED).sum():
-        found.append(f"does not settle in {restless}")
+    if not_converging := (ideal.motion >= SETTLED).sum():
+        found.append(f"does not settle in {not_converging}")
     missed = ideal.errors[~lost & ~ideal.pressed].max(axis=0, initial=0)
     found += [
-        f"rests up to {100 * missed[i]:.3g}% of its range off {chain.set_points[i]}"
+        f"rests up to {100 * missed[i]:.3g}% of its range off {robust.set_points[i]}"
         for i in np.flatnonzero(missed > MET)
     ]
     return (
@@ -210,18 +227,18 @@ def _caveats(chain: Chain, tried: Trials) -> str:
     )
 
 
-def both(alone: Verdict, chain: Verdict) -> Verdict:
+def both(alone: Verdict, robust: Verdict) -> Verdict:
     """The worse of the two verdicts, and of each figure."""
     update: Record = {
-        "chain": chain.chain,
-        "faults": list(dict.fromkeys(alone.faults + chain.faults)),
+        "robust": robust.robust,
+        "faults": list(dict.fromkeys(alone.faults + robust.faults)),
     }
     for key in ("cost_ratio", "worst_cost_ratio", "overstep"):
-        values = [value for each in (alone, chain) if (value := getattr(each, key)) is not None]
+        values = [value for each in (alone, robust) if (value := getattr(each, key)) is not None]
         update[key] = max(values, default=None)
-    if alone.verdict == chain.verdict:
-        update["reason"] = f"{alone.reason} {chain.reason}"
-    elif chain.verdict == "fail" or alone.verdict == "pass":
-        update |= {key: getattr(chain, key) for key in ("verdict", "reason", "start")}
-        update["witness"] = chain.witness or alone.witness
+    if alone.verdict == robust.verdict:
+        update["reason"] = f"{alone.reason} {robust.reason}"
+    elif robust.verdict == "fail" or alone.verdict == "pass":
+        update |= {key: getattr(robust, key) for key in ("verdict", "reason", "start")}
+        update["compared_run"] = robust.compared_run or alone.compared_run
     return alone.model_copy(update=update)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from manifold_mpc.model.constraints import name_of
-from manifold_mpc.simulation.robust import Trials
+from manifold_mpc.simulation.robust import RunConditions
 from manifold_mpc.simulation.steady_state import SETTLED
-from manifold_mpc.validation.metrics.cost_scale import without_ill_gotten_gains
-from manifold_mpc.validation.robust.runs import Chain, Runs
+from manifold_mpc.validation.metrics.cost_scale import without_credit_for_violations
+from manifold_mpc.validation.robust.runs import RobustEvaluator, Runs
 
 MET = 1e-3  # of its range: a set point is met
 _POOR_ESTIMATE = 0.01  # of a state's range, after the noise has stopped
@@ -16,7 +16,7 @@ _OTHER_STEADY_STATE = 0.05  # of a state's range; a sensor's small bias stays be
 
 
 @dataclass(frozen=True)
-class Beside:
+class RobustComparison:
     """One row a run. Nothing counts against a controller where the MPC itself is `lost`."""
 
     lost: np.ndarray
@@ -26,7 +26,7 @@ class Beside:
     extra: np.ndarray
     divisor: np.ndarray
     ratio: np.ndarray
-    oversteps: np.ndarray
+    violations: np.ndarray
     lasting: np.ndarray
     errors: np.ndarray
     """Of the set points that the MPC meets."""
@@ -38,26 +38,26 @@ class Beside:
         return np.any(list(self.faults.values()), axis=0)
 
 
-def beside(chain: Chain, trials: Trials, own: Runs) -> Beside:
+def compare_robust(robust: RobustEvaluator, trials: RunConditions, own: Runs) -> RobustComparison:
     """Noise makes the MPC break hard limits too. Then only what goes beyond that counts.
 
     To stay outside of one without any noise is a fault, whatever the MPC does. A failure of the
     estimator is no excuse either, although the MPC behind that estimator shares it.
     """
-    reference, estimated = chain.reference, chain.ideal(trials)
-    informed = _with_true_state(chain, trials, own, estimated)
+    baseline, estimated = robust.baseline, robust.ideal(trials)
+    informed = _with_true_state(robust, trials, own, estimated)
     has_cost_ratio = np.isfinite(estimated.cost)
     ideal = estimated.replaced(~has_cost_ratio, informed.take(~has_cost_ratio))
     lost = np.isinf(ideal.cost)
     with np.errstate(invalid="ignore"):
-        beyond = np.fmax(own.oversteps - ideal.oversteps, 0) * reference.accountant.hard
-        oversteps = np.where(ideal.oversteps <= reference.allowed, own.oversteps, beyond)
-        oversteps[lost] = 0
-        overstep = oversteps.max(axis=1, initial=0)
-        cost = without_ill_gotten_gains(own.cost, ideal.cost, overstep > reference.allowed)
+        beyond = np.fmax(own.violations - ideal.violations, 0) * baseline.evaluator.hard
+        violations = np.where(ideal.violations <= baseline.allowed, own.violations, beyond)
+        violations[lost] = 0
+        overstep = violations.max(axis=1, initial=0)
+        cost = without_credit_for_violations(own.cost, ideal.cost, overstep > baseline.allowed)
         ratio = np.where(
             has_cost_ratio,
-            reference.yardstick.ratios(cost, ideal.cost, ideal.floor),
+            baseline.cost_scale.ratios(cost, ideal.cost, ideal.floor),
             np.where(np.isinf(own.cost) & ~lost, np.inf, 1),
         )
         extra = cost - ideal.cost
@@ -68,27 +68,29 @@ def beside(chain: Chain, trials: Trials, own: Runs) -> Beside:
     should_settle = settled | (informed.motion < SETTLED)
     faults = {
         "diverges": 1.0 * ~finite,
-        "overstep": np.where(overstep > reference.allowed, overstep, 0),
-        "outside": np.where(~lost & (lasting > reference.allowed), lasting, 0),
+        "overstep": np.where(overstep > baseline.allowed, overstep, 0),
+        "outside": np.where(~lost & (lasting > baseline.allowed), lasting, 0),
         "restless": np.where(should_settle & (own.motion >= SETTLED), own.motion, 0),
-        "estimator": _wrong_steady_state(chain, own, estimated, informed),
+        "estimator": _wrong_steady_state(robust, own, estimated, informed),
         "offset": np.where(error > MET, error, 0),
-        "worst": np.where(finite & (ratio > reference.goal.worst_cost_ratio), ratio, 0),
+        "worst": np.where(finite & (ratio > baseline.goal.worst_cost_ratio), ratio, 0),
     }
-    return Beside(
+    return RobustComparison(
         lost=lost,
         has_cost_ratio=has_cost_ratio,
         extra=extra,
         divisor=ideal.cost - ideal.floor,
         ratio=ratio,
-        oversteps=oversteps,
+        violations=violations,
         lasting=own.lasting,
         errors=errors,
         faults=faults,
     )
 
 
-def _with_true_state(chain: Chain, trials: Trials, own: Runs, estimated: Runs) -> Runs:
+def _with_true_state(
+    robust: RobustEvaluator, trials: RunConditions, own: Runs, estimated: Runs
+) -> Runs:
     """The MPC's runs, made again with the true state wherever the estimator may have failed."""
     both_unsettled = (own.motion >= SETTLED) & (estimated.motion >= SETTLED)
     both_miss = ((own.errors > MET) & (estimated.errors > MET)).any(axis=1)
@@ -98,20 +100,22 @@ def _with_true_state(chain: Chain, trials: Trials, own: Runs, estimated: Runs) -
         | both_miss
         | (own.estimation_error > _POOR_ESTIMATE)
     )
-    if chain.mpc.estimator is None or not doubtful.any():
+    if robust.mpc.estimator is None or not doubtful.any():
         return estimated
-    return estimated.replaced(doubtful, chain.with_true_state(trials.take(doubtful)))
+    return estimated.replaced(doubtful, robust.with_true_state(trials.take(doubtful)))
 
 
-def _wrong_steady_state(chain: Chain, own: Runs, estimated: Runs, informed: Runs) -> np.ndarray:
+def _wrong_steady_state(
+    robust: RobustEvaluator, own: Runs, estimated: Runs, informed: Runs
+) -> np.ndarray:
     """How far each run settles from the MPC's with the true state, if the estimator is the cause.
 
     With a wrong model the estimator's steady state may be the better one, which is no fault.
     """
 
     def distance(runs: Runs) -> np.ndarray:
-        apart = chain.bench.model.apart(runs.final_state, informed.final_state)
-        return np.abs(apart / chain.accountant.watched).max(axis=1)
+        apart = robust.simulator.model.apart(runs.final_state, informed.final_state)
+        return np.abs(apart / robust.evaluator.relevant_ranges).max(axis=1)
 
     shared = np.isinf(estimated.cost) | (distance(estimated) > _OTHER_STEADY_STATE)
     settled = (own.motion < SETTLED) & (informed.motion < SETTLED)
@@ -119,10 +123,10 @@ def _wrong_steady_state(chain: Chain, own: Runs, estimated: Runs, informed: Runs
     return np.where(shared & settled & worse, distance(own), 0)
 
 
-def in_words(chain: Chain, found: Beside, kind: str, row: int) -> str:
-    model, goal, size = chain.bench.model, chain.reference.goal, found.faults[kind][row]
+def in_words(robust: RobustEvaluator, found: RobustComparison, kind: str, row: int) -> str:
+    model, goal, size = robust.simulator.model, robust.baseline.goal, found.faults[kind][row]
     if kind == "overstep":
-        limit = name_of(model, model.rows[found.oversteps[row].argmax()])
+        limit = name_of(model, model.rows[found.violations[row].argmax()])
         return (
             f"it oversteps `{limit}` by {100 * size:.3g}% of that limit's size more than the MPC "
             f"(the goal: {100 * goal.overstep:g}%)"
@@ -131,7 +135,7 @@ def in_words(chain: Chain, found: Beside, kind: str, row: int) -> str:
         limit = name_of(model, model.rows[found.lasting[row].argmax()])
         return f"it stays outside of `{limit}` by {100 * size:.3g}% of that limit's size"
     if kind == "offset":
-        name = chain.set_points[found.errors[row].argmax()]
+        name = robust.set_points[found.errors[row].argmax()]
         return (
             f"it rests {100 * size:.3g}% of its range off the set point {name}, which the MPC meets"
         )

@@ -14,13 +14,13 @@ from manifold_mpc.progress import progress
 from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.simulation import feedback_laws, steady_state
 from manifold_mpc.simulation.baseline import noise_levels
-from manifold_mpc.simulation.costs import Account, Accountant
-from manifold_mpc.simulation.robust import Bench, Ride, Stretch, Trials
+from manifold_mpc.simulation.costs import CostEvaluator, RolloutCost
+from manifold_mpc.simulation.robust import RobustBatch, RobustSimulator, RunConditions, Segment
 from manifold_mpc.symbolic.batch import batch
 from manifold_mpc.synthesis.estimator import build_estimator
-from manifold_mpc.validation.robust.settings import ChainSettings
-from manifold_mpc.validation.runs.baseline import Reference
-from manifold_mpc.validation.runs.test_set import LONGEST, Survey
+from manifold_mpc.validation.robust.settings import RobustSettings
+from manifold_mpc.validation.runs.baseline import MPCBaseline
+from manifold_mpc.validation.runs.test_set import LONGEST, TestSet
 
 _CELLS = 3_000_000  # of the arrays of one batch of runs
 _PRESSED = 0.02  # of its size: so near a limit, a set point may be out of reach
@@ -34,7 +34,7 @@ class Runs:
     """Infinite if it diverged."""
     floor: np.ndarray
     """The cost if each step were as cheap as the cheapest at its set point."""
-    oversteps: np.ndarray
+    violations: np.ndarray
     lasting: np.ndarray
     """The oversteps of hard limits at its very end."""
     motion: np.ndarray
@@ -64,132 +64,137 @@ class Runs:
         return Runs(*[np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Runs)])
 
 
-def design(mpc: MPC, settings: ChainSettings, view: View, pace: Path) -> Estimator | None:
+def design(mpc: MPC, settings: RobustSettings, view: View, pace: Path) -> Estimator | None:
     """`pace` is a survey that no verdict uses. It tells how long the MPC takes to settle."""
     if not settings.rig.estimates:
         return None
-    needed = Survey.load([pace]).needed
+    needed = TestSet.load([pace]).needed
     settling = np.median(needed[needed > 0]) if needed.any() else settings.closed_loop.steps
     noise = noise_levels(mpc.model, settings.closed_loop)
     return build_estimator(mpc, settings.rig, view, noise, max(5, int(settling) // 2))
 
 
-class Chain:
+class RobustEvaluator:
     def __init__(
         self,
         mpc: MPC,
-        reference: Reference,
-        settings: ChainSettings,
+        baseline: MPCBaseline,
+        settings: RobustSettings,
         pace: Path,
         stored: Sequence[Path] = (),
     ) -> None:
         """`stored` holds runs of the MPC that were made before."""
-        model, self.reference = mpc.model, reference
-        noise, starts = noise_levels(model, settings.closed_loop), reference.survey.points
-        self.bench = Bench(
-            model, settings.rig, settings.plant, noise, starts, reference.steps, settings.seed
+        model, self.baseline = mpc.model, baseline
+        noise, starts = noise_levels(model, settings.closed_loop), baseline.test_set.points
+        self.simulator = RobustSimulator(
+            model, settings.rig, settings.plant, noise, starts, baseline.steps, settings.seed
         )
         view = View(model, list(model.problem.states))
         self.mpc = feedback_laws.implicit(mpc, view, design(mpc, settings, view, pace))
         self.true_state_mpc = feedback_laws.implicit(mpc, view, None)
-        self.sample = self.bench.trials(np.arange(settings.sample))
-        true = self.bench.true  # an uncertain constant may stand in an output or a limit too
-        self.accountant = Accountant(true, reference.accountant.extent)
-        self.accountant.sizes = reference.accountant.sizes
+        self.sample = self.simulator.trials(np.arange(settings.sample))
+        true = self.simulator.true  # an uncertain constant may stand in an output or a limit too
+        self.evaluator = CostEvaluator(true, baseline.evaluator.state_ranges)
+        self.evaluator.sizes = baseline.evaluator.sizes
         errors = {k: e / np.ptp(model.problem.ranges[k]) for k, e in set_points(true).items()}
         self.set_points, self._errors = list(errors), batch([true.x, true.p], *errors.values())
         self._known: dict[tuple[float, ...], Runs] = {}
         self._known_with_true_state: dict[tuple[float, ...], Runs] = {}
         for _, arrays in map(read_arrays, stored):
             if arrays:
-                trials = Trials(arrays.pop("numbers"), arrays.pop("constants"))
+                trials = RunConditions(arrays.pop("numbers"), arrays.pop("constants"))
                 self._known |= _by_key(trials, Runs(**arrays))
 
-    def ideal(self, trials: Trials) -> Runs:
+    def ideal(self, trials: RunConditions) -> Runs:
         """The runs of the MPC behind the estimator. Each is made once."""
         return self._cached(trials, self.mpc, self._known)
 
-    def with_true_state(self, trials: Trials) -> Runs:
+    def with_true_state(self, trials: RunConditions) -> Runs:
         """The runs of the MPC when it is given the true state. Each is made once."""
         return self._cached(trials, self.true_state_mpc, self._known_with_true_state)
 
-    def save(self, trials: Trials, path: Path) -> None:
+    def save(self, trials: RunConditions, path: Path) -> None:
         write_arrays(path, {}, vars(trials) | vars(self.ideal(trials)) if len(trials) else {})
 
-    def run(self, trials: Trials, driver: feedback_laws.Driver) -> Runs:
-        width = self.bench.model.box.shape[1] + len(self.reference.accountant.sizes)
-        size = max(1, _CELLS // (self.bench.steps * width))
+    def run(self, trials: RunConditions, feedback: feedback_laws.FeedbackLaw) -> Runs:
+        width = self.simulator.model.box.shape[1] + len(self.baseline.evaluator.sizes)
+        size = max(1, _CELLS // (self.simulator.steps * width))
         parts = [trials.take(slice(first, first + size)) for first in range(0, len(trials), size)]
-        return Runs.joined([self._run(part, driver) for part in parts])
+        return Runs.joined([self._run(part, feedback) for part in parts])
 
     def _cached(
-        self, trials: Trials, driver: feedback_laws.Driver, known: dict[tuple[float, ...], Runs]
+        self,
+        trials: RunConditions,
+        feedback: feedback_laws.FeedbackLaw,
+        known: dict[tuple[float, ...], Runs],
     ) -> Runs:
         missing = trials.take(np.array([key not in known for key in _keys(trials)], bool))
         for first in progress(range(0, len(missing), 20), "batches of the MPC's runs"):
             part = missing.take(slice(first, first + 20))
-            known |= _by_key(part, self.run(part, driver))
+            known |= _by_key(part, self.run(part, feedback))
         return Runs.joined([known[key] for key in _keys(trials)])
 
-    def _run(self, trials: Trials, driver: feedback_laws.Driver) -> Runs:
-        accountant, ride, count = (
-            self.reference.accountant,
-            Ride(self.bench, trials, driver),
+    def _run(self, trials: RunConditions, feedback: feedback_laws.FeedbackLaw) -> Runs:
+        evaluator, ride, count = (
+            self.baseline.evaluator,
+            RobustBatch(self.simulator, trials, feedback),
             len(trials),
         )
-        noisy, (low, high) = ride.noisy(), driver.interface.region
+        noisy, (low, high) = ride.noisy(), feedback.interface.region
         account = self._account(noisy)
-        cheapest = account.stages.reshape(count, -1, self.bench.hold).min(axis=2)
+        cheapest = account.stages.reshape(count, -1, self.simulator.hold).min(axis=2)
         outside = np.maximum(low - noisy.seen, noisy.seen - high) / np.where(
             high > low, high - low, 1
         )
         runs = Runs(
             cost=account.cost,
-            floor=self.bench.hold * cheapest.sum(axis=1) + account.terminal,
-            lasting=np.zeros(account.broken.shape),
-            oversteps=account.broken / accountant.sizes * ~accountant.at_end,
+            floor=self.simulator.hold * cheapest.sum(axis=1) + account.terminal,
+            lasting=np.zeros(account.peak_violations.shape),
+            violations=account.peak_violations / evaluator.sizes * ~evaluator.at_end,
             motion=np.full(count, np.nan),
             errors=np.full((count, len(self.set_points)), np.nan),
             pressed=np.zeros(count, bool),
             strayed=np.nan_to_num(outside).max(axis=(1, 2)),
-            final_state=np.full((count, self.bench.model.n_x), np.nan),
+            final_state=np.full((count, self.simulator.model.n_x), np.nan),
             final_cost=np.full(count, np.nan),
             estimation_error=np.full(count, np.nan),
         )
         for _ in range(2 * LONGEST):
-            self._settle(runs, ride.runs, ride.quiet(max(4, self.bench.hold // 2)))
+            self._settle(runs, ride.runs, ride.quiet(max(4, self.simulator.hold // 2)))
             ride.keep(runs.motion[ride.runs] > steady_state.SETTLED / 20)
             if not ride.runs.size:
                 break
         runs.cost[np.isnan(runs.motion) | ~np.isfinite(runs.cost)] = np.inf
         return runs
 
-    def _account(self, stretch: Stretch) -> Account:
-        x, _, last = self.bench.model.split(stretch.start)
-        start = self.bench.true.join(x, stretch.references[:, 0], last)
-        return self.accountant(start, stretch.references, stretch.trace)
+    def _account(self, stretch: Segment) -> RolloutCost:
+        x, _, last = self.simulator.model.split(stretch.start)
+        start = self.simulator.true.join(x, stretch.references[:, 0], last)
+        return self.evaluator(start, stretch.references, stretch.trace)
 
-    def _settle(self, runs: Runs, rows: np.ndarray, quiet: Stretch) -> None:
-        accountant, model, x = self.accountant, self.bench.model, quiet.trace.x
-        during, p, u = ~accountant.at_end, quiet.references[:, -1], quiet.trace.u[:, -1]
+    def _settle(self, runs: Runs, rows: np.ndarray, quiet: Segment) -> None:
+        evaluator, model, x = self.evaluator, self.simulator.model, quiet.trace.x
+        during, p, u = ~evaluator.at_end, quiet.references[:, -1], quiet.trace.u[:, -1]
         account = self._account(quiet)
-        broken = account.broken / accountant.sizes
-        runs.oversteps[rows] = np.maximum(runs.oversteps[rows], broken * during)
+        broken = account.peak_violations / evaluator.sizes
+        runs.violations[rows] = np.maximum(runs.violations[rows], broken * during)
         moved = np.ptp(x[:, x.shape[1] // 2 :], axis=1)
-        runs.motion[rows] = (moved / accountant.watched).max(axis=1)
+        runs.motion[rows] = (moved / evaluator.relevant_ranges).max(axis=1)
         runs.errors[rows] = np.abs(self._errors(x[:, -1], p))
-        room = np.minimum(u - model.low, model.high - u) / (2 * accountant.scaling.u_scale)
-        excess = accountant.excess(x[:, -2], u, p, x[:, -1]) / accountant.sizes
+        room = np.minimum(u - model.low, model.high - u) / (2 * evaluator.scaling.u_scale)
+        excess = evaluator.excess(x[:, -2], u, p, x[:, -1]) / evaluator.sizes
         runs.pressed[rows] = (np.hstack([room, -excess[:, during]]) < _PRESSED).any(axis=1)
-        runs.lasting[rows] = np.where(during & accountant.hard, np.fmax(excess, 0), 0)
+        runs.lasting[rows] = np.where(during & evaluator.hard, np.fmax(excess, 0), 0)
         runs.final_state[rows], runs.final_cost[rows] = x[:, -1], account.stages[:, -1]
-        error = model.apart(quiet.believed[:, -1, : model.n_x], x[:, -2]) / accountant.watched
+        error = (
+            model.apart(quiet.believed[:, -1, : model.n_x], x[:, -2]) / evaluator.relevant_ranges
+        )
         runs.estimation_error[rows] = np.abs(error[:, : model.n_own]).max(axis=1)
 
 
-def _by_key(trials: Trials, runs: Runs) -> dict[tuple[float, ...], Runs]:
+def _by_key(trials: RunConditions, runs: Runs) -> dict[tuple[float, ...], Runs]:
     return {key: runs.take(slice(i, i + 1)) for i, key in enumerate(_keys(trials))}
 
 
-def _keys(trials: Trials) -> list[tuple[float, ...]]:
+def _keys(trials: RunConditions) -> list[tuple[float, ...]]:
     return list(map(tuple, np.column_stack([trials.numbers, trials.constants]).tolist()))

@@ -1,13 +1,13 @@
 """What a job is told of the whole chain."""
 
 from manifold_mpc.config.evaluation import ClosedLoop
-from manifold_mpc.config.output_feedback import Rig
+from manifold_mpc.config.output_feedback import OutputFeedbackSettings
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.stored import Stored
 
 
-class ChainSettings(Stored):
-    rig: Rig
+class RobustSettings(Stored):
+    rig: OutputFeedbackSettings
     plant: Problem
     closed_loop: ClosedLoop
     seed: int

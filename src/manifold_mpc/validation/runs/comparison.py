@@ -6,9 +6,9 @@ import numpy as np
 
 from manifold_mpc.simulation import steady_state
 from manifold_mpc.simulation.runs import Trace
-from manifold_mpc.validation.metrics.cost_scale import without_ill_gotten_gains
-from manifold_mpc.validation.runs.baseline import Reference
-from manifold_mpc.validation.runs.monte_carlo import Outcomes
+from manifold_mpc.validation.metrics.cost_scale import without_credit_for_violations
+from manifold_mpc.validation.runs.baseline import MPCBaseline
+from manifold_mpc.validation.runs.monte_carlo import RolloutSummary
 
 
 @dataclass(frozen=True)
@@ -21,50 +21,50 @@ class Comparison:
     divisor: np.ndarray
     """The MPC's cost above the floor."""
     ratio: np.ndarray
-    oversteps: np.ndarray
+    violations: np.ndarray
     """(starts, rows), as far as they count against the controller."""
     mpc_settled: np.ndarray
-    restless: np.ndarray
+    not_converging: np.ndarray
     """The MPC settles, and the controller does not."""
     mpc_end: np.ndarray
     failed: np.ndarray
 
     @property
     def overstep(self) -> np.ndarray:
-        return self.oversteps.max(axis=1, initial=0)
+        return self.violations.max(axis=1, initial=0)
 
 
-def compare(reference: Reference, own: Outcomes, starts: list[int]) -> Comparison:
+def compare(baseline: MPCBaseline, own: RolloutSummary, starts: list[int]) -> Comparison:
     """Where the MPC breaks a limit too, only the rest counts, and of a soft one only its price."""
-    accountant, goal, yardstick = reference.accountant, reference.goal, reference.yardstick
-    rows = np.array([start for start in starts if not reference[start].lost], int)
-    ideals = [reference[start] for start in rows.tolist()]
-    trace = Trace.joined([ideal.trace for ideal in ideals], reference.steps)
-    theirs, mpc_cost = np.array([i.oversteps for i in ideals]), np.array([i.cost for i in ideals])
+    evaluator, goal, cost_scale = baseline.evaluator, baseline.goal, baseline.cost_scale
+    rows = np.array([start for start in starts if not baseline[start].lost], int)
+    ideals = [baseline[start] for start in rows.tolist()]
+    trace = Trace.joined([ideal.trace for ideal in ideals], baseline.steps)
+    theirs, mpc_cost = np.array([i.violations for i in ideals]), np.array([i.cost for i in ideals])
     ended, cost = np.isnan(own.motion[rows]), own.cost[rows]
-    for k in np.flatnonzero(ended | (own.oversteps[rows] > reference.allowed).any(axis=1)):
-        longer = reference.lasting(int(rows[k]), int(own.steps[rows[k]]))
-        theirs[k] = longer.oversteps
+    for k in np.flatnonzero(ended | (own.violations[rows] > baseline.allowed).any(axis=1)):
+        longer = baseline.lasting(int(rows[k]), int(own.steps[rows[k]]))
+        theirs[k] = longer.violations
         cost[k] = np.inf if ended[k] and not longer.lost else cost[k]
     with np.errstate(invalid="ignore"):
-        beyond = np.fmax(own.oversteps[rows] - theirs, 0)
-    beyond = np.where(accountant.hard & ~accountant.at_end, beyond, 0.0)
-    oversteps = np.where(theirs <= reference.allowed, own.oversteps[rows], beyond)
-    broke = oversteps.max(axis=1, initial=0) > reference.allowed
-    cost = without_ill_gotten_gains(cost, mpc_cost, broke)
-    floor = yardstick.floor(reference.p[rows], trace)
-    ratio, settled = yardstick.ratios(cost, mpc_cost, floor), np.array([i.settled for i in ideals])
-    restless = settled & ~(own.motion[rows] < steady_state.SETTLED)
+        beyond = np.fmax(own.violations[rows] - theirs, 0)
+    beyond = np.where(evaluator.hard & ~evaluator.at_end, beyond, 0.0)
+    violations = np.where(theirs <= baseline.allowed, own.violations[rows], beyond)
+    broke = violations.max(axis=1, initial=0) > baseline.allowed
+    cost = without_credit_for_violations(cost, mpc_cost, broke)
+    floor = cost_scale.floor(baseline.p[rows], trace)
+    ratio, settled = cost_scale.ratios(cost, mpc_cost, floor), np.array([i.settled for i in ideals])
+    not_converging = settled & ~(own.motion[rows] < steady_state.SETTLED)
     return Comparison(
         starts=rows,
         extra=cost - mpc_cost,
         divisor=mpc_cost - floor,
         ratio=ratio,
-        oversteps=oversteps,
+        violations=violations,
         mpc_settled=settled,
-        restless=restless,
+        not_converging=not_converging,
         mpc_end=trace.x[:, -1],
-        failed=broke | restless | ~(ratio <= goal.worst_cost_ratio),
+        failed=broke | not_converging | ~(ratio <= goal.worst_cost_ratio),
     )
 
 

@@ -15,16 +15,16 @@ from manifold_mpc.files import read_arrays, write_arrays
 from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.progress import progress
 from manifold_mpc.simulation import steady_state
-from manifold_mpc.simulation.costs import Accountant
-from manifold_mpc.simulation.feasible_region import Region
-from manifold_mpc.simulation.mpc_rollouts import Course, Pilot
+from manifold_mpc.simulation.costs import CostEvaluator
+from manifold_mpc.simulation.feasible_region import FeasibleRegion
+from manifold_mpc.simulation.mpc_rollouts import MPCRollout, MPCSimulator
 from manifold_mpc.simulation.runs import Trace
 
 LONGEST = 10  # times `closed_loop.steps`, for an MPC that is slow to settle
 
 
 @dataclass(frozen=True)
-class Survey:
+class TestSet:
     points: np.ndarray
     """The feasible starts."""
     uniform: np.ndarray
@@ -42,7 +42,7 @@ class Survey:
     """The steps that each run of the sample takes to show that it settles, or else zero."""
     lasted: np.ndarray
     """The steps that each ran for."""
-    extent: np.ndarray
+    state_ranges: np.ndarray
     """(shards, n_x): the range of each state, by which its motion is measured."""
     x: np.ndarray
     u: np.ndarray
@@ -52,7 +52,7 @@ class Survey:
         write_arrays(path, {}, vars(self))
 
     @classmethod
-    def load(cls, paths: Sequence[Path]) -> "Survey":
+    def load(cls, paths: Sequence[Path]) -> "TestSet":
         parts = [read_arrays(path)[1] for path in paths]
         steps = max(part["u"].shape[1] for part in parts)
         trace = Trace.joined([Trace(part.pop("x"), part.pop("u")) for part in parts], steps)
@@ -65,7 +65,7 @@ class Survey:
 
 
 @dataclass(frozen=True)
-class Tried:
+class SolvedStates:
     """Starts, and one solve at each. The first `uniform` were drawn without regard to anything."""
 
     points: np.ndarray
@@ -73,7 +73,9 @@ class Tried:
     uniform: int
 
 
-def draw_starts(mpc: MPC, starts: int, rng: np.random.Generator, held_out: bool = False) -> Tried:
+def draw_initial_states(
+    mpc: MPC, starts: int, rng: np.random.Generator, held_out: bool = False
+) -> SolvedStates:
     """Starts that are not feasible are made up for, near those that were, within bounded work."""
     points = mpc.model.draw(rng, starts, held_out)
     solutions = solve_each(mpc, points)
@@ -81,10 +83,12 @@ def draw_starts(mpc: MPC, starts: int, rng: np.random.Generator, held_out: bool 
         solved = np.array([each.solved for each in solutions])
         if not 0 < (missing := starts - int(solved.sum())) < starts:
             break
-        more = Region(mpc.model, points, solved, held_out).draw(rng, min(starts, 2 * missing), 0.2)
+        more = FeasibleRegion(mpc.model, points, solved, held_out).draw(
+            rng, min(starts, 2 * missing), 0.2
+        )
         solutions += solve_each(mpc, more, missing)
         points = np.vstack([points, more])[: len(solutions)]
-    return Tried(points, solutions, starts)
+    return SolvedStates(points, solutions, starts)
 
 
 def solve_each(mpc: MPC, points: np.ndarray, enough: float = np.inf) -> list[Solution]:
@@ -103,9 +107,9 @@ def solve_each(mpc: MPC, points: np.ndarray, enough: float = np.inf) -> list[Sol
     return solutions
 
 
-def survey(
-    mpc: MPC, tried: Tried, sample: int, steps: int, thorough: bool = True
-) -> tuple[Survey, list[Course]]:
+def solve_test_set(
+    mpc: MPC, tried: SolvedStates, sample: int, steps: int, thorough: bool = True
+) -> tuple[TestSet, list[MPCRollout]]:
     """Runs the MPC from the first `sample` feasible starts."""
     model = mpc.model
     status = np.array([each.status for each in tried.solutions], str)
@@ -117,36 +121,37 @@ def survey(
     )
     # A state may start in a narrow range, such as a speed of nearly zero, and then go far beyond.
     travel = np.quantile(np.ptp(plans.x, axis=1), 0.9, axis=0) if kept.size else 0
-    accountant = Accountant(model, np.maximum(2 * mpc.scaling.x_scale, travel / 3))
-    sampled, pilot = (
+    evaluator = CostEvaluator(model, np.maximum(2 * mpc.scaling.x_scale, travel / 3))
+    sampled, mpc_simulator = (
         (np.arange(len(kept)) < sample) & (kept < tried.uniform),
-        Pilot(mpc, accountant, thorough),
+        MPCSimulator(mpc, evaluator, thorough),
     )
     courses = [
-        pilot.run(point, steps, LONGEST * steps)
+        mpc_simulator.run(point, steps, LONGEST * steps)
         for point in progress(list(points[sampled]), "runs of the MPC")
     ]
     lasted = np.array([course.trace.u.shape[1] for course in courses], int)
     traces = [plans.take(slice(0)), *[course.trace for course in courses]]
     trace = Trace.joined(traces, lasted.max(initial=steps))
     settles = [
-        c.rested or steady_state.motion(c.trace.x, accountant.watched)[0] < steady_state.SETTLED
+        c.converged
+        or steady_state.motion(c.trace.x, evaluator.relevant_ranges)[0] < steady_state.SETTLED
         for c in courses
     ]
-    return Survey(
+    return TestSet(
         points=points,
         uniform=kept < tried.uniform,
         value=np.array([each.cost for each in solutions]),
-        planned=accountant(points, model.split(points)[1][:, None], plans).broken
-        * ~accountant.hard,
+        planned=evaluator(points, model.split(points)[1][:, None], plans).peak_violations
+        * ~evaluator.hard,
         sampled=sampled,
         infeasible=tried.points[status == "infeasible"],
         unsolved=tried.points[~np.isin(status, ["solved", "infeasible"])],
         needed=np.where(
-            settles, steady_state.settling_steps(trace.x, accountant.watched) * 4 // 3 + 2, 0
+            settles, steady_state.settling_steps(trace.x, evaluator.relevant_ranges) * 4 // 3 + 2, 0
         ),
         lasted=lasted,
-        extent=accountant.extent[None],
+        state_ranges=evaluator.state_ranges[None],
         x=trace.x,
         u=trace.u,
         solved_throughout=np.array([all(s.solved for s in c.solves) for c in courses], bool),
