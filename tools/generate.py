@@ -20,6 +20,8 @@ SECTIONS = {
     "Integrator": "systems.NAME.integrator",
     "Solver": "systems.NAME.solver",
     "History": "systems.NAME.parametrizations.NAME, as a history",
+    "Choice": "systems.NAME.parametrizations.NAME, as a choice of sensors",
+    "Starts": "systems.NAME.starts",
     "Sampling": "systems.NAME.sampling",
     "ClosedLoop": "systems.NAME.closed_loop",
     "Goal": "systems.NAME.goal",
@@ -87,8 +89,8 @@ def reference(schema: dict[str, Any]) -> str:
     lines = [
         "# Config keys",
         "",
-        "Every key, generated from the config models by `make generated`. [config.md](config.md)",
-        "explains how files are read and combined.",
+        "This page lists every key with its default. `make generated` writes it from the config",
+        "models. [The config file](config-file.md) explains how files are read and combined.",
     ]
     listed = [name for name in SECTIONS if name in models]
     for name in [*listed, *sorted(set(models) - set(SECTIONS))]:
@@ -126,7 +128,7 @@ def generated() -> dict[Path, str]:
     schema = Config.model_json_schema()
     return {
         ROOT / "config.schema.json": json.dumps(for_overlays(schema), indent=1) + "\n",
-        ROOT / "docs/keys.md": reference(schema),
+        ROOT / "docs/reference/keys.md": reference(schema),
         ROOT / "envs/environment.yaml": conda_environment(),
     }
 
