@@ -1,4 +1,4 @@
-"""The optional C compiler: `$CC`, or else `cc`."""
+"""Writing C from Jinja templates, and compiling it with the optional compiler: `$CC`, or `cc`."""
 
 import contextlib
 import ctypes
@@ -8,8 +8,11 @@ import shutil
 import subprocess
 import tempfile
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import TypeVar
+
+import jinja2
 
 
 class CompilerError(Exception):
@@ -17,6 +20,26 @@ class CompilerError(Exception):
 
 
 Made = TypeVar("Made")
+
+
+@cache
+def c_templates(folder: Path) -> jinja2.Environment:
+    """Returns the Jinja environment of the C templates in a folder.
+
+    A line that holds only a block tag leaves nothing in the C, and an undefined name is an error.
+    """
+    return jinja2.Environment(
+        loader=jinja2.FileSystemLoader(folder),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+
+
+def render_c(template: Path, /, **values: object) -> str:
+    """Renders a C template, which may include or import the other templates in its folder."""
+    return c_templates(template.parent).get_template(template.name).render(values)
 
 
 def output_of(folder: Path, given: bytes, *arguments: str) -> bytes:
