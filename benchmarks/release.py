@@ -13,7 +13,7 @@ from common import ROOT, checkout, header, jobs, row, workflow
 
 import numpy as np
 
-from manifold_mpc.pipeline import forking
+from manifold_mpc.pipeline.execution import forking
 
 RELEASE = "8824b31"
 
@@ -35,7 +35,7 @@ def main(folder: Path) -> None:
         row(name, f"{seconds:.0f}", f"{seconds / times[RELEASE]:.2f}")
 
     work = [seconds for _, seconds, _ in jobs(new / "results")]
-    scripts = sorted((ROOT / "workflow/scripts").glob("*.py"))
+    scripts = sorted((ROOT / "workflow/scripts").rglob("*.py"))
     alone = np.median([start_up(each) for each in scripts])
     forking.start()
     time.sleep(10)  # for its imports

@@ -11,6 +11,8 @@ if __name__ == "__main__":
     except SystemExit as ending:
         if ending.code:
             raise
-    from manifold_mpc.pipeline.console import exit_code  # slow to import, so not before an error
+    from manifold_mpc.pipeline.console.messages import (
+        exit_code,  # slow to import, so not before an error
+    )
 
     sys.exit(exit_code(required))

@@ -33,9 +33,9 @@ def init(folder: Path) -> None:
 
 
 def check(file: Path) -> None:
+    from manifold_mpc.pipeline.planning.variants import Variants
     from manifold_mpc.pipeline.trial import Trial  # slow to import, and `run` does not need them
     from manifold_mpc.pipeline.validation import validate
-    from manifold_mpc.pipeline.variants import Variants
 
     config = validate(from_files([file]))
     variants, warnings = Variants(config), 0

@@ -23,7 +23,7 @@ class LogHandler(LogHandlerBase):
     writes_to_file = has_formatter = needs_rulegraph = False
 
     def __post_init__(self) -> None:
-        from manifold_mpc.pipeline.display import Display
+        from manifold_mpc.pipeline.console.display import Display
 
         self._display, self._failed = Display(), set[tuple[int, str]]()
         self._interrupted = False

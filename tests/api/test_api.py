@@ -18,7 +18,7 @@ import manifold_mpc
 from manifold_mpc import online
 from manifold_mpc.api.objects import plain
 from manifold_mpc.model.model import Model
-from manifold_mpc.pipeline.time_remaining import _STAGES, TimeRemaining
+from manifold_mpc.pipeline.console.time_remaining import _STAGES, TimeRemaining
 
 
 def lowered(system, folder):

@@ -13,8 +13,8 @@ from helpers import SCALAR, system_of
 from manifold_mpc.errors import UserError
 from manifold_mpc.model.imported.file_tracking import CLOCK_TICK
 from manifold_mpc.model.model import Model
-from manifold_mpc.pipeline import sources
-from manifold_mpc.pipeline.receipts import Ledger, Receipt
+from manifold_mpc.pipeline.provenance import sources
+from manifold_mpc.pipeline.provenance.receipts import Ledger, Receipt
 
 FILES = {
     "plant.py": """\

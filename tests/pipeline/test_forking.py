@@ -11,7 +11,7 @@ from helpers import ROOT
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks its jobs")
 OWNER = """
 import os, sys
-from manifold_mpc.pipeline import forking
+from manifold_mpc.pipeline.execution import forking
 forking.start()
 print(os.environ[forking.ADDRESS], flush=True)
 sys.stdin.read()

@@ -12,7 +12,7 @@ SCHOOL = dict(
 
 # Solve the MPC at a shard of starts, and run it from some of them until it settles.
 stage(
-    "practice",
+    "solve_validation_set",
     input=dict(mpc=MPC),
     output=dict(
         survey=SYSTEM / "mpc" / "practice" / "survey-{survey}.npz",
@@ -31,7 +31,7 @@ stage(
 
 # Stress it from a shard of fresh starts, and solve the MPC where it fails.
 stage(
-    "auto_probe",
+    "auto_falsify",
     input=dict(SCHOOL, trained=earlier_students, student=ROUNDS / "{round}-student.npz"),
     output=dict(probe=ROUNDS / "{round}-probe-{survey}.npz"),
     priority=3,

@@ -7,14 +7,15 @@ from pathlib import Path
 import manifold_mpc
 from manifold_mpc.config.reading.loading import from_snakemake
 from manifold_mpc.errors import UserError
-from manifold_mpc.pipeline import forking, sources
-from manifold_mpc.pipeline.console import Closing, opening
+from manifold_mpc.pipeline.execution import forking
+from manifold_mpc.pipeline.provenance import sources
+from manifold_mpc.pipeline.console.messages import Closing, opening
 from manifold_mpc.pipeline.launch import with_file_path
-from manifold_mpc.pipeline.lock import claim
-from manifold_mpc.pipeline.plan import Plan
-from manifold_mpc.pipeline.receipts import Ledger
-from manifold_mpc.pipeline.resources import Needs
-from manifold_mpc.pipeline.settings import Settings
+from manifold_mpc.pipeline.execution.lock import claim
+from manifold_mpc.pipeline.planning.plan import Plan
+from manifold_mpc.pipeline.provenance.receipts import Ledger
+from manifold_mpc.pipeline.planning.resources import Needs
+from manifold_mpc.pipeline.planning.settings import Settings
 from manifold_mpc.pipeline.stage import Stage, literal_paths
 from manifold_mpc.pipeline.validation import validate
 from manifold_mpc.report.columns import COLUMNS

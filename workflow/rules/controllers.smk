@@ -2,7 +2,7 @@
 
 # Solve the MPC at a shard of fresh starts, and run it from a sample of them.
 stage(
-    "survey",
+    "solve_test_set",
     input=dict(mpc=MPC),
     output=dict(survey=SYSTEM / "mpc" / "surveys" / "{survey}.npz"),
     priority=2,
@@ -10,7 +10,7 @@ stage(
 
 # Run the MPC behind the estimator, on plants with other constants, for the verdict or for `auto`.
 stage(
-    "run_chain",
+    "run_robust_mpc",
     input=dict(
         mpc=MPC,
         survey=lambda w: (survey_files if w.use == "surveys" else practice_files("survey"))(w),

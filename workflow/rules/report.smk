@@ -62,5 +62,4 @@ stage(
         page=report(RESULTS / "report.html", caption="../report/page.rst", category="Report")
     ),
     local=True,
-    script="report",
 )

@@ -14,7 +14,7 @@ from manifold_mpc.manifold.embedding import Embedding
 from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.pipeline import jobs
-from manifold_mpc.pipeline.harness import Files
+from manifold_mpc.pipeline.execution.harness import Files
 from manifold_mpc.progress import log
 from manifold_mpc.seeds import generator
 from manifold_mpc.training.auto import distillation, training_round

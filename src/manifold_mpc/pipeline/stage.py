@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from manifold_mpc.pipeline.receipts import Receipt
+from manifold_mpc.pipeline.provenance.receipts import Receipt
 
 _WORKFLOW = '"$MANIFOLD_MPC_WORKFLOW"'
 
@@ -44,9 +44,7 @@ class Stage:
         inputs = [f"--{name} {{input.{name}:q}}" for name in self.input]
         outputs = [f"--{name} {{output.{name}:q}}" for name in self.output]
         options = [*inputs, "--", *outputs]
-        program = (
-            f'"$MANIFOLD_MPC_PYTHON" -IS {_WORKFLOW}/launch.py {_WORKFLOW}/scripts/{self.script}.py'
-        )
+        program = f'"$MANIFOLD_MPC_PYTHON" -IS {_WORKFLOW}/launch.py {script}'
         return f"{program} {{log:q}} {len(self.log.parts)} {' '.join(options)} <<< {{params.job:q}}"
 
     def receipt(self, logs: Path, wildcards: dict[str, str]) -> Receipt:

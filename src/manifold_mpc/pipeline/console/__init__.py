@@ -1,0 +1,1 @@
+"""Shows a run's progress, warnings and verdicts on the terminal."""

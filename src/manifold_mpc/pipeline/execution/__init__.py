@@ -1,0 +1,1 @@
+"""Runs one job: its process, its files and its log."""

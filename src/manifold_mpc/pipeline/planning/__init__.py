@@ -1,0 +1,1 @@
+"""Decides which jobs a config needs, with their settings and resources."""

@@ -1,0 +1,1 @@
+"""Records what each result was made from, so that outdated results are made again."""

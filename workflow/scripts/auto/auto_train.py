@@ -1,0 +1,18 @@
+"""Trains or shrinks the network in one round of `auto`, unless the rounds are over."""
+
+from manifold_mpc.pipeline import jobs
+from manifold_mpc.pipeline.execution.harness import Files, recording_failure, run
+from manifold_mpc.training.auto.records import next_task, skip
+
+
+def main(job: jobs.AutoRound, files: Files) -> None:
+    earlier = files.paths("trained"), files.paths("probes")
+    if not (task := next_task(*earlier, job.goal, job.rounds, job.shrinks)):
+        return skip(files.path("student"))
+    from manifold_mpc.pipeline.rounds import shrink, train  # slow to import
+
+    with recording_failure(files.path("student")):
+        (train if task == "train" else shrink)(job, files)
+
+
+run(main)

@@ -1,0 +1,19 @@
+"""Solves one shard of the starts and runs that `auto` begins with."""
+
+from manifold_mpc.mpc.preparation import open_mpc
+from manifold_mpc.pipeline import jobs
+from manifold_mpc.pipeline.execution.harness import Files, run
+from manifold_mpc.seeds import generator
+from manifold_mpc.training.data.validation_set import solve_validation_set
+
+
+def main(job: jobs.TestSet, files: Files) -> None:
+    with open_mpc(job.problem, *files.paths("mpc")) as mpc:
+        found, notes = solve_validation_set(
+            mpc, job.starts, job.sample, job.steps, generator(job.seed)
+        )
+    found.save(files.path("survey"))
+    notes.save(files.path("notes"), {})
+
+
+run(main)

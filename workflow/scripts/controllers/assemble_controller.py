@@ -1,0 +1,43 @@
+"""Judges a controller, and saves it with its verdict as NumPy and C."""
+
+from contextlib import ExitStack
+
+from manifold_mpc.config.sampling import chosen
+from manifold_mpc.features.dataset import Dataset
+from manifold_mpc.features.view import View
+from manifold_mpc.mpc.preparation import open_mpc
+from manifold_mpc.pipeline import jobs
+from manifold_mpc.pipeline.execution.harness import Files, run
+from manifold_mpc.release.delivery import deliver_controller
+from manifold_mpc.validation.runs.test_set import TestSet
+from manifold_mpc.validation.validator import RobustSetup, Validator
+
+
+def main(job: jobs.AssembleController, files: Files) -> None:
+    data, validator = Dataset.load(files.path("dataset")), None
+    trained_on = data.training(job.subset.size, job.subset.seed)
+    with ExitStack() as stack:
+        if job.problem.has_model:
+            mpc = stack.enter_context(open_mpc(job.problem, *files.paths("mpc")))
+            view = View(mpc.model, chosen(job.parametrization, data.interface.variables))
+            test_set, loop = TestSet.load(files.paths("survey")), job.closed_loop
+            rig = (
+                RobustSetup(job.robust, files.path("pace"), files.paths("chain"))
+                if job.robust
+                else None
+            )
+            validator = Validator(mpc, view, test_set, job.goal, loop.steps, rig, loop.noise)
+        scores = deliver_controller(
+            files.paths("maps"),
+            data,
+            trained_on,
+            job.origin,
+            files.path("controller"),
+            validator,
+            job.projects,
+            job.goal.weights,
+        )
+    scores.save(files.path("scores"))
+
+
+run(main)
