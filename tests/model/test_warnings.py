@@ -3,14 +3,14 @@ from helpers import DATA, ROOT, SCALAR, system_of
 
 from manifold_mpc.config.reading.loading import from_files
 from manifold_mpc.config.reading.overlays import combine
-from manifold_mpc.model.checks.warnings import doubts
+from manifold_mpc.model.checks.warnings import config_warnings
 
 RANGE = {"sample": [-1, 1]}
 TWO_INPUTS = {"inputs": {"u": {"bounds": [-1, 1]}, "w": {"bounds": [0, 1]}}}
 
 
 def keys(system):
-    return [text.split(":")[0] for text in doubts(system)]
+    return [text.split(":")[0] for text in config_warnings(system)]
 
 
 def test_unused_names():
@@ -53,7 +53,7 @@ def test_dt_beside_linear(a, in_doubt):
     def found(**more):
         linear = {"A": a, "B": [[0], [1]], **more}
         change = {"states": {"x": RANGE, "v": RANGE}, "next": None, "linear": linear, "dt": 0.1}
-        return " ".join(doubts(system_of(SCALAR | change)))
+        return " ".join(config_warnings(system_of(SCALAR | change)))
 
     assert ("continuous: true" in found() and "continuous: false" in found()) == in_doubt
     assert found(continuous=False) == found(continuous=True) == ""
@@ -62,12 +62,19 @@ def test_dt_beside_linear(a, in_doubt):
 def test_our_configs_raise_no_doubt():
     for path in [ROOT / "src/manifold_mpc/starter.yaml", *ROOT.glob("examples/*.yaml")]:
         config = combine(from_files([path]))
-        assert not [text for name in config.run.systems for text in doubts(config.systems[name])]
-    assert not doubts(system_of({"sampling": {"grid": 5}}, "cstr"))
-    assert not [text for each in combine(from_files([])).systems.values() for text in doubts(each)]
+        assert not [
+            text for name in config.run.systems for text in config_warnings(config.systems[name])
+        ]
+    assert not config_warnings(system_of({"sampling": {"grid": 5}}, "cstr"))
+    assert not [
+        text for each in combine(from_files([])).systems.values() for text in config_warnings(each)
+    ]
 
 
 @pytest.mark.parametrize(("more", "warns"), [({}, True), ({"sample": [0, 1]}, False)])
 def test_previous_inputs_drawn_from_a_huge_bound(more, warns):
     settings = SCALAR | {"inputs": {"u": {"bounds": [0, 1e6]} | more}, "previous_input": True}
-    assert any("drawn from its bounds" in line for line in doubts(system_of(settings))) == warns
+    assert (
+        any("drawn from its bounds" in line for line in config_warnings(system_of(settings)))
+        == warns
+    )

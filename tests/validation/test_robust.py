@@ -52,7 +52,7 @@ class Validation:
         )
         self.test_set.save(folder / "pace.npz")
         robust = RobustSettings(
-            rig=system.rig,
+            rig=system.output_feedback,
             plant=system.true_plant(),
             closed_loop=system.closed_loop,
             seed=0,

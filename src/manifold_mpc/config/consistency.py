@@ -234,7 +234,7 @@ def _check_tests(system: System) -> None:
     for name, scenario in system.scenarios.items():
         require_known(("scenarios", name, "track"), "reference", scenario.track, system.signals)
         for part, needed, optional in (
-            ("start", system.states, system.past_moves),
+            ("start", system.states, system.past_inputs),
             ("references", system.signals, []),
         ):
             key, found = ("scenarios", name, part), getattr(scenario, part)

@@ -237,7 +237,7 @@ class Problem(Section):
         return list(dict.fromkeys([*self.previews, *self.carried, *self.previous]))
 
     @property
-    def past_moves(self) -> list[str]:
+    def past_inputs(self) -> list[str]:
         return self.appended[len(self.previews) :]
 
     @property

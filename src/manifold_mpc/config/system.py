@@ -61,7 +61,7 @@ class System(Logs, OutputFeedbackSettings, Problem):
         return noisy or super().needs_robust_validation
 
     @property
-    def rig(self) -> OutputFeedbackSettings:
+    def output_feedback(self) -> OutputFeedbackSettings:
         return OutputFeedbackSettings.model_construct(
             **{name: getattr(self, name) for name in OutputFeedbackSettings.model_fields}
         )

@@ -64,7 +64,7 @@ class View:
             self.history,
             self.turns,
             signals,
-            [lags[name] for name in problem.past_moves],
+            [lags[name] for name in problem.past_inputs],
         )
 
     def symbolic(self, x: ca.SX, p: ca.SX) -> ca.SX:

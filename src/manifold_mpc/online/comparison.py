@@ -92,7 +92,7 @@ def simulate(controller: Controller, start: Mapping[str, ArrayLike], steps: int 
 
 
 def _conditions(model: Model, start: Mapping[str, ArrayLike], steps: int) -> runs.Runs:
-    problem, past = model.problem, model.problem.past_moves
+    problem, past = model.problem, model.problem.past_inputs
     values = {name: np.atleast_1d(numbers(value, name)) for name, value in start.items()}
     for name, value in values.items():
         if name not in (valid := [*problem.states, *problem.signals, *past]):

@@ -10,7 +10,7 @@ from manifold_mpc.config.system import System
 from manifold_mpc.errors import UserError
 from manifold_mpc.features.parametrize import check_history
 from manifold_mpc.model.checks.observability import sensors_of
-from manifold_mpc.model.checks.warnings import doubts
+from manifold_mpc.model.checks.warnings import config_warnings
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.model.set_points import set_points
@@ -36,7 +36,7 @@ class Trial:
         """`fits` is the number of maps that a run fits for this system, besides `autos`."""
         self._system, self._rounds = system, _ROUNDS * autos
         self.lines: list[str] = []
-        self.warnings = doubts(system)
+        self.warnings = config_warnings(system)
         solving = 0.0
         if system.data:
             imported = import_policies(system, system, system.sampling.test_share, generator(0))

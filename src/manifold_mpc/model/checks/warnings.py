@@ -11,7 +11,7 @@ from manifold_mpc.model.input_ranges import usual_moves
 from manifold_mpc.model.model import Model
 
 
-def doubts(system: System) -> list[str]:
+def config_warnings(system: System) -> list[str]:
     """Warnings, each of which starts with its key, counted from the system.
 
     Pass the system as it was read: a dump of it no longer shows which keys were written.

@@ -51,7 +51,7 @@ class Columns:
         for name in sorted(mapping.keys() - problem.inputs.keys()):
             self._require(name, mapping[name])
         for name in problem.point:
-            if name not in self.found and not (name in problem.past_moves and self._lacks(name)):
+            if name not in self.found and not (name in problem.past_inputs and self._lacks(name)):
                 self._require(name, name)
         self.horizon = max([self._moves(name) for name in problem.inputs])
         for name in problem.inputs:

@@ -53,7 +53,7 @@ class _Reader:
         self.found = self.columns.found
         values = [*problem.point, *move_columns(list(problem.inputs), self.columns.horizon)]
         self.required = [name for name in values if name in self.found]
-        self.absent = [name for name in problem.past_moves if name not in self.found]
+        self.absent = [name for name in problem.past_inputs if name not in self.found]
         self.numeric = [name for name in (*self.required, "step", "cost") if name in self.found]
         self.body = self.sheet.body(self.found.values(), [self.found[n] for n in self.numeric])
         self.notes: list[str] = []
