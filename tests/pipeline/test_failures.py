@@ -93,7 +93,7 @@ def test_auto_survives_a_kill_in_each_round(tmp_path):
         (tmp_path / name).mkdir()
         write(tmp_path / name / "mine.yaml", config)
     snakemake(tmp_path / "whole", source)
-    for log in ("train/auto/1", "probe/auto/2/000", "train/auto/3"):
+    for log in ("train/auto/1", "falsify/auto/2/000", "train/auto/3"):
         with running_until(tmp_path / "killed", f"alpha/auto_{log}.log", source):
             assert not (tmp_path / "killed" / source).exists()
     snakemake(tmp_path / "killed", source)

@@ -44,6 +44,7 @@ class Stage:
         inputs = [f"--{name} {{input.{name}:q}}" for name in self.input]
         outputs = [f"--{name} {{output.{name}:q}}" for name in self.output]
         options = [*inputs, "--", *outputs]
+        script = f"{_WORKFLOW}/scripts/*/{self.script}.py"
         program = f'"$MANIFOLD_MPC_PYTHON" -IS {_WORKFLOW}/launch.py {script}'
         return f"{program} {{log:q}} {len(self.log.parts)} {' '.join(options)} <<< {{params.job:q}}"
 
