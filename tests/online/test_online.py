@@ -12,7 +12,7 @@ from manifold_mpc.features.view import View
 from manifold_mpc.runtime.layers import Affine
 from manifold_mpc.simulation.baseline import random_baseline
 from manifold_mpc.studies import constraints
-from manifold_mpc.studies.context import Context
+from manifold_mpc.studies.context import StudyContext
 
 RANGE = {"sample": [-1, 1]}
 VALUES = {"x": 0.1, "v": -0.2, "r": 0.3, "r_ahead1": 0.7, "r_ahead2": -0.4, "d": 0.05}
@@ -98,6 +98,6 @@ def test_in_a_study_an_idle_guard_costs_what_its_controller_does():
     with mpc_of(plant(delay=1, preview=2)) as mpc:
         baseline = random_baseline(mpc, ClosedLoop(steps=6, noise=0), 0, range(2))
         baselines = {"quiet": baseline, "noisy": baseline}
-        context = Context(linear_law(mpc, ["v", "x"])[0], mpc, baselines, Studies(), 0)
+        context = StudyContext(linear_law(mpc, ["v", "x"])[0], mpc, baselines, Studies(), 0)
         ratios = {row["method"]: row["cost_ratio"] for row in constraints.study(context)["rows"]}
     assert ratios["guard"] == pytest.approx(ratios["none"])

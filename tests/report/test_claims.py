@@ -9,10 +9,10 @@ from helpers import ROOT, SCALAR, interface_of, system_of
 from manifold_mpc.config.embeddings import DiffusionMaps
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.manifold.learning import embed_dataset
-from manifold_mpc.report.claims import judge
+from manifold_mpc.report.claims import evaluate_claims
 from manifold_mpc.report.results import Results, SystemResults
 from manifold_mpc.scoring.results import Summary
-from manifold_mpc.studies.controls import controls
+from manifold_mpc.studies.negative_controls import negative_controls
 from manifold_mpc.studies.structure import describe
 
 RNG = np.random.default_rng(0)
@@ -32,10 +32,12 @@ def verdicts(second):
         }
         for name, data in (("alpha", DATA), ("beta", replace(DATA, x=second)))
     }
-    spoilt = controls(system_of(SCALAR), DATA, {"dmaps": DiffusionMaps()}, None)
+    spoilt = negative_controls(system_of(SCALAR), DATA, {"dmaps": DiffusionMaps()}, None)
     structure = {"point": ["a", "b"], "parametrizations": views, "controls": spoilt}
     results = Results({"cstr": SystemResults(structure, NOTHING, {})}, None)
-    return {row["claim"]: row for row in judge(results, ROOT / "workflow/report/claims.yaml")}
+    return {
+        row["claim"]: row for row in evaluate_claims(results, ROOT / "workflow/report/claims.yaml")
+    }
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ from manifold_mpc.simulation.baseline import random_baseline
 from manifold_mpc.simulation.laws import Implicit
 from manifold_mpc.simulation.runs import each, simulate
 from manifold_mpc.studies import guarantee
-from manifold_mpc.studies.context import Context
+from manifold_mpc.studies.context import StudyContext
 from manifold_mpc.validation.metrics.verdict import Verdict
 
 QUIET = ClosedLoop(steps=40, noise=0)
@@ -226,5 +226,5 @@ def test_rounding_is_no_violation_in_any_units():
             controller = linear_controller(mpc.model, [0], 1 + excess)
             guard = online.Guard(controller, mpc)
             guard([5e6])
-            row = guarantee.study(Context(controller, mpc, baselines, Studies(), 0))["rows"][0]
+            row = guarantee.study(StudyContext(controller, mpc, baselines, Studies(), 0))["rows"][0]
             assert (guard.source, row["violating"], row["mpc_violating"]) == (source, violating, 0)

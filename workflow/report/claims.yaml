@@ -1,6 +1,6 @@
 # What the paper claims, in our words. `measure` names a function of report/measures.py and `with`
 # its arguments. The verdict compares its value with `holds` and `partly`. `control` names a case
-# of report/controls.py in which the claim is false. Unless the measure fails there, it is not tested.
+# of report/negative_controls.py in which the claim is false. Unless the measure fails there, it is not tested.
 
 - claim: Under the informed metric, q = 10 sin|p| + p2 becomes a function of the first coordinate.
   control: plain_metric

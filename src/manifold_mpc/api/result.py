@@ -6,8 +6,8 @@ from pathlib import Path
 import pandas as pd
 
 from manifold_mpc.errors import UserError, unknown
-from manifold_mpc.report.answer import answer
 from manifold_mpc.report.columns import COLUMNS
+from manifold_mpc.report.terminal import verdict_lines
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.storage import load_as
 from manifold_mpc.scoring.results import Summary
@@ -46,13 +46,15 @@ class Result:
         raise UserError(f"{system} has no such controller. These were fitted: {fitted}.")
 
     def __repr__(self) -> str:
-        lines = [line for each in self._summaries.items() for line in answer(*each, self._folder)]
+        lines = [
+            line for each in self._summaries.items() for line in verdict_lines(*each, self._folder)
+        ]
         return "\n".join([*lines, f"Open {self.report}"])
 
     def _repr_html_(self) -> str:
         boxes = []
         for name, summary in self._summaries.items():
-            head, *rest = map(escape, answer(name, summary, self._folder, width=10_000))
+            head, *rest = map(escape, verdict_lines(name, summary, self._folder, width=10_000))
             colour = _COLOURS[summary.best.verdict.verdict if summary.best else "fail"]
             style = f"border-left: 4px solid {colour}; padding-left: .6em"
             boxes.append(f'<p style="{style}"><b>{head}</b><br>{"<br>".join(rest)}</p>')

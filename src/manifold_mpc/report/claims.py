@@ -6,8 +6,8 @@ from pathlib import Path
 import yaml
 
 from manifold_mpc.files import Record
-from manifold_mpc.report.controls import control
 from manifold_mpc.report.measures import MEASURES, Measured
+from manifold_mpc.report.negative_controls import negative_control
 from manifold_mpc.report.results import Results
 
 
@@ -27,7 +27,7 @@ def verdict(value: float, holds: float, partly: float) -> str:
     return "partly" if sign * value <= sign * partly else "does not hold"
 
 
-def judge(results: Results, path: Path) -> list[Record]:
+def evaluate_claims(results: Results, path: Path) -> list[Record]:
     """Claims about systems that did not run are left out."""
     rows = []
     for claim in _read(path):
@@ -39,7 +39,7 @@ def judge(results: Results, path: Path) -> list[Record]:
             system := results.systems.get(claim.get("system", ""))
         ) and "controls" in system.structure:
             measure = partial(MEASURES[claim["measure"]], **claim.get("with", {}))
-            spoilt = control(claim["control"], system)
+            spoilt = negative_control(claim["control"], system)
             measured, against = measure(system), measure(spoilt) if spoilt else None
         else:
             continue

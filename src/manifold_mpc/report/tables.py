@@ -8,7 +8,7 @@ import pandas as pd
 
 from manifold_mpc.files import Record, write_text
 from manifold_mpc.policies.spreadsheet import markdown, write_csv
-from manifold_mpc.report.claims import judge
+from manifold_mpc.report.claims import evaluate_claims
 from manifold_mpc.report.columns import COLUMNS
 from manifold_mpc.report.results import Results, SystemResults
 from manifold_mpc.scoring.results import Summary
@@ -70,7 +70,7 @@ def _rows(system: SystemResults) -> Rows:
 
 def build_tables(results: Results, claims: Path) -> dict[str, pd.DataFrame]:
     rows: dict[str, list[Record]] = {name: [] for name in COLUMNS} | {
-        "claims": judge(results, claims)
+        "claims": evaluate_claims(results, claims)
     }
     for label, system in results.systems.items():
         for name, row in _rows(system):

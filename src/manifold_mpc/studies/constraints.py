@@ -11,12 +11,12 @@ from manifold_mpc.online.prediction import Predictor
 from manifold_mpc.online.strategies import Guard
 from manifold_mpc.scoring.scores import ClosedLoopScorer
 from manifold_mpc.simulation.runs import each, simulate
-from manifold_mpc.studies.context import Context
+from manifold_mpc.studies.context import StudyContext
 
 Method = Callable[[np.ndarray], tuple[np.ndarray, str]]  # point -> the move, and where it came from
 
 
-def study(context: Context) -> Record:
+def study(context: StudyContext) -> Record:
     """`dead_ends` lists, for each run without noise, the first state with no feasible policy."""
     model, rows, dead_ends = context.mpc.model, [], []
     hard = [row.soft is None for row in model.rows]
@@ -71,7 +71,7 @@ class _Logged:
         return move
 
 
-def _method(name: str, context: Context) -> Method:
+def _method(name: str, context: StudyContext) -> Method:
     controller, predictor = context.controller, Predictor(context.controller, context.mpc)
     guard = Guard(controller, context.mpc, solver=name == "guard_with_solver")
     names = context.mpc.model.problem.point

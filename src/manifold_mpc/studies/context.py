@@ -10,7 +10,7 @@ from manifold_mpc.simulation.runs import Baseline
 
 
 @dataclass(frozen=True)
-class Context:
+class StudyContext:
     controller: Controller
     """The recommended one."""
     mpc: MPC

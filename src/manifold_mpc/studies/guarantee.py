@@ -8,11 +8,11 @@ from manifold_mpc.online.prediction import view_of
 from manifold_mpc.scoring.scores import ClosedLoopScorer
 from manifold_mpc.simulation.laws import Explicit
 from manifold_mpc.simulation.runs import simulate
-from manifold_mpc.studies.context import Context
+from manifold_mpc.studies.context import StudyContext
 from manifold_mpc.validation.metrics.confidence import success_bound
 
 
-def study(context: Context) -> Record:
+def study(context: StudyContext) -> Record:
     """A run in which the MPC itself diverges counts as a failure, so that none is discarded."""
     model, settings, baseline = (
         context.mpc.model,

@@ -12,10 +12,10 @@ from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.scoring.scores import ClosedLoopScorer
 from manifold_mpc.simulation.laws import Implicit
 from manifold_mpc.simulation.runs import Law, each, simulate
-from manifold_mpc.studies.context import Context
+from manifold_mpc.studies.context import StudyContext
 
 
-def study(context: Context) -> Record:
+def study(context: StudyContext) -> Record:
     """Ratios are against the implicit MPC that measures at every step."""
     mpc, baseline, controller = context.mpc, context.baselines["noisy"], context.controller
     judge, view, rows = ClosedLoopScorer(mpc.model, baseline), view_of(controller, mpc), []

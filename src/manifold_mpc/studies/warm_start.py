@@ -7,10 +7,10 @@ from manifold_mpc.mpc.solver import Solution
 from manifold_mpc.online.strategies import WarmStart
 from manifold_mpc.progress import progress
 from manifold_mpc.seeds import generator
-from manifold_mpc.studies.context import Context
+from manifold_mpc.studies.context import StudyContext
 
 
-def study(context: Context) -> Record:
+def study(context: StudyContext) -> Record:
     """All three solve the same problems, taken from the second half of the MPC's own runs.
 
     `steady` is the next step of the run. `after_change` is that step with new references or, in a

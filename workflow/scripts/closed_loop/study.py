@@ -9,7 +9,7 @@ from manifold_mpc.pipeline.execution.harness import Files, run
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.storage import load_as
 from manifold_mpc.scoring.results import Summary
-from manifold_mpc.studies.context import Context, join_shards
+from manifold_mpc.studies.context import StudyContext, join_shards
 
 
 def main(job: jobs.Study, files: Files) -> None:
@@ -20,7 +20,9 @@ def main(job: jobs.Study, files: Files) -> None:
     index = next(i for i, entry in enumerate(summary.controllers) if entry is best)
     controller = load_as(Controller, files.paths("controllers")[index])
     with open_mpc(job.problem, *files.paths("mpc")) as mpc:
-        context = Context(controller, mpc, join_shards(files.named("runs")), job.settings, job.seed)
+        context = StudyContext(
+            controller, mpc, join_shards(files.named("runs")), job.settings, job.seed
+        )
         record = import_module(f"manifold_mpc.studies.{job.study}").study(context)
     labels = {"parametrization": best.parametrization, "controller": best.controller}
     write_json(files.path("study"), record | {"rows": [labels | row for row in record["rows"]]})

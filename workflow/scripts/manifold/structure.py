@@ -8,7 +8,7 @@ from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.execution.harness import Files, run
 from manifold_mpc.policies import table
 from manifold_mpc.studies.bifurcation import steady_states
-from manifold_mpc.studies.controls import controls
+from manifold_mpc.studies.negative_controls import negative_controls
 from manifold_mpc.studies.structure import describe_parametrization, unsolved
 
 
@@ -34,7 +34,9 @@ def main(job: jobs.Structure, files: Files) -> None:
         record["bifurcation"] = steady_states(Model(problem), job.bifurcation)
     if job.has_claims:
         first = Dataset.load(files.paths("datasets")[0])
-        record["controls"] = controls(problem, first, dict(job.embeddings), job.bifurcation)
+        record["controls"] = negative_controls(
+            problem, first, dict(job.embeddings), job.bifurcation
+        )
     write_json(files.path("structure"), record)
 
 

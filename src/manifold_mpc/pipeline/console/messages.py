@@ -9,7 +9,7 @@ from typing import ClassVar
 from manifold_mpc.model.checks.warnings import doubts
 from manifold_mpc.pipeline.planning.plan import Plan
 from manifold_mpc.pipeline.provenance.receipts import Ledger
-from manifold_mpc.report.answer import answer
+from manifold_mpc.report.terminal import verdict_lines
 from manifold_mpc.scoring.results import Summary
 
 FAILED, NO_PASS = 1, 3
@@ -44,7 +44,7 @@ class Closing:
         results, passes = Path(self._plan.config.results), {}
         for name in self._plan.systems:
             summary = Summary.load(results / name / "summary.json")
-            print("", *answer(name, summary, results), sep="\n", file=sys.stderr)
+            print("", *verdict_lines(name, summary, results), sep="\n", file=sys.stderr)
             passes[name] = summary.best is not None and summary.best.verdict.verdict == "pass"
         print(f"\nOpen {results / 'report.html'}", file=sys.stderr, flush=True)
         return passes

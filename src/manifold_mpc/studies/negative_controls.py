@@ -23,7 +23,7 @@ from manifold_mpc.studies.structure import describe
 _ROWS = 500
 
 
-def controls(
+def negative_controls(
     problem: Problem,
     data: Dataset,
     embeddings: Mapping[str, DiffusionMaps | PCA],

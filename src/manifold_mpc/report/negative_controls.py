@@ -8,7 +8,7 @@ from manifold_mpc.report.results import SystemResults
 from manifold_mpc.scoring.results import Entry
 
 
-def control(name: str, system: SystemResults) -> SystemResults | None:
+def negative_control(name: str, system: SystemResults) -> SystemResults | None:
     if name in _FROM_SCORES:
         return _FROM_SCORES[name](system)
     if (parts := system.structure.get("controls", {}).get(name)) is None:

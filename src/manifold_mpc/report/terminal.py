@@ -8,7 +8,7 @@ from manifold_mpc.report.advice import need
 from manifold_mpc.scoring.results import Summary
 
 
-def answer(name: str, summary: Summary, results: Path, width: int = 96) -> Iterator[str]:
+def verdict_lines(name: str, summary: Summary, results: Path, width: int = 96) -> Iterator[str]:
     if not (best := summary.best):
         yield f"{name}: there is no controller"
         return
