@@ -13,7 +13,7 @@ from manifold_mpc.features.view import View
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.symbols import Symbols
 from manifold_mpc.policies.logs.order import row_before
-from manifold_mpc.policies.table import moves
+from manifold_mpc.policies.table import input_sequences
 
 _MOST_COORDINATES = 16  # later eigenvectors are harmonics, and slow to tell from new directions
 _USUAL_WHOLE_HISTORIES = 0.25  # the share of training rows below which a warning is given
@@ -53,7 +53,7 @@ def parametrize(
     short_histories = check_history(table, parametrization)
     symbols = Model(problem) if problem.has_model else Symbols(problem)
     view, table = View(symbols, parametrization), table[table["status"] == "solved"]
-    points, policy = table[problem.point].to_numpy(float), moves(table, problem)
+    points, policy = table[problem.point].to_numpy(float), input_sequences(table, problem)
     trajectory, split = table["trajectory"].to_numpy(), table["split"].to_numpy(str)
     x = view.recorded(points, policy[:, 0], trajectory, table["step"].to_numpy(), rng)
     for row, column in np.argwhere(~np.isfinite(x))[:1]:

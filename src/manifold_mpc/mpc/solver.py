@@ -122,7 +122,7 @@ class MPC:
             for policy, x, cost, count, own in rows
         ]
 
-    def rivals(self, step: int) -> list[int]:
+    def multistart(self, step: int) -> list[int]:
         """The cold guess, if any, that competes with the warm start at this step of a run.
 
         A warm start can stay in a local optimum long after another has become better.

@@ -131,7 +131,7 @@ def _warm_seconds(mpc: MPC, point: np.ndarray, solution: Solution) -> float:
     model, seconds = mpc.model, list[float]()
     while solution.solved and len(seconds) < 12 and sum(seconds) < _SECONDS / 4:
         point = model.join(solution.states[1], model.split(point)[1], solution.policy[0])
-        solution = _timed(mpc, point, mpc.shifted(solution), mpc.rivals(len(seconds) + 1))
+        solution = _timed(mpc, point, mpc.shifted(solution), mpc.multistart(len(seconds) + 1))
         seconds.append(solution.seconds)
     return float(np.mean(seconds))
 

@@ -58,9 +58,9 @@ def trajectory(mpc: MPC, start: np.ndarray, steps: int) -> list[tuple[np.ndarray
         path: list[tuple[np.ndarray, Solution]] = []
         point, solution, plan, held = start, None, None, 0
         for step in range(steps):
-            cold = range(mpc.starts) if thorough and held < _TRUSTED else mpc.rivals(step)
+            cold = range(mpc.starts) if thorough and held < _TRUSTED else mpc.multistart(step)
             solution = mpc.solve(point, mpc.shifted(solution), cold)
-            held = 0 if solution.upset or not step else held + 1
+            held = 0 if solution.first_guess_lost or not step else held + 1
             path.append((point, solution))
             if not solution.solved:
                 final = solution.status == "infeasible" or solution.status.startswith("cut off")
@@ -68,7 +68,7 @@ def trajectory(mpc: MPC, start: np.ndarray, steps: int) -> list[tuple[np.ndarray
                     return path
                 point, plan = onward
                 continue
-            if solution.contested and not thorough and steps > 1:
+            if solution.has_worse_optimum and not thorough and steps > 1:
                 break
             plan = remainder(solution.policy)
             point = mpc.model.join(

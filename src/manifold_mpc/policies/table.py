@@ -16,7 +16,7 @@ from manifold_mpc.policies.failures import explain
 MIN_TRAINING_ROWS = 10
 
 
-def move_columns(inputs: Sequence[str], horizon: int) -> list[str]:
+def input_columns(inputs: Sequence[str], horizon: int) -> list[str]:
     return [f"{name}_{step}" for name in inputs for step in range(horizon)]
 
 
@@ -27,10 +27,10 @@ def horizon_of(columns: Sequence[str], problem: Problem) -> int:
     return steps
 
 
-def moves(table: pd.DataFrame, problem: Problem) -> np.ndarray:
+def input_sequences(table: pd.DataFrame, problem: Problem) -> np.ndarray:
     """(rows, N, n_u)."""
     horizon = horizon_of(table.columns, problem)
-    flat = table[move_columns(list(problem.inputs), horizon)].to_numpy(float)
+    flat = table[input_columns(list(problem.inputs), horizon)].to_numpy(float)
     return flat.reshape(len(table), len(problem.inputs), horizon).transpose(0, 2, 1)
 
 
@@ -60,7 +60,7 @@ def from_shards(
             "step": rows["step"],
             "split": assign_splits(unseen, test_share, rng),
             **dict(zip(problem.point, rows["point"].T, strict=True)),
-            **dict(zip(move_columns(list(problem.inputs), horizon), flat.T, strict=True)),
+            **dict(zip(input_columns(list(problem.inputs), horizon), flat.T, strict=True)),
             **{key: rows[key] for key in ("cost", "status", "iterations")},
         }
     )

@@ -42,7 +42,7 @@ class Implicit:
             references = mpc.model.split(point)[1]
             same_goal = (np.abs(references - self._references) <= self._near).all()
             guess = mpc.shifted(self.plan, self._age) if same_goal else None
-            rivals = mpc.rivals(self._step // self._every) if guess else []
+            rivals = mpc.multistart(self._step // self._every) if guess else []
             solution = (
                 self._first if self._first and not self._step else mpc.solve(point, guess, rivals)
             )

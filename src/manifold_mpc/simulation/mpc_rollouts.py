@@ -40,7 +40,7 @@ class MPCSimulator:
         """`steps` steps, and on to `most` for as long as the run is still getting somewhere."""
         model = self._mpc.model
         first = None if self._thorough else self._mpc.solve(start)
-        if not first or first.contested:
+        if not first or first.has_worse_optimum:
             first = self._mpc.solve(start, cold=range(self._guesses))
         law = Implicit(self._mpc, first=first)
         points, converged = [start], False

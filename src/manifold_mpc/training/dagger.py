@@ -56,7 +56,7 @@ def refine(
         for run, step in progress(visits, "policies"):
             points, seen = law.seen[step]
             solution = (
-                mpc.solve(points[run], mpc.shifted(solution), mpc.rivals(int(step)))
+                mpc.solve(points[run], mpc.shifted(solution), mpc.multistart(int(step)))
                 if step
                 else firsts[run]
             )

@@ -49,9 +49,9 @@ class Solution:
     iterations: int = 0
     seconds: float = 0.0
     guess: Guess | None = field(default=None, repr=False)
-    contested: bool = False
+    has_worse_optimum: bool = False
     """Another guess led to a worse local optimum."""
-    upset: bool = False
+    first_guess_lost: bool = False
     """The first guess did."""
 
     @property

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.policies.logs.importing import Imported
-from manifold_mpc.policies.table import census, move_columns
+from manifold_mpc.policies.table import census, input_columns
 
 
 def describe(imported: Imported, problem: Problem) -> Iterator[str]:
@@ -18,7 +18,7 @@ def describe(imported: Imported, problem: Problem) -> Iterator[str]:
         f"{n:,} {status}" for status, n in counts["statuses"].items() if status != "solved"
     ]:
         yield f"not solved, and not used: {', '.join(failures[:8])}"
-    later = set(move_columns(list(problem.inputs), horizon)) - {f"{n}_0" for n in problem.inputs}
+    later = set(input_columns(list(problem.inputs), horizon)) - {f"{n}_0" for n in problem.inputs}
     for source in imported.sources:
         matched = ", ".join(
             name if heading == name else f"{name} from {heading!r}"
@@ -28,6 +28,8 @@ def describe(imported: Imported, problem: Problem) -> Iterator[str]:
         yield f"{source.path.name}: {len(source.table):,} rows; columns {matched}"
     units = {name: unit for source in imported.sources for name, unit in source.units.items()}
     groups = {name: [name] for name in problem.point}
-    for name, columns in (groups | {n: move_columns([n], horizon) for n in problem.inputs}).items():
+    for name, columns in (
+        groups | {n: input_columns([n], horizon) for n in problem.inputs}
+    ).items():
         values, unit = solved[columns].to_numpy(), units.get(columns[0], "")
         yield f"{name}: {values.min():.6g} to {values.max():.6g} {unit}".rstrip()

@@ -11,7 +11,7 @@ from manifold_mpc.config.problem import Problem
 from manifold_mpc.errors import UserError
 from manifold_mpc.model.symbols import sides
 from manifold_mpc.policies.logs.reading import Log, read_log
-from manifold_mpc.policies.table import assign_splits, move_columns, moves
+from manifold_mpc.policies.table import assign_splits, input_columns, input_sequences
 
 _UNSEEN_SHARE = 0.2
 
@@ -36,7 +36,7 @@ def import_policies(
     table, horizon = _joined(sources), sources[0].horizon
     if "split" not in table:
         table["split"] = assign_splits(_unseen(table, rng), test_share, rng)
-    values = [*problem.point, *move_columns(list(problem.inputs), horizon)]
+    values = [*problem.point, *input_columns(list(problem.inputs), horizon)]
     table = table.reindex(columns=["trajectory", "step", "split", *values, "cost", "status"])
 
     notes = [note for source in sources for note in source.notes]
@@ -116,7 +116,7 @@ def _unseen(table: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
 
 def _beyond_bounds(table: pd.DataFrame, problem: Problem) -> Iterator[str]:
     lows, highs = sides([entry.bounds for entry in problem.inputs.values()])
-    policies = moves(table[table["status"] == "solved"], problem).transpose(2, 0, 1)
+    policies = input_sequences(table[table["status"] == "solved"], problem).transpose(2, 0, 1)
     for name, low, high, policy in zip(problem.inputs, lows, highs, policies, strict=True):
         excess = np.maximum(low - policy, policy - high)
         if count := (excess > 1e-4 * np.abs(policy).max(initial=0)).any(axis=1).sum():

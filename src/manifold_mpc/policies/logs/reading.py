@@ -14,7 +14,7 @@ from manifold_mpc.config.variables import earlier
 from manifold_mpc.errors import UserError, unknown
 from manifold_mpc.policies.logs import clock, order, statuses
 from manifold_mpc.policies.logs.columns import Columns, wanted_headings
-from manifold_mpc.policies.table import move_columns
+from manifold_mpc.policies.table import input_columns
 from manifold_mpc.tabular import numbers
 from manifold_mpc.tabular.formats import open_sheet
 from manifold_mpc.tabular.names import NARROW, split_unit
@@ -51,7 +51,7 @@ class _Reader:
         self.sheet = open_sheet(path, wanted_headings(problem, logs.columns), logs.sheet)
         self.columns = Columns(self.sheet, problem, logs.columns)
         self.found = self.columns.found
-        values = [*problem.point, *move_columns(list(problem.inputs), self.columns.horizon)]
+        values = [*problem.point, *input_columns(list(problem.inputs), self.columns.horizon)]
         self.required = [name for name in values if name in self.found]
         self.absent = [name for name in problem.past_inputs if name not in self.found]
         self.numeric = [name for name in (*self.required, "step", "cost") if name in self.found]

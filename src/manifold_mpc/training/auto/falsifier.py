@@ -160,7 +160,7 @@ class Falsifier:
                 plan = np.nan_to_num(trace.u[k, i : i + model.horizon])
                 solves.append(
                     mpc.solve(
-                        point, guess or mpc.from_policy(point, plan, warm=False), mpc.rivals(i)
+                        point, guess or mpc.from_policy(point, plan, warm=False), mpc.multistart(i)
                     )
                 )
             if solves:
