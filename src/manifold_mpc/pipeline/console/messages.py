@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import ClassVar
 
-from manifold_mpc.model.checks.warnings import doubts
+from manifold_mpc.model.checks.warnings import config_warnings
 from manifold_mpc.pipeline.planning.plan import Plan
 from manifold_mpc.pipeline.provenance.receipts import Ledger
 from manifold_mpc.report.terminal import verdict_lines
@@ -17,7 +17,9 @@ FAILED, NO_PASS = 1, 3
 
 def opening(plan: Plan, ledger: Ledger) -> Iterator[str]:
     for name in plan.systems:
-        yield from (f"warning: {name}: {line}" for line in doubts(plan.config.systems[name]))
+        yield from (
+            f"warning: {name}: {line}" for line in config_warnings(plan.config.systems[name])
+        )
     for file in sorted(ledger.damaged):
         yield f"warning: {file} is damaged or was edited, so it is made again."
 

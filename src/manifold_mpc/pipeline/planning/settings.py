@@ -19,7 +19,7 @@ from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.maps import MapSettings, Subset
 from manifold_mpc.config.sampling import history_of, observed
 from manifold_mpc.files import Record
-from manifold_mpc.model.checks.warnings import doubts
+from manifold_mpc.model.checks.warnings import config_warnings
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.planning.plan import Plan
 from manifold_mpc.pipeline.planning.variants import Sweep
@@ -103,7 +103,7 @@ class Settings:
         if not settings.needs_robust_validation:
             return None
         return RobustSettings(
-            rig=settings.rig,
+            rig=settings.output_feedback,
             plant=settings.true_plant(),
             closed_loop=ClosedLoop(**settings.closed_loop.model_dump(exclude={"starts"})),
             seed=self._seed(use, "chain"),
@@ -220,7 +220,7 @@ class Settings:
             "sweep": asdict(variant.sweep),
             "problem": seen["problem"],
             "sampling": settings.sampling,
-            "rig": settings.rig,
+            "rig": settings.output_feedback,
             "data": ", ".join(file.name for file in settings.files) or None,
             "seed": self._config.seed,
         }
@@ -317,7 +317,7 @@ class Settings:
             bifurcation=bifurcation,
             parametrizations=list(config.views(system)),
             embeddings=[(name, config.embeddings[name]) for name in config.run.embeddings],
-            doubts=doubts(settings),
+            doubts=config_warnings(settings),
             has_claims=system in self.claimed,
         )
 
