@@ -17,9 +17,9 @@ import numpy as np
 
 import manifold_mpc
 from manifold_mpc.export import saved
-from manifold_mpc.export.blocks import table
-from manifold_mpc.export.replay import played
-from manifold_mpc.export.self_test import usual_measurements
+from manifold_mpc.export.c.layers import table
+from manifold_mpc.export.c.self_test import replay_in_python
+from manifold_mpc.export.c.self_test import nominal_measurements
 
 FLAGS = "-std=c99 -O2 -Wall -Wextra -Werror -mcpu=cortex-m4 -mthumb -mfloat-abi=hard"
 FLAGS += " -mfpu=fpv4-sp-d16 -ffunction-sections -fdata-sections --specs=nano.specs -nostartfiles"
@@ -34,9 +34,9 @@ DEFAULTS = [
 
 def telling_run(controller: manifold_mpc.Controller) -> np.ndarray:
     """Of a few made-up runs, the one whose moves are least often on a bound."""
-    low, high = controller._interface.region
+    low, high = controller.parts.interface.region
     points = np.array(controller.settings["examples"][:2])
-    if controller._estimator:  # its measurements are those of the middle state
+    if controller.parts.estimator:  # its measurements are those of the middle state
         points = low + (high - low) * np.linspace(0.1, 0.9, 9)[:, None]
     runs = [made_up_run(controller, point) for point in points]
     return max(runs, key=lambda run: len(np.unique(run[:, -len(controller.inputs) :])))
@@ -47,7 +47,7 @@ def made_up_run(controller: manifold_mpc.Controller, point: np.ndarray) -> np.nd
     rng, loop, y = (
         np.random.default_rng(0),
         controller.start(),
-        usual_measurements(controller, point),
+        nominal_measurements(controller, point),
     )
     x = dict(zip(controller.variables, point, strict=True))
     log = np.zeros((STEPS, len(y) + len(loop.references) + len(controller.inputs)), "f4")
@@ -77,14 +77,14 @@ def measure(file: Path, folder: Path) -> float:
     (faults, state, ticks, instructions), steps = words[:4], words[4:].reshape(STEPS, -1)
     counts = steps[:, 0] * (instructions / ticks)
     log[STEPS // 2, 0] = np.nan
-    expected = played(controller, log)
+    expected = replay_in_python(controller, log)
     assert np.ptp(expected), "moves that stay on a bound would show nothing"
-    size = controller._interface.high - controller._interface.low
+    size = controller.parts.interface.high - controller.parts.interface.low
     size = np.where(np.isfinite(size), size, np.ptp(expected, axis=0))
     gap = (np.abs(steps[:, 2:].copy().view("f4") - expected) / size).max()
     label = f"{controller.settings['system']}, {file.parts[-4]}"
     row(
-        label + " with its estimator" * bool(controller._estimator),
+        label + " with its estimator" * bool(controller.parts.estimator),
         "double" if "typedef double" in (folder / "plant.c").read_text() else "float",
         f"{np.median(counts):,.0f}",
         f"{counts.max():,.0f}",

@@ -18,7 +18,8 @@ import rivals
 
 import manifold_mpc
 from manifold_mpc.policies.sampling import trajectory
-from manifold_mpc.export import c, timing
+from manifold_mpc.export.c.source import count_weights
+from manifold_mpc.export.verification import timing
 from manifold_mpc.mpc.solver_selection import exact_seconds
 from manifold_mpc.mpc.solver import MPC
 
@@ -43,7 +44,7 @@ def race(title: str, contenders: dict[str, Callable[[], Any]], tail: float) -> N
 
 def opened(path: Path) -> manifold_mpc.Controller:
     controller = manifold_mpc.load(path)
-    print(f"\n{path}: {controller.verdict}, {c.weights(controller):,} weights")
+    print(f"\n{path}: {controller.verdict}, {count_weights(controller):,} weights")
     return controller
 
 

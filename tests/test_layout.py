@@ -5,7 +5,7 @@ import ast
 from helpers import ROOT
 
 ORDER = (
-    "runtime config tabular symbolic model mpc policies features synthesis manifold nn regressors "
+    "runtime config tabular symbolic model mpc policies synthesis features manifold nn regressors "
     "export simulation validation scoring release training online studies report pipeline api"
 ).split()
 PACKAGE = ROOT / "src/manifold_mpc"

@@ -9,7 +9,9 @@ from helpers import interface_of
 from manifold_mpc import Controller, load
 from manifold_mpc.config import regressors as kinds
 from manifold_mpc.config.controllers import Joint
-from manifold_mpc.export import assembly, c, timing
+from manifold_mpc.export.c.source import generate_c, write_c
+from manifold_mpc.export.verification import timing
+from manifold_mpc.export.verification.agreement import verify_c
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.regressors import joint
 from manifold_mpc.regressors.base import Fit
@@ -25,7 +27,7 @@ POLICY = np.stack([3 * np.sin(X[:, :2] + k * X[:, 2:]) for k in range(3)], axis=
 
 
 def compiled(folder, layers, interface, x, samples=X):
-    exported = c.export("plant", Controller(layers, interface, {}), samples)
+    exported = generate_c("plant", Controller(layers, interface, {}), samples)
     (folder / "controller.c").write_text(exported.source)
     (folder / "controller.h").write_text(exported.header)
     return timing.run(folder / "controller.c", "plant", x, STRICT), exported
@@ -87,9 +89,9 @@ def test_float_is_judged_where_states_lead_if_those_are_known(tmp_path):
     layers = [there, Monomials(np.array([[1], [2]])), Affine(np.array([[1.0], [-1]]), np.zeros(1))]
     controller, samples = Controller(layers, interface_of(2, horizon=1), {}), X[:, 1:] * [1, 0]
     for probes, precision in [(samples, "float"), (X[:, 1:], "double")]:
-        found = assembly.tried_out("plant", controller, samples, probes, np.ones(1), complete=True)
+        found = verify_c("plant", controller, samples, probes, np.ones(1), complete=True)
         assert (found.c_precision, found.c_gap < 1e-6) == (precision, True)
-    assert "double" not in c.export("plant", controller, samples, "float").source
+    assert "double" not in generate_c("plant", controller, samples, "float").source
 
 
 def test_precision_is_judged_between_the_samples_too(tmp_path):
@@ -107,14 +109,14 @@ def test_precision_is_judged_between_the_samples_too(tmp_path):
 def test_c_that_differs_from_python_is_made_again_in_double_or_fails(
     tmp_path, monkeypatch, spoilt, precision
 ):
-    export = c.export
+    export = generate_c
 
     def faulty(*arguments):
         made = export(*arguments)
         wrong = made.source.replace("u[j] = move;", "u[j] = move + 0.01f;")
         return replace(made, source=wrong) if made.precision in spoilt else made
 
-    monkeypatch.setattr(c, "export", faulty)
+    monkeypatch.setattr("manifold_mpc.export.verification.agreement.generate_c", faulty)
     layers, policy = [Affine(np.eye(3, 1), np.zeros(1))], X[:, :1, None]
     Fit(layers, {"policies": 300}).save(tmp_path / "map.npz")
     data = Dataset(
@@ -133,7 +135,7 @@ def test_a_reason_stays_a_comment(tmp_path):
     reason = "*/ #error /* \\\n ??/\n*\\\n/ #error °"
     settings = {"verdict": {"verdict": "fail", "reason": reason}}
     controller = Controller([Affine(np.eye(3, 1), np.zeros(1))], interface_of(3, 1), settings)
-    assembly.write_c(c.export("plant", controller, X), tmp_path / "controller")
+    write_c(generate_c("plant", controller, X), tmp_path / "controller")
     assert timing.run(tmp_path / "controller.c", "plant", X, STRICT).moves == pytest.approx(
         X[:, :1]
     )

@@ -5,7 +5,8 @@ import pytest
 from helpers import interface_of
 
 import manifold_mpc
-from manifold_mpc.export import assembly, c, timing
+from manifold_mpc.export.c.source import generate_c, write_c
+from manifold_mpc.export.verification import timing
 from manifold_mpc.files import read_arrays
 from manifold_mpc.release.region import fit
 from manifold_mpc.runtime import storage
@@ -41,7 +42,7 @@ def test_the_file_python_and_c_agree(near, tmp_path):
     path, x = tmp_path / "controller.npz", np.vstack([ring(50), ring(50, radius=0.5)])
     storage.save(path, "controller", LAYERS, interface_of(30), {}, nearness=near)
     controller = manifold_mpc.load(path)
-    assembly.write_c(c.export("ring", controller, x, "float"), path)
+    write_c(generate_c("ring", controller, x, "float"), path)
     calls = timing.run(path.with_suffix(".c"), "ring", x, ["-O1", "-Wall", "-Werror"])
     assert read_arrays(path)[0]["format_version"] == 4
     assert controller.in_region(x).tolist() == [True] * 50 + [False] * 50

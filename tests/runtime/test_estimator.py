@@ -11,7 +11,8 @@ from scipy.linalg import expm, solve_discrete_are
 import manifold_mpc
 from manifold_mpc.config.sampling import History
 from manifold_mpc.errors import UserError
-from manifold_mpc.export import assembly, c, timing
+from manifold_mpc.export.c.source import generate_c, write_c
+from manifold_mpc.export.verification import timing
 from manifold_mpc.features.view import View
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.set_points import set_points
@@ -63,13 +64,14 @@ def deployed(folder, settings, weights, bias=0.0, view=None, noise=0.01, front=(
     with mpc_of(settings) as mpc:
         seen = View(mpc.model, view or list(system.states))
         levels = np.full(len(system.states), noise)
-        estimator = build_estimator(mpc, system, seen, levels, 15) if system.estimates else None
+        x_star = seen.symbolic(mpc.model.x, mpc.model.p)
+        estimator = build_estimator(mpc, system, x_star, levels, 15) if system.estimates else None
     region = np.array([system.ranges.get(name, (-5, 5)) for name in seen.variables]).T
     interface = seen.interface(1, region)
     layers = [*front, Affine(np.array(weights, float)[:, None], np.array([bias]))]
     origin, path = {"problem": {"dt": system.dt}}, folder / "controller.npz"
     storage.save(path, "controller", layers, interface, origin, estimator=estimator)
-    assembly.write_c(c.export("plant", manifold_mpc.load(path), region), path)
+    write_c(generate_c("plant", manifold_mpc.load(path), region), path)
     return manifold_mpc.load(path)
 
 

@@ -10,7 +10,7 @@ from helpers import DATA
 from runtime.test_estimator import LAW, TANKS, InC, deployed
 
 import manifold_mpc
-from manifold_mpc.export import assembly, c
+from manifold_mpc.export.c.source import generate_c, write_c
 from manifold_mpc.runtime.memory import Memory
 
 # Two tanks that drain as the roots of their levels, and a linear law. Only h2 is measured.
@@ -40,8 +40,8 @@ def tanks(request, tmp_path_factory):
     controller, folder = manifold_mpc.load(SAVED), tmp_path_factory.mktemp("tanks")
     if request.param == "python":
         return controller.start
-    exported = c.export("plant", controller, controller._interface.region)
-    assembly.write_c(exported, folder / "controller.npz")
+    exported = generate_c("plant", controller, controller.parts.interface.region)
+    write_c(exported, folder / "controller.npz")
     return Estimating(folder, controller.variables).reset
 
 
@@ -144,7 +144,7 @@ def test_any_domain_is_returned_to_in_a_batch_and_in_c(tmp_path, name):
     y = np.full((130, 3, len(wild)), reading(b))
     y[0, 0], y[5, 1], y[5:30, 2] = y[0, 0] + wild, y[0, 0] + wild, y[0, 0] + wild
     y = y.reshape(130, -1, 1)
-    memory = Memory(controller._interface, controller._estimator, y.shape[1])
+    memory = Memory(controller.parts.interface, controller.parts.estimator, y.shape[1])
     for row in y:
         x = memory.see(row, np.empty((len(row), 0)))
         memory.apply(np.full(row.shape, a))

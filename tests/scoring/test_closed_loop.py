@@ -8,7 +8,6 @@ from scipy.stats import binomtest
 
 from manifold_mpc import Controller, online
 from manifold_mpc.config.evaluation import ClosedLoop, Studies
-from manifold_mpc.features.feasible import feasible_set
 from manifold_mpc.model.model import Model
 from manifold_mpc.report.claims import verdict
 from manifold_mpc.runtime.interface import Interface
@@ -21,6 +20,7 @@ from manifold_mpc.simulation.laws import Implicit
 from manifold_mpc.simulation.runs import each, simulate
 from manifold_mpc.studies import guarantee
 from manifold_mpc.studies.context import StudyContext
+from manifold_mpc.synthesis.feasible_set import feasible_set
 from manifold_mpc.validation.metrics.verdict import Verdict
 
 QUIET = ClosedLoop(steps=40, noise=0)

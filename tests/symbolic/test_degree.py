@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from helpers import system_of
 
-from manifold_mpc.features.feasible import feasible_set
 from manifold_mpc.model.model import Model
 from manifold_mpc.symbolic.degree import degree
+from manifold_mpc.synthesis.feasible_set import feasible_set
 
 x, y, p = (ca.SX.sym(name) for name in "xyp")
 

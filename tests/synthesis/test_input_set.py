@@ -7,12 +7,13 @@ from helpers import CART, SCALAR, interface_of, system_of
 from scipy.optimize import minimize
 
 import manifold_mpc
-from manifold_mpc.export import assembly, c, timing
+from manifold_mpc.export.c.source import generate_c, write_c
+from manifold_mpc.export.verification import timing
 from manifold_mpc.files import read_arrays
 from manifold_mpc.model.model import Model
 from manifold_mpc.runtime import storage
 from manifold_mpc.runtime.layers import Affine
-from manifold_mpc.synthesis.input_set import move_set
+from manifold_mpc.synthesis.input_set import build_input_set
 
 MOTOR = {
     "states": {name: {"sample": [-1, 1]} for name in ("w", "i")},
@@ -31,7 +32,7 @@ MOTOR = {
 def both(folder, settings, gain, x, **limits):
     """The saved controller u = x @ gain with its projection, and its C code's answers."""
     model = Model(system_of(settings))
-    moves, held = move_set(model, model.problem.point)
+    moves, held = build_input_set(model, model.problem.point)
     interface = interface_of(x.shape[1], horizon=1, n_u=model.n_u, **limits)
     layers = [Affine(np.array(gain, float), np.zeros(model.n_u))]
     storage.save(
@@ -44,7 +45,7 @@ def both(folder, settings, gain, x, **limits):
         moves,
     )
     saved = manifold_mpc.load(folder / "controller.npz")
-    assembly.write_c(c.export("plant", saved, x), folder / "controller")
+    write_c(generate_c("plant", saved, x), folder / "controller")
     calls = timing.run(folder / "controller.c", "plant", x, STRICT)
     return saved, calls, held
 
@@ -130,8 +131,8 @@ def test_an_equality_is_met(tmp_path):
 )
 def test_what_is_not_convex_or_not_hard_is_left_alone(constraint):
     model = Model(system_of(SCALAR | {"horizon": 2, "constraints": [constraint]}))
-    assert move_set(model, ["x"]) == (None, [])
+    assert build_input_set(model, ["x"]) == (None, [])
 
 
 def test_a_constraint_on_a_state_that_x_lacks_is_left_alone():
-    assert move_set(Model(system_of(CART)), ["speed"])[1] == [2, 3]
+    assert build_input_set(Model(system_of(CART)), ["speed"])[1] == [2, 3]

@@ -12,9 +12,9 @@ from synthesis.test_input_set import both
 
 from manifold_mpc.config.language.expressions import FUNCTIONS, parse
 from manifold_mpc.errors import UserError
-from manifold_mpc.export.blocks import emit
-from manifold_mpc.export.portable import portable
-from manifold_mpc.export.tape import statements
+from manifold_mpc.export.c.layers import emit
+from manifold_mpc.export.c.portable import portable
+from manifold_mpc.export.c.tape import statements
 from manifold_mpc.files import read_arrays
 from manifold_mpc.model.symbols import evaluate
 from manifold_mpc.synthesis.tapes import record

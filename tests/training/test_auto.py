@@ -8,7 +8,7 @@ import pytest
 from helpers import SCALAR, snakemake, table, write
 
 import manifold_mpc
-from manifold_mpc.export import timing
+from manifold_mpc.export.verification import timing
 from manifold_mpc.validation.metrics.verdict import Verdict, with_counterexample
 
 # The most profit lies on the limit. The MPC fills the tank as fast as it can, and holds it full.

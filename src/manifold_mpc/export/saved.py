@@ -6,8 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from manifold_mpc.errors import UserError
-from manifold_mpc.export import assembly, c, fmu
-from manifold_mpc.export.self_test import ranges
+from manifold_mpc.export.c.self_test import ranges
+from manifold_mpc.export.c.source import CCode, generate_c
+from manifold_mpc.export.fmu.archive import write_fmu
+from manifold_mpc.export.verification.agreement import C_GAP, verify_c
 from manifold_mpc.files import write_text
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.storage import load_as
@@ -32,7 +34,7 @@ def export(file: Path, target: str, name: str | None, folder: Path) -> list[str]
     exported, notes = _checked(name, controller)
     if target == "fmu":
         written = [folder / f"{name}.fmu"]
-        notes += fmu.write(written[0], name, controller, exported)
+        notes += write_fmu(written[0], name, controller, exported)
     else:
         written = [folder / f"{name}.c", folder / f"{name}.h"]
         for path, text in zip(written, (exported.source, exported.header), strict=True):
@@ -41,15 +43,15 @@ def export(file: Path, target: str, name: str | None, folder: Path) -> list[str]
     return [f"Wrote {' and '.join(map(str, written))}. {verdict}", *notes]
 
 
-def _checked(name: str, controller: Controller) -> tuple[c.Export, list[str]]:
+def _checked(name: str, controller: Controller) -> tuple[CCode, list[str]]:
     """The precision and the self-test's points are those of its run, if the file has them."""
-    low, high = controller._interface.region
+    low, high = controller.parts.interface.region
     x = np.random.default_rng(0).uniform(low, high, (5000, len(low)))
     x = np.array(controller.settings.get("examples", x))
     precision, notes = controller.settings.get("c_precision"), []
     if not precision:
-        found = assembly.tried_out(name, controller, x, x, ranges(controller(x)))
+        found = verify_c(name, controller, x, x, ranges(controller(x)))
         precision, notes = found.c_precision, [found.c_note] if found.c_note else []
-        if (found.c_gap or 0) > assembly.C_GAP:
+        if (found.c_gap or 0) > C_GAP:
             notes.append(f"warning: C and Python differ by {found.c_gap:.2g} of a move's range.")
-    return c.export(name, controller, x, precision, name), notes
+    return generate_c(name, controller, x, precision, name), notes

@@ -8,12 +8,12 @@ from manifold_mpc.config.sampling import History, Seen, history_of
 from manifold_mpc.errors import UserError
 from manifold_mpc.features import determinacy
 from manifold_mpc.features.dataset import Dataset
-from manifold_mpc.features.feasible import feasible_set
 from manifold_mpc.features.view import View
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.symbols import Symbols
 from manifold_mpc.policies.logs.order import row_before
 from manifold_mpc.policies.table import input_sequences
+from manifold_mpc.synthesis.feasible_set import feasible_set
 
 _MOST_COORDINATES = 16  # later eigenvectors are harmonics, and slow to tell from new directions
 _USUAL_WHOLE_HISTORIES = 0.25  # the share of training rows below which a warning is given

@@ -8,22 +8,23 @@ import numpy as np
 
 from manifold_mpc.compiler import CompilerError
 from manifold_mpc.errors import FitError
-from manifold_mpc.export import assembly, c
-from manifold_mpc.export.assembly import C_GAP
-from manifold_mpc.export.footprint import Footprint
-from manifold_mpc.export.native import native
-from manifold_mpc.export.self_test import examples
+from manifold_mpc.export.c.self_test import examples
+from manifold_mpc.export.c.source import count_weights, generate_c, write_c
+from manifold_mpc.export.verification.agreement import C_GAP, verify_c
+from manifold_mpc.export.verification.footprint import Footprint
+from manifold_mpc.export.verification.native import native
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.files import Record
 from manifold_mpc.model.constraints import name_of
 from manifold_mpc.numerics import spread
+from manifold_mpc.release import assembly
 from manifold_mpc.release.region import region
 from manifold_mpc.runtime import storage
 from manifold_mpc.runtime.controller import Controller, Observer
 from manifold_mpc.scoring.open_loop import inverse_errors, policy_errors
 from manifold_mpc.scoring.results import ControllerScores, ObserverScores
 from manifold_mpc.seeds import thin
-from manifold_mpc.synthesis.input_set import move_set
+from manifold_mpc.synthesis.input_set import build_input_set
 from manifold_mpc.validation.metrics.verdict import Verdict, with_counterexample
 from manifold_mpc.validation.validator import ValidationResult, Validator
 
@@ -68,7 +69,7 @@ def deliver_controller(
     moves, enforced, x = None, [], data.training(3000).x
     if validator and projects:
         model = validator.mpc.model
-        moves, held = move_set(model, data.interface.variables)
+        moves, held = build_input_set(model, data.interface.variables)
         enforced = list(dict.fromkeys(name_of(model, model.rows[i]) for i in held))
     estimator = validator.estimator if validator else None
     controller = Controller(fit.layers, data.interface, origin, None, moves, estimator)
@@ -85,11 +86,11 @@ def deliver_controller(
     if validator and data.replaces_states:
         probes = np.vstack([probes, validator.around()])
     complete = bool(validator) and data.replaces_states
-    footprint = assembly.tried_out(system, controller, x, probes, scale, result.logs, complete)
+    footprint = verify_c(system, controller, x, probes, scale, result.logs, complete)
     for each in fit.diagnostics.values():
         if known := each.get("refutation"):
             verdict = with_counterexample(verdict, Verdict(**known))
-    verdict = _with_size(_with_c(verdict, footprint), c.weights(controller), most_weights)
+    verdict = _with_size(_with_c(verdict, footprint), count_weights(controller), most_weights)
     if validator and (drawn := validator.mpc.model.reachable):
         reason = f"{verdict.reason} The starts are from {drawn}, and no others were tried."
         verdict = verdict.model_copy(update={"reason": reason})
@@ -113,7 +114,7 @@ def deliver_controller(
         near,
     )
     saved = storage.load_as(Controller, path)
-    assembly.write_c(c.export(system, saved, chosen, footprint.c_precision), path)
+    write_c(generate_c(system, saved, chosen, footprint.c_precision), path)
     return ControllerScores(
         verdict=verdict,
         maps=fit.diagnostics,
@@ -125,7 +126,7 @@ def deliver_controller(
 
 def _is_slow(controller: Controller, validator: Validator) -> bool:
     """Whether its runs take longer in NumPy than it takes to compile it."""
-    centres = sum(len(getattr(layer, "centres", ())) for layer in controller._layers)
+    centres = sum(len(getattr(layer, "centres", ())) for layer in controller.parts.layers)
     return centres * len(validator.test_set.points) * validator.steps > 2e8
 
 

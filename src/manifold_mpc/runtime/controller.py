@@ -1,6 +1,7 @@
 """Controllers and observers as their users call them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,23 @@ from manifold_mpc.runtime.projection import FeasibleSet
 from manifold_mpc.runtime.single import OneRow
 
 _DOUBLE = np.dtype(float)
+
+
+@dataclass(frozen=True)
+class ControllerParts:
+    """What a controller consists of. The rest of this library reads it; it is not a public API."""
+
+    layers: list[Layer]
+    """The map from x* to the whole policy."""
+    first_input_layers: list[Layer]
+    """The same map, reduced to the first control input."""
+    interface: Interface
+    feasible_set: FeasibleSet | None
+    """The policies that satisfy every hard constraint, for `Controller.project`."""
+    input_set: InputSet | None
+    """The constraints that each control input is projected on."""
+    estimator: Estimator | None
+    in_distribution_test: InDistributionTest | None
 
 
 class _Fitted:
@@ -58,6 +76,15 @@ class Controller(_Fitted):
         self._box = list(zip(*self._reach.tolist(), strict=True))
         # In NumPy a call costs more than its arithmetic, so fewer and larger layers are faster.
         self._first = fold(first_outputs(layers, len(self.inputs)), through_bottlenecks=True)
+        self.parts = ControllerParts(
+            layers=self._layers,
+            first_input_layers=self._first,
+            interface=interface,
+            feasible_set=feasible,
+            input_set=move_set,
+            estimator=estimator,
+            in_distribution_test=nearness,
+        )
         self._one = OneRow(self._first).__call__
         self._low, self._high = interface.low, interface.high
 

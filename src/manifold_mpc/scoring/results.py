@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from manifold_mpc.export.footprint import Footprint
+from manifold_mpc.export.verification.footprint import Footprint
 from manifold_mpc.files import Record
 from manifold_mpc.scoring.labels import Label, ObserverLabel
 from manifold_mpc.stored import Stored

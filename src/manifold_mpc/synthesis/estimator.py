@@ -6,7 +6,6 @@ import numpy as np
 from manifold_mpc.config.output_feedback import OutputFeedbackSettings
 from manifold_mpc.config.variables import ahead
 from manifold_mpc.errors import UserError
-from manifold_mpc.features.view import View
 from manifold_mpc.model.checks.observability import sensor_period, sensors_of
 from manifold_mpc.model.model import rowwise
 from manifold_mpc.model.set_points import set_points
@@ -22,7 +21,7 @@ _LEAST = 1e-4  # of a range: no sensor and no equation is trusted more
 
 
 def build_estimator(
-    mpc: MPC, rig: OutputFeedbackSettings, view: View, noise: np.ndarray, patience: int
+    mpc: MPC, rig: OutputFeedbackSettings, x_star: ca.SX, noise: np.ndarray, patience: int
 ) -> Estimator:
     """`noise` is the standard deviation that a step adds to each state."""
     model, problem, sensors = mpc.model, mpc.model.problem, sensors_of(mpc.model, rig)
@@ -56,9 +55,7 @@ def build_estimator(
     for i, name in enumerate(errors):
         steps = range(problem.references[name].preview + 1)
         trims[i, [problem.appended.index(ahead(name, k)) for k in steps]] = 1
-    shown = ca.vertcat(
-        view.symbolic(model.x, model.p), *ca.vertsplit(natural)[n:], *errors.values()
-    )
+    shown = ca.vertcat(x_star, *ca.vertsplit(natural)[n:], *errors.values())
     return Estimator(
         predict=tape(
             (ca.vertcat(after[:n], *ca.vertsplit(natural)[n:]) - centre) / span, True, model.u

@@ -16,9 +16,9 @@ from manifold_mpc.synthesis.tapes import record
 _LONGEST = 1000  # operations for one constraint; more would cost more than the network does
 
 
-def move_set(model: Model, variables: list[str]) -> tuple[InputSet | None, list[int]]:
+def build_input_set(model: Model, variables: list[str]) -> tuple[InputSet | None, list[int]]:
     """The set, and which of the model's rows it holds."""
-    held, scaling = projectable(model, variables), Scaling(model)
+    held, scaling = projectable_constraints(model, variables), Scaling(model)
     if not held:
         return None, []
     numbers, n_u = [each for parts in held.values() for each in parts], model.n_u
@@ -31,7 +31,7 @@ def move_set(model: Model, variables: list[str]) -> tuple[InputSet | None, list[
     return InputSet(*parts, scaling.u_centre, scaling.u_scale), list(held)
 
 
-def projectable(model: Model, variables: list[str]) -> dict[int, list[ca.SX]]:
+def projectable_constraints(model: Model, variables: list[str]) -> dict[int, list[ca.SX]]:
     """By row, the numbers [c, b, A] of a `MoveSet`'s constraint; two such for an equality."""
     scaling, n_u, held = Scaling(model), model.n_u, {}
     if not model.rows:

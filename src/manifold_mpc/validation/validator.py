@@ -88,7 +88,7 @@ class Validator:
         noise *= noise_levels(model, ClosedLoop(noise=self.noise))
         law = Explicit(controller, self.view)
         trace = simulate(model, Runs(starts, references, noise), law)
-        seen, reach = np.stack([x for _, x in law.seen], axis=1), controller._interface.reach
+        seen, reach = np.stack([x for _, x in law.seen], axis=1), controller.parts.interface.reach
         near = ((seen >= reach[0]) & (seen <= reach[1])).all(axis=(1, 2))
         return seen[near & np.isfinite(trace.x).all(axis=(1, 2))]
 

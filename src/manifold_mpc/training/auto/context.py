@@ -16,7 +16,7 @@ from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.simulation.feedback_laws import FeedbackLaw, explicit
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.simulation.runs import Trace
-from manifold_mpc.synthesis.input_set import move_set
+from manifold_mpc.synthesis.input_set import build_input_set
 from manifold_mpc.training.auto.records import strict
 from manifold_mpc.training.data.demonstrations import (
     AggregatedData,
@@ -61,7 +61,7 @@ class TrainingContext:
         self.counterexamples = np.reshape(counterexamples, (-1, mpc.model.box.shape[1]))
         self._recently_hard = np.vstack([each.hard for each in solved[-4:]])
         self._steps: dict[tuple[bytes, bytes], tuple[int, Step]] = {}
-        self.moves, _ = move_set(mpc.model, view.variables)
+        self.moves, _ = build_input_set(mpc.model, view.variables)
         self.robust = robust_setup.robust(mpc, self.baseline) if robust_setup else None
         self._estimator = robust_setup.estimator(mpc, view) if robust_setup else None
 

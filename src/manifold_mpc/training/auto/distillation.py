@@ -15,7 +15,8 @@ import numpy as np
 from manifold_mpc.compiler import CompilerError
 from manifold_mpc.config.controllers import Joint
 from manifold_mpc.config.evaluation import Goal
-from manifold_mpc.export import assembly, c, timing
+from manifold_mpc.export.c.source import count_weights, generate_c, write_c
+from manifold_mpc.export.verification import timing
 from manifold_mpc.progress import log
 from manifold_mpc.runtime.layers import apply
 from manifold_mpc.seeds import generator, thin
@@ -175,14 +176,14 @@ class _Search:
             self._demonstrations.x[thin(len(self._demonstrations.x), 300)],
         )
         with tempfile.TemporaryDirectory() as folder:
-            assembly.write_c(c.export("trial", controller, x, "float"), Path(folder, "controller"))
+            write_c(generate_c("trial", controller, x, "float"), Path(folder, "controller"))
             try:
                 seconds = np.median(timing.run(Path(folder, "controller.c"), "trial", x).seconds)
             except CompilerError:
                 seconds = None
         return Candidate(
             widths=student.sizes[1:-1],
-            weights=c.weights(controller),
+            weights=count_weights(controller),
             c_seconds=seconds,
             cost_ratio=self._on_practice(student)[0],
             promising=promising,

@@ -6,7 +6,7 @@ import numpy as np
 
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.model.constraints import name_of
-from manifold_mpc.synthesis.input_set import projectable
+from manifold_mpc.synthesis.input_set import projectable_constraints
 from manifold_mpc.training.auto.context import TrainingContext
 from manifold_mpc.training.auto.records import Round
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
@@ -19,7 +19,7 @@ def first_penalties(student: PolicyNetwork, context: TrainingContext) -> PolicyN
     baseline, model = context.baseline, context.mpc.model
     broken = baseline.test_set.planned / baseline.evaluator.sizes > baseline.allowed
     relevant_ranges = broken.mean(axis=0) < 0.1
-    relevant_ranges[list(projectable(model, context.view.variables))] = False
+    relevant_ranges[list(projectable_constraints(model, context.view.variables))] = False
     margin = _BLIND_MARGIN if _is_blind(context) else _MARGIN
     return replace(student, margins=margin * relevant_ranges, penalties=_PENALTY * relevant_ranges)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from manifold_mpc.config.controllers import Joint
-from manifold_mpc.export import c
+from manifold_mpc.export.c.source import count_weights
 from manifold_mpc.features.conditioning import condition
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.nn.perceptron import Perceptron
@@ -41,7 +41,7 @@ def reshaped(student: PolicyNetwork, widths: list[int], rng: np.random.Generator
 
 
 def weights(student: PolicyNetwork, interface: Interface) -> int:
-    return c.weights(Controller(student.layers, interface, {}))
+    return count_weights(Controller(student.layers, interface, {}))
 
 
 def smaller(student: PolicyNetwork, interface: Interface, most: int) -> list[list[int]]:

@@ -18,7 +18,7 @@ from manifold_mpc.runtime.history import advance
 from manifold_mpc.runtime.layers import Affine, Circle, Layer, Monomials, Squash
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.symbolic.batch import batch
-from manifold_mpc.synthesis.input_set import projectable
+from manifold_mpc.synthesis.input_set import projectable_constraints
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
 
 _SMOOTH = 2e-3  # the penalty is quadratic over so much of a limit's size, and linear beyond
@@ -114,7 +114,9 @@ class Step:
             )
         u = _clip(restore.bias[:n_u] + np.diag(restore.weight)[:n_u] * v, low, high)
         for parts in (
-            each for row in projectable(model, self._view.variables).values() for each in row
+            each
+            for row in projectable_constraints(model, self._view.variables).values()
+            for each in row
         ):
             q = model.function("parts", parts)(z[: model.n_x], 0, _part(z, model.n_x, model.n_p))
             b, a = q[1 : 1 + n_u], ca.reshape(q[1 + n_u :], n_u, n_u)

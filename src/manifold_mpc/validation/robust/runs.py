@@ -71,7 +71,8 @@ def design(mpc: MPC, settings: RobustSettings, view: View, pace: Path) -> Estima
     needed = TestSet.load([pace]).needed
     settling = np.median(needed[needed > 0]) if needed.any() else settings.closed_loop.steps
     noise = noise_levels(mpc.model, settings.closed_loop)
-    return build_estimator(mpc, settings.rig, view, noise, max(5, int(settling) // 2))
+    x_star = view.symbolic(mpc.model.x, mpc.model.p)
+    return build_estimator(mpc, settings.rig, x_star, noise, max(5, int(settling) // 2))
 
 
 class RobustEvaluator:

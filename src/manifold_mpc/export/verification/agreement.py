@@ -1,39 +1,23 @@
-"""Joining fitted maps into the files that the user takes away."""
+"""Checking that the compiled C code gives the same control inputs as Python."""
 
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from manifold_mpc.compiler import CompilerError
-from manifold_mpc.export import c, replay, timing
-from manifold_mpc.export.footprint import Footprint
-from manifold_mpc.export.precision import has_kernel
-from manifold_mpc.files import write_text
-from manifold_mpc.regressors.base import Fit
-from manifold_mpc.runtime import storage
+from manifold_mpc.export.c.precision import has_kernel
+from manifold_mpc.export.c.source import CCode, count_weights, generate_c, write_c
+from manifold_mpc.export.verification import replay, timing
+from manifold_mpc.export.verification.footprint import Footprint
 from manifold_mpc.runtime.controller import Controller
-from manifold_mpc.runtime.layers import fold
 from manifold_mpc.seeds import thin
-
-
-def join(maps: Sequence[Path]) -> Fit:
-    """The maps in turn, with each one's diagnostics under its name."""
-    fits = [Fit.load(path) for path in maps]
-    diagnostics = {path.stem: fit.diagnostics for path, fit in zip(maps, fits, strict=True)}
-    return Fit(fold([layer for fit in fits for layer in fit.layers]), diagnostics)
-
-
-def write_failure(path: Path, system: str, reason: str) -> None:
-    storage.save_failure(path, reason)
-    write_c(c.failed(system), path)
-
 
 C_GAP = 3e-4  # of a move's range
 
 
-def tried_out(
+def verify_c(
     system: str,
     controller: Controller,
     samples: np.ndarray,
@@ -48,9 +32,9 @@ def tried_out(
     references and moves, to try `_step` on. If the probes are `complete`, no state leads to the
     rest of the region, and float may do there what it will.
     """
-    hopeful = complete and not has_kernel(controller._layers)
+    hopeful = complete and not has_kernel(controller.parts.layers)
     for precision in ("float" if hopeful else None, "double"):
-        exported = c.export(system, controller, samples, precision)
+        exported = generate_c(system, controller, samples, precision)
         footprint = _try_out(system, controller, exported, probes, scale, logs)
         gap = footprint.c_gap if footprint.c_gap is not None else np.inf if hopeful else 0
         if gap <= C_GAP or exported.precision == "double":
@@ -61,14 +45,14 @@ def tried_out(
 def _try_out(
     system: str,
     controller: Controller,
-    exported: c.Export,
+    exported: CCode,
     x: np.ndarray,
     scale: np.ndarray,
     logs: Iterable[np.ndarray],
 ) -> Footprint:
     x = x.astype(np.float32).astype(float)
     known = Footprint(
-        weights=c.weights(controller),
+        weights=count_weights(controller),
         c_precision=exported.precision,
         c_table_bytes=exported.table_bytes,
         python_seconds=float(np.median(timing.call_times(controller, x[thin(len(x), 200)]))),
@@ -86,8 +70,3 @@ def _try_out(
     apart = np.vstack([calls.moves - controller(x), *gaps])
     gap = float(np.nan_to_num(abs(apart) / scale, nan=np.inf).max())
     return known.model_copy(update={"c_seconds": float(np.median(calls.seconds)), "c_gap": gap})
-
-
-def write_c(exported: c.Export, path: Path) -> None:
-    write_text(path.with_suffix(".c"), exported.source)
-    write_text(path.with_suffix(".h"), exported.header)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from manifold_mpc.compiler import loaded_library
-from manifold_mpc.export import c
+from manifold_mpc.export.c.source import generate_c
 from manifold_mpc.runtime.controller import Controller
 
 _ROWS = """
@@ -26,7 +26,7 @@ __attribute__((simd("notinbranch"))) double exp(double);
 
 def native(controller: Controller, samples: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """Several times as fast as NumPy for a sum of kernels. Raises CompilerError."""
-    code = c.export("native", controller, samples[:8], "double")
+    code = generate_c("native", controller, samples[:8], "double")
     source = _VECTOR_EXP + code.header + code.source.replace('#include "controller.h"', "") + _ROWS
     rows = loaded_library(source, *_FLAGS.split()).rows
     rows.argtypes = [ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p]

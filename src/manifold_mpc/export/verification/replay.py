@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from manifold_mpc.compiler import output_of
+from manifold_mpc.export.c.self_test import replay_in_python
 from manifold_mpc.runtime.controller import Controller
 
 # Both are told the recorded moves. Left with their own, nothing would damp a difference.
@@ -29,25 +30,12 @@ int main(void)
 """
 
 
-def played(controller: Controller, log: np.ndarray) -> np.ndarray:
-    """Python's moves for rows of measurements, references, and the move that was applied."""
-    loop, moves = controller.start(), []
-    n_y, n_u = len(loop.measurements), len(controller.inputs)
-    for row in log:
-        try:
-            moves.append(loop(row[:n_y], row[n_y:-n_u]))
-        except ValueError:  # the estimate has overflowed, which the verdict tells of
-            break
-        loop.past[0] = row[-n_u:]
-    return np.reshape(moves, (-1, n_u))
-
-
 def gap(source: Path, system: str, controller: Controller, log: np.ndarray) -> np.ndarray:
     """The differences of the moves, with a measurement dropped now and then."""
     log = log[: np.append((np.abs(log) < 1e30).all(axis=1), False).argmin()].astype(np.float32)
     for i in range(len(controller.start().measurements)):
         log[7 + i :: 50, i] = np.nan
-    moves = played(controller, log)
+    moves = replay_in_python(controller, log)
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "driver.c").write_text(_DRIVER.format(system=system, macro=system.upper()))
         files = [f"-I{source.resolve().parent}", "driver.c", str(source.resolve())]

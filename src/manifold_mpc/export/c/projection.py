@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from manifold_mpc.export.blocks import table
-from manifold_mpc.export.tape import statements
+from manifold_mpc.export.c.layers import table
+from manifold_mpc.export.c.tape import statements
 from manifold_mpc.runtime import input_set
 from manifold_mpc.runtime.input_set import InputSet
 from manifold_mpc.runtime.tape import Tape

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from manifold_mpc.export.blocks import literal
+from manifold_mpc.export.c.layers import literal
 from manifold_mpc.runtime.tape import OPERATIONS, Tape
 
 

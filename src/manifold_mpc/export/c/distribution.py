@@ -1,6 +1,6 @@
 """runtime/nearness.py as C."""
 
-from manifold_mpc.export.blocks import table
+from manifold_mpc.export.c.layers import table
 from manifold_mpc.runtime.distribution import InDistributionTest
 
 

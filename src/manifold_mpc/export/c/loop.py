@@ -7,8 +7,8 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from manifold_mpc.export.blocks import literal, table
-from manifold_mpc.export.tape import statements
+from manifold_mpc.export.c.layers import literal, table
+from manifold_mpc.export.c.tape import statements
 from manifold_mpc.runtime import divergence, domain, kalman
 from manifold_mpc.runtime import estimator as filtering
 from manifold_mpc.runtime.estimator import Estimator

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from manifold_mpc.export.blocks import table
-from manifold_mpc.export.replay import played
+from manifold_mpc.export.c.layers import table
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.interface import wrapped
 from manifold_mpc.runtime.layers import apply
@@ -22,31 +21,46 @@ def examples(controller: Controller, samples: np.ndarray) -> np.ndarray:
     x = samples.astype("f4").astype(float)
     moves = controller(x)
     free = np.isclose(
-        apply(controller._first, wrapped(x, controller._interface.turns)), moves, atol=0
+        apply(controller.parts.first_input_layers, wrapped(x, controller.parts.interface.turns)),
+        moves,
+        atol=0,
     )
     most = np.argsort(-free.sum(axis=1), kind="stable")[:_POINTS]
     rows = [*most, *free.argmax(axis=0), *moves.argmin(axis=0), *moves.argmax(axis=0)]
     return x[list(dict.fromkeys(rows))]
 
 
+def replay_in_python(controller: Controller, log: np.ndarray) -> np.ndarray:
+    """Python's moves for rows of measurements, references, and the move that was applied."""
+    loop, moves = controller.start(), []
+    n_y, n_u = len(loop.measurements), len(controller.inputs)
+    for row in log:
+        try:
+            moves.append(loop(row[:n_y], row[n_y:-n_u]))
+        except ValueError:  # the estimate has overflowed, which the verdict tells of
+            break
+        loop.past[0] = row[-n_u:]
+    return np.reshape(moves, (-1, n_u))
+
+
 def _run(controller: Controller, x: np.ndarray) -> np.ndarray:
     """A short, made-up run near x*: measurements, references, the moves applied, those expected."""
     seen = dict(zip(controller.variables, x, strict=True))
     rest = [*[seen[name] for name in controller.start().references], *controller(x)]
-    y = usual_measurements(controller, x)
+    y = nominal_measurements(controller, x)
     log = np.array([[*y * (1 + 1e-3 * np.sin(k)), *rest] for k in range(_STEPS)], "f4").astype(
         float
     )
     gappy = log.copy()
     gappy[-2, 0] = np.nan
-    return np.hstack([log, played(controller, gappy)])
+    return np.hstack([log, replay_in_python(controller, gappy)])
 
 
 def self_test(system: str, controller: Controller, samples: np.ndarray) -> str:
     """It tries `_control` at some of the samples, and `_step` on the run whose moves vary most."""
     x, n_u = examples(controller, samples), len(controller.inputs)
     moves = controller(x)
-    starts = [*x[:_POINTS], controller._interface.region.mean(axis=0)]
+    starts = [*x[:_POINTS], controller.parts.interface.region.mean(axis=0)]
     runs = [_run(controller, each) for each in starts]
     tables = {
         "test_points": np.hstack([x, moves]),
@@ -57,18 +71,18 @@ def self_test(system: str, controller: Controller, samples: np.ndarray) -> str:
         tables="\n".join(table("float", name, values, True) for name, values in tables.items()),
         system=system,
         macro=system.upper(),
-        kept="double" if controller._estimator else "float",
+        kept="double" if controller.parts.estimator else "float",
         points=len(x),
         steps=_STEPS,
     )
 
 
-def usual_measurements(controller: Controller, x: np.ndarray) -> np.ndarray:
+def nominal_measurements(controller: Controller, x: np.ndarray) -> np.ndarray:
     """Those at x*, or, with an estimator, those at the middle of the states' ranges."""
-    count, estimator = len(controller.start().measurements), controller._estimator
+    count, estimator = len(controller.start().measurements), controller.parts.estimator
     if not estimator:
         return x[:count]
-    known = x[None, controller._interface.own :]
+    known = x[None, controller.parts.interface.own :]
     return np.nan_to_num(estimator.sense(np.zeros((1, len(estimator.process))), known)[0, :count])
 
 

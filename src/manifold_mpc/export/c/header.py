@@ -13,7 +13,7 @@ from manifold_mpc.runtime.interface import Interface
 def header(system: str, controller: Controller, precision: str, loop: str) -> str:
     """The verdict is on top, and in a macro that a build can refuse to go on without."""
     verdict = _comment(f"Verdict: {controller.verdict}. {controller.reason}")
-    interface, macro, running = controller._interface, system.upper(), controller.start()
+    interface, macro, running = controller.parts.interface, system.upper(), controller.start()
     macros = {"PASSED": int(controller.verdict == "pass")}
     lines = (
         [f"#define {macro}_DT {float(controller.dt)!r} /* the sample time */"]
@@ -31,8 +31,8 @@ def header(system: str, controller: Controller, precision: str, loop: str) -> st
         lines=_described(interface, controller.settings.get("projected", [])),
         macros="\n".join([*lines, *[f"#define {macro}_{k} {v}" for k, v in macros.items()]]),
         far=_FAR.format(controller.settings.get("verdict", {}).get("false_alarms") or 0)
-        * bool(controller._nearness),
-        infeasible=_INFEASIBLE * bool(controller._move_set),
+        * bool(controller.parts.in_distribution_test),
+        infeasible=_INFEASIBLE * bool(controller.parts.input_set),
         loop=loop,
     )
 

@@ -2,7 +2,7 @@
 
 import re
 
-from manifold_mpc.export.libm import with_missing_functions
+from manifold_mpc.export.c.libm import with_missing_functions
 
 _COMMENT_OR_WORD = re.compile(
     r'/\*.*?\*/|"[^"]*"|(?<![\w.])(?<!->)([A-Za-z_]\w*)((?:\[[^][]*\])*)', re.S

@@ -11,9 +11,9 @@ import jinja2
 
 from manifold_mpc import __version__
 from manifold_mpc.compiler import CompilerError, shared_library
-from manifold_mpc.export.blocks import literal
-from manifold_mpc.export.c import Export
-from manifold_mpc.export.self_test import usual_measurements
+from manifold_mpc.export.c.layers import literal
+from manifold_mpc.export.c.self_test import nominal_measurements
+from manifold_mpc.export.c.source import CCode
 from manifold_mpc.files import atomic
 from manifold_mpc.runtime.controller import Controller
 
@@ -36,12 +36,12 @@ _HIDDEN = """\
 """
 
 
-def write(path: Path, name: str, controller: Controller, exported: Export) -> list[str]:
+def write_fmu(path: Path, name: str, controller: Controller, exported: CCode) -> list[str]:
     """Writes the FMU, and returns notes for the user."""
-    loop, middle = controller.start(), controller._interface.region.mean(axis=0)
+    loop, middle = controller.start(), controller.parts.interface.region.mean(axis=0)
     usual = dict(zip(controller.variables, middle.tolist(), strict=True))
     starts = dict(
-        zip(loop.measurements, usual_measurements(controller, middle).tolist(), strict=True)
+        zip(loop.measurements, nominal_measurements(controller, middle).tolist(), strict=True)
     )
     starts |= {each: usual[each] for each in loop.references}
     dt, header = float(controller.dt or 1), _HIDDEN.format(header=exported.header)
@@ -75,7 +75,7 @@ def _wrapper(name: str, starts: dict[str, float], dt: float, guid: str) -> str:
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), undefined=jinja2.StrictUndefined
     )
-    source = templates.get_template("fmu.c.j2").render(
+    source = templates.get_template("archive.c.j2").render(
         name=name,
         macro=name.upper(),
         guid=guid,

@@ -1,0 +1,1 @@
+"""Generating a controller's C source and header."""

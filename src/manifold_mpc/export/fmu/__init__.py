@@ -1,0 +1,1 @@
+"""Packaging a controller's C code as a Functional Mock-up Unit (FMU)."""

@@ -1,0 +1,21 @@
+"""Joining fitted maps into one controller or observer, or recording that a fit failed."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from manifold_mpc.export.c.source import failed_c, write_c
+from manifold_mpc.regressors.base import Fit
+from manifold_mpc.runtime import storage
+from manifold_mpc.runtime.layers import fold
+
+
+def join(maps: Sequence[Path]) -> Fit:
+    """The maps in turn, with each one's diagnostics under its name."""
+    fits = [Fit.load(path) for path in maps]
+    diagnostics = {path.stem: fit.diagnostics for path, fit in zip(maps, fits, strict=True)}
+    return Fit(fold([layer for fit in fits for layer in fit.layers]), diagnostics)
+
+
+def write_failure(path: Path, system: str, reason: str) -> None:
+    storage.save_failure(path, reason)
+    write_c(failed_c(system), path)
