@@ -68,8 +68,10 @@ def main(name: str) -> None:
         found = compare(
             reference, type(runs)(*[v[places] for v in vars(runs).values()]), rows.tolist()
         )
-        ratio = mean_ratio(found.extra, found.divisor, reference.cost_scale.least)[0]
-        return ratio - 1, np.mean(found.overstep > reference.allowed)
+        ratio = mean_ratio(
+            found.excess_cost, found.normalizer, reference.cost_scale.min_normalizer
+        )[0]
+        return ratio - 1, np.mean(found.max_violation > reference.tolerance)
 
     print(
         "Cost above the MPC's in %: the median of the seeds (their range), and runs over a limit."

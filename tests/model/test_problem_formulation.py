@@ -13,7 +13,7 @@ from manifold_mpc.model.plant import Plant
 from manifold_mpc.simulation.baseline import scenario_baseline
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.mpc_rollouts import MPCSimulator
-from manifold_mpc.simulation.runs import Trace
+from manifold_mpc.simulation.runs import Trajectory
 
 N, A, B = 6, np.exp(-0.25), 2 * (1 - np.exp(-0.25))
 BASE = {
@@ -136,7 +136,7 @@ def test_with_a_preview_the_plant_arrives_as_the_set_point_changes():
     )
     scenario = Scenario(start={"x": 0}, references={"r": [0, 0.3]}, hold=4)
     with mpc_of(system) as mpc:
-        x = scenario_baseline(mpc, ClosedLoop(noise=0), scenario, 0).trace.x[0]
+        x = scenario_baseline(mpc, ClosedLoop(noise=0), scenario, 0).trajectory.x[0]
     assert x[:8, 0] == pytest.approx([0] * 4 + [0.3] * 4, abs=1e-6)
     assert x[:8, 1].tolist() == [0] * 4 + [0.3] * 4
 
@@ -184,7 +184,7 @@ def test_the_index_counts_moves_from_zero_and_states_from_one(solver):
 
 def test_a_run_pays_the_mean_weight_and_keeps_the_first_steps_limit():
     system = posed(cost={"stage": "step * x^2"}, constraints=["x >= 1 - 0.2 * step"])
-    trace = Trace(np.array([[[2.0], [0.7]]]), np.zeros((1, 1, 1)))
+    trace = Trajectory(np.array([[[2.0], [0.7]]]), np.zeros((1, 1, 1)))
     account = CostEvaluator(Model(system_of(system)))(trace.x[:, 0], np.empty((1, 1, 0)), trace)
     assert account.cost == pytest.approx([2.5 * 4])
     assert account.peak_violations[0] == pytest.approx([0.1])
@@ -202,7 +202,7 @@ def test_a_delayed_loop_rides_its_limit_without_becoming_infeasible():
     with mpc_of(system) as mpc:
         course = MPCSimulator(mpc, CostEvaluator(mpc.model)).run(np.zeros(3), 30)
     assert all(each.solved for each in course.solves)
-    assert course.trace.x[0, -1] == pytest.approx([1, *[0.5 * np.sin(1)] * 2], abs=1e-3)
+    assert course.trajectory.x[0, -1] == pytest.approx([1, *[0.5 * np.sin(1)] * 2], abs=1e-3)
 
 
 WHEEL = {

@@ -44,7 +44,7 @@ def test_the_cost_ratio_by_hand_whatever_constant_is_in_the_cost(constant):
     with mpc_of(SCALAR | {"cost": {"stage": f"x^2 + u^2 + {constant}", "terminal": "x^2"}}) as mpc:
         baseline = random_baseline(mpc, QUIET, 0, range(5))
     score = ClosedLoopScorer(mpc.model, baseline).score(
-        simulate(mpc.model, baseline.runs, lambda x: -x)
+        simulate(mpc.model, baseline.conditions, lambda x: -x)
     )
     assert score.cost_ratio == pytest.approx(2 / (1.25 / 0.75), abs=1e-5)
     assert score.worst_cost_ratio == pytest.approx(1.2, abs=1e-4)
@@ -55,20 +55,20 @@ def test_divergence_violation_and_offset():
     with mpc_of(SCALAR | {"constraints": [{"expression": "x <= 0.5"}]}) as mpc:
         baseline = random_baseline(mpc, QUIET, 0, range(5))
     judge = ClosedLoopScorer(mpc.model, baseline)
-    offset = judge.score(simulate(mpc.model, baseline.runs, lambda x: 0.8 - x))
+    offset = judge.score(simulate(mpc.model, baseline.conditions, lambda x: 0.8 - x))
     assert offset.max_violation == pytest.approx(0.3)
     assert offset.settled_offset == pytest.approx(0.8 / 2, abs=1e-6)
     for law in (lambda x: x, lambda x: np.nan * x):
-        unstable = judge.score(simulate(mpc.model, baseline.runs, law))
+        unstable = judge.score(simulate(mpc.model, baseline.conditions, law))
         assert (unstable.diverged, unstable.cost_ratio) == (5, np.inf)
 
 
 def test_the_noise_is_common():
     with mpc_of(SCALAR) as mpc:
         baseline = random_baseline(mpc, ClosedLoop(steps=40, noise=0.1), 0, range(5))
-    assert baseline.runs.noise.std() == pytest.approx(0.1, rel=0.2)
-    assert simulate(mpc.model, baseline.runs, lambda x: -x / 2).x == pytest.approx(
-        baseline.trace.x, abs=1e-6
+    assert baseline.conditions.noise.std() == pytest.approx(0.1, rel=0.2)
+    assert simulate(mpc.model, baseline.conditions, lambda x: -x / 2).x == pytest.approx(
+        baseline.trajectory.x, abs=1e-6
     )
 
 
@@ -176,7 +176,7 @@ def test_a_reckless_controller_is_kept_inside_by_projection_and_by_the_guard():
         }
         judge = ClosedLoopScorer(mpc.model, baseline)
         worst = {
-            k: judge.score(simulate(mpc.model, baseline.runs, law)).max_violation
+            k: judge.score(simulate(mpc.model, baseline.conditions, law)).max_violation
             for k, law in laws.items()
         }
     assert worst["none"] > 1

@@ -166,7 +166,7 @@ def test_a_broken_limit_fails_in_any_units_and_earns_nothing(unit):
     assert f"level <= {unit:g}" in over.reason
     assert validate(validator, filling_to(9)).cost_ratio >= 1
     baseline = random_baseline(validator.mpc, ClosedLoop(steps=20, noise=0), 0, range(4))
-    flood = simulate(validator.mpc.model, baseline.runs, filling_to(9))
+    flood = simulate(validator.mpc.model, baseline.conditions, filling_to(9))
     assert ClosedLoopScorer(validator.mpc.model, baseline).score(flood).cost_ratio >= 1
 
 
@@ -182,8 +182,8 @@ def test_starts_from_which_the_mpc_runs_away_are_counted_and_set_aside():
     assert good.set_aside == np.sum(np.abs(validator.test_set.points) > 0.8)
     assert (poor.verdict, poor.cost_ratio > 1.1) == ("fail", True)
     baseline = random_baseline(validator.mpc, ClosedLoop(noise=0), 0, range(20))
-    score = ClosedLoopScorer(validator.mpc.model, baseline).score(baseline.trace)
-    assert score.dropped == np.sum(np.abs(baseline.runs.start) > 0.8) > 0
+    score = ClosedLoopScorer(validator.mpc.model, baseline).score(baseline.trajectory)
+    assert score.dropped == np.sum(np.abs(baseline.conditions.initial_states) > 0.8) > 0
 
 
 def test_infeasible_starts_are_counted_and_made_up_for():
@@ -224,7 +224,7 @@ def test_a_term_in_a_parameter_alone_changes_no_ratio():
             ratio(1), abs=1e-4
         )
         baseline = random_baseline(validator.mpc, ClosedLoop(steps=40, noise=0), 0, range(5))
-        trace = simulate(validator.mpc.model, baseline.runs, lambda x: -x[:, :1])
+        trace = simulate(validator.mpc.model, baseline.conditions, lambda x: -x[:, :1])
         score = ClosedLoopScorer(validator.mpc.model, baseline).score(trace)
         assert score.cost_ratio == pytest.approx(ratio(1), abs=1e-4)
 

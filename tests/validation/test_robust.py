@@ -52,7 +52,7 @@ class Validation:
         )
         self.test_set.save(folder / "pace.npz")
         robust = RobustSettings(
-            rig=system.output_feedback,
+            output_feedback=system.output_feedback,
             plant=system.true_plant(),
             closed_loop=system.closed_loop,
             seed=0,
@@ -156,7 +156,7 @@ def test_training_meets_the_error_of_the_gain_as_a_surprise(gain):
     baseline = MPCBaseline(gain.mpc, gain.test_set, gain.steps, Goal())
     feedback = explicit(lambda x: -x / 2, gain.view, gain.interface, None)
     found = RecordedDisturbances.record(
-        gain.robust_setup.robust(gain.mpc, baseline), feedback, generator(0)
+        gain.robust_setup.evaluator(gain.mpc, baseline), feedback, generator(0)
     )
     starts, kicks = found.draw(generator(1), 400, 3)
     g = 1 + (kicks[0] / (-starts / 2))[::2]
@@ -165,10 +165,10 @@ def test_training_meets_the_error_of_the_gain_as_a_surprise(gain):
 
 
 def test_the_floor_of_a_tracking_cost_is_zero_for_every_set_point(load):
-    robust = load.robust_setup.robust(
+    robust = load.robust_setup.evaluator(
         load.mpc, MPCBaseline(load.mpc, load.test_set, load.steps, Goal())
     )
-    runs = robust.run(robust.simulator.trials(np.arange(200)), robust.mpc)
+    runs = robust.run(robust.simulator.draw(np.arange(200)), robust.mpc)
     assert 0 <= runs.floor.min() <= runs.floor.max() < 40 * 0.004**2
 
 

@@ -78,11 +78,13 @@ def simulate(controller: Controller, start: Mapping[str, ArrayLike], steps: int 
     with MPC(model, choose_scheme(model)) as mpc:
         laws: dict[str, runs.Law] = {
             "controller": Explicit(controller, View(model, parametrization)),
-            "mpc": runs.each([Implicit(mpc)]),
+            "mpc": runs.per_run([Implicit(mpc)]),
         }
         traces = {name: runs.simulate(model, conditions, law) for name, law in laws.items()}
     for name, trace in traces.items():
-        cost = CostEvaluator(model)(conditions.start, conditions.references, trace).stages[0]
+        cost = CostEvaluator(model)(conditions.initial_states, conditions.references, trace).stages[
+            0
+        ]
         values = np.hstack([trace.x[0, :-1], conditions.references[0], trace.u[0]])
         table = pd.DataFrame(values, columns=[*problem.all_states, *problem.given, *problem.inputs])
         when = {"law": name, "step": np.arange(steps), "time": np.arange(steps) * (problem.dt or 1)}
@@ -91,7 +93,9 @@ def simulate(controller: Controller, start: Mapping[str, ArrayLike], steps: int 
     return Comparison(pd.concat(tables, ignore_index=True), problem)
 
 
-def _conditions(model: Model, start: Mapping[str, ArrayLike], steps: int) -> runs.Runs:
+def _conditions(
+    model: Model, start: Mapping[str, ArrayLike], steps: int
+) -> runs.SimulationConditions:
     problem, past = model.problem, model.problem.past_inputs
     values = {name: np.atleast_1d(numbers(value, name)) for name, value in start.items()}
     for name, value in values.items():
@@ -105,4 +109,4 @@ def _conditions(model: Model, start: Mapping[str, ArrayLike], steps: int) -> run
     idle = dict(zip(problem.inputs, np.clip(0, model.low, model.high), strict=True))
     known = {name: idle[name.rpartition("_previous")[0]] for name in past}
     known |= {name: value[0] for name, value in values.items()}
-    return runs.following(model, known, values, np.zeros((steps, model.n_x)))
+    return runs.tracking_conditions(model, known, values, np.zeros((steps, model.n_x)))

@@ -9,28 +9,28 @@ from manifold_mpc.features.view import View
 from manifold_mpc.model.model import Model
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.storage import load_as
-from manifold_mpc.scoring.results import Loops
+from manifold_mpc.scoring.results import ClosedLoopScores
 from manifold_mpc.scoring.scores import ClosedLoopScorer
 from manifold_mpc.simulation.laws import Explicit
-from manifold_mpc.simulation.runs import Baseline, simulate
+from manifold_mpc.simulation.runs import ScoringBaseline, simulate
 from manifold_mpc.validation.metrics.verdict import Run
 
 
 def evaluate(
     path: Path, model: Model, parametrization: Seen, baselines: Mapping[str, Path], seed: int
-) -> Loops:
-    """Scores for each set of random runs, and the trace of each scenario, by name."""
+) -> ClosedLoopScores:
+    """Scores for each set of random runs, and the trajectory of each scenario, by name."""
     try:
         controller = load_as(Controller, path)
     except FitError:
-        return Loops()
+        return ClosedLoopScores()
     view = View(model, chosen(parametrization, controller.variables))
     scores, scenarios = {}, {}
     for name, file in baselines.items():
-        baseline = Baseline.load(file)
-        trace = simulate(model, baseline.runs, Explicit(controller, view, seed))
+        baseline = ScoringBaseline.load(file)
+        trajectory = simulate(model, baseline.conditions, Explicit(controller, view, seed))
         if name.startswith("scenario-"):
-            scenarios[name] = Run(x=trace.x[0].tolist(), u=trace.u[0].tolist())
+            scenarios[name] = Run(x=trajectory.x[0].tolist(), u=trajectory.u[0].tolist())
         else:
-            scores[name] = ClosedLoopScorer(model, baseline).score(trace)
-    return Loops(**scores, scenarios=scenarios)
+            scores[name] = ClosedLoopScorer(model, baseline).score(trajectory)
+    return ClosedLoopScores(**scores, scenarios=scenarios)

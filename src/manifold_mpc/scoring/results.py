@@ -83,13 +83,13 @@ class LoopScore(Stored):
     """Beyond the MPC's own, as a share of the constraint's spread."""
 
 
-class Loops(Stored):
+class ClosedLoopScores(Stored):
     noisy: LoopScore | None = None
     quiet: LoopScore | None = None
     scenarios: dict[str, Run] = {}
 
 
-class Entry(Label, ControllerScores, Loops):
+class Entry(Label, ControllerScores, ClosedLoopScores):
     """All that is known of one controller."""
 
     rank: int | None = None

@@ -6,7 +6,7 @@ from manifold_mpc.model.constraints import ROUNDING
 from manifold_mpc.model.model import Model
 from manifold_mpc.scoring.results import LoopScore
 from manifold_mpc.simulation.costs import CostEvaluator, RolloutCost
-from manifold_mpc.simulation.runs import Baseline, Trace
+from manifold_mpc.simulation.runs import ScoringBaseline, Trajectory
 from manifold_mpc.validation.metrics.cost_scale import CostScale, without_credit_for_violations
 
 
@@ -14,13 +14,13 @@ class ClosedLoopScorer:
     """Starts from which the MPC itself runs away are not `valid`, and are left out of scores."""
 
     def __init__(
-        self, model: Model, baseline: Baseline, other: "ClosedLoopScorer | None" = None
+        self, model: Model, baseline: ScoringBaseline, other: "ClosedLoopScorer | None" = None
     ) -> None:
         """With an `other` judge the yardstick is its, so that runs are judged independently."""
         self.evaluator, self.baseline = CostEvaluator(model), baseline
-        self.mpc, ideal = self.account(baseline.trace), baseline.trace
+        self.mpc, ideal = self.account(baseline.trajectory), baseline.trajectory
         self.valid = valid = ~self.evaluator.ran_away(ideal, self.mpc.stages)
-        p = baseline.runs.references[:, 0]
+        p = baseline.conditions.references[:, 0]
         self._cost_scale: CostScale | None = other._cost_scale if other else None
         if valid.any() and self._cost_scale is None:
             self._cost_scale = CostScale(
@@ -31,19 +31,19 @@ class ClosedLoopScorer:
             )
         self._floor = self._cost_scale.floor(p, ideal) if self._cost_scale else self.mpc.cost
 
-    def account(self, trace: Trace) -> RolloutCost:
-        runs = self.baseline.runs
-        return self.evaluator(runs.start, runs.references, trace)
+    def account(self, trajectory: Trajectory) -> RolloutCost:
+        runs = self.baseline.conditions
+        return self.evaluator(runs.initial_states, runs.references, trajectory)
 
-    def violations(self, trace: Trace) -> np.ndarray:
+    def violations(self, trajectory: Trajectory) -> np.ndarray:
         """(runs, rows). A limit on the last step counts in the runs that the MPC ends within it."""
-        return self._counted(self.account(trace).peak_violations)
+        return self._counted(self.account(trajectory).peak_violations)
 
-    def ratios(self, trace: Trace) -> np.ndarray:
+    def ratios(self, trajectory: Trajectory) -> np.ndarray:
         """Of each run; infinite where it, or the MPC's, diverged."""
         if self._cost_scale is None:
             return np.full(len(self.valid), np.inf)
-        costs = self._costs(trace, self.account(trace))
+        costs = self._costs(trajectory, self.account(trajectory))
         return np.where(
             self.valid, self._cost_scale.ratios(costs, self.mpc.cost, self._floor), np.inf
         )
@@ -53,12 +53,12 @@ class ClosedLoopScorer:
         missed = evaluator.at_end & (self.mpc.peak_violations > ROUNDING * evaluator.sizes)
         return np.where(missed, 0.0, broken)
 
-    def _costs(self, trace: Trace, own: RolloutCost) -> np.ndarray:
+    def _costs(self, trajectory: Trajectory, own: RolloutCost) -> np.ndarray:
         """A run has diverged if it is not finite, or ten ranges of a state off the MPC's run."""
-        evaluator, ideal = self.evaluator, self.baseline.trace.x
+        evaluator, ideal = self.evaluator, self.baseline.trajectory.x
         reached = np.ptp(ideal[self.valid], axis=(0, 1)) if self.valid.any() else 0
         with np.errstate(all="ignore"):
-            near = np.abs(evaluator.model.apart(trace.x, ideal)) < 10 * np.maximum(
+            near = np.abs(evaluator.model.apart(trajectory.x, ideal)) < 10 * np.maximum(
                 evaluator.relevant_ranges, reached
             )
             beyond = (own.peak_violations - self.mpc.peak_violations) / evaluator.sizes
@@ -66,14 +66,14 @@ class ClosedLoopScorer:
             costs = without_credit_for_violations(own.cost, self.mpc.cost, broke)
         return np.where(near.all(axis=(1, 2)) & np.isfinite(costs), costs, np.inf)
 
-    def score(self, trace: Trace) -> LoopScore:
-        valid, ideal, own = self.valid, self.baseline.trace, self.account(trace)
+    def score(self, trajectory: Trajectory) -> LoopScore:
+        valid, ideal, own = self.valid, self.baseline.trajectory, self.account(trajectory)
         counts = {"starts": int(valid.sum()), "dropped": int((~valid).sum())}
         if self._cost_scale is None or not valid.any():
             return LoopScore(**counts)
-        cost, mpc_cost = self._costs(trace, own)[valid], self.mpc.cost[valid]
-        floor, tail = self._floor[valid], max(1, trace.u.shape[1] // 8)
-        apart = self.evaluator.model.apart(trace.x, ideal.x)
+        cost, mpc_cost = self._costs(trajectory, own)[valid], self.mpc.cost[valid]
+        floor, tail = self._floor[valid], max(1, trajectory.u.shape[1] // 8)
+        apart = self.evaluator.model.apart(trajectory.x, ideal.x)
         offsets = np.abs(apart[valid][np.isfinite(cost), -tail:].mean(axis=1))
         with np.errstate(invalid="ignore"):
             beyond = own.peak_violations[valid].max(axis=0) - self.mpc.peak_violations[valid].max(

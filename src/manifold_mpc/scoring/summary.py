@@ -11,7 +11,7 @@ from manifold_mpc.files import Record
 from manifold_mpc.model.model import Model, rowwise
 from manifold_mpc.scoring.results import Effort, Entry, ObserverEntry, Summary
 from manifold_mpc.scoring.scores import ClosedLoopScorer
-from manifold_mpc.simulation.runs import Baseline, simulate
+from manifold_mpc.simulation.runs import ScoringBaseline, simulate
 from manifold_mpc.validation.metrics.verdict import ORDER, Run
 
 
@@ -53,32 +53,34 @@ def summarize(
     )
 
 
-def effort(model: Model, baseline: Baseline, note: str | None) -> Effort:
+def effort(model: Model, baseline: ScoringBaseline, note: str | None) -> Effort:
     judge = ClosedLoopScorer(model, baseline)
     idle = np.tile(judge.evaluator.scaling.u_centre, (len(judge.valid), 1))
-    score = judge.score(simulate(model, baseline.runs, lambda _: idle))
+    score = judge.score(simulate(model, baseline.conditions, lambda _: idle))
     return Effort(**baseline.statistics, note=note, idle_cost_ratio=score.cost_ratio)
 
 
 def gather_scenarios(
     model: Model, scenarios: Mapping[str, Scenario], baselines: Mapping[str, Path], summary: Summary
 ) -> dict[str, Record]:
-    """The MPC's trace, the recommended controller's, and those that each scenario asks for."""
+    """The MPC's trajectory, the recommended controller's, and those that each scenario asks for."""
     gathered = {}
     for name, scenario in scenarios.items():
-        key, baseline = f"scenario-{name}", Baseline.load(baselines[f"scenario-{name}"])
+        key, baseline = f"scenario-{name}", ScoringBaseline.load(baselines[f"scenario-{name}"])
         wanted = [
             next((entry for entry in summary.fitted if entry.controller == controller), None)
             for controller in scenario.controllers
         ]
         shown = {
-            "implicit MPC": Run(x=baseline.trace.x[0].tolist(), u=baseline.trace.u[0].tolist())
+            "implicit MPC": Run(
+                x=baseline.trajectory.x[0].tolist(), u=baseline.trajectory.u[0].tolist()
+            )
         } | {entry.title: entry.scenarios[key] for entry in [*wanted, summary.best] if entry}
         p, names = (
-            baseline.runs.references[0],
+            baseline.conditions.references[0],
             list(dict.fromkeys([*scenario.track.values(), *model.problem.states])),
         )
-        points = np.hstack([baseline.trace.x[0, :-1], p])
+        points = np.hstack([baseline.trajectory.x[0, :-1], p])
         observe = model.observer(names)
         gathered[name] = {
             "outputs": names,
@@ -88,10 +90,10 @@ def gather_scenarios(
             "traces": [
                 {
                     "label": label,
-                    "y": rowwise(observe, np.array(trace.x)[:-1], p),
-                    "u": trace.u,
+                    "y": rowwise(observe, np.array(trajectory.x)[:-1], p),
+                    "u": trajectory.u,
                 }
-                for label, trace in shown.items()
+                for label, trajectory in shown.items()
             ],
         }
     return gathered

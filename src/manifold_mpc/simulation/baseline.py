@@ -11,7 +11,13 @@ from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.mpc.solver_selection import fastest
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.laws import Implicit
-from manifold_mpc.simulation.runs import Baseline, Runs, each, following, simulate
+from manifold_mpc.simulation.runs import (
+    ScoringBaseline,
+    SimulationConditions,
+    per_run,
+    simulate,
+    tracking_conditions,
+)
 
 _DEFAULT_NOISE = 0.002  # of each state's sampling range
 _DRAWS = 500
@@ -27,7 +33,7 @@ def noise_levels(model: Model, settings: ClosedLoop) -> np.ndarray:
     return np.pad(levels, (0, model.n_x - model.n_own))
 
 
-def feasible_start(mpc: MPC, rng: np.random.Generator) -> tuple[np.ndarray, Solution]:
+def feasible_initial_state(mpc: MPC, rng: np.random.Generator) -> tuple[np.ndarray, Solution]:
     """Uniform over the part of the sampling box where the MPC can be solved."""
     return _first_feasible(mpc, rng)[:2]
 
@@ -47,7 +53,7 @@ def _first_feasible(mpc: MPC, rng: np.random.Generator) -> tuple[np.ndarray, Sol
 
 def draw_runs(
     mpc: MPC, settings: ClosedLoop, seed: int, numbers: Sequence[int]
-) -> tuple[Runs, list[Solution], int]:
+) -> tuple[SimulationConditions, list[Solution], int]:
     """The runs, their first solutions, and how many starts were drawn again.
 
     Each run depends on the seed and its own number alone.
@@ -57,29 +63,37 @@ def draw_runs(
     start = np.array(points)
     noise = np.array([rng.standard_normal((settings.steps, model.n_x)) for rng in rngs])
     references = np.repeat(model.split(start)[1][:, None], settings.steps, axis=1)
-    runs = Runs(start, references, noise * noise_levels(model, settings))
+    runs = SimulationConditions(start, references, noise * noise_levels(model, settings))
     return runs, list(solutions), sum(misses)
 
 
-def random_baseline(mpc: MPC, settings: ClosedLoop, seed: int, numbers: Sequence[int]) -> Baseline:
+def random_baseline(
+    mpc: MPC, settings: ClosedLoop, seed: int, numbers: Sequence[int]
+) -> ScoringBaseline:
     runs, firsts, redrawn = draw_runs(mpc, settings, seed, numbers)
     return _run(mpc, runs, [Implicit(mpc, first=first) for first in firsts], redrawn)
 
 
-def scenario_baseline(mpc: MPC, settings: ClosedLoop, scenario: Scenario, seed: int) -> Baseline:
+def scenario_baseline(
+    mpc: MPC, settings: ClosedLoop, scenario: Scenario, seed: int
+) -> ScoringBaseline:
     model = mpc.model
     steps = scenario.hold * max(map(len, scenario.references.values()), default=1)
     courses = {name: np.repeat(each, scenario.hold) for name, each in scenario.references.items()}
     noise = generator(seed).standard_normal((steps, model.n_x)) * noise_levels(model, settings)
-    return _run(mpc, following(model, scenario.start, courses, noise), [Implicit(mpc)])
+    return _run(mpc, tracking_conditions(model, scenario.start, courses, noise), [Implicit(mpc)])
 
 
-def _run(mpc: MPC, runs: Runs, laws: list[Implicit], redrawn: int = 0) -> Baseline:
-    trace = simulate(mpc.model, runs, each(laws))
+def _run(
+    mpc: MPC, runs: SimulationConditions, laws: list[Implicit], redrawn: int = 0
+) -> ScoringBaseline:
+    trajectory = simulate(mpc.model, runs, per_run(laws))
     solves = [solution for law in laws for solution in law.solves]
-    x, before = trace.x[:, 1:-1], trace.u[:, :-1]
+    x, before = trajectory.x[:, 1:-1], trajectory.u[:, :-1]
     later = mpc.model.join(x, runs.references[:, 1:], before)
-    solver, seconds = fastest(mpc, np.concatenate([runs.start[:, None], later], axis=1), solves)
+    solver, seconds = fastest(
+        mpc, np.concatenate([runs.initial_states[:, None], later], axis=1), solves
+    )
     statistics = {
         "solves": len(solves),
         "unsolved": sum(not solution.solved for solution in solves),
@@ -88,4 +102,4 @@ def _run(mpc: MPC, runs: Runs, laws: list[Implicit], redrawn: int = 0) -> Baseli
         "worst_seconds": seconds.max(),
         "solver": solver,
     }
-    return Baseline(runs, trace, statistics)
+    return ScoringBaseline(runs, trajectory, statistics)

@@ -8,7 +8,7 @@ import numpy as np
 from manifold_mpc.model import constraints
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.scaling import Scaling
-from manifold_mpc.simulation.runs import Trace
+from manifold_mpc.simulation.runs import Trajectory
 from manifold_mpc.symbolic.batch import batch
 
 
@@ -28,7 +28,7 @@ class RolloutCost:
         return self.stages.sum(axis=1) + self.terminal
 
 
-def matters(model: Model) -> np.ndarray:
+def relevant_states(model: Model) -> np.ndarray:
     """The states that the cost or a limit depends on, directly or through other states."""
     judged = ca.vertcat(model.stage_cost, model.terminal_cost, *[row.excess for row in model.rows])
     return model.feeding(judged)
@@ -42,7 +42,7 @@ class CostEvaluator:
         self.model, self.scaling = model, Scaling(model)
         self.sizes = constraints.sizes(model, self.scaling)
         self.state_ranges = 2 * self.scaling.x_scale if state_ranges is None else state_ranges
-        self.relevant_ranges = np.where(matters(model), self.state_ranges, np.inf)
+        self.relevant_ranges = np.where(relevant_states(model), self.state_ranges, np.inf)
         """The same, but infinite for a state that may drift, as nothing depends on it."""
         self.slack_weights = np.array([row.soft or 0.0 for row in model.rows])
         self.hard = self.slack_weights == 0
@@ -53,20 +53,24 @@ class CostEvaluator:
         self.terminal = batch([x, p], model.terminal_cost)
         self.excess = batch([x, u, p, after], model.excess(x, u, p, after))
 
-    def __call__(self, start: np.ndarray, references: np.ndarray, trace: Trace) -> RolloutCost:
+    def __call__(
+        self, start: np.ndarray, references: np.ndarray, trajectory: Trajectory
+    ) -> RolloutCost:
         """`references` is (runs, steps, n_p), or (runs, 1, n_p) if they stay constant."""
-        model, (count, steps, _) = self.model, trace.u.shape
+        model, (count, steps, _) = self.model, trajectory.u.shape
         references = np.broadcast_to(references, (count, steps, model.n_p))
-        parts = (trace.x[:, :-1], trace.u, references, trace.x[:, 1:])
+        parts = (trajectory.x[:, :-1], trajectory.u, references, trajectory.x[:, 1:])
         flat = [part.reshape(count * steps, part.shape[2]) for part in parts]
-        before = model.split(start)[2] if model.problem.previous_input else trace.u[:, 0]
+        before = model.split(start)[2] if model.problem.previous_input else trajectory.u[:, 0]
         with np.errstate(all="ignore"):
             broken = self.violations(*flat).reshape(count, steps, len(model.rows))
             broken[:, :-1, self.at_end] = 0
             stages = self.stage(*flat[:3]).reshape(count, steps)
-            stages += np.diff(trace.u, axis=1, prepend=before[:, None]) ** 2 @ model.step_weight
+            stages += (
+                np.diff(trajectory.u, axis=1, prepend=before[:, None]) ** 2 @ model.step_weight
+            )
             slack_penalties = broken[:, :, ~self.hard] @ self.slack_weights[~self.hard]
-        terminal = self.terminal(trace.x[:, -1], references[:, -1])[:, 0]
+        terminal = self.terminal(trajectory.x[:, -1], references[:, -1])[:, 0]
         return RolloutCost(
             stages + slack_penalties, slack_penalties.sum(axis=1), terminal, broken.max(axis=1)
         )
@@ -80,15 +84,17 @@ class CostEvaluator:
             broken = np.where(undefined, np.where(reached, np.inf, 0.0), broken)
         return broken
 
-    def ran_away(self, trace: Trace, stages: np.ndarray) -> np.ndarray:
+    def ran_away(self, trajectory: Trajectory, stages: np.ndarray) -> np.ndarray:
         """Not finite, or outside the sampled box at a cost that has doubled and is still rising."""
         tenth = max(1, stages.shape[1] // 10)
         with np.errstate(all="ignore"):
             above = stages - stages.min(axis=1, keepdims=True)
             early = above[:, : min(self.model.horizon, 2 * tenth)].max(axis=1)
             earlier, late = above[:, -2 * tenth :][:, :tenth].mean(1), above[:, -tenth:].mean(1)
-            outside = (abs(trace.x[:, -1] - self.scaling.x_centre) > self.state_ranges / 2).any(
-                axis=1
-            )
+            outside = (
+                abs(trajectory.x[:, -1] - self.scaling.x_centre) > self.state_ranges / 2
+            ).any(axis=1)
         rising = outside & (late > 2 * early) & (late > 1.01 * earlier) & (late > self.scaling.cost)
-        return rising | ~(np.isfinite(stages).all(axis=1) & np.isfinite(trace.x).all(axis=(1, 2)))
+        return rising | ~(
+            np.isfinite(stages).all(axis=1) & np.isfinite(trajectory.x).all(axis=(1, 2))
+        )

@@ -18,7 +18,7 @@ class FeasibleRegion:
 
             self._tree = KDTree(points / np.ptp(box, axis=0))
 
-    def chance(self, points: np.ndarray) -> np.ndarray:
+    def probability(self, points: np.ndarray) -> np.ndarray:
         """The share of each point's nearest tried starts that were feasible."""
         if self._tree is None:
             return np.ones(len(points))
@@ -26,12 +26,12 @@ class FeasibleRegion:
         nearest = self._tree.query(points / np.ptp(self._box, axis=0), [*range(1, count + 1)])[1]
         return self._feasible[nearest].mean(axis=1)
 
-    def draw(self, rng: np.random.Generator, count: int, chance: float = 0.0) -> np.ndarray:
-        """Starts of the model where the chance is above `chance`. Fewer if that is very rare."""
+    def draw(self, rng: np.random.Generator, count: int, probability: float = 0.0) -> np.ndarray:
+        """Draws initial states that are likelier than `probability` to be feasible."""
         found = np.empty((0, self._box.shape[1]))
         for _ in range(100):
             points = self._model.draw(rng, count, self._held_out)
-            found = np.vstack([found, points[self.chance(points) > chance]])
+            found = np.vstack([found, points[self.probability(points) > probability]])
             if len(found) >= count:
                 break
         return found[:count]

@@ -11,7 +11,7 @@ from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.simulation.laws import Implicit
 from manifold_mpc.simulation.mpc_rollouts import PATIENCE
-from manifold_mpc.simulation.runs import Law, as_c_gets
+from manifold_mpc.simulation.runs import Law, rounded_to_float32
 
 # x* of some runs, and which runs those are -> their moves
 Moves = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -29,7 +29,9 @@ class FeedbackLaw:
 def explicit(
     law: Law, view: View, interface: Interface, estimator: Estimator | None
 ) -> FeedbackLaw:
-    return FeedbackLaw(view, interface, estimator, lambda _: lambda x, _: law(as_c_gets(x)))
+    return FeedbackLaw(
+        view, interface, estimator, lambda _: lambda x, _: law(rounded_to_float32(x))
+    )
 
 
 def implicit(mpc: MPC, view: View, estimator: Estimator | None) -> FeedbackLaw:

@@ -8,15 +8,15 @@ from manifold_mpc.runtime.controller import Controller
 
 
 class Explicit:
-    """For a batch of runs. `seen` keeps every point and its x*."""
+    """For a batch of runs. `visited` keeps every point and its x*."""
 
     def __init__(self, controller: Controller, view: View, seed: int = 0) -> None:
         self._controller, self._sensor = controller, Sensor(view, np.random.default_rng(seed))
-        self.seen: list[tuple[np.ndarray, np.ndarray]] = []
+        self.visited: list[tuple[np.ndarray, np.ndarray]] = []
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         x = self._sensor.read(points)
-        self.seen.append((points, x))
+        self.visited.append((points, x))
         moves = np.full((len(x), len(self._controller.inputs)), np.nan)
         finite = np.isfinite(x).all(axis=1)
         moves[finite] = self._controller(x[finite])

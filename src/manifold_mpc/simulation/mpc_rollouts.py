@@ -9,7 +9,7 @@ from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.simulation import steady_state
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.laws import Implicit
-from manifold_mpc.simulation.runs import Trace
+from manifold_mpc.simulation.runs import Trajectory
 
 PATIENCE = 5  # steps in a row without a solution, after which the MPC has lost the plant
 _GUESSES = 8  # at a run's start: a poor local optimum there would flatter every controller
@@ -19,7 +19,7 @@ _GUESSES = 8  # at a run's start: a poor local optimum there would flatter every
 class MPCRollout:
     """One run. It ends in NaN if the MPC lost the plant."""
 
-    trace: Trace
+    trajectory: Trajectory
     points: np.ndarray
     solves: list[Solution]
     """One at each of `points`."""
@@ -27,9 +27,9 @@ class MPCRollout:
 
 
 class MPCSimulator:
-    def __init__(self, mpc: MPC, evaluator: CostEvaluator, thorough: bool = True) -> None:
-        """Unless `thorough`, further guesses are tried only where the first ones disagree."""
-        self._thorough = thorough
+    def __init__(self, mpc: MPC, evaluator: CostEvaluator, always_multistart: bool = True) -> None:
+        """Unless `always_multistart`, more guesses are tried only if the first ones disagree."""
+        self._always_multistart = always_multistart
         self._mpc, self._evaluator, self._plant = mpc, evaluator, Plant(mpc.model)
         self._state_ranges = np.append(
             evaluator.relevant_ranges, np.ptp(mpc.model.box, axis=0)[mpc.model.n_x :]
@@ -39,7 +39,7 @@ class MPCSimulator:
     def run(self, start: np.ndarray, steps: int, most: int = 0) -> MPCRollout:
         """`steps` steps, and on to `most` for as long as the run is still getting somewhere."""
         model = self._mpc.model
-        first = None if self._thorough else self._mpc.solve(start)
+        first = None if self._always_multistart else self._mpc.solve(start)
         if not first or first.has_worse_optimum:
             first = self._mpc.solve(start, cold=range(self._guesses))
         law = Implicit(self._mpc, first=first)
@@ -60,8 +60,8 @@ class MPCSimulator:
                 converged = steady_state.at_steady_state(
                     np.array([points[-steady_state.WINDOW - 1 :]]) / self._state_ranges
                 )[0]
-        trace = Trace(np.array([points])[:, :, : model.n_x], np.array([moves]))
-        return MPCRollout(trace, np.array(points[:-1]), law.solves, bool(converged))
+        trajectory = Trajectory(np.array([points])[:, :, : model.n_x], np.array([moves]))
+        return MPCRollout(trajectory, np.array(points[:-1]), law.solves, bool(converged))
 
     def _converging(self, points: list, moves: list, steps: int, most: int) -> bool:
         """Decided every half of `steps`: the run slows down, or its cost falls."""

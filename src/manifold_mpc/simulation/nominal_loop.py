@@ -7,7 +7,7 @@ from manifold_mpc.model.plant import Plant
 from manifold_mpc.runtime.history import Window, advance
 from manifold_mpc.simulation import steady_state
 from manifold_mpc.simulation.costs import CostEvaluator
-from manifold_mpc.simulation.runs import GONE, Law, Trace, as_c_gets
+from manifold_mpc.simulation.runs import GONE, Law, Trajectory, rounded_to_float32
 
 
 class NominalLoop:
@@ -31,12 +31,12 @@ class NominalLoop:
             np.append(e, others) for e in (evaluator.state_ranges, evaluator.relevant_ranges)
         )
 
-    def begin(self, points: np.ndarray) -> np.ndarray:
+    def initialize(self, points: np.ndarray) -> np.ndarray:
         if (history := self._view.history) is None:
             return points.copy()
         return np.hstack([points, Window(history).features(self._view.measure(points))])
 
-    def seen(self, states: np.ndarray) -> np.ndarray:
+    def x_star(self, states: np.ndarray) -> np.ndarray:
         """x*."""
         points, memory = np.split(states, [self._width], axis=1)
         return self._view.complete(
@@ -45,9 +45,9 @@ class NominalLoop:
 
     def step(self, states: np.ndarray, exact: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The next states and the moves. Unless `exact`, x* is rounded to float, as C gets it."""
-        model, seen = self.model, self.seen(states)
+        model, seen = self.model, self.x_star(states)
         x, p, _ = model.split(states[:, : self._width])
-        seen = seen if exact else as_c_gets(seen)
+        seen = seen if exact else rounded_to_float32(seen)
         u, after = np.full((len(x), model.n_u), np.nan), np.full(x.shape, np.nan)
         known = np.isfinite(seen).all(axis=1)
         u[known] = (self._controller if exact else self._in_c)(seen[known])
@@ -59,8 +59,8 @@ class NominalLoop:
         memory = advance(states[:, self._width :], self._view.measure(points), u, history)
         return np.hstack([points, memory]), u
 
-    def run(self, states: np.ndarray, steps: int) -> tuple[Trace, np.ndarray]:
-        """The trace and the last states. A run that is at rest costs no further work."""
+    def run(self, states: np.ndarray, steps: int) -> tuple[Trajectory, np.ndarray]:
+        """The trajectory and the last states. A run that is at rest costs no further work."""
         model, states, count = self.model, states.copy(), len(states)
         points, u = np.empty((steps + 1, count, self._width)), np.empty((steps, count, model.n_u))
         points[0], going = states[:, : self._width], np.arange(count)
@@ -79,7 +79,7 @@ class NominalLoop:
                 )
                 gone |= steady_state.at_steady_state(recent.swapaxes(0, 1))
             going = going[~gone]
-        return Trace(points.swapaxes(0, 1)[:, :, : model.n_x], u.swapaxes(0, 1)), states
+        return Trajectory(points.swapaxes(0, 1)[:, :, : model.n_x], u.swapaxes(0, 1)), states
 
     def scales(self, states: np.ndarray) -> np.ndarray:
         """A size for each entry of the state; zero for those that are no part of an equilibrium."""

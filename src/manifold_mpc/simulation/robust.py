@@ -13,7 +13,7 @@ from manifold_mpc.runtime.interface import wrapped
 from manifold_mpc.runtime.memory import Memory, passed
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.feedback_laws import FeedbackLaw
-from manifold_mpc.simulation.runs import GONE, Trace, as_c_gets
+from manifold_mpc.simulation.runs import GONE, Trajectory, rounded_to_float32
 from manifold_mpc.symbolic.batch import batch
 
 
@@ -48,16 +48,16 @@ class RobustSimulator:
         seed: int,
     ) -> None:
         """`noise` is on the states. `starts` are feasible; a set point lasts `hold` steps."""
-        self.model, self.rig, self.noise, self.hold = model, rig, noise, hold
+        self.model, self.settings, self.noise, self.hold = model, rig, noise, hold
         self.steps = hold * (1 + rig.set_point_changes)
-        self._starts, self._seed, self.true = starts, seed, (plant := Model(true))
+        self._starts, self._seed, self.plant_model = starts, seed, (plant := Model(true))
         sensors = sensors_of(model, rig)
         self.plant, self.sensor_noise = Plant(plant), np.array(list(sensors.values()))
         self.sense = batch([plant.x, plant.p], *[plant.scope[name] for name in sensors])
 
-    def trials(self, numbers: np.ndarray) -> RunConditions:
+    def draw(self, numbers: np.ndarray) -> RunConditions:
         """A quarter of the constants lie on an end of their range, where trouble is likeliest."""
-        low, high = np.reshape(list(self.rig.uncertain.values()), (-1, 2)).T
+        low, high = np.reshape(list(self.settings.uncertain.values()), (-1, 2)).T
         shares = [self._rng(k, "constants").uniform(-1 / 6, 7 / 6, len(low)) for k in numbers]
         table = np.clip(shares, 0, 1).reshape(len(numbers), len(low))
         return RunConditions(numbers, low + (high - low) * table)
@@ -65,7 +65,9 @@ class RobustSimulator:
     def conditions(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """The start, and the references and parameters while each set point lasts."""
         start = self._starts[number % len(self._starts)]
-        others = self._rng(number, "set points").choice(self._starts, self.rig.set_point_changes)
+        others = self._rng(number, "set points").choice(
+            self._starts, self.settings.set_point_changes
+        )
         p, count = (
             self.model.split(np.vstack([start, others]))[1],
             len(self.model.problem.references),
@@ -73,7 +75,7 @@ class RobustSimulator:
         p[:, count:] = p[0, count:]
         return start, p
 
-    def kicks(self, number: int, sensors: int) -> np.ndarray:
+    def noise_samples(self, number: int, sensors: int) -> np.ndarray:
         """Standard normal numbers for each step: for the states, then for the sensors."""
         rng = self._rng(number, "noise")
         return np.hstack([rng.standard_normal((self.steps, n)) for n in (self.model.n_x, sensors)])
@@ -89,12 +91,12 @@ class Segment:
     start: np.ndarray
     references: np.ndarray
     """(runs, steps, n): the true ones, then the true plant's constants."""
-    trace: Trace
+    trajectory: Trajectory
     measured: np.ndarray
     """(runs, steps, n): the measurements, then the references that were passed."""
-    seen: np.ndarray
+    x_star: np.ndarray
     """(runs, steps, n_x*)."""
-    believed: np.ndarray
+    estimated: np.ndarray
     """(runs, steps, n): the MPC's point, as the estimator has it."""
 
 
@@ -122,11 +124,13 @@ class RobustBatch:
     def noisy(self) -> Segment:
         simulator, feedback = self._simulator, self._feedback
         levels = simulator.sensor_noise if feedback.estimator else feedback.view.noise
-        kicks = np.array([simulator.kicks(number, len(levels)) for number in self._trials.numbers])
+        noise_samples = np.array(
+            [simulator.noise_samples(number, len(levels)) for number in self._trials.numbers]
+        )
         references = np.repeat(self.set_points, simulator.hold, axis=1)
-        return self._go(references, kicks * np.append(simulator.noise, levels))
+        return self._go(references, noise_samples * np.append(simulator.noise, levels))
 
-    def quiet(self, steps: int) -> Segment:
+    def noise_free(self, steps: int) -> Segment:
         """On at the last set points."""
         return self._go(np.repeat(self.set_points[self.runs, -1:], steps, axis=1), None)
 
@@ -141,8 +145,8 @@ class RobustBatch:
             y = y if noise is None else y + noise[:, step, model.n_x :]
             if feedback.estimator:  # a sensor of an angle wraps
                 y = wrapped(y, np.outer([-0.5, 1], feedback.estimator.periods))
-            y = as_c_gets(y)
-            given = as_c_gets(points[:, self._passed])
+            y = rounded_to_float32(y)
+            given = rounded_to_float32(points[:, self._passed])
             seen = self._memory.see(y, given)
             u, after = np.full((len(x), model.n_u), np.nan), np.full(x.shape, np.nan)
             if (alive := (np.abs(np.hstack([x, seen])) < 1e30).all(axis=1)).any():
@@ -160,7 +164,7 @@ class RobustBatch:
         x = np.concatenate([start[:, None, : model.n_x], after], axis=1)
         constants = np.repeat(constants[:, None], references.shape[1], axis=1)
         references = np.concatenate([references, constants], axis=2)
-        return Segment(start, references, Trace(x, u), measured, seen, believed)
+        return Segment(start, references, Trajectory(x, u), measured, seen, believed)
 
     def _believed(self, points: np.ndarray, seen: np.ndarray) -> np.ndarray:
         if not self._feedback.estimator:

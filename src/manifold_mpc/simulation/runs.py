@@ -18,16 +18,16 @@ Law = Callable[[np.ndarray], np.ndarray]
 GONE = 1e4  # ranges from the box, at which a run is given up
 
 
-def as_c_gets(values: np.ndarray) -> np.ndarray:
+def rounded_to_float32(values: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         return values.astype(np.float32).astype(float)
 
 
 @dataclass(frozen=True)
-class Runs:
+class SimulationConditions:
     """All that is drawn beforehand, so that every controller meets the same conditions."""
 
-    start: np.ndarray
+    initial_states: np.ndarray
     """(runs, n): points."""
     references: np.ndarray
     """(runs, steps, n_p)."""
@@ -36,7 +36,7 @@ class Runs:
 
 
 @dataclass(frozen=True)
-class Trace:
+class Trajectory:
     """NaN from where a run could not be continued."""
 
     x: np.ndarray
@@ -44,46 +44,48 @@ class Trace:
     u: np.ndarray
     """(runs, steps, n_u)."""
 
-    def take(self, runs: np.ndarray | slice) -> "Trace":
-        return Trace(self.x[runs], self.u[runs])
+    def take(self, runs: np.ndarray | slice) -> "Trajectory":
+        return Trajectory(self.x[runs], self.u[runs])
 
-    def lasting(self, steps: int) -> "Trace":
+    def with_length(self, steps: int) -> "Trajectory":
         """Cut short, or continued at rest."""
         at = np.arange(steps + 1)
         last = self.u.shape[1]
-        return Trace(self.x[:, np.minimum(at, last)], self.u[:, np.minimum(at[:-1], last - 1)])
+        return Trajectory(self.x[:, np.minimum(at, last)], self.u[:, np.minimum(at[:-1], last - 1)])
 
     @staticmethod
-    def joined(traces: Sequence["Trace"], steps: int) -> "Trace":
-        parts = [trace.lasting(steps) for trace in traces]
-        return Trace(np.vstack([part.x for part in parts]), np.vstack([part.u for part in parts]))
+    def joined(trajectories: Sequence["Trajectory"], steps: int) -> "Trajectory":
+        parts = [trajectory.with_length(steps) for trajectory in trajectories]
+        return Trajectory(
+            np.vstack([part.x for part in parts]), np.vstack([part.u for part in parts])
+        )
 
 
 @dataclass(frozen=True)
-class Baseline:
+class ScoringBaseline:
     """Runs, and what the implicit MPC made of them."""
 
-    runs: Runs
-    trace: Trace
+    conditions: SimulationConditions
+    trajectory: Trajectory
     statistics: Record
 
     def save(self, path: Path) -> None:
-        write_arrays(path, self.statistics, asdict(self.runs) | asdict(self.trace))
+        write_arrays(path, self.statistics, asdict(self.conditions) | asdict(self.trajectory))
 
     @classmethod
-    def load(cls, *paths: Path) -> "Baseline":
+    def load(cls, *paths: Path) -> "ScoringBaseline":
         """Several files are joined; the statistics are the first's."""
         parts = [read_arrays(path) for path in paths]
-        runs, trace = (
+        runs, trajectory = (
             [np.concatenate([arrays[field.name] for _, arrays in parts]) for field in fields(kind)]
-            for kind in (Runs, Trace)
+            for kind in (SimulationConditions, Trajectory)
         )
-        return cls(Runs(*runs), Trace(*trace), parts[0][0])
+        return cls(SimulationConditions(*runs), Trajectory(*trajectory), parts[0][0])
 
 
-def following(
+def tracking_conditions(
     model: Model, start: Mapping[str, float], courses: Mapping[str, np.ndarray], noise: np.ndarray
-) -> Runs:
+) -> SimulationConditions:
     """One run. `courses` has each reference's value at each step, and the last one stays."""
     problem, known, steps = model.problem, dict(start), len(noise)
     references = np.empty((1, steps, model.n_p))
@@ -92,12 +94,12 @@ def following(
         references[0, :, i] = values[signal.preview :]
         known |= {ahead(name, k): values[k] for k in range(signal.preview + 1)}
     point = [known.get(name, np.mean(problem.ranges[name])) for name in problem.point]
-    return Runs(np.array([point]), references, noise[None])
+    return SimulationConditions(np.array([point]), references, noise[None])
 
 
-def simulate(model: Model, runs: Runs, law: Law) -> Trace:
+def simulate(model: Model, runs: SimulationConditions, law: Law) -> Trajectory:
     plant, (count, steps, _) = Plant(model), runs.noise.shape
-    x, _, last = model.split(runs.start.copy())
+    x, _, last = model.split(runs.initial_states.copy())
     states = np.full((count, steps + 1, model.n_x), np.nan)
     moves = np.full((count, steps, model.n_u), np.nan)
     states[:, 0], alive = x, np.ones(count, bool)
@@ -110,9 +112,9 @@ def simulate(model: Model, runs: Runs, law: Law) -> Trace:
         alive &= (np.abs(states[:, step + 1]) < 1e30).all(axis=1)
         x[alive] = states[alive, step + 1]
         last = np.where(np.isfinite(u), u, 0.0)
-    return Trace(states, moves)
+    return Trajectory(states, moves)
 
 
-def each(laws: Sequence[Callable[[np.ndarray], np.ndarray]]) -> Law:
+def per_run(laws: Sequence[Callable[[np.ndarray], np.ndarray]]) -> Law:
     """One law for each run, for laws that take a single point."""
     return lambda points: np.array([law(point) for law, point in zip(laws, points, strict=True)])

@@ -10,7 +10,7 @@ from manifold_mpc.model.constraints import ROUNDING
 from manifold_mpc.online.prediction import Predictor
 from manifold_mpc.online.strategies import Guard
 from manifold_mpc.scoring.scores import ClosedLoopScorer
-from manifold_mpc.simulation.runs import each, simulate
+from manifold_mpc.simulation.runs import per_run, simulate
 from manifold_mpc.studies.context import StudyContext
 
 Method = Callable[[np.ndarray], tuple[np.ndarray, str]]  # point -> the move, and where it came from
@@ -30,10 +30,10 @@ def study(context: StudyContext) -> Record:
         baseline = context.baselines[condition]
         judge = ClosedLoopScorer(model, baseline)
         for name in ["implicit_mpc", *methods]:
-            trace, row = baseline.trace, {"seconds_per_step": baseline.statistics["seconds"]}
+            trace, row = baseline.trajectory, {"seconds_per_step": baseline.statistics["seconds"]}
             if name != "implicit_mpc":
-                logs = [_Logged(_method(name, context)) for _ in baseline.runs.start]
-                trace = simulate(model, baseline.runs, each(logs))
+                logs = [_Logged(_method(name, context)) for _ in baseline.conditions.initial_states]
+                trace = simulate(model, baseline.conditions, per_run(logs))
                 sources = np.array([log.sources for log in logs])
                 row = {
                     "seconds_per_step": np.mean([log.seconds for log in logs]) / sources.shape[1],

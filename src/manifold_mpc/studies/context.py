@@ -6,7 +6,7 @@ from pathlib import Path
 from manifold_mpc.config.evaluation import Studies
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.controller import Controller
-from manifold_mpc.simulation.runs import Baseline
+from manifold_mpc.simulation.runs import ScoringBaseline
 
 
 @dataclass(frozen=True)
@@ -14,15 +14,15 @@ class StudyContext:
     controller: Controller
     """The recommended one."""
     mpc: MPC
-    baselines: dict[str, Baseline]
+    baselines: dict[str, ScoringBaseline]
     """`noisy`, which controllers were ranked on, and as needed `quiet` and `guarantee`."""
     settings: Studies
     seed: int
 
 
-def join_shards(files: dict[str, Path]) -> dict[str, Baseline]:
+def join_shards(files: dict[str, Path]) -> dict[str, ScoringBaseline]:
     """`guarantee-000` and `guarantee-001` become `guarantee`."""
     groups: dict[str, list[Path]] = {}
     for name, path in files.items():
         groups.setdefault(name.partition("-")[0], []).append(path)
-    return {name: Baseline.load(*paths) for name, paths in groups.items()}
+    return {name: ScoringBaseline.load(*paths) for name, paths in groups.items()}

@@ -22,14 +22,14 @@ def study(context: StudyContext) -> Record:
     judge = ClosedLoopScorer(model, baseline, ClosedLoopScorer(model, context.baselines["noisy"]))
     law = Explicit(context.controller, view_of(context.controller, context.mpc))
     trace, hard, sizes = (
-        simulate(model, baseline.runs, law),
+        simulate(model, baseline.conditions, law),
         judge.evaluator.hard,
         judge.evaluator.sizes,
     )
     allowed = ROUNDING * sizes if settings.tolerance is None else settings.tolerance
     own, theirs = (
         ((judge.violations(each) - allowed) / sizes)[:, hard].max(axis=1, initial=0)
-        for each in (trace, baseline.trace)
+        for each in (trace, baseline.trajectory)
     )
     ratios = judge.ratios(trace)
     cheap, safe = ratios <= 1 + settings.margin, own <= 0
@@ -48,8 +48,10 @@ def study(context: StudyContext) -> Record:
     worst = np.lexsort((-ratios, -own, passed))[:3]
     return {
         "rows": [row],
-        "starts": baseline.runs.start,
+        "starts": baseline.conditions.initial_states,
         "ratios": ratios,
         "passed": passed,
-        "worst": [{"run": run, "x": trace.x[run], "mpc_x": baseline.trace.x[run]} for run in worst],
+        "worst": [
+            {"run": run, "x": trace.x[run], "mpc_x": baseline.trajectory.x[run]} for run in worst
+        ],
     }

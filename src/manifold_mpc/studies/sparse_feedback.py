@@ -11,7 +11,7 @@ from manifold_mpc.online.strategies import SparseFeedback
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.scoring.scores import ClosedLoopScorer
 from manifold_mpc.simulation.laws import Implicit
-from manifold_mpc.simulation.runs import Law, each, simulate
+from manifold_mpc.simulation.runs import Law, per_run, simulate
 from manifold_mpc.studies.context import StudyContext
 
 
@@ -22,13 +22,15 @@ def study(context: StudyContext) -> Record:
     for every in sorted(set(context.settings.sparse_feedback.intervals)):
         laws = {
             "explicit_policy": _explicit(controller, view, every, hold=False),
-            "implicit_policy": each([Implicit(mpc, every) for _ in baseline.runs.start]),
+            "implicit_policy": per_run(
+                [Implicit(mpc, every) for _ in baseline.conditions.initial_states]
+            ),
             "hold_first_move": _explicit(controller, view, every, hold=True),
         }
         for name, law in laws.items():
             known = name == "implicit_policy" and every == 1
             score = judge.score(
-                baseline.trace if known else simulate(mpc.model, baseline.runs, law)
+                baseline.trajectory if known else simulate(mpc.model, baseline.conditions, law)
             )
             kept = ("cost_ratio", "worst_cost_ratio", "max_violation", "diverged")
             rows.append(

@@ -18,11 +18,11 @@ def study(context: StudyContext) -> Record:
     """
     mpc, baseline, rng = context.mpc, context.baselines["noisy"], generator(context.seed)
     model, predicted = mpc.model, WarmStart(context.controller, mpc)
-    x, u, p = baseline.trace.x, baseline.trace.u, baseline.runs.references
+    x, u, p = baseline.trajectory.x, baseline.trajectory.u, baseline.conditions.references
     steps = np.unique(np.linspace(u.shape[1] // 2, u.shape[1] - 1, 3).astype(int))
     found: dict[str, list[list[Solution]]] = {"steady": [], "after_change": []}
     for run, k in progress([(run, k) for run in range(min(len(x), 30)) for k in steps], "points"):
-        last = u[run, k - 1] if k else model.split(baseline.runs.start[run])[2]
+        last = u[run, k - 1] if k else model.split(baseline.conditions.initial_states[run])[2]
         before = model.join(x[run, k], p[run, k], last)
         steady = model.join(x[run, k + 1], p[run, k], u[run, k])
         if not np.isfinite(steady).all():

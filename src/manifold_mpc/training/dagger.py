@@ -54,7 +54,7 @@ def refine(
         rows = []
         solution: Solution | None = None
         for run, step in progress(visits, "policies"):
-            points, seen = law.seen[step]
+            points, seen = law.visited[step]
             solution = (
                 mpc.solve(points[run], mpc.shifted(solution), mpc.multistart(int(step)))
                 if step

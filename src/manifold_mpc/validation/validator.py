@@ -19,13 +19,13 @@ from manifold_mpc.simulation.feedback_laws import explicit
 from manifold_mpc.simulation.laws import Explicit
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.simulation.robust import RobustBatch
-from manifold_mpc.simulation.runs import Law, Runs, simulate
+from manifold_mpc.simulation.runs import Law, SimulationConditions, simulate
 from manifold_mpc.validation.metrics.verdict import Verdict, with_counterexample
 from manifold_mpc.validation.nominal.counterexamples import retest
 from manifold_mpc.validation.nominal.decision import decide
 from manifold_mpc.validation.nominal.falsification import falsify
 from manifold_mpc.validation.robust import decision
-from manifold_mpc.validation.robust.runs import RobustEvaluator, design
+from manifold_mpc.validation.robust.runs import RobustEvaluator, design_estimator
 from manifold_mpc.validation.robust.settings import RobustSettings
 from manifold_mpc.validation.runs.baseline import MPCBaseline, NoBaseline
 from manifold_mpc.validation.runs.test_set import TestSet
@@ -36,14 +36,16 @@ class RobustSetup:
     """What a system with sensors or uncertain constants adds."""
 
     settings: RobustSettings
-    pace: Path
-    runs: list[Path]
+    settling_test_set: Path
+    stored_runs: list[Path]
 
     def estimator(self, mpc: MPC, view: View) -> Estimator | None:
-        return design(mpc, self.settings, view, self.pace)
+        return design_estimator(mpc, self.settings, view, self.settling_test_set)
 
-    def robust(self, mpc: MPC, baseline: MPCBaseline) -> RobustEvaluator:
-        return RobustEvaluator(mpc, baseline, self.settings, self.pace, self.runs)
+    def evaluator(self, mpc: MPC, baseline: MPCBaseline) -> RobustEvaluator:
+        return RobustEvaluator(
+            mpc, baseline, self.settings, self.settling_test_set, self.stored_runs
+        )
 
 
 @dataclass(frozen=True)
@@ -81,16 +83,19 @@ class Validator:
         """x* along noisy runs from the survey's starts, (runs, steps, n), if they stay near."""
         model, rng, starts = self.mpc.model, generator(0, "region"), self.test_set.points[:2000]
         references = np.repeat(model.split(starts)[1][:, None], self.steps, axis=1)
-        if self.robust_setup and self.robust_setup.settings.rig.set_point_changes:
+        if self.robust_setup and self.robust_setup.settings.output_feedback.set_point_changes:
             count = len(model.problem.references)
             references[:, self.steps // 2 :, :count] = references[::-1, :1, :count]
         noise = rng.standard_normal((len(starts), self.steps, model.n_x))
         noise *= noise_levels(model, ClosedLoop(noise=self.noise))
         law = Explicit(controller, self.view)
-        trace = simulate(model, Runs(starts, references, noise), law)
-        seen, reach = np.stack([x for _, x in law.seen], axis=1), controller.parts.interface.reach
+        trajectory = simulate(model, SimulationConditions(starts, references, noise), law)
+        seen, reach = (
+            np.stack([x for _, x in law.visited], axis=1),
+            controller.parts.interface.reach,
+        )
         near = ((seen >= reach[0]) & (seen <= reach[1])).all(axis=(1, 2))
-        return seen[near & np.isfinite(trace.x).all(axis=(1, 2))]
+        return seen[near & np.isfinite(trajectory.x).all(axis=(1, 2))]
 
     def validate(
         self,
@@ -107,11 +112,11 @@ class Validator:
             return ValidationResult(Verdict(verdict="unknown", reason=str(reason)), nothing)
         loop = NominalLoop(baseline.evaluator, controller, self.view, interface.region, in_c)
         evidence = falsify(loop, baseline)
-        starts = evidence.found.starts[-100:]
-        states = [loop.begin(self.test_set.points[starts])]
+        starts = evidence.comparison.indices[-100:]
+        states = [loop.initialize(self.test_set.points[starts])]
         for _ in range(4):
             states.append(loop.run(states[-1], len(states))[1])
-        visited = loop.seen(np.vstack([*states, evidence.own.end[starts]]))
+        visited = loop.x_star(np.vstack([*states, evidence.rollouts.final_state[starts]]))
         visited = visited[(np.abs(visited) < 1e30).all(axis=1)]
         verdict = decide(loop, baseline, evidence)
         if counterexamples and verdict.verdict != "fail":
@@ -120,10 +125,12 @@ class Validator:
                 verdict = with_counterexample(verdict, found.verdict)
         if not self.robust_setup:
             return ValidationResult(verdict, visited)
-        robust = self.robust_setup.robust(self.mpc, baseline)
+        robust = self.robust_setup.evaluator(self.mpc, baseline)
         feedback = explicit(controller, self.view, interface, self.estimator)
         numbers = np.arange(len(robust.sample), len(self.test_set.points))
         robust_result = decision.validate(robust, feedback, numbers, with_margins=True)
         stretch = RobustBatch(robust.simulator, robust.sample.take(slice(3)), feedback).noisy()
-        logs = list(np.concatenate([stretch.measured, stretch.trace.u], axis=2))
-        return ValidationResult(decision.both(verdict, robust_result.verdict), visited, logs)
+        logs = list(np.concatenate([stretch.measured, stretch.trajectory.u], axis=2))
+        return ValidationResult(
+            decision.combine_verdicts(verdict, robust_result.verdict), visited, logs
+        )

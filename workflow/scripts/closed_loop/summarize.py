@@ -8,7 +8,7 @@ from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.execution.harness import Files, run
 from manifold_mpc.scoring.results import Entry, ObserverEntry
 from manifold_mpc.scoring.summary import effort, gather_scenarios, summarize
-from manifold_mpc.simulation.runs import Baseline
+from manifold_mpc.simulation.runs import ScoringBaseline
 
 
 def main(job: jobs.Summarize, files: Files) -> None:
@@ -26,7 +26,7 @@ def main(job: jobs.Summarize, files: Files) -> None:
         model, note = Model(job.problem), read_json(files.path("scheme"))["note"]
         more = {
             "scenarios": gather_scenarios(model, dict(job.scenarios), runs, summary),
-            "mpc": effort(model, Baseline.load(runs["noisy"]), note),
+            "mpc": effort(model, ScoringBaseline.load(runs["noisy"]), note),
         }
         summary = summary.model_copy(update=more)
     summary.save(files.path("summary"))

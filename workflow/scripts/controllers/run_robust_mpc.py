@@ -4,7 +4,7 @@ from manifold_mpc.files import write_arrays
 from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.execution.harness import Files, run
-from manifold_mpc.validation.robust.margins import margin_trials
+from manifold_mpc.validation.robust.margins import margin_conditions
 from manifold_mpc.validation.robust.runs import RobustEvaluator
 from manifold_mpc.validation.runs.baseline import MPCBaseline, NoBaseline
 from manifold_mpc.validation.runs.test_set import TestSet
@@ -19,7 +19,7 @@ def main(job: jobs.RunChain, files: Files) -> None:
             write_arrays(files.path("runs"), {}, {})
             return
         robust = RobustEvaluator(mpc, baseline, job.robust, files.path("pace"))
-        trials = robust.sample + margin_trials(robust) if job.margins else robust.sample
+        trials = robust.sample + margin_conditions(robust) if job.margins else robust.sample
         robust.save(trials.take(slice(job.shard, None, job.shards)), files.path("runs"))
 
 

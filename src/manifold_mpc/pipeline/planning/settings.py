@@ -103,7 +103,7 @@ class Settings:
         if not settings.needs_robust_validation:
             return None
         return RobustSettings(
-            rig=settings.output_feedback,
+            output_feedback=settings.output_feedback,
             plant=settings.true_plant(),
             closed_loop=ClosedLoop(**settings.closed_loop.model_dump(exclude={"starts"})),
             seed=self._seed(use, "chain"),

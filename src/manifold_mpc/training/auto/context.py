@@ -15,7 +15,7 @@ from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.simulation.feedback_laws import FeedbackLaw, explicit
 from manifold_mpc.simulation.nominal_loop import NominalLoop
-from manifold_mpc.simulation.runs import Trace
+from manifold_mpc.simulation.runs import Trajectory
 from manifold_mpc.synthesis.input_set import build_input_set
 from manifold_mpc.training.auto.records import strict
 from manifold_mpc.training.data.demonstrations import (
@@ -53,7 +53,7 @@ class TrainingContext:
             data.interface,
         )
         self.baseline = MPCBaseline(
-            mpc, TestSet.load(surveys), closed_loop.steps, strict(goal), thorough=False
+            mpc, TestSet.load(surveys), closed_loop.steps, strict(goal), always_multistart=False
         )
         solved = AggregatedData.load(notes)
         self.demonstrations = Demonstrations.of(data).with_aggregated(solved, view, mpc.model)
@@ -62,7 +62,7 @@ class TrainingContext:
         self._recently_hard = np.vstack([each.hard for each in solved[-4:]])
         self._steps: dict[tuple[bytes, bytes], tuple[int, Step]] = {}
         self.moves, _ = build_input_set(mpc.model, view.variables)
-        self.robust = robust_setup.robust(mpc, self.baseline) if robust_setup else None
+        self.robust = robust_setup.evaluator(mpc, self.baseline) if robust_setup else None
         self._estimator = robust_setup.estimator(mpc, view) if robust_setup else None
 
     @property
@@ -111,13 +111,13 @@ def _run_length(context: TrainingContext) -> tuple[int, np.ndarray]:
     """Steps in which the MPC spends nearly all its cost, and how it then stands to each limit."""
     baseline, horizon = context.baseline, context.mpc.model.horizon
     starts, evaluator = baseline.test_set.points[baseline.usable], baseline.evaluator
-    trace = Trace.joined(
-        [baseline[start].trace for start in baseline.usable.tolist()], baseline.steps
+    trace = Trajectory.joined(
+        [baseline[start].trajectory for start in baseline.usable.tolist()], baseline.steps
     )
     p = baseline.p[baseline.usable][:, None]
     stages = evaluator(starts, p, trace).stages
     left = np.cumsum(np.abs(stages - stages[:, -1:])[:, ::-1], axis=1)[:, ::-1]
     spent = np.quantile((left > 1e-4 * left[:, :1]).sum(axis=1), 0.9)
     length = int(np.clip(1.2 * spent, max(horizon, 10), max(horizon, _LONGEST_RUN)))
-    ends = evaluator(starts, p, trace.lasting(length)).peak_violations / evaluator.sizes
+    ends = evaluator(starts, p, trace.with_length(length)).peak_violations / evaluator.sizes
     return length, np.nan_to_num(np.quantile(ends, 0.9, axis=0))

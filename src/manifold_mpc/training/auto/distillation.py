@@ -116,7 +116,7 @@ class _Search:
             np.vstack([self._points, points[~good], context.counterexamples]), goal
         )
         floor = baseline.cost_scale.floor(context.mpc.model.split(self._points)[1])
-        self._divisors = np.maximum(self._costs - floor, baseline.cost_scale.least)
+        self._divisors = np.maximum(self._costs - floor, baseline.cost_scale.min_normalizer)
         self._floor = floor
         self._spent = (record.worst("worst_cost_ratio") or 1) - 1
         allowed = leeway(record, goal) * (goal.worst_cost_ratio - 1)
@@ -147,7 +147,7 @@ class _Search:
         context, points = self._context, self._mpc.test_set.points
         loop, baseline = context.loop(student), context.baseline
         bad = np.flatnonzero(stays_bad(baseline, loop, monte_carlo(loop, points, baseline.steps)))
-        likely_feasible = bad[np.argsort(-context.region.chance(points[bad]), kind="stable")]
+        likely_feasible = bad[np.argsort(-context.region.probability(points[bad]), kind="stable")]
         earlier = range(len(points) - len(context.counterexamples), len(points))
         rows = sorted({*likely_feasible[:_MOST_BAD].tolist(), *self._mpc.known, *earlier})
         if (found := retest(loop, self._mpc, rows)) is None:
@@ -193,12 +193,12 @@ class _Search:
         """The teacher's policies along its own runs, half of them jostled, and at the MPC's."""
         context, rng, teacher = self._context, self._rng, self._teacher
         loop, known, n_x = context.loop(teacher), context.demonstrations, context.mpc.model.n_x
-        states, rows = loop.begin(points), [known.x]
+        states, rows = loop.initialize(points), [known.x]
         sizes = 10 ** rng.uniform(-3, -1.7, (len(points), 1)) * rng.integers(
             2, size=(len(points), 1)
         )
         for step in range(context.step(teacher)[0]):
-            rows.append(loop.seen(states[rng.random(len(states)) < 4 / (4 + step)]))
+            rows.append(loop.x_star(states[rng.random(len(states)) < 4 / (4 + step)]))
             states = loop.step(states)[0]
             kicks = (
                 rng.standard_normal((len(states), n_x)) * context.baseline.evaluator.state_ranges
@@ -225,7 +225,7 @@ class _Search:
         baseline = self._context.baseline
         own = monte_carlo(self._context.loop(student), baseline.test_set.points, baseline.steps)
         found = compare(baseline, own, baseline.sample.tolist())
-        return mean_ratio(found.extra, found.divisor, baseline.cost_scale.least)[
+        return mean_ratio(found.excess_cost, found.normalizer, baseline.cost_scale.min_normalizer)[
             0
         ], found.ratio.max()
 
@@ -258,7 +258,7 @@ class _Search:
                 break
             ideal = self._mpc[row].cost
             above = (own.cost[row] - ideal) / max(
-                ideal - self._floor[row], baseline.cost_scale.least
+                ideal - self._floor[row], baseline.cost_scale.min_normalizer
             )
             miss = max(miss, (above if np.isfinite(ideal) else excess[row]) / allowed)
         return miss

@@ -14,7 +14,7 @@ from manifold_mpc.simulation.feasible_region import FeasibleRegion
 from manifold_mpc.simulation.feedback_laws import FeedbackLaw
 from manifold_mpc.simulation.mpc_rollouts import MPCRollout
 from manifold_mpc.simulation.nominal_loop import NominalLoop
-from manifold_mpc.simulation.runs import Trace
+from manifold_mpc.simulation.runs import Trajectory
 from manifold_mpc.training.auto.records import NEAR, Finding
 from manifold_mpc.training.data import relabelling
 from manifold_mpc.training.data.demonstrations import AggregatedData, Demonstrations, aggregate
@@ -26,7 +26,7 @@ from manifold_mpc.validation.nominal.decision import decide
 from manifold_mpc.validation.nominal.falsification import Evidence, falsify, rankings
 from manifold_mpc.validation.robust.runs import RobustEvaluator
 from manifold_mpc.validation.runs.baseline import MPCBaseline, NoBaseline
-from manifold_mpc.validation.runs.monte_carlo import RolloutSummary, monte_carlo, prolong
+from manifold_mpc.validation.runs.monte_carlo import RolloutSummary, extend_rollouts, monte_carlo
 from manifold_mpc.validation.runs.test_set import SolvedStates, solve_each, solve_test_set
 
 WIDER = 15  # times as many starts are run without the MPC, to find rare oversteps
@@ -64,10 +64,12 @@ class Falsifier:
         near_steady_state = demonstrations.near_steady_state(model, fresh[: starts // 10], self.rng)
         points = np.vstack([fresh, bad, near_steady_state, known])
         tried = SolvedStates(points, solve_each(mpc, points), len(fresh))
-        surveyed, courses = solve_test_set(mpc, tried, sample, self.baseline.steps, thorough=False)
+        surveyed, courses = solve_test_set(
+            mpc, tried, sample, self.baseline.steps, always_multistart=False
+        )
         try:
             baseline = MPCBaseline(
-                mpc, surveyed, self.baseline.steps, self.baseline.goal, thorough=False
+                mpc, surveyed, self.baseline.steps, self.baseline.goal, always_multistart=False
             )
         except NoBaseline as reason:
             verdict = Verdict(verdict="unknown", reason=str(reason))
@@ -95,17 +97,18 @@ class Falsifier:
         feasible = np.mean([each.solved for each in tried.solutions[len(fresh) :][: len(bad)]] or 0)
         finding = Finding(
             verdict=verdict,
-            violations=evidence.found.violations.max(axis=0).tolist(),
-            bad_share=share * feasible + np.mean(evidence.found.failed[evidence.random]) / 10,
+            violations=evidence.comparison.violations.max(axis=0).tolist(),
+            bad_share=share * feasible
+            + np.mean(evidence.comparison.failed[evidence.in_sample]) / 10,
             solves=len(points)
             + count
             + sum(len(course.solves) for course in courses)
             + repair.solves,
-            complete=verdict.verdict == "fail" or not evidence.uncleared.size,
+            complete=verdict.verdict == "fail" or not evidence.unchecked.size,
             rechecked=repair.rechecked,
             improved=len(repair.revised),
             refutation=refutation,
-            counterexamples=worst_failures(baseline, evidence.found).tolist(),
+            counterexamples=worst_failures(baseline, evidence.comparison).tolist(),
         )
         if self.robust:
             finding, more = probe_chain(
@@ -131,13 +134,13 @@ class Falsifier:
         own = monte_carlo(self.loop, points, baseline.steps)
         bad = looks_bad(baseline, own)
         # Many lie where the MPC is infeasible too. Those that probably do not come first.
-        order = np.argsort(-self.region.chance(points[bad]), kind="stable")
+        order = np.argsort(-self.region.probability(points[bad]), kind="stable")
         return points[bad][order[:_MOST_BAD]], float(bad.mean())
 
     def _follow(self, starts: np.ndarray, budget: int) -> list[MPCRollout]:
         """Solves the MPC along the controller's own runs, for as long as they move."""
         mpc, model, steps, courses = self.mpc, self.mpc.model, self.baseline.steps, []
-        trace, _ = self.loop.run(self.loop.begin(starts), steps + model.horizon)
+        trace, _ = self.loop.run(self.loop.initialize(starts), steps + model.horizon)
         lengths = steady_state.settling_steps(
             np.nan_to_num(trace.x), 10 * self.baseline.evaluator.relevant_ranges
         )
@@ -164,7 +167,7 @@ class Falsifier:
                     )
                 )
             if solves:
-                run = Trace(trace.x[k : k + 1], trace.u[k : k + 1]).lasting(len(solves))
+                run = Trajectory(trace.x[k : k + 1], trace.u[k : k + 1]).with_length(len(solves))
                 courses.append(MPCRollout(run, np.array(points[: len(solves)]), solves, False))
             if (budget := budget - len(solves)) <= 0:
                 break
@@ -174,22 +177,22 @@ class Falsifier:
 def looks_bad(baseline: MPCBaseline, own: RolloutSummary) -> np.ndarray:
     """Runs that diverge, break a limit that the MPC mostly keeps, or fail to settle as it does."""
     ideals = [baseline[start] for start in baseline.usable.tolist()]
-    kept = np.median([ideal.violations for ideal in ideals], axis=0) <= baseline.allowed
+    kept = np.median([ideal.violations for ideal in ideals], axis=0) <= baseline.tolerance
     settles = np.mean([ideal.settled for ideal in ideals]) > 0.5
-    broke = own.violations[:, kept].max(axis=1, initial=0) > baseline.allowed
+    broke = own.violations[:, kept].max(axis=1, initial=0) > baseline.tolerance
     return np.isinf(own.cost) | broke | (settles & (own.motion >= steady_state.SETTLED))
 
 
 def stays_bad(baseline: MPCBaseline, loop: NominalLoop, own: RolloutSummary) -> np.ndarray:
     """Runs that still look bad when they go on as in a verdict, where a slow one is no fault."""
     suspects = replace(own, moving=own.moving & looks_bad(baseline, own))
-    return looks_bad(baseline, prolong(loop, suspects, baseline.steps))
+    return looks_bad(baseline, extend_rollouts(loop, suspects, baseline.steps))
 
 
 def _worst(baseline: MPCBaseline, evidence: Evidence) -> np.ndarray:
     """The starts that failed, then those that look as if they would."""
-    found, looks = evidence.found, rankings(baseline, evidence.own)
+    found, looks = evidence.comparison, rankings(baseline, evidence.rollouts)
     order = np.lexsort((-found.ratio, ~found.failed))[: max(5, int(found.failed.sum()))]
-    queues = [found.starts[order][:40], evidence.uncleared[:40], looks[0][:20], looks[1][:20]]
+    queues = [found.indices[order][:40], evidence.unchecked[:40], looks[0][:20], looks[1][:20]]
     turns = sorted((place, int(start)) for queue in queues for place, start in enumerate(queue))
     return np.array(list(dict.fromkeys(start for _, start in turns)), int)

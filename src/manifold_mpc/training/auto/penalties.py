@@ -17,7 +17,7 @@ _MARGIN, _BLIND_MARGIN, _WIDEST_MARGIN, _PENALTY = 4e-3, 0.02, 0.04, 30.0
 def first_penalties(student: PolicyNetwork, context: TrainingContext) -> PolicyNetwork:
     """None where projection keeps a limit, or where the MPC too often pays a soft limit's price."""
     baseline, model = context.baseline, context.mpc.model
-    broken = baseline.test_set.planned / baseline.evaluator.sizes > baseline.allowed
+    broken = baseline.test_set.planned_violations / baseline.evaluator.sizes > baseline.tolerance
     relevant_ranges = broken.mean(axis=0) < 0.1
     relevant_ranges[list(projectable_constraints(model, context.view.variables))] = False
     margin = _BLIND_MARGIN if _is_blind(context) else _MARGIN
@@ -42,7 +42,7 @@ def next_penalties(
     if not found:
         return student
     model, violations = context.mpc.model, np.max(found, axis=0)
-    if not (broken := violations > context.baseline.allowed).any():
+    if not (broken := violations > context.baseline.tolerance).any():
         return replace(
             student, margins=student.margins * (0.5 if {"mean", "worst"} & set(last.faults) else 1)
         )

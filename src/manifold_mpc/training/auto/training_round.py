@@ -22,7 +22,7 @@ from manifold_mpc.training.data.disturbances import RecordedDisturbances
 from manifold_mpc.training.fit import closed_loop, imitation
 from manifold_mpc.training.fit.offset_correction import anchor
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
-from manifold_mpc.validation.robust.faults import compare_robust
+from manifold_mpc.validation.robust.faults import compare_output_feedback
 from manifold_mpc.validation.runs.comparison import compare
 from manifold_mpc.validation.runs.monte_carlo import monte_carlo
 
@@ -194,7 +194,9 @@ def trouble_of(student: PolicyNetwork, context: TrainingContext) -> float:
     trouble = np.mean(np.clip(found.ratio, 1, 2) - 1) + np.mean(looks_bad(baseline, own))
     if robust := context.robust:
         runs = robust.run(robust.sample, context.feedback(student))
-        trouble += np.mean(np.clip(compare_robust(robust, robust.sample, runs).ratio, 1, 2) - 1)
+        trouble += np.mean(
+            np.clip(compare_output_feedback(robust, robust.sample, runs).ratio, 1, 2) - 1
+        )
     return float(trouble)
 
 

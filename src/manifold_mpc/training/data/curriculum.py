@@ -50,7 +50,7 @@ class Curriculum:
             self._waiting = list(batches)
         near = self._near(self._pursued, min(_PURSUED, 4 * len(self._pursued)))
         chosen = [
-            near[self._region.chance(near) > self.rng.random(len(near))],
+            near[self._region.probability(near) > self.rng.random(len(near))],
             self._near(self._hard, _HARD * bool(len(self._hard))),
             self.rng.choice(known, _KNOWN),
             self._demonstrations.near_steady_state(
@@ -72,7 +72,7 @@ class Curriculum:
         moved = np.clip(centre + factor * (points - centre), *self._box)
         if self._model.reachable:  # whose own corners are what counts
             moved = points + (factor - 1) / 6 * (points - points.mean(axis=0))
-        return np.where(self._region.chance(moved)[:, None] > 0.5, moved, points)
+        return np.where(self._region.probability(moved)[:, None] > 0.5, moved, points)
 
     def _near(self, points: np.ndarray, count: int) -> np.ndarray:
         """By anything from a thousandth to a thirtieth of each range."""

@@ -70,7 +70,9 @@ def aggregate(
     shape, revised = (-1, model.horizon, model.n_u), revised or {}
     return AggregatedData(
         points=np.vstack([singles, *[course.points for course in courses]]),
-        applied=np.vstack([np.zeros((len(singles), model.n_u)), *[c.trace.u[0] for c in courses]]),
+        applied=np.vstack(
+            [np.zeros((len(singles), model.n_u)), *[c.trajectory.u[0] for c in courses]]
+        ),
         step=np.array([step for length in lengths for step in range(length)], int),
         policy=np.array([each.policy for each in solves]).reshape(shape),
         cost=np.array([each.cost for each in solves]),

@@ -41,13 +41,13 @@ class RecordedDisturbances:
         cls, robust: RobustEvaluator, feedback: FeedbackLaw, rng: np.random.Generator
     ) -> "RecordedDisturbances | None":
         simulator, model = robust.simulator, robust.simulator.model
-        run = RobustBatch(simulator, simulator.trials(fresh_numbers(rng, _RUNS)), feedback).noisy()
-        near = np.abs(run.believed - model.box.mean(axis=0)) < 5 * np.ptp(model.box, axis=0)
+        run = RobustBatch(simulator, simulator.draw(fresh_numbers(rng, _RUNS)), feedback).noisy()
+        near = np.abs(run.estimated - model.box.mean(axis=0)) < 5 * np.ptp(model.box, axis=0)
         near[:, :, : model.n_x] |= model.periods > 0
-        kept = near.all(axis=(1, 2)) & np.isfinite(run.trace.x).all(axis=(1, 2))
+        kept = near.all(axis=(1, 2)) & np.isfinite(run.trajectory.x).all(axis=(1, 2))
         if not kept.any() or simulator.steps < 2:
             return None
-        points, u = run.believed[kept], run.trace.u[kept, :-1].reshape(-1, model.n_u)
+        points, u = run.estimated[kept], run.trajectory.u[kept, :-1].reshape(-1, model.n_u)
         x, p, _ = model.split(points[:, :-1].reshape(len(u), -1))
         expected = np.hstack([Plant(model)(x, u, p), p]).reshape(
             len(points), simulator.steps - 1, -1
@@ -81,11 +81,11 @@ def probe_chain(
     robust_result = decision.validate(
         robust, feedback, fresh_numbers(rng, starts), with_margins=False
     )
-    verdict = decision.both(finding.verdict, robust_result.verdict)
+    verdict = decision.combine_verdicts(finding.verdict, robust_result.verdict)
     update: Record = {
         "verdict": verdict.model_copy(update={"compared_run": None, "robust": None}),
         "violations": np.maximum(finding.violations or 0, robust_result.violations).tolist(),
-        "bad_share": finding.bad_share + robust_result.bad_share,
+        "bad_share": finding.bad_share + robust_result.failure_score,
     }
     if not finding.refutation and set(robust_result.verdict.faults) - {"mean"}:
         lenient = copy(robust)
@@ -99,14 +99,12 @@ def probe_chain(
     finding = finding.model_copy(update=update)
     if verdict.faults:
         budget //= NEAR if finding.is_near else 1
-        trials = robust_result.worst.take(slice(10)) + robust.simulator.trials(
-            fresh_numbers(rng, 30)
-        )
+        trials = robust_result.worst.take(slice(10)) + robust.simulator.draw(fresh_numbers(rng, 30))
         run = RobustBatch(robust.simulator, trials, feedback).noisy()
         # Most steps are near a rest. Those after a start or a change count more.
         weights = 1 / (3 + np.arange(robust.simulator.steps) % robust.simulator.hold)
-        weights = (weights * np.isfinite(run.believed).all(axis=2)).ravel()
+        weights = (weights * np.isfinite(run.estimated).all(axis=2)).ravel()
         points = rng.choice(
-            run.believed.reshape(len(weights), -1), budget, p=weights / weights.sum()
+            run.estimated.reshape(len(weights), -1), budget, p=weights / weights.sum()
         )
     return finding, SolvedStates(points, solve_each(mpc, points), 0)

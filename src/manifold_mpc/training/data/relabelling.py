@@ -46,7 +46,7 @@ def repair(
     rows = rows[np.argsort(rng.exponential(size=len(rows)) / misfit[rows])][: budget // 3]
     scaled = demonstrations.points / np.ptp(model.box, axis=0)
     neighbours = KDTree(scaled).query(scaled[rows], [*range(2, min(8, len(scaled)))])[1]
-    plans = loop.run(loop.begin(demonstrations.points[rows]), model.horizon)[0].u
+    plans = loop.run(loop.initialize(demonstrations.points[rows]), model.horizon)[0].u
     floor = np.nanmin(demonstrations.cost)
     revised: dict[int, Solution] = {}
     improved: list[bool] = []

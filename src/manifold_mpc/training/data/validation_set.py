@@ -14,10 +14,10 @@ def solve_validation_set(
     mpc: MPC, starts: int, sample: int, steps: int, rng: np.random.Generator
 ) -> tuple[TestSet, AggregatedData]:
     tried = draw_initial_states(mpc, starts, rng)
-    found, courses = solve_test_set(mpc, tried, sample, steps, thorough=False)
+    found, courses = solve_test_set(mpc, tried, sample, steps, always_multistart=False)
     beside = solve_perturbed(mpc, courses, 2 * starts, rng)
     courses += more_steady_states(
-        MPCSimulator(mpc, CostEvaluator(mpc.model, found.state_ranges[0]), thorough=False),
+        MPCSimulator(mpc, CostEvaluator(mpc.model, found.state_ranges[0]), always_multistart=False),
         mpc.model,
         courses,
         steps,

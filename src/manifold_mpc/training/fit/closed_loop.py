@@ -94,7 +94,7 @@ def _backward(
     kicks, points = np.zeros((course.length, RUNS, model.n_x + model.n_p)), points.copy()
     if course.disturbances:
         points[_VARIED], kicks[:, _VARIED] = course.disturbances.draw(rng, RUNS // 4, course.length)
-    step, z, n_u = course.step, course.loop.begin(points), model.n_u
+    step, z, n_u = course.step, course.loop.initialize(points), model.n_u
     scales, z = np.pad(course.loop.scales(z), (0, step.extra)), np.pad(z, ((0, 0), (0, step.extra)))
     width, noise = z.shape[1], np.zeros((course.length, RUNS, len(course.noise)))
     noise[:, ::_NOISY] = course.noise * rng.standard_normal(noise[:, ::_NOISY].shape)

@@ -10,14 +10,14 @@ import numpy as np
 
 from manifold_mpc.seeds import thin
 from manifold_mpc.simulation.costs import CostEvaluator
-from manifold_mpc.simulation.runs import Trace
+from manifold_mpc.simulation.runs import Trajectory
 
 
 class CostScale:
     def __init__(
-        self, evaluator: CostEvaluator, p: np.ndarray, mpc: Trace, cost: np.ndarray
+        self, evaluator: CostEvaluator, p: np.ndarray, mpc: Trajectory, cost: np.ndarray
     ) -> None:
-        """From runs of the MPC that did not run away: their references, traces and costs.
+        """From runs of the MPC that did not run away: their references, trajectories and costs.
 
         The costs are without soft limits' prices, of which a few would dwarf all other runs.
         """
@@ -28,10 +28,10 @@ class CostScale:
             pool = np.vstack([visited[thin(len(p), 150), -1], pool[thin(len(pool), 50)]])
         self._pool = pool
         self.mean = max(np.mean(cost - self.floor(p, mpc)), 1e-9 * evaluator.scaling.cost)
-        self.least = 1e-3 * self.mean
+        self.min_normalizer = 1e-3 * self.mean
         """The smallest divisor, so that a run that starts at the optimum cannot decide."""
 
-    def lowest(self, p: np.ndarray, own: Trace | None = None) -> np.ndarray:
+    def lowest(self, p: np.ndarray, own: Trajectory | None = None) -> np.ndarray:
         """(runs, 2): the lowest stage and terminal cost, in the pool and along `own` runs."""
         distinct, which = np.unique(p, axis=0, return_inverse=True)
         found = self._cheapest(
@@ -42,12 +42,12 @@ class CostScale:
         visited = np.concatenate([own.x[:, :-1], own.u], axis=2)
         return np.fmin(found[which], self._cheapest(visited, p))
 
-    def floor(self, p: np.ndarray, own: Trace | None = None) -> np.ndarray:
+    def floor(self, p: np.ndarray, own: Trajectory | None = None) -> np.ndarray:
         return self.lowest(p, own) @ [self.steps, 1]
 
     def ratios(self, cost: np.ndarray, mpc_cost: np.ndarray, floor: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return 1 + (cost - mpc_cost) / np.maximum(mpc_cost - floor, self.least)
+            return 1 + (cost - mpc_cost) / np.maximum(mpc_cost - floor, self.min_normalizer)
 
     def _cheapest(self, visited: np.ndarray, p: np.ndarray) -> np.ndarray:
         evaluator, (count, size, width) = self._evaluator, visited.shape

@@ -5,14 +5,14 @@ import numpy as np
 from manifold_mpc.model.constraints import bound_of, name_of
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.nominal_loop import NominalLoop
-from manifold_mpc.simulation.runs import Trace
+from manifold_mpc.simulation.runs import Trajectory
 from manifold_mpc.validation.metrics.verdict import ComparedRun, Run
 from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.comparison import Comparison
 from manifold_mpc.validation.runs.monte_carlo import RolloutSummary
 
 
-def pair(evaluator: CostEvaluator, own: Trace, ideal: Trace) -> ComparedRun:
+def pair(evaluator: CostEvaluator, own: Trajectory, ideal: Trajectory) -> ComparedRun:
     problem = evaluator.model.problem
     apart = np.abs(evaluator.model.apart(own.x, ideal.x))[0] / evaluator.relevant_ranges
     return ComparedRun(
@@ -31,10 +31,10 @@ def compared_run(
     row: int,
     fault: str,
 ) -> ComparedRun:
-    evaluator, start = baseline.evaluator, int(found.starts[row])
+    evaluator, start = baseline.evaluator, int(found.indices[row])
     steps = int(outcomes.steps[start])
-    own, _ = loop.run(loop.begin(baseline.test_set.points[start][None]), steps)
-    ideal = baseline.lasting(start, steps).trace.lasting(steps)
+    own, _ = loop.run(loop.initialize(baseline.test_set.points[start][None]), steps)
+    ideal = baseline.rollout_for(start, steps).trajectory.with_length(steps)
     shown = pair(evaluator, own, ideal)
     if fault != "overstep":
         return shown

@@ -9,7 +9,7 @@ from manifold_mpc.validation.metrics.verdict import Verdict
 from manifold_mpc.validation.nominal.decision import refute
 from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.comparison import Comparison, compare
-from manifold_mpc.validation.runs.monte_carlo import monte_carlo, prolong
+from manifold_mpc.validation.runs.monte_carlo import extend_rollouts, monte_carlo
 
 _KEPT = 5  # counterexamples of one search; a poor controller would give hundreds
 
@@ -26,9 +26,9 @@ class Counterexamples:
 
 def worst_failures(baseline: MPCBaseline, found: Comparison) -> np.ndarray:
     """The few initial states whose runs failed worst: by violation first, and then by cost."""
-    violated = np.where(found.overstep > baseline.allowed, found.overstep, 0)
+    violated = np.where(found.max_violation > baseline.tolerance, found.max_violation, 0)
     order = np.lexsort((-found.ratio, -violated))
-    return baseline.test_set.points[found.starts[order[found.failed[order]][:_KEPT]]]
+    return baseline.test_set.points[found.indices[order[found.failed[order]][:_KEPT]]]
 
 
 def retest(loop: NominalLoop, baseline: MPCBaseline, rows: list[int]) -> Counterexamples | None:
@@ -38,7 +38,9 @@ def retest(loop: NominalLoop, baseline: MPCBaseline, rows: list[int]) -> Counter
         return None
     chosen = baseline.at(baseline.test_set.points[rows], baseline.goal)
     chosen.known = {index: baseline[row] for index, row in enumerate(rows)}
-    own = prolong(loop, monte_carlo(loop, chosen.test_set.points, chosen.steps), chosen.steps)
+    own = extend_rollouts(
+        loop, monte_carlo(loop, chosen.test_set.points, chosen.steps), chosen.steps
+    )
     found = compare(chosen, own, list(chosen.known))
     if (verdict := refute(loop, chosen, own, found)) is None:
         return None

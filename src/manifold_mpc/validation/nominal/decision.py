@@ -29,12 +29,12 @@ class Fault:
 
 
 def decide(loop: NominalLoop, baseline: MPCBaseline, evidence: Evidence) -> Verdict:
-    test_set, found = baseline.test_set, evidence.found
-    offsets, radii = _rest(loop, baseline, evidence.own, found)
+    test_set, found = baseline.test_set, evidence.comparison
+    offsets, radii = _rest(loop, baseline, evidence.rollouts, found)
     failed = found.failed | (radii > stability.UNSTABLE)
-    size, passed = int(evidence.random.sum()), int((~failed[evidence.random]).sum())
-    aside = [start for start in evidence.tried if baseline[start].lost]
-    counted, kept = test_set.uniform.copy(), evidence.within_limits
+    size, passed = int(evidence.in_sample.sum()), int((~failed[evidence.in_sample]).sum())
+    aside = [start for start in evidence.simulated if baseline[start].lost]
+    counted, kept = test_set.uniform.copy(), evidence.constraints_kept
     counted[aside] = False
     radius = float(np.nanmax(radii)) if np.isfinite(radii).any() else None
     figures = Verdict(
@@ -42,7 +42,7 @@ def decide(loop: NominalLoop, baseline: MPCBaseline, evidence: Evidence) -> Verd
         reason="",
         cost_ratio=evidence.cost_ratio,
         worst_cost_ratio=found.ratio.max(),
-        overstep=found.overstep.max(),
+        overstep=found.max_violation.max(),
         offset=np.nanmax(offsets) if np.isfinite(offsets).any() else None,
         spectral_radius=radius,
         locally_stable=None if radius is None else radius <= stability.UNSTABLE,
@@ -51,14 +51,14 @@ def decide(loop: NominalLoop, baseline: MPCBaseline, evidence: Evidence) -> Verd
         unsolved=len(test_set.unsolved),
         set_aside=len(aside),
         steps=baseline.steps,
-        mpc_runs=len(evidence.tried),
+        mpc_runs=len(evidence.simulated),
         sample=size,
         share=passed / size,
         share_bound=success_bound(passed, size, CONFIDENCE),
         limits_bound=success_bound(int(kept[counted].sum()), int(counted.sum()), CONFIDENCE),
         confidence=CONFIDENCE,
     )
-    own = evidence.own
+    own = evidence.rollouts
     if faults := _faults(baseline, own, found, radii, evidence.cost_ratio):
         return figures.model_copy(update=_failure(loop, baseline, own, found, faults))
     costliest = compared_run(loop, baseline, own, found, int(found.ratio.argmax()), "worst")
@@ -67,7 +67,7 @@ def decide(loop: NominalLoop, baseline: MPCBaseline, evidence: Evidence) -> Verd
         return figures.model_copy(update={"verdict": "unknown", "reason": doubt})
     reason = (
         f"No start broke the goal: it ran from {len(test_set.points) - len(aside):,} fresh ones, "
-        f"and the MPC from {len(found.starts):,} of them, at random or looking worst. With "
+        f"and the MPC from {len(found.indices):,} of them, at random or looking worst. With "
         f"{CONFIDENCE:.0%} confidence, the whole goal holds for at least "
         f"{percent(figures.share_bound or 0)} of the starts that the MPC can handle, and the "
         f"limits for {percent(figures.limits_bound or 0)}."
@@ -84,7 +84,7 @@ def refute(
         return None
     return Verdict(
         worst_cost_ratio=found.ratio.max(),
-        overstep=found.overstep.max(),
+        overstep=found.max_violation.max(),
         **_failure(loop, baseline, own, found, faults),
     )
 
@@ -97,7 +97,7 @@ def _failure(
     faults: list[Fault],
 ) -> Record:
     """The fields of a verdict that describe the gravest fault."""
-    point = baseline.test_set.points[found.starts[faults[0].row]]
+    point = baseline.test_set.points[found.indices[faults[0].row]]
     values = zip(loop.model.problem.point, point, strict=True)
     at = ", ".join(f"{name} = {value:.9g}" for name, value in values)
     first, *others = [fault.text for fault in faults]
@@ -119,9 +119,11 @@ def _rest(
     It is sought from the run's end or, if the run has none, from the MPC's.
     """
     n_x = loop.model.n_x
-    guesses, points = own.end[found.starts], baseline.test_set.points[found.starts]
-    last = np.array([baseline[start].trace.u[0, -1] for start in found.starts.tolist()])
-    theirs = loop.begin(loop.model.join(found.mpc_end, loop.model.split(points)[1], last))
+    guesses, points = own.final_state[found.indices], baseline.test_set.points[found.indices]
+    last = np.array([baseline[start].trajectory.u[0, -1] for start in found.indices.tolist()])
+    theirs = loop.initialize(
+        loop.model.join(found.mpc_final_state, loop.model.split(points)[1], last)
+    )
     guesses = np.where(found.not_converging[:, None], theirs, guesses)
     states, radii = np.full(guesses.shape, np.nan), np.full(len(guesses), np.nan)
     rows = found.mpc_settled
@@ -135,7 +137,7 @@ def _rest(
         & ~(abs(states - guesses)[:, :n_x] < 0.01 * state_ranges).all(1)
     )
     states[elsewhere], radii[elsewhere] = guesses[elsewhere], np.nan
-    return (np.abs(loop.model.apart(states[:, :n_x], found.mpc_end)) / state_ranges).max(
+    return (np.abs(loop.model.apart(states[:, :n_x], found.mpc_final_state)) / state_ranges).max(
         axis=1
     ), radii
 
@@ -153,9 +155,9 @@ def _faults(
         faults.append(
             Fault("diverges", int(diverged.argmax()), "it diverges where the MPC does not")
         )
-    if found.overstep.max() > baseline.allowed:
+    if found.max_violation.max() > baseline.tolerance:
         row, index = map(int, np.unravel_index(found.violations.argmax(), found.violations.shape))
-        limit, size = name_of(model, model.rows[index]), found.overstep[row]
+        limit, size = name_of(model, model.rows[index]), found.max_violation[row]
         verb = "ends outside" if baseline.evaluator.at_end[index] else "violations"
         text = (
             f"it {verb} `{limit}` by {100 * size:.3g}% of that limit's size (the goal: "
@@ -164,10 +166,10 @@ def _faults(
             else f"it reaches a state where `{limit}` cannot be evaluated"
         )
         faults.append(Fault("overstep", row, text))
-    followed = own.steps[found.starts] > baseline.steps  # else it may only be slow
+    followed = own.steps[found.indices] > baseline.steps  # else it may only be slow
     if (not_converging := found.not_converging & ~diverged & followed).any():
-        motion = np.where(not_converging, own.motion[found.starts], 0)
-        steps = own.steps[found.starts[motion.argmax()]]
+        motion = np.where(not_converging, own.motion[found.indices], 0)
+        steps = own.steps[found.indices[motion.argmax()]]
         text = (
             f"it still cycles or drifts by {100 * motion.max():.3g}% of a state's range after "
             f"{steps:,} steps, where the MPC settles"
@@ -195,7 +197,7 @@ def _faults(
 
 def _doubt(baseline: MPCBaseline, evidence: Evidence) -> str | None:
     """Why a controller that no start refuted cannot pass."""
-    test_set, goal, size = baseline.test_set, baseline.goal, int(evidence.random.sum())
+    test_set, goal, size = baseline.test_set, baseline.goal, int(evidence.in_sample.sum())
     draws = len(test_set.points) + len(test_set.infeasible) + len(test_set.unsolved)
     lead = "No start broke the goal, but "
     if draws < LEAST_DRAWS:
@@ -215,14 +217,14 @@ def _doubt(baseline: MPCBaseline, evidence: Evidence) -> str | None:
             f"{lead}the MPC itself runs away or loses feasibility from most of them. Narrow the "
             "`sample` ranges, lengthen its horizon, or add a terminal cost."
         )
-    if baseline.too_slow:
+    if baseline.still_converging:
         return (
             f"{lead}the MPC was still on its way after {baseline.steps:,} steps, so how runs end "
             "is not known. Raise `closed_loop.steps`."
         )
-    if evidence.uncleared.size:
+    if evidence.unchecked.size:
         return (
-            f"{lead}{evidence.uncleared.size:,} more runs break a limit or do not settle, too many "
+            f"{lead}{evidence.unchecked.size:,} more runs break a limit or do not settle, too many "
             "to ask the MPC about. Narrow the `sample` ranges to where the MPC itself does well."
         )
     if evidence.cost_ratio + Z * evidence.cost_error > goal.cost_ratio:

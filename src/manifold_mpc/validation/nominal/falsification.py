@@ -10,7 +10,7 @@ from manifold_mpc.simulation import steady_state
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.comparison import Comparison, compare, mean_ratio
-from manifold_mpc.validation.runs.monte_carlo import RolloutSummary, monte_carlo, prolong
+from manifold_mpc.validation.runs.monte_carlo import RolloutSummary, extend_rollouts, monte_carlo
 
 _MOST_SUSPECTS = 1000  # runs of the MPC, to clear runs that break a limit or do not settle
 _MOST_BATCHES = 15  # of runs that only look costly
@@ -20,16 +20,16 @@ Z = 2.326  # standard errors of a one-sided bound at 99%
 
 @dataclass(frozen=True)
 class Evidence:
-    own: RolloutSummary
-    found: Comparison
-    random: np.ndarray
+    rollouts: RolloutSummary
+    comparison: Comparison
+    in_sample: np.ndarray
     """Which rows of `found` are the first random sample."""
     cost_ratio: float
     cost_error: float
-    uncleared: np.ndarray
+    unchecked: np.ndarray
     """Starts whose runs look bad, and that the MPC did not run from."""
-    tried: list[int]
-    within_limits: np.ndarray
+    simulated: list[int]
+    constraints_kept: np.ndarray
     """Of every start. A run that looks bad and was not put to the MPC counts as outside."""
 
 
@@ -38,12 +38,12 @@ def falsify(loop: NominalLoop, baseline: MPCBaseline, required: Sequence[int] = 
 
     The `required` starts are compared with the MPC however they look.
     """
-    test_set, goal, least = baseline.test_set, baseline.goal, baseline.cost_scale.least
+    test_set, goal, least = baseline.test_set, baseline.goal, baseline.cost_scale.min_normalizer
     sample, tried = baseline.sample.tolist(), [*baseline.sample.tolist(), *required]
     settles = any(baseline[start].settled for start in baseline.usable.tolist())
     own = monte_carlo(loop, test_set.points, baseline.steps)
     if not _plainly_fails(baseline, own, sample):
-        own = prolong(loop, own, baseline.steps)
+        own = extend_rollouts(loop, own, baseline.steps)
     overstep, orders = _unexcused(baseline, own), rankings(baseline, own)
     suspects = _suspects(baseline, own, overstep, settles)
 
@@ -60,15 +60,15 @@ def falsify(loop: NominalLoop, baseline: MPCBaseline, required: Sequence[int] = 
     for batch in range(_MOST_BATCHES):
         if found.failed.any():
             break
-        before, worst = len(found.starts), test_set.points[found.starts[found.ratio.argmax()]]
+        before, worst = len(found.indices), test_set.points[found.indices[found.ratio.argmax()]]
         around = np.abs((test_set.points - worst) / np.ptp(loop.model.box, axis=0)).sum(axis=1)
         found = examine(*zip([*orders, np.argsort(around)], (3, 3, 2, 2), strict=True))
         if batch and not (found.ratio[before:] > (1 + goal.worst_cost_ratio) / 2).any():
             break
 
     def mean() -> tuple[float, float]:
-        rows = np.isin(found.starts, sample)
-        return mean_ratio(found.extra[rows], found.divisor[rows], least)
+        rows = np.isin(found.indices, sample)
+        return mean_ratio(found.excess_cost[rows], found.normalizer[rows], least)
 
     ratio, error = mean()
     spare = np.flatnonzero(test_set.uniform & ~test_set.sampled)[
@@ -79,9 +79,9 @@ def falsify(loop: NominalLoop, baseline: MPCBaseline, required: Sequence[int] = 
             break
         sample, found = [*sample, *more.tolist()], examine((more, len(more)))
         ratio, error = mean()
-    random = np.isin(found.starts, baseline.sample)
-    within = (overstep <= baseline.allowed) & np.isfinite(own.cost)
-    within[found.starts] = (found.overstep <= baseline.allowed) & np.isfinite(found.ratio)
+    random = np.isin(found.indices, baseline.sample)
+    within = (overstep <= baseline.tolerance) & np.isfinite(own.cost)
+    within[found.indices] = (found.max_violation <= baseline.tolerance) & np.isfinite(found.ratio)
     return Evidence(
         own, found, random, ratio, error, suspects[~np.isin(suspects, tried)], tried, within
     )
@@ -92,7 +92,7 @@ def _plainly_fails(baseline: MPCBaseline, own: RolloutSummary, sample: list[int]
     found = compare(baseline, own, sample)
     during = found.violations[:, ~baseline.evaluator.at_end]
     return bool(
-        (during > baseline.allowed).any() or (found.ratio > baseline.goal.worst_cost_ratio).any()
+        (during > baseline.tolerance).any() or (found.ratio > baseline.goal.worst_cost_ratio).any()
     )
 
 
@@ -102,9 +102,9 @@ def _unexcused(baseline: MPCBaseline, own: RolloutSummary) -> np.ndarray:
     Those are a limit on the last step that the MPC never ends within, and a soft one that its plan
     breaks, provided that in the sample such a plan was always carried out.
     """
-    evaluator, allowed, usable = baseline.evaluator, baseline.allowed, baseline.usable
+    evaluator, allowed, usable = baseline.evaluator, baseline.tolerance, baseline.usable
     broken = np.array([baseline[start].violations for start in usable.tolist()]) > allowed
-    planned = baseline.test_set.planned / evaluator.sizes > 2 * allowed
+    planned = baseline.test_set.planned_violations / evaluator.sizes > 2 * allowed
     reliable = planned[usable].any(axis=0) & (broken | ~planned[usable]).all(axis=0)
     excused = (evaluator.at_end & broken.all(axis=0)) | (planned & reliable)
     return np.where(excused, 0, own.violations).max(axis=1, initial=0)
@@ -116,9 +116,9 @@ def _suspects(
     """Starts whose runs break a limit, diverge or do not settle, the likeliest failures first."""
     test_set, not_converging = baseline.test_set, settles & (own.motion >= steady_state.SETTLED)
     diverged = np.isinf(own.cost) | np.isnan(own.motion)
-    bad = np.flatnonzero((overstep > baseline.allowed) | diverged | not_converging)
+    bad = np.flatnonzero((overstep > baseline.tolerance) | diverged | not_converging)
     # The largest oversteps give the figure, and the cheapest starts are the ones the MPC can hold.
-    by_size, by_ease = bad[np.argsort(-overstep[bad])], bad[np.argsort(test_set.value[bad])]
+    by_size, by_ease = bad[np.argsort(-overstep[bad])], bad[np.argsort(test_set.optimal_cost[bad])]
     return np.array(list(dict.fromkeys(np.column_stack([by_size, by_ease]).ravel().tolist())), int)
 
 
@@ -132,14 +132,20 @@ def rankings(baseline: MPCBaseline, own: RolloutSummary) -> list[np.ndarray]:
     test_set, cost_scale, usable = baseline.test_set, baseline.cost_scale, baseline.usable
     lowest = cost_scale.lowest(baseline.p)
     floor = lowest @ [baseline.steps, 1]
-    value = np.maximum(test_set.value - lowest @ [baseline.model.horizon, 1], cost_scale.least)
+    value = np.maximum(
+        test_set.optimal_cost - lowest @ [baseline.model.horizon, 1], cost_scale.min_normalizer
+    )
     paid = np.array([baseline[start].cost for start in usable.tolist()]) - floor[usable]
     scaled = test_set.points / np.ptp(baseline.model.box, axis=0)
     nearest = np.argsort(squared_distances(scaled, scaled[usable]), axis=1)[:, :5]
     expected = value * np.median(
-        (np.maximum(paid, cost_scale.least) / value[usable])[nearest], axis=1
+        (np.maximum(paid, cost_scale.min_normalizer) / value[usable])[nearest], axis=1
     )
-    scores = ((own.head - test_set.value) / value, (own.cost - floor) / expected, -value)
+    scores = (
+        (own.horizon_cost - test_set.optimal_cost) / value,
+        (own.cost - floor) / expected,
+        -value,
+    )
     # Diverged runs are suspects already, and would crowd out all others here.
     return [
         np.argsort(-np.where(np.isinf(own.cost), -np.inf, each), kind="stable") for each in scores

@@ -15,8 +15,13 @@ from manifold_mpc.validation.nominal.compared_run import pair, with_limit
 from manifold_mpc.validation.nominal.decision import CONFIDENCE, LEAST_SAMPLE
 from manifold_mpc.validation.nominal.falsification import Z
 from manifold_mpc.validation.robust import margins
-from manifold_mpc.validation.robust.faults import MET, RobustComparison, compare_robust, in_words
-from manifold_mpc.validation.robust.runs import RobustEvaluator, Runs
+from manifold_mpc.validation.robust.faults import (
+    MET,
+    RobustComparison,
+    compare_output_feedback,
+    in_words,
+)
+from manifold_mpc.validation.robust.runs import RobustEvaluator, RobustSummary
 from manifold_mpc.validation.runs.comparison import mean_ratio
 
 _MOST_SUSPECTS, _MOST_BATCHES = 200, 5
@@ -26,7 +31,7 @@ _MOST_SUSPECTS, _MOST_BATCHES = 200, 5
 class RobustResult:
     verdict: Verdict
     violations: np.ndarray
-    bad_share: float
+    failure_score: float
     worst: RunConditions
     """The runs that were compared, the worst first."""
 
@@ -37,17 +42,19 @@ def validate(
     """From the random sample, and from the runs with these further numbers."""
     size, extra = (
         len(robust.sample),
-        margins.margin_trials(robust).take(slice(None if with_margins else 0)),
+        margins.margin_conditions(robust).take(slice(None if with_margins else 0)),
     )
-    trials = robust.sample + robust.simulator.trials(numbers) + extra
-    own, count = robust.run(trials, feedback), size + len(numbers)
+    conditions = robust.sample + robust.simulator.draw(numbers) + extra
+    own, count = robust.run(conditions, feedback), size + len(numbers)
     suspects = _suspects(robust, own.take(slice(count)))
     rows = [*range(size), *count + np.flatnonzero(margins.within_range(extra))]
 
     def examine(*queues: np.ndarray) -> RobustComparison:
         for queue in queues:
             rows.extend(queue[~np.isin(queue, rows)][: 3 + len(rows) // 30].tolist())
-        return compare_robust(robust, trials.take(np.array(rows)), own.take(np.array(rows)))
+        return compare_output_feedback(
+            robust, conditions.take(np.array(rows)), own.take(np.array(rows))
+        )
 
     found = examine()
     while not found.failed.any() and not np.isin(suspects[:_MOST_SUSPECTS], rows).all():
@@ -59,11 +66,11 @@ def validate(
             break
         before = len(rows)
         found = examine(
-            np.argsort(-own.strayed[:count]), np.argsort(above), np.argsort(-above), misled
+            np.argsort(-own.out_of_region[:count]), np.argsort(above), np.argsort(-above), misled
         )
         if not (found.ratio[before:] > (1 + robust.baseline.goal.worst_cost_ratio) / 2).any():
             break
-    order, tried = np.lexsort((-found.ratio, ~found.failed)), trials.take(np.array(rows))
+    order, tried = np.lexsort((-found.ratio, ~found.failed)), conditions.take(np.array(rows))
     verdict = _decide(robust, feedback, tried, found, count, int((~np.isin(suspects, rows)).sum()))
     if len(extra) and verdict.robust:
         table = list(margins.margins(robust, extra, own.take(slice(count, None))))
@@ -74,20 +81,20 @@ def validate(
     return RobustResult(verdict, found.violations.max(axis=0), share, tried.take(order))
 
 
-def _suspects(robust: RobustEvaluator, own: Runs) -> np.ndarray:
+def _suspects(robust: RobustEvaluator, own: RobustSummary) -> np.ndarray:
     """Runs that go wrong in a way that the MPC's random ones do not, the likeliest first."""
-    ideal = robust.ideal(robust.sample)
+    ideal = robust.with_estimator(robust.sample)
     ideal = ideal.take(np.isfinite(ideal.cost))
     if not len(ideal.cost):
         return np.empty(0, int)
     beyond = (own.violations - ideal.violations.max(axis=0)).max(axis=1, initial=0)
-    beyond = np.maximum(beyond, own.lasting.max(axis=1, initial=0))
-    free = ideal.errors[~ideal.pressed]
+    beyond = np.maximum(beyond, own.steady_violations.max(axis=1, initial=0))
+    free = ideal.errors[~ideal.near_constraint]
     meets = 2 * (free < MET / 2).sum(axis=0) > len(free)
-    missed = np.where(own.pressed, 0, own.errors[:, meets].max(axis=1, initial=0))
+    missed = np.where(own.near_constraint, 0, own.errors[:, meets].max(axis=1, initial=0))
     not_converging = own.motion * (np.mean(ideal.motion < SETTLED) > 0.5)
     sizes = np.fmax.reduce(
-        [beyond / robust.baseline.allowed, missed / MET, not_converging / SETTLED]
+        [beyond / robust.baseline.tolerance, missed / MET, not_converging / SETTLED]
     )
     sizes[np.isinf(own.cost)] = np.inf
     return np.argsort(-sizes, kind="stable")[: (sizes > 1).sum()]
@@ -111,8 +118,8 @@ def _decide(
         return Verdict(verdict="unknown", reason=reason)
     ratio, error = np.nan, np.nan
     if random.any():
-        least = robust.baseline.cost_scale.least
-        ratio, error = mean_ratio(found.extra[random], found.divisor[random], least)
+        least = robust.baseline.cost_scale.min_normalizer
+        ratio, error = mean_ratio(found.excess_cost[random], found.normalizer[random], least)
     judged = (np.arange(len(tried)) < size) & ~found.lost
     faults = [(kind, int(sizes.argmax())) for kind, sizes in found.faults.items() if sizes.any()]
     texts = [in_words(robust, found, kind, row) for kind, row in faults]
@@ -128,9 +135,9 @@ def _decide(
     own, ideal = (
         RobustBatch(robust.simulator, trial, each).noisy() for each in (feedback, baseline)
     )
-    shown = pair(robust.baseline.evaluator, own.trace, ideal.trace)
+    shown = pair(robust.baseline.evaluator, own.trajectory, ideal.trajectory)
     if faults and faults[0][0] in ("overstep", "outside"):
-        limit = int(np.maximum(found.violations, found.lasting)[row].argmax())
+        limit = int(np.maximum(found.violations, found.steady_violations)[row].argmax())
         shown = with_limit(shown, robust.evaluator, limit, own.references[0])
     figures = RobustFigures(
         runs=count,
@@ -148,7 +155,7 @@ def _decide(
         reason="",
         cost_ratio=ratio if random.any() else None,
         worst_cost_ratio=found.ratio.max(),
-        overstep=np.maximum(found.violations, found.lasting)[~found.lost].max(initial=0),
+        overstep=np.maximum(found.violations, found.steady_violations)[~found.lost].max(initial=0),
         robust=figures,
     )
     lead = "With the sensors and the true plant"
@@ -192,7 +199,7 @@ def _conditions(robust: RobustEvaluator, trial: RunConditions) -> str:
         robust.simulator.conditions(trial.numbers[0]),
     )
     values = zip(
-        [*problem.point, *robust.simulator.rig.uncertain],
+        [*problem.point, *robust.simulator.settings.uncertain],
         [*start, *trial.constants[0]],
         strict=True,
     )
@@ -205,18 +212,18 @@ def _conditions(robust: RobustEvaluator, trial: RunConditions) -> str:
 
 def _caveats(robust: RobustEvaluator, tried: RunConditions) -> str:
     """A controller that matches the MPC shares its shortcomings."""
-    ideal, baseline, model = robust.ideal(tried), robust.baseline, robust.simulator.model
+    ideal, baseline, model = robust.with_estimator(tried), robust.baseline, robust.simulator.model
     lost, found = np.isinf(ideal.cost), []
     if lost.any():
         found.append(f"loses the plant in {lost.sum()}")
     broken = ideal.violations[~lost].max(axis=0) * baseline.evaluator.hard
     found += [
         f"oversteps `{name_of(model, model.rows[i])}` by up to {100 * broken[i]:.3g}% of its size"
-        for i in np.flatnonzero(broken > baseline.allowed)
+        for i in np.flatnonzero(broken > baseline.tolerance)
     ]
     if not_converging := (ideal.motion >= SETTLED).sum():
         found.append(f"does not settle in {not_converging}")
-    missed = ideal.errors[~lost & ~ideal.pressed].max(axis=0, initial=0)
+    missed = ideal.errors[~lost & ~ideal.near_constraint].max(axis=0, initial=0)
     found += [
         f"rests up to {100 * missed[i]:.3g}% of its range off {robust.set_points[i]}"
         for i in np.flatnonzero(missed > MET)
@@ -227,7 +234,7 @@ def _caveats(robust: RobustEvaluator, tried: RunConditions) -> str:
     )
 
 
-def both(alone: Verdict, robust: Verdict) -> Verdict:
+def combine_verdicts(alone: Verdict, robust: Verdict) -> Verdict:
     """The worse of the two verdicts, and of each figure."""
     update: Record = {
         "robust": robust.robust,

@@ -7,7 +7,7 @@ from manifold_mpc.stored import Stored
 
 
 class RobustSettings(Stored):
-    rig: OutputFeedbackSettings
+    output_feedback: OutputFeedbackSettings
     plant: Problem
     closed_loop: ClosedLoop
     seed: int

@@ -8,7 +8,7 @@ import numpy as np
 from manifold_mpc.simulation import steady_state
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.nominal_loop import NominalLoop
-from manifold_mpc.simulation.runs import Trace
+from manifold_mpc.simulation.runs import Trajectory
 from manifold_mpc.validation.runs.test_set import LONGEST
 
 _CELLS = 4_000_000  # of the arrays of one batch of runs
@@ -20,7 +20,7 @@ class RolloutSummary:
 
     cost: np.ndarray
     """Infinite if the run diverged."""
-    head: np.ndarray
+    horizon_cost: np.ndarray
     """The cost of the first N steps, terminal cost included: what the MPC minimizes."""
     violations: np.ndarray
     """(runs, rows), as shares of each limit's size."""
@@ -28,7 +28,7 @@ class RolloutSummary:
     """At the end, of the states that matter, as a share of a range. NaN if the run has ended."""
     moving: np.ndarray
     """In any state at all."""
-    end: np.ndarray
+    final_state: np.ndarray
     """The loop's last state."""
     steps: np.ndarray
 
@@ -40,29 +40,33 @@ def monte_carlo(loop: NominalLoop, points: np.ndarray, steps: int) -> RolloutSum
     )
 
 
-def prolong(loop: NominalLoop, own: RolloutSummary, steps: int) -> RolloutSummary:
+def extend_rollouts(loop: NominalLoop, own: RolloutSummary, steps: int) -> RolloutSummary:
     """Runs that still move go on, up to LONGEST times as long, to tell slow from restless."""
     own, evaluator, model = deepcopy(own), loop.evaluator, loop.model
     converged = np.where(
-        (own.motion < steady_state.SETTLED)[:, None], own.end[:, : model.n_x], np.nan
+        (own.motion < steady_state.SETTLED)[:, None], own.final_state[:, : model.n_x], np.nan
     )
     for _ in range(LONGEST - 1):
         going = np.flatnonzero(own.moving)
         for rows in (going[part] for part in _batches(loop, len(going), steps) if going.size):
-            start = own.end[rows, : model.box.shape[1]]
-            trace, own.end[rows] = loop.run(own.end[rows], steps)
+            start = own.final_state[rows, : model.box.shape[1]]
+            trajectory, own.final_state[rows] = loop.run(own.final_state[rows], steps)
             later = (
-                evaluator(start, model.split(start)[1][:, None], trace).peak_violations
+                evaluator(start, model.split(start)[1][:, None], trajectory).peak_violations
                 / evaluator.sizes
             )
             own.violations[rows] = np.where(
                 evaluator.at_end, later, np.maximum(own.violations[rows], later)
             )
-            own.motion[rows] = (np.ptp(trace.x, axis=1) / evaluator.relevant_ranges).max(axis=1)
-            own.moving[rows] = _moving(trace, evaluator)
+            own.motion[rows] = (np.ptp(trajectory.x, axis=1) / evaluator.relevant_ranges).max(
+                axis=1
+            )
+            own.moving[rows] = _moving(trajectory, evaluator)
             own.steps[rows] += steps
     # A run that seemed to have settled, and then left for somewhere else, has drifted.
-    left = (np.abs(own.end[:, : model.n_x] - converged) / evaluator.relevant_ranges).max(axis=1)
+    left = (np.abs(own.final_state[:, : model.n_x] - converged) / evaluator.relevant_ranges).max(
+        axis=1
+    )
     own.motion[:] = np.where(left > 10 * steady_state.SETTLED, left, own.motion)
     return own
 
@@ -72,21 +76,21 @@ def _batches(loop: NominalLoop, count: int, steps: int) -> list[np.ndarray]:
     return np.array_split(np.arange(count), max(1, min(count, count * steps * width // _CELLS)))
 
 
-def _moving(trace: Trace, evaluator: CostEvaluator) -> np.ndarray:
+def _moving(trajectory: Trajectory, evaluator: CostEvaluator) -> np.ndarray:
     """By a tenth of what counts as settled, so that a slow drift has the time to show."""
-    return steady_state.motion(trace.x, evaluator.state_ranges) > steady_state.SETTLED / 10
+    return steady_state.motion(trajectory.x, evaluator.state_ranges) > steady_state.SETTLED / 10
 
 
 def _stress(loop: NominalLoop, points: np.ndarray, steps: int) -> RolloutSummary:
     evaluator, p = loop.evaluator, loop.model.split(points)[1][:, None]
-    trace, end = loop.run(loop.begin(points), steps)
-    account = evaluator(points, p, trace)
+    trajectory, end = loop.run(loop.initialize(points), steps)
+    account = evaluator(points, p, trajectory)
     return RolloutSummary(
         cost=np.where(np.isfinite(account.cost), account.cost, np.inf),
-        head=evaluator(points, p, trace.lasting(loop.model.horizon)).cost,
+        horizon_cost=evaluator(points, p, trajectory.with_length(loop.model.horizon)).cost,
         violations=account.peak_violations / evaluator.sizes,
-        motion=steady_state.motion(trace.x, evaluator.relevant_ranges),
-        moving=_moving(trace, evaluator),
-        end=end,
+        motion=steady_state.motion(trajectory.x, evaluator.relevant_ranges),
+        moving=_moving(trajectory, evaluator),
+        final_state=end,
         steps=np.full(len(points), steps),
     )

@@ -18,7 +18,7 @@ from manifold_mpc.simulation import steady_state
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.feasible_region import FeasibleRegion
 from manifold_mpc.simulation.mpc_rollouts import MPCRollout, MPCSimulator
-from manifold_mpc.simulation.runs import Trace
+from manifold_mpc.simulation.runs import Trajectory
 
 LONGEST = 10  # times `closed_loop.steps`, for an MPC that is slow to settle
 
@@ -29,18 +29,18 @@ class TestSet:
     """The feasible starts."""
     uniform: np.ndarray
     """Which were drawn from the whole box. Only those count towards a confidence bound."""
-    value: np.ndarray
+    optimal_cost: np.ndarray
     """The optimal cost of each."""
-    planned: np.ndarray
+    planned_violations: np.ndarray
     """(starts, rows): how far that optimal policy breaks each soft limit."""
     sampled: np.ndarray
     """Which of them the MPC ran from."""
     infeasible: np.ndarray
     unsolved: np.ndarray
     """Points at which the solver gave up."""
-    needed: np.ndarray
+    settling_steps: np.ndarray
     """The steps that each run of the sample takes to show that it settles, or else zero."""
-    lasted: np.ndarray
+    run_steps: np.ndarray
     """The steps that each ran for."""
     state_ranges: np.ndarray
     """(shards, n_x): the range of each state, by which its motion is measured."""
@@ -55,13 +55,15 @@ class TestSet:
     def load(cls, paths: Sequence[Path]) -> "TestSet":
         parts = [read_arrays(path)[1] for path in paths]
         steps = max(part["u"].shape[1] for part in parts)
-        trace = Trace.joined([Trace(part.pop("x"), part.pop("u")) for part in parts], steps)
+        trajectory = Trajectory.joined(
+            [Trajectory(part.pop("x"), part.pop("u")) for part in parts], steps
+        )
         others = {
             f.name: np.concatenate([p[f.name] for p in parts])
             for f in fields(cls)
             if f.name in parts[0]
         }
-        return cls(**others, x=trace.x, u=trace.u)
+        return cls(**others, x=trajectory.x, u=trajectory.u)
 
 
 @dataclass(frozen=True)
@@ -108,14 +110,14 @@ def solve_each(mpc: MPC, points: np.ndarray, enough: float = np.inf) -> list[Sol
 
 
 def solve_test_set(
-    mpc: MPC, tried: SolvedStates, sample: int, steps: int, thorough: bool = True
+    mpc: MPC, tried: SolvedStates, sample: int, steps: int, always_multistart: bool = True
 ) -> tuple[TestSet, list[MPCRollout]]:
     """Runs the MPC from the first `sample` feasible starts."""
     model = mpc.model
     status = np.array([each.status for each in tried.solutions], str)
     kept = np.flatnonzero(status == "solved")
     points, solutions = tried.points[kept], [tried.solutions[i] for i in kept]
-    plans = Trace(
+    plans = Trajectory(
         np.array([each.states for each in solutions]).reshape(-1, model.horizon + 1, model.n_x),
         np.array([each.policy for each in solutions]).reshape(-1, model.horizon, model.n_u),
     )
@@ -124,35 +126,37 @@ def solve_test_set(
     evaluator = CostEvaluator(model, np.maximum(2 * mpc.scaling.x_scale, travel / 3))
     sampled, mpc_simulator = (
         (np.arange(len(kept)) < sample) & (kept < tried.uniform),
-        MPCSimulator(mpc, evaluator, thorough),
+        MPCSimulator(mpc, evaluator, always_multistart),
     )
     courses = [
         mpc_simulator.run(point, steps, LONGEST * steps)
         for point in progress(list(points[sampled]), "runs of the MPC")
     ]
-    lasted = np.array([course.trace.u.shape[1] for course in courses], int)
-    traces = [plans.take(slice(0)), *[course.trace for course in courses]]
-    trace = Trace.joined(traces, lasted.max(initial=steps))
+    lasted = np.array([course.trajectory.u.shape[1] for course in courses], int)
+    trajectories = [plans.take(slice(0)), *[course.trajectory for course in courses]]
+    trajectory = Trajectory.joined(trajectories, lasted.max(initial=steps))
     settles = [
         c.converged
-        or steady_state.motion(c.trace.x, evaluator.relevant_ranges)[0] < steady_state.SETTLED
+        or steady_state.motion(c.trajectory.x, evaluator.relevant_ranges)[0] < steady_state.SETTLED
         for c in courses
     ]
     return TestSet(
         points=points,
         uniform=kept < tried.uniform,
-        value=np.array([each.cost for each in solutions]),
-        planned=evaluator(points, model.split(points)[1][:, None], plans).peak_violations
+        optimal_cost=np.array([each.cost for each in solutions]),
+        planned_violations=evaluator(points, model.split(points)[1][:, None], plans).peak_violations
         * ~evaluator.hard,
         sampled=sampled,
         infeasible=tried.points[status == "infeasible"],
         unsolved=tried.points[~np.isin(status, ["solved", "infeasible"])],
-        needed=np.where(
-            settles, steady_state.settling_steps(trace.x, evaluator.relevant_ranges) * 4 // 3 + 2, 0
+        settling_steps=np.where(
+            settles,
+            steady_state.settling_steps(trajectory.x, evaluator.relevant_ranges) * 4 // 3 + 2,
+            0,
         ),
-        lasted=lasted,
+        run_steps=lasted,
         state_ranges=evaluator.state_ranges[None],
-        x=trace.x,
-        u=trace.u,
+        x=trajectory.x,
+        u=trajectory.u,
         solved_throughout=np.array([all(s.solved for s in c.solves) for c in courses], bool),
     ), courses
