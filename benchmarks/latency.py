@@ -57,9 +57,9 @@ def quadrotor(folder: Path) -> None:
     def in_c(*flags: str) -> timing.Calls:
         return timing.run(QUADROTOR.with_suffix(".c"), "quadrotor12", x, flags)
 
-    gaps = np.abs(in_c("-O2").moves - exact).max(axis=1) / np.ptp(exact)
+    gaps = np.abs(in_c("-O2").inputs - exact).max(axis=1) / np.ptp(exact)
     print(f"Its moves differ from DAQP's by {np.median(gaps):.2g} of their range, as a rule.")
-    assert np.allclose(in_c("-O2").moves, controller(x), atol=1e-4)
+    assert np.allclose(in_c("-O2").inputs, controller(x), atol=1e-4)
     contenders = {
         "DAQP": lambda: exact_seconds(mpc, x),
         "`auto` in C, -O2": lambda: in_c("-O2").seconds,

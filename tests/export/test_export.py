@@ -53,10 +53,10 @@ def test_c_agrees_with_python(tmp_path, settings):
     interface = interface_of(3, n_u=2)
     x = np.vstack([X, [[1.5, 0, 0], [3e38, -3e38, 3e38], [0, np.nan, 0], [-np.inf, 0, 0]]])
     calls, exported = compiled(tmp_path, layers, interface, x)
-    assert calls.moves[:301] == pytest.approx(Controller(layers, interface, {})(x[:301]), abs=1e-3)
+    assert calls.inputs[:301] == pytest.approx(Controller(layers, interface, {})(x[:301]), abs=1e-3)
     assert calls.codes.tolist() == [0] * 300 + [1, 1, -1, -1]
-    assert np.abs(calls.moves).max() <= 2
-    assert not calls.moves[-2:].any()  # untouched
+    assert np.abs(calls.inputs).max() <= 2
+    assert not calls.inputs[-2:].any()  # untouched
     assert exported.header.index("x[0]  x0") < exported.header.index("x[2]  x2")
 
     subprocess.run(["cc", *STRICT, "-c", "controller.c"], cwd=tmp_path, check=True)
@@ -71,8 +71,8 @@ def test_limits_hold_in_float(tmp_path):
     interface = interface_of(2, horizon=1, limit=0.1, step=0.05, previous=True)
     x = np.array([[1, 0.09], [-1, -0.09], [1, -0.1], [0.01, 0]])
     calls, _ = compiled(tmp_path, [Affine(np.array([[1.0], [0]]), np.zeros(1))], interface, x, x)
-    assert calls.moves[:, 0] == pytest.approx([0.1, -0.1, -0.05, 0.01], abs=1e-7)
-    assert np.abs(calls.moves.astype(float)).max() <= 0.1  # the nearest float to 0.1 is above it
+    assert calls.inputs[:, 0] == pytest.approx([0.1, -0.1, -0.05, 0.01], abs=1e-7)
+    assert np.abs(calls.inputs.astype(float)).max() <= 0.1  # the nearest float to 0.1 is above it
 
 
 def test_double_is_used_where_float_would_cancel(tmp_path):
@@ -80,7 +80,7 @@ def test_double_is_used_where_float_would_cancel(tmp_path):
     x = np.column_stack([X[:, 1], X[:, 1] + 1e-6 * X[:, 2]]).astype("f4").astype(float)
     calls, exported = compiled(tmp_path, layers, interface_of(2, horizon=1), x, x)
     assert exported.precision == "double"
-    assert calls.moves == pytest.approx(layers[0](x), abs=1e-6)
+    assert calls.inputs == pytest.approx(layers[0](x), abs=1e-6)
 
 
 def test_float_is_judged_where_states_lead_if_those_are_known(tmp_path):
@@ -100,7 +100,7 @@ def test_precision_is_judged_between_the_samples_too(tmp_path):
     layers = [there, Monomials(np.array([[1], [2]])), Affine(np.array([[1.0], [-1]]), np.zeros(1))]
     samples = X[:, 1:] * [1, 0]
     calls, _ = compiled(tmp_path, layers, interface_of(2, horizon=1), X[:, 1:], samples)
-    assert calls.moves[:, 0] == pytest.approx(X[:, 1], abs=1e-6)
+    assert calls.inputs[:, 0] == pytest.approx(X[:, 1], abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +136,7 @@ def test_a_reason_stays_a_comment(tmp_path):
     settings = {"verdict": {"verdict": "fail", "reason": reason}}
     controller = Controller([Affine(np.eye(3, 1), np.zeros(1))], interface_of(3, 1), settings)
     write_c(generate_c("plant", controller, X), tmp_path / "controller")
-    assert timing.run(tmp_path / "controller.c", "plant", X, STRICT).moves == pytest.approx(
+    assert timing.run(tmp_path / "controller.c", "plant", X, STRICT).inputs == pytest.approx(
         X[:, :1]
     )
 
@@ -147,4 +147,4 @@ def test_the_c_code_is_checked_although_cc_names_a_cross_compiler(tmp_path, monk
     cross.chmod(0o755)
     monkeypatch.setenv("CC", str(cross))
     calls, _ = compiled(tmp_path, [Affine(np.eye(3, 1), np.zeros(1))], interface_of(3, 1), X)
-    assert calls.moves == pytest.approx(X[:, :1])
+    assert calls.inputs == pytest.approx(X[:, :1])

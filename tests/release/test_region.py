@@ -47,7 +47,7 @@ def test_the_file_python_and_c_agree(near, tmp_path):
     assert read_arrays(path)[0]["format_version"] == 4
     assert controller.in_region(x).tolist() == [True] * 50 + [False] * 50
     assert calls.codes.tolist() == [0] * 50 + [1] * 50
-    assert calls.moves[:, 0] == pytest.approx(x.sum(axis=1) / 10, abs=1e-5)
+    assert calls.inputs[:, 0] == pytest.approx(x.sum(axis=1) / 10, abs=1e-5)
 
 
 def test_without_it_a_controller_keeps_the_box_and_the_first_format(tmp_path):

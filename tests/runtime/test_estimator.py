@@ -252,7 +252,7 @@ def test_an_angle_gives_the_same_move_a_turn_later_and_its_sensor_may_wrap(tmp_p
 def c_moves(folder, x):
     calls = timing.run(folder / "controller.c", "plant", np.array(x))
     assert not calls.codes.any()
-    return calls.moves
+    return calls.inputs
 
 
 @pytest.mark.parametrize(

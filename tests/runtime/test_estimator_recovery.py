@@ -146,8 +146,8 @@ def test_any_domain_is_returned_to_in_a_batch_and_in_c(tmp_path, name):
     y = y.reshape(130, -1, 1)
     memory = Memory(controller.parts.interface, controller.parts.estimator, y.shape[1])
     for row in y:
-        x = memory.see(row, np.empty((len(row), 0)))
-        memory.apply(np.full(row.shape, a))
+        x = memory.update(row, np.empty((len(row), 0)))
+        memory.record_input(np.full(row.shape, a))
     assert x == pytest.approx(np.tile([a, b, 0], (len(x), 1)), abs=0.01)
     loop = Estimating(tmp_path, controller.variables)
     for run in y.swapaxes(0, 1):

@@ -78,7 +78,7 @@ def test_a_circle_a_power_limit_and_a_next_state_against_slsqp(tmp_path):
             assert room(move).min() > -1e-7
         empty += code == 2
     assert 0 < empty < 50
-    assert calls.moves == pytest.approx(controller(x), abs=1e-4)
+    assert calls.inputs == pytest.approx(controller(x), abs=1e-4)
     assert controller.policy(x)[:, 0] == pytest.approx(controller(x))
     assert read_arrays(tmp_path / "controller.npz")[0]["format_version"] == 2
 
@@ -88,7 +88,7 @@ def test_a_set_that_shrinks_to_a_point(tmp_path):
     x = np.array([[0.5], [-0.25], [2**-10], [0.0]])
     controller, calls, _ = both(tmp_path, settings, [[3]], x)
     assert controller(x) == pytest.approx(x, abs=1e-6)
-    assert calls.moves == pytest.approx(x, abs=1e-6)
+    assert calls.inputs == pytest.approx(x, abs=1e-6)
     assert controller.has_move([0.0])
 
 
@@ -104,7 +104,7 @@ def test_a_linear_ode_with_a_rate_limit(tmp_path):
     }
     x = np.array([[0.75, 0.5], [0.25, 0.5], [1.0, 1.0]])
     controller, calls, _ = both(tmp_path, settings, [[2], [0]], x, step=0.5, previous=True)
-    for moves in (controller(x), calls.moves):
+    for moves in (controller(x), calls.inputs):
         assert moves[:, 0] == pytest.approx([0.25, 0.5, 0.5], abs=1e-6)
     assert calls.codes.tolist() == [0, 0, 2]
     assert controller.has_move(x).tolist() == [True, True, False]
@@ -114,7 +114,7 @@ def test_an_equality_is_met(tmp_path):
     settings = MOTOR | {"constraints": [{"expression": "d + q == w"}]}
     x = np.array([[0.5, 0.25], [-1, 0.5]])
     controller, calls, _ = both(tmp_path, settings, np.eye(2), x)
-    for moves in (controller(x), calls.moves):
+    for moves in (controller(x), calls.inputs):
         assert moves == pytest.approx(np.array([[0.375, 0.125], [-1.25, 0.25]]), abs=1e-6)
     assert calls.codes.tolist() == [0, 0]
 

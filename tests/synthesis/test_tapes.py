@@ -105,7 +105,7 @@ def test_a_projected_constraint_may_use_every_function(tmp_path):
     controller, calls, _ = both(tmp_path, settings, [[2]], np.array([[0.5], [1.0]]))
     expected = np.array([[float(evaluate(parse(limit), {"x": ca.SX(x)}))] for x in (0.5, 1)])
     assert controller([[0.5], [1]]) == pytest.approx(expected, abs=1e-6)
-    assert calls.moves == pytest.approx(expected, abs=1e-5)
+    assert calls.inputs == pytest.approx(expected, abs=1e-5)
     assert read_arrays(tmp_path / "controller.npz")[0]["format_version"] == 5
 
 

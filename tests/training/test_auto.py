@@ -52,7 +52,7 @@ def test_its_c_code_passes_a_simulation_of_our_own(folder):
     for _ in range(25):
         calls = timing.run(source, "tank", x, ["-O0"]) if _ < 4 else None
         feed = (
-            calls.moves[:, 0] if calls else manifold_mpc.load(source.with_suffix(".npz"))(x)[:, 0]
+            calls.inputs[:, 0] if calls else manifold_mpc.load(source.with_suffix(".npz"))(x)[:, 0]
         )
         x[:, 0] = 0.8 * x[:, 0] + feed - 0.5 * x[:, 1]
         best = np.minimum(0.8 * best + 0.6 - 0.5 * x[:, 1], 1)

@@ -194,7 +194,7 @@ def test_a_failure_of_the_estimator_is_not_excused_because_the_mpc_shares_it(
     """With the estimate stuck at -1, u = r + 1 / 2 and x settles at 2 r + 1, and not at r."""
     settings = LOAD | {"uncertain": {}, "estimate": [], "parameters": {}}
     settings |= {"next": {"x": "x / 2 + u"}, "set_point_changes": 0}
-    robust_result, see = Validation(settings, tmp_path), Memory.see
+    robust_result, see = Validation(settings, tmp_path), Memory.update
 
     def stuck_at_high_set_points(memory, y, given):
         seen = see(memory, y, given)
@@ -202,7 +202,7 @@ def test_a_failure_of_the_estimator_is_not_excused_because_the_mpc_shares_it(
             seen[given[:, 0] > 0.7, 0] = value
         return seen
 
-    monkeypatch.setattr(Memory, "see", stuck_at_high_set_points)
+    monkeypatch.setattr(Memory, "update", stuck_at_high_set_points)
     verdict = robust_result(lambda x: x[:, 1:2] - x[:, :1] / 2, **LOOSE)
     assert (verdict.verdict, verdict.faults[0]) == ("fail", fault)
     r = float(verdict.start.split("r = ")[1])

@@ -17,7 +17,7 @@ from manifold_mpc.model.model import Model
 from manifold_mpc.mpc.preparation import choose_scheme
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.controller import Controller
-from manifold_mpc.runtime.feedback import numbers
+from manifold_mpc.runtime.feedback import as_float_array
 from manifold_mpc.simulation import runs
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.laws import Explicit, Implicit
@@ -97,7 +97,7 @@ def _conditions(
     model: Model, start: Mapping[str, ArrayLike], steps: int
 ) -> runs.SimulationConditions:
     problem, past = model.problem, model.problem.past_inputs
-    values = {name: np.atleast_1d(numbers(value, name)) for name, value in start.items()}
+    values = {name: np.atleast_1d(as_float_array(value, name)) for name, value in start.items()}
     for name, value in values.items():
         if name not in (valid := [*problem.states, *problem.signals, *past]):
             raise UserError(unknown("variable", name, valid))

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from manifold_mpc.features.view import View
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.controller import Controller
-from manifold_mpc.runtime.feedback import numbers
+from manifold_mpc.runtime.feedback import as_float_array
 
 Values = ArrayLike | Mapping[str, float]
 
@@ -57,10 +57,12 @@ class Predictor:
         """
         if isinstance(values, pd.Series) and set(self._names) <= set(values.index):
             values = values.to_dict()
-        named = values if isinstance(values, Mapping) else self._named(numbers(values, "point"))
+        named = (
+            values if isinstance(values, Mapping) else self._named(as_float_array(values, "point"))
+        )
         if missing := [name for name in self._names if name not in named]:
             raise ValueError(f"point has no value for {', '.join(missing)}.")
-        point = numbers([named[name] for name in self._names], "point")
+        point = as_float_array([named[name] for name in self._names], "point")
         if point.ndim != 1 or not np.isfinite(point).all():
             raise self._refusal(values)
         return point

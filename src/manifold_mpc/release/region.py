@@ -53,7 +53,7 @@ def fit(x: np.ndarray, runs: np.ndarray) -> InDistributionTest:
         spots.append(s[gaps.argmax()])
         gaps = np.minimum(gaps, ((s - spots[-1]) ** 2).sum(axis=1))
     rough = InDistributionTest(centre, scale, axes, along, np.array(spots), np.ones(1))
-    worst = np.array([np.max(rough.parts(run), axis=1) for run in runs])
+    worst = np.array([np.max(rough.squared_distances(run), axis=1) for run in runs])
     least = gaps.max() + 1e-6, 1e-6
     radius, thickness = np.sqrt(_ROOM * np.maximum(np.quantile(worst, _QUANTILE, axis=0), least))
     return replace(

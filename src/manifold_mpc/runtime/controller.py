@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from manifold_mpc.runtime.distribution import InDistributionTest
 from manifold_mpc.runtime.estimator import Estimator
-from manifold_mpc.runtime.feedback import OutputFeedback, numbers
+from manifold_mpc.runtime.feedback import OutputFeedback, as_float_array
 from manifold_mpc.runtime.input_set import InputSet
 from manifold_mpc.runtime.interface import Interface, wrapped
 from manifold_mpc.runtime.layers import Layer, apply, first_outputs, fold
@@ -72,7 +72,7 @@ class Controller(_Fitted):
         judged = settings.get("verdict", {})
         self.verdict: str = judged.get("verdict", "unknown")
         self.reason: str = judged.get("reason", "It was saved without a verdict.")
-        self._reach = interface.reach
+        self._reach = interface.clipping_box
         self._box = list(zip(*self._reach.tolist(), strict=True))
         # In NumPy a call costs more than its arithmetic, so fewer and larger layers are faster.
         self._first = fold(first_outputs(layers, len(self.inputs)), through_bottlenecks=True)
@@ -91,7 +91,7 @@ class Controller(_Fitted):
     def __call__(self, x: ArrayLike) -> np.ndarray:
         """The move to apply: (n_u,), or (m, n_u)."""
         if type(x) is not np.ndarray or x.dtype is not _DOUBLE:
-            x = numbers(x, "x")
+            x = as_float_array(x, "x")
         if x.shape == (len(self._box),) and self._plain:
             for value, (low, high) in zip(x.tolist(), self._box):  # noqa: B905
                 if not low <= value <= high:
@@ -165,7 +165,7 @@ class Controller(_Fitted):
         return self._move(self._checked(x))
 
     def _checked(self, x: ArrayLike) -> np.ndarray:
-        x, count = numbers(x, "x"), len(self.variables)
+        x, count = as_float_array(x, "x"), len(self.variables)
         if x.ndim not in (1, 2) or x.shape[-1] != count:
             raise ValueError(
                 f"x must have shape ({count},) or (m, {count}), holding "
@@ -183,7 +183,7 @@ class Observer(_Fitted):
 
     def __call__(self, policy: ArrayLike) -> np.ndarray:
         """(N, n_u) -> (n_x*,), or (m, N, n_u) -> (m, n_x*)."""
-        policy, shape = numbers(policy, "policy"), (self.horizon, len(self.inputs))
+        policy, shape = as_float_array(policy, "policy"), (self.horizon, len(self.inputs))
         if policy.ndim not in (2, 3) or policy.shape[-2:] != shape:
             raise ValueError(
                 f"policy must have shape {shape}, or be a batch of such; got {policy.shape}."

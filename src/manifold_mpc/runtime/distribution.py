@@ -27,7 +27,7 @@ class InDistributionTest:
     across: np.ndarray
     """(1,): the factor on what the directions leave."""
 
-    def parts(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def squared_distances(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The two squared distances."""
         y = (x - self.centre) * self.scale
         s = y @ self.axes.T
@@ -38,4 +38,4 @@ class InDistributionTest:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return np.add(*self.parts(x)) <= 1
+            return np.add(*self.squared_distances(x)) <= 1

@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.runtime.interface import Interface, wrapped
-from manifold_mpc.runtime.memory import ARRAYS, Memory, passed
+from manifold_mpc.runtime.memory import ARRAYS, Memory, reference_indices
 
 OUTSIDE, NO_MOVE, MISSING = 1, 2, 4
 
 
-def numbers(value: ArrayLike, what: str) -> np.ndarray:
+def as_float_array(value: ArrayLike, what: str) -> np.ndarray:
     try:
         array = np.asarray(value)
         if array.dtype.kind in "fiubO":
@@ -26,8 +26,13 @@ def numbers(value: ArrayLike, what: str) -> np.ndarray:
 def arguments(interface: Interface, estimator: Estimator | None) -> tuple[list[str], list[str]]:
     """The names of the measurements, and of the references."""
     measured = interface.history["measure"] if interface.history else None
-    measured = estimator.sensors if estimator else measured or interface.variables[: interface.own]
-    return measured, [interface.variables[interface.own + i] for i in passed(interface, estimator)]
+    measured = (
+        estimator.sensors if estimator else measured or interface.variables[: interface.n_observed]
+    )
+    return measured, [
+        interface.variables[interface.n_observed + i]
+        for i in reference_indices(interface, estimator)
+    ]
 
 
 class OutputFeedback:
@@ -60,7 +65,7 @@ class OutputFeedback:
         self, measurements: ArrayLike, rest: ArrayLike = (), *, references: ArrayLike | None = None
     ) -> np.ndarray:
         """The next move. `rest` is the references; any previous inputs may follow them."""
-        given = numbers(rest if references is None else references, "references").ravel()
+        given = as_float_array(rest if references is None else references, "references").ravel()
         count, n_u, last = len(self.references), len(self._interface.inputs), None
         if self._interface.previous_input and given.size == count + n_u:
             given, last = given[:count], self._checked(given[count:], self._interface.inputs)
@@ -70,7 +75,7 @@ class OutputFeedback:
         x = self._see(y, given, trimming=True)
         move, kept = self._move(x if last is None else np.append(x[:-n_u], last))
         self.status += NO_MOVE * (not kept)
-        self._memory.apply(move[None])
+        self._memory.record_input(move[None])
         return move
 
     def follow(self, measurements: ArrayLike, references: ArrayLike, move: ArrayLike) -> None:
@@ -80,7 +85,7 @@ class OutputFeedback:
         if not self._memory.started:
             self._memory.past[:] = applied
         self._see(y, given, trimming=False)
-        self._memory.apply(applied)
+        self._memory.record_input(applied)
 
     def get_state(self) -> dict[str, Any]:
         """A copy of all that the loop remembers, for `set_state`. It can be written as JSON."""
@@ -103,7 +108,10 @@ class OutputFeedback:
             raise ValueError(f"This state is of another controller, with {state['names']}.")
         memory = Memory(self._interface, self._estimator, 1)
         for name in ARRAYS:
-            values, target = numbers(state[name], f"The state's {name!r}"), getattr(memory, name)
+            values, target = (
+                as_float_array(state[name], f"The state's {name!r}"),
+                getattr(memory, name),
+            )
             if values.shape != target.shape[1:] and (values.size or target.size):
                 raise ValueError(f"The state's {name!r} does not fit this controller.")
             target[0] = values.reshape(target.shape[1:])
@@ -120,7 +128,7 @@ class OutputFeedback:
 
     def _arguments(self, measurements: ArrayLike, references: ArrayLike) -> list[np.ndarray]:
         """Nothing changes until all of them are known to be sound."""
-        y = numbers(measurements, "measurements").reshape(1, -1)
+        y = as_float_array(measurements, "measurements").reshape(1, -1)
         if y.size != len(self.measurements):
             raise ValueError(
                 f"measurements must hold {', '.join(self.measurements)}; got {y.size} values."
@@ -131,14 +139,14 @@ class OutputFeedback:
         return [y, self._checked(references, self.references)]
 
     def _checked(self, values: ArrayLike, names: list[str]) -> np.ndarray:
-        row = numbers(values, ", ".join(names)).reshape(1, -1)
+        row = as_float_array(values, ", ".join(names)).reshape(1, -1)
         if row.size != len(names) or not np.isfinite(row).all():
             raise ValueError(f"Expected finite values of [{', '.join(names)}]; got {row[0]}.")
         return row
 
     def _see(self, y: np.ndarray, references: np.ndarray, trimming: bool) -> np.ndarray:
         interface, memory = self._interface, self._memory
-        x = memory.see(y, references, trimming)[0]
+        x = memory.update(y, references, trimming)[0]
         plain = wrapped(np.append(memory.own, memory.known), interface.turns)
         self.status = int(
             OUTSIDE * (not self._inside(plain)) + MISSING * (not np.isfinite(y).all())

@@ -36,20 +36,20 @@ class Interface:
     """The input and the lag of each past move. Default: the previous inputs, if they are in x*."""
 
     @property
-    def past_moves(self) -> list[list[int]]:
+    def past_inputs(self) -> list[list[int]]:
         return self.past or [[i, 1] for i in range(len(self.inputs) * self.previous_input)]
 
     @property
     def depth(self) -> int:
-        return max((lag for _, lag in self.past_moves), default=1)
+        return max((lag for _, lag in self.past_inputs), default=1)
 
     @property
-    def own(self) -> int:
+    def n_observed(self) -> int:
         """How many variables come before the references."""
-        return len(self.variables) - self.signals - len(self.past_moves)
+        return len(self.variables) - self.signals - len(self.past_inputs)
 
     @property
-    def idle(self) -> np.ndarray:
+    def initial_input(self) -> np.ndarray:
         """What the inputs are taken to have been before a run."""
         return np.clip(0.0, self.low, self.high)
 
@@ -67,7 +67,7 @@ class Interface:
         return policy
 
     @property
-    def reach(self) -> np.ndarray:
+    def clipping_box(self) -> np.ndarray:
         """x is clipped to this box, ten widths around the region, so that no layer overflows."""
         return self.region + 10 * np.outer([-1, 1], self.region[1] - self.region[0])
 

@@ -13,7 +13,7 @@ from manifold_mpc.runtime.interface import Interface, wrapped
 ARRAYS = ("past", "known", "held", "own", "s", "p", "monitor", "trim", "waited")
 
 
-def passed(interface: Interface, estimator: Estimator | None) -> list[int]:
+def reference_indices(interface: Interface, estimator: Estimator | None) -> list[int]:
     """The places, after the own variables of x*, of the references that the caller gives."""
     unknown = estimator.unknown.tolist() if estimator else []
     return [place for place in range(interface.signals) if place not in unknown]
@@ -24,12 +24,12 @@ class Memory:
 
     def __init__(self, interface: Interface, estimator: Estimator | None, count: int) -> None:
         self._interface, self._estimator, self.started = interface, estimator, False
-        self._passed = passed(interface, estimator)
-        self._inputs, self._lags = np.array(interface.past_moves, int).reshape(-1, 2).T
-        self.past = np.tile(interface.idle, (count, interface.depth, 1))
+        self._passed = reference_indices(interface, estimator)
+        self._inputs, self._lags = np.array(interface.past_inputs, int).reshape(-1, 2).T
+        self.past = np.tile(interface.initial_input, (count, interface.depth, 1))
         """The moves that were applied, newest first."""
-        held = len(interface.history["measure"]) if interface.history else interface.own
-        self.held, self.own = np.zeros((count, held)), np.zeros((count, interface.own))
+        held = len(interface.history["measure"]) if interface.history else interface.n_observed
+        self.held, self.own = np.zeros((count, held)), np.zeros((count, interface.n_observed))
         self.known = np.zeros((count, interface.signals + len(self._lags)))
         n, set_points = (len(estimator.process), len(estimator.spans)) if estimator else (0, 0)
         self.s, self.p = kalman.prior(count, n)
@@ -41,7 +41,7 @@ class Memory:
         vars(part).update({name: getattr(self, name)[rows] for name in ARRAYS})
         return part
 
-    def see(self, y: np.ndarray, references: np.ndarray, trimming: bool = True) -> np.ndarray:
+    def update(self, y: np.ndarray, references: np.ndarray, trimming: bool = True) -> np.ndarray:
         """x*. A measurement that is not finite is predicted, or else its last value is held."""
         interface, estimator = self._interface, self._estimator
         known = np.zeros((len(y), interface.signals + len(self._lags)))
@@ -59,7 +59,7 @@ class Memory:
         self.known, self.started = known, True
         return np.hstack([self.own, known + self.trim @ estimator.trims if estimator else known])
 
-    def apply(self, moves: np.ndarray) -> None:
+    def record_input(self, moves: np.ndarray) -> None:
         self.past = np.concatenate([moves[:, None], self.past[:, :-1]], axis=1)
 
     def _estimate(

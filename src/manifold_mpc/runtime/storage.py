@@ -122,5 +122,5 @@ def _build(meta: Record, arrays: dict[str, np.ndarray]) -> Controller | Observer
     if estimator:
         memory = Memory(interface, estimator, 1)
         for _ in range(2):
-            memory.see(np.zeros((1, len(estimator.sensors))), np.zeros(1))
+            memory.update(np.zeros((1, len(estimator.sensors))), np.zeros(1))
     return controller

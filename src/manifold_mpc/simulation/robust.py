@@ -10,7 +10,7 @@ from manifold_mpc.model.checks.observability import sensors_of
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.runtime.interface import wrapped
-from manifold_mpc.runtime.memory import Memory, passed
+from manifold_mpc.runtime.memory import Memory, reference_indices
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.feedback_laws import FeedbackLaw
 from manifold_mpc.simulation.runs import GONE, Trajectory, rounded_to_float32
@@ -112,9 +112,11 @@ class RobustBatch:
         self._moves, self.runs = feedback.begin(len(trials)), np.arange(len(trials))
         interface = feedback.interface
         self._memory = Memory(interface, feedback.estimator, len(trials))
-        self._passed = np.array(feedback.view.appended, int)[passed(interface, feedback.estimator)]
+        self._passed = np.array(feedback.view.appended, int)[
+            reference_indices(interface, feedback.estimator)
+        ]
         places = feedback.view.appended[interface.signals :]
-        for (i, lag), place in zip(interface.past_moves, places, strict=True):
+        for (i, lag), place in zip(interface.past_inputs, places, strict=True):
             self._memory.past[:, lag - 1, i] = self._points[:, place]
 
     def keep(self, rows: np.ndarray) -> None:
@@ -147,7 +149,7 @@ class RobustBatch:
                 y = wrapped(y, np.outer([-0.5, 1], feedback.estimator.periods))
             y = rounded_to_float32(y)
             given = rounded_to_float32(points[:, self._passed])
-            seen = self._memory.see(y, given)
+            seen = self._memory.update(y, given)
             u, after = np.full((len(x), model.n_u), np.nan), np.full(x.shape, np.nan)
             if (alive := (np.abs(np.hstack([x, seen])) < 1e30).all(axis=1)).any():
                 u[alive] = self._moves(seen[alive], self.runs[alive])
@@ -156,7 +158,7 @@ class RobustBatch:
             after += 0 if noise is None else noise[:, step, : model.n_x]
             near = model.periods.astype(bool) | (abs(after - model.box[0, : model.n_x]) < far)
             after[~near.all(axis=1)] = np.nan
-            self._memory.apply(u)
+            self._memory.record_input(u)
             records.append((after, u, np.hstack([y, given]), seen, self._believed(points, seen)))
             points = model.join(after, p, u)
         self._points = points
@@ -172,5 +174,5 @@ class RobustBatch:
         believed, model = points.copy(), self._simulator.model
         box = model.box[:, : model.n_own]
         believed[:, : model.n_own] = box.mean(0) + np.ptp(box, 0) * self._memory.s[:, : model.n_own]
-        believed[:, self._feedback.view.appended] = seen[:, self._feedback.interface.own :]
+        believed[:, self._feedback.view.appended] = seen[:, self._feedback.interface.n_observed :]
         return believed

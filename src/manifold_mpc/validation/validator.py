@@ -92,7 +92,7 @@ class Validator:
         trajectory = simulate(model, SimulationConditions(starts, references, noise), law)
         seen, reach = (
             np.stack([x for _, x in law.visited], axis=1),
-            controller.parts.interface.reach,
+            controller.parts.interface.clipping_box,
         )
         near = ((seen >= reach[0]) & (seen <= reach[1])).all(axis=(1, 2))
         return seen[near & np.isfinite(trajectory.x).all(axis=(1, 2))]

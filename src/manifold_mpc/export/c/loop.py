@@ -14,7 +14,7 @@ from manifold_mpc.runtime import estimator as filtering
 from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.runtime.feedback import arguments
 from manifold_mpc.runtime.interface import Interface
-from manifold_mpc.runtime.memory import passed
+from manifold_mpc.runtime.memory import reference_indices
 
 
 @cache
@@ -45,10 +45,10 @@ def loop(
         "has_nearness": has_nearness,
         "measurements": measurements,
         "references": references,
-        "passed": passed(interface, estimator),
+        "passed": reference_indices(interface, estimator),
         "n_u": n_u,
-        "n_known": len(interface.variables) - interface.own,
-        "n_held": len(history["measure"]) if history else interface.own,
+        "n_known": len(interface.variables) - interface.n_observed,
+        "n_held": len(history["measure"]) if history else interface.n_observed,
         "constants": filtering,
         "kalman": kalman,
         "domain": domain,

@@ -41,5 +41,5 @@ def _probes(samples: np.ndarray, interface: Interface) -> np.ndarray:
     """Rounding is worst where no sample lies: a polynomial's terms grow and cancel there."""
     centre, (low, high) = samples.mean(axis=0), interface.region
     inside = np.random.default_rng(0).uniform(low, high, (3000, len(centre)))
-    further = np.clip(centre + 1.5 * (samples - centre), *interface.reach)
+    further = np.clip(centre + 1.5 * (samples - centre), *interface.clipping_box)
     return np.vstack([samples, inside, further]).astype(np.float32)

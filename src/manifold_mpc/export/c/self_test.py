@@ -82,7 +82,7 @@ def nominal_measurements(controller: Controller, x: np.ndarray) -> np.ndarray:
     count, estimator = len(controller.start().measurements), controller.parts.estimator
     if not estimator:
         return x[:count]
-    known = x[None, controller.parts.interface.own :]
+    known = x[None, controller.parts.interface.n_observed :]
     return np.nan_to_num(estimator.sense(np.zeros((1, len(estimator.process))), known)[0, :count])
 
 

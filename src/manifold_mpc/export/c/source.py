@@ -51,7 +51,7 @@ def generate_c(
     code = emit(first, n_x, precision == "float")
     limits = {
         "region": interface.region,
-        "reach": interface.reach,
+        "reach": interface.clipping_box,
         "origin": origin,
         "low": _rounded(interface.low, np.inf),
         "high": _rounded(interface.high, -np.inf),

@@ -67,6 +67,6 @@ def _try_out(
         except CompilerError as error:
             note = f"C timings are left out, and the C code was not checked: {error}."
             return known.model_copy(update={"c_note": note})
-    apart = np.vstack([calls.moves - controller(x), *gaps])
+    apart = np.vstack([calls.inputs - controller(x), *gaps])
     gap = float(np.nan_to_num(abs(apart) / scale, nan=np.inf).max())
     return known.model_copy(update={"c_seconds": float(np.median(calls.seconds)), "c_gap": gap})

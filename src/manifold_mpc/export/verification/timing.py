@@ -42,7 +42,7 @@ int main(void)
 
 @dataclass(frozen=True)
 class Calls:
-    moves: np.ndarray
+    inputs: np.ndarray
     codes: np.ndarray
     seconds: np.ndarray
     """Of each call, including one reading of the clock."""
