@@ -22,7 +22,7 @@ from manifold_mpc.errors import ConfigError, unknown
 
 
 class Section(BaseModel):
-    """A mapping of the config. Unknown keys are refused, and an empty section is as none."""
+    """A mapping in the config. It refuses unknown keys, and ignores empty subsections."""
 
     model_config = ConfigDict(
         extra="forbid", frozen=True, use_attribute_docstrings=True, defer_build=True
@@ -45,7 +45,7 @@ def _is_part(field: FieldInfo) -> bool:
 
 
 def by_kind(default: str | None = None) -> Discriminator:
-    """Picks a union's member by its `kind` key."""
+    """Returns a discriminator that picks the member of a union by its `kind` key."""
 
     def kind(value: Any) -> str | None:
         found = (
@@ -61,7 +61,7 @@ def _name(value: Any) -> Any:
         raise ValueError("YAML read this name as a boolean. Put it in quotes.")
     if not isinstance(value, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,47}", value):
         raise ValueError(
-            f"{value!r} is unfit for a path or for C. A name is an ASCII letter followed by "
+            f"{value!r} cannot be used in a path or in C. A name is an ASCII letter followed by "
             "letters, digits and underscores, 48 characters at most."
         )
     return value
@@ -86,7 +86,7 @@ def _integer(value: Any) -> Any:
 
 
 def open_limit(value: Any, side: float = math.inf) -> Any:
-    """None for a limit at infinity, however it is spelled."""
+    """Returns None for a limit at infinity, however it is spelled, and any other value as it is."""
     if isinstance(value, str):
         text = "".join(value.lower().split()).replace("\N{MINUS SIGN}", "-")
         if text == "none":

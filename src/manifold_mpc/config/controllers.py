@@ -1,4 +1,4 @@
-"""The kinds of controller, and observers."""
+"""The config keys of each kind of controller, and of observers."""
 
 from typing import Annotated, Literal
 
@@ -18,71 +18,97 @@ from manifold_mpc.config.regressors import Widths
 
 
 class Refinement(Section):
+    """Dataset aggregation (DAgger): the MPC labels the states that the controller visits."""
+
     rounds: Annotated[Count, Field(le=20)] = 2
-    """Times to run the controller, solve the MPC where it went, and refit."""
+    """The number of rounds. Each simulates the controller, solves the MPC at the visited states,
+    and fits the controller again.
+    """
     policies: LargeCount = 2000
-    """Policies added in each round."""
+    """The number of MPC solutions that each round adds to the training data."""
     steps: LargeCount = 20
-    """The length of each run."""
+    """The length of each closed-loop simulation, in steps."""
 
 
 class Observer(Section):
+    """An inverse map, which recovers x* from a policy through the latent coordinates."""
+
     encoder: Name
-    """The regressor into the embedding."""
+    """The name of the regressor that maps into the latent coordinates."""
     decoder: Name
-    """The regressor out of the embedding."""
+    """The name of the regressor that maps out of the latent coordinates."""
     embedding: Name = "dmaps"
-    """The embedding between them."""
+    """The name of the embedding that provides the latent coordinates."""
 
 
 class Chain(Observer):
+    """The paper's controller: one regressor maps x* to the latent coordinates, and a second maps
+    those to the policy.
+    """
+
     kind: Literal["chain"] = "chain"
     refine: Refinement | None = None
-    """Adds policies at the states that the controller visits."""
+    """Adds training data at the states that the controller visits (DAgger)."""
 
 
 class Direct(Section):
+    """A controller that is a single regressor, with no latent coordinates."""
+
     kind: Literal["direct"] = "direct"
     regressor: Name
-    """Maps x* straight to the policy."""
+    """The name of the regressor that maps x* to the policy."""
     refine: Refinement | None = None
-    """Adds policies at the states that the controller visits."""
+    """Adds training data at the states that the controller visits (DAgger)."""
 
 
 class Joint(Section):
+    """An encoder and a decoder that are trained together, as one network with a bottleneck."""
+
     kind: Literal["joint"] = "joint"
     embedding: Name | None = "dmaps"
-    """The coordinates that the bottleneck is drawn to. null leaves it free."""
+    """The name of the embedding whose coordinates the bottleneck is trained to match. With `null`
+    the bottleneck is free.
+    """
     encoder_layers: Widths = [32, 32, 32]
-    """Hidden widths before the bottleneck."""
+    """The widths of the hidden layers before the bottleneck."""
     decoder_layers: Widths = [32, 32]
-    """Hidden widths after it."""
+    """The widths of the hidden layers after the bottleneck."""
     steps: LargeCount = 8000
-    """Training steps."""
+    """The number of gradient steps."""
     batch: LargeCount = 256
-    """Rows in one step."""
+    """The number of training samples in each gradient step."""
     rate: Positive = 2e-2
-    """The peak learning rate."""
+    """The peak value of the learning rate."""
     first_move_weight: Positive = 40.0
-    """The first move's weight in the loss; each later move has 1."""
+    """The weight of the policy's first control input in the loss. Each later input has weight 1."""
     embedding_weight: NonNegative = 0.02
-    """The weight of the error in the embedding's coordinates."""
+    """The weight in the loss of the difference between the bottleneck and the embedding."""
     refine: Refinement | None = None
-    """Adds policies at the states that the controller visits."""
+    """Adds training data at the states that the controller visits (DAgger)."""
 
 
 class Auto(Section):
+    """A network that is trained and validated in rounds, until it meets the system's `goal`."""
+
     kind: Literal["auto"] = "auto"
     rounds: Annotated[Count, Field(le=50)] = 6
-    """The most rounds of training and stressing. It stops once the system's `goal` holds."""
+    """The largest number of rounds of training and falsification. Training stops earlier if the
+    system's `goal` is met.
+    """
     policies: LargeCount = 3000
-    """The most solves that a round spends where the controller went wrong."""
+    """The largest number of MPC solutions that a round adds at the counterexamples it has found."""
     steps: LargeCount = 1000
-    """Steps of training through the closed loop in the first round. All training scales with it."""
+    """The number of gradient steps of closed-loop training (backpropagation through time) in the
+    first round. All other training scales with this number.
+    """
     shrink: Annotated[Whole, Field(le=10)] = 2
-    """Further rounds, once the goal holds, to find a smaller network that meets it too."""
+    """The number of further rounds, once the goal is met, that look for a smaller network which
+    meets it too (distillation).
+    """
     embedding: Name | None = "dmaps"
-    """Used if it makes the fit clearly better. null leaves it out."""
+    """The name of an embedding, which is used only if it clearly improves the fit. With `null` none
+    is tried.
+    """
 
 
 ControllerSettings = Annotated[

@@ -1,4 +1,4 @@
-"""The kinds of embedding."""
+"""The config keys of each kind of embedding."""
 
 from typing import Annotated, Literal, Self
 
@@ -18,23 +18,35 @@ Dimension = Annotated[Count, Field(le=50)]
 
 
 class DiffusionMaps(Section):
+    """Diffusion maps, which find nonlinear latent coordinates of the policies."""
+
     kind: Literal["dmaps"] = "dmaps"
     epsilon: Positive = 300.0
-    """The kernel's scale in x*, in median squared distances. Keep it far above `xi`."""
+    """The scale of the kernel in x*, as a multiple of the median squared distance. Keep it far
+    above `xi`.
+    """
     xi: Positive = 1.0
-    """The kernel's scale in the policy, in median squared distances."""
+    """The scale of the kernel in the policy, as a multiple of the median squared distance."""
     alpha: Annotated[NonNegative, Field(le=1)] = 1.0
-    """Density normalisation. 1 removes the effect of uneven sampling."""
+    """The exponent of the density normalization. A value of 1 removes the effect of uneven
+    sampling.
+    """
     time: NonNegative = 0.0
-    """Scales each coordinate by its eigenvalue to this power."""
+    """The diffusion time. Each coordinate is multiplied by its eigenvalue to this power."""
     dimension: Dimension | None = None
-    """Coordinates to keep. Default: one for each state, reference and previous input, up to 16."""
+    """The number of latent coordinates. By default there is one for each state, reference and
+    previous input, up to 16.
+    """
     threshold: Fraction | None = None
-    """In place of `dimension`: keep each eigenvector whose residual is above this."""
+    """An alternative to `dimension`. An eigenvector is kept if the residual of predicting it from
+    the earlier ones is above this value.
+    """
     candidates: Dimension = 10
-    """Eigenvectors to choose from; at least twice `dimension` are computed."""
+    """The number of eigenvectors to choose from. At least twice `dimension` are computed."""
     landmarks: Annotated[Integer, Field(ge=20, le=10_000)] = 3000
-    """With more rows than this, use so many landmarks and a Nystrom extension."""
+    """The largest number of samples in the eigenvalue problem. The other samples get their
+    coordinates by Nystrom extension.
+    """
 
     @model_validator(mode="after")
     def _one_rule(self) -> Self:
@@ -44,9 +56,13 @@ class DiffusionMaps(Section):
 
 
 class PCA(Section):
+    """Principal component analysis, which finds linear latent coordinates of the policies."""
+
     kind: Literal["pca"] = "pca"
     dimension: Dimension | None = None
-    """Components to keep. Default: one for each state, reference and previous input, up to 16."""
+    """The number of principal components. By default there is one for each state, reference and
+    previous input, up to 16.
+    """
 
 
 EmbeddingSettings = Annotated[

@@ -1,4 +1,4 @@
-"""Closed-loop tests, and the studies that go beyond them."""
+"""The config keys of the goal, the closed-loop tests and the optional studies."""
 
 from typing import Annotated
 
@@ -13,70 +13,109 @@ Noise = Annotated[
 
 
 class ClosedLoop(Section):
+    """The closed-loop simulations, with process noise, on which controllers are compared."""
+
     starts: Annotated[Count, Field(le=100_000)] = 30
-    """Fresh starts from the sampling box at which the MPC is feasible."""
+    """The number of initial states. They are not used in training, and the MPC is feasible at each.
+    """
     steps: Annotated[Count, Field(le=100_000)] = 80
-    """The length of each run."""
+    """The length of each simulation, in steps."""
     noise: Noise | None = None
-    """Standard deviation added at each step, for all states or by name. Default: 0.2% of range."""
+    """The standard deviation of the noise that is added to the state at each step, as one number or
+    by the name of the state. The default is 0.2% of each state's range.
+    """
 
 
 class Goal(Section):
+    """The requirements that a controller must meet to get the verdict `pass`."""
+
     cost_ratio: Annotated[Number, Field(ge=1)] = 1.01
-    """The most that the closed loop may cost over all starts, as a multiple of the MPC's."""
+    """The largest allowed ratio of the controller's closed-loop cost to the MPC's, with the costs
+    summed over all initial states.
+    """
     worst_cost_ratio: Annotated[Number, Field(ge=1)] = 1.05
-    """The same for any one start."""
+    """The largest allowed cost ratio from any single initial state."""
     overstep: NonNegative = 1e-3
-    """The most that a limit may be exceeded by, as a share of its size."""
+    """The largest allowed constraint violation, as a fraction of the constraint's size. The size is
+    normally its constant, such as 5 in `x <= 5`.
+    """
     weights: LargeCount | None = None
-    """The most weights and biases that the C code may hold. `auto` shrinks to fit."""
+    """The largest allowed number of weights and biases in the C code. `auto` reduces its network to
+    fit. By default there is no limit.
+    """
 
 
 class Stress(Section):
+    """The sample sizes of the Monte Carlo validation on which a verdict is based."""
+
     starts: Annotated[Count, Field(le=1_000_000)] = 2000
-    """Fresh, noise-free starts that each controller is run from. Fewer than 2,000 cannot pass."""
+    """The number of new initial states from which each controller is simulated, without noise. A
+    `pass` needs at least 2,000.
+    """
     sample: Annotated[Count, Field(le=100_000)] = 100
-    """How many of them the MPC runs from too, for the mean cost and the confidence bound."""
+    """The number of those initial states from which the MPC is simulated too. They give the mean
+    cost ratio and its confidence bound.
+    """
 
 
 class Scenario(Section):
+    """One closed-loop simulation with set-point changes, which the report plots."""
+
     start: dict[Name, Number]
-    """Every state's value, and each `<input>_previous` if not the middle of its range."""
+    """The initial value of every state. A previous input, `<input>_previous`, may be given too, and
+    is otherwise the middle of its range.
+    """
     references: dict[Name, Annotated[list[Number], Field(min_length=1)]] = {}
-    """The values that each reference and parameter takes in turn. The last one stays."""
+    """The values that each reference and parameter takes in turn. The last value is kept to the
+    end.
+    """
     hold: Annotated[Count, Field(le=100_000)] = 60
-    """Steps for which each value is held."""
+    """The number of steps for which each value is held."""
     track: dict[Name, Name] = {}
-    """For the figure: the state or definition that follows each reference."""
+    """For each reference, the state or definition that the figure draws beside it."""
     controllers: list[Name] = []
-    """For the figure: controllers to show beside the recommended one, if they run."""
+    """The controllers that the figure shows beside the recommended one, if they are part of the
+    run.
+    """
 
 
 class Bifurcation(Section):
+    """A diagram of the plant's steady states against one input."""
+
     input: Name
-    """The input to vary. Other inputs and the references stay at the middle of their range."""
+    """The input to vary. The other inputs and the references stay at the middle of their ranges."""
     output: Name
-    """The state or definition to plot."""
+    """The state or definition whose steady-state value is plotted."""
 
 
 class SparseFeedback(Section):
+    """A study that applies the predicted policy in open loop between measurements."""
+
     intervals: Annotated[list[LargeCount], Field(min_length=1)] = [1, 2, 3, 5, 8]
-    """Measure every so many steps."""
+    """The numbers of steps between two measurements that the study compares."""
 
 
 class Guarantee(Section):
+    """A study that gives a lower confidence bound on the probability of a successful run."""
+
     starts: Annotated[Count, Field(le=100_000)] = 500
-    """Independent runs. If all of n pass, the bound is (1 - confidence)^(1/n)."""
+    """The number of independent simulations, n. If all succeed, the bound is (1 -
+    confidence)^(1/n).
+    """
     confidence: Annotated[Positive, Field(lt=1)] = 0.99
-    """Of the one-sided Clopper-Pearson bound."""
+    """The confidence level of the one-sided Clopper-Pearson bound."""
     margin: NonNegative = 0.05
-    """A run passes if its cost ratio is at most 1 + margin."""
+    """A simulation succeeds only if its cost ratio is at most 1 + `margin`."""
     tolerance: NonNegative | None = None
-    """A violation that counts as kept, in a limit's own units. Default: 1e-6 of its size."""
+    """The largest constraint violation that is ignored, in the constraint's own units. The default
+    is 1e-6 of the constraint's size.
+    """
 
 
 class Studies(Section):
+    """The settings of the optional studies. `run.studies` chooses which of them run."""
+
     sparse_feedback: SparseFeedback = Field(default_factory=SparseFeedback)
-    """Playing the predicted policy between measurements."""
+    """The settings of the study that measures the state only every few steps."""
     guarantee: Guarantee = Field(default_factory=Guarantee)
-    """The statistical guarantee."""
+    """The settings of the study that bounds the probability of a successful run."""

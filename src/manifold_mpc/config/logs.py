@@ -1,4 +1,4 @@
-"""The keys that name a user's own policies, and say how to read them."""
+"""The config keys that name a user's own logs of MPC solutions, and say how to read them."""
 
 from pathlib import Path
 from typing import Annotated, Literal
@@ -20,20 +20,33 @@ Statuses = Annotated[
 
 
 class Logs(Section):
+    """The keys of a system that import policies from files."""
+
     data: str | Annotated[list[str], Field(min_length=1)] | None = None
-    """A file, or a list of files, of policies solved elsewhere. With it, the model is optional."""
+    """A file, or a list of files, with policies that another MPC has computed. With `data`, the
+    model is optional.
+    """
     columns: dict[str, Column] = {}
-    """Each name's heading in `data`, as in `{T: Temp}`, or without a header its position from 1."""
+    """The heading in `data` of each variable whose column has another name, as in `{T: Temp}`. In a
+    file without a header, give the column's position, counted from 1.
+    """
     consecutive: bool | None = None
-    """Whether rows without a clock follow each other in time. Default: yes, if x* needs that."""
+    """Whether the rows of `data` are consecutive samples, if no column gives the time. By default
+    they are taken to be so only if x* needs earlier values.
+    """
     sheet: Text | None = None
-    """The sheet of a workbook to read, where several have the columns."""
+    """The sheet to read, if `data` is a workbook in which several sheets have the columns."""
     decimal_mark: Literal[".", ","] | None = None
-    """Settles numbers such as 1.200 in `data`. The other mark then separates thousands."""
+    """The decimal mark in `data`. It is needed only if numbers such as 1.200 are ambiguous. The
+    other mark then separates thousands.
+    """
     solved_status: Statuses = []
-    """The values of the `status` column that mean success. Default: the usual solvers' words."""
+    """The values in the `status` column that mean a successful solve. By default the success
+    messages of common solvers are recognized.
+    """
 
     @property
     def files(self) -> list[Path]:
+        """The paths in `data`, as a list."""
         names = [self.data] if isinstance(self.data, str) else self.data or []
         return [Path(name) for name in names if name]

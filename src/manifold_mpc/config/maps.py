@@ -1,4 +1,4 @@
-"""One map to fit, as the plan derives it from a controller's or an observer's definition."""
+"""The settings of one fit, which the plan derives from a controller or an observer."""
 
 from typing import Annotated
 
@@ -15,6 +15,8 @@ def _family(value: object) -> str:
 
 
 class MapSettings(Stored):
+    """One map to fit: its role in the controller or observer, its regressor and its seed."""
+
     role: str
     regressor: Annotated[
         Annotated[Joint, Tag("joint")] | Annotated[RegressorSettings, Tag("single")],
@@ -22,7 +24,7 @@ class MapSettings(Stored):
     ]
     seed: int
     width: int | None = None
-    """Of a joint network's bottleneck, where no embedding fixes it."""
+    """The width of a joint network's bottleneck, if no embedding fixes it."""
 
 
 class Subset(Stored):

@@ -1,4 +1,4 @@
-"""How the real plant differs from the MPC's model: its sensors, and what is unknown of it."""
+"""The config keys of output feedback and of the mismatch between the plant and the model."""
 
 from typing import Annotated, Any
 
@@ -20,19 +20,29 @@ def _or_names(kind: Any, default: float | None) -> BeforeValidator:
 
 
 class OutputFeedbackSettings(Section):
+    """The keys of a system that describe its sensors, disturbances and model uncertainty."""
+
     sensors: Annotated[dict[Name, NonNegative], _or_names(NonNegative | None, 0.0)] = {}
-    """The states or definitions that are measured, each with its noise's standard deviation."""
+    """The states or definitions that are measured, each with the standard deviation of its noise.
+    The controller then includes a state estimator.
+    """
     estimate: Annotated[dict[Name, Positive | None], _or_names(Positive | None, None)] = {}
-    """Unmeasured `parameters`, each with its usual change in a step. Default: 1% of range."""
+    """The `parameters` that are not measured and must be estimated, each with its typical change in
+    one step. The default change is 1% of the parameter's range.
+    """
     uncertain: Annotated[dict[Name, Range], Field(max_length=20)] = {}
-    """Constants of `define` that the true plant draws from a range, unknown to the controller."""
+    """Constants under `define` whose true values are unknown to the controller, each with its
+    range. Validation draws the simulated plant's values from these ranges.
+    """
     set_point_changes: Annotated[Whole, Field(le=20)] = 0
-    """How often the references jump in each run that the whole chain is judged on."""
+    """The number of set-point changes in each simulation of the robust validation."""
 
     @property
     def estimates(self) -> bool:
+        """Whether the controller includes a state estimator."""
         return bool(self.sensors or self.estimate)
 
     @property
     def needs_robust_validation(self) -> bool:
+        """Whether the verdict must cover more than nominal state feedback with constant references."""
         return bool(self.estimates or self.uncertain or self.set_point_changes)

@@ -30,16 +30,24 @@ from manifold_mpc.errors import ConfigError, Key
 
 
 class Linear(Section):
+    """A linear model, A x + B u + E d + F r, with the parameters d and the references r."""
+
     A: Matrix
-    """The model is A x + B u + E d + F r, with the parameters d and the references r."""
+    """The state matrix of the model A x + B u + E d + F r, in which d holds the parameters and r
+    the references.
+    """
     B: Matrix
-    """One row a state, one column an input."""
+    """The input matrix, with a row for each state and a column for each input."""
     E: Matrix | None = None
-    """One row a state, one column a parameter, such as a measured disturbance."""
+    """The matrix of the parameters, such as measured disturbances. It has a row for each state and
+    a column for each parameter.
+    """
     F: Matrix | None = None
-    """One row a state, one column a reference."""
+    """The matrix of the references, with a row for each state and a column for each reference."""
     continuous: bool | None = None
-    """`true`: the model gives dx/dt, and is sampled at `dt`. Otherwise it gives the next state."""
+    """If `true`, the model gives dx/dt and is discretized with the sampling time `dt`. Otherwise it
+    gives the next state.
+    """
 
 
 Terminal = Annotated[
@@ -65,28 +73,39 @@ Definition = Annotated[
 
 
 class Cost(Section):
+    """The objective that the MPC minimizes over its horizon of N steps."""
+
     stage: Expression | None = None
-    """Summed over steps 0..N-1."""
+    """The stage cost, an expression that is summed over the steps 0 to N-1."""
     Q: Matrix | None = None
-    """Adds x'Qx to the stage cost."""
+    """A weight matrix that adds x'Qx to the stage cost."""
     R: Matrix | None = None
-    """Adds u'Ru to the stage cost."""
+    """A weight matrix that adds u'Ru to the stage cost."""
     terminal: Terminal | None = None
-    """At step N: an expression, a matrix P for x'Px, `lyapunov` or `riccati`."""
+    """The terminal cost at step N. It is an expression, a matrix P that gives x'Px, or `lyapunov`
+    or `riccati`, which compute P for a linear model.
+    """
 
     @property
     def terminal_expression(self) -> str | None:
+        """The terminal cost, if it is written as an expression."""
         named = self.terminal in ("lyapunov", "riccati")
         return self.terminal if isinstance(self.terminal, str) and not named else None
 
 
 class Constraint(Section):
+    """A constraint on the states and inputs along the horizon."""
+
     expression: str
-    """A comparison with <=, >= or ==, or a chain of them."""
+    """A comparison with `<=`, `>=` or `==`, or a chain of them such as `0 <= h <= 2`."""
     steps: Literal["all", "first", "last"] = "all"
-    """Of steps 0..N-1 if the expression holds an input, and of steps 1..N if not."""
+    """The steps at which the constraint applies. They are chosen from 0 to N-1 if the expression
+    contains an input, and from 1 to N otherwise.
+    """
     soft: Limit = None
-    """Makes the constraint soft, at this cost per unit of violation and step."""
+    """Makes the constraint soft. The value is the slack penalty, a cost per unit of violation and
+    per step.
+    """
 
     @field_validator("expression")
     @classmethod
@@ -112,44 +131,67 @@ Constraints = Annotated[
 
 
 class Problem(Section):
+    """The keys of a system that define its optimal control problem."""
+
     states: Annotated[dict[Name, State], Field(min_length=1, max_length=200), listed(State)]
-    """In the order they take in x*."""
+    """The state variables, in the order that they have in the controller's argument x*."""
     inputs: Annotated[dict[Name, Input], Field(min_length=1, max_length=50), listed(Input)]
-    """In the order they take in a move."""
+    """The control inputs, in the order in which the controller returns them."""
     references: Annotated[dict[Name, Reference], Field(max_length=100), listed(Reference)] = {}
-    """Set points, constant over the horizon unless they have a `preview`. They join x*."""
+    """The set points. They are part of x*, and are constant over the horizon unless they have a
+    `preview`.
+    """
     parameters: Annotated[dict[Name, Reference], Field(max_length=100), listed(Reference)] = {}
-    """Measured quantities that vary. They count as further references."""
+    """Other quantities that vary while the controller runs, such as measured disturbances. Like the
+    references, they are part of x*.
+    """
     previous_input: bool = False
-    """Adds the inputs last applied to x*, so that step limits bind the first move too."""
+    """If `true`, the inputs that were last applied are part of x*, so that `max_step` and
+    `step_weight` apply to the first input of the horizon too.
+    """
     define: Annotated[dict[Name, Definition], Field(max_length=5000)] = {}
-    """Constants and named expressions, in any order. A list `k` gives `k[0]`, `k[1]` and so on."""
+    """Constants and named expressions, in any order. A list `k` defines `k[0]`, `k[1]` and so on.
+    """
     python: str | None = None
-    """`file.py:function`, which returns further named expressions built with CasADi."""
+    """A Python function, written as `file.py:function`, that returns further named expressions
+    built with CasADi.
+    """
     ode: Equations | None = None
-    """Each state's time derivative, or the file of a CasADi `Function` that gives them."""
+    """The model in continuous time: the time derivative of each state, or the file of a CasADi
+    `Function` that computes them.
+    """
     next: Equations | None = None
-    """Each state's next value, or the file of a CasADi `Function` that gives them."""
+    """The model in discrete time: the next value of each state, or the file of a CasADi `Function`
+    that computes them.
+    """
     linear: Linear | None = None
-    """A linear model, in discrete or continuous time."""
+    """The model as state-space matrices, in discrete or continuous time."""
     dt: Positive | None = None
-    """The sampling time. Required with `ode`, and with a continuous `linear`."""
+    """The sampling time. It is required with `ode`, and with a continuous `linear` model."""
     horizon: Annotated[Count, Field(le=1000)] | None = None
-    """The number of moves, N. Required with a model."""
+    """The prediction horizon N, in steps. It is required with a model."""
     control_horizon: Count | None = None
-    """Only so many moves are free. The last of them is held to the end of the horizon."""
+    """The number of steps at which the inputs are free. Their last value is held to the end of the
+    prediction horizon.
+    """
     blocks: Annotated[list[Count], Field(min_length=1)] | None = None
-    """The steps for which each free move is held, such as `[1, 1, 2, 4]`. The last one stays."""
+    """Move blocking: the number of steps for which each free input is held, such as `[1, 1, 2, 4]`.
+    The last input is held to the end of the horizon.
+    """
     cost: Cost | None = None
-    """Required with a model."""
+    """The objective of the MPC. It is required with a model."""
     constraints: Constraints = []
-    """Other than bounds and step limits. Each is a comparison as text, or a mapping."""
+    """Constraints other than bounds and rate limits. Each is a comparison written as text, or a
+    mapping with the key `expression`.
+    """
     starts: Starts | None = None
-    """Where runs start. Default: each state is drawn from its `sample` range, on its own."""
+    """The distribution of initial states. By default each state is drawn independently and
+    uniformly from its `sample` range.
+    """
     integrator: Integrator = Field(default_factory=Integrator)
-    """How an `ode` is discretized."""
+    """The method that discretizes an `ode` for the MPC."""
     solver: Solver = Field(default_factory=Solver)
-    """How the MPC problem is solved."""
+    """The settings of the solver for the MPC problem."""
 
     @model_validator(mode="wrap")
     @classmethod
@@ -163,15 +205,17 @@ class Problem(Section):
 
     @property
     def has_model(self) -> bool:
+        """Whether the dynamics are given, and not only logged data."""
         return (self.ode, self.next, self.linear) != (None, None, None)
 
     @property
     def function_file(self) -> str | None:
+        """The file of the CasADi `Function` that gives the dynamics, if there is one."""
         return next((each for each in (self.ode, self.next) if isinstance(each, str)), None)
 
     @property
     def has_hard_constraints(self) -> bool:
-        """Beyond the inputs' bounds and step limits."""
+        """Whether there is a hard constraint other than the inputs' bounds and rate limits."""
         bounded = [state for state in self.states.values() if state.bounds != (None, None)]
         return any(each.soft is None for each in bounded) or any(
             each.soft is None for each in self.constraints
@@ -179,20 +223,22 @@ class Problem(Section):
 
     @property
     def signals(self) -> dict[str, Reference]:
+        """The references, followed by the parameters."""
         return self.references | self.parameters
 
     @property
     def given(self) -> dict[str, Reference]:
-        """What stays constant over the horizon: of a preview, its last value."""
+        """The signals that are constant over the horizon. Of a preview, that is its last value."""
         return {ahead(name, each.preview): each for name, each in self.signals.items()}
 
     @property
     def previous(self) -> list[str]:
+        """The names of the inputs last applied, if `previous_input` is set."""
         return [earlier(name, 1) for name in self.inputs] if self.previous_input else []
 
     @cached_property
     def depths(self) -> dict[str, int]:
-        """How many past moves of each input the model, the cost or a constraint needs."""
+        """For each input, how many of its past values the model, the cost or a constraint needs."""
         used = expressions.reachable(set().union(*self.uses().values()), self.define)
         depths = {
             name: max(each.delay, earlier(name, 1) in used - self.define.keys())
@@ -203,7 +249,7 @@ class Problem(Section):
 
     @cached_property
     def carried(self) -> dict[str, Carried]:
-        """The model treats these as further states. The previous inputs come last."""
+        """The shift-register states that previews and delays add. The previous inputs come last."""
         previews = {
             ahead(name, k): Carried(ahead(name, k + 1), each.sample)
             for name, each in self.signals.items()
@@ -218,26 +264,28 @@ class Problem(Section):
 
     @property
     def all_states(self) -> dict[str, State]:
+        """The augmented state: the plant's states, followed by the shift-register states."""
         carried = self.carried.items()
         return self.states | {name: State.model_construct(sample=c.sample) for name, c in carried}
 
     @property
     def point(self) -> list[str]:
-        """The variables that fix one MPC problem."""
+        """The names of the variables whose values fix one instance of the MPC problem."""
         return list(dict.fromkeys([*self.states, *self.carried, *self.given, *self.previous]))
 
     @property
     def previews(self) -> list[str]:
-        """Each reference and parameter, followed by its later values."""
+        """The name of each reference and parameter, followed by those of its future values."""
         return [ahead(n, k) for n, each in self.signals.items() for k in range(each.preview + 1)]
 
     @property
     def appended(self) -> list[str]:
-        """What follows a parametrization's own variables in x*: those, then the past moves."""
+        """The names that follow a parametrization's own in x*: `previews`, then `past_inputs`."""
         return list(dict.fromkeys([*self.previews, *self.carried, *self.previous]))
 
     @property
     def past_inputs(self) -> list[str]:
+        """The names of the past inputs that x* contains."""
         return self.appended[len(self.previews) :]
 
     @property
@@ -248,7 +296,7 @@ class Problem(Section):
         return {name: each for name in self.point if (each := ranges[name])}
 
     def uses(self) -> dict[Key, set[str]]:
-        """The names in each expression of the model, the cost and the constraints."""
+        """Returns the names in each expression of the model, the cost and the constraints."""
         texts: dict[Key, str | None] = {}
         for key, equations in (("ode", self.ode), ("next", self.next)):
             if isinstance(equations, dict):
@@ -263,7 +311,7 @@ class Problem(Section):
         return uses
 
     def trimmed(self, *also: str) -> Self:
-        """Without the definitions that neither the problem nor the names in `also` need."""
+        """Returns a copy with only the definitions that the problem or the names in `also` need."""
         if self.function_file:  # whose arguments may name any of them
             return self
         profiles = self.starts.states.values() if self.starts else ()

@@ -1,4 +1,4 @@
-"""The kinds of regressor. Kind `x` is fitted by the module `regressors.x`."""
+"""The config keys of each kind of regressor. Kind `x` is fitted by the module `regressors.x`."""
 
 from typing import Annotated, Any, Literal
 
@@ -11,61 +11,83 @@ Centres = Annotated[Integer, Field(ge=10, le=10_000)]
 
 
 class Polynomial(Section):
+    """Polynomial regression."""
+
     kind: Literal["polynomial"] = "polynomial"
     degree: Annotated[Count, Field(le=12)] = 3
-    """All monomials up to this degree, with the intercept and cross terms."""
+    """The total degree of the polynomial. The intercept and all cross terms are included."""
 
 
 class Network(Section):
+    """A feedforward neural network with ReLU activations, trained with Adam."""
+
     kind: Literal["network"] = "network"
     layers: Widths = [20] * 8
-    """Widths of the hidden ReLU layers."""
+    """The widths of the hidden ReLU layers."""
     steps: LargeCount = 10_000
-    """Adam steps."""
+    """The number of gradient steps with the Adam optimizer."""
     batch: LargeCount = 128
-    """Rows in one step."""
+    """The number of training samples in each gradient step."""
     rate: Positive = 1e-3
-    """Adam's learning rate."""
+    """The learning rate of the Adam optimizer."""
 
 
 class GaussianProcess(Section):
+    """Gaussian process regression."""
+
     kind: Literal["gp"] = "gp"
     tuning_points: Centres = 400
-    """Rows on which the marginal likelihood is maximized."""
+    """The number of samples on which the hyperparameters are tuned, by maximizing the marginal
+    likelihood.
+    """
     exact_points: Centres = 3000
-    """Up to so many rows the posterior is exact."""
+    """The largest number of samples for which the exact posterior is computed."""
     inducing_points: Centres = 1500
-    """Used for more rows than `exact_points`."""
+    """The number of inducing points of the sparse approximation, which is used when there are more
+    samples than `exact_points`.
+    """
 
 
 class Harmonics(Section):
+    """Geometric harmonics: an expansion in the eigenfunctions of a Gaussian kernel."""
+
     kind: Literal["harmonics"] = "harmonics"
     scale: Positive = 0.25
-    """The Gaussian kernel's scale, in median squared distances."""
+    """The scale of the Gaussian kernel, as a multiple of the median squared distance."""
     cutoff: Annotated[Positive, Field(lt=1)] = 1e-5
-    """Harmonics with an eigenvalue below this share of the largest are dropped."""
+    """A harmonic is dropped if its eigenvalue is below this fraction of the largest eigenvalue."""
     centres: Centres = 2000
-    """The most rows that the harmonics are computed on."""
+    """The largest number of samples on which the harmonics are computed."""
 
 
 class Pyramids(Section):
+    """Laplacian pyramids: kernel smoothers of decreasing width, each fitted to the residual."""
+
     kind: Literal["pyramids"] = "pyramids"
     levels: Annotated[Count, Field(le=30)] = 12
-    """The most halvings of the kernel's width. Fewer are kept if more would overfit."""
+    """The largest number of times that the kernel's width is halved. Fewer levels are kept if more
+    would overfit.
+    """
     centres: Centres = 3000
-    """With more rows than this, rows are pooled at their nearest centre."""
+    """The largest number of kernel centres. If there are more samples, each is pooled with its
+    nearest centre.
+    """
 
 
 class Estimator(Section):
+    """Any regressor with scikit-learn's interface. It is saved as a network that imitates it."""
+
     kind: Literal["estimator"] = "estimator"
     estimator: str
-    """A scikit-learn regressor's import path, such as `sklearn.svm.SVR`."""
+    """The import path of a scikit-learn regressor, such as `sklearn.svm.SVR`."""
     options: dict[str, Any] = {}
-    """Its keyword arguments."""
+    """The keyword arguments of the regressor's constructor."""
     max_points: LargeCount = 10_000
-    """The most rows that it is fitted on."""
+    """The largest number of samples on which the regressor is fitted."""
     steps: LargeCount = 6000
-    """Training steps of the network that stands in for it in the saved controller."""
+    """The number of gradient steps for the network that replaces the regressor in the saved
+    controller.
+    """
 
 
 RegressorSettings = Annotated[

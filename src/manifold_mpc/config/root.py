@@ -20,45 +20,60 @@ Study = Literal["warm_start", "sparse_feedback", "policy_observer", "constraints
 
 
 class Run(Section):
+    """The choice of what a run computes, among everything that the config defines."""
+
     systems: Annotated[list[Name], Field(min_length=1)]
-    """A file that defines new systems and leaves this out runs just the systems it defines."""
+    """The systems to run. If your file defines systems and leaves this key out, exactly those
+    systems run.
+    """
     parametrizations: list[Name] = []
-    """Run only these, in each system that has any of them. Default: all."""
+    """The parametrizations to run. A system that has none of them runs all of its own, which is
+    also the default.
+    """
     embeddings: list[Name] = []
-    """Embeddings to plot. The first diffusion map among them gives the law's dimension."""
+    """The embeddings to plot. The first diffusion map among them is used to estimate the dimension
+    of the control law.
+    """
     controllers: list[Name] = []
-    """Fitted for every system and parametrization."""
+    """The controllers to fit, for every system and parametrization."""
     observers: list[Name] = []
-    """Fitted for every system and parametrization."""
+    """The observers (maps from the policy back to x*) to fit, for every system and parametrization.
+    """
     studies: list[Study] = []
-    """Further measurements, made where they apply."""
+    """The optional studies to run, on each system to which they apply."""
     training_sizes: list[Annotated[Integer, Field(ge=20, le=10_000_000)]] = []
-    """Sweeps the controllers over the number of training policies."""
+    """Numbers of training policies. The controllers are fitted again with each number."""
     dimensions: list[Dimension] = []
-    """Sweeps the controllers over the number of latent coordinates."""
+    """Numbers of latent coordinates. The controllers are fitted again with each number."""
     repeats: Annotated[Count, Field(le=1000)] = 1
-    """Fits each controller so many times, with other seeds and other subsets."""
+    """The number of times that each controller is fitted, with different seeds and subsets of the
+    data.
+    """
 
 
 class Config(Section):
+    """A manifold-mpc config: named definitions, and the lists under `run` that choose among them."""
+
     seed: Annotated[Whole, Field(le=2**63 - 1)] = 0
-    """Every random choice derives from it."""
+    """The seed from which every random number of the run is derived."""
     results: Annotated[str, Field(min_length=1)] = "results"
-    """The output folder."""
+    """The folder to which the results are written."""
     run: Run
-    """What runs."""
+    """The systems, controllers and studies that are run."""
     systems: dict[Name, System]
-    """Plants with their MPC problems."""
+    """The plants with their MPC problems, by name."""
     embeddings: dict[Name, EmbeddingSettings] = {}
-    """Named embeddings."""
+    """The methods that find latent coordinates of the policies, by name."""
     regressors: dict[Name, RegressorSettings] = {}
-    """Named regressors."""
+    """The regression methods from which controllers and observers are built, by name."""
     controllers: dict[Name, ControllerSettings] = {}
-    """Named maps from x* to the policy."""
+    """The explicit controllers, by name. Each maps x* (the state, with any references and past
+    inputs) to a policy, which is a sequence of control inputs.
+    """
     observers: dict[Name, Observer] = {}
-    """Named maps from the policy to x*."""
+    """The inverse maps, from a policy back to x*, by name. They are not state estimators."""
     studies: Studies = Field(default_factory=Studies)
-    """Settings of the studies."""
+    """The settings of the optional studies."""
 
     _shipped: frozenset[str] = PrivateAttr(frozenset())
 
@@ -79,7 +94,7 @@ class Config(Section):
         return system in self._shipped
 
     def views(self, system: str) -> dict[str, Seen]:
-        """The parametrizations of a system that run."""
+        """Returns the parametrizations of a system that are run."""
         views = self.systems[system].views
         return {k: v for k, v in views.items() if k in self.run.parametrizations} or views
 

@@ -1,4 +1,4 @@
-"""Where policies are solved, and how x* is made from them."""
+"""The config keys that say where the MPC is solved, and which variables make up x*."""
 
 from collections.abc import Sequence
 from typing import Annotated
@@ -22,54 +22,82 @@ SPLITS = ("train", "test", "unseen")
 
 
 class Sampling(Section):
+    """The states at which the MPC is solved, to produce training and test data."""
+
     trajectories: Count = 200
-    """Closed-loop runs of the MPC from starts spread over the `sample` ranges."""
+    """The number of closed-loop simulations of the MPC. Their initial states are spread over the
+    `sample` ranges.
+    """
     steps: Count = 20
-    """Policies along each trajectory."""
+    """The length of each trajectory, in steps. Each step gives one policy."""
     grid: Annotated[Integer, Field(ge=2)] | None = None
-    """Points along each axis of a regular grid, in place of trajectories."""
+    """The number of points along each axis of a regular grid of states, as an alternative to
+    trajectories.
+    """
     unseen: Count | None = None
-    """Further trajectories, or off-grid points, for scoring. Default: half as many again."""
+    """The number of further trajectories, or of points off the grid, that are used only for
+    testing. The default is half the number of trajectories or grid points.
+    """
     test_share: Fraction = 0.25
-    """The share of random rows that are `test` and not `train`."""
+    """The fraction of the policies that is chosen at random for the `test` split. The others form
+    the `train` split.
+    """
     shard_size: LargeCount | None = None
-    """Policies that one job solves, rounded to whole trajectories. Default: 500; 20,000 of a QP."""
+    """The number of policies that one job solves, rounded to whole trajectories. The default is
+    500, or 20,000 for a quadratic program.
+    """
     max_failures: Fraction = 0.1
-    """The run stops if a larger share of the solves fails. Infeasible starts do not count."""
+    """The run stops if more than this fraction of the solves fails. Infeasible initial states do
+    not count as failures.
+    """
 
     @property
     def length(self) -> int:
+        """The number of policies that each initial state gives."""
         return 1 if self.grid else self.steps
 
     def starts(self, dimensions: int) -> dict[str, int]:
-        """The number of starts in each group."""
+        """Returns the number of initial states in the groups `main` and `unseen`."""
         main = self.grid**dimensions if self.grid else self.trajectories
         return {"main": main, "unseen": self.unseen or max(1, main // 2)}
 
 
 class History(Section):
+    """A parametrization in which x* holds present and past measurements, and past inputs."""
+
     measure: Annotated[list[Name], Field(min_length=1)]
     """The states or definitions that are measured."""
     history: Annotated[Whole, Field(le=50)] = 2
-    """How many earlier measurements and inputs x* holds. 0 leaves the present ones, with noise."""
+    """The number of past measurements and inputs in x*. With 0, x* holds only the present
+    measurements, with their noise.
+    """
     noise: dict[Name, NonNegative] = {}
-    """The standard deviation of each measurement's noise."""
+    """The standard deviation of the noise of each measurement."""
 
 
 class Choice(Section):
+    """A parametrization whose sensors are selected automatically from a list of candidates."""
+
     candidates: Annotated[list[Name], Field(min_length=1, max_length=500)]
-    """States or definitions that could be measured. x* is the cheapest set that suffices."""
+    """The states or definitions that could be measured. The cheapest set of them that determines
+    the policy becomes x*.
+    """
     noise: Noise = 0.0
-    """The standard deviation of a measurement's noise, for all candidates or by name."""
+    """The standard deviation of the measurement noise, as one number or by the name of the
+    candidate.
+    """
     price: dict[Name, Positive] = {}
-    """Of each candidate. Default: 1, so that the fewest are chosen."""
+    """The price of each candidate sensor. The default is 1, so that the smallest set is chosen."""
     tolerance: Annotated[Positive, Field(lt=1)] = 0.002
-    """The share of the coordinates' variance that a set may leave, beyond what all leave."""
+    """The fraction of the latent coordinates' variance that the chosen sensors may leave
+    unexplained, beyond what all candidates together leave.
+    """
     most: Annotated[Count, Field(le=20)] = 8
-    """The largest set to consider."""
+    """The largest number of sensors in a set."""
 
     @property
     def levels(self) -> dict[str, float]:
+        """The standard deviation of the noise of each candidate."""
         if isinstance(self.noise, dict):
             return {name: self.noise.get(name, 0.0) for name in self.candidates}
         return dict.fromkeys(self.candidates, self.noise)
@@ -95,14 +123,14 @@ Parametrization = Annotated[
 
 
 def observed(parametrization: Seen) -> list[str]:
-    """The states and definitions that a parametrization reads, or may read."""
+    """Returns the states and definitions that a parametrization measures, or may measure."""
     if isinstance(parametrization, Choice):
         return parametrization.candidates
     return parametrization.measure if isinstance(parametrization, History) else parametrization
 
 
 def chosen(parametrization: Seen, variables: Sequence[str]) -> list[str] | History:
-    """A choice, once it is known which candidates are among the `variables` of x*."""
+    """Resolves a choice of sensors to those candidates that are among the `variables` of x*."""
     if not isinstance(parametrization, Choice):
         return parametrization
     levels = {name: level for name, level in parametrization.levels.items() if name in variables}
@@ -110,6 +138,7 @@ def chosen(parametrization: Seen, variables: Sequence[str]) -> list[str] | Histo
 
 
 def history_of(parametrization: Seen) -> History | None:
+    """Returns the parametrization if it contains past measurements, and None otherwise."""
     if isinstance(parametrization, History) and parametrization.history:
         return parametrization
     return None

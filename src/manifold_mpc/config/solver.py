@@ -1,4 +1,4 @@
-"""How a problem is discretized and solved."""
+"""The config keys that say how the MPC problem is discretized and solved."""
 
 import sys
 from typing import Annotated, Any, Literal
@@ -14,24 +14,42 @@ def _finite(seconds: Any) -> Any:
 
 
 class Integrator(Section):
+    """The discretization of an `ode` in the MPC's prediction model."""
+
     method: Literal["auto", "rk4", "collocation"] = "auto"
-    """`auto` takes RK4, or Radau collocation if the model is too stiff for it."""
+    """The integration method. `auto` uses the Runge-Kutta method RK4, or Radau collocation if the
+    model is too stiff for RK4.
+    """
     substeps: Annotated[Count, Field(le=256)] | None = None
-    """Steps or elements per sample. Default: the fewest that meet the tolerance."""
+    """The number of integration steps or collocation elements in one sampling interval. The default
+    is the smallest number that meets the `tolerance`.
+    """
     tolerance: Positive = 1e-3
-    """The largest error of one sample, as a share of each state's range."""
+    """The largest allowed integration error over one sampling interval, as a fraction of each
+    state's range.
+    """
 
 
 class Solver(Section):
+    """The numerical solution of the MPC problem."""
+
     name: Literal["auto", "ipopt", "fatrop"] = "auto"
-    """`auto` takes DAQP for a convex QP and Fatrop otherwise. What they fail on goes to IPOPT."""
+    """The solver. `auto` uses DAQP for a convex quadratic program and Fatrop otherwise, and passes
+    any problem on which they fail to IPOPT.
+    """
     tolerance: Positive = 1e-8
-    """On the scaled problem."""
+    """The solver's convergence tolerance, which applies to the scaled problem."""
     starts: Annotated[Count, Field(le=1000)] | None = None
-    """Cold guesses that compete, against local optima. Default: 3; 1 if `linear` or a convex QP."""
+    """The number of initial guesses that are tried to avoid poor local optima (multistart). The
+    default is 3, or 1 for a `linear` model or a convex quadratic program.
+    """
     max_iterations: LargeCount = 500
-    """For one attempt."""
+    """The largest number of iterations from one initial guess."""
     time_limit: Annotated[Positive, BeforeValidator(_finite)] = 60.0
-    """Seconds after which an attempt is killed and recorded as cut off. `inf` sets no limit."""
+    """The time in seconds after which a solve is stopped and recorded as cut off. `inf` sets no
+    limit.
+    """
     compile: bool = True
-    """Compile the derivatives if there is a C compiler."""
+    """If `true`, the problem's functions and derivatives are compiled when a C compiler is
+    available.
+    """

@@ -15,22 +15,27 @@ from manifold_mpc.config.variables import Reference
 
 
 class System(Logs, OutputFeedbackSettings, Problem):
+    """A plant with its MPC problem, and the settings for sampling, measuring and validating it."""
+
     parametrizations: dict[Name, Parametrization] = {}
-    """Lists of variables, histories, or choices of sensors. Default: `alpha`, the states."""
+    """The choices of the controller's argument x*, by name. Each is a list of variables, a history
+    of measurements or a choice of sensors. The default is `alpha`, which lists the states.
+    """
     policy_steps: LargeCount | None = None
-    """Moves that enter the embedding's metric. Default: 2 dim(x*) + 1."""
+    """The number of steps of each policy that the embedding compares. The default is 2 dim(x*) + 1.
+    """
     sampling: Sampling = Field(default_factory=Sampling)
-    """Where policies are solved."""
+    """The states at which the MPC is solved to produce training and test data."""
     closed_loop: ClosedLoop = Field(default_factory=ClosedLoop)
-    """The runs that every controller is scored on."""
+    """The closed-loop simulations on which all controllers are compared."""
     goal: Goal = Field(default_factory=Goal)
-    """What a controller must achieve to pass."""
+    """The requirements that a controller must meet to pass."""
     stress: Stress = Field(default_factory=Stress)
-    """How much evidence a verdict rests on."""
+    """The sample sizes of the Monte Carlo validation."""
     scenarios: dict[Name, Scenario] = {}
-    """Runs with set-point changes, for the figures."""
+    """Simulations with set-point changes that the report plots, by name."""
     bifurcation: Bifurcation | None = None
-    """Draws the steady states against one input."""
+    """Adds a diagram of the steady states against one input to the report."""
 
     _written: dict[str, Any] = PrivateAttr({})
     """The matrices of `linear` as they were written, with the names of constants still in them."""
@@ -55,19 +60,20 @@ class System(Logs, OutputFeedbackSettings, Problem):
 
     @property
     def needs_robust_validation(self) -> bool:
-        """Sensors that are chosen for their noise are judged with it."""
+        """Whether the verdict must cover output feedback, as it must for a choice of noisy sensors."""
         choices = [view for view in self.parametrizations.values() if isinstance(view, Choice)]
         noisy = self.has_model and any(any(view.levels.values()) for view in choices)
         return noisy or super().needs_robust_validation
 
     @property
     def output_feedback(self) -> OutputFeedbackSettings:
+        """The keys that describe sensors and model mismatch, without the rest of the system."""
         return OutputFeedbackSettings.model_construct(
             **{name: getattr(self, name) for name in OutputFeedbackSettings.model_fields}
         )
 
     def true_plant(self) -> Problem:
-        """The problem with its `uncertain` constants as the last parameters."""
+        """Returns the problem with its `uncertain` constants turned into its last parameters."""
         problem = self.problem(*self.sensors)
         drawn = {name: Reference(sample=each) for name, each in self.uncertain.items()}
         update: dict[str, Any] = {
@@ -92,10 +98,11 @@ class System(Logs, OutputFeedbackSettings, Problem):
 
     @property
     def views(self) -> dict[str, Seen]:
+        """The parametrizations, or the default one if none is given."""
         return self.parametrizations or {"alpha": list(self.states)}
 
     def problem(self, *also: str) -> Problem:
-        """Only what the MPC problem, and the definitions named in `also`, depend on."""
+        """Returns only the MPC problem, with the definitions that it and the names in `also` need."""
         fields = {name: getattr(self, name) for name in Problem.model_fields}
         return Problem.model_construct(**fields).trimmed(*also)
 

@@ -20,58 +20,82 @@ from manifold_mpc.errors import ConfigError
 
 
 class Reference(Section):
+    """A set point or a parameter, which varies while the controller runs."""
+
     sample: Range | None = None
-    """The range to draw from. Required with a model."""
+    """The range `[low, high]` from which its values are drawn. It is required with a model."""
     preview: Annotated[Whole, Field(le=100)] = 0
-    """How many later values are known too. They join x* as `<name>_ahead1` and so on."""
+    """The number of future values that the controller knows. They are part of x*, as
+    `<name>_ahead1` and so on.
+    """
 
 
 class State(Section):
+    """A state variable of the plant."""
+
     sample: Range | None = None
-    """The range of starting values. Required with a model."""
+    """The range `[low, high]` from which initial states are drawn. It is required with a model."""
     bounds: Bounds = (None, None)
-    """Held at steps 1..N. null or .inf leaves a side open."""
+    """The state constraint `[low, high]`, which applies at the steps 1 to N. `null` or `.inf`
+    leaves a side unbounded.
+    """
     soft: Limit = None
-    """Makes the bounds soft, at this cost per unit of violation and step."""
+    """Makes the bounds soft. The value is the slack penalty, a cost per unit of violation and per
+    step.
+    """
     period: Positive | None = None
-    """Such as `2*pi` for an angle. Controllers then give the same move a period later."""
+    """The period of a state that wraps around, such as `2*pi` for an angle. Controllers then return
+    the same input for states that are one period apart.
+    """
 
 
 class Input(Section):
+    """A control input of the plant."""
+
     bounds: Bounds = (None, None)
-    """null or .inf leaves a side open."""
+    """The input constraint `[low, high]`. `null` or `.inf` leaves a side unbounded."""
     max_step: Limit = None
-    """The largest change between successive moves."""
+    """The rate limit, which is the largest change of the input from one step to the next."""
     step_weight: NonNegative = 0.0
-    """Weight of the squared change between successive moves."""
+    """The weight in the cost of the squared change of the input from one step to the next."""
     sample: Range | None = None
-    """The usual range, for scaling and for drawing previous inputs. Default: the bounds."""
+    """The typical range of the input, which is used for scaling and for drawing previous inputs.
+    The default is `bounds`.
+    """
     delay: Annotated[Whole, Field(le=100)] = 0
-    """The whole samples that pass before a move acts. The moves on their way join x*."""
+    """The dead time, as a whole number of samples. The inputs that have been applied but have not
+    yet acted are part of x*.
+    """
 
     @property
     def usual(self) -> tuple[float, float] | None:
+        """The typical range: `sample` if it is given, or else the bounds if both are finite."""
         low, high = self.sample or self.bounds
         return None if low is None or high is None else (low, high)
 
 
 class Carried(NamedTuple):
-    """A value that each sample takes over from another: a past move, or a previewed reference."""
+    """A shift-register state, which takes the value of `source` at each step.
+
+    It holds a past input, or a future value of a reference.
+    """
 
     source: str
     sample: tuple[float, float] | None
 
 
 def ahead(name: str, steps: int) -> str:
+    """Returns the name of a signal's value `steps` samples in the future."""
     return f"{name}_ahead{steps}" if steps else name
 
 
 def earlier(name: str, steps: int) -> str:
+    """Returns the name of an input's value `steps` samples in the past."""
     return f"{name}_previous{steps if steps > 1 else ''}" if steps else name
 
 
 def _refuse_values(name: str, entry: Any, kind: type[Section]) -> None:
-    """For a variable that is written as a constant, or as a bare range."""
+    """Refuses a variable that is written as a constant, or as a range without a key."""
     if isinstance(entry, list) and len(entry) == 2:
         key = "bounds" if kind is Input else "sample"
         pair = ", ".join(map(str, entry))
@@ -99,6 +123,7 @@ def _variables(value: Any, kind: type[Section]) -> Any:
 
 
 def listed(entry: Any) -> BeforeValidator:
+    """Returns a validator that also accepts the variables of a section as a list of names."""
     return BeforeValidator(
         lambda value: _variables(value, entry),
         json_schema_input_type=dict[str, entry | None] | list[str],
