@@ -44,5 +44,5 @@ class OutputFeedbackSettings(Section):
 
     @property
     def needs_robust_validation(self) -> bool:
-        """Whether the verdict must cover more than nominal state feedback with constant references."""
+        """Whether the verdict must cover more than state feedback with constant references."""
         return bool(self.estimates or self.uncertain or self.set_point_changes)

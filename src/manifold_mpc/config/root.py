@@ -52,7 +52,7 @@ class Run(Section):
 
 
 class Config(Section):
-    """A manifold-mpc config: named definitions, and the lists under `run` that choose among them."""
+    """A manifold-mpc config: named definitions, and the lists under `run` that choose them."""
 
     seed: Annotated[Whole, Field(le=2**63 - 1)] = 0
     """The seed from which every random number of the run is derived."""

@@ -60,7 +60,7 @@ class System(Logs, OutputFeedbackSettings, Problem):
 
     @property
     def needs_robust_validation(self) -> bool:
-        """Whether the verdict must cover output feedback, as it must for a choice of noisy sensors."""
+        """Whether the verdict must cover output feedback, as for a choice of noisy sensors."""
         choices = [view for view in self.parametrizations.values() if isinstance(view, Choice)]
         noisy = self.has_model and any(any(view.levels.values()) for view in choices)
         return noisy or super().needs_robust_validation
@@ -102,7 +102,7 @@ class System(Logs, OutputFeedbackSettings, Problem):
         return self.parametrizations or {"alpha": list(self.states)}
 
     def problem(self, *also: str) -> Problem:
-        """Returns only the MPC problem, with the definitions that it and the names in `also` need."""
+        """Returns only the MPC problem, with the definitions that it and the names `also` need."""
         fields = {name: getattr(self, name) for name in Problem.model_fields}
         return Problem.model_construct(**fields).trimmed(*also)
 
