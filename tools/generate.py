@@ -107,7 +107,7 @@ def reference(schema: dict[str, Any]) -> str:
             default = "required" if key in models[name].get("required", ()) else ""
             if entry.get("default") not in (None, [], {}, [None, None]):
                 default = f"`{json.dumps(entry['default']).strip(chr(34))}`"
-            meaning = entry.get("description", "")
+            meaning = " ".join(entry.get("description", "").split())
             if choices := entry.get("enum") or entry.get("items", {}).get("enum"):
                 meaning += f" Choices: {', '.join(f'`{choice}`' for choice in choices)}."
             lines.append(f"| `{key}` | {default} | {meaning} |")
