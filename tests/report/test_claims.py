@@ -32,8 +32,8 @@ def verdicts(second):
         }
         for name, data in (("alpha", DATA), ("beta", replace(DATA, x=second)))
     }
-    spoilt = negative_controls(system_of(SCALAR), DATA, {"dmaps": DiffusionMaps()}, None)
-    structure = {"point": ["a", "b"], "parametrizations": views, "controls": spoilt}
+    corrupted = negative_controls(system_of(SCALAR), DATA, {"dmaps": DiffusionMaps()}, None)
+    structure = {"point": ["a", "b"], "parametrizations": views, "controls": corrupted}
     results = Results({"cstr": SystemResults(structure, NOTHING, {})}, None)
     return {
         row["claim"]: row for row in evaluate_claims(results, ROOT / "workflow/report/claims.yaml")
@@ -50,6 +50,6 @@ def test_the_same_manifold_needs_variables_that_determine_it(second, verdict):
 
 
 def test_what_holds_for_noise_too_is_not_tested():
-    row = verdicts(X)["The first move is a much simpler function of φ than of x*."]
+    row = verdicts(X)["The first control input is a much simpler function of φ than of x*."]
     assert row["verdict"] == "not tested"
     assert row["control"].endswith("which does not fail")

@@ -1,6 +1,7 @@
 # What the paper claims, in our words. `measure` names a function of report/measures.py and `with`
-# its arguments. The verdict compares its value with `holds` and `partly`. `control` names a case
-# of report/negative_controls.py in which the claim is false. Unless the measure fails there, it is not tested.
+# its arguments. The verdict compares its value with `holds` and `partly`. `control` names a
+# negative control of report/negative_controls.py, a case in which the claim is false. Unless the
+# measure fails there, the claim counts as not tested.
 
 - claim: Under the informed metric, q = 10 sin|p| + p2 becomes a function of the first coordinate.
   control: plain_metric
@@ -28,7 +29,7 @@
   claim: Diffusion maps and PCA each find an exact one-dimensional law.
   measure: one_dimensional
   with: {kinds: [dmaps, pca]}
-  control: scrambled_moves
+  control: shuffled_policies
   quantity: the larger 1 - R²
   holds: 0.001
   partly: 0.02
@@ -45,14 +46,14 @@
   claim: There is an approximate one-dimensional law.
   measure: one_dimensional
   with: {kinds: [dmaps]}
-  control: scrambled_moves
+  control: shuffled_policies
   quantity: 1 - R²
   holds: 0.02
   partly: 0.1
 - system: bemporad
   claim: That law is noticeably better with diffusion maps than with PCA.
   measure: lead_over_pca
-  control: equal_moves
+  control: constant_policies
   quantity: gain in R²
   holds: 0.01
   partly: 0.001
@@ -61,7 +62,7 @@
   claim: With the quadratic constraint, neither method finds a one-dimensional law.
   measure: one_dimensional
   with: {kinds: [dmaps, pca], worst: false}
-  control: equal_moves
+  control: constant_policies
   quantity: the smaller 1 - R²
   holds: 0.02
   partly: 0.001
@@ -77,7 +78,7 @@
 - system: cstr
   claim: The policies have no more dimensions than the states and references together.
   measure: dimension_bound
-  control: scrambled_moves
+  control: shuffled_policies
   quantity: dimensions too many
   holds: 0
   partly: 0.5
@@ -85,7 +86,7 @@
   claim: Two eigenvectors stand out, whichever variables describe the state.
   measure: dimension
   with: {printed: 2}
-  control: scrambled_moves
+  control: shuffled_policies
   quantity: difference in count
   holds: 0
   partly: 1
@@ -93,7 +94,7 @@
   claim: The best three coordinates are eigenvectors 1, 2 and 7.
   measure: eigenvectors
   with: {printed: [1, 2, 7]}
-  control: scrambled_moves
+  control: shuffled_policies
   quantity: eigenvectors missed
   holds: 0
   partly: 1
@@ -113,7 +114,7 @@
   holds: 0.9
   partly: 0.99
 - system: cstr
-  claim: The first move is a much simpler function of φ than of x*.
+  claim: The first control input is a much simpler function of φ than of x*.
   measure: cubic
   with: {against: cubic_error_of_states, words: one in x*}
   control: noise_as_x
@@ -124,7 +125,7 @@
   claim: The four controllers are about equally accurate.
   measure: comparable
   with: {controllers: &four [ann_poly, ann_ann, gp_poly, gp_ann]}
-  control: one_controller_guesses
+  control: one_controller_predicts_the_mean
   quantity: worst over best
   holds: 2
   partly: 4
@@ -132,23 +133,23 @@
   claim: The method works equally well whichever variables describe the state.
   measure: agnostic
   with: {controllers: *four}
-  control: one_parametrization_guesses
+  control: one_parametrization_predicts_the_mean
   quantity: worst over best
   holds: 1.5
   partly: 3
 - system: cstr
-  claim: Later moves are about as easy to predict as the first.
-  measure: later_moves
+  claim: Later control inputs are about as easy to predict as the first.
+  measure: later_inputs
   with: {controllers: *four}
-  control: later_moves_are_guessed
+  control: later_inputs_are_the_mean
   quantity: later over first
   holds: 2
   partly: 4
 - system: cstr
-  claim: Where the first move is not saturated, x* can be recovered from the policy.
+  claim: Where the first control input is not saturated, x* can be recovered from the policy.
   measure: inverse
-  control: observers_guess
-  quantity: variance left
+  control: observers_predict_the_mean
+  quantity: unexplained variance
   holds: 0.1
   partly: 0.5
 - system: cstr
@@ -160,7 +161,7 @@
   holds: 1.02
   partly: 1.15
 - system: cstr
-  claim: "Outlook: the predicted policy is a good start for the solver."
+  claim: "Outlook: the predicted policy is a good initial guess for the solver."
   measure: warm_start
   control: cold_start
   quantity: share of cold iterations
@@ -169,8 +170,8 @@
 - system: cstr
   claim: "Outlook: the predicted policy can bridge the time between measurements."
   measure: sparse_feedback
-  control: holding_the_move
-  quantity: cost over the MPC's policy's
+  control: holding_the_input
+  quantity: cost relative to the MPC's policy
   holds: 1.05
   partly: 1.2
 - system: cstr

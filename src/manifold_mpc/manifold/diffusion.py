@@ -16,12 +16,14 @@ _DISCONNECTED = (
 def diffusion_map(
     points: np.ndarray, count: int, alpha: float = 1.0, landmarks: int | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The leading non-constant eigenvalues and eigenvectors for the kernel exp(-|a - b|^2).
+    """Returns the leading non-constant eigenvalues and eigenvectors of the diffusion operator.
 
-    Each eigenvector has a root mean square of one. Its sign is arbitrary.
+    The kernel is exp(-|a - b|^2), and `alpha` is the exponent of the density normalization. With
+    more points than `landmarks`, the eigenvectors are computed on that many and extended to the
+    others. Each eigenvector has a root mean square of one, and an arbitrary sign.
     """
-    anchors = points[thin(len(points), landmarks)]
-    kernel = _kernel(anchors, anchors)
+    landmark_points = points[thin(len(points), landmarks)]
+    kernel = _kernel(landmark_points, landmark_points)
     density = kernel.sum(axis=1) ** -alpha
     kernel *= density[:, None]
     kernel *= density
@@ -30,16 +32,19 @@ def diffusion_map(
     kernel /= root
     # Taking the known eigenvector out leaves an eigenvalue of one only if the graph is split.
     kernel -= np.outer(root, root / (root @ root))
-    values, vectors = _leading(kernel, min(count, len(anchors) - 2))
+    values, vectors = _leading_eigenpairs(kernel, min(count, len(landmark_points) - 2))
     if values[0] > 1 - 1e-8:
         raise FitError(_DISCONNECTED)
     resolved = values > max(1e-13, 1e-11 * values[0])
     if not resolved.any():
         raise FitError("All points look alike to the kernel. Lower `xi` and `epsilon`.")
     values, vectors = values[resolved], vectors[:, resolved] / root[:, None]
-    if len(anchors) < len(points):
+    if len(landmark_points) < len(points):
         parts = np.array_split(points, -(-len(points) // 2000))
-        vectors = np.vstack([_markov(part, anchors, density) @ vectors for part in parts]) / values
+        vectors = (
+            np.vstack([_markov_matrix(part, landmark_points, density) @ vectors for part in parts])
+            / values
+        )
     return values, vectors / np.sqrt(np.mean(vectors**2, axis=0))
 
 
@@ -49,12 +54,14 @@ def _kernel(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.exp(np.negative(squared, out=squared), out=squared)
 
 
-def _markov(points: np.ndarray, anchors: np.ndarray, density: np.ndarray) -> np.ndarray:
-    weights = _kernel(points, anchors) * density
+def _markov_matrix(
+    points: np.ndarray, landmark_points: np.ndarray, density: np.ndarray
+) -> np.ndarray:
+    weights = _kernel(points, landmark_points) * density
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def _leading(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _leading_eigenpairs(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     if len(matrix) <= 500:
         values, vectors = np.linalg.eigh(matrix)
     else:

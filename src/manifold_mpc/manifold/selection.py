@@ -9,9 +9,10 @@ _RIDGE = 1e-3  # on the slopes, in squared bandwidths: keeps isolated points fro
 
 
 def residuals(vectors: np.ndarray, most: int | None = 1500) -> np.ndarray:
-    """Each column's relative leave-one-out error when fitted locally on the columns before it.
+    """Returns each column's relative leave-one-out error in a local linear fit on earlier ones.
 
-    Near one means a new direction, near zero a function of the earlier columns.
+    A value near one means a new direction, and one near zero a function of the earlier columns. At
+    most `most` rows are used.
     """
     vectors = vectors[thin(len(vectors), most)]
     result = [1.0]
@@ -38,7 +39,11 @@ def _leave_one_out(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def select(residual: np.ndarray, count: int, threshold: float | None = None) -> np.ndarray:
-    """The columns above a threshold, or else the first and the next most independent, in order."""
+    """Returns the indices of the eigenvectors to keep, in ascending order.
+
+    These are the ones whose residual is above `threshold` or, without one, the first and the `count
+    - 1` others with the largest residuals.
+    """
     if threshold is not None:
         return np.flatnonzero(residual > threshold)
     return np.sort(np.append(0, 1 + np.argsort(-residual[1:], kind="stable")[: count - 1]))

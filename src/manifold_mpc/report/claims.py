@@ -16,11 +16,15 @@ def _read(path: Path) -> list[Record]:
 
 
 def systems_with_claims(path: Path) -> set[str]:
+    """Returns the names of the systems about which the file at `path` has claims."""
     return {claim["system"] for claim in _read(path) if "system" in claim}
 
 
 def verdict(value: float, holds: float, partly: float) -> str:
-    """Smaller is better if `holds` is below `partly`, and larger if it is above."""
+    """Says whether a measured value supports a claim.
+
+    Smaller is better if `holds` is below `partly`, and larger is better if it is above.
+    """
     sign = 1 if holds < partly else -1
     if sign * value <= sign * holds:
         return "holds"
@@ -28,33 +32,35 @@ def verdict(value: float, holds: float, partly: float) -> str:
 
 
 def evaluate_claims(results: Results, path: Path) -> list[Record]:
-    """Claims about systems that did not run are left out."""
+    """Returns a table row for each claim in the file at `path` whose system has run."""
     rows = []
     for claim in _read(path):
         measured: Measured
         if "system" not in claim and results.toy:
             measured = results.toy["error"], f"1 - R² = {results.toy['error']:.2g}"
-            against: Measured = results.toy["control"], ""
+            control: Measured = results.toy["control"], ""
         elif (
             system := results.systems.get(claim.get("system", ""))
         ) and "controls" in system.structure:
             measure = partial(MEASURES[claim["measure"]], **claim.get("with", {}))
-            spoilt = negative_control(claim["control"], system)
-            measured, against = measure(system), measure(spoilt) if spoilt else None
+            corrupted = negative_control(claim["control"], system)
+            measured = measure(system)
+            control = measure(corrupted) if corrupted else None
         else:
             continue
-        rows.append(_row(claim, measured, against))
+        rows.append(_row(claim, measured, control))
     return rows
 
 
-def _row(claim: Record, measured: Measured, against: Measured) -> Record:
+def _row(claim: Record, measured: Measured, control: Measured) -> Record:
     holds, partly = claim["holds"], claim["partly"]
-    sign, name = "≤" if holds < partly else "≥", claim["control"].replace("_", " ")
+    sign = "≤" if holds < partly else "≥"
+    name = claim["control"].replace("_", " ")
     outcome = verdict(measured[0], holds, partly) if measured else "not tested"
-    fails = against is not None and verdict(against[0], holds, partly) == "does not hold"
-    shown = (
-        f"{name}: {against[0]:.3g}{', which does not fail' * (not fails)}" if against else "none"
-    )
+    fails = control is not None and verdict(control[0], holds, partly) == "does not hold"
+    shown = "none"
+    if control:
+        shown = f"{name}: {control[0]:.3g}{'' if fails else ', which does not fail'}"
     return {
         "system": claim.get("system", ""),
         "claim": claim["claim"],

@@ -1,4 +1,7 @@
-"""What claims are judged on. Each measure gives a number and a text, or None if it was not run."""
+"""The measurements behind the paper's claims.
+
+Each measure returns a number and its description, or None if the run lacks what it needs.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -23,7 +26,7 @@ def _listed(values: Any) -> str:
 def _mse(
     system: SystemResults, controllers: list[str], step: int = 0
 ) -> dict[str, dict[str, float]]:
-    """On `test`, the paper's split: by parametrization, then controller."""
+    """Returns the MSE on `test`, the paper's split, by parametrization and then by controller."""
     found: dict[str, dict[str, float]] = {}
     for entry in system.summary.controllers:
         rows = [r for r in entry.errors if (r.split, r.step) == ("test", step)]
@@ -34,6 +37,7 @@ def _mse(
 
 @_measure
 def modes(system: SystemResults, which: str, printed: list[float]) -> Measured:
+    """Measures the largest relative gap between the plant's modes and the `printed` ones."""
     values = system.structure.get("modes", {}).get(which, [])
     if len(values) != len(printed):
         return None
@@ -42,6 +46,7 @@ def modes(system: SystemResults, which: str, printed: list[float]) -> Measured:
 
 @_measure
 def one_dimensional(system: SystemResults, kinds: list[str], worst: bool = True) -> Measured:
+    """Measures 1 - R^2 of a one-dimensional law, in the worst or the best of these embeddings."""
     errors = {kind: e["one_dimensional_error"] for kind in kinds if (e := system.embedding(kind))}
     if len(errors) < len(kinds):
         return None
@@ -51,6 +56,7 @@ def one_dimensional(system: SystemResults, kinds: list[str], worst: bool = True)
 
 @_measure
 def lead_over_pca(system: SystemResults) -> Measured:
+    """Measures how much better a one-dimensional law fits with diffusion maps than with PCA."""
     dmaps, pca = (one_dimensional(system, [kind]) for kind in ("dmaps", "pca"))
     return (
         dmaps
@@ -61,6 +67,7 @@ def lead_over_pca(system: SystemResults) -> Measured:
 
 @_measure
 def folds(system: SystemResults, printed: list[float]) -> Measured:
+    """Measures the largest gap between the fold bifurcations and the paper's `printed` ones."""
     if "bifurcation" not in system.structure:
         return None
     branch = system.structure["bifurcation"]
@@ -71,6 +78,7 @@ def folds(system: SystemResults, printed: list[float]) -> Measured:
 
 @_measure
 def dimension(system: SystemResults, printed: int) -> Measured:
+    """Measures how far the number of independent eigenvectors is from the paper's."""
     found = {name: e["directions"] for name, e in system.embeddings("dmaps").items()}
     text = ", ".join(f"{count} ({name})" for name, count in found.items())
     return (
@@ -82,7 +90,9 @@ def dimension(system: SystemResults, printed: int) -> Measured:
 
 @_measure
 def dimension_bound(system: SystemResults) -> Measured:
-    embedding, most = system.embedding("dmaps"), len(system.structure["point"])
+    """Measures by how much the law's dimension exceeds the number of the MPC's variables."""
+    embedding = system.embedding("dmaps")
+    most = len(system.structure["point"])
     return (
         (embedding["dimension"] - most, f"{embedding['dimension']} of at most {most}")
         if embedding
@@ -92,6 +102,7 @@ def dimension_bound(system: SystemResults) -> Measured:
 
 @_measure
 def eigenvectors(system: SystemResults, printed: list[int]) -> Measured:
+    """Counts the paper's `printed` eigenvectors that were not selected."""
     found = {name: e["selected"] for name, e in system.embeddings("dmaps").items()}
     text = "; ".join(f"{_listed(kept)} ({name})" for name, kept in found.items())
     return (max(len(set(printed) - set(kept)) for kept in found.values()), text) if found else None
@@ -99,6 +110,7 @@ def eigenvectors(system: SystemResults, printed: list[int]) -> Measured:
 
 @_measure
 def agreement(system: SystemResults) -> Measured:
+    """Measures the lowest correlation of the first two coordinates between parametrizations."""
     phis = [np.array(e["phi_from_x"]) for e in system.embeddings("dmaps").values()]
     if len(phis) < 2 or min(phi.shape[1] for phi in phis) < 2:
         return None
@@ -112,6 +124,7 @@ def agreement(system: SystemResults) -> Measured:
 
 @_measure
 def cubic(system: SystemResults, against: str, words: str) -> Measured:
+    """Measures the error of a cubic in phi, relative to the error named by `against`."""
     embedding = system.embedding("dmaps") or {}
     own, other = embedding.get("cubic_error"), embedding.get(against)
     return (
@@ -123,29 +136,33 @@ def cubic(system: SystemResults, against: str, words: str) -> Measured:
 
 @_measure
 def comparable(system: SystemResults, controllers: list[str]) -> Measured:
+    """Measures the ratio of the largest MSE of these controllers to the smallest."""
     errors = list(next(iter(_mse(system, controllers).values()), {}).values())
     if len(errors) < 2:
         return None
-    return max(errors) / min(
-        errors
-    ), f"first-move MSE on test from {min(errors):.2g} to {max(errors):.2g}"
+    low, high = min(errors), max(errors)
+    return high / low, f"test MSE of the first control input from {low:.2g} to {high:.2g}"
 
 
 @_measure
 def agnostic(system: SystemResults, controllers: list[str]) -> Measured:
+    """Measures the ratio of the mean MSE in the worst parametrization to that in the best."""
     means = {
         name: float(np.mean(list(e.values()))) for name, e in _mse(system, controllers).items()
     }
-    text = "mean first-move MSE on test: " + ", ".join(f"{v:.2g} ({k})" for k, v in means.items())
+    text = "mean test MSE of the first control input: " + ", ".join(
+        f"{v:.2g} ({k})" for k, v in means.items()
+    )
     return (max(means.values()) / min(means.values()), text) if len(means) > 1 else None
 
 
 @_measure
-def later_moves(system: SystemResults, controllers: list[str]) -> Measured:
+def later_inputs(system: SystemResults, controllers: list[str]) -> Measured:
+    """Measures the MSE of the fifth and tenth control inputs, relative to that of the first."""
     steps = [next(iter(_mse(system, controllers, step).values()), None) for step in (0, 4, 9)]
     means = [float(np.mean(list(errors.values()))) for errors in steps if errors]
     return (
-        (max(means[1:]) / means[0], f"mean MSE of moves 1, 5, 10: {_listed(means)}")
+        (max(means[1:]) / means[0], f"mean MSE of control inputs 1, 5, 10: {_listed(means)}")
         if len(means) == 3
         else None
     )
@@ -153,6 +170,7 @@ def later_moves(system: SystemResults, controllers: list[str]) -> Measured:
 
 @_measure
 def inverse(system: SystemResults) -> Measured:
+    """Measures the share of variance that the best observer leaves in its worst variable."""
     first = next(iter(system.structure["parametrizations"]))
     shares = {
         entry.observer: max(row.mse / row.variance for row in rows)
@@ -163,22 +181,23 @@ def inverse(system: SystemResults) -> Measured:
     if not shares:
         return None
     best = min(shares, key=lambda name: shares[name])
-    return shares[
-        best
-    ], f"the best observer, {best}, leaves {shares[best]:.0%} of its worst variable's variance"
+    share = shares[best]
+    return share, f"the best observer, {best}, leaves {share:.0%} of its worst variable's variance"
 
 
 @_measure
 def closed_loop(system: SystemResults, controller: str) -> Measured:
+    """Measures a controller's cost ratio in the runs with noise."""
     scores = [e.noisy for e in system.summary.controllers if e.controller == controller and e.noisy]
     if not scores:
         return None
     ratio, worst = scores[0].cost_ratio, scores[0].worst_cost_ratio
-    return ratio, f"cost ratio {ratio:.4g}; {worst:.3g} from the worst start"
+    return ratio, f"cost ratio {ratio:.4g}; {worst:.3g} from the worst initial state"
 
 
 @_measure
 def warm_start(system: SystemResults) -> Measured:
+    """Measures the solver's iterations from the predicted policy, relative to a cold start."""
     rows = system.studies.get("warm_start", {}).get("rows", [])
     mean = {
         s: np.mean([r["iterations"] for r in rows if r["start"] == s])
@@ -187,7 +206,7 @@ def warm_start(system: SystemResults) -> Measured:
     return (
         (
             mean["predicted"] / mean["cold"],
-            f"{mean['predicted']:.1f} iterations; {mean['cold']:.1f} from cold",
+            f"{mean['predicted']:.1f} iterations; {mean['cold']:.1f} from a cold start",
         )
         if rows
         else None
@@ -196,6 +215,7 @@ def warm_start(system: SystemResults) -> Measured:
 
 @_measure
 def sparse_feedback(system: SystemResults) -> Measured:
+    """Measures the predicted policy's cost relative to the MPC's, at the longest interval."""
     rows = system.studies.get("sparse_feedback", {}).get("rows", [])
     last = {row["strategy"]: row for row in rows}
     if not last:
@@ -210,6 +230,7 @@ def sparse_feedback(system: SystemResults) -> Measured:
 
 @_measure
 def policy_observer(system: SystemResults) -> Measured:
+    """Measures the cost ratio of control from recent measurements, for the worst sensor set."""
     best: dict[str, float] = {}
     for entry in system.summary.ranked:
         if entry.quiet and entry.history and not any(entry.history.noise.values()):

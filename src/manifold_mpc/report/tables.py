@@ -18,8 +18,8 @@ Rows = Iterator[tuple[str, Record]]  # a table's name, and a row that may have f
 
 def _controller_rows(summary: Summary) -> Rows:
     for entry in summary.controllers:
-        row, status = entry.row(), f"failed: {entry.failure}" if entry.failure else "fitted"
-        row |= {"status": status, "recommended": entry is summary.best}
+        status = f"failed: {entry.failure}" if entry.failure else "fitted"
+        row = entry.row() | {"status": status, "recommended": entry is summary.best}
         yield "controllers", row
         yield "verdicts", row | entry.verdict.figures()
         if robust := entry.verdict.robust:
@@ -43,7 +43,8 @@ def _structure_rows(structure: Record) -> Rows:
     for name, view in structure["parametrizations"].items():
         for embedding in (each for each in view["embeddings"] if "failure" not in each):
             label = {"parametrization": name, "embedding": embedding["name"]}
-            unmeasured = ("dimension", "dimension_may_be_higher") * (embedding["kind"] == "pca")
+            is_pca = embedding["kind"] == "pca"
+            unmeasured = ["dimension", "dimension_may_be_higher"] if is_pca else []
             yield "law", embedding | label | dict.fromkeys(unmeasured)
             for k, pair in enumerate(
                 zip(embedding["eigenvalues"], embedding["residuals"], strict=True), 1
@@ -69,6 +70,7 @@ def _rows(system: SystemResults) -> Rows:
 
 
 def build_tables(results: Results, claims: Path) -> dict[str, pd.DataFrame]:
+    """Builds every table of `COLUMNS`. `claims` is the file of the paper's claims."""
     rows: dict[str, list[Record]] = {name: [] for name in COLUMNS} | {
         "claims": evaluate_claims(results, claims)
     }
@@ -83,7 +85,8 @@ def build_tables(results: Results, claims: Path) -> dict[str, pd.DataFrame]:
     return {name: t.astype({c: "Int64" for c in counts if c in t}) for name, t in tables.items()}
 
 
-def _papers_view(name: str, table: pd.DataFrame) -> pd.DataFrame:
+def paper_view(name: str, table: pd.DataFrame) -> pd.DataFrame:
+    """Pivots a table of MSEs into the paper's shape. Other tables stay as they are."""
     if name == "policy_mse":
         table = table[table["step"].isin([0, 4, 9]) & (table["split"] != "train")]
         table = table.assign(column=table["split"] + ", move " + (table["step"] + 1).astype(str))
@@ -98,12 +101,13 @@ def _papers_view(name: str, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def write_tables(results: Results, claims: Path, paths: Sequence[Path]) -> None:
+    """Writes the table that each path names as CSV, and its Markdown view beside it."""
     tables = build_tables(results, claims)
     for path in paths:
         table = tables[path.stem]
         write_csv(path, table)
         view = (
-            markdown(_papers_view(path.stem, table))
+            markdown(paper_view(path.stem, table))
             if len(table)
             else "Nothing in this run gives a row.\n"
         )

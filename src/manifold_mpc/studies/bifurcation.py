@@ -13,7 +13,7 @@ _STEP, _MAX_STEPS = 0.01, 5000  # in half-ranges of the states and the input
 
 
 class _Curve:
-    """Points are the scaled states followed by the scaled input."""
+    """The curve of steady states. A point on it is the scaled states, then the scaled input."""
 
     def __init__(self, model: Model, settings: Bifurcation, linearized: bool) -> None:
         scaling, index = Scaling(model), list(model.problem.inputs).index(settings.input)
@@ -26,17 +26,19 @@ class _Curve:
         rate = (rate - x) / scaling.x_scale
         rate = ca.linearize(rate, v, ca.SX.zeros(v.shape)) if linearized else rate
         self._rate = ca.Function("rate", [v], [rate, ca.jacobian(rate, v)])
-        self._shown = ca.Function("shown", [v], [u[index], model.observer([settings.output])(x, p)])
+        self._input_and_output = ca.Function(
+            "shown", [v], [u[index], model.observer([settings.output])(x, p)]
+        )
 
-    def shown(self, v: np.ndarray) -> list[float]:
-        return [float(value) for value in self._shown(v)]
+    def input_and_output(self, v: np.ndarray) -> list[float]:
+        return [float(value) for value in self._input_and_output(v)]
 
     def tangent(self, v: np.ndarray, along: np.ndarray) -> np.ndarray:
         direction = np.linalg.svd(self._rate(v)[1].full())[2][-1]
         return direction if direction @ along >= 0 else -direction
 
     def correct(self, guess: np.ndarray, normal: np.ndarray) -> np.ndarray | None:
-        """The steady state in the plane through `guess`."""
+        """Returns the steady state in the plane through `guess`, or None if none is found."""
 
         def equations(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             rate, jacobian = (part.full() for part in self._rate(v))
@@ -53,7 +55,11 @@ class _Curve:
 
 
 def steady_states(model: Model, settings: Bifurcation, linearized: bool = False) -> Record:
-    """One connected branch, over the input's range. It is empty if no steady state is found."""
+    """Follows one connected branch of steady states over the input's range.
+
+    The record has the points as (input, output), their stability and the folds. It has no points if
+    no steady state is found.
+    """
     curve, axis = _Curve(model, settings, linearized), np.eye(model.n_x + 1)[-1]
     guesses = np.random.default_rng(0).uniform(-1, 1, (50, model.n_x + 1))
     start = next((v for guess in guesses if (v := curve.correct(guess, axis)) is not None), None)
@@ -66,9 +72,9 @@ def steady_states(model: Model, settings: Bifurcation, linearized: bool = False)
     return {
         "input": settings.input,
         "output": settings.output,
-        "points": [curve.shown(v) for v in points],
+        "points": [curve.input_and_output(v) for v in points],
         "stable": [curve.stable(v) for v in points],
-        "folds": sorted((curve.shown(v) for v in folds), key=lambda fold: fold[1]),
+        "folds": sorted((curve.input_and_output(v) for v in folds), key=lambda fold: fold[1]),
     }
 
 

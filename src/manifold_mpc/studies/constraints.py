@@ -1,4 +1,4 @@
-"""Keeping constraints beyond the input limits: not at all, by projection, and by a guard."""
+"""The study of enforcing constraints: not at all, by projection, and by `online.Guard`."""
 
 import time
 from collections.abc import Callable
@@ -13,24 +13,30 @@ from manifold_mpc.scoring.scores import ClosedLoopScorer
 from manifold_mpc.simulation.runs import per_run, simulate
 from manifold_mpc.studies.context import StudyContext
 
-Method = Callable[[np.ndarray], tuple[np.ndarray, str]]  # point -> the move, and where it came from
+# Maps a state to the control input and to the name of what produced it.
+Method = Callable[[np.ndarray], tuple[np.ndarray, str]]
 
 
 def study(context: StudyContext) -> Record:
-    """`dead_ends` lists, for each run without noise, the first state with no feasible policy."""
-    model, rows, dead_ends = context.mpc.model, [], []
+    """Simulates each method with and without noise, and measures its constraint violations.
+
+    `dead_ends` lists, for each run without noise, the first state that has no feasible policy.
+    """
+    model = context.mpc.model
+    rows, infeasible_states = [], []
     hard = [row.soft is None for row in model.rows]
     methods = [
         "none",
-        *["projection"] * context.controller.can_project,
+        *(["projection"] if context.controller.can_project else []),
         "guard",
         "guard_with_solver",
     ]
     for condition in ("quiet", "noisy"):
         baseline = context.baselines[condition]
-        judge = ClosedLoopScorer(model, baseline)
+        scorer = ClosedLoopScorer(model, baseline)
         for name in ["implicit_mpc", *methods]:
-            trace, row = baseline.trajectory, {"seconds_per_step": baseline.statistics["seconds"]}
+            trace = baseline.trajectory
+            row = {"seconds_per_step": baseline.statistics["seconds"]}
             if name != "implicit_mpc":
                 logs = [_Logged(_method(name, context)) for _ in baseline.conditions.initial_states]
                 trace = simulate(model, baseline.conditions, per_run(logs))
@@ -41,38 +47,42 @@ def study(context: StudyContext) -> Record:
                     "infeasible_steps": int(np.sum(sources == "infeasible")),
                 }
                 if condition == "quiet" and name in ("projection", "guard_with_solver"):
-                    dead_ends += [
+                    infeasible_states += [
                         {"method": name, "run": run}
-                        | dict(zip(model.problem.point, log.dead_end, strict=True))
+                        | dict(zip(model.problem.point, log.first_infeasible_state, strict=True))
                         for run, log in enumerate(logs)
-                        if log.dead_end is not None
+                        if log.first_infeasible_state is not None
                     ]
-            worst = judge.violations(trace)[:, hard]
-            violating = (worst > ROUNDING * judge.evaluator.sizes[hard]).any(axis=1)
+            worst = scorer.violations(trace)[:, hard]
+            violating = (worst > ROUNDING * scorer.evaluator.sizes[hard]).any(axis=1)
             row |= {"max_violation": worst.max(), "violating_runs": int(violating.sum())}
-            row |= {"cost_ratio": judge.score(trace).cost_ratio, "starts": len(worst)}
+            row |= {"cost_ratio": scorer.score(trace).cost_ratio, "starts": len(worst)}
             rows.append({"method": name, "state_noise": condition == "noisy"} | row)
-    return {"rows": rows, "dead_ends": dead_ends}
+    return {"rows": rows, "dead_ends": infeasible_states}
 
 
 class _Logged:
+    """A method that records its computation time and what produced each control input."""
+
     def __init__(self, method: Method) -> None:
-        self._method, self.seconds = method, 0.0
+        self._method = method
+        self.seconds = 0.0
         self.sources: list[str] = []
-        self.dead_end: np.ndarray | None = None
+        self.first_infeasible_state: np.ndarray | None = None
 
     def __call__(self, point: np.ndarray) -> np.ndarray:
         began = time.perf_counter()
-        move, source = self._method(point)
+        control_input, source = self._method(point)
         self.seconds += time.perf_counter() - began
         self.sources.append(source)
-        if source == "infeasible" and self.dead_end is None:
-            self.dead_end = point
-        return move
+        if source == "infeasible" and self.first_infeasible_state is None:
+            self.first_infeasible_state = point
+        return control_input
 
 
 def _method(name: str, context: StudyContext) -> Method:
-    controller, predictor = context.controller, Predictor(context.controller, context.mpc)
+    controller = context.controller
+    predictor = Predictor(controller, context.mpc)
     guard = Guard(controller, context.mpc, solver=name == "guard_with_solver")
     names = context.mpc.model.problem.point
 
@@ -85,7 +95,7 @@ def _method(name: str, context: StudyContext) -> Method:
         if name != "projection":
             return guard(dict(zip(names, point, strict=True))), guard.source
         policy, feasible = controller.project(x)
-        moved = np.abs((policy[0] - controller(x)) / context.mpc.scaling.u_scale).max() > 1e-9
-        return policy[0], ("projection" if moved else "controller") if feasible else "infeasible"
+        changed = np.abs((policy[0] - controller(x)) / context.mpc.scaling.u_scale).max() > 1e-9
+        return policy[0], ("projection" if changed else "controller") if feasible else "infeasible"
 
     return method

@@ -1,4 +1,4 @@
-"""What a study works with."""
+"""The inputs that all closed-loop studies share."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +11,8 @@ from manifold_mpc.simulation.runs import ScoringBaseline
 
 @dataclass(frozen=True)
 class StudyContext:
+    """The controller under study, its MPC, and the MPC's runs to compare it with."""
+
     controller: Controller
     """The recommended one."""
     mpc: MPC
@@ -21,7 +23,7 @@ class StudyContext:
 
 
 def join_shards(files: dict[str, Path]) -> dict[str, ScoringBaseline]:
-    """`guarantee-000` and `guarantee-001` become `guarantee`."""
+    """Loads the MPC's runs, and joins `guarantee-000`, `guarantee-001`... into `guarantee`."""
     groups: dict[str, list[Path]] = {}
     for name, path in files.items():
         groups.setdefault(name.partition("-")[0], []).append(path)

@@ -1,4 +1,4 @@
-"""A lower confidence bound on the share of starts from which the controller does well."""
+"""A lower confidence bound on the share of initial states from which a controller succeeds."""
 
 import numpy as np
 
@@ -13,39 +13,37 @@ from manifold_mpc.validation.metrics.confidence import success_bound
 
 
 def study(context: StudyContext) -> Record:
-    """A run in which the MPC itself diverges counts as a failure, so that none is discarded."""
-    model, settings, baseline = (
-        context.mpc.model,
-        context.settings.guarantee,
-        context.baselines["guarantee"],
-    )
-    judge = ClosedLoopScorer(model, baseline, ClosedLoopScorer(model, context.baselines["noisy"]))
+    """Counts the runs that meet the constraints and the cost margin, and bounds their share.
+
+    A run in which the MPC itself diverges counts as a failure, so that none is discarded.
+    """
+    model = context.mpc.model
+    settings = context.settings.guarantee
+    baseline = context.baselines["guarantee"]
+    scorer = ClosedLoopScorer(model, baseline, ClosedLoopScorer(model, context.baselines["noisy"]))
     law = Explicit(context.controller, view_of(context.controller, context.mpc))
-    trace, hard, sizes = (
-        simulate(model, baseline.conditions, law),
-        judge.evaluator.hard,
-        judge.evaluator.sizes,
-    )
+    trace = simulate(model, baseline.runs, law)
+    hard, sizes = scorer.evaluator.hard, scorer.evaluator.sizes
     allowed = ROUNDING * sizes if settings.tolerance is None else settings.tolerance
-    own, theirs = (
-        ((judge.violations(each) - allowed) / sizes)[:, hard].max(axis=1, initial=0)
+    violation, mpc_violation = (
+        ((scorer.violations(each) - allowed) / sizes)[:, hard].max(axis=1, initial=0)
         for each in (trace, baseline.trajectory)
     )
-    ratios = judge.ratios(trace)
-    cheap, safe = ratios <= 1 + settings.margin, own <= 0
-    passed = cheap & safe
+    ratios = scorer.ratios(trace)
+    within_margin, within_constraints = ratios <= 1 + settings.margin, violation <= 0
+    passed = within_margin & within_constraints
     row = {
         "starts": len(passed),
         "successes": int(passed.sum()),
         "confidence": settings.confidence,
         "margin": settings.margin,
         "lower_bound": success_bound(int(passed.sum()), len(passed), settings.confidence),
-        "too_costly": int(np.sum(~cheap)),
-        "violating": int(np.sum(~safe)),
-        "mpc_violating": int(np.sum(theirs > 0)),
+        "too_costly": int(np.sum(~within_margin)),
+        "violating": int(np.sum(~within_constraints)),
+        "mpc_violating": int(np.sum(mpc_violation > 0)),
         "worst_cost_ratio": ratios.max(),
     }
-    worst = np.lexsort((-ratios, -own, passed))[:3]
+    worst = np.lexsort((-ratios, -violation, passed))[:3]
     return {
         "rows": [row],
         "starts": baseline.conditions.initial_states,

@@ -1,6 +1,6 @@
-"""Data and models on which the paper's claims are false by construction.
+"""Negative controls: data and models on which the paper's claims are false by construction.
 
-A measure that does not fail on them shows nothing.
+A measure that does not fail on them is no evidence for its claim.
 """
 
 from collections.abc import Mapping
@@ -29,18 +29,21 @@ def negative_controls(
     embeddings: Mapping[str, DiffusionMaps | PCA],
     bifurcation: Bifurcation | None,
 ) -> Record:
-    """Each control's replacement for a part of the system's structure."""
-    rng, data = np.random.default_rng(0), data.training(_ROWS)  # the rows of `phi_from_x`
-    spoilt = {
-        "scrambled_moves": replace(data, policy=rng.permuted(data.policy, axis=0)),
-        "equal_moves": replace(data, policy=np.repeat(data.policy[:, :1], data.policy.shape[1], 1)),
+    """Returns, for each negative control, the parts of the system's structure that it replaces."""
+    rng = np.random.default_rng(0)
+    data = data.training(_ROWS)  # the rows of `phi_from_x`
+    corrupted = {
+        "shuffled_policies": replace(data, policy=rng.permuted(data.policy, axis=0)),
+        "constant_policies": replace(
+            data, policy=np.repeat(data.policy[:, :1], data.policy.shape[1], 1)
+        ),
         "noise_as_x": replace(data, x=rng.permuted(data.x, axis=0)),
     }
-    found: Record = {name: {"embeddings": []} for name in [*spoilt, "noise_as_last_coordinate"]}
+    found: Record = {name: {"embeddings": []} for name in [*corrupted, "noise_as_last_coordinate"]}
     for name, settings in embeddings.items():
         label = {"name": name, "kind": settings.kind}
         try:
-            for control, rows in spoilt.items():
+            for control, rows in corrupted.items():
                 found[control]["embeddings"].append(
                     label | describe(embed_dataset(rows, settings), rows)
                 )

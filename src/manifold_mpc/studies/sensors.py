@@ -30,6 +30,8 @@ _RIDGE = 1e-7
 
 
 class Readings:
+    """The candidates' noisy measurements, and the diffusion coordinates at the same states."""
+
     def __init__(
         self,
         table: pd.DataFrame,
@@ -39,7 +41,8 @@ class Readings:
         policy_steps: int | None,
         seed: int,
     ) -> None:
-        rng, every = generator(seed, "choice"), chosen(choice, choice.candidates)
+        rng = generator(seed, "choice")
+        every = chosen(choice, choice.candidates)
         whole, read = (
             parametrize(table, problem, view, policy_steps, rng, checked=False)
             for view in (list(problem.states), every)
@@ -48,7 +51,8 @@ class Readings:
         rows = {name: each[thin(len(each), _ROWS)] for name, each in rows.items()}
         for name, instead in (("test", "train"), ("unseen", "test")):
             rows[name] = rows[name] if len(rows[name]) else rows[instead]
-        training, self.count = whole.take(rows["train"]), len(choice.candidates)
+        training = whole.take(rows["train"])
+        self.count = len(choice.candidates)
         x, y = (standardizing(each[rows["train"]])[0](each) for each in (whole.x, read.x))
         self.plain = read.x[rows["train"], : self.count]
         self._x, self._y = ({name: v[each] for name, each in rows.items()} for v in (x, y))
@@ -60,15 +64,18 @@ class Readings:
         self._network = Perceptron([x.shape[1], 32, 32, phi.shape[1]], Softsign(), rng)
         free = np.full(phi.shape, np.inf)
         targets = joint.Targets(phi, np.ones(phi.shape[1]), -free, free)
-        # Jostled states keep it smooth beside the few directions that the true ones take.
-        jostled = self._x["train"] + 0.02 * rng.standard_normal(self._x["train"].shape)
-        joint.train(self._network, jostled, targets, None, Joint(steps=_STEPS, rate=5e-3), rng)
+        # Perturbed states keep it smooth beside the few directions that the true ones take.
+        perturbed = self._x["train"] + 0.02 * rng.standard_normal(self._x["train"].shape)
+        joint.train(self._network, perturbed, targets, None, Joint(steps=_STEPS, rate=5e-3), rng)
         self._phi = {name: self._network(each.T)[0] for name, each in self._x.items()}
         shares = r_squared(phi, self._phi["train"].T)
         self.extension_error = float((1 - shares) @ phi.var(axis=0))
 
     def error(self, sensors: Sequence[int], split: str = "test") -> float:
-        """The share of the coordinates' variance that they leave, with the references' help."""
+        """Returns the share of the coordinates' variance that these sensors leave unexplained.
+
+        The references are known too.
+        """
         columns = [*sensors, *range(self.count, self._y[split].shape[1])]
         known, asked = (self._y[name][:, columns] for name in ("train", split))
         variances, axes = np.linalg.eigh(known.T @ known / len(known))
@@ -82,16 +89,21 @@ class Readings:
 
 
 def _quadratic(x: np.ndarray) -> np.ndarray:
-    """Of many variables, only the leading ones are multiplied."""
+    """Returns quadratic features. Of many variables, only the leading ones are multiplied."""
     left, right = np.array(list(combinations_with_replacement(range(min(x.shape[1], 9)), 2))).T
     return np.hstack([np.ones((len(x), 1)), x, x[:, left] * x[:, right]])
 
 
 def choose(readings: Readings, choice: Choice) -> Record:
-    """Sets are chosen on `test` rows. Their errors are measured on `unseen` ones."""
-    names, count = choice.candidates, readings.count
+    """Chooses the cheapest set of sensors that suffices, and compares it with two other methods.
+
+    Sets are chosen on `test` rows, and their errors are measured on `unseen` ones.
+    """
+    names = choice.candidates
+    count = readings.count
     prices = np.array([choice.price.get(name, 1.0) for name in names])
-    floor, most = readings.error(range(count)), min(choice.most, count)
+    floor = readings.error(range(count))
+    most = min(choice.most, count)
     errors = placement.search(readings.error, prices, most, floor + choice.tolerance)
     enough = [each for each, error in errors.items() if error <= floor + choice.tolerance]
     best = min(errors, key=errors.__getitem__)
@@ -119,14 +131,17 @@ def choose(readings: Readings, choice: Choice) -> Record:
         }
         for method, each in sets()
     ]
-    warnings = [
-        f"No set of at most {most} sensors suffices. The best leaves {errors[best]:.2g} of the "
-        f"coordinates' variance, and all candidates {floor:.2g}. Raise `most` or `tolerance`."
-    ] * (not enough)
-    warnings += [
-        f"Even all candidates leave {floor:.2g} of the coordinates' variance. Offer others, or "
-        "less noisy ones."
-    ] * (floor > 10 * choice.tolerance)
+    warnings = []
+    if not enough:
+        warnings.append(
+            f"No set of at most {most} sensors suffices. The best leaves {errors[best]:.2g} of the "
+            f"coordinates' variance, and all candidates {floor:.2g}. Raise `most` or `tolerance`."
+        )
+    if floor > 10 * choice.tolerance:
+        warnings.append(
+            f"Even all candidates leave {floor:.2g} of the coordinates' variance. Add other "
+            "candidates, or less noisy ones."
+        )
     return {
         "chosen": [names[i] for i in best],
         "rows": rows,

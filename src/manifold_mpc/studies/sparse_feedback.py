@@ -1,4 +1,4 @@
-"""Measuring every m-th step only."""
+"""The study of measuring the state only at every m-th step."""
 
 from itertools import count
 
@@ -16,9 +16,11 @@ from manifold_mpc.studies.context import StudyContext
 
 
 def study(context: StudyContext) -> Record:
-    """Ratios are against the implicit MPC that measures at every step."""
+    """Scores each strategy at each interval against the MPC that measures at every step."""
     mpc, baseline, controller = context.mpc, context.baselines["noisy"], context.controller
-    judge, view, rows = ClosedLoopScorer(mpc.model, baseline), view_of(controller, mpc), []
+    scorer = ClosedLoopScorer(mpc.model, baseline)
+    view = view_of(controller, mpc)
+    rows = []
     for every in sorted(set(context.settings.sparse_feedback.intervals)):
         laws = {
             "explicit_policy": _explicit(controller, view, every, hold=False),
@@ -29,7 +31,7 @@ def study(context: StudyContext) -> Record:
         }
         for name, law in laws.items():
             known = name == "implicit_policy" and every == 1
-            score = judge.score(
+            score = scorer.score(
                 baseline.trajectory if known else simulate(mpc.model, baseline.conditions, law)
             )
             kept = ("cost_ratio", "worst_cost_ratio", "max_violation", "diverged")
@@ -40,16 +42,19 @@ def study(context: StudyContext) -> Record:
 
 
 def _explicit(controller: Controller, view: View, every: int, hold: bool) -> Law:
-    player, steps, moves, lost = SparseFeedback(controller), count(), np.empty(0), np.empty(0, bool)
+    feedback = SparseFeedback(controller)
+    steps = count()
+    inputs = np.empty(0)
+    diverged = np.empty(0, bool)
 
     def law(points: np.ndarray) -> np.ndarray:
-        nonlocal moves, lost
+        nonlocal inputs, diverged
         if next(steps) % every == 0:
             x = view.complete(view.measure(points), points)
-            lost = ~np.isfinite(x).all(axis=1, keepdims=True)
-            moves = player(np.where(lost, 0.0, x))
+            diverged = ~np.isfinite(x).all(axis=1, keepdims=True)
+            inputs = feedback(np.where(diverged, 0.0, x))
         elif not hold:
-            moves = player()
-        return np.where(lost, np.nan, moves)
+            inputs = feedback()
+        return np.where(diverged, np.nan, inputs)
 
     return law

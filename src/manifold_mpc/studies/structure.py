@@ -1,4 +1,4 @@
-"""What an embedding says about the law: its dimension, and how simple it is in phi."""
+"""What an embedding says about the control law: its dimension, and how simple it is in phi."""
 
 from pathlib import Path
 
@@ -19,18 +19,18 @@ from manifold_mpc.runtime.layers import apply
 from manifold_mpc.seeds import thin
 
 _NEW_DIRECTION = 0.5  # an eigenvector with a residual above this is no function of earlier ones
-_EXPLAINED = 0.02  # moves are a function of coordinates that leave less of their variance than this
+_EXPLAINED = 0.02  # coordinates that leave less of the inputs' variance than this determine them
 
 
 def monotone_error(coordinate: np.ndarray, values: np.ndarray) -> float:
-    """1 - R^2 of the best monotone function of one coordinate."""
+    """Returns 1 - R^2 of the best monotone function of one coordinate."""
     ordered = values[np.argsort(coordinate, kind="stable")]
     fits = [isotonic_regression(ordered, increasing=rising).x for rising in (True, False)]
     return float(min(1 - r_squared(ordered, fit) for fit in fits))
 
 
 def cubic_error(features: np.ndarray, values: np.ndarray) -> float | None:
-    """1 - R^2 of a cubic, fitted on three rows in four and scored on the fourth."""
+    """Returns 1 - R^2 of a cubic, fitted on three rows in four and scored on the fourth."""
     held_out = np.arange(len(values)) % 4 == 0
     if features.shape[1] > 12:
         return None
@@ -39,19 +39,19 @@ def cubic_error(features: np.ndarray, values: np.ndarray) -> float | None:
 
 
 def _unexplained(coordinates: np.ndarray, policy: np.ndarray) -> float:
-    """The share of the moves' variance that is noise as a function of the coordinates.
+    """The share of the inputs' variance that is noise as a function of the coordinates.
 
     It is half the mean squared difference between nearest neighbours.
     """
-    moves = (policy / spread(policy.reshape(-1, policy.shape[2]))).reshape(len(policy), -1)
+    inputs = (policy / spread(policy.reshape(-1, policy.shape[2]))).reshape(len(policy), -1)
     points = coordinates / spread(coordinates)
     own, nearest = np.arange(len(points)), KDTree(points).query(points, k=2)[1]
     other = np.where(nearest[:, 0] == own, nearest[:, 1], nearest[:, 0])
-    return np.mean((moves - moves[other]) ** 2) / 2 / max(moves.var(axis=0).mean(), 1e-12)
+    return np.mean((inputs - inputs[other]) ** 2) / 2 / max(inputs.var(axis=0).mean(), 1e-12)
 
 
 def apparent_dimension(directions: np.ndarray, policy: np.ndarray) -> tuple[int, bool]:
-    """How many of the independent eigenvectors the moves need, and whether those explain them.
+    """Returns how many independent eigenvectors the policy needs, and whether they explain it.
 
     The metric holds x* too, so a late eigenvector may be new and yet have no effect on the policy.
     """
@@ -62,13 +62,14 @@ def apparent_dimension(directions: np.ndarray, policy: np.ndarray) -> tuple[int,
 
 
 def describe(embedding: Embedding, training: Dataset) -> Record:
+    """Measures an embedding's dimension, and how well simple functions of it fit the inputs."""
     rows = thin(len(training.x), 10_000)
-    phi, moves = embedding.coordinates[rows], training.policy[rows, 0]
+    phi, inputs = embedding.coordinates[rows], training.policy[rows, 0]
     directions = embedding.vectors[rows][:, embedding.residuals > _NEW_DIRECTION]
     policy = training.policy[rows, : training.policy_steps]
     dimension, explained = apparent_dimension(directions, policy)
-    error = max(monotone_error(phi[:, 0], move) for move in moves.T)
-    # The metric weighs all moves alike, and can miss a direction that only the first depends on.
+    error = max(monotone_error(phi[:, 0], each) for each in inputs.T)
+    # The metric weighs all steps alike, and can miss a direction that only the first depends on.
     if dimension == 1 and error > _EXPLAINED:
         dimension, explained = min(2, training.dimension), False
     return {
@@ -79,9 +80,9 @@ def describe(embedding: Embedding, training: Dataset) -> Record:
         "dimension": dimension,
         "dimension_may_be_higher": not explained and dimension < training.dimension,
         "one_dimensional_error": error,
-        "cubic_error": cubic_error(phi, moves),
-        "cubic_error_without_last": cubic_error(phi[:, :-1], moves) if phi.shape[1] > 1 else None,
-        "cubic_error_of_states": cubic_error(training.x[rows], moves),
+        "cubic_error": cubic_error(phi, inputs),
+        "cubic_error_without_last": cubic_error(phi[:, :-1], inputs) if phi.shape[1] > 1 else None,
+        "cubic_error_of_states": cubic_error(training.x[rows], inputs),
         "phi_from_x": _from_neighbours(training.x[rows], phi[:, :2])[thin(len(rows), 500)],
     }
 
@@ -96,9 +97,13 @@ def _from_neighbours(x: np.ndarray, phi: np.ndarray) -> np.ndarray:
 
 
 def describe_parametrization(data: Dataset, embeddings: list[tuple[str, str, Path]]) -> Record:
-    """`embeddings` lists names, kinds and files. A few thousand rows are kept for the figures."""
+    """Describes each embedding of a data set, and keeps a few thousand rows for the figures.
+
+    `embeddings` lists the name, the kind and the file of each.
+    """
     training = data.training()
-    rows, described = thin(len(training.x), 3000), []
+    rows = thin(len(training.x), 3000)
+    described = []
     for name, kind, path in embeddings:
         try:
             embedding = Embedding.load(path)
@@ -120,7 +125,7 @@ def describe_parametrization(data: Dataset, embeddings: list[tuple[str, str, Pat
 
 
 def unsolved(table: pd.DataFrame, names: list[str]) -> Record:
-    """A few thousand points of each status, if any were not solved."""
+    """Returns a few thousand points of each solver status, or nothing if all were solved."""
     if (table["status"] == "solved").all():
         return {}
     kinds = table["status"].where(table["status"].isin(["solved", "infeasible"]), "failed")

@@ -9,11 +9,11 @@ from manifold_mpc.studies.structure import monotone_error
 
 
 def toy() -> Record:
-    """q = 10 sin |p| + p2 on a square grid."""
+    """Embeds q = 10 sin |p| + p2 on a square grid, with and without the informed metric."""
     p = np.stack(np.meshgrid(*[np.linspace(-10, 10, 50)] * 2), axis=-1).reshape(-1, 2)
     q = 10 * np.sin(np.linalg.norm(p, axis=1)) + p[:, 1]
     phi = embed(p, q[:, None, None], DiffusionMaps(), 2).coordinates
-    # The control: a metric that is told nothing of q.
+    # The negative control is a metric that does not depend on q.
     plain = embed(p[::7], np.zeros((len(p[::7]), 1, 1)), DiffusionMaps(), 2).coordinates
     errors = {"error": monotone_error(phi[:, 0], q), "control": monotone_error(plain[:, 0], q[::7])}
     return {"p": p, "q": q, "phi": phi} | errors

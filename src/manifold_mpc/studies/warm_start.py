@@ -1,4 +1,4 @@
-"""Starting the implicit MPC cold, from its shifted solution, and from the predicted policy."""
+"""The study of initial guesses for the MPC: cold, its shifted solution, the predicted policy."""
 
 import numpy as np
 
@@ -11,13 +11,16 @@ from manifold_mpc.studies.context import StudyContext
 
 
 def study(context: StudyContext) -> Record:
-    """All three solve the same problems, taken from the second half of the MPC's own runs.
+    """Solves the same problems from each initial guess, and compares iterations and time.
 
-    `steady` is the next step of the run. `after_change` is that step with new references or, in a
-    system without any, with the state thrown to a random point.
+    The problems come from the second half of the MPC's own runs. `steady` is the next step of the
+    run. `after_change` is that step with new references or, in a system without any, with a random
+    new state.
     """
-    mpc, baseline, rng = context.mpc, context.baselines["noisy"], generator(context.seed)
-    model, predicted = mpc.model, WarmStart(context.controller, mpc)
+    mpc, model = context.mpc, context.mpc.model
+    baseline = context.baselines["noisy"]
+    rng = generator(context.seed)
+    predicted = WarmStart(context.controller, mpc)
     x, u, p = baseline.trajectory.x, baseline.trajectory.u, baseline.conditions.references
     steps = np.unique(np.linspace(u.shape[1] // 2, u.shape[1] - 1, 3).astype(int))
     found: dict[str, list[list[Solution]]] = {"steady": [], "after_change": []}
