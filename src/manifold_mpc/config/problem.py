@@ -22,8 +22,8 @@ from manifold_mpc.config.base import (
     Positive,
     Section,
 )
-from manifold_mpc.config.initial_states import Starts
 from manifold_mpc.config.language import constants, expressions, indexing
+from manifold_mpc.config.sampling import Starts
 from manifold_mpc.config.solver import Integrator, Solver
 from manifold_mpc.config.variables import Carried, Input, Reference, State, ahead, earlier, listed
 from manifold_mpc.errors import ConfigError, Key

@@ -1,6 +1,7 @@
 """The whole config: definitions, and the lists that choose what runs."""
 
 import re
+from collections.abc import Iterable, require_known
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, field_validator, model_validator
@@ -89,8 +90,12 @@ class Config(Section):
             raise ValueError(f"Snakemake reads {found[0]} in a path as a pattern. Choose another.")
         return path
 
+    def mark_as_shipped(self, systems: Iterable[str]) -> None:
+        """Records which systems come from the default config."""
+        self._shipped = frozenset(systems)
+
     def is_shipped(self, system: str) -> bool:
-        """Whether it is the defaults' system, perhaps overridden, and not a user's of that name."""
+        """Whether a system comes from the defaults, and is not a user's own of the same name."""
         return system in self._shipped
 
     def views(self, system: str) -> dict[str, Seen]:

@@ -4,14 +4,25 @@ from typing import Any, Self
 
 from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, model_validator
 
-from manifold_mpc.config import consistency
 from manifold_mpc.config.base import LargeCount, Name
+from manifold_mpc.config.consistency import check_problem, require_distinct, require_known
 from manifold_mpc.config.evaluation import Bifurcation, ClosedLoop, Goal, Scenario, Stress
 from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.output_feedback import OutputFeedbackSettings
 from manifold_mpc.config.problem import Problem
-from manifold_mpc.config.sampling import Choice, Parametrization, Sampling, Seen, history_of
+from manifold_mpc.config.sampling import (
+    Choice,
+    History,
+    Parametrization,
+    Sampling,
+    Seen,
+    history_of,
+    observed,
+)
 from manifold_mpc.config.variables import Reference
+from manifold_mpc.errors import ConfigError
+
+MAX_POLICIES = 5_000_000
 
 
 class System(Logs, OutputFeedbackSettings, Problem):
@@ -43,7 +54,7 @@ class System(Logs, OutputFeedbackSettings, Problem):
     @model_validator(mode="wrap")
     @classmethod
     def _keeping_matrices(cls, data: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
-        system = handler(data)
+        system: Self = handler(data)
         if system.uncertain and isinstance(data, dict) and isinstance(data.get("linear"), dict):
             system._written = data["linear"]
         return system
@@ -108,5 +119,96 @@ class System(Logs, OutputFeedbackSettings, Problem):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        consistency.check(self)
+        check_problem(self)
+        if self.has_model:
+            _check_sampling(self)
+        elif self.data is None:
+            raise ConfigError(
+                (), "give a model (`ode`, `next` or `linear`), or policies as `data`."
+            )
+        _check_parametrizations(self)
+        _check_tests(self)
+        _check_output_feedback(self)
+        _check_starts(self)
         return self
+
+
+def _check_sampling(system: System) -> None:
+    count = sum(system.sampling.starts(len(system.point)).values()) * system.sampling.length
+    if system.data is None and count > MAX_POLICIES:
+        raise ConfigError(
+            ("sampling",),
+            f"this asks for more than the limit of {MAX_POLICIES:,} policies. "
+            "Use fewer trajectories or a coarser grid.",
+        )
+
+
+def _check_parametrizations(system: System) -> None:
+    for name, view in system.parametrizations.items():
+        key = ("parametrizations", name)
+        require_distinct(key, observed(view))
+        if isinstance(view, Choice):
+            noise = view.noise if isinstance(view.noise, dict) else {}
+            require_known((*key, "noise"), "candidate", noise, view.candidates)
+            require_known((*key, "price"), "candidate", view.price, view.candidates)
+            if system.estimates:
+                raise ConfigError(
+                    key, "an estimator would make these up. Remove `sensors` and `estimate`."
+                )
+        if isinstance(view, History):
+            require_known((*key, "noise"), "measurement", view.noise, view.measure)
+            if system.data is None and system.sampling.length <= view.history:
+                raise ConfigError(
+                    key, f"needs trajectories of more than {view.history} steps under `sampling`."
+                )
+
+
+def _check_tests(system: System) -> None:
+    if isinstance(system.closed_loop.noise, dict):
+        require_known(("closed_loop", "noise"), "state", system.closed_loop.noise, system.states)
+    if system.bifurcation:
+        require_known(("bifurcation", "input"), "input", [system.bifurcation.input], system.inputs)
+    for name, scenario in system.scenarios.items():
+        require_known(("scenarios", name, "track"), "reference", scenario.track, system.signals)
+        for part, needed, optional in (
+            ("start", system.states, system.past_inputs),
+            ("references", system.signals, []),
+        ):
+            key, found = ("scenarios", name, part), getattr(scenario, part)
+            require_known(key, "name", found, [*needed, *optional])
+            if missing := [each for each in needed if each not in found]:
+                raise ConfigError(key, f"add a value for {', '.join(missing)}.")
+
+
+def _check_output_feedback(system: System) -> None:
+    for key in OutputFeedbackSettings.model_fields:
+        if getattr(system, key) and not system.has_model:
+            raise ConfigError((key,), "it needs a model: give `ode`, `next` or `linear`.")
+    for name in system.estimate:
+        if name in system.define:
+            raise ConfigError(
+                ("estimate",), f"move {name} from `define` to `parameters`, with a `sample` range."
+            )
+        require_known(("estimate",), "parameter", [name], system.parameters)
+        if system.parameters[name].preview:
+            raise ConfigError(("estimate",), f"{name} has a `preview`, so it is known. Keep one.")
+    for name in system.uncertain:
+        require_known(("uncertain", name), "constant under `define`", [name], system.define)
+    if system.set_point_changes and not system.references:
+        raise ConfigError(("set_point_changes",), "there are no `references` to change.")
+
+
+def _check_starts(system: System) -> None:
+    if not (starts := system.starts):
+        return
+    if not system.has_model:
+        raise ConfigError(("starts",), "it needs a model: give `ode`, `next` or `linear`.")
+    if system.sampling.grid:
+        raise ConfigError(("sampling", "grid"), "a grid fills the box. Remove it, or `starts`.")
+    require_known(("starts", "states"), "state", starts.states, system.states)
+    require_known(("starts", "columns"), "name", starts.columns, system.point)
+    for name in starts.variables.keys() & {*system.point, *system.inputs, *system.define}:
+        raise ConfigError(("starts", "variables", name), "this name is taken. Rename it.")
+    for name, entry in system.inputs.items():
+        if starts.warm_up and entry.usual is None:
+            raise ConfigError(("inputs", name), "a `warm_up` needs two bounds or `sample` here.")

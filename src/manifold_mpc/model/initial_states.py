@@ -1,23 +1,18 @@
 """Drawing the starts of a plant's runs: from the box, a few variables or a log, and a warm-up."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.config.initial_states import Starts
 from manifold_mpc.config.language.expressions import parse
+from manifold_mpc.config.sampling import Starts
 from manifold_mpc.errors import ConfigError, UserError
+from manifold_mpc.model.dynamics import Dynamics
+from manifold_mpc.model.plant import Plant
 from manifold_mpc.model.symbols import evaluate
 from manifold_mpc.symbolic.batch import Batch, batch
-
-if TYPE_CHECKING:
-    from manifold_mpc.model.model import Model
 
 _BLOCKS, _HELD_OUT = 20, 4  # a log is cut into blocks, and every fourth is kept for the verdict
 _LEAST_ROWS = 40
@@ -27,7 +22,7 @@ _ATTEMPTS = 20
 class Reachable:
     """Starts as a system's `starts` describe them. Whatever those leave open comes from the box."""
 
-    def __init__(self, model: Model, settings: Starts) -> None:
+    def __init__(self, model: Dynamics, settings: Starts) -> None:
         self._model, self._settings = model, settings
 
     def draw(self, rng: np.random.Generator, count: int, held_out: bool = False) -> np.ndarray:
@@ -108,9 +103,7 @@ class Reachable:
         return table[(block % _HELD_OUT == 1) == held_out]
 
     @cached_property
-    def _plant(self) -> Callable[..., np.ndarray]:
-        from manifold_mpc.model.plant import Plant  # it imports the model
-
+    def _plant(self) -> Plant:
         return Plant(self._model)
 
     def _warmed_up(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:

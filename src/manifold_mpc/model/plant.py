@@ -7,7 +7,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.model.model import Model, rowwise
+from manifold_mpc.model.dynamics import Dynamics, rowwise
 from manifold_mpc.symbolic.batch import Batch, batch
 
 _TOLERANCE = 1e-8  # of one step, as a share of each state's range
@@ -30,7 +30,7 @@ class Plant:
     CVODES alone would take a hundred times as long, as it starts afresh for every row.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Dynamics) -> None:
         self.model, self._scale = model, np.ptp(model.box[:, : model.n_x], axis=0)
         x, u, p, left, wanted = model.x, model.u, model.p, ca.SX.sym("left"), ca.SX.sym("h")
         h = ca.fmin(wanted, left)

@@ -103,7 +103,7 @@ def combine(documents: Sequence[Document]) -> Config:
     except ValidationError as error:
         mistakes = [locate(_mistake(each, data), documents) for each in error.errors()[:10]]
         raise UserError("\n".join(dict.fromkeys(mistakes))) from None
-    config._shipped = frozenset(
+    config.mark_as_shipped(
         name
         for name, system in config.systems.items()
         if name not in replaced and set(system.states) & set(_part(builtin.get(name), "states"))

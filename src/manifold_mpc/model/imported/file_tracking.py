@@ -2,6 +2,7 @@
 
 import ast
 import importlib.util
+import inspect
 import os
 import site
 import sys
@@ -57,7 +58,8 @@ def _audit(event: str, arguments: tuple[Any, ...]) -> None:
         name = os.path.abspath(os.fsdecode(arguments[0]))
         if name.endswith(".pyc") and "__pycache__" in name:
             name = importlib.util.source_from_cache(name)
-        if is_users(Path(name)) and not _importing_a_library(sys._getframe(1)):
+        here = inspect.currentframe()
+        if is_users(Path(name)) and not _importing_a_library(here and here.f_back):
             writes = event == "open" and arguments[2] & (os.O_WRONLY | os.O_TRUNC | os.O_APPEND)
             for read, written in _watchers:
                 (written if writes else read).add(Path(name))

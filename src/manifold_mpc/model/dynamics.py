@@ -1,0 +1,103 @@
+"""A problem's state equations as CasADi expressions, in the config's units."""
+
+from functools import cached_property
+from itertools import compress
+
+import casadi as ca
+import numpy as np
+
+from manifold_mpc.config.language.expressions import parse
+from manifold_mpc.config.problem import Linear, Problem
+from manifold_mpc.config.variables import earlier
+from manifold_mpc.errors import ConfigError, Key
+from manifold_mpc.model.imported import casadi_function
+from manifold_mpc.model.symbols import INDEX, Symbols, evaluate
+
+
+def rowwise(function: ca.Function, *arguments: np.ndarray) -> np.ndarray:
+    """Calls a function with one output on each row of the arguments."""
+    count, chunks = len(arguments[0]), [np.empty((0, function.numel_out(0)))]
+    if not function.numel_out(0):
+        return np.empty((count, 0))
+    for start in range(0, count, 20_000):
+        parts = [np.asarray(each[start : start + 20_000], float) for each in arguments]
+        size = len(parts[0])
+        columns = [part.T if part.size else ca.DM(0, size) for part in parts]
+        chunks.append(function.map(size)(*columns).full().T)
+    return np.vstack(chunks)
+
+
+class Dynamics(Symbols):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.equations = self._with_carried(self._equations())
+        self.dynamics = self.function("dynamics", *self.equations.values())
+        sources = [self.scope[each.source] for each in problem.carried.values()]
+        self.updates = [*list(self.equations.values())[: self.n_own], *sources]
+        """What each state's next value depends on."""
+        handed = self.x if not problem.ode else ca.vertcat(self.x[: self.n_own], *sources)
+        self.hand_over = self.function("hand_over", handed)
+        """What happens at the end of a sample to an ODE's state: the carried ones move on."""
+        self.box = np.array(list(problem.ranges.values())).T
+
+    def function(self, name: str, *values: ca.SX) -> ca.Function:
+        """(x, u, p) -> the values, as one dense column."""
+        column = ca.densify(ca.vertcat(ca.SX(0, 1), *values))
+        return ca.Function(name, [self.x, self.u, self.p], [column])
+
+    def in_box(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return rng.uniform(self.box[0], self.box[1], size=(count, self.box.shape[1]))
+
+    def join(self, x: np.ndarray, p: np.ndarray, last_input: np.ndarray) -> np.ndarray:
+        parts = [x, p, last_input] if self.appends_previous else [x, p]
+        return np.concatenate(parts, axis=-1)
+
+    @cached_property
+    def discrete_linear(self) -> Linear | None:
+        """In discrete time."""
+        linear = self.problem.linear
+        if linear and linear.continuous:
+            from manifold_mpc.model.linear import discrete  # SciPy is slow to import
+
+            return discrete(linear, self.problem.dt)
+        return linear
+
+    def _equations(self) -> dict[Key, ca.SX]:
+        if linear := self.discrete_linear:
+            values = ca.DM(linear.A) @ self.x[: self.n_own] + ca.DM(linear.B) @ self.u
+            for matrix, names in (
+                (linear.E, self.problem.parameters),
+                (linear.F, self.problem.references),
+            ):
+                if matrix:
+                    values += ca.DM(matrix) @ ca.vertcat(*[self.scope[name] for name in names])
+            return {("linear", "A", i): values[i] for i in range(self.n_own)}
+        form = "ode" if self.problem.ode else "next"
+        if isinstance(texts := getattr(self.problem, form), str):
+            by_state = casadi_function.equations(self.problem, self.scope, (form,))
+            return {(form, name): by_state[name] for name in self.problem.states}
+        return {
+            (form, name): evaluate(parse(texts[name]), self.scope, (form, name))
+            for name in self.problem.states
+        }
+
+    def _with_carried(self, equations: dict[Key, ca.SX]) -> dict[Key, ca.SX]:
+        problem = self.problem
+        acting = [self.scope[earlier(name, each.delay)] for name, each in problem.inputs.items()]
+        for key, value in equations.items():
+            if ca.depends_on(value, INDEX):
+                raise ConfigError(key, "`step` is for costs and constraints. Make time a state.")
+            equations[key] = ca.substitute(value, self.u, ca.vertcat(*acting))
+        return equations | {
+            ("carried", name): ca.SX(0) if problem.ode else self.scope[each.source]
+            for name, each in problem.carried.items()
+        }
+
+    def feeding(self, value: ca.SX) -> np.ndarray:
+        """The states that a value depends on, directly or through other states."""
+        found = np.array(ca.which_depends(value, self.x, 1, False))
+        while True:
+            used = ca.vertcat(ca.SX(0), *compress(self.updates, found))
+            found, before = found | ca.which_depends(used, self.x, 1, False), found
+            if (found == before).all():
+                return found
