@@ -1,7 +1,7 @@
 """The whole config: definitions, and the lists that choose what runs."""
 
 import re
-from collections.abc import Iterable, require_known
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, field_validator, model_validator
