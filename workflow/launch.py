@@ -11,7 +11,7 @@ import sys
 line, (theirs, ours) = _socket.socket(_socket.AF_UNIX), os.pipe()
 files = b"".join(number.to_bytes(4, sys.byteorder) for number in (0, 1, 2, theirs))
 try:
-    line.connect(os.environ["MANIFOLD_MPC_FORKS"])
+    line.connect(os.environ["MANIFOLD_MPC_FORK_SERVER"])
     line.sendmsg([b"+"], [(_socket.SOL_SOCKET, _socket.SCM_RIGHTS, files)])
     taken = line.recv(1)
 except (KeyError, OSError):

@@ -1,7 +1,10 @@
-"""Starting local jobs as forks of one process that has the imports done.
+"""Starts local jobs as forks of a server process that has the imports done.
 
 Most jobs are shorter than their imports. Each is still a process of its own, with the folder, the
 environment and the files that Snakemake gave to workflow/launch.py, and it ends when that does.
+
+A server cannot start jobs while it imports, and torch takes seconds. So the first server imports
+only what solving needs. It then forks a successor, which imports the rest and takes over.
 """
 
 import contextlib
@@ -19,30 +22,36 @@ import subprocess
 import sys
 import tempfile
 import traceback
-from collections.abc import Iterator
 from typing import NoReturn
 
-ADDRESS = "MANIFOLD_MPC_FORKS"
-_PACKAGES = (
-    "symbolic model mpc policies features synthesis manifold nn regressors export simulation "
-    "validation scoring release training studies report"
-)
-_THREADS = ("OMP", "GOTO", "OPENBLAS", "MKL", "NUMEXPR")  # as Snakemake sets them for a job
+import manifold_mpc
+
+ADDRESS = "MANIFOLD_MPC_FORK_SERVER"
+SWITCH = "MANIFOLD_MPC_NO_FORK"
+# With these at 1 the numerical libraries start no threads, which would not survive a fork.
+_THREAD_LIMITS = ("OMP", "GOTO", "OPENBLAS", "MKL", "NUMEXPR")
+_LIFELINE = 0  # the server's standard input, which closes when Snakemake ends
 
 
 def start() -> None:
-    """The server ends with this process. Without one, jobs start in the ordinary way."""
+    """Starts a fork server that ends with this process, unless the user has switched forking off.
+
+    Without a server, each job starts a new interpreter.
+    """
+    os.environ.pop(ADDRESS, None)
+    if os.environ.get(SWITCH, "") not in ("", "0"):
+        return
     if sys.platform != "linux":  # other systems' libraries do not survive a fork
         return
-    environment = os.environ | {f"{name}_NUM_THREADS": "1" for name in _THREADS}
+    environment = os.environ | {f"{name}_NUM_THREADS": "1" for name in _THREAD_LIMITS}
+    environment["JE_ARROW_MALLOC_CONF"] = "background_thread:false"  # pyarrow's allocator
     with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX) as listener:
         address = os.path.join(tempfile.mkdtemp(), "jobs")  # no other user can reach it there
         listener.bind(address)
         listener.listen(1024)
         lifeline, _held_open = os.pipe()
-        command = [sys.executable, "-P", "-m", __name__, str(listener.fileno())]
         subprocess.Popen(
-            command,
+            [sys.executable, "-P", "-m", __name__, str(listener.fileno())],
             stdin=lifeline,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -53,82 +62,138 @@ def start() -> None:
         os.environ[ADDRESS] = address
 
 
-def _loading() -> Iterator[None]:
-    """A little at a time, in the order in which a run needs it."""
+def _import_solvers() -> None:
+    """Imports what the first jobs of a run would otherwise each import."""
     import casadi
 
-    from manifold_mpc.pipeline import jobs
-    from manifold_mpc.stored import Stored
+    import manifold_mpc.mpc.preparation
+    import manifold_mpc.pipeline.execution.harness
+    import manifold_mpc.pipeline.jobs
 
     casadi.load_nlpsol("fatrop")
     casadi.load_nlpsol("ipopt")
-    jobs.OnProblem.model_rebuild()
-    yield
-    for package in _PACKAGES.split():
-        root = importlib.import_module(f"manifold_mpc.{package}")
-        for module in pkgutil.walk_packages(root.__path__, f"{root.__name__}."):
+    manifold_mpc.pipeline.jobs.OnProblem.model_rebuild()
+
+
+def _import_everything() -> None:
+    """Imports torch and every module of the library, and builds the validators of its records."""
+    import torch
+
+    from manifold_mpc.stored import Stored
+
+    torch.optim.Adam([torch.zeros(1)])  # the first optimizer imports as much again
+    for module in pkgutil.walk_packages(manifold_mpc.__path__, "manifold_mpc."):
+        if not module.name.endswith(".__main__"):
             importlib.import_module(module.name)
-            yield
-    importlib.import_module("manifold_mpc.pipeline.rounds")
     waiting: list[type[Stored]] = [Stored]
-    for model in waiting:
-        waiting += model.__subclasses__()
+    while waiting:
+        model = waiting.pop()
         model.model_rebuild()
-        yield
+        waiting += model.__subclasses__()
     gc.freeze()
 
 
-def _serve(listener: socket.socket) -> None:
-    loading, loaded = _loading(), False
-    jobs: dict[int, tuple[int, socket.socket]] = {}  # by a pipe that closes when the job ends
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
-    try:
-        while True:
-            watched = [0, listener.fileno(), *jobs, *[line.fileno() for _, line in jobs.values()]]
-            poll = select.poll()
-            for number in watched:
-                poll.register(number, select.POLLIN)
-            ready = {each for each, _ in poll.poll(None if loaded else 0)}
-            if 0 in ready:
-                return
-            for pipe, (child, line) in list(jobs.items()):
-                if line.fileno() in ready:  # its launcher was killed
-                    os.kill(child, signal.SIGKILL)
-                if {pipe, line.fileno()} & ready:
-                    code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-                    with line, contextlib.suppress(OSError):
-                        line.send(bytes([code if code >= 0 else 128 - code]))
-                    os.close(pipe)
-                    del jobs[pipe]
-            if listener.fileno() in ready:
-                (line, _), (pipe, held) = listener.accept(), os.pipe()
-                files = socket.recv_fds(line, 1, 4)[1]
-                if not (child := os.fork()):
-                    for each in [listener, line, *[other for _, other in jobs.values()]]:
-                        each.close()
-                    _work(files)
-                for number in [held, *files]:
-                    os.close(number)
-                jobs[pipe] = child, line
-                with contextlib.suppress(OSError):
-                    line.send(b"+")
-            elif not ready:
-                loaded = next(loading, True) is True
-    finally:
-        for child, _ in jobs.values():
-            os.kill(child, signal.SIGKILL)
-        shutil.rmtree(os.path.dirname(listener.getsockname()), ignore_errors=True)
+class _Server:
+    """Forks a process for each launcher that connects, and tells the launcher its exit code."""
+
+    def __init__(self, listener: socket.socket) -> None:
+        self._listener: socket.socket | None = listener
+        self._folder = os.path.dirname(listener.getsockname())
+        # Each job's process and launcher, by a pipe that closes when the job ends.
+        self._jobs: dict[int, tuple[int, socket.socket]] = {}
+        self._successor: tuple[int, socket.socket] | None = None
+
+    def fork_successor(self) -> None:
+        """Forks a second server, which returns from here once it has taken over the listener."""
+        ours, theirs = socket.socketpair()
+        if process := os.fork():
+            theirs.close()
+            self._successor = process, ours
+            return
+        ours.close()
+        with theirs:
+            _import_everything()
+            theirs.send(b"+")
+            theirs.recv(1)  # returns when the first server has stopped accepting
+
+    def serve(self) -> None:
+        """Serves until Snakemake ends, or until a successor has taken over and no job is left."""
+        try:
+            while self._listener or self._jobs:
+                ready = self._wait()
+                if _LIFELINE in ready:
+                    return
+                self._finish_jobs(ready)
+                if self._successor and self._successor[1].fileno() in ready:
+                    self._hand_over()
+                elif self._listener and self._listener.fileno() in ready:
+                    self._start_job(self._listener)
+        finally:
+            for process, _ in self._children():
+                os.kill(process, signal.SIGKILL)
+            if self._listener:
+                shutil.rmtree(self._folder, ignore_errors=True)
+
+    def _children(self) -> list[tuple[int, socket.socket]]:
+        return [*self._jobs.values(), *([self._successor] if self._successor else [])]
+
+    def _sockets(self) -> list[socket.socket]:
+        connections = [connection for _, connection in self._children()]
+        return [*connections, self._listener] if self._listener else connections
+
+    def _wait(self) -> set[int]:
+        """Returns the file descriptors that can be read, as soon as there is one."""
+        poll = select.poll()
+        for descriptor in [_LIFELINE, *self._jobs, *[each.fileno() for each in self._sockets()]]:
+            poll.register(descriptor, select.POLLIN)
+        return {descriptor for descriptor, _ in poll.poll()}
+
+    def _hand_over(self) -> None:
+        """Leaves new jobs to the successor. If that has died instead, this server carries on."""
+        assert self._successor
+        assert self._listener
+        with self._successor[1] as connection:
+            if connection.recv(1):
+                self._listener.close()
+                self._listener = None
+        self._successor = None
+
+    def _start_job(self, listener: socket.socket) -> None:
+        launcher, _ = listener.accept()
+        pipe, held_by_job = os.pipe()
+        files = socket.recv_fds(launcher, bufsize=1, maxfds=4)[1]
+        process = os.fork()
+        if process == 0:
+            for each in [launcher, *self._sockets()]:
+                each.close()
+            _run_job(files)
+        for descriptor in [held_by_job, *files]:
+            os.close(descriptor)
+        self._jobs[pipe] = process, launcher
+        with contextlib.suppress(OSError):
+            launcher.send(b"+")
+
+    def _finish_jobs(self, ready: set[int]) -> None:
+        for pipe, (process, launcher) in list(self._jobs.items()):
+            if launcher.fileno() in ready:  # the launcher was killed
+                os.kill(process, signal.SIGKILL)
+            elif pipe not in ready:
+                continue
+            code = os.waitstatus_to_exitcode(os.waitpid(process, 0)[1])
+            with launcher, contextlib.suppress(OSError):
+                launcher.send(bytes([code if code >= 0 else 128 - code]))
+            os.close(pipe)
+            del self._jobs[pipe]
 
 
-def _work(files: list[int]) -> NoReturn:
-    """The files are the three standard ones, and a pipe with the job's description."""
+def _run_job(files: list[int]) -> NoReturn:
+    """Runs a script. The files are the three standard ones, and a pipe that describes the job."""
     code = 1
     try:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        for place, given in enumerate(files[:3]):
-            os.dup2(given, place)
+        for standard, given in enumerate(files[:3]):
+            os.dup2(given, standard)
         with open(files[3], "rb") as pipe:
             folder, environment, sys.argv = marshal.load(pipe)
         os.chdir(folder)
@@ -137,7 +202,7 @@ def _work(files: list[int]) -> NoReturn:
         runpy.run_path(sys.argv[0], run_name="__main__")
         code = 0
     except SystemExit as leaving:
-        code = int(bool(leaving.code))
+        code = 1 if leaving.code else 0
     except BaseException:
         traceback.print_exc()
     finally:
@@ -146,5 +211,14 @@ def _work(files: list[int]) -> NoReturn:
         os._exit(code)
 
 
+def _main() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    server = _Server(socket.socket(fileno=int(sys.argv[1])))
+    _import_solvers()
+    server.fork_successor()
+    server.serve()
+
+
 if __name__ == "__main__":
-    _serve(socket.socket(fileno=int(sys.argv[1])))
+    _main()
