@@ -17,13 +17,13 @@ from manifold_mpc.validation.robust.settings import RobustSettings
 
 class Job(Stored):
     reads: list[str] = Field(default_factory=list)
-    """Digests of the package's files that the job reads, which Snakemake does not watch."""
+    """Digests of the code and of other files that the job reads, which Snakemake does not watch."""
+    sources: dict[str, str | None] = Field(default_factory=dict)
+    """The user's files with their digests. The job stops if one of them changes."""
 
 
 class OnProblem(Job):
     problem: Problem
-    sources: dict[str, str | None] = Field(default_factory=dict)
-    """The user's files with their digests. The job stops if one of them changes."""
 
 
 class OnView(OnProblem):

@@ -9,11 +9,12 @@ from manifold_mpc.model.checks.systems import located, validate_systems
 
 
 def validate(documents: Sequence[Document]) -> Config:
+    """Returns the config that the documents give, or raises a UserError with the mistake's line."""
     config = validate_systems(documents)
     for name, regressor in config.regressors.items():
         if isinstance(regressor, Estimator):
-            from manifold_mpc.regressors.estimator import construct  # slow to import
+            from manifold_mpc.regressors.estimator_import import estimator_files  # slow to import
 
             with located(("regressors", name), documents):
-                construct(regressor)
+                estimator_files(regressor)
     return config

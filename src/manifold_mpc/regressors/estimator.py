@@ -5,42 +5,21 @@ stand-in, fitted to the estimator's predictions on a dense cloud around the trai
 if the estimator is linear, and otherwise a network whose gap is measured and reported.
 """
 
-import pkgutil
-from typing import Any
-
 import numpy as np
-from sklearn.base import is_regressor
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.neighbors import NearestNeighbors
 from sklearn.utils import get_tags
 
 from manifold_mpc.config.controllers import Joint
 from manifold_mpc.config.regressors import Estimator
-from manifold_mpc.errors import ConfigError, FitError
+from manifold_mpc.errors import FitError
 from manifold_mpc.nn.perceptron import Perceptron
 from manifold_mpc.numerics import standardizing
 from manifold_mpc.regressors.base import Fit
+from manifold_mpc.regressors.estimator_import import construct
 from manifold_mpc.regressors.joint import Targets, train
 from manifold_mpc.runtime.layers import Affine, Layer, Softsign, apply
 from manifold_mpc.seeds import thin
-
-
-def construct(settings: Estimator) -> Any:
-    try:
-        kind = pkgutil.resolve_name(settings.estimator)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise ConfigError(
-            ("estimator",), f"cannot import it ({error}). Give a path such as sklearn.svm.SVR."
-        ) from None
-    if not (isinstance(kind, type) and hasattr(kind, "__sklearn_tags__")):
-        raise ConfigError(("estimator",), "this is not a scikit-learn estimator class.")
-    try:
-        estimator = kind(**settings.options)
-    except TypeError as error:
-        raise ConfigError(("options",), f"{error}.") from None
-    if not is_regressor(estimator):
-        raise ConfigError(("estimator",), "this estimator is not a regressor.")
-    return estimator
 
 
 def fit(x: np.ndarray, y: np.ndarray, settings: Estimator, seed: int) -> Fit:

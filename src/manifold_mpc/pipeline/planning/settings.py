@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import BaseModel
 
@@ -17,14 +17,21 @@ from manifold_mpc.config.embeddings import DiffusionMaps
 from manifold_mpc.config.evaluation import ClosedLoop, Studies
 from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.maps import MapSettings, Subset
+from manifold_mpc.config.regressors import Estimator
 from manifold_mpc.config.sampling import history_of, observed
 from manifold_mpc.files import Record
 from manifold_mpc.model.checks.warnings import config_warnings
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.planning.plan import Plan
 from manifold_mpc.pipeline.planning.variants import Sweep
-from manifold_mpc.pipeline.provenance.fingerprints import code_digest, file_digest, module_file
-from manifold_mpc.pipeline.provenance.sources import Sources, digested, model_sources
+from manifold_mpc.pipeline.provenance.code import code_digest
+from manifold_mpc.pipeline.provenance.fingerprints import file_digest
+from manifold_mpc.pipeline.provenance.sources import (
+    Sources,
+    digested,
+    estimator_sources,
+    model_sources,
+)
 from manifold_mpc.report.claims import systems_with_claims
 from manifold_mpc.scoring.labels import Label, ObserverLabel
 from manifold_mpc.seeds import derive
@@ -42,7 +49,7 @@ _ORDERED = (
     "variables",
 )
 _CHOOSES_CODE = ("kind", "study", "topic")
-_TEMPLATES = module_file("manifold_mpc.report").parent
+_Job = TypeVar("_Job", bound=jobs.Job)
 
 
 def canonical(value: Any, ordered: bool = False) -> Any:
@@ -192,12 +199,13 @@ class Settings:
 
     def fit(self, system: str, parametrization: str, map: str) -> jobs.Fit:
         subset = self._subset(system, self._variants.maps[map].sweep)
-        return jobs.Fit(map=self._map(system, map), subset=subset)
+        job = jobs.Fit(map=self._map(system, map), subset=subset)
+        return self._with_estimator_files(job, [job.map])
 
     def refine(self, system: str, parametrization: str, controller: str) -> jobs.Refine:
         variant = self._variants.controllers[controller]
         assert variant.refine
-        return jobs.Refine(
+        job = jobs.Refine(
             **self._view(system, parametrization),
             maps=[self._map(system, name) for name in variant.maps],
             embedding=self._embedding(variant.embedding),
@@ -206,6 +214,16 @@ class Settings:
             closed_loop=ClosedLoop(noise=self._config.systems[system].closed_loop.noise),
             seed=self._seed(system, "refine", variant.sweep.repeat),
         )
+        return self._with_estimator_files(job, job.maps)
+
+    def _with_estimator_files(self, job: _Job, maps: list[MapSettings]) -> _Job:
+        """Adds the user's own files behind any map that is a scikit-learn estimator."""
+        for each in maps:
+            if isinstance(each.regressor, Estimator):
+                modules, others = estimator_sources(each.regressor)
+                added = {"sources": job.sources | modules, "reads": job.reads + others}
+                job = job.model_copy(update=added)
+        return job
 
     def _assemble(self, system: str, view: str, section: str, name: str) -> jobs.Assemble:
         variant, settings = getattr(self._variants, section)[name], self._config.systems[system]
@@ -374,9 +392,9 @@ class Settings:
         definitions = [v.definition for v in variants.controllers.values()]
         config["systems"] = {name: config["systems"][name] for name in self._plan.systems}
         config["controllers"] = {name: config["controllers"][name] for name in definitions}
-        files = [*sorted(_TEMPLATES.glob("*.html")), self._workflow / "report" / "figure.rst"]
+        captions = file_digest(self._workflow / "report" / "figure.rst")
         return jobs.Report(
             systems=self._plan.systems,
             config=json.dumps(config),
-            reads=[*self.tables().reads, *map(file_digest, files)],
+            reads=[*self.tables().reads, captions],
         )

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from manifold_mpc.config.problem import Problem
+from manifold_mpc.config.regressors import Estimator
 from manifold_mpc.errors import UserError
 from manifold_mpc.model.imported import file_tracking
 from manifold_mpc.model.symbols import build_scope, files_read
@@ -24,13 +25,27 @@ def note_start() -> None:
 
 
 def model_sources(problem: Problem, results: Path) -> Sources:
-    """The files that a problem is built from."""
+    """Returns the files that a problem is built from, with their digests."""
     files = files_read(problem)
     digests = digested(files)
     return digests | dict.fromkeys(map(_name, _written_by_the_run(problem, files, results)))
 
 
+def estimator_sources(settings: Estimator) -> tuple[Sources, list[str]]:
+    """Returns the user's modules behind an estimator, and the digests of the files that they name.
+
+    The estimator may write such a file while it is fitted, so a change to one does not stop a job.
+    """
+    from manifold_mpc.regressors.estimator_import import estimator_files  # slow to import
+
+    files = estimator_files(settings)
+    modules = digested([file for file in files if file.suffix == ".py"])
+    others = digested([file for file in files if file.suffix != ".py"])
+    return modules, [digest for digest in others.values() if digest]
+
+
 def digested(files: list[Path]) -> Sources:
+    """Returns each file's digest, or raises UserError if one cannot be read."""
     try:
         return {_name(file): file_digest(file) for file in files}
     except OSError as error:
