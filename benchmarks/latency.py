@@ -20,7 +20,7 @@ import manifold_mpc
 from manifold_mpc.policies.sampling import trajectory
 from manifold_mpc.export.c.source import count_weights
 from manifold_mpc.export.verification import timing
-from manifold_mpc.mpc.solver_selection import exact_seconds
+from manifold_mpc.mpc.timing import exact_seconds
 from manifold_mpc.mpc.solver import MPC
 
 QUADROTOR = Path("results/plants/quadrotor12/quadrotor12/alpha/controllers/auto/controller.npz")

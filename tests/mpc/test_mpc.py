@@ -14,7 +14,8 @@ from manifold_mpc.model.linear import modes
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.mpc.preparation import choose_scheme, open_mpc, prepare
-from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.mpc.solvers.daqp import Daqp
+from manifold_mpc.mpc.solvers.ipopt import Ipopt
 from manifold_mpc.studies.bifurcation import steady_states
 
 each_solver = pytest.mark.parametrize("solver", ["auto", "ipopt", "fatrop"])
@@ -213,14 +214,15 @@ def test_an_infeasible_start_is_named_and_has_no_policy(solver):
 
 
 def test_a_solve_that_never_ends_is_cut_off_and_the_next_one_works(monkeypatch):
-    run = MPC._run
+    solve = Daqp.solve
 
-    def stuck_when_positive(self, name, parameter, guess):
+    def stuck_when_positive(self, parameter, guess):
         while parameter[0] > 0:
             time.sleep(0.01)
-        return run(self, name, parameter, guess)
+        return solve(self, parameter, guess)
 
-    monkeypatch.setattr(MPC, "_run", stuck_when_positive)
+    for solver in (Daqp, Ipopt):
+        monkeypatch.setattr(solver, "solve", stuck_when_positive)
     with mpc_of(SCALAR | {"solver": {"time_limit": 0.3}}) as mpc:
         assert mpc.solve(np.ones(1)).status == "cut off after 0.3 s"
         assert mpc.solve(-np.ones(1)).policy[0, 0] == pytest.approx(0.5)

@@ -42,7 +42,7 @@ def test_daqp_alone_agrees_with_ipopt(change, monkeypatch):
     with mpc_of(PLANE | CHANGES[change] | TIGHT) as ipopt:
         points = ipopt.model.draw(np.random.default_rng(0), 12)
         expected = [ipopt.solve(point) for point in points]
-    monkeypatch.delattr(MPC, "_compete")
+    monkeypatch.delattr(MPC, "_solve_from_guesses")
     mpc, last = mpc_of(PLANE | CHANGES[change]), None
     for point, right in zip(points, expected, strict=True):
         for found in (mpc.solve(point), last := mpc.solve(point, mpc.shifted(last))):

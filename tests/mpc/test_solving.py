@@ -8,7 +8,6 @@ import pytest
 from helpers import SCALAR, mpc_of
 
 from manifold_mpc.compiler import CompilerError, shared_library
-from manifold_mpc.mpc.solvers.interior_point import InteriorPoint
 
 BENT = SCALAR | {"next": {"x": "x + u + 0.3 * sin(x)"}}
 POINTS = np.linspace(-1, 1, 24)[:, None]
@@ -58,7 +57,7 @@ def test_an_options_file_in_the_working_directory_is_not_read(tmp_path, monkeypa
 
 def test_fatrop_needs_no_help_with_a_smooth_problem(capfd):
     mpc = mpc_of(BENT)
-    alone = InteriorPoint(mpc.nlp)("fatrop", np.ones(1), mpc.cold_guess(np.ones(1)))
+    alone = mpc.solver.solve(np.ones(1), mpc.cold_guess(np.ones(1)))
     assert alone.cost * mpc.scaling.cost == pytest.approx(1 + (1 + 0.3 * np.sin(1)) ** 2 / 2)
     assert capfd.readouterr() == ("", "")
 
@@ -66,14 +65,14 @@ def test_fatrop_needs_no_help_with_a_smooth_problem(capfd):
 def test_fatrops_failures_are_given_in_words():
     with mpc_of(BENT | {"solver": {"name": "fatrop", "max_iterations": 1}}) as mpc:
         assert mpc.solve([1]).status == "maximum iterations exceeded"
-        alone = InteriorPoint(mpc.nlp)("fatrop", np.ones(1), mpc.cold_guess(np.ones(1)))
+        alone = mpc.solver.solve(np.ones(1), mpc.cold_guess(np.ones(1)))
         assert alone.status == "no convergence"
 
 
 def test_fatrop_returns_from_outside_a_functions_domain():
     with mpc_of(SCALAR | {"next": {"x": "x + u - sqrt(x + 1)"}, "horizon": 3}) as mpc:
         point = np.array([-2.0])
-        alone = mpc._attempt("fatrop", mpc.nlp.parameter(point), mpc.cold_guess(point))
+        alone = mpc._attempt(mpc.solver, mpc.nlp.parameter(point), mpc.cold_guess(point))
         assert alone.status == "no convergence"
         assert mpc.solve(point).status == "invalid number detected"
 

@@ -13,22 +13,22 @@ from manifold_mpc.model.integrators.schemes import LADDER, Accuracy, Scheme
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.model.scaling import Scaling
-from manifold_mpc.mpc.ocp.quadratic import recognize
+from manifold_mpc.mpc.ocp.formulations import Formulations
 from manifold_mpc.mpc.ocp.transcription import Transcription
 from manifold_mpc.mpc.solver import MPC
-from manifold_mpc.mpc.solver_selection import quick_guesses
-from manifold_mpc.mpc.solvers.active_set import fits
-from manifold_mpc.mpc.solvers.interior_point import compile_derivatives
+from manifold_mpc.mpc.solvers.derivatives import compile_derivatives
+from manifold_mpc.mpc.solvers.selection import select_solver
 
 
 def choose_scheme(model: Model, pilots: int = 16) -> Scheme:
-    """The cheapest scheme that meets the tolerance in the sampling box and along pilot solves.
+    """Returns the cheapest scheme that is accurate in the sampling box and along pilot solves.
 
     The box alone is not enough: a plant may be mild there and stiff where its trajectories go.
     """
     if not model.problem.ode:
         return Scheme()
-    rng, probes = np.random.default_rng(0), list(Scaling(model).at_initial_states(model))
+    rng = np.random.default_rng(0)
+    probes = list(Scaling(model).at_initial_states(model))
     scheme = _cheapest(model, probes)
     if not pilots:
         return scheme
@@ -48,16 +48,19 @@ def choose_scheme(model: Model, pilots: int = 16) -> Scheme:
                 )
                 path = x, u, np.tile(model.split(point)[1], (len(x), 1))
                 probes = [np.vstack(pair) for pair in zip(probes, path, strict=True)]
-        scheme, before = _cheapest(model, probes), scheme
+        before = scheme
+        scheme = _cheapest(model, probes)
         if scheme == before:
             break
     return scheme
 
 
 def _drift(mpc: MPC, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where the true plant goes from a start that was not solved, perhaps for a coarse scheme."""
-    model, scaling, plant = mpc.model, mpc.scaling, Plant(mpc.model)
-    (x, p, _), u = model.split(point[None]), scaling.u_centre[None]
+    """Simulates the plant from an initial state that a coarse scheme may have left unsolved."""
+    model, scaling = mpc.model, mpc.scaling
+    plant = Plant(model)
+    x, p, _ = model.split(point[None])
+    u = scaling.u_centre[None]
     states: list[np.ndarray] = []
     while len(states) < model.horizon and (abs(x - scaling.x_centre) < 6 * scaling.x_scale).all():
         states.append(x)
@@ -66,7 +69,8 @@ def _drift(mpc: MPC, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _cheapest(model: Model, probes: list[np.ndarray]) -> Scheme:
-    settings, accuracy = model.problem.integrator, Accuracy(model, *probes)
+    settings = model.problem.integrator
+    accuracy = Accuracy(model, *probes)
     allowed = [each for each in LADDER if settings.method in ("auto", each.method)]
     if model.is_large and settings.method == "auto" and not settings.substeps:
         allowed = [each for each in allowed if each.inner_points]  # RK4's derivatives fill in
@@ -80,24 +84,25 @@ def _cheapest(model: Model, probes: list[np.ndarray]) -> Scheme:
 def prepare(problem: Problem, record: Path, library: Path) -> None:
     """Writes the scheme and the compiled derivatives. `library` is empty if there are none."""
     model = Model(problem)
-    scheme, code, note = choose_scheme(model), b"", None
-    nlp = Transcription(model, Scaling(model), scheme)
-    by_daqp = problem.solver.name == "auto" and fits(nlp) and recognize(nlp)
-    if problem.solver.compile and not by_daqp:
+    scheme = choose_scheme(model)
+    formulations = Formulations(Transcription(model, Scaling(model), scheme))
+    code = b""
+    note = None
+    if problem.solver.compile and select_solver(formulations).uses_derivatives:
         try:
-            code = compile_derivatives(nlp)
+            code = compile_derivatives(formulations)
         except CompilerError as error:
             note = f"The solver's derivatives are interpreted, which is slower: {error}."
     with atomic(library) as file:
         file.write(code)
-    with MPC(model, scheme, library if code else None) as mpc:
-        write_json(record, {"scheme": asdict(scheme), "note": note, "quick": quick_guesses(mpc)})
+    write_json(record, {"scheme": asdict(scheme), "note": note})
+
+
+def open_mpc(problem: Problem, record: Path, library: Path) -> MPC:
+    """Returns the MPC for the two files that `prepare` wrote."""
+    scheme = Scheme(**read_json(record)["scheme"])
+    return MPC(Model(problem), scheme, library if library.stat().st_size else None)
 
 
 def stored_scheme(record: Path) -> Scheme:
     return Scheme(**read_json(record)["scheme"])
-
-
-def open_mpc(problem: Problem, record: Path, library: Path) -> MPC:
-    compiled, quick = library if library.stat().st_size else None, read_json(record)["quick"]
-    return MPC(Model(problem), stored_scheme(record), compiled, quick)

@@ -8,7 +8,7 @@ from manifold_mpc.config.evaluation import ClosedLoop, Scenario
 from manifold_mpc.errors import UserError
 from manifold_mpc.model.model import Model
 from manifold_mpc.mpc.solver import MPC, Solution
-from manifold_mpc.mpc.solver_selection import fastest
+from manifold_mpc.mpc.timing import fastest
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.laws import Implicit
 from manifold_mpc.simulation.runs import (

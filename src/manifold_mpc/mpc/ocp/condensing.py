@@ -15,6 +15,20 @@ _FLAT = 1e-10
 _PULL = 1e-4
 _SLACK_PULL = 1e-2  # of the price, for a violation of the row's own size
 
+# DAQP is dense. Beyond these sizes a solver that follows the stages is the better choice.
+_MAX_FREE = 400
+_MAX_ENTRIES = 500_000
+
+
+def fits_dense_solver(nlp: Transcription, *, slacks: bool = False, sparse: bool = False) -> bool:
+    """Tells whether the problem is small enough for DAQP once the states are eliminated.
+
+    `slacks` counts them as free variables. With `sparse`, the elimination follows the sparsity.
+    """
+    free = nlp.model.horizon * (nlp.model.n_u + (nlp.n_slack if slacks else 0))
+    entries = free * max(len(nlp.lbg), len(nlp.lbw))
+    return free <= _MAX_FREE and entries <= _MAX_ENTRIES * (10 if sparse else 1)
+
 
 class Condensed:
     """With known = [z_0, t], the unknowns are w = `w_known` @ known + `w_free` @ y.

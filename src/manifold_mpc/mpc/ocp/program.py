@@ -58,16 +58,6 @@ class Program:
             "cost", [self.w, self.parameter], [ca.densify(self.f)], ["w", "p"], ["f"]
         )
 
-    def for_ipopt(self, fatrop: dict[str, ca.Function]) -> dict[str, ca.Function]:
-        """Fatrop's functions with the outputs that IPOPT expects: one library serves both."""
-        inputs = fatrop["nlp_hess_l"].mx_in()
-        first = [fatrop[name](*inputs[:2]) for name in ("nlp_f", "nlp_grad_f")]
-        hessian = ca.triu(fatrop["nlp_hess_l"](*inputs)[1])
-        return fatrop | {
-            "nlp_grad_f": ca.Function("nlp_grad_f", inputs[:2], first),
-            "nlp_hess_l": ca.Function("nlp_hess_l", inputs, [hessian]),
-        }
-
     def functions(self) -> dict[str, ca.Function]:
         """The functions under the names, and with the outputs, that Fatrop looks for."""
         nlp, w_k = self.nlp, self._local[0]

@@ -50,6 +50,8 @@ class Transcription:
         self.slack_unit = np.minimum(1.0, _STEEPEST * scaling.cost / prices)
         """The violation of its scaled row that a slack of one stands for."""
         unknowns = np.arange(self.width * model.horizon).reshape(-1, self.width)
+        self.inputs = unknowns[:, self.n_z : self.n_z + model.n_u].ravel()
+        """Where the control inputs are among the unknowns."""
         self.slacks = unknowns[:, self.width - self.n_slack :].ravel()
         self.may_be_infeasible = self.n_slack < len(model.rows) or model.problem.previous_input
         self.allowed_violation = max(1e-6, 100 * model.problem.solver.tolerance)

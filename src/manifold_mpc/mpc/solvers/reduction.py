@@ -1,37 +1,40 @@
 """A program's quadratic model at one point, with the states eliminated: a small dense QP.
 
 Its values are the unknowns, followed by the rows that are not the model's equations. Their step is
-Z [1, y], where y is the step of the moves and, if they are free, of the slacks.
+Z [1, y], where y is the step of the inputs and, if they are free, of the slacks.
 """
 
-from pathlib import Path
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from manifold_mpc.mpc.ocp.formulations import Formulations
 from manifold_mpc.mpc.ocp.transcription import Transcription
 from manifold_mpc.mpc.solvers.elimination import Elimination
 from manifold_mpc.symbolic.calls import Call
 
-_FLAT = 1e-9  # the curvature that every move is given, as a share of the largest
+_FLAT = 1e-9  # the curvature that every input is given, as a share of the largest
 _SLACK_CURVATURE = 1e-3
-_ACTIVE = 1e-7  # a smaller multiplier is what an interior-point method leaves on an idle limit
+_ACTIVE = 1e-7  # an interior-point method leaves smaller multipliers on inactive constraints
 
 
 class Layout:
-    """Which row defines which unknown, and the limits of all values."""
+    """Records which equation defines which unknown, and the bounds of all values."""
 
     def __init__(self, nlp: Transcription) -> None:
-        (stage, row), n_z, n_u = np.nonzero(nlp.used), nlp.n_z, nlp.model.n_u
+        stage, row = np.nonzero(nlp.used)
+        n_z, n_u = nlp.n_z, nlp.model.n_u
         initial = nlp.used.shape[1] - n_z
         local = np.select(
             [row < n_z, row < n_z + nlp.n_inner, row >= initial],
             [nlp.width + row, n_u + row, row - initial],
             -1,
         )
-        self.n_w, self.others = len(nlp.lbw), np.flatnonzero(local < 0)
+        self.n_w = len(nlp.lbw)
+        self.others = np.flatnonzero(local < 0)
         self.value_of = stage * nlp.width + local
         """For each row: the unknown that it defines, or else its own value."""
         self.value_of[self.others] = self.n_w + np.arange(len(self.others))
@@ -41,77 +44,93 @@ class Layout:
         self.high = np.append(nlp.ubw, nlp.ubg[self.others])
 
 
+class Step(NamedTuple):
+    """The solution of one quadratic subproblem."""
+
+    direction: np.ndarray
+    lam_bounds: np.ndarray
+    """The multipliers of the values' bounds."""
+    lam_g: np.ndarray
+    is_feasible: bool
+    """Whether it satisfies the linearized constraints, which are relaxed otherwise."""
+    bias: float
+    """How far the changes that made the QP convex left its solution from stationary."""
+
+
 class Reduced:
+    """The SQP's quadratic subproblem, at the point where `derivatives` was last called."""
+
     def __init__(
-        self,
-        nlp: Transcription,
-        layout: Layout,
-        derivatives: Call,
-        patterns: tuple[ca.Sparsity, ca.Sparsity],
-        library: Path | None,
-        slacks: bool,
+        self, formulations: Formulations, layout: Layout, derivatives: Call, slacks: bool
     ) -> None:
         """`derivatives` has the Jacobian's entries followed by -1. Without `slacks`, they are 0."""
-        self._layout, self._found, count = layout, derivatives.outputs, len(layout.low)
+        nlp = formulations.nlp
+        jacobian_pattern = formulations.functions["nlp_jac_g"].sparsity_out(1)
+        hessian_pattern = formulations.functions["nlp_hess_l"].sparsity_out(1)
+        count = len(layout.low)
+        self._layout = layout
+        self._derivatives = derivatives.outputs
         self._pinned = nlp.slacks[: 0 if slacks else None]
-        table = np.arange(nlp.width * nlp.model.horizon).reshape(-1, nlp.width)
-        moves = table[:, nlp.n_z : nlp.n_z + nlp.model.n_u].ravel()
-        self._free = free = np.sort(np.append(moves, nlp.slacks[: None if slacks else 0]))
-        limited = np.isfinite(layout.low) | np.isfinite(layout.high)
-        limited[free] = limited[nlp.slacks] = False
-        self._limited = np.append(free, np.flatnonzero(limited))
-        self._low, self._high = layout.low[self._limited], layout.high[self._limited]
+        self._free = free = np.sort(np.append(nlp.inputs, nlp.slacks[: None if slacks else 0]))
+        bounded = np.isfinite(layout.low) | np.isfinite(layout.high)
+        bounded[free] = bounded[nlp.slacks] = False
+        self._bounded = np.append(free, np.flatnonzero(bounded))
+        self._low, self._high = layout.low[self._bounded], layout.high[self._bounded]
 
-        rows, columns = map(np.array, patterns[0].get_triplet())
-        plain = np.concatenate([moves, nlp.slacks, np.arange(layout.n_w, count)])
+        rows, columns = map(np.array, jacobian_pattern.get_triplet())
+        plain = np.concatenate([nlp.inputs, nlp.slacks, np.arange(layout.n_w, count)])
         entries = np.append(np.arange(len(rows)), np.full(len(plain), len(rows))) + 1
         where = np.append(layout.value_of[rows], plain), np.append(columns, plain)
         needed = 1 + np.searchsorted(layout.stage[free], layout.stage, "right")
         self._system = Elimination(
-            sparse.csr_array((entries, where), (count, count)), self._found["jac"], needed, library
+            sparse.csr_array((entries, where), (count, count)),
+            self._derivatives["jac"],
+            needed,
+            formulations.library,
         )
         shape = layout.n_w, layout.n_w
         self._hessian = sparse.csr_array(
-            (self._found["hess"], patterns[1].row(), patterns[1].colind()), shape
+            (self._derivatives["hess"], hessian_pattern.row(), hessian_pattern.colind()), shape
         )
-        self._hessian.data = self._found["hess"]
+        self._hessian.data = self._derivatives["hess"]
 
-        size, settings = len(free), nlp.model.problem.solver
-        self._lanes, self._y = np.arange(1, size + 1), np.eye(self._system.z.shape[1])[0]
+        size = len(free)
+        settings = nlp.model.problem.solver
+        self._lanes = np.arange(1, size + 1)
+        self._y = np.eye(self._system.z.shape[1])[0]
         self._least = np.diag(_SLACK_CURVATURE * np.isin(free, nlp.slacks))
-        self._identity, rest = np.eye(size), len(self._limited) - size
-        shapes = {"h": ca.Sparsity.dense(size, size), "a": ca.Sparsity.dense(rest, size)}
+        self._identity = np.eye(size)
+        n_rows = len(self._bounded) - size
+        shapes = {"h": ca.Sparsity.dense(size, size), "a": ca.Sparsity.dense(n_rows, size)}
         own = {"primal_tol": settings.tolerance / 10, "iter_limit": 100 + 10 * size}
         self._daqp = Call(ca.conic("qp", "daqp", shapes, {"error_on_fail": False, "daqp": own}))
-        self.bias = 0.0
-        """How far the changes that made the last QP convex left its solution from stationary."""
 
     def eliminate(self, values: np.ndarray) -> np.ndarray:
-        """Z, at the point of the last derivatives."""
+        """Returns Z at the point of the last derivatives."""
         z, layout = self._system.z, self._layout
         z.fill(0)
-        z[layout.value_of, 0] = -self._found["g"] * layout.defining
+        z[layout.value_of, 0] = -self._derivatives["g"] * layout.defining
         z[self._free, self._lanes] = -1
         z[self._pinned, 0] = values[self._pinned]
         self._system.solve()
         return z
 
-    def step(
-        self, values: np.ndarray, multipliers: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool] | None:
-        """The step, the multipliers of the limits and of the rows, and whether it keeps all limits.
-
-        If no step can, it goes a part of the way. None if that fails too.
-        """
-        z, layout, size = self.eliminate(values), self._layout, len(self._free)
+    def step(self, values: np.ndarray, multipliers: np.ndarray) -> Step | None:
+        """Solves the subproblem, with relaxed constraints if need be. Returns None on a failure."""
+        layout = self._layout
+        size = len(self._free)
+        z = self.eliminate(values)
         unknowns = z[: layout.n_w]
-        slopes = self._hessian @ unknowns
-        slopes[:, 0] += self._found["grad"]
-        model = unknowns.T.dot(slopes)[1 : size + 1]
+        gradients = self._hessian @ unknowns
+        gradients[:, 0] += self._derivatives["grad"]
+        model = unknowns.T.dot(gradients)[1 : size + 1]
         if not abs(model.sum()) < 1e30:
             return None
-        gradient, hessian, rows = model[:, 0], model[:, 1 : size + 1], z[self._limited]
-        reached, rows = values[self._limited] + rows[:, 0], rows[:, 1 : size + 1]
+        gradient = model[:, 0]
+        hessian = model[:, 1 : size + 1]
+        rows = z[self._bounded]
+        reached = values[self._bounded] + rows[:, 0]
+        rows = rows[:, 1 : size + 1]
         low, high = self._low - reached, self._high - reached
         convex, shifted = self._convex(hessian, gradient, rows, low, high, multipliers)
         self._daqp.set(h=convex.ravel(), g=shifted, a=rows[size:].ravel("F"))
@@ -127,14 +146,15 @@ class Reduced:
         else:
             return None
         y = self._y[1 : size + 1] = found["x"]
-        self.bias = np.abs((convex - hessian).dot(y) + (shifted - gradient)).max()
-        limits, r = np.zeros(len(values)), self._system.r
-        limits[self._limited] = np.concatenate([found["lam_x"], found["lam_a"]])
-        np.negative(limits, out=r)
-        r[: layout.n_w] -= slopes.dot(self._y)
+        bias = np.abs((convex - hessian).dot(y) + (shifted - gradient)).max()
+        lam_bounds = np.zeros(len(values))
+        r = self._system.r
+        lam_bounds[self._bounded] = np.concatenate([found["lam_x"], found["lam_a"]])
+        np.negative(lam_bounds, out=r)
+        r[: layout.n_w] -= gradients.dot(self._y)
         self._system.solve_transposed()
-        limits[self._pinned] = -r[self._pinned]
-        return z.dot(self._y), limits, r[layout.value_of], share == 1
+        lam_bounds[self._pinned] = -r[self._pinned]
+        return Step(z.dot(self._y), lam_bounds, r[layout.value_of], share == 1, bias)
 
     def _convex(
         self,
@@ -145,13 +165,16 @@ class Reduced:
         high: np.ndarray,
         multipliers: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Curvature across the active limits changes no solution that stays on them. If that is not
-        enough, negative curvature is mirrored."""
+        """Returns a positive definite Hessian and its gradient.
+
+        Curvature normal to the active constraints changes no solution that stays on them. If that
+        is not enough, negative eigenvalues are mirrored.
+        """
         largest = max(hessian.diagonal().max(), 1e-3)
         hessian = hessian + self._least + _FLAT * largest * self._identity
         if _is_definite(hessian):
             return hessian, gradient
-        sides = multipliers[self._limited]
+        sides = multipliers[self._bounded]
         active = np.abs(sides) > _ACTIVE
         normals, gaps = rows[active], np.where(sides > 0, high, low)[active]
         kept = np.isfinite(gaps)

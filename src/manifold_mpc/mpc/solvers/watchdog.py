@@ -25,10 +25,14 @@ class CutOff(Exception):
 
 
 class Watchdog:
-    """For one thread at a time. A forked copy leaves the original's child alone."""
+    """Calls a function in a child process, and raises `CutOff` after `seconds`.
+
+    It serves one thread at a time. A forked copy leaves the original's child alone.
+    """
 
     def __init__(self, function: Callable[..., Any], seconds: float) -> None:
-        self._function, self._seconds = function, min(seconds, _MAX_SECONDS)
+        self._function = function
+        self._seconds = min(seconds, _MAX_SECONDS)
         self._owner: int | None = None
 
     def __call__(self, *arguments: Any, cpu_seconds: float = 0.0) -> Any:
@@ -49,7 +53,7 @@ class Watchdog:
             raise
 
     def close(self) -> int | None:
-        """The child's exit code, if there was a child."""
+        """Ends the child, if there is one, and returns its exit code."""
         owner, self._owner = self._owner, None
         return self._stop() if owner else None
 

@@ -7,41 +7,8 @@ import numpy as np
 
 from manifold_mpc.model.model import Model, rowwise
 from manifold_mpc.mpc.ocp.condensing import Condensed
-from manifold_mpc.mpc.ocp.quadratic import recognize
 from manifold_mpc.mpc.solver import MPC, Solution
-from manifold_mpc.mpc.solvers.active_set import fits
-
-_PILOTS, _STEPS = 10, 4
-_STEP_COST = 1.3  # of an iteration with SQP first, in Fatrop's
-
-
-def quick_guesses(mpc: MPC) -> list[str]:
-    """The kinds of guess from which SQP saves work and finds no worse optima.
-
-    It counts iterations, as a choice by the clock would differ from run to run.
-    """
-    if not mpc.may_be_quick:
-        return []
-    pairs: dict[str, list[list[Solution]]] = {"warm": [], "still": []}
-    for point in mpc.model.draw(np.random.default_rng(1), _PILOTS):
-        guess = None
-        for step in range(_STEPS):
-            both = []
-            for mpc.quick in ([], list(pairs)):
-                both.append(mpc.solve(point, guess, [] if step else [0]))
-                if not both[0].solved:
-                    break
-            if not (plain := both[0]).solved:
-                break
-            pairs["warm" if step else "still"].append(both)
-            point = mpc.model.join(plain.states[1], mpc.model.split(point)[1], plain.policy[0])
-            guess = mpc.shifted(plain)
-    return [
-        kind
-        for kind, found in pairs.items()
-        if sum(plain.iterations - _STEP_COST * quick.iterations for plain, quick in found) > 0
-        and all(quick.cost <= plain.cost + 1e-5 * mpc.scaling.cost for plain, quick in found)
-    ]
+from manifold_mpc.mpc.solvers.daqp import Daqp
 
 
 def exact_seconds(mpc: MPC, points: np.ndarray) -> np.ndarray:
@@ -50,7 +17,7 @@ def exact_seconds(mpc: MPC, points: np.ndarray) -> np.ndarray:
     Points at which a soft limit has to be broken are left out.
     """
     nlp = mpc.nlp
-    if not (fits(nlp) and (qp := recognize(nlp))):
+    if not (Daqp.suits(mpc.formulations) and (qp := mpc.formulations.qp)):
         return np.empty(0)
     form, seconds = Condensed(nlp, qp, slacks=False), []
     movable, size = np.abs(form.free).max(axis=1) > 1e-12, form.free.shape[1]
@@ -71,20 +38,15 @@ def fastest(mpc: MPC, runs: np.ndarray, solves: list[Solution]) -> tuple[str, np
     points = runs[np.isfinite(runs).all(axis=2)]
     if (exact := exact_seconds(mpc, points[:1000])).size:
         return "DAQP", exact
-    times = {_name(mpc): np.array([each.seconds for each in solves])}
+    times = {mpc.solver.label: np.array([each.seconds for each in solves])}
     problem = mpc.model.problem
     if problem.solver.name != "auto":
         settings = problem.solver.model_copy(update={"name": "auto"})
         model = Model(problem.model_copy(update={"solver": settings}))
-        with MPC(model, mpc.scheme, mpc.library, ["warm"]) as other:
+        with MPC(model, mpc.scheme, mpc.library) as other:
             found = [other.solve(points[0])]
             for point in points[1:200]:
                 found.append(other.solve(point, other.shifted(found[-1])))
         if seconds := [each.seconds for each in found if each.solved]:
-            times[_name(other)] = np.array(seconds)
+            times[other.solver.label] = np.array(seconds)
     return min(times.items(), key=lambda pair: np.median(pair[1]))
-
-
-def _name(mpc: MPC) -> str:
-    name = "sqp" if "warm" in mpc.quick else mpc.solver_name
-    return name.title() if name == "fatrop" else name.upper()
