@@ -17,7 +17,7 @@ import numpy as np
 
 import manifold_mpc
 from manifold_mpc.export import saved
-from manifold_mpc.export.c.layers import table
+from manifold_mpc.export.c.syntax import initializer
 from manifold_mpc.export.c.self_test import replay_in_python
 from manifold_mpc.export.c.self_test import nominal_measurements
 
@@ -66,7 +66,8 @@ def measure(file: Path, folder: Path) -> float:
     controller = manifold_mpc.load(file)
     saved.export(file, "c", "plant", folder)
     log = telling_run(controller)
-    (folder / "run.h").write_text(table("float", "run", log.astype(float), True) + "\n")
+    declaration = f"static const float run[{len(log)}][{log.shape[1]}]"
+    (folder / "run.h").write_text(f"{declaration} = {initializer(log, 'float')};\n")
     gcc = ["gcc", *FLAGS.split(), "-I.", "plant.c"]
     tool(*gcc, "-Wl,--gc-sections,-e,plant_step,-u,plant_init", "-lm", "-o", "alone.elf")
     text, data, _ = map(int, tool("size", "alone.elf").splitlines()[1].split()[:3])

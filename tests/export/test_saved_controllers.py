@@ -6,8 +6,14 @@ import shutil
 
 import numpy as np
 import pytest
+from export.deployment import (
+    LAW,
+    TANKS,
+    WARNINGS,
+    deployed,
+    export,
+)
 from helpers import DATA, call, interface_of
-from runtime.test_estimator import LAW, TANKS, deployed
 
 import manifold_mpc
 from manifold_mpc.cli import main
@@ -18,11 +24,6 @@ from manifold_mpc.runtime.layers import Affine, Softsign, Squash
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 OLD = DATA / "release_1"
 KINDS = ["tuned", "gp_poly", "harmonics_poly", "pyramids_poly", "direct_ann", "history"]
-WARNINGS = "-Wall -Wextra -Wpedantic -Wshadow -Werror".split()
-
-
-def export(file, name, folder, to="c"):
-    assert main(["export", str(file), "--to", to, "--name", name, "--output", str(folder)]) == 0
 
 
 def program(folder, text, *arguments, compiler="cc"):
@@ -90,7 +91,7 @@ def test_variables_may_have_any_name_and_the_header_works_from_cxx(tmp_path):
 @pytest.mark.parametrize(
     ("right", "wrong"),
     [
-        ("u[j] = move;", "u[j] = move + 0.1f;"),
+        ("u[j] = input;", "u[j] = input + 0.1f;"),
         ("< 0x7f800000u", "< 0xffffffffu"),
         ("innovation / variance", "0"),
     ],
@@ -122,8 +123,8 @@ def test_on_avr_the_tables_stay_in_flash(tmp_path):
 @pytest.mark.parametrize(
     ("file", "name", "message"),
     [
-        ("tuned.npz", "my plant", "no name in C"),
-        ("tuned.npz", "../up", "no name in C"),
+        ("tuned.npz", "my plant", "not a valid name in C"),
+        ("tuned.npz", "../up", "not a valid name in C"),
         ("tuned.npz", "math", "would hide a header"),
         ("observer.npz", "a", "does not hold a controller"),
         ("policies.csv", "a", "not a manifold-mpc file"),
@@ -136,11 +137,11 @@ def test_what_cannot_be_exported_leaves_nothing(tmp_path, capsys, file, name, me
     assert not list(tmp_path.iterdir())
 
 
-def test_the_self_test_looks_where_moves_are_not_saturated(tmp_path):
+def test_the_self_test_looks_where_the_inputs_are_not_saturated(tmp_path):
     layers = [Affine(np.array([[300.0], [200]]), np.zeros(1))]
     storage.save(tmp_path / "c.npz", "controller", layers, interface_of(2, horizon=1), {})
     export(tmp_path / "c.npz", "steep", tmp_path)
     source = tmp_path / "steep.c"
-    source.write_text(source.read_text().replace("move = (float)", "move = 1.1f * (float)"))
+    source.write_text(source.read_text().replace("input = (float)", "input = 1.1f * (float)"))
     call("cc", "-shared", "-fPIC", "steep.c", "-o", "steep.so", "-lm", cwd=tmp_path)
     assert ctypes.CDLL(str(tmp_path / "steep.so")).steep_self_test() > 0

@@ -1,78 +1,14 @@
-"""From measurements to moves, in Python and in C. The laws are written by hand."""
-
-import ctypes
+"""From measurements to control inputs, in Python and in C. The laws are written by hand."""
 
 import numpy as np
 import pytest
-from helpers import call, mpc_of, system_of
+from export.deployment import LAW, STEP, TANKS, InC, deployed
 from scipy.integrate import solve_ivp
-from scipy.linalg import expm, solve_discrete_are
+from scipy.linalg import solve_discrete_are
 
-import manifold_mpc
 from manifold_mpc.config.sampling import History
-from manifold_mpc.errors import UserError
-from manifold_mpc.export.c.source import generate_c, write_c
 from manifold_mpc.export.verification import timing
-from manifold_mpc.features.view import View
-from manifold_mpc.model.model import Model
-from manifold_mpc.model.set_points import set_points
-from manifold_mpc.runtime import storage
-from manifold_mpc.runtime.layers import Affine, Circle
-from manifold_mpc.synthesis.estimator import build_estimator
-
-TANKS = {
-    "states": {"a": {"sample": [-2, 2]}, "b": {"sample": [-1, 3]}},
-    "inputs": {"u": {"bounds": [-3, 3]}},
-    "references": {"r": {"sample": [0, 2]}},
-    "parameters": {"d": {"sample": [-1, 1]}},
-    "linear": {"A": [[-1, 0], [0.5, -0.5]], "B": [[1], [0]], "E": [[1], [0]], "continuous": True},
-    "dt": 0.5,
-    "horizon": 5,
-    "cost": {"stage": "4 * (b - r)^2"},
-    "sensors": {"b": 0.05},
-    "estimate": {"d": 0.03},
-}
-STEP = expm(0.5 * np.array([[-1, 0, 1, 1], [0.5, -0.5, 0, 0], [0] * 4, [0] * 4]))
-LAW = [-0.5, -1, 2.5, -1]  # of a, b, r, d: it rests at a = b = r, with u = r - d
-
-
-class InC:
-    """The exported loop, called as the Python one is."""
-
-    def __init__(self, folder):
-        flags = (
-            "-std=c99 -Ofast -Wall -Wextra -Wpedantic -Wshadow -Wdouble-promotion -Werror".split()
-        )
-        call("cc", *flags, "-c", "-fPIC", "controller.c", cwd=folder)
-        call("cc", "-shared", "controller.o", "-o", "c.so", "-lm", cwd=folder)
-        self.library, self.state = ctypes.CDLL(str(folder / "c.so")), (ctypes.c_double * 999)()
-        assert self.library.plant_self_test() == 0
-        self.library.plant_init(self.state)
-
-    def __call__(self, y, r=(), move=None):
-        arrays = [np.array(each, "f4") for each in (y, r, [np.nan] if move is None else move)]
-        function = self.library.plant_step if move is None else self.library.plant_follow
-        self.status = function(self.state, *[each.ctypes for each in arrays])
-        return arrays[2].astype(float)
-
-    follow = __call__
-
-
-def deployed(folder, settings, weights, bias=0.0, view=None, noise=0.01, front=()):
-    """The saved controller; its C is beside it."""
-    system = system_of(settings)
-    with mpc_of(settings) as mpc:
-        seen = View(mpc.model, view or list(system.states))
-        levels = np.full(len(system.states), noise)
-        x_star = seen.symbolic(mpc.model.x, mpc.model.p)
-        estimator = build_estimator(mpc, system, x_star, levels, 15) if system.estimates else None
-    region = np.array([system.ranges.get(name, (-5, 5)) for name in seen.variables]).T
-    interface = seen.interface(1, region)
-    layers = [*front, Affine(np.array(weights, float)[:, None], np.array([bias]))]
-    origin, path = {"problem": {"dt": system.dt}}, folder / "controller.npz"
-    storage.save(path, "controller", layers, interface, origin, estimator=estimator)
-    write_c(generate_c("plant", manifold_mpc.load(path), region), path)
-    return manifold_mpc.load(path)
+from manifold_mpc.runtime.layers import Circle
 
 
 @pytest.fixture(params=["python", "c"])
@@ -114,7 +50,9 @@ def test_a_nonlinear_model_is_followed_through_a_nonlinear_sensor_and_a_delay(
     settings |= {"ode": {"a": "-sinh(a) + u * (1 + d / 2)", "b": "tanh(a) - b / 2"}}
     settings |= {"inputs": {"u": {"bounds": [-3, 3], "delay": 2}}, "references": {}}
     settings |= {"cost": {"stage": "b^2"}, "integrator": {"method": method, "tolerance": 1e-5}}
-    loop = start(settings, [0.3, 0, 1, 0, 0], 0.2)  # the move shows the estimate of a and d
+    loop = start(
+        settings, [0.3, 0, 1, 0, 0], 0.2
+    )  # the control input shows the estimate of a and d
     x, sent = np.array([1.5, 0.1]), [0.0, 0.0]
     for _ in range(80):
         sent += [*loop([np.exp(x[1])])]
@@ -148,7 +86,7 @@ def test_a_set_point_is_met_even_with_nothing_to_estimate(start):
 
 
 @pytest.mark.parametrize("beyond", [1.05, 2])
-def test_nothing_winds_up_at_a_limit(start, beyond):
+def test_nothing_winds_up_at_an_input_bound(start, beyond):
     settings = TANKS | {"inputs": {"u": {"bounds": [-1, 1]}}}
     short, long = (
         run(start(settings, LAW), [beyond] * steps + [0.3] * 40, x=(1, 1)) for steps in (14, 2000)
@@ -194,7 +132,7 @@ def test_a_long_outage_of_an_unstable_plant_is_recovered_from(start):
     assert loop([0.1], [0])[0] == pytest.approx(-0.4, abs=0.1)
 
 
-def test_taking_over_from_manual_control_makes_no_bump(start):
+def test_taking_over_from_manual_control_is_bumpless(start):
     loop, b = start(TANKS, LAW), 0.8 + 0.6
     for _ in range(60):
         loop.follow([b], [b], [0.8])
@@ -215,7 +153,7 @@ def test_a_call_that_cannot_be_served_changes_nothing(tmp_path):
     assert [loop([1], references=[1])[0], in_c([1], [1])[0]] == pytest.approx([expected[0]] * 2)
 
 
-def test_without_sensors_the_loop_keeps_histories_and_past_moves(start):
+def test_without_sensors_the_loop_keeps_histories_and_past_inputs(start):
     settings = {k: v for k, v in TANKS.items() if k not in ("sensors", "estimate")}
     settings |= {"inputs": {"u": {"bounds": [-3, 3], "delay": 2}}}
     # b and two lags, two lags of u, history_length, r, d, u_previous2, u_previous
@@ -227,7 +165,7 @@ def test_without_sensors_the_loop_keeps_histories_and_past_moves(start):
         assert loop([y], [1, 0.5])[0] == pytest.approx(us[-1], abs=1e-6)
 
 
-def test_an_angle_gives_the_same_move_a_turn_later_and_its_sensor_may_wrap(tmp_path, start):
+def test_an_angle_gives_the_same_input_a_period_later_and_its_sensor_may_wrap(tmp_path, start):
     settings = {
         "states": {"a": {"sample": [-3, 3], "period": "2*pi"}, "w": {"sample": [-2, 2]}},
         "inputs": {"u": {"bounds": [-9, 9]}},
@@ -244,70 +182,12 @@ def test_an_angle_gives_the_same_move_a_turn_later_and_its_sensor_may_wrap(tmp_p
     plain = deployed(tmp_path, settings, [1, 0])
     assert plain([[1, 0], [1 + 2 * np.pi, 0], [1 - 40 * np.pi, 0]]) == pytest.approx(1)
     assert plain.in_region([1 + 2 * np.pi, 0])
-    assert c_moves(tmp_path, [[1 + 2 * np.pi, 0], [1 - 40 * np.pi, 0]]) == pytest.approx(
+    assert inputs_in_c(tmp_path, [[1 + 2 * np.pi, 0], [1 - 40 * np.pi, 0]]) == pytest.approx(
         1, abs=1e-5
     )
 
 
-def c_moves(folder, x):
+def inputs_in_c(folder, x):
     calls = timing.run(folder / "controller.c", "plant", np.array(x))
     assert not calls.codes.any()
     return calls.inputs
-
-
-@pytest.mark.parametrize(
-    ("stage", "expected"),
-    [
-        ("4 * (b - r)^2 + 0.1 * (u - r)^2", 3 - 5),
-        ("2 * ((r - a - b)^2 / 3 + a^2)", 2 + 3 - 5),
-        ("(a - r)^2 + (b - r)^2", None),
-        ("max(0, 2 - step) * (b - r)^2", 3 - 5),
-        ("r * b^2", None),
-    ],
-)
-def test_set_points_are_read_from_the_cost(stage, expected):
-    model = Model(system_of(TANKS | {"cost": {"stage": stage}}))
-    found = [float(model.function("e", e)([2, 3], 0, [5, 0])) for e in set_points(model).values()]
-    assert found == pytest.approx([] if expected is None else [expected])
-
-
-TWO = {"parameters": {"d": {"sample": [-1, 1]}, "e": {"sample": [-1, 1]}}, "linear": None}
-
-
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ({"sensors": ["a"], "estimate": []}, r"sensors \(a\) cannot reveal b\."),
-        (
-            TWO | {"ode": {"a": "u + d + e - a", "b": "a - b"}, "estimate": ["d", "e"]},
-            r"reveal d, e\.",
-        ),
-        (TWO | {"ode": {"a": "u + d - a", "b": "a - b"}, "estimate": ["d", "e"]}, r"reveal e\."),
-        ({"sensors": ["y"], "define": {"y": "a - b"}}, r"cannot reveal a, b, d\."),
-        ({"sensors": ["b", "k"], "define": {"k": 1}}, "it is a constant"),
-        ({"estimate": ["k"], "define": {"k": 1}}, "move k from `define`"),
-        ({"sensors": ["c"]}, "unknown state or definition"),
-        ({"estimate": ["r"]}, "unknown parameter"),
-        ({"uncertain": {"k": [1, 2]}}, "unknown constant"),
-        ({"uncertain": {"k": [1, 2]}, "define": {"k": 1.5}}, "no sensor uses it"),
-        ({"uncertain": {"k": [1, 2]}, "define": {"k": 5}}, "own value, 5, is not in this range"),
-        ({"uncertain": {"k": [1, 2]}, "define": {"k": "a"}}, "it varies"),
-        ({"set_point_changes": 1, "references": {}, "cost": {"stage": "b^2"}}, "no `references`"),
-    ],
-)
-def test_what_cannot_be_known_is_refused_by_name(change, message):
-    with pytest.raises(UserError, match=message):
-        system_of(TANKS | change)
-
-
-def test_what_the_sensors_reveal_does_not_depend_on_units():
-    states = {"a": {"sample": [-2e-6, 2e-6]}, "b": {"sample": [-1e5, 3e5]}}
-    ode = {"a": "1e-3 * (-a + 1e-6 * (u + d))", "b": "10 * (1e11 * a - b)"}
-    assert system_of(TANKS | {"states": states, "linear": None, "ode": ode}).estimates
-
-
-def test_an_uncertain_constant_may_stand_in_a_matrix():
-    linear = {"A": [["-1 / tau", 0], [0.5, -0.5]], "B": [["2 / tau"], [0]], "E": [[1], [0]]}
-    change = {"define": {"tau": 2}, "uncertain": {"tau": ["tau / 2", 3]}}
-    true = Model(system_of(TANKS | change | {"linear": linear | {"continuous": True}}).true_plant())
-    assert true.dynamics([1, 2], 3, [0, 0.5, 4]).full().ravel() == pytest.approx([1.75, -0.5])

@@ -6,8 +6,13 @@ import pickle
 
 import numpy as np
 import pytest
+from export.deployment import (
+    LAW,
+    TANKS,
+    InC,
+    deployed,
+)
 from helpers import DATA
-from runtime.test_estimator import LAW, TANKS, InC, deployed
 
 import manifold_mpc
 from manifold_mpc.export.c.source import generate_c, write_c

@@ -42,7 +42,7 @@ def test_the_step_from_the_previous_input_is_limited(tmp_path):
 
 
 @given(arrays(float, 2, elements=st.floats(allow_nan=False, allow_infinity=False)), st.booleans())
-def test_any_finite_input_gives_moves_within_limits(x, previous):
+def test_any_finite_input_gives_control_inputs_within_their_constraints(x, previous):
     controller = manifold_mpc.Controller([GAIN], interface_of(2, step=0.5, previous=previous), {})
     policy = controller.policy(x)
     assert np.abs(policy).max() <= 2

@@ -1,18 +1,15 @@
-"""Projecting the move on hard constraints, in Python and in C."""
+"""Projecting the control input on hard constraints, in Python and in C."""
 
 import numpy as np
 import pytest
-from export.test_export import STRICT
-from helpers import CART, SCALAR, interface_of, system_of
+from export.deployment import (
+    with_projection,
+)
+from helpers import CART, SCALAR, system_of
 from scipy.optimize import minimize
 
-import manifold_mpc
-from manifold_mpc.export.c.source import generate_c, write_c
-from manifold_mpc.export.verification import timing
 from manifold_mpc.files import read_arrays
 from manifold_mpc.model.model import Model
-from manifold_mpc.runtime import storage
-from manifold_mpc.runtime.layers import Affine
 from manifold_mpc.synthesis.input_set import build_input_set
 
 MOTOR = {
@@ -29,34 +26,13 @@ MOTOR = {
 }
 
 
-def both(folder, settings, gain, x, **limits):
-    """The saved controller u = x @ gain with its projection, and its C code's answers."""
-    model = Model(system_of(settings))
-    moves, held = build_input_set(model, model.problem.point)
-    interface = interface_of(x.shape[1], horizon=1, n_u=model.n_u, **limits)
-    layers = [Affine(np.array(gain, float), np.zeros(model.n_u))]
-    storage.save(
-        folder / "controller.npz",
-        "controller",
-        layers,
-        interface,
-        {"projected": ["a */ b"]},
-        None,
-        moves,
-    )
-    saved = manifold_mpc.load(folder / "controller.npz")
-    write_c(generate_c("plant", saved, x), folder / "controller")
-    calls = timing.run(folder / "controller.c", "plant", x, STRICT)
-    return saved, calls, held
-
-
 def test_a_circle_a_power_limit_and_a_next_state_against_slsqp(tmp_path):
     x = np.random.default_rng(0).uniform(-1, 1, (150, 2)).astype("f4").astype(float)
     gain = np.array([[3.0, 1], [-1, 2]])
-    controller, calls, held = both(tmp_path, MOTOR, gain, x)
+    controller, calls, held = with_projection(tmp_path, MOTOR, gain, x)
     assert held == [0, 1, 2]
     empty = 0
-    for (w, i), move, code, kept in zip(
+    for (w, i), u_projected, code, kept in zip(
         x, controller(x), calls.codes, controller.has_move(x), strict=True
     ):
 
@@ -74,8 +50,8 @@ def test_a_circle_a_power_limit_and_a_next_state_against_slsqp(tmp_path):
         )
         assert kept == (room(best.x).min() > -1e-6) == (code == 0)
         if kept:
-            assert move == pytest.approx(best.x, abs=1e-4)
-            assert room(move).min() > -1e-7
+            assert u_projected == pytest.approx(best.x, abs=1e-4)
+            assert room(u_projected).min() > -1e-7
         empty += code == 2
     assert 0 < empty < 50
     assert calls.inputs == pytest.approx(controller(x), abs=1e-4)
@@ -86,7 +62,7 @@ def test_a_circle_a_power_limit_and_a_next_state_against_slsqp(tmp_path):
 def test_a_set_that_shrinks_to_a_point(tmp_path):
     settings = SCALAR | {"constraints": [{"expression": "u^2 <= x^2"}]}
     x = np.array([[0.5], [-0.25], [2**-10], [0.0]])
-    controller, calls, _ = both(tmp_path, settings, [[3]], x)
+    controller, calls, _ = with_projection(tmp_path, settings, [[3]], x)
     assert controller(x) == pytest.approx(x, abs=1e-6)
     assert calls.inputs == pytest.approx(x, abs=1e-6)
     assert controller.has_move([0.0])
@@ -103,9 +79,11 @@ def test_a_linear_ode_with_a_rate_limit(tmp_path):
         "dt": float(np.log(2)),
     }
     x = np.array([[0.75, 0.5], [0.25, 0.5], [1.0, 1.0]])
-    controller, calls, _ = both(tmp_path, settings, [[2], [0]], x, step=0.5, previous=True)
-    for moves in (controller(x), calls.inputs):
-        assert moves[:, 0] == pytest.approx([0.25, 0.5, 0.5], abs=1e-6)
+    controller, calls, _ = with_projection(
+        tmp_path, settings, [[2], [0]], x, step=0.5, previous=True
+    )
+    for inputs in (controller(x), calls.inputs):
+        assert inputs[:, 0] == pytest.approx([0.25, 0.5, 0.5], abs=1e-6)
     assert calls.codes.tolist() == [0, 0, 2]
     assert controller.has_move(x).tolist() == [True, True, False]
 
@@ -113,9 +91,9 @@ def test_a_linear_ode_with_a_rate_limit(tmp_path):
 def test_an_equality_is_met(tmp_path):
     settings = MOTOR | {"constraints": [{"expression": "d + q == w"}]}
     x = np.array([[0.5, 0.25], [-1, 0.5]])
-    controller, calls, _ = both(tmp_path, settings, np.eye(2), x)
-    for moves in (controller(x), calls.inputs):
-        assert moves == pytest.approx(np.array([[0.375, 0.125], [-1.25, 0.25]]), abs=1e-6)
+    controller, calls, _ = with_projection(tmp_path, settings, np.eye(2), x)
+    for inputs in (controller(x), calls.inputs):
+        assert inputs == pytest.approx(np.array([[0.375, 0.125], [-1.25, 0.25]]), abs=1e-6)
     assert calls.codes.tolist() == [0, 0]
 
 

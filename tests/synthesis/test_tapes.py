@@ -6,15 +6,17 @@ import shutil
 import casadi as ca
 import numpy as np
 import pytest
+from export.deployment import (
+    STRICT,
+    InC,
+    deployed,
+    with_projection,
+)
 from helpers import SCALAR, call, system_of
-from runtime.test_estimator import InC, deployed
-from synthesis.test_input_set import both
 
 from manifold_mpc.config.language.expressions import FUNCTIONS, parse
 from manifold_mpc.errors import UserError
-from manifold_mpc.export.c.layers import emit
-from manifold_mpc.export.c.portable import portable
-from manifold_mpc.export.c.tape import statements
+from manifold_mpc.export.c.tape import render_math_functions, render_tape
 from manifold_mpc.files import read_arrays
 from manifold_mpc.model.symbols import evaluate
 from manifold_mpc.synthesis.tapes import record
@@ -24,7 +26,6 @@ POINTS = np.array(
     [[0.3, 0.7], [-0.65, 0.3], [1e-4, 2], [0.99, -0.4], [1.7, 0.6], [-3.5, 1], [2.5, 1], [9, -2.1]]
 )
 TOLERANCE = 1e-6  # CasADi's own erfinv is no more exact, and neither is a double on AVR
-WARNINGS = "-std=c99 -Wall -Wextra -Wpedantic -Wshadow -Werror".split()
 needs_avr = pytest.mark.skipif(not shutil.which("avr-gcc"), reason="needs avr-gcc")
 
 
@@ -48,8 +49,9 @@ def operations():
     """Their tape, its C, and CasADi's values."""
     values, inputs = every_operation(), ca.vertcat(A, B)
     tape = record(values, inputs)
-    body = statements(tape, ["x[0]", "x[1]"], [f"out[{i}]" for i in range(values.numel())])
-    source = portable(f"void run(const double *x, double *out)\n{{\n{body}\n}}\n", "t", "double")
+    body = render_tape("t", tape, ["x[0]", "x[1]"], [f"out[{i}]" for i in range(values.numel())])
+    source = "#include <math.h>\n" + render_math_functions("t", [tape])
+    source += f"void run(const double *x, double *out)\n{{\n{body}}}\n"
     return tape, source, ca.Function("f", [inputs], [values])(POINTS.T).full().T
 
 
@@ -58,13 +60,11 @@ def test_numpy_agrees_with_casadi(operations):
     assert tape(POINTS) == pytest.approx(expected, rel=TOLERANCE, nan_ok=True)
 
 
-@pytest.mark.parametrize("flags", [[], ["-D__AVR__", "-I."]])
+@pytest.mark.parametrize("flags", [[], ["-D__AVR__"]])
 def test_c_agrees_with_casadi_with_and_without_a_whole_libm(tmp_path, operations, flags):
     _, source, expected = operations
-    (tmp_path / "avr").mkdir()
-    (tmp_path / "avr/pgmspace.h").touch()
     (tmp_path / "t.c").write_text(source)
-    call("cc", *WARNINGS, *flags, "-shared", "-fPIC", "t.c", "-o", "t.so", "-lm", cwd=tmp_path)
+    call("cc", *STRICT, *flags, "-shared", "-fPIC", "t.c", "-o", "t.so", "-lm", cwd=tmp_path)
     found = np.zeros(expected.shape)
     for point, row in zip(POINTS, found, strict=True):
         ctypes.CDLL(str(tmp_path / "t.so")).run(point.ctypes, row.ctypes)
@@ -72,7 +72,7 @@ def test_c_agrees_with_casadi_with_and_without_a_whole_libm(tmp_path, operations
 
 
 def link_for_avr(folder, *files):
-    call("avr-gcc", "-mmcu=atmega2560", "-Os", *WARNINGS, *files, "-lm", cwd=folder)
+    call("avr-gcc", "-mmcu=atmega2560", "-Os", *STRICT, *files, "-lm", cwd=folder)
     return call("avr-nm", "a.out", cwd=folder)
 
 
@@ -92,6 +92,15 @@ def estimator(tmp_path_factory):
     return folder, deployed(folder, settings, [1])
 
 
+@pytest.mark.parametrize("function", "log1p expm1 asinh acosh atanh erf erfinv".split())
+def test_a_math_function_comes_with_those_that_it_calls(tmp_path, function):
+    tape = record(getattr(ca, function)(A), A)
+    source = "#include <math.h>\n" + render_math_functions("t", [tape])
+    source += f"void run(double x, double *y)\n{{\n{render_tape('t', tape, ['x'], ['*y'])}}}\n"
+    (tmp_path / "t.c").write_text(source)
+    assert call("cc", *STRICT, "-D__AVR__", "-c", "t.c", cwd=tmp_path) == ""
+
+
 def test_an_estimator_may_use_every_function_and_then_needs_format_5(estimator):
     folder, controller = estimator
     for loop in (controller.start(), InC(folder)):
@@ -102,7 +111,7 @@ def test_an_estimator_may_use_every_function_and_then_needs_format_5(estimator):
 def test_a_projected_constraint_may_use_every_function(tmp_path):
     limit = f"({' + '.join(of_the_language('0.5 + x / 9', '0.7'))}) / 99"
     settings = SCALAR | {"constraints": [{"expression": f"u <= {limit}"}]}
-    controller, calls, _ = both(tmp_path, settings, [[2]], np.array([[0.5], [1.0]]))
+    controller, calls, _ = with_projection(tmp_path, settings, [[2]], np.array([[0.5], [1.0]]))
     expected = np.array([[float(evaluate(parse(limit), {"x": ca.SX(x)}))] for x in (0.5, 1)])
     assert controller([[0.5], [1]]) == pytest.approx(expected, abs=1e-6)
     assert calls.inputs == pytest.approx(expected, abs=1e-5)
@@ -136,12 +145,3 @@ def test_an_interpolant_that_the_estimator_needs_is_refused_by_name(tmp_path, ki
     assert system_of(settings | {"cost": {"stage": "curve^2 + u^2"}, "sensors": ["x"]}).estimates
     with pytest.raises(UserError, match=f"{key}.*the CasADi function 'valve'"):
         system_of(settings | change)
-
-
-def test_a_layer_without_c_is_refused_by_name():
-    class Mirror:
-        def __call__(self, x):
-            return -x
-
-    with pytest.raises(UserError, match="layer Mirror cannot be exported"):
-        emit([Mirror()], 2, single=True)

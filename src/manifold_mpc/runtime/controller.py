@@ -15,6 +15,7 @@ from manifold_mpc.runtime.interface import Interface, wrapped
 from manifold_mpc.runtime.layers import Layer, apply, first_outputs, fold
 from manifold_mpc.runtime.projection import FeasibleSet
 from manifold_mpc.runtime.single import OneRow
+from manifold_mpc.runtime.tape import Tape
 
 _DOUBLE = np.dtype(float)
 
@@ -34,6 +35,12 @@ class ControllerParts:
     """The constraints that each control input is projected on."""
     estimator: Estimator | None
     in_distribution_test: InDistributionTest | None
+
+    @property
+    def tapes(self) -> list[Tape]:
+        """The model's expressions that the estimator and the projection evaluate."""
+        tapes = self.estimator.tapes if self.estimator else []
+        return [*tapes, self.input_set.coefficients] if self.input_set else tapes
 
 
 class _Fitted:

@@ -9,8 +9,8 @@ import numpy as np
 from manifold_mpc.runtime.tape import Tape
 
 CREDIBLE = 100  # times a sensor's range over the sampling box: a reading beyond is a fault code
-BAND = 0.05  # of a set point's range: the largest error that is trimmed away, and the largest trim
-STILL = 1e-3  # of the same: a set point that changes by more in a step is on the move
+INTEGRATOR_BAND = 0.05  # of a set point's range: bounds the integrated error and the integrator
+STEADY_SET_POINT = 1e-3  # of the same range: the most that a constant set point changes in a step
 _TAPES = ("predict", "sense", "show")
 
 
@@ -87,8 +87,10 @@ class Estimator:
         it does not wind up, it is bounded, halts while fewer inputs are free than there are set
         points, and starts afresh at a large error or a new set point.
         """
-        band, (low, high) = BAND * self.spans, self.unsaturated
-        near = (np.abs(errors) < band) & (np.abs(moved) @ self.trims.T <= STILL * self.spans)
+        band, (low, high) = INTEGRATOR_BAND * self.spans, self.unsaturated
+        near = (np.abs(errors) < band) & (
+            np.abs(moved) @ self.trims.T <= STEADY_SET_POINT * self.spans
+        )
         waited = np.where(near, np.minimum(waited + 1, self.patience), 0)
         free = ((move > low) & (move < high)).sum(axis=1, keepdims=True)
         running = (waited >= self.patience) & (free >= min(len(band), len(low)))

@@ -23,7 +23,9 @@ def as_float_array(value: ArrayLike, what: str) -> np.ndarray:
     raise ValueError(f"{what} must be a regular array of real numbers.")
 
 
-def arguments(interface: Interface, estimator: Estimator | None) -> tuple[list[str], list[str]]:
+def argument_names(
+    interface: Interface, estimator: Estimator | None
+) -> tuple[list[str], list[str]]:
     """The names of the measurements, and of the references."""
     measured = interface.history["measure"] if interface.history else None
     measured = (
@@ -52,7 +54,7 @@ class OutputFeedback:
         self._inside = inside
         self._move, self._interface, self._estimator = move, interface, estimator
         self._memory = Memory(interface, estimator, 1)
-        self.measurements, self.references = arguments(interface, estimator)
+        self.measurements, self.references = argument_names(interface, estimator)
         self.status = 0
         self.estimate: dict[str, float] = {}
 

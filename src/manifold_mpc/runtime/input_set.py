@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from manifold_mpc.runtime import tape
+from manifold_mpc.runtime.tape import Tape
 
-KEPT = 1e-6  # of a constraint's size
+FEASIBILITY_TOLERANCE = 1e-6  # of a constraint's size
 ITERATIONS = 50
-PRICE = 1e4  # of breaking the constraints, against the squared distance
-FAR = 1e3  # a constraint further from the move than this many half-ranges is put there
+SLACK_PENALTY = 1e4  # of breaking the constraints, against the squared distance
+MAX_DISTANCE = 1e3  # a constraint further from the move than this many half-ranges is put there
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,12 @@ class InputSet:
     """(constraints, numbers, used)."""
     centre: np.ndarray
     scale: np.ndarray
+
+    @property
+    def coefficients(self) -> Tape:
+        """The function from x* to c, b and A of each constraint in turn."""
+        rows, terms, used = self.weights.shape
+        return Tape(self.tape, self.constants, self.used, self.weights.reshape(rows * terms, used))
 
     def project(
         self, x: np.ndarray, move: np.ndarray, low: np.ndarray, high: np.ndarray
@@ -63,7 +70,7 @@ class InputSet:
             worst[todo] = _at(c, b, a, (moved - move[todo]) / self.scale)[0].max(axis=1)
             move = move.copy()
             move[todo] = moved
-        return move, worst <= KEPT
+        return move, worst <= FEASIBILITY_TOLERANCE
 
 
 def _at(
@@ -96,7 +103,7 @@ def _on_a_line(
 def _nearest(
     c: np.ndarray, b: np.ndarray, a: np.ndarray | None, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
-    """Minimizes |d|^2 / 2 + PRICE t, with each constraint at most t >= 0, and d within bounds.
+    """Minimizes |d|^2 / 2 + SLACK_PENALTY t, with d in bounds and each constraint <= t, t >= 0.
 
     A primal-dual interior-point method treats linear and quadratic constraints alike, has no cases
     for degenerate ones, and ends within ITERATIONS steps of equal work.
@@ -107,7 +114,7 @@ def _nearest(
     factor = np.divide(1, norm, out=np.zeros_like(norm), where=movable)
     # The unknowns are d and t. The rows are the constraints, the bounds on d, and t >= 0.
     value = np.hstack([np.where(movable, c * factor, -1), -high, low, np.zeros((count, 1))])
-    value = np.clip(value, -FAR, FAR)
+    value = np.clip(value, -MAX_DISTANCE, MAX_DISTANCE)
     slope = np.zeros((count, rows + 2 * n + 1, n + 1))
     slope[:, :rows, :n], slope[:, :rows, n] = b * factor[:, :, None], -1
     slope[:, rows:-1, :n], slope[:, -1, n] = np.vstack([np.eye(n), -np.eye(n)]), -1
@@ -115,7 +122,7 @@ def _nearest(
     w = np.zeros((count, n + 1))
     w[:, n] = 1 + value[:, :rows].max(axis=1, initial=0)
     slack = np.maximum(-value - slope[:, :, n] * w[:, n:], 1)
-    dual, curvature = PRICE / (rows + 1) / slack, np.diag([*[1.0] * n, 0.0])
+    dual, curvature = SLACK_PENALTY / (rows + 1) / slack, np.diag([*[1.0] * n, 0.0])
     found, going = np.zeros((count, n)), np.arange(count)
     for _ in range(ITERATIONS):
         g, jacobian, hessian = value + np.einsum("kij,kj->ki", slope, w), slope, curvature
@@ -127,7 +134,7 @@ def _nearest(
             hessian[:, :n, :n] += 2 * np.einsum("ki,kijl->kjl", dual[:, :rows], a)
         residual, gap = g + slack, (slack * dual).mean(axis=1, keepdims=True)
         pulled = (0.1 * gap + dual * residual) / slack
-        gradient = np.hstack([w[:, :n], np.full((len(w), 1), PRICE)])
+        gradient = np.hstack([w[:, :n], np.full((len(w), 1), SLACK_PENALTY)])
         matrix = hessian + (jacobian * (dual / slack)[:, :, None]).swapaxes(1, 2) @ jacobian
         step = _solve(matrix, -gradient - np.einsum("kij,ki->kj", jacobian, pulled))
         slack_step = -residual - np.einsum("kij,kj->ki", jacobian, step)

@@ -49,6 +49,11 @@ class Interface:
         return len(self.variables) - self.signals - len(self.past_inputs)
 
     @property
+    def n_current(self) -> int:
+        """How many of those are of the present sample, and not of a history."""
+        return len(self.history["measure"]) if self.history else self.n_observed
+
+    @property
     def initial_input(self) -> np.ndarray:
         """What the inputs are taken to have been before a run."""
         return np.clip(0.0, self.low, self.high)

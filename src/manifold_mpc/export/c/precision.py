@@ -1,4 +1,4 @@
-"""Whether a controller's C code may compute in float."""
+"""Deciding whether a controller's C code may compute in single precision."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,38 +8,38 @@ import numpy as np
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import Affine, Gaussian, Layer, Matern, Pyramid, apply
 
-_TOLERANCE = 1e-4  # of the first move's range
+_TOLERANCE = 1e-4  # of a control input's range
 
 
 def has_kernel(layers: Sequence[Layer]) -> bool:
-    """A kernel sum cancels too much for float."""
+    """Returns whether a layer sums kernels, whose terms cancel too much for single precision."""
     return any(isinstance(layer, Matern | Gaussian | Pyramid) for layer in layers)
 
 
-def single_suffices(
+def float_suffices(
     layers: list[Layer], origin: np.ndarray, samples: np.ndarray, interface: Interface
 ) -> bool:
-    """In and around the whole sampled region. `layers` take x* less `origin`."""
+    """Returns whether `float` is accurate in and around the region. `layers` take x* - origin."""
     if has_kernel(layers):
         return False
-    x = _probes(samples, interface) - origin
+    x = _test_points(samples, interface) - origin
+    single_layers = [_in_single_precision(layer) for layer in layers]
     with np.errstate(all="ignore"):
-        exact, rough = (
-            np.clip(move, interface.low, interface.high)
-            for move in (apply(layers, x), apply(list(map(_single, layers)), x.astype("f4")))
-        )
-    return bool((np.abs(rough - exact) <= _TOLERANCE * np.ptp(exact, axis=0)).all())
+        exact = np.clip(apply(layers, x), interface.low, interface.high)
+        rounded = np.clip(apply(single_layers, x.astype("f4")), interface.low, interface.high)
+    return bool((np.abs(rounded - exact) <= _TOLERANCE * np.ptp(exact, axis=0)).all())
 
 
-def _single(layer: Layer) -> Layer:
+def _in_single_precision(layer: Layer) -> Layer:
     if not isinstance(layer, Affine):
         return layer
     return replace(layer, weight=layer.weight.astype("f4"), bias=layer.bias.astype("f4"))
 
 
-def _probes(samples: np.ndarray, interface: Interface) -> np.ndarray:
-    """Rounding is worst where no sample lies: a polynomial's terms grow and cancel there."""
-    centre, (low, high) = samples.mean(axis=0), interface.region
-    inside = np.random.default_rng(0).uniform(low, high, (3000, len(centre)))
-    further = np.clip(centre + 1.5 * (samples - centre), *interface.clipping_box)
-    return np.vstack([samples, inside, further]).astype(np.float32)
+def _test_points(samples: np.ndarray, interface: Interface) -> np.ndarray:
+    """Adds points between and beyond the samples, where a polynomial's terms grow and cancel."""
+    centre = samples.mean(axis=0)
+    low, high = interface.region
+    between = np.random.default_rng(0).uniform(low, high, size=(3000, len(centre)))
+    beyond = np.clip(centre + 1.5 * (samples - centre), *interface.clipping_box)
+    return np.vstack([samples, between, beyond]).astype(np.float32)

@@ -1,181 +1,109 @@
-"""A controller as C99 and its header."""
+"""Generating a controller's C99 source and header."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from manifold_mpc.export.c.distribution import nearness
-from manifold_mpc.export.c.header import header
-from manifold_mpc.export.c.layers import emit, table
-from manifold_mpc.export.c.loop import loop
-from manifold_mpc.export.c.portable import portable
-from manifold_mpc.export.c.precision import single_suffices
-from manifold_mpc.export.c.projection import projection
-from manifold_mpc.export.c.self_test import self_test
+from manifold_mpc.export.c.header import render_header
+from manifold_mpc.export.c.layers import blocks_of
+from manifold_mpc.export.c.loop import render_loop
+from manifold_mpc.export.c.precision import float_suffices
+from manifold_mpc.export.c.projection import render_projection
+from manifold_mpc.export.c.self_test import render_self_test
+from manifold_mpc.export.c.syntax import render
+from manifold_mpc.export.c.tape import render_math_functions
 from manifold_mpc.files import write_text
 from manifold_mpc.runtime.controller import Controller
-from manifold_mpc.runtime.layers import (
-    Affine,
-    Layer,
-    first_outputs,
-    fold,
-    pack,
-)
+from manifold_mpc.runtime.layers import Affine, Layer, first_outputs, fold, pack
+
+_AVR_TABLE_BYTES = 60_000  # of the 64 KB of flash that tables can be read from
 
 
 @dataclass(frozen=True)
 class CCode:
+    """The text of a controller's two files. Header and source also compile as one text."""
+
     source: str
     header: str
     precision: str
+    """The type that the control law computes in: `float` or `double`."""
     table_bytes: int
+    """The size of the control law's constant arrays."""
 
 
 def generate_c(
-    system: str,
+    name: str,
     controller: Controller,
     samples: np.ndarray,
     precision: str | None = None,
     stem: str = "controller",
 ) -> CCode:
-    """Without a `precision`, `samples` of x* and points around them decide whether float will do.
+    """Generates the C code of a controller, with `name` as the prefix of every symbol.
 
-    `stem` is the name of both files.
+    `samples` are rows of x*, from which the self-test takes its points. Without a `precision`,
+    they and points around them also decide whether `float` is accurate enough. `stem` is the file
+    name of the header, without its suffix.
     """
-    interface, move_set = controller.parts.interface, controller.parts.input_set
-    n_x, n_u = len(interface.variables), len(interface.inputs)
-    first, origin = _network(controller)
+    parts = controller.parts
+    interface = parts.interface
+    layers, origin = _control_law(controller)
     if precision is None:
-        precision = "float" if single_suffices(first, origin, samples, interface) else "double"
-    code = emit(first, n_x, precision == "float")
-    limits = {
-        "region": interface.region,
-        "reach": interface.clipping_box,
-        "origin": origin,
-        "low": _rounded(interface.low, np.inf),
-        "high": _rounded(interface.high, -np.inf),
-    }
-    step = ""
-    if interface.previous_input:
-        limits["max_step"] = _rounded(interface.max_step, -np.inf)
-        step = _STEP_LIMIT.format(first=n_x - n_u)
-    tables = [table("float", name, values, True) for name, values in limits.items()]
-    if interface.turns is not None:
-        tables.append(table("double", "turns", interface.turns, False))
-    source = _SOURCE.format(
-        wrap=_WRAP * (interface.turns is not None),
-        nearness=nearness(near) if (near := controller.parts.in_distribution_test) else "",
-        seen=f"\n    float seen[{n_x}];" * bool(near),
-        keep="\n        seen[j] = value;" * bool(near),
-        far="\n    outside = outside || is_far(seen);" * bool(near),
-        system=system,
-        tables="\n".join([*tables, *code.tables]),
-        n_x=n_x,
-        n_u=n_u,
-        body="\n".join(f"    {line}".rstrip() for line in code.lines),
-        out=code.value,
-        step=step,
-        projection=projection(move_set, n_x) if move_set else "",
-        project=_PROJECT.format(n_u=n_u, step=_STEP_BOX.format(first=n_x - n_u) * bool(step))
-        if move_set
-        else "",
+        precision = "float" if float_suffices(layers, origin, samples, interface) else "double"
+    blocks = blocks_of(layers, len(interface.variables), precision)
+    table_bytes = sum(block.table_bytes for block in blocks)
+    bytes_on_avr = table_bytes if precision == "float" else table_bytes / 2  # its double is a float
+    source = render(
+        "source.c.j2",
+        name,
+        stem=stem,
+        precision=precision,
+        too_large_for_avr=bytes_on_avr > _AVR_TABLE_BYTES,
+        interface=interface,
+        origin=origin,
+        low=_rounded_to_float(interface.low, towards=np.inf),
+        high=_rounded_to_float(interface.high, towards=-np.inf),
+        max_step=_rounded_to_float(interface.max_step, towards=-np.inf),
+        blocks=blocks,
+        has_estimator=parts.estimator is not None,
+        distribution_test=parts.in_distribution_test,
+        math_functions=render_math_functions(name, parts.tapes),
+        projection=render_projection(name, parts),
+        feedback_loop=render_loop(name, parts),
+        self_test=render_self_test(name, controller, samples),
     )
-    stepping, declarations = loop(system, interface, controller.parts.estimator, bool(near))
-    body = portable(source + stepping + self_test(system, controller, samples), system, precision)
-    opening = f'/* Generated by manifold-mpc. The header describes it. */\n#include "{stem}.h"\n\n'
-    if code.table_bytes * (1 if precision == "float" else 0.5) > 60_000:
-        opening += _TOO_LARGE
-    described = header(system, controller, precision, declarations)
-    return CCode(opening + body, described, precision, code.table_bytes)
+    return CCode(source, render_header(name, controller, precision), precision, table_bytes)
 
 
-def _network(controller: Controller) -> tuple[list[Layer], np.ndarray]:
-    """The layers of the first move, and the origin that they count x* from."""
-    # A variable such as 350 +- 1 loses its digits in float unless the offset goes first.
-    origin = np.clip(0, *controller.parts.interface.region).astype(np.float32).astype(float)
-    first = first_outputs(controller.parts.layers, len(controller.inputs))
-    return fold([Affine(np.eye(len(origin)), origin), *first]), origin
+def failed_c(name: str) -> CCode:
+    """Returns the files for a controller that could not be fitted. They stop any build."""
+    text = render("source.failed.j2", name)
+    return CCode(source=text, header=text, precision="", table_bytes=0)
+
+
+def write_c(code: CCode, path: Path) -> None:
+    """Writes the source and the header to `path`, with the suffixes .c and .h."""
+    write_text(path.with_suffix(".c"), code.source)
+    write_text(path.with_suffix(".h"), code.header)
 
 
 def count_weights(controller: Controller) -> int:
-    """The fitted numbers in its C code: weights, biases, and the centres of kernels."""
-    arrays = pack(_network(controller)[0])[1].values()
-    return sum(each.size for each in arrays if each.dtype.kind == "f")
+    """Counts the fitted numbers in the C code: weights, biases, and the centres of kernels."""
+    layers, _ = _control_law(controller)
+    _, arrays = pack(layers)
+    return sum(array.size for array in arrays.values() if array.dtype.kind == "f")
 
 
-def write_c(exported: CCode, path: Path) -> None:
-    write_text(path.with_suffix(".c"), exported.source)
-    write_text(path.with_suffix(".h"), exported.header)
+def _control_law(controller: Controller) -> tuple[list[Layer], np.ndarray]:
+    """Returns the layers that map x* - origin to the first control input, and that origin."""
+    # A variable such as 350 +- 1 loses its digits in float unless the offset is subtracted first.
+    origin = np.clip(0, *controller.parts.interface.region).astype(np.float32).astype(float)
+    layers = first_outputs(controller.parts.layers, len(controller.inputs))
+    return fold([Affine(np.eye(len(origin)), origin), *layers]), origin
 
 
-def failed_c(system: str) -> CCode:
-    text = f'#error "This controller for {system} could not be fitted. The report says why."\n'
-    return CCode(text, text, "", 0)
-
-
-def _rounded(values: np.ndarray, towards: float) -> np.ndarray:
-    """To float, in one direction, so that a rounded limit is never looser."""
-    near = values.astype(np.float32)
-    looser = near < values if towards > 0 else near > values
-    return np.where(looser, np.nextafter(near, np.float32(towards)), near).astype(float)
-
-
-_TOO_LARGE = """\
-#ifdef __AVR__
-#error "These tables do not fit into the 64 KB of flash that they can be read from."
-#endif
-
-"""
-
-_WRAP = """
-        if (turns[1][j] > 0)
-            value = (float)((double)value
-                            - turns[1][j] * floor(((double)value - turns[0][j]) / turns[1][j]));"""
-
-_STEP_LIMIT = """
-        const float last = x[{first} + j];
-        if (move < last - max_step[j]) move = last - max_step[j];
-        if (move > last + max_step[j]) move = last + max_step[j];"""
-
-_STEP_BOX = """
-        lowest[j] = fminf(fmaxf(x[{first} + j] - max_step[j], low[j]), high[j]);
-        highest[j] = fminf(fmaxf(x[{first} + j] + max_step[j], low[j]), high[j]);"""
-
-_PROJECT = """
-    float lowest[{n_u}], highest[{n_u}];
-    for (int j = 0; j < {n_u}; j++) {{
-        lowest[j] = low[j];
-        highest[j] = high[j];{step}
-    }}
-    if (!project(x, u, lowest, highest)) return 2;"""
-
-_SOURCE = """
-{tables}
-{nearness}{projection}
-int {system}_control(const float *x, float *u)
-{{
-    int outside = 0;
-    real h0[{n_x}];{seen}
-    for (int j = 0; j < {n_x}; j++) {{
-        float value = x[j];
-        if (!finite_float(value)) return -1;{wrap}
-        if (value < region[0][j] || value > region[1][j]) {{
-            outside = 1;
-            if (value < reach[0][j]) value = reach[0][j];
-            if (value > reach[1][j]) value = reach[1][j];
-        }}
-        h0[j] = (real)value - (real)origin[j];{keep}
-    }}{far}
-{body}
-
-    for (int j = 0; j < {n_u}; j++) {{
-        float move = (float){out}[j];
-        if (magnitude(move) > 0x7f800000u) move = 0;{step}
-        if (move < low[j]) move = low[j];
-        if (move > high[j]) move = high[j];
-        u[j] = move;
-    }}{project}
-    return outside;
-}}
-"""
+def _rounded_to_float(values: np.ndarray, towards: float) -> np.ndarray:
+    """Rounds to single precision in one direction, so that a constraint is never relaxed."""
+    nearest = values.astype(np.float32)
+    relaxed = nearest < values if towards > 0 else nearest > values
+    return np.where(relaxed, np.nextafter(nearest, np.float32(towards)), nearest).astype(float)

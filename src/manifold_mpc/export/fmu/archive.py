@@ -7,13 +7,11 @@ import zipfile
 from pathlib import Path
 from xml.etree import ElementTree as tree
 
-import jinja2
-
 from manifold_mpc import __version__
-from manifold_mpc.compiler import CompilerError, shared_library
-from manifold_mpc.export.c.layers import literal
+from manifold_mpc.compiler import CompilerError, render_c, shared_library
 from manifold_mpc.export.c.self_test import nominal_measurements
 from manifold_mpc.export.c.source import CCode
+from manifold_mpc.export.c.syntax import literal
 from manifold_mpc.files import atomic
 from manifold_mpc.runtime.controller import Controller
 
@@ -23,35 +21,19 @@ _BINARIES = {"Linux": "linux64/{}.so", "Darwin": "darwin64/{}.dylib"}
 # The default communication step is the sample time divided by this. A longer one gets a warning.
 _STEPS_PER_SAMPLE = 10
 
-_HIDDEN = """\
-/* These functions are not exported, so that calls cannot reach another FMU of the same name. */
-#if defined(__GNUC__) && !defined(_WIN32) && !defined(__CYGWIN__)
-#pragma GCC visibility push(hidden)
-#endif
 
-{header}
-#if defined(__GNUC__) && !defined(_WIN32) && !defined(__CYGWIN__)
-#pragma GCC visibility pop
-#endif
-"""
-
-
-def write_fmu(path: Path, name: str, controller: Controller, exported: CCode) -> list[str]:
+def write_fmu(path: Path, name: str, controller: Controller, code: CCode) -> list[str]:
     """Writes the FMU, and returns notes for the user."""
-    loop, middle = controller.start(), controller.parts.interface.region.mean(axis=0)
-    usual = dict(zip(controller.variables, middle.tolist(), strict=True))
-    starts = dict(
-        zip(loop.measurements, nominal_measurements(controller, middle).tolist(), strict=True)
-    )
-    starts |= {each: usual[each] for each in loop.references}
-    dt, header = float(controller.dt or 1), _HIDDEN.format(header=exported.header)
+    start_values = _start_values(controller)
+    dt = float(controller.dt or 1)
+    header = render_c(Path(__file__).with_suffix(".h.j2"), header=code.header)
     # The GUID also marks serialized states, so it depends on all of the code.
-    code = header + exported.source + _wrapper(name, starts, dt, guid="")
-    guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, code)}}}"
-    wrapper = _wrapper(name, starts, dt, guid=guid)
+    all_code = header + code.source + _wrapper(name, start_values, dt, guid="")
+    guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, all_code)}}}"
+    wrapper = _wrapper(name, start_values, dt, guid=guid)
     files: dict[str, str | bytes] = {
-        "modelDescription.xml": _description(name, controller, starts, guid, dt),
-        f"sources/{name}.c": exported.source,
+        "modelDescription.xml": _description(name, controller, start_values, guid, dt),
+        f"sources/{name}.c": code.source,
         f"sources/{name}.h": header,
         f"sources/{name}_fmu.c": wrapper,
     }
@@ -59,8 +41,7 @@ def write_fmu(path: Path, name: str, controller: Controller, exported: CCode) ->
     try:
         if platform.system() not in _BINARIES:
             raise CompilerError(f"none is made on {platform.system()}")
-        whole = (exported.source + wrapper).replace(f'#include "{name}.h"', "")
-        binary = shared_library(header + whole, "-O2", "-DFMU_WITHOUT_HEADERS")
+        binary = shared_library(header + code.source + wrapper, "-O2", "-DFMU_WITHOUT_HEADERS")
         files["binaries/" + _BINARIES[platform.system()].format(name)] = binary
     except CompilerError as error:
         notes.append(f"warning: the FMU has sources, but no binary: {error}.")
@@ -70,24 +51,30 @@ def write_fmu(path: Path, name: str, controller: Controller, exported: CCode) ->
     return notes
 
 
-def _wrapper(name: str, starts: dict[str, float], dt: float, guid: str) -> str:
+def _start_values(controller: Controller) -> dict[str, float]:
+    """Returns a value for each measurement and reference, from the middle of the sampled region."""
+    loop = controller.start()
+    middle = controller.parts.interface.region.mean(axis=0)
+    x = dict(zip(controller.variables, middle.tolist(), strict=True))
+    y = dict(zip(loop.measurements, nominal_measurements(controller, middle).tolist(), strict=True))
+    return y | {name: x[name] for name in loop.references}
+
+
+def _wrapper(name: str, start_values: dict[str, float], dt: float, guid: str) -> str:
     """Returns the C source of the FMI functions."""
-    templates = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent), undefined=jinja2.StrictUndefined
-    )
-    source = templates.get_template("archive.c.j2").render(
+    return render_c(
+        Path(__file__).with_suffix(".c.j2"),
         name=name,
         macro=name.upper(),
         guid=guid,
         dt=dt,
         tolerated_delay=dt / _STEPS_PER_SAMPLE,
-        starts=[literal(value, single=False) for value in starts.values()],
+        start_values=[literal(value, "double") for value in start_values.values()],
     )
-    return source + "\n"
 
 
 def _description(
-    name: str, controller: Controller, starts: dict[str, float], guid: str, dt: float
+    name: str, controller: Controller, start_values: dict[str, float], guid: str, dt: float
 ) -> bytes:
     """Returns modelDescription.xml."""
     verdict = re.sub(r"[^ -~]", " ", f"Verdict: {controller.verdict}. {controller.reason}")
@@ -120,19 +107,21 @@ def _description(
         tree.SubElement(categories, "Category", name=category)
     tree.SubElement(root, "DefaultExperiment", stepSize=repr(dt / _STEPS_PER_SAMPLE))
     variables = tree.SubElement(root, "ModelVariables")
-    names = [*starts, *controller.inputs, "loop.status"]
+    names = [*start_values, *controller.inputs, "loop.status"]
     for number, each in enumerate(names):
-        role = {"causality": "input"} if each in starts else _OUTPUT
+        role = {"causality": "input"} if each in start_values else _OUTPUT
         entry = tree.SubElement(
             variables, "ScalarVariable", role, name=each, valueReference=str(number)
         )
-        start = {"start": repr(starts[each])} if each in starts else {}
+        start = {"start": repr(start_values[each])} if each in start_values else {}
         tree.SubElement(entry, "Integer" if each == names[-1] else "Real", start)
     structure = tree.SubElement(root, "ModelStructure")
-    all_inputs = " ".join(str(index + 1) for index in range(len(starts)))  # direct feedthrough
+    all_inputs = " ".join(
+        str(index + 1) for index in range(len(start_values))
+    )  # direct feedthrough
     for section in ("Outputs", "InitialUnknowns"):
         unknowns = tree.SubElement(structure, section)
-        for index in range(len(starts), len(names)):
+        for index in range(len(start_values), len(names)):
             tree.SubElement(unknowns, "Unknown", index=str(index + 1), dependencies=all_inputs)
     tree.indent(root)
     return tree.tostring(root, "utf-8", xml_declaration=True)

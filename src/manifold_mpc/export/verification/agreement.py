@@ -14,11 +14,11 @@ from manifold_mpc.export.verification.footprint import Footprint
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.seeds import thin
 
-C_GAP = 3e-4  # of a move's range
+C_GAP = 3e-4  # the largest accepted difference between C and Python, in a control input's range
 
 
 def verify_c(
-    system: str,
+    name: str,
     controller: Controller,
     samples: np.ndarray,
     probes: np.ndarray,
@@ -26,47 +26,49 @@ def verify_c(
     logs: Iterable[np.ndarray] = (),
     complete: bool = False,
 ) -> Footprint:
-    """Compiles the C code and runs it beside Python, and again in double if float fell short.
+    """Compiles the C code and compares it with Python, again in `double` if `float` is inaccurate.
 
-    `probes` are rows of x*, and `scale` is a move's range. Each of `logs` is a run's measurements,
-    references and moves, to try `_step` on. If the probes are `complete`, no state leads to the
-    rest of the region, and float may do there what it will.
+    `_control` is compared at `probes`, which are rows of x*, and `_step` on each of `logs`, which
+    holds a run's measurements, references and control inputs. `scale` is each input's range.
+    `complete` says that the probes cover all x* that a state can give, so that the accuracy in
+    the rest of the sampled region does not matter.
     """
-    hopeful = complete and not has_kernel(controller.parts.layers)
-    for precision in ("float" if hopeful else None, "double"):
-        exported = generate_c(system, controller, samples, precision)
-        footprint = _try_out(system, controller, exported, probes, scale, logs)
-        gap = footprint.c_gap if footprint.c_gap is not None else np.inf if hopeful else 0
-        if gap <= C_GAP or exported.precision == "double":
-            break
-    return footprint
+    force_float = complete and not has_kernel(controller.parts.layers)
+    code = generate_c(name, controller, samples, "float" if force_float else None)
+    footprint = _measure(name, controller, code, probes, scale, logs)
+    # Without a compiler, only a precision that `generate_c` chose itself has been checked.
+    accurate = not force_float if footprint.c_gap is None else footprint.c_gap <= C_GAP
+    if accurate or code.precision == "double":
+        return footprint
+    code = generate_c(name, controller, samples, "double")
+    return _measure(name, controller, code, probes, scale, logs)
 
 
-def _try_out(
-    system: str,
+def _measure(
+    name: str,
     controller: Controller,
-    exported: CCode,
+    code: CCode,
     x: np.ndarray,
     scale: np.ndarray,
     logs: Iterable[np.ndarray],
 ) -> Footprint:
     x = x.astype(np.float32).astype(float)
-    known = Footprint(
+    footprint = Footprint(
         weights=count_weights(controller),
-        c_precision=exported.precision,
-        c_table_bytes=exported.table_bytes,
+        c_precision=code.precision,
+        c_table_bytes=code.table_bytes,
         python_seconds=float(np.median(timing.call_times(controller, x[thin(len(x), 200)]))),
     )
     with tempfile.TemporaryDirectory() as folder:
-        write_c(exported, Path(folder, "controller"))
+        source = Path(folder, "controller.c")
+        write_c(code, source)
         try:
-            calls = timing.run(Path(folder, "controller.c"), system, x)
-            gaps = [
-                replay.gap(Path(folder, "controller.c"), system, controller, log) for log in logs
-            ]
+            calls = timing.run(source, name, x)
+            in_runs = [replay.differences(source, name, controller, log) for log in logs]
         except CompilerError as error:
             note = f"C timings are left out, and the C code was not checked: {error}."
-            return known.model_copy(update={"c_note": note})
-    apart = np.vstack([calls.inputs - controller(x), *gaps])
-    gap = float(np.nan_to_num(abs(apart) / scale, nan=np.inf).max())
-    return known.model_copy(update={"c_seconds": float(np.median(calls.seconds)), "c_gap": gap})
+            return footprint.model_copy(update={"c_note": note})
+    differences = np.vstack([calls.inputs - controller(x), *in_runs])
+    gap = float(np.nan_to_num(abs(differences) / scale, nan=np.inf).max())
+    seconds = float(np.median(calls.seconds))
+    return footprint.model_copy(update={"c_seconds": seconds, "c_gap": gap})

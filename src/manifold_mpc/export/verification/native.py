@@ -1,42 +1,33 @@
-"""A controller's C code as a function of rows, built for this processor."""
+"""A controller's C code as a Python function of rows, compiled for this processor."""
 
 import ctypes
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
-from manifold_mpc.compiler import loaded_library
+from manifold_mpc.compiler import loaded_library, render_c
 from manifold_mpc.export.c.source import generate_c
 from manifold_mpc.runtime.controller import Controller
 
-_ROWS = """
-void rows(int count, const float *x, float *u)
-{
-    for (int i = 0; i < count; i++) native_control(x + i * NATIVE_NX, u + i * NATIVE_NU);
-}
-"""
 # -ffast-math itself would change how the whole process rounds tiny numbers, once it is loaded.
 _FLAGS = "-O3 -march=native -fno-math-errno -fassociative-math -fno-signed-zeros -fno-trapping-math"
-_VECTOR_EXP = """#include <math.h>
-#if defined(__GLIBC__) && defined(__AVX2__) && !defined(__clang__)
-__attribute__((simd("notinbranch"))) double exp(double);
-#endif
-"""
 
 
 def native(controller: Controller, samples: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Several times as fast as NumPy for a sum of kernels. Raises CompilerError."""
-    code = generate_c("native", controller, samples[:8], "double")
-    source = _VECTOR_EXP + code.header + code.source.replace('#include "controller.h"', "") + _ROWS
-    rows = loaded_library(source, *_FLAGS.split()).rows
-    rows.argtypes = [ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p]
+    """Compiles the control law, which for a sum of kernels is several times as fast as NumPy.
 
-    def moves(x: np.ndarray) -> np.ndarray:
-        x, u = (
-            np.ascontiguousarray(x, "f4"),
-            np.full((len(x), len(controller.inputs)), np.nan, "f4"),
-        )
-        rows(len(x), x.ctypes.data, u.ctypes.data)
+    Raises CompilerError if it cannot be compiled and loaded here.
+    """
+    code = generate_c("native", controller, samples[:8], precision="double")
+    source = render_c(Path(__file__).with_suffix(".c.j2"), code=code)
+    control_rows = loaded_library(source, *_FLAGS.split()).control_rows
+    control_rows.argtypes = [ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p]
+
+    def control_law(x: np.ndarray) -> np.ndarray:
+        x = np.ascontiguousarray(x, "f4")
+        u = np.full((len(x), len(controller.inputs)), np.nan, "f4")
+        control_rows(len(x), x.ctypes.data, u.ctypes.data)
         return u.astype(float)
 
-    return moves
+    return control_law

@@ -1,26 +1,25 @@
 import shutil
 import subprocess
-from dataclasses import replace
 
 import numpy as np
 import pytest
+from export.deployment import (
+    STRICT,
+)
 from helpers import interface_of
 
-from manifold_mpc import Controller, load
+from manifold_mpc import Controller
 from manifold_mpc.config import regressors as kinds
 from manifold_mpc.config.controllers import Joint
+from manifold_mpc.errors import UserError
+from manifold_mpc.export.c.layers import blocks_of
 from manifold_mpc.export.c.source import generate_c, write_c
 from manifold_mpc.export.verification import timing
-from manifold_mpc.export.verification.agreement import verify_c
-from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.regressors import joint
-from manifold_mpc.regressors.base import Fit
 from manifold_mpc.regressors.fitting import fit
-from manifold_mpc.release.delivery import deliver_controller
 from manifold_mpc.runtime.layers import Affine, Monomials
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
-STRICT = ["-std=c99", "-pedantic", "-O2", "-Wall", "-Wextra", "-Werror", "-Wshadow"]
 X = np.random.default_rng(0).uniform(-1, 1, (300, 3)).astype("f4").astype(float)
 X[:, 0] = (0.02 * np.exp(3.9 * X[:, 0])).astype("f4")  # spans decades, so it is squashed
 POLICY = np.stack([3 * np.sin(X[:, :2] + k * X[:, 2:]) for k in range(3)], axis=1)
@@ -67,7 +66,7 @@ def test_c_agrees_with_python(tmp_path, settings):
     assert outside <= {"asinh", "asinhf", "exp", "sqrt", "memset", "memcpy", "memmove"}
 
 
-def test_limits_hold_in_float(tmp_path):
+def test_input_constraints_hold_in_float(tmp_path):
     interface = interface_of(2, horizon=1, limit=0.1, step=0.05, previous=True)
     x = np.array([[1, 0.09], [-1, -0.09], [1, -0.1], [0.01, 0]])
     calls, _ = compiled(tmp_path, [Affine(np.array([[1.0], [0]]), np.zeros(1))], interface, x, x)
@@ -83,52 +82,13 @@ def test_double_is_used_where_float_would_cancel(tmp_path):
     assert calls.inputs == pytest.approx(layers[0](x), abs=1e-6)
 
 
-def test_float_is_judged_where_states_lead_if_those_are_known(tmp_path):
-    """The map is exactly x0. Float loses all of it where x1 is not zero, which no state gives."""
-    there = Affine(np.array([[1.0, 0, 0], [1e6, 1e6, 0]]), np.zeros(3))
-    layers = [there, Monomials(np.array([[1], [2]])), Affine(np.array([[1.0], [-1]]), np.zeros(1))]
-    controller, samples = Controller(layers, interface_of(2, horizon=1), {}), X[:, 1:] * [1, 0]
-    for probes, precision in [(samples, "float"), (X[:, 1:], "double")]:
-        found = verify_c("plant", controller, samples, probes, np.ones(1), complete=True)
-        assert (found.c_precision, found.c_gap < 1e-6) == (precision, True)
-    assert "double" not in generate_c("plant", controller, samples, "float").source
-
-
-def test_precision_is_judged_between_the_samples_too(tmp_path):
+def test_precision_is_checked_between_the_samples_too(tmp_path):
     """The map is exactly x0. Float loses nothing at the samples, where x1 is zero."""
     there = Affine(np.array([[1.0, 0, 0], [1e6, 1e6, 0]]), np.zeros(3))
     layers = [there, Monomials(np.array([[1], [2]])), Affine(np.array([[1.0], [-1]]), np.zeros(1))]
     samples = X[:, 1:] * [1, 0]
     calls, _ = compiled(tmp_path, layers, interface_of(2, horizon=1), X[:, 1:], samples)
     assert calls.inputs[:, 0] == pytest.approx(X[:, 1], abs=1e-6)
-
-
-@pytest.mark.parametrize(
-    ("spoilt", "precision"), [({"float"}, "double"), ({"float", "double"}, None)]
-)
-def test_c_that_differs_from_python_is_made_again_in_double_or_fails(
-    tmp_path, monkeypatch, spoilt, precision
-):
-    export = generate_c
-
-    def faulty(*arguments):
-        made = export(*arguments)
-        wrong = made.source.replace("u[j] = move;", "u[j] = move + 0.01f;")
-        return replace(made, source=wrong) if made.precision in spoilt else made
-
-    monkeypatch.setattr("manifold_mpc.export.verification.agreement.generate_c", faulty)
-    layers, policy = [Affine(np.eye(3, 1), np.zeros(1))], X[:, :1, None]
-    Fit(layers, {"policies": 300}).save(tmp_path / "map.npz")
-    data = Dataset(
-        X, policy, X, X[:, 0], False, np.full(300, "train"), interface_of(3, 1), 3, 1, None, []
-    )
-    path = tmp_path / "controller.npz"
-    scores = deliver_controller(
-        [tmp_path / "map.npz"], data, data, {"system": "plant"}, path, None, False
-    )
-    assert scores.verdict.verdict == load(path).verdict == ("unknown" if precision else "fail")
-    assert scores.c_gap == pytest.approx(0 if precision else 0.01 / np.ptp(X[:, 0]), abs=1e-6)
-    assert "typedef double plant_real" in path.with_suffix(".c").read_text()
 
 
 def test_a_reason_stays_a_comment(tmp_path):
@@ -148,3 +108,12 @@ def test_the_c_code_is_checked_although_cc_names_a_cross_compiler(tmp_path, monk
     monkeypatch.setenv("CC", str(cross))
     calls, _ = compiled(tmp_path, [Affine(np.eye(3, 1), np.zeros(1))], interface_of(3, 1), X)
     assert calls.inputs == pytest.approx(X[:, :1])
+
+
+def test_a_layer_without_c_is_refused_by_name():
+    class Mirror:
+        def __call__(self, x):
+            return -x
+
+    with pytest.raises(UserError, match="layer Mirror cannot be exported"):
+        blocks_of([Mirror()], n_in=2, precision="float")

@@ -10,12 +10,17 @@ from pathlib import Path
 import fmpy
 import numpy as np
 import pytest
-from export.test_saved_controllers import OLD, WARNINGS, export
+from export.deployment import (
+    LAW,
+    TANKS,
+    WARNINGS,
+    deployed,
+    export,
+)
 from fmpy import fmi2
 from fmpy.fmi1 import FMICallException
 from fmpy.validation import validate_fmu
-from helpers import call, interface_of
-from runtime.test_estimator import LAW, TANKS, deployed
+from helpers import DATA, call, interface_of
 from scipy.linalg import expm
 
 import manifold_mpc
@@ -383,7 +388,7 @@ def test_fmpy_simulates_either_interface(echo, interface):
 
 
 def test_an_old_file_makes_an_fmu_that_builds_from_its_sources(tmp_path):
-    export(OLD / "history.npz", "old", tmp_path, "fmu")
+    export(DATA / "release_1" / "history.npz", "old", tmp_path, "fmu")
     assert validate_fmu(str(tmp_path / "old.fmu")) == []
     folder = Path(fmpy.extract(tmp_path / "old.fmu", tmp_path / "old"))
     shipped = fmpy.simulate_fmu(folder, stop_time=2)["force"]
