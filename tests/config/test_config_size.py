@@ -1,10 +1,12 @@
 """Configs that are short as text, and too large once they are written out."""
 
 import pytest
+import yaml
 from helpers import SCALAR, configured, system_of
 
 from manifold_mpc.config.reading import document
 from manifold_mpc.errors import UserError
+from manifold_mpc.model import symbols
 from manifold_mpc.model.model import Model
 
 LONG = "+".join(["x^2"] * 2000)
@@ -63,3 +65,37 @@ def test_many_sums_in_one_expression():
 def test_a_long_chain_of_constants():
     system = system_of(SCALAR | {"define": {"a0": 0, "a[i=1..2000]": "a[i-1] + 1"}, "dt": "a2000"})
     assert system.dt == 2000
+
+
+def test_only_the_definitions_that_are_used_count_towards_a_systems_limit():
+    define = {"a[i=0..299]": LONG}  # 2.4 million characters
+    with pytest.raises(UserError, match="limit of 2,000,000 characters"):
+        system_of(SCALAR | {"define": define} | with_cost("u^2 + sum(a[i], i=0..299)"))
+    model = Model(system_of(SCALAR | {"define": define} | with_cost("u^2 + a[7]")))
+    assert float(model.function("cost", model.stage_cost)(2, 1, [])) == 8001
+
+
+def test_a_definition_is_built_only_when_it_is_needed(monkeypatch):
+    built, evaluate = [], symbols.evaluate
+    monkeypatch.setattr(symbols, "evaluate", lambda *args: built.append(args) or evaluate(*args))
+    scope = symbols.build_scope(system_of(SCALAR | {"define": {"a": "2 * b", "b": 3, "c": 4}}))
+    assert "c" in scope
+    assert (float(scope["a"]), len(built)) == (6, 2)
+
+
+def test_an_unused_definition_with_an_unknown_name_is_still_refused():
+    with pytest.raises(UserError, match=r"define\.a: unknown name 'nothing'"):
+        Model(system_of(SCALAR | {"define": {"a": "2 * nothing"}}))
+
+
+def test_the_number_of_systems_is_limited():
+    with pytest.raises(UserError, match="the limit is 1,000"):
+        configured({"systems": {f"s{i}": SCALAR for i in range(1001)}})
+
+
+@pytest.mark.parametrize("libyaml", [True, False])
+def test_deep_nesting_is_refused_with_either_parser(tmp_path, monkeypatch, libyaml):
+    monkeypatch.setattr(yaml, "__with_libyaml__", libyaml and yaml.__with_libyaml__)
+    (tmp_path / "deep.yaml").write_text("a:\n" + "- " * 200_000 + "1\n")
+    with pytest.raises(UserError, match="too deeply nested"):
+        document.read(tmp_path / "deep.yaml")

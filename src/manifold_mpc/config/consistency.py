@@ -56,7 +56,7 @@ def _check_names(problem: Problem) -> None:
 
 
 def _check_definitions(problem: Problem) -> None:
-    graph = {k: expressions.names(expressions.parse(text)) for k, text in problem.define.items()}
+    graph = {k: expressions.names_in(text) for k, text in problem.define.items()}
     try:
         graphlib.TopologicalSorter(graph).prepare()
     except graphlib.CycleError as error:

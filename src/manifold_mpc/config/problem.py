@@ -22,7 +22,7 @@ from manifold_mpc.config.base import (
     Positive,
     Section,
 )
-from manifold_mpc.config.language import constants, expressions, indexing
+from manifold_mpc.config.language import constants, expressions, indexing, size
 from manifold_mpc.config.sampling import Starts
 from manifold_mpc.config.solver import Integrator, Solver
 from manifold_mpc.config.variables import Carried, Input, Reference, State, ahead, earlier, listed
@@ -200,6 +200,7 @@ class Problem(Section):
             if isinstance(data, dict) and key in data:
                 raise ConfigError((key,), f"unknown key {key!r}. Constants go under `define`.")
         data = indexing.written_out(data)
+        size.check_used_size(data)
         with constants.of_system(data):
             return handler(data)
 

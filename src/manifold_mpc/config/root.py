@@ -17,6 +17,7 @@ from manifold_mpc.config.sampling import Seen
 from manifold_mpc.config.system import System
 from manifold_mpc.errors import ConfigError, Key
 
+MAX_SYSTEMS = 1000
 Study = Literal["warm_start", "sparse_feedback", "policy_observer", "constraints", "guarantee"]
 
 
@@ -81,7 +82,14 @@ class Config(Section):
     @field_validator("systems", mode="before")
     @classmethod
     def _written_out(cls, systems: Any) -> Any:
-        return systems_written_out(systems) if isinstance(systems, dict) else systems
+        if not isinstance(systems, dict):
+            return systems
+        if len(systems) > MAX_SYSTEMS:
+            raise ValueError(
+                f"there are {len(systems):,} systems, including those of the defaults, and the "
+                f"limit is {MAX_SYSTEMS:,}. Divide them among several config files."
+            )
+        return systems_written_out(systems)
 
     @field_validator("results")
     @classmethod

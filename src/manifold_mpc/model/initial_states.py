@@ -1,5 +1,6 @@
 """Drawing the starts of a plant's runs: from the box, a few variables or a log, and a warm-up."""
 
+from collections import ChainMap
 from functools import cached_property
 from pathlib import Path
 
@@ -69,7 +70,9 @@ class Reachable:
         known = {*model.problem.all_states, *model.problem.given, *own} - settings.states.keys()
         values = []
         for name, text in settings.states.items():
-            values.append(evaluate(parse(text), model.scope | own, ("starts", "states", name)))
+            values.append(
+                evaluate(parse(text), ChainMap(own, model.scope), ("starts", "states", name))
+            )
             for other in sorted({each.name() for each in ca.symvar(values[-1])} - known):
                 raise ConfigError(
                     ("starts", "states", name),

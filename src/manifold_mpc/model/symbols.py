@@ -1,8 +1,8 @@
 """Turning a problem's names and expressions into CasADi symbols."""
 
-import graphlib
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -34,11 +34,16 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+@lru_cache(maxsize=1024)
+def _number(text: str) -> ca.SX:
+    return ca.SX(float(text))
+
+
 def evaluate(program: Program, scope: Mapping[str, ca.SX], key: Key = ()) -> ca.SX:
     for kind, text in program:
         if kind == "name" and text not in scope:
             raise ConfigError(key, _unknown_name(text, scope))
-    return expressions.run(program, lambda text: ca.SX(float(text)), scope, _OPERATIONS)
+    return expressions.run(program, _number, scope, _OPERATIONS)
 
 
 def _unknown_name(name: str, valid: Iterable[str]) -> str:
@@ -49,8 +54,39 @@ def _unknown_name(name: str, valid: Iterable[str]) -> str:
     return unknown("name", name, valid)
 
 
-def build_scope(problem: Problem) -> dict[str, ca.SX]:
-    """Every name that an expression may use."""
+class Scope(Mapping[str, ca.SX]):
+    """Every name that an expression may use. A definition is built when it is first needed."""
+
+    def __init__(self, values: Mapping[str, ca.SX], definitions: Mapping[str, str]) -> None:
+        self._values = {name: value for name, value in values.items() if name not in definitions}
+        self._definitions = definitions
+        self._names = dict.fromkeys([*values, *definitions])
+
+    def __getitem__(self, name: str) -> ca.SX:
+        waiting = [name]  # and no recursion, since a chain of definitions may be thousands long
+        while waiting:
+            needed = waiting.pop()
+            if needed in self._values:
+                continue
+            text = self._definitions[needed]
+            if missing := [each for each in expressions.names_in(text) if each not in self._values]:
+                waiting += [needed, *sorted(missing)]
+            else:
+                self._values[needed] = evaluate(expressions.parse(text), self._values)
+        return self._values[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
+def build_scope(problem: Problem) -> Scope:
+    """Returns the problem's scope, or raises ConfigError if a definition uses an unknown name."""
     scope = {name: ca.SX.sym(name) for name in _variables(problem)}
     if problem.python:
         with running_a_model(problem.python):
@@ -65,16 +101,12 @@ def build_scope(problem: Problem) -> dict[str, ca.SX]:
             scope.setdefault(name, ca.SX(setting))
     if STEP not in problem.define:
         scope.setdefault(STEP, INDEX)
-    programs = {name: expressions.parse(text) for name, text in sorted(problem.define.items())}
-    graph = {name: sorted(expressions.names(program)) for name, program in programs.items()}
-    for name, used in graph.items():
-        for each in used:
-            if each not in scope and each not in programs:
-                raise ConfigError(("define", name), _unknown_name(each, [*scope, *programs]))
-    for name in graphlib.TopologicalSorter(graph).static_order():
-        if name in programs:
-            scope[name] = evaluate(programs[name], scope)
-    return scope
+    whole = Scope(scope, problem.define)
+    for name, text in sorted(problem.define.items()):
+        for each in sorted(expressions.names_in(text)):
+            if each not in whole:
+                raise ConfigError(("define", name), _unknown_name(each, whole))
+    return whole
 
 
 def files_read(problem: Problem) -> list[Path]:

@@ -150,7 +150,7 @@ class _Parser:
             raise self.fail("an operator or ')'")
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=8192)  # more than a system can have definitions and equations
 def parse(text: str) -> Program:
     parser = _Parser(text)
     program = parser.side()
@@ -200,6 +200,12 @@ def names(program: Program) -> set[str]:
     return {text for kind, text in program if kind == "name"}
 
 
+@lru_cache(maxsize=8192)
+def names_in(text: str) -> frozenset[str]:
+    """Returns the names of the variables and constants in an expression."""
+    return frozenset(names(parse(text)))
+
+
 def reachable(start: set[str], define: Mapping[str, str]) -> set[str]:
     """The names in `start`, and all that their definitions use in turn."""
     seen: set[str] = set()
@@ -208,5 +214,5 @@ def reachable(start: set[str], define: Mapping[str, str]) -> set[str]:
         name = waiting.pop()
         if name not in seen:
             seen.add(name)
-            waiting.extend(names(parse(define[name])) if name in define else ())
+            waiting.extend(names_in(define[name]) if name in define else ())
     return seen

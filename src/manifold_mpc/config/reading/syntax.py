@@ -1,6 +1,7 @@
 """From a config's text to YAML nodes, with messages for the usual slips."""
 
 import re
+from contextlib import suppress
 from itertools import pairwise
 
 import yaml
@@ -49,7 +50,25 @@ def _cleaned(text: str) -> str:
     return re.sub(r"(?<!\w)[\xa0\u202f]|[\xa0\u202f](?!\w)", " ", text)  # no-break spaces
 
 
+def _composed_by_libyaml(text: str) -> list[yaml.Node]:
+    """Parses with libyaml, which is several times faster than PyYAML's own parser.
+
+    PyYAML still builds the nodes. On deep nesting its composer raises RecursionError, whereas the
+    compiled one overflows the stack and kills the process.
+    """
+
+    class Loader(yaml.composer.Composer, yaml.CBaseLoader):  # type: ignore[misc]
+        def __init__(self, stream: str) -> None:
+            yaml.CBaseLoader.__init__(self, stream)
+            yaml.composer.Composer.__init__(self)
+
+    return list(yaml.compose_all(text, Loader=Loader))
+
+
 def _documents(text: str) -> list[yaml.Node]:
+    if yaml.__with_libyaml__:
+        with suppress(yaml.YAMLError):  # PyYAML's own parser describes a mistake more precisely
+            return _composed_by_libyaml(text)
     try:
         return list(yaml.compose_all(text, Loader=yaml.SafeLoader))
     except yaml.scanner.ScannerError:

@@ -1,9 +1,11 @@
 """Mistakes in a system that only show once its expressions are built and evaluated."""
 
+import graphlib
+
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.config.language.expressions import reachable
+from manifold_mpc.config.language.expressions import names_in, reachable
 from manifold_mpc.config.sampling import observed
 from manifold_mpc.config.system import System
 from manifold_mpc.errors import ConfigError, Key
@@ -134,10 +136,14 @@ def _check_finite(model: Model, shown: list[str]) -> None:
     points = np.vstack([rng.uniform(low, high, (1024, len(low))), corners, (low + high) / 2])
 
     used = reachable(set(shown).union(*problem.uses().values()), problem.define)
+    # Each definition comes after those that it uses, so the first to fail is the cause.
+    graph = {
+        name: sorted(names_in(problem.define[name])) for name in sorted(used & {*problem.define})
+    }
     values: list[tuple[Key, ca.SX]] = [
-        (("define", name), value)
-        for name, value in model.scope.items()
-        if name in used & set(problem.define) and not ca.depends_on(value, INDEX)
+        (("define", name), model.scope[name])
+        for name in graphlib.TopologicalSorter(graph).static_order()
+        if name in graph and not ca.depends_on(model.scope[name], INDEX)
     ]
     values += _expressions(model)
     function = model.function("values", *[value for _, value in values])
