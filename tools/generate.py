@@ -57,9 +57,9 @@ RENAMED = {
 
 
 def for_overlays(node: Any) -> Any:
-    """A user's file is laid over the defaults: no key is required, and null removes an entry.
+    """Adapts the models' JSON schema to a user's file, which is merged over the defaults.
 
-    A number may be written as an expression.
+    There no key is required, null removes an entry, and a number may be written as an expression.
     """
     if isinstance(node, list):
         return [for_overlays(item) for item in node]
@@ -85,6 +85,7 @@ def for_overlays(node: Any) -> Any:
 
 
 def reference(schema: dict[str, Any]) -> str:
+    """Returns the page that lists every config key, with one table for each section."""
     models = schema["$defs"] | {"Config": schema}
     lines = [
         "# Config keys",
@@ -97,6 +98,8 @@ def reference(schema: dict[str, Any]) -> str:
         lines += [
             "",
             f"## {SECTIONS.get(name, name)}",
+            "",
+            " ".join(models[name]["description"].split("\n\n")[0].split()),
             "",
             "| key | default | meaning |",
             "|---|---|---|",
@@ -115,6 +118,7 @@ def reference(schema: dict[str, Any]) -> str:
 
 
 def conda_environment() -> str:
+    """Returns a conda environment with the same pins as `envs/requirements.txt`."""
     pins = [
         line for line in (ROOT / "envs/requirements.txt").read_text().splitlines() if "==" in line
     ]
@@ -125,6 +129,7 @@ def conda_environment() -> str:
 
 
 def generated() -> dict[Path, str]:
+    """Returns the text that each generated file should have."""
     schema = Config.model_json_schema()
     return {
         ROOT / "config.schema.json": json.dumps(for_overlays(schema), indent=1) + "\n",
