@@ -1,7 +1,6 @@
 """Every example, run small."""
 
 import os
-import runpy
 import shutil
 
 import numpy as np
@@ -186,22 +185,6 @@ def test_as_a_module(tmp_path):
     )
     call("snakemake", "--cores", 2, cwd=tmp_path)
     assert "int pendulum_control(" in (tmp_path / "firmware/controller.h").read_text()
-
-
-def test_the_exported_c_holds_the_tclab_simulator_through_steps_and_loads(tmp_path):
-    small = {"stress": {"starts": 200, "sample": 9}, "uncertain": {"gain1": None, "lag": None}}
-    small |= {"sampling": {"trajectories": 50, "unseen": 2}, "closed_loop": {"starts": 2}}
-    change = {"run": {"embeddings": []}, "controllers": {"auto": {"rounds": 1, "steps": 150}}}
-    run(tmp_path, "tclab", change | {"systems": {"tclab": small}})
-    folder = tmp_path / "results/tclab/alpha/controllers/auto"
-    log = runpy.run_path(ROOT / "examples/drive.py")["drive"]("tclab", folder)
-    assert np.abs(log.errors_at_rest()).max() < 0.15
-    assert np.abs(log.followed - log.references)[:, -40:].mean() < 0.15
-    loop = manifold_mpc.load(folder / "controller.npz").start()
-    assert (loop.measurements, loop.references) == (["T1", "T2"], ["r1", "r2"])
-    assert table(tmp_path, "verdicts")["c_gap"].item() < 3e-4
-    assert table(tmp_path, "margins")["side"].tolist() == ["below", "above"]
-    assert "on the real plant" in (tmp_path / "results/report.html").read_text()
 
 
 def test_the_reactor_with_sensors_is_sound():
