@@ -85,7 +85,7 @@ def test_constraints_and_lists_over_a_range():
     ("change", "words"),
     [
         ({"next": {"x[i]": "x[i+1]"}}, r"there is no x\[3\]"),
-        ({"next": {"x[i]": "x[i/2]"}}, "no whole number"),
+        ({"next": {"x[i]": "x[i/2]"}}, "not a whole number"),
         ({"next": {"x[i=0..1]": "u", "x[i=1..2]": "u"}}, "x1 a second time"),
         ({"states": {"x[i]": {"sample": [0, 1]}}}, "give the range of i"),
         ({"states": {"x[0:3]": {"sample": [0, 1]}}}, "two points"),

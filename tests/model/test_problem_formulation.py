@@ -229,7 +229,7 @@ def test_a_periodic_state_takes_the_short_way_and_is_seen_within_one_turn():
         (WHEEL | {"next": {"x": "0.9 * x + u"}}, "not periodic: `next.x`"),
         (WHEEL | {"constraints": ["x + u <= 2"]}, "not periodic: `constraints.0`"),
         (WHEEL | {"states": {"x": {"sample": [-3, 3], "period": 6.28}}}, "exactly, as `2\\*pi`"),
-        ({"inputs": {"u": {"bounds": [-1, 1], "delay": N}}}, "no move would act"),
+        ({"inputs": {"u": {"bounds": [-1, 1], "delay": N}}}, "no input would act"),
         ({"inputs": {"u": {"bounds": [-1, 1], "delay": 0.5}}}, "delay"),
         ({"inputs": {"u": {"delay": 1}}}, "two bounds or `sample`"),
         (WHEEL | {"define": {"y": "x^2"}, "sensors": ["y"]}, "neither repeats"),
@@ -237,7 +237,7 @@ def test_a_periodic_state_takes_the_short_way_and_is_seen_within_one_turn():
         ({"blocks": [4, 4]}, "add up to 8"),
         ({"control_horizon": 7}, "cannot exceed"),
         ({"control_horizon": 2, "blocks": [1]}, "Keep one"),
-        ({"next": {"x": "x + step * u"}}, "for costs and constraints"),
+        ({"next": {"x": "x + step * u"}}, "only in costs and constraints"),
         ({"references": {"r": {"sample": [0, 1], "preview": 7}}}, "only 6 steps ahead"),
         (
             {"references": {"r": {"sample": [0, 1], "preview": 1}}, "define": {"r_ahead1": 2}},

@@ -21,16 +21,18 @@ def check_problem(problem: Problem) -> None:
         _check_model(problem)
         _check_cost(problem)
         _check_size(problem)
-        _check_moves(problem)
+        _check_horizons(problem)
 
 
 def require_known(key: Key, what: str, names: Iterable[str], valid: Collection[str]) -> None:
+    """Raises ConfigError at `key` for the first of `names` that is not `valid`."""
     for name in names:
         if name not in valid:
             raise ConfigError(key, unknown(what, name, valid))
 
 
 def require_distinct(key: Key, names: Iterable[str | int]) -> None:
+    """Raises ConfigError at `key` if a name is listed twice."""
     seen = set()
     for name in names:
         if name in seen:
@@ -45,7 +47,7 @@ def _check_names(problem: Problem) -> None:
         for name in getattr(problem, section):
             if name in owner:
                 raise ConfigError(
-                    (section, name), f"`{owner[name]}` has this name too. Rename one."
+                    (section, name), f"this name is also used under `{owner[name]}`. Rename one."
                 )
             is_column = section not in ("inputs", "define")
             if is_column and (name in _COLUMNS or made.fullmatch(name)):
@@ -62,7 +64,7 @@ def _check_definitions(problem: Problem) -> None:
     except graphlib.CycleError as error:
         cycle = error.args[1][::-1]
         raise ConfigError(
-            ("define", cycle[0]), f"circular definition: {' -> '.join(cycle)}. Break the circle."
+            ("define", cycle[0]), f"circular definition: {' -> '.join(cycle)}. Change one of these."
         ) from None
 
 
@@ -79,24 +81,29 @@ def _check_carried(problem: Problem) -> None:
             )
 
 
-def _check_moves(problem: Problem) -> None:
+def _check_horizons(problem: Problem) -> None:
     horizon = problem.horizon or 0
     if problem.control_horizon and problem.blocks:
         raise ConfigError(("blocks",), "`control_horizon` is given too. Keep one of the two.")
     if (problem.control_horizon or 0) > horizon:
-        raise ConfigError(("control_horizon",), f"it cannot exceed the horizon, {horizon}.")
+        raise ConfigError(
+            ("control_horizon",), f"the control horizon cannot exceed the horizon, {horizon}."
+        )
     if (total := sum(problem.blocks or [])) > horizon:
-        raise ConfigError(("blocks",), f"they add up to {total} steps; the horizon is {horizon}.")
+        raise ConfigError(
+            ("blocks",), f"the blocks add up to {total} steps, but the horizon is {horizon}."
+        )
     for name, entry in problem.inputs.items():
         if entry.delay >= horizon:
             raise ConfigError(
                 ("inputs", name, "delay"),
-                f"no move would act within the horizon of {horizon}. Lengthen it. "
-                "`delay` counts samples: write `0.6 / dt` for a dead time of 0.6.",
+                f"with this delay, no input would act within the horizon of {horizon}. Lengthen "
+                "the horizon. `delay` counts samples: write `0.6 / dt` for a dead time of 0.6.",
             )
         if problem.depths[name] and entry.usual is None:
             raise ConfigError(
-                ("inputs", name), "its past moves join x*, so it needs two bounds or `sample`."
+                ("inputs", name),
+                "the past values of this input are part of x*, so it needs two bounds or `sample`.",
             )
     for section in ("references", "parameters"):
         for name, signal in getattr(problem, section).items():
@@ -125,7 +132,10 @@ def _check_model(problem: Problem) -> None:
     for section in ("states", "references", "parameters"):
         for name, variable in getattr(problem, section).items():
             if variable.sample is None:
-                raise ConfigError((section, name), "add `sample: [low, high]`, its usual range.")
+                raise ConfigError(
+                    (section, name),
+                    "add `sample: [low, high]`, the range from which its values are drawn.",
+                )
     for name, state in problem.states.items():
         if state.soft and state.bounds == (None, None):
             raise ConfigError(("states", name, "soft"), "there are no `bounds` to soften.")
@@ -156,8 +166,8 @@ def _check_linear(problem: Problem, linear: Linear) -> None:
         if matrix and not columns:
             raise ConfigError(
                 ("linear", key),
-                f"it multiplies the `{section}`, and there are none. Add them, or remove it. "
-                "E is for `parameters`, and F for `references`.",
+                f"this matrix multiplies the `{section}`, and there are none. Add them, or remove "
+                "the matrix. E is for `parameters`, and F for `references`.",
             )
         _check_shape(("linear", key), matrix, len(problem.states), columns, f"states x {section}")
 
@@ -165,7 +175,7 @@ def _check_linear(problem: Problem, linear: Linear) -> None:
 def _check_cost(problem: Problem) -> None:
     cost, n_x, n_u = problem.cost, len(problem.states), len(problem.inputs)
     if cost is None or (cost.stage, cost.Q, cost.R, cost.terminal) == (None,) * 4:
-        raise ConfigError(("cost",), "empty. Give `stage`, or `Q` and `R`.")
+        raise ConfigError(("cost",), "the cost is empty. Give `stage`, or `Q` and `R`.")
     _check_shape(("cost", "Q"), cost.Q, n_x, n_x, "states x states")
     _check_shape(("cost", "R"), cost.R, n_u, n_u, "inputs x inputs")
     _check_shape(("cost", "terminal"), cost.terminal, n_x, n_x, "states x states")
@@ -181,5 +191,6 @@ def _check_size(problem: Problem) -> None:
     if unknowns > MAX_UNKNOWNS:
         raise ConfigError(
             ("horizon",),
-            f"the problem has {unknowns:,} unknowns; the limit is {MAX_UNKNOWNS:,}. Shorten it.",
+            f"the problem has {unknowns:,} unknowns, and the limit is {MAX_UNKNOWNS:,}. Shorten "
+            "the horizon.",
         )

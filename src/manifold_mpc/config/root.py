@@ -95,7 +95,7 @@ class Config(Section):
     @classmethod
     def _is_no_pattern(cls, path: str) -> str:
         if found := re.search(r"[{}]|<[a-z][a-z0-9_]*>", path):
-            raise ValueError(f"Snakemake reads {found[0]} in a path as a pattern. Choose another.")
+            raise ValueError(f"Snakemake reads {found[0]} in a path as a pattern. Rename it.")
         return path
 
     def mark_as_shipped(self, systems: Iterable[str]) -> None:
@@ -138,8 +138,6 @@ class Config(Section):
                 require_known(shown, "controller", scenario.controllers, self.controllers)
             key_path = ("systems", name, "parametrizations")
             _check_folders(key_path, list(system.views), ["shards", "mpc", "studies"])
-        if any(brace in self.results for brace in "{}"):
-            raise ConfigError(("results",), "Snakemake cannot use a path with braces. Rename it.")
         return self
 
 

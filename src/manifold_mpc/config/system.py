@@ -127,9 +127,9 @@ class System(Logs, OutputFeedbackSettings, Problem):
                 (), "give a model (`ode`, `next` or `linear`), or policies as `data`."
             )
         _check_parametrizations(self)
-        _check_tests(self)
+        _check_simulations(self)
         _check_output_feedback(self)
-        _check_starts(self)
+        _check_initial_states(self)
         return self
 
 
@@ -153,17 +153,21 @@ def _check_parametrizations(system: System) -> None:
             require_known((*key, "price"), "candidate", view.price, view.candidates)
             if system.estimates:
                 raise ConfigError(
-                    key, "an estimator would make these up. Remove `sensors` and `estimate`."
+                    key,
+                    "a choice of sensors cannot be combined with an estimator, which would "
+                    "replace the measurements by estimates. Remove `sensors` and `estimate`.",
                 )
         if isinstance(view, History):
             require_known((*key, "noise"), "measurement", view.noise, view.measure)
             if system.data is None and system.sampling.length <= view.history:
                 raise ConfigError(
-                    key, f"needs trajectories of more than {view.history} steps under `sampling`."
+                    key,
+                    f"this history needs trajectories of more than {view.history} steps under "
+                    "`sampling`.",
                 )
 
 
-def _check_tests(system: System) -> None:
+def _check_simulations(system: System) -> None:
     if isinstance(system.closed_loop.noise, dict):
         require_known(("closed_loop", "noise"), "state", system.closed_loop.noise, system.states)
     if system.bifurcation:
@@ -183,7 +187,7 @@ def _check_tests(system: System) -> None:
 def _check_output_feedback(system: System) -> None:
     for key in OutputFeedbackSettings.model_fields:
         if getattr(system, key) and not system.has_model:
-            raise ConfigError((key,), "it needs a model: give `ode`, `next` or `linear`.")
+            raise ConfigError((key,), "this key needs a model: give `ode`, `next` or `linear`.")
     for name in system.estimate:
         if name in system.define:
             raise ConfigError(
@@ -198,13 +202,17 @@ def _check_output_feedback(system: System) -> None:
         raise ConfigError(("set_point_changes",), "there are no `references` to change.")
 
 
-def _check_starts(system: System) -> None:
+def _check_initial_states(system: System) -> None:
     if not (starts := system.starts):
         return
     if not system.has_model:
-        raise ConfigError(("starts",), "it needs a model: give `ode`, `next` or `linear`.")
+        raise ConfigError(("starts",), "this key needs a model: give `ode`, `next` or `linear`.")
     if system.sampling.grid:
-        raise ConfigError(("sampling", "grid"), "a grid fills the box. Remove it, or `starts`.")
+        raise ConfigError(
+            ("sampling", "grid"),
+            "a grid fills the box of the `sample` ranges, so it cannot be combined with "
+            "`starts`. Remove one of the two.",
+        )
     require_known(("starts", "states"), "state", starts.states, system.states)
     require_known(("starts", "columns"), "name", starts.columns, system.point)
     for name in starts.variables.keys() & {*system.point, *system.inputs, *system.define}:

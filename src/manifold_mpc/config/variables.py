@@ -99,7 +99,7 @@ def _refuse_values(name: str, entry: Any, kind: type[Section]) -> None:
     if isinstance(entry, list) and len(entry) == 2:
         key = "bounds" if kind is Input else "sample"
         pair = ", ".join(map(str, entry))
-        raise ConfigError((name,), f"say what this range is: `{name}: {{{key}: [{pair}]}}`.")
+        raise ConfigError((name,), f"a range needs a key. Write `{name}: {{{key}: [{pair}]}}`.")
     value = entry.get("value") if isinstance(entry, dict) else entry
     if kind is Reference and isinstance(value, int | float | str):
         raise ConfigError(

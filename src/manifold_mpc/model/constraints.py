@@ -1,4 +1,4 @@
-"""The size of each bound and constraint, against which an overstep is measured, and its name."""
+"""The name of each constraint, and its size, by which a violation is normalized."""
 
 import casadi as ca
 import numpy as np
@@ -7,24 +7,26 @@ from manifold_mpc.model.model import Model, Row, rowwise
 from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.symbolic.degree import degree
 
-ROUNDING = 1e-6  # of a limit's size: what a solver or a projection leaves of an active limit
+ROUNDING = 1e-6  # of a constraint's size: the violation that a solver or a projection may leave
 
 
 def sizes(model: Model, scaling: Scaling) -> np.ndarray:
-    """A limit's constant, as 5 in `x <= 5`, but no more than the sampled box reaches from it.
+    """Returns the size of each constraint: its constant, as 5 in `x <= 5`.
 
-    So 350 K is no looser than 77 C. A limit without a constant takes its usual distance from the
-    box's points. A linear one with a tiny constant, as in `h >= 1e-6`, takes 1% of that distance.
+    The size is at most the largest distance from the sampling box to the constraint, so that 350 K
+    is no looser than 77 C. A constraint without a constant takes the median distance. A linear one
+    with a tiny constant, as in `h >= 1e-6`, takes 1% of that.
     """
     with np.errstate(all="ignore"):
         values = rowwise(model.function("rows", *[r.excess for r in model.rows]), *scaling.probes)
     found = []
     for row, distances in zip(model.rows, np.abs(values).T, strict=True):
         distances = distances[np.isfinite(distances) & (distances > 0)]
-        usual, reach = np.quantile(distances, [0.5, 1]) if distances.size else (1.0, 1.0)
+        median, largest = np.quantile(distances, [0.5, 1]) if distances.size else (1.0, 1.0)
         linear = degree(row.excess, ca.vertcat(model.x, model.u, model.p)) <= 1
         constant = abs(_constant(row.excess))
-        found.append(np.clip(constant, 0.01 * usual * linear, reach) if constant else usual)
+        least = 0.01 * median if linear else 0.0
+        found.append(np.clip(constant, least, largest) if constant else median)
     return np.array(found)
 
 
@@ -52,14 +54,15 @@ def _constant(expression: ca.SX) -> float:
 
 
 def bound_of(model: Model, row: Row) -> float | None:
-    """The value of a state's bound, or None for any other constraint."""
+    """Returns the value of a state's bound, or None for any other constraint."""
     if row.key[0] != "states":
         return None
-    slope = float(ca.evalf(ca.jacobian(row.excess, model.scope[str(row.key[1])])))
-    return model.problem.states[str(row.key[1])].bounds[slope > 0]
+    sign = float(ca.evalf(ca.jacobian(row.excess, model.scope[str(row.key[1])])))
+    return model.problem.states[str(row.key[1])].bounds[sign > 0]
 
 
 def name_of(model: Model, row: Row) -> str:
+    """Returns the constraint as short text, such as `x <= 5`."""
     if (bound := bound_of(model, row)) is None:
         text = " ".join(model.problem.constraints[int(row.key[1])].expression.split())
         return text if len(text) < 80 else f"{text[:76]} ..."

@@ -28,33 +28,41 @@ def rowwise(function: ca.Function, *arguments: np.ndarray) -> np.ndarray:
 
 
 class Dynamics(Symbols):
+    """The state equations of a problem, augmented with its shift-register states.
+
+    `dynamics` maps (x, u, p) to dx/dt or to the next state. `box` holds the lower and the upper end
+    of the sampling range of each variable of a point.
+    """
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.equations = self._with_carried(self._equations())
         self.dynamics = self.function("dynamics", *self.equations.values())
         sources = [self.scope[each.source] for each in problem.carried.values()]
         self.updates = [*list(self.equations.values())[: self.n_own], *sources]
-        """What each state's next value depends on."""
-        handed = self.x if not problem.ode else ca.vertcat(self.x[: self.n_own], *sources)
-        self.hand_over = self.function("hand_over", handed)
-        """What happens at the end of a sample to an ODE's state: the carried ones move on."""
+        """For each state, the expression on which its next value depends."""
+        shifted = self.x if not problem.ode else ca.vertcat(self.x[: self.n_own], *sources)
+        self.hand_over = self.function("hand_over", shifted)
+        """Advances the shift-register states of an ODE at the end of a sampling interval."""
         self.box = np.array(list(problem.ranges.values())).T
 
     def function(self, name: str, *values: ca.SX) -> ca.Function:
-        """(x, u, p) -> the values, as one dense column."""
+        """Returns the function from (x, u, p) to the values, as one dense column."""
         column = ca.densify(ca.vertcat(ca.SX(0, 1), *values))
         return ca.Function(name, [self.x, self.u, self.p], [column])
 
     def in_box(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Draws points uniformly from the box of the `sample` ranges."""
         return rng.uniform(self.box[0], self.box[1], size=(count, self.box.shape[1]))
 
     def join(self, x: np.ndarray, p: np.ndarray, last_input: np.ndarray) -> np.ndarray:
+        """Assembles points from states, references and previous inputs. It undoes `split`."""
         parts = [x, p, last_input] if self.appends_previous else [x, p]
         return np.concatenate(parts, axis=-1)
 
     @cached_property
     def discrete_linear(self) -> Linear | None:
-        """In discrete time."""
+        """The `linear` model in discrete time, if there is one."""
         linear = self.problem.linear
         if linear and linear.continuous:
             from manifold_mpc.model.linear import discrete  # SciPy is slow to import
@@ -86,7 +94,11 @@ class Dynamics(Symbols):
         acting = [self.scope[earlier(name, each.delay)] for name, each in problem.inputs.items()]
         for key, value in equations.items():
             if ca.depends_on(value, INDEX):
-                raise ConfigError(key, "`step` is for costs and constraints. Make time a state.")
+                raise ConfigError(
+                    key,
+                    "`step` can be used only in costs and constraints. For time-varying "
+                    "dynamics, make time a state.",
+                )
             equations[key] = ca.substitute(value, self.u, ca.vertcat(*acting))
         return equations | {
             ("carried", name): ca.SX(0) if problem.ode else self.scope[each.source]
@@ -94,10 +106,11 @@ class Dynamics(Symbols):
         }
 
     def feeding(self, value: ca.SX) -> np.ndarray:
-        """The states that a value depends on, directly or through other states."""
+        """Returns a mask of the states that affect a value, directly or through other states."""
         found = np.array(ca.which_depends(value, self.x, 1, False))
         while True:
             used = ca.vertcat(ca.SX(0), *compress(self.updates, found))
-            found, before = found | ca.which_depends(used, self.x, 1, False), found
+            before = found
+            found = before | ca.which_depends(used, self.x, 1, False)
             if (found == before).all():
                 return found

@@ -1,4 +1,4 @@
-"""Drawing the starts of a plant's runs: from the box, a few variables or a log, and a warm-up."""
+"""Drawing initial states: from the box, from a few random variables or a log, with a warm-up."""
 
 from collections import ChainMap
 from functools import cached_property
@@ -21,13 +21,16 @@ _ATTEMPTS = 20
 
 
 class Reachable:
-    """Starts as a system's `starts` describe them. Whatever those leave open comes from the box."""
+    """The distribution of initial states that a system's `starts` describes.
+
+    Variables that it leaves open are drawn from their `sample` ranges.
+    """
 
     def __init__(self, model: Dynamics, settings: Starts) -> None:
         self._model, self._settings = model, settings
 
     def draw(self, rng: np.random.Generator, count: int, held_out: bool = False) -> np.ndarray:
-        """Those that are not finite are drawn again."""
+        """Draws `count` initial states. Those that are not finite are drawn again."""
         found = self._model.box[:0]
         for _ in range(_ATTEMPTS):
             if len(found) >= count:
@@ -37,7 +40,7 @@ class Reachable:
             found = np.vstack([found, points[(np.abs(points) < 1e30).all(axis=1)]])
         if len(found) < count:
             key = "warm_up" if self._settings.warm_up else "states"
-            raise ConfigError(("starts", key), "nearly all of the starts are not finite.")
+            raise ConfigError(("starts", key), "nearly all initial states are not finite.")
         return found[:count]
 
     def __str__(self) -> str:
@@ -47,9 +50,9 @@ class Reachable:
             source = f"the {rows:,} rows of {file} that training left out"
         elif settings.states:
             source = f"profiles in {len(settings.variables)} random variable(s)"
-        return source + f", then {settings.warm_up} step(s) under random inputs" * bool(
-            settings.warm_up
-        )
+        if settings.warm_up:
+            return f"{source}, then {settings.warm_up} step(s) under random inputs"
+        return source
 
     def _draw(self, rng: np.random.Generator, count: int, held_out: bool) -> np.ndarray:
         model, settings, names = self._model, self._settings, self._model.problem.point
@@ -76,7 +79,8 @@ class Reachable:
             for other in sorted({each.name() for each in ca.symvar(values[-1])} - known):
                 raise ConfigError(
                     ("starts", "states", name),
-                    f"it uses {other}, which has no value yet. Write it in the `variables`.",
+                    f"the expression uses {other}, which has no value yet. Write it in terms of "
+                    "the `variables`.",
                 )
         return batch([ca.vertcat(ca.SX(0, 1), *own.values()), model.x, model.p], *values)
 
@@ -96,7 +100,7 @@ class Reachable:
         if (rows := len(np.unique(np.column_stack(list(found.values())), axis=0))) < _LEAST_ROWS:
             raise ConfigError(
                 ("starts", "log"),
-                f"it has {rows} distinct rows; at least {_LEAST_ROWS} are needed.",
+                f"the file has {rows} distinct rows, and at least {_LEAST_ROWS} are needed.",
             )
         return found
 
@@ -110,20 +114,23 @@ class Reachable:
         return Plant(self._model)
 
     def _warmed_up(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Each input and parameter holds a random level for a random time, at a run's own pace."""
+        """Simulates the plant under inputs and parameters that jump to random levels."""
         model, problem, count = self._model, self._model.problem, len(points)
         x, p, u = model.split(points.copy())
         ranges = [each.usual for each in problem.inputs.values()]
         ranges += [each.sample for each in problem.parameters.values()]
-        (low, high), first = np.array(ranges).T, len(problem.references)
-        levels, steps = rng.uniform(low, high, (count, len(low))), self._settings.warm_up
-        pace = rng.uniform(0, min(1, 4 / steps), (count, 1))
+        low, high = np.array(ranges).T
+        first = len(problem.references)
+        steps = self._settings.warm_up
+        levels = rng.uniform(low, high, (count, len(low)))
+        jump_probability = rng.uniform(0, min(1, 4 / steps), (count, 1))
         for step in range(steps):
             fresh = rng.uniform(low, high, levels.shape)
-            levels = np.where(rng.random(levels.shape) < pace, fresh, levels)
+            levels = np.where(rng.random(levels.shape) < jump_probability, fresh, levels)
             wanted, p[:, first:] = levels[:, : model.n_u], levels[:, model.n_u :]
             if problem.previous_input and step:
                 wanted = np.clip(wanted, u - model.max_step, u + model.max_step)
-            u, going = np.clip(wanted, model.low, model.high), np.isfinite(x).all(axis=1)
-            x[going] = self._plant(x[going], u[going], p[going])
+            u = np.clip(wanted, model.low, model.high)
+            finite = np.isfinite(x).all(axis=1)
+            x[finite] = self._plant(x[finite], u[finite], p[finite])
         return model.join(x, p, u)

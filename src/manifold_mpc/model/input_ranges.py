@@ -1,4 +1,4 @@
-"""The range that an MPC's moves really take, estimated without solving it.
+"""The range that an MPC's inputs really take, estimated without solving it.
 
 Bounds can say little about that: a side may be open, or written large to mean "no limit".
 """
@@ -8,37 +8,37 @@ import numpy as np
 
 from manifold_mpc.model.model import Model, rowwise
 
-_TRUSTED = 10  # a bound within this many sizes of the estimated moves is taken as it is
-_LADDER = 10.0 ** np.arange(-15, 16, 0.5)
+_TRUSTED = 10  # a bound within this many sizes of the estimated inputs is taken as it is
+_INPUT_CHANGES = 10.0 ** np.arange(-15, 16, 0.5)
 _POINTS = 9
 
 
-def usual_moves(
+def typical_input_ranges(
     model: Model, x: np.ndarray, p: np.ndarray, drawn: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and highest usual value of each input, given states and references of the box."""
+    """Returns the lowest and highest typical value of each input at the states `x`."""
     inputs = list(model.problem.inputs.values())
     low, high = np.array(
         [entry.sample or (model.low[i], model.high[i]) for i, entry in enumerate(inputs)], float
     ).T
-    # Where the previous input is `drawn` from the bounds, the moves follow it there.
+    # Where the previous input is `drawn` from the bounds, the inputs follow it there.
     pairs = zip(inputs, model.problem.depths.values(), strict=True)
     given = np.array([bool(entry.sample or depth) or drawn for entry, depth in pairs])
     if given.all():
         return low, high
-    rest = np.clip(0.0, low, high)
+    neutral = np.clip(0.0, low, high)
     with np.errstate(all="ignore"):
-        push, dear, pressed = _effects(
-            model, x, p, rest, np.where(high - rest >= rest - low, 1, -1)
+        for_plant, for_cost, constrained = _effects(
+            model, x, p, neutral, np.where(high - neutral >= neutral - low, 1, -1)
         )
-        unit = np.fmin(np.where(np.isnan(push), dear, push), high - low)
+        unit = np.fmin(np.where(np.isnan(for_plant), for_cost, for_plant), high - low)
         unit[~(np.isfinite(unit) & (unit > 0))] = 1.0
-        about = np.clip(rest, low + 0.01 * unit, high - 0.01 * unit)  # sqrt(u) has no slope at 0
+        about = np.clip(neutral, low + 0.01 * unit, high - 0.01 * unit)  # sqrt(u) is singular at 0
         wanted = np.clip(_unconstrained(model, x, p, about, unit), low, high)
-        wanted = np.where(np.isfinite(wanted), wanted, rest)
-        # The approximation misses constraints, and effects that only begin far from rest. Where no
-        # constraint asks for more, moves shrink in proportion to their quadratic weight.
-        floor = unit * np.fmin(1.0, dear / unit) ** (1 if pressed else 2)
+        wanted = np.where(np.isfinite(wanted), wanted, neutral)
+        # The approximation misses constraints, and effects that only begin far from zero. Where no
+        # constraint asks for more, inputs shrink in proportion to their quadratic weight.
+        floor = unit * np.fmin(1.0, for_cost / unit) ** (1 if constrained else 2)
     least, most = wanted.min(axis=0), wanted.max(axis=0)
     size = np.maximum(most - least, floor)
     middle = (least + most) / 2
@@ -52,50 +52,54 @@ def _half_ranges(model: Model) -> np.ndarray:
 
 
 def _effects(
-    model: Model, x: np.ndarray, p: np.ndarray, rest: np.ndarray, sides: np.ndarray
+    model: Model, x: np.ndarray, p: np.ndarray, neutral: np.ndarray, sides: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, bool]:
-    """For each input, the change that matters to the plant, and that which matters to the cost.
+    """Returns the change of each input that matters to the plant, and that which matters to the
+    cost.
 
-    The first moves a state or a constraint across its range in one step; the second costs as much
-    as the states do. The last result is whether any constraint is broken or near in the box.
+    The first takes a state or a constraint across its range in one step, and the second costs as
+    much as the states do. The last result says whether any constraint is violated or nearly active
+    in the box.
     """
     n, excess = model.n_x, [row.excess for row in model.rows]
     function = model.function("values", *model.equations.values(), *excess, model.stage_cost)
-    u = np.tile(rest, (len(x), 1))
+    u = np.tile(neutral, (len(x), 1))
     base = rowwise(function, x, u, p)
     sizes = np.nan_to_num(np.ptp(base, axis=0) / 2, posinf=0)
-    pressed = (base[:, n:-1].max(axis=0) >= -2 * sizes[n:-1]).any()
+    constrained = (base[:, n:-1].max(axis=0) >= -2 * sizes[n:-1]).any()
     sizes[:n] = _half_ranges(model) / ((model.problem.dt or 1.0) if model.problem.ode else 1.0)
     ends = rowwise(model.function("terminal", model.terminal_cost), x, u, p)
     sizes[-1] += np.nan_to_num(np.ptp(ends) / 2, posinf=0) / model.horizon
     sizes[sizes == 0] = np.inf
 
-    x, u, p, base = (np.tile(each[:_POINTS], (len(_LADDER), 1)) for each in (x, u, p, base))
-    push, dear = np.empty((2, model.n_u))
+    x, u, p, base = (np.tile(each[:_POINTS], (len(_INPUT_CHANGES), 1)) for each in (x, u, p, base))
+    for_plant, for_cost = np.empty((2, model.n_u))
     for i, side in enumerate(sides):
         changed = u.copy()
-        changed[:, i] += side * np.repeat(_LADDER, _POINTS)
+        changed[:, i] += side * np.repeat(_INPUT_CHANGES, _POINTS)
         effect = np.abs(rowwise(function, x, changed, p) - base) / sizes
-        effect = effect.reshape(len(_LADDER), _POINTS, -1)
-        push[i] = _reaching_one(np.median(np.fmax.reduce(effect[..., :-1], axis=2), axis=1))
-        dear[i] = _reaching_one(np.median(effect[..., -1], axis=1))
-    return push, dear, bool(pressed) or any(row.equality for row in model.rows)
+        effect = effect.reshape(len(_INPUT_CHANGES), _POINTS, -1)
+        for_plant[i] = _reaching_one(np.median(np.fmax.reduce(effect[..., :-1], axis=2), axis=1))
+        for_cost[i] = _reaching_one(np.median(effect[..., -1], axis=1))
+    return for_plant, for_cost, bool(constrained) or any(row.equality for row in model.rows)
 
 
 def _reaching_one(effect: np.ndarray) -> float:
-    """Where on the ladder an effect reaches one, or half of its most; NaN if there is no effect."""
+    """The input change whose effect reaches one, or half its maximum; NaN if it has no effect."""
     goal = min(1.0, np.nan_to_num(effect).max() / 2)
     k = int(np.argmax(effect >= goal))
     if not k or not effect[k - 1] > 0:
-        return _LADDER[k] if k else np.nan
+        return _INPUT_CHANGES[k] if k else np.nan
     between = slice(k - 1, k + 1)
-    return float(np.exp(np.interp(np.log(goal), np.log(effect[between]), np.log(_LADDER[between]))))
+    return float(
+        np.exp(np.interp(np.log(goal), np.log(effect[between]), np.log(_INPUT_CHANGES[between])))
+    )
 
 
 def _unconstrained(
     model: Model, x: np.ndarray, p: np.ndarray, u: np.ndarray, unit: np.ndarray
 ) -> np.ndarray:
-    """The first move of the linear-quadratic problem that approximates the MPC's at each state.
+    """The first input of the linear-quadratic problem that approximates the MPC at each state.
 
     Curvature counts by its magnitude, so that each of these problems is convex.
     """
@@ -128,7 +132,7 @@ def _unconstrained(
     step[:, n:-1], step[:, -1, -1] = 0.0, 1.0
 
     stage, to_go, own = form(model.stage_cost), form(model.terminal_cost), slice(n, -1)
-    # Damping bounds the move where the cost has no curvature, or hardly any.
+    # Damping bounds the input where the cost has no curvature, or hardly any.
     damping = 1e-4 * np.maximum(abs(stage[:, :n]).max(axis=(1, 2)), abs(to_go).max(axis=(1, 2)))
     damping += 1e-12 * abs(stage).max(axis=(1, 2)) + 1e-300
     stage[:, own, own] += damping[:, None, None] * np.eye(m) + np.diag(model.step_weight * unit**2)

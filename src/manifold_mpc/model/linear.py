@@ -20,7 +20,7 @@ class PastInput(NamedTuple):
 
 
 def discrete(linear: Linear, dt: float | None) -> Linear:
-    """The model in discrete time. Inputs, parameters and references are held over a sample."""
+    """Returns the model in discrete time, with a zero-order hold on inputs and signals."""
     if not linear.continuous:
         return linear
     if dt is None:
@@ -41,7 +41,7 @@ def discrete(linear: Linear, dt: float | None) -> Linear:
 def terminal_weight(
     linear: Linear, cost: Cost, inputs: Sequence[Input]
 ) -> tuple[np.ndarray, list[PastInput]]:
-    """The matrix P of the `riccati` or `lyapunov` terminal cost z'Pz, for a discrete model.
+    """Returns the matrix P of the `riccati` or `lyapunov` terminal cost z'Pz of a discrete model.
 
     z holds the states, followed by the past inputs that are returned with P.
     """
@@ -111,20 +111,22 @@ def _augmented(
 
 
 def minimized_over(weight: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """The matrix of the least z'Pz over the entries of z that are `free`: a Schur complement."""
+    """Returns the matrix of z'Pz minimized over the `free` entries of z: a Schur complement."""
     coupling = weight[np.ix_(free, ~free)]
     best = linalg.pinvh(weight[np.ix_(free, free)], rtol=0) @ coupling
     return weight[np.ix_(~free, ~free)] - coupling.T @ best
 
 
 def modes(linear: Linear, dt: float | None = None) -> Record:
-    """Discrete eigenvalues, and if stable the Hankel singular values with every state measured."""
+    """Returns the discrete eigenvalues and, for a stable model, the Hankel singular values."""
     linear = discrete(linear, dt)
     a, b = np.array(linear.A), np.array(linear.B)
     eigenvalues = np.array(sorted(np.linalg.eigvals(a), key=abs, reverse=True))
     hankel: list[float] = []
     if abs(eigenvalues[0]) < 1 - 1e-9:
-        reach = linalg.solve_discrete_lyapunov(a, b @ b.T)
-        observe = linalg.solve_discrete_lyapunov(a.T, np.eye(len(a)))
-        hankel = sorted(np.sqrt(np.abs(np.linalg.eigvals(reach @ observe))), reverse=True)
+        controllability = linalg.solve_discrete_lyapunov(a, b @ b.T)
+        observability = linalg.solve_discrete_lyapunov(a.T, np.eye(len(a)))
+        hankel = sorted(
+            np.sqrt(np.abs(np.linalg.eigvals(controllability @ observability))), reverse=True
+        )
     return {"real": eigenvalues.real, "imaginary": eigenvalues.imag, "hankel": hankel}

@@ -21,7 +21,7 @@ LARGE = 20  # states
 
 @dataclass(frozen=True)
 class Row:
-    """One constraint, `excess <= 0` or `excess == 0`."""
+    """One scalar constraint, `excess <= 0` or `excess == 0`."""
 
     key: Key
     excess: ca.SX
@@ -30,12 +30,15 @@ class Row:
     steps: str = "all"
     soft: float | None = None
     after: int = 0
-    """The stages that pass before a delayed move can reach it. It cannot be held at those."""
+    """The number of first stages that no delayed input can affect, and where it is not imposed."""
     timed: ca.SX | None = None
-    """With the step's index left in. `excess` is then that of the first stage at which it holds."""
+    """The constraint in terms of `step`. `excess` is then its value at its first stage."""
 
     def holds_at(self, stage: int, horizon: int) -> bool:
-        """Stage k constrains u_k with x_k, or, if there is no input in the row, x_(k+1)."""
+        """Whether the constraint is imposed at a stage.
+
+        Stage k constrains u_k with x_k, or x_(k+1) if the constraint contains no input.
+        """
         if self.steps == "all":
             return stage >= self.after
         return stage == (self.after if self.steps == "first" else horizon - 1)
@@ -50,35 +53,37 @@ def _quadratic(weight: Any, vector: ca.SX) -> ca.SX:
 
 
 class Model(Dynamics):
+    """An MPC problem in symbols: the dynamics, the cost, the constraints and the initial states."""
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.horizon = problem.horizon or 1
         self.step_weight = np.array([entry.step_weight for entry in problem.inputs.values()])
         cost = problem.cost or Cost()
         self.plan_terminal_cost, self.terminal_cost = self._terminal_costs(cost)
-        """The first may depend on `u`, the plan's last input. The second is its least over `u`."""
+        """The first may depend on the last input `u`. The second is its minimum over `u`."""
         self.stage_cost = self.timed_cost = self._stage_cost(cost)
-        """The stage cost is the mean over the steps: each instant of a run takes each in turn."""
+        """`timed_cost` may depend on `step`, and `stage_cost` is its mean over the horizon."""
         if timed := ca.depends_on(self.timed_cost, INDEX):
             costs = [_at(self.timed_cost, k) for k in range(self.horizon)]
             self.stage_cost = ca.cse(ca.sum(ca.vertcat(*costs)) / self.horizon)
-        self.rows = [self._placed(row) for row in self._rows()]
+        self.rows = [self._with_first_stage(row) for row in self._rows()]
         self.is_timed = timed or any(row.timed is not None for row in self.rows)
         self.reachable = Reachable(self, problem.starts) if problem.starts else None
 
     @property
     def is_large(self) -> bool:
-        """So large that dense blocks, and a sample unrolled into one expression, cost too much."""
+        """Whether dense Jacobians and an unrolled integrator would cost too much."""
         return self.n_own >= LARGE
 
     def draw(self, rng: np.random.Generator, count: int, held_out: bool = False) -> np.ndarray:
-        """Starts. Those that are `held_out` come from rows of a log that no others come from."""
+        """Draws initial states. With `held_out`, only a log's validation rows are used."""
         if self.reachable:
             return self.reachable.draw(rng, count, held_out)
         return self.in_box(rng, count)
 
     def excess(self, x: Any, u: Any, p: Any, x_next: Any, stage: Any = None) -> ca.SX:
-        """Every row's excess over a stage of a plan or, without `stage`, over a step of a run."""
+        """Returns the constraint functions at a stage of the horizon, or at a closed-loop step."""
         if stage is None:
             now, then = self._excess(x, u, p), self._excess(x_next, u, p)
         else:
@@ -89,7 +94,7 @@ class Model(Dynamics):
         )
 
     def violations(self, x: np.ndarray, u: np.ndarray, p: np.ndarray, x_next: np.ndarray) -> Any:
-        """How far each row is broken, at each stage of a plan."""
+        """Returns the violation of each constraint at each stage of a predicted trajectory."""
         excess = rowwise(self._stage_excess, x, u, p, x_next, np.arange(len(x))[:, None])
         return np.where([row.equality for row in self.rows], abs(excess), np.maximum(excess, 0))
 
@@ -108,7 +113,7 @@ class Model(Dynamics):
         arguments = [self.x, self.u, self.p, ca.SX.sym("next", self.n_x), ca.SX.sym("k")]
         return ca.Function("stage_excess", arguments, [self.excess(*arguments)])
 
-    def _placed(self, row: Row) -> Row:
+    def _with_first_stage(self, row: Row) -> Row:
         inputs = self.problem.inputs
         if not (row.on_input or row.soft) and any(each.delay for each in inputs.values()):
             own = compress(self.updates[: self.n_own], self.feeding(row.excess))
@@ -144,7 +149,11 @@ class Model(Dynamics):
             key = ("cost", "terminal")
             terminal = evaluate(parse(cost.terminal_expression or "0"), self.scope, key)
             if ca.depends_on(terminal, self.u):
-                raise ConfigError(key, "there is no input at step N. Move that term to `stage`.")
+                raise ConfigError(
+                    key,
+                    "the terminal cost cannot contain an input, since there is no input at step "
+                    "N. Move that term to `stage`.",
+                )
             terminal = _at(terminal, self.horizon)
         return terminal, terminal
 
@@ -159,7 +168,8 @@ class Model(Dynamics):
             name = earlier(inputs[index], lag)
             names.append(name if name in problem.carried else inputs[index])
         z = ca.vertcat(*[self.scope[name] for name in names])
-        terminal, is_input = _quadratic(weight, z), np.isin(names, inputs)
+        terminal = _quadratic(weight, z)
+        is_input = np.isin(names, inputs)
         if not is_input.any():
             return terminal, terminal
         states = z[np.flatnonzero(~is_input).tolist()]
@@ -171,7 +181,7 @@ class Model(Dynamics):
             for sign, bound in zip((-1, 1), state.bounds, strict=True):
                 if bound is not None:
                     excess = sign * (self.scope[name] - bound)
-                    rows.append(Row(("states", name), excess, False, soft=state.soft))
+                    rows.append(Row(("states", name), excess, on_input=False, soft=state.soft))
         for index, entry in enumerate(self.problem.constraints):
             key = ("constraints", index)
             for part in parse_constraint(entry.expression):
@@ -179,7 +189,9 @@ class Model(Dynamics):
                 on_input = ca.depends_on(excess, self.u)
                 if not on_input and not ca.depends_on(excess, self.x):
                     raise ConfigError(
-                        key, "it holds no state and no input, so no move can keep it."
+                        key,
+                        "this constraint contains no state and no input, so the MPC cannot "
+                        "affect it.",
                     )
                 rows.append(Row(key, excess, on_input, part.equality, entry.steps, entry.soft))
         return rows

@@ -1,4 +1,4 @@
-"""The plant, integrated adaptively: the truth for closed loops and for checking the MPC's model."""
+"""The simulated plant, integrated adaptively, for closed loops and for checking the MPC's model."""
 
 import contextlib
 import io
@@ -12,7 +12,7 @@ from manifold_mpc.symbolic.batch import Batch, batch
 
 _TOLERANCE = 1e-8  # of one step, as a share of each state's range
 _ATTEMPTS = 500
-# Dormand and Prince's pair. The last row gives the step of order 5, and _GAP its lead over order 4.
+# Dormand and Prince's pair. The last row gives the step of order 5, and _ERROR estimates its error.
 _TABLEAU = (
     (1 / 5,),
     (3 / 40, 9 / 40),
@@ -21,49 +21,50 @@ _TABLEAU = (
     (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
     (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
 )
-_GAP = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 
 
 class Plant:
-    """All rows take explicit steps together, each of its own length. Stiff ones go to CVODES.
+    """Advances a batch of states by one sampling interval, to a tight tolerance.
 
-    CVODES alone would take a hundred times as long, as it starts afresh for every row.
+    All rows take explicit steps together, each with its own step size. Stiff rows go to CVODES,
+    which alone would take a hundred times as long, as it starts afresh for every row.
     """
 
     def __init__(self, model: Dynamics) -> None:
         self.model, self._scale = model, np.ptp(model.box[:, : model.n_x], axis=0)
         x, u, p, left, wanted = model.x, model.u, model.p, ca.SX.sym("left"), ca.SX.sym("h")
         h = ca.fmin(wanted, left)
-        slopes = [model.dynamics(x, u, p)]
+        rates = [model.dynamics(x, u, p)]
         if not model.problem.ode:
-            self._step = batch([x, u, p], slopes[0])
+            self._step = batch([x, u, p], rates[0])
             return
         self._hand_over = Batch(model.hand_over)
         for weights in _TABLEAU:
-            end = x + h * (ca.horzcat(*slopes) @ ca.DM(weights))
-            slopes.append(model.dynamics(end, u, p))
-        gap = h * (ca.horzcat(*slopes) @ ca.DM(_GAP)) / (self._scale + 1e-3 * ca.fabs(x))
-        error = ca.fmin(ca.norm_2(gap) / _TOLERANCE, 1e9)  # and so is NaN
+            end = x + h * (ca.horzcat(*rates) @ ca.DM(weights))
+            rates.append(model.dynamics(end, u, p))
+        estimate = h * (ca.horzcat(*rates) @ ca.DM(_ERROR)) / (self._scale + 1e-3 * ca.fabs(x))
+        error = ca.fmin(ca.norm_2(estimate) / _TOLERANCE, 1e9)  # and so is NaN
         following = h * ca.fmin(ca.fmax(0.85 * (error + 1e-30) ** -0.2, 0.1), 4)
         taken = ca.if_else(error <= 1, ca.vertcat(end, left - h), ca.vertcat(x, left))
         self._step = batch([x, u, p, left, wanted], taken, following)
 
     def __call__(self, x: np.ndarray, u: np.ndarray, p: np.ndarray) -> np.ndarray:
-        """The next state of each row; NaN where it cannot be integrated."""
+        """Returns the next state of each row, or NaN where the integration fails."""
         dt = self.model.problem.dt
         if not (self.model.problem.ode and dt):
             return self._step(x, u, p)
         ends, rows = np.full(x.shape, np.nan), np.arange(len(x))
-        going = [x, u, p, np.full(len(x), dt), np.full(len(x), dt)]
+        active = [x, u, p, np.full(len(x), dt), np.full(len(x), dt)]
         for attempt in range(_ATTEMPTS):
             if len(rows) * 20 <= attempt:  # so few rows are not worth a pass
                 break
-            found = self._step(*going)
+            found = self._step(*active)
             now, left, h = found[:, :-2], found[:, -2], found[:, -1]
-            going = [now, *going[1:3], left, h]
+            active = [now, *active[1:3], left, h]
             if not (more := (left > 0) & (h * 5 * _ATTEMPTS > left)).all():
                 ends[rows[left <= 0]] = now[left <= 0]
-                rows, going = rows[more], [each[more] for each in going]
+                rows, active = rows[more], [each[more] for each in active]
         if (stiff := np.isnan(ends[:, 0])).any():
             ends[stiff] = rowwise_or_nan(self._implicit, x[stiff], u[stiff], p[stiff])
         if self.model.problem.carried:
@@ -85,6 +86,7 @@ class Plant:
 
 
 def rowwise_or_nan(function: ca.Function, *arguments: np.ndarray) -> np.ndarray:
+    """Calls a function on each row of the arguments, and returns NaN for rows on which it fails."""
     try:
         with contextlib.redirect_stderr(io.StringIO()):  # CasADi dumps a failed call's inputs
             return rowwise(function, *arguments)

@@ -8,20 +8,22 @@ from manifold_mpc.model.symbols import INDEX
 
 
 def set_points(model: Model) -> dict[str, ca.SX]:
-    """For each reference that one output follows, that output less the reference."""
+    """Returns the tracking error y - r of each reference r that exactly one output y follows."""
     problem, own = model.problem, model.x[: model.n_own]
     past = [model.scope[name] for name in problem.carried if name not in problem.previews]
-    moves = ca.vertcat(model.u, *past)
-    terms = [term for term in _terms(model.timed_cost) if not ca.depends_on(term, moves)]
+    inputs = ca.vertcat(model.u, *past)
+    terms = [term for term in _terms(model.timed_cost) if not ca.depends_on(term, inputs)]
     found = {}
     for name, reference in problem.references.items():
         r, errors = model.scope[name], []
         later = [model.scope[ahead(name, k)] for k in range(reference.preview + 1)]
         for term in terms:
             term = ca.substitute(term, ca.vertcat(*later), ca.repmat(r, len(later)))
-            curvature, slope = ca.hessian(ca.substitute(term, INDEX, ca.SX(model.horizon - 1)), r)
-            if ca.depends_on(slope, own) and curvature.is_constant() and float(curvature) > 0:
-                errors.append(-slope / curvature)
+            curvature, gradient = ca.hessian(
+                ca.substitute(term, INDEX, ca.SX(model.horizon - 1)), r
+            )
+            if ca.depends_on(gradient, own) and curvature.is_constant() and float(curvature) > 0:
+                errors.append(-gradient / curvature)
         if len(errors) == 1:
             found[name] = errors[0]
     return found
@@ -34,7 +36,7 @@ def _is_weight(value: ca.SX) -> bool:
 
 
 def _terms(cost: ca.SX) -> list[ca.SX]:
-    """Of a sum, without their weights."""
+    """Returns the terms of a sum, without their weights."""
     found: list[ca.SX] = []
     waiting = [cost]
     while waiting and len(found) < 10_000:  # shared terms could make the tree exponentially large

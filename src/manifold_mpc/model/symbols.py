@@ -18,9 +18,8 @@ from manifold_mpc.model.imported import python_script
 from manifold_mpc.model.imported.file_tracking import running_a_model
 
 STEP = "step"
-INDEX = ca.SX.sym(
-    STEP
-)  # of the step along the horizon, unless a system has its own use for the name
+# The index of the step along the horizon, unless a system has its own use for the name.
+INDEX = ca.SX.sym(STEP)
 _NOT_IN_CASADI: dict[str, Callable[..., Any]] = {
     "abs": ca.fabs,
     "min": ca.fmin,
@@ -40,6 +39,7 @@ def _number(text: str) -> ca.SX:
 
 
 def evaluate(program: Program, scope: Mapping[str, ca.SX], key: Key = ()) -> ca.SX:
+    """Builds a parsed expression from the symbols in `scope`. Errors are reported at `key`."""
     for kind, text in program:
         if kind == "name" and text not in scope:
             raise ConfigError(key, _unknown_name(text, scope))
@@ -49,7 +49,8 @@ def evaluate(program: Program, scope: Mapping[str, ca.SX], key: Key = ()) -> ca.
 def _unknown_name(name: str, valid: Iterable[str]) -> str:
     if name in SETTINGS:
         return (
-            f"it uses `{name}`, which the system does not give. Add `{name}: ...` beside `states`."
+            f"the expression uses `{name}`, which the system does not give. Add `{name}: ...` "
+            "beside `states`."
         )
     return unknown("name", name, valid)
 
@@ -93,7 +94,9 @@ def build_scope(problem: Problem) -> Scope:
             returned = python_script.named_expressions(problem.python, scope)
         for name, value in returned.items():
             if name in scope or name in problem.define:
-                raise ConfigError(("python",), f"it returns {name!r}, which is taken. Rename it.")
+                raise ConfigError(
+                    ("python",), f"the function returns {name!r}, which is taken. Rename it."
+                )
             scope[name] = value
     scope.setdefault("pi", ca.SX(ca.pi))
     for name in SETTINGS:
@@ -110,7 +113,7 @@ def build_scope(problem: Problem) -> Scope:
 
 
 def files_read(problem: Problem) -> list[Path]:
-    """The user's files that the model is built from. A change to any of them reruns the system."""
+    """Returns the user's files that the model is built from. A change to one reruns the system."""
     files = []
     if problem.python:
         with running_a_model(problem.python):
@@ -124,6 +127,7 @@ def _variables(problem: Problem) -> list[str]:
 
 
 def sides(bounds: Sequence[tuple[float | None, float | None]]) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the lower and the upper bounds as two arrays, with infinity for an open side."""
     return (
         np.array([-np.inf if low is None else low for low, _ in bounds]),
         np.array([np.inf if high is None else high for _, high in bounds]),
@@ -154,28 +158,31 @@ class Symbols:
         self.max_step = np.array([entry.max_step or np.inf for entry in problem.inputs.values()])
 
     def split(self, points: np.ndarray) -> list[np.ndarray]:
-        """The states, the references, and the previous inputs."""
+        """Splits points into the states, the references and the previous inputs."""
         n_x, n = self.n_x, self.n_x + self.n_p
         return [points[..., :n_x], points[..., n_x:n], points[..., self.last]]
 
     def apart(self, x: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """The difference of states, the shorter way round for periodic ones."""
+        """Returns the difference of two states, wrapped to half a period for periodic ones."""
         difference, periods = x - other, np.where(self.periods > 0, self.periods, np.inf)
         return difference - np.round(difference / periods) * self.periods
 
     def observable(self, name: str, key: Key = ()) -> ca.SX:
+        """Returns a state or definition, or raises ConfigError if it cannot be measured."""
         if name not in self.scope:
             hidden = {*self.problem.inputs, *self.problem.appended, "pi", STEP, *SETTINGS}
             valid = [n for n in self.scope if n not in hidden]
             raise ConfigError(key, unknown("state or definition", name, valid))
         if name in self.problem.given or name in self.problem.carried:
-            raise ConfigError(key, f"{name} joins x* by itself. Remove it here.")
+            raise ConfigError(key, f"{name} is always part of x*. Remove it here.")
         if ca.depends_on(self.scope[name], self.u):
             raise ConfigError(key, f"{name} depends on an input, which is not known beforehand.")
         if ca.depends_on(self.scope[name], INDEX):
-            raise ConfigError(key, f"{name} depends on `step`, which only the MPC's plan has.")
+            raise ConfigError(
+                key, f"{name} depends on `step`, which exists only along the horizon."
+            )
         return self.scope[name]
 
     def observer(self, names: Sequence[str]) -> ca.Function:
-        """(x, p) -> the named states and definitions."""
+        """Returns the function from (x, p) to the named states and definitions."""
         return ca.Function("observe", [self.x, self.p], [ca.vertcat(*map(self.observable, names))])

@@ -1,6 +1,6 @@
-"""Arithmetic where a number goes: `pi / 4`, or a constant that the system defines.
+"""Evaluating arithmetic in place of a number, such as `pi / 4` or a constant of the system.
 
-It is worked out during validation, so a validated config holds plain numbers.
+This happens during validation, so a validated config holds plain numbers.
 """
 
 import math
@@ -36,7 +36,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 class Constants:
-    """Those of one system, as it was written. Each is worked out when it is first needed."""
+    """The constants of one system, as written. Each is evaluated when it is first needed."""
 
     def __init__(self, system: Mapping[str, Any]) -> None:
         self.variables = {
@@ -55,15 +55,15 @@ class Constants:
         self.values: dict[str, float] = {}
 
     def value(self, program: Program, indices: Mapping[str, int] | None = None) -> float:
-        """The program's value. The `indices` of enclosing ranges hide constants of their name."""
+        """Evaluates a program. The `indices` of enclosing ranges hide constants of their name."""
         scope = {name: float(index) for name, index in (indices or {}).items()}
         for name in sorted(names(program) - scope.keys()):
             if name not in self.values:
-                self._work_out(name)
+                self._evaluate(name)
             scope[name] = self.values[name]
         return _run(program, scope)
 
-    def _work_out(self, first: str) -> None:
+    def _evaluate(self, first: str) -> None:
         # Each name on the path, with the names that it uses and that are still to be looked at.
         # There is no recursion, since a chain of definitions may be thousands long.
         path = {first: self._used_by(first)}
@@ -74,8 +74,8 @@ class Constants:
                 self.values[name] = _run(self._program(name), self.values)
                 path.popitem()
             elif needed in path:
-                circle = " -> ".join([*list(path)[list(path).index(needed) :], needed])
-                raise UserError(f"circular definition: {circle}. Break the circle.")
+                cycle = " -> ".join([*list(path)[list(path).index(needed) :], needed])
+                raise UserError(f"circular definition: {cycle}. Change one of these.")
             else:
                 path[needed] = self._used_by(needed)
 
@@ -107,7 +107,7 @@ _CURRENT: ContextVar[Constants | None] = ContextVar("constants", default=None)
 
 @contextmanager
 def of_system(system: Any) -> Iterator[None]:
-    """While it lasts, numbers may use the system's constants."""
+    """Lets numbers use the system's constants for the duration of the block."""
     token = _CURRENT.set(Constants(system) if isinstance(system, Mapping) else None)
     try:
         yield
@@ -116,6 +116,7 @@ def of_system(system: Any) -> Iterator[None]:
 
 
 def number(text: str) -> float:
+    """Evaluates a number or a constant expression, or raises UserError."""
     with suppress(ValueError):
         return float(text)
     if re.fullmatch(r"[-+]?[0-9]+,[0-9]+(?:[eE][-+]?[0-9]+)?", text):

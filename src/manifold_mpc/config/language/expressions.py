@@ -1,6 +1,6 @@
 """A whitelist parser for the arithmetic in a config. Nothing reaches `eval`.
 
-An expression becomes a postfix program, which `mpc.model` runs on CasADi symbols. Python's own
+An expression becomes a postfix program, which `model.symbols` runs on CasADi symbols. Python's own
 parser is not used: it binds `^` more loosely than `+`, and refuses names such as `lambda`.
 """
 
@@ -45,13 +45,15 @@ Program = tuple[tuple[str, str], ...]
 
 @dataclass(frozen=True)
 class Comparison:
-    """`excess <= 0`, or `excess == 0`."""
+    """A constraint in the form `excess <= 0`, or `excess == 0` if it is an `equality`."""
 
     excess: Program
     equality: bool
 
 
 class _Parser:
+    """A recursive-descent parser that emits a postfix program."""
+
     def __init__(self, text: str) -> None:
         if len(text) > MAX_LENGTH:
             raise UserError(
@@ -152,6 +154,7 @@ class _Parser:
 
 @lru_cache(maxsize=8192)  # more than a system can have definitions and equations
 def parse(text: str) -> Program:
+    """Parses an expression into a postfix program, or raises UserError."""
     parser = _Parser(text)
     program = parser.side()
     parser.end()
@@ -159,7 +162,7 @@ def parse(text: str) -> Program:
 
 
 def parse_constraint(text: str) -> list[Comparison]:
-    """One comparison, or a chain such as `0 <= h <= 2`. `<` is read as `<=`."""
+    """Parses one comparison, or a chain such as `0 <= h <= 2`. `<` is read as `<=`."""
     parser = _Parser(text)
     sides, signs = [parser.side()], []
     while sign := parser.take(*_COMPARISONS):
@@ -180,7 +183,7 @@ def run(
     scope: Mapping[str, Any],
     operations: Mapping[str, Callable[..., Any]],
 ) -> Any:
-    """The program's value, in whatever arithmetic `operations` does."""
+    """Evaluates a program with the arithmetic that `number` and `operations` provide."""
     stack: list[Any] = []
     for kind, text in program:
         if kind == "apply":
@@ -192,11 +195,12 @@ def run(
 
 
 def mentioned(text: str) -> set[str]:
-    """The words of a text that need not parse."""
+    """Returns the names in a text, which need not be a valid expression."""
     return {match.group() for match in _TOKEN.finditer(text) if match.lastgroup == "name"}
 
 
 def names(program: Program) -> set[str]:
+    """Returns the names of the variables and constants in a program."""
     return {text for kind, text in program if kind == "name"}
 
 
@@ -207,7 +211,7 @@ def names_in(text: str) -> frozenset[str]:
 
 
 def reachable(start: set[str], define: Mapping[str, str]) -> set[str]:
-    """The names in `start`, and all that their definitions use in turn."""
+    """Returns the names in `start`, and all that their definitions use in turn."""
     seen: set[str] = set()
     waiting = list(start)
     while waiting:

@@ -47,7 +47,7 @@ def systems_written_out(systems: dict[Any, Any]) -> dict[Any, Any]:
 
 
 def written_out(system: Any, budget: Budget | None = None) -> Any:
-    """The system with plain names in place of its indices, ranges, sums and lists of constants."""
+    """Returns the system with its indices, ranges, sums and lists expanded into plain names."""
     if not isinstance(system, dict):
         return system
     budget = budget or Budget()
@@ -59,6 +59,8 @@ def written_out(system: Any, budget: Budget | None = None) -> Any:
 
 
 class _Writer:
+    """Expands the indexed names of one system, within a budget of characters."""
+
     def __init__(self, system: dict[str, Any], budget: Budget) -> None:
         self._constants, self._budget = constants.Constants(system), budget
         self._plain: set[object] = set()
@@ -178,7 +180,7 @@ class _Writer:
             for name, own in members:
                 taken = ranged if own or members[1:] or listed else single
                 if name in taken:
-                    raise ConfigError(place, f"it gives {name} a second time.")
+                    raise ConfigError(place, f"this key gives {name} a second time.")
                 taken[name] = listed.get(name, value), {**indices, **own}, place
                 order[name] = None
         for name in ranged.keys() & single.keys():
@@ -255,7 +257,7 @@ class _Writer:
             parse(text if is_plain else self._text(text, indices)), indices
         )
         if not math.isfinite(value) or abs(value - round(value)) > 1e-9:
-            raise UserError(f"the index `{text.strip()}` is {value:g}, and no whole number.")
+            raise UserError(f"the index `{text.strip()}` is {value:g}, not a whole number.")
         if abs(value) >= MAX_INDEX:
             raise UserError(
                 f"the index `{text.strip()}` is {value:g}. A range holds at most {MAX_RANGE:,} "

@@ -11,12 +11,12 @@ Position = tuple[int, ...]  # one index, or a matrix's row and column
 
 
 def member(family: str, *position: int) -> str:
-    """`T3` for `T[3]`, `T_m1` for `T[-1]`, and `A0_1` for `A[0, 1]`."""
+    """Returns a member's name: `T3` for `T[3]`, `T_m1` for `T[-1]`, and `A0_1` for `A[0, 1]`."""
     return family + "_".join(str(i) if i >= 0 else f"_m{-i}" for i in position)
 
 
 def written_as(name: object, section: Any) -> Any:
-    """The key of a config's mapping that a name came from."""
+    """Returns the key of a mapping in the config from which a name was expanded."""
     if not (isinstance(section, dict) and isinstance(name, str)) or name in section:
         return name
 
@@ -36,7 +36,7 @@ def written_as(name: object, section: Any) -> Any:
 
 
 def elements(listed: list[Any], indices: range | None = None) -> dict[Position, Any]:
-    """The elements of a list, or of a matrix as a list of rows, by their position.
+    """Returns the elements of a list, or of a matrix as a list of rows, by their position.
 
     They count from 0, unless the list's key gives its `indices`.
     """

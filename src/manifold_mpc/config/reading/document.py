@@ -37,6 +37,7 @@ class Document:
 
 
 def scalar(text: str) -> Any:
+    """Returns the value of an unquoted scalar, by the rules of YAML 1.2."""
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
     if _INTEGER.fullmatch(text):
@@ -76,6 +77,8 @@ def _check_size(root: yaml.Node, label: str) -> None:
 
 
 class _Reader:
+    """Converts YAML nodes to Python values, and records the line of every key."""
+
     def __init__(self, label: str) -> None:
         self.label = label
         self.lines: dict[Key, int] = {}
@@ -86,8 +89,10 @@ class _Reader:
         self.lines.setdefault(key, node.start_mark.line + 1)
         if isinstance(node, yaml.ScalarNode):
             return node.value if node.style else scalar(node.value)
-        if isinstance(node, yaml.CollectionNode) and (slip := stray_comma(node)):
-            raise UserError(f"{self.label}:{slip[0]}: {dotted(key) or 'top level'}: {slip[1]}")
+        if isinstance(node, yaml.CollectionNode) and (mistake := stray_comma(node)):
+            raise UserError(
+                f"{self.label}:{mistake[0]}: {dotted(key) or 'top level'}: {mistake[1]}"
+            )
         if isinstance(node, yaml.SequenceNode):
             return [self.value(item, (*key, index)) for index, item in enumerate(node.value)]
         return self.mapping(node, key)
@@ -116,6 +121,7 @@ class _Reader:
 
 
 def read(path: Path) -> Document:
+    """Reads one config file, or raises UserError with the line of the mistake."""
     if path.is_file() and path.stat().st_size > MAX_BYTES:
         raise UserError(f"{path}: larger than the limit of {MAX_BYTES:,} bytes for a config.")
     text = path.read_text(encoding=encoding_of(path))

@@ -13,12 +13,13 @@ FILE_KEY = "config_file"
 
 
 def workflow_folder() -> Path:
-    """Where the Snakefile and the default config.yaml are: in the wheel, or in the checkout."""
+    """Returns the folder of the Snakefile and the defaults, in the wheel or in the checkout."""
     package = Path(__file__).resolve().parents[2]
     return package / "bundled" if (package / "bundled").is_dir() else package.parents[1]
 
 
 def from_files(files: Sequence[Path], folder: Path | None = None) -> list[Document]:
+    """Reads the default config, followed by the user's `files`."""
     defaults = (folder or workflow_folder()) / "config.yaml"
     if defaults.is_relative_to(Path.cwd()):
         defaults = defaults.relative_to(Path.cwd())
@@ -32,9 +33,10 @@ def from_snakemake(
     files: Sequence[Path],
     overrides: Mapping[str, Any] | None,
 ) -> list[Document]:
-    """`overrides` is what --config gave, or None in a `module`, whose `config` is all there is.
+    """Returns the layers of the config that Snakemake was given.
 
-    Files are read again, since Snakemake's reading of them loses repeated keys and line numbers.
+    `overrides` is what --config gave, or None in a `module`, whose `config` is all there is. Files
+    are read again, since Snakemake's reading of them loses repeated keys and line numbers.
     """
     label, files = ("--config", files) if overrides is not None else ("the module's config", [])
     extra = dict(config if overrides is None else overrides)

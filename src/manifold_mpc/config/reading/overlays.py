@@ -1,4 +1,4 @@
-"""Laying documents over the defaults, and saying where a mistake was written."""
+"""Merging documents into the defaults, and finding the line on which a mistake was written."""
 
 import copy
 import os
@@ -20,7 +20,7 @@ _KIND_BY_DEFAULT = {"controllers": "chain", "embeddings": "dmaps"}
 
 
 def merge(base: Any, over: Any, key: Key = ()) -> Any:
-    """Mappings merge and keep the base's order; all else is replaced. null removes an entry."""
+    """Merges mappings key by key, where null removes a key. Any other value is replaced."""
     if not (isinstance(base, dict) and isinstance(over, dict)):
         return over
     kind = base.get("kind", _KIND_BY_DEFAULT.get(str(key[0]))) if len(key) == 2 else None
@@ -64,7 +64,7 @@ def _with_paths(document: Document, is_default: bool) -> dict[str, Any]:
     return data
 
 
-def _laid(documents: Sequence[Document]) -> tuple[dict[str, Any], dict[str, int]]:
+def _merged(documents: Sequence[Document]) -> tuple[dict[str, Any], dict[str, int]]:
     """The merged data, and for each shipped system that was replaced, the layer that did it."""
     data = _with_paths(documents[0], is_default=True)
     shipped = set(_part(data, "systems"))
@@ -88,8 +88,8 @@ def _part(data: Any, key: str) -> dict[str, Any]:
 
 
 def combine(documents: Sequence[Document]) -> Config:
-    """The first document holds the defaults."""
-    data, replaced = _laid(documents)
+    """Merges and validates the documents, of which the first holds the defaults."""
+    data, replaced = _merged(documents)
     builtin = _part(documents[0].data, "systems")
     chosen = any("systems" in _part(document.data, "run") for document in documents[1:])
     defined = [name for document in documents[1:] for name in _part(document.data, "systems")]
@@ -144,7 +144,10 @@ def _mistake(error: Mapping[str, Any], data: Any) -> ConfigError:
 
 
 def locate(error: ConfigError, documents: Sequence[Document]) -> str:
-    """Prefixes the file and line: of the last layer that has the key, or else most of it."""
+    """Returns the error's message, prefixed with the file and line of its key.
+
+    That is in the last layer that has the key, or else in the one that has most of it.
+    """
 
     def written(document: Document) -> Key:
         data: Any = document.data
@@ -158,10 +161,10 @@ def locate(error: ConfigError, documents: Sequence[Document]) -> str:
 
     first = 0
     if error.key[:1] == ("systems",) and error.key[1:]:
-        first = _laid(documents)[1].get(str(error.key[1]), 0)
+        first = _merged(documents)[1].get(str(error.key[1]), 0)
     document = max(reversed(documents[first:]), key=lambda each: len(written(each)))
     line = document.lines.get(written(document))
     place = f"{document.label}:{line}" if line else document.label
     if document is documents[0] and len(documents) > 1:
-        place += f" (with {documents[-1].label} laid over it)"
+        place += f" (with {documents[-1].label} merged into it)"
     return f"{place}: {error}"

@@ -23,7 +23,7 @@ def replaces(entry: Any, shipped: Entry, merged: Entry, views_run: Collection[An
     if not (entry.get("data") or (parts[0] and any(parts[1:]))):
         return False
     own, theirs = (_names(each, "states", "inputs") for each in (entry, shipped))
-    if _leans_on(entry, theirs - _names(entry, "references", "parameters", "define")):
+    if _depends_on(entry, theirs - _names(entry, "references", "parameters", "define")):
         return False
     if not (own <= theirs or own >= theirs):  # another plant: any mistake in it is its own
         return True
@@ -38,7 +38,7 @@ def _names(entry: Entry, *sections: str) -> set[str]:
     return {str(name) for part in parts if isinstance(part, dict | list) for name in part}
 
 
-def _leans_on(entry: Entry, variables: set[str]) -> bool:
+def _depends_on(entry: Entry, variables: set[str]) -> bool:
     """Whether it removes one of the shipped variables, or uses one without declaring it."""
     for section in ("states", "inputs"):
         part = entry[section] if isinstance(entry[section], dict) and not entry.get("data") else {}

@@ -1,4 +1,4 @@
-"""From a config's text to YAML nodes, with messages for the usual slips."""
+"""Parsing a config's text into YAML nodes, with messages for common mistakes."""
 
 import re
 from contextlib import suppress
@@ -12,7 +12,7 @@ _CUT = "inside {...} or [...] a comma ends the value."
 
 
 def compose(text: str, label: str) -> yaml.Node | None:
-    """The file's one document. Empty ones, as after a closing `---`, do not count."""
+    """Returns the file's one document. Empty ones, as after a closing `---`, do not count."""
     text = _cleaned(text)
     try:
         roots = [root for root in _documents(text) if not _is_empty(root)]
@@ -95,7 +95,7 @@ def _is_empty(node: yaml.Node) -> bool:
 
 
 def stray_comma(node: yaml.CollectionNode) -> tuple[int, str] | None:
-    """The line and the message, if a comma inside `{...}` or `[...]` has cut a value in two."""
+    """Returns the line and a message if a comma inside `{...}` or `[...]` has split a value."""
     if not node.flow_style:
         return None
     if isinstance(node, yaml.SequenceNode):

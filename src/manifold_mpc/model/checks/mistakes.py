@@ -16,10 +16,11 @@ from manifold_mpc.model.symbols import INDEX, Symbols
 
 
 def check_system(system: System) -> None:
+    """Builds the system's model, and raises ConfigError for the first mistake in it."""
     for file in system.files:
         if not file.is_file():
             raise ConfigError(
-                ("data",), f"there is no file {file}. The path counts from the config's folder."
+                ("data",), f"there is no file {file}. The path is relative to the config's folder."
             )
     symbols = Model(system) if system.has_model else Symbols(system)
     shown: list[tuple[Key, str]] = [
@@ -38,7 +39,7 @@ def check_system(system: System) -> None:
         _check_equalities(symbols)
         _check_finite(symbols, [name for _, name in shown])
         _check_periods(symbols)
-        _check_starts(symbols)
+        _check_initial_states(symbols)
         for key, name in shown:
             derived = key[0] == "parametrizations" and name not in system.states
             if derived and shifts(symbols, name).size:
@@ -47,7 +48,7 @@ def check_system(system: System) -> None:
 
 
 def _expressions(model: Model) -> list[tuple[Key, ca.SX]]:
-    """The equations first, then the limits and the costs, each with its key in the config."""
+    """The equations first, then the constraints and the costs, each with its key in the config."""
     return [
         *model.equations.items(),
         *[(row.key, row.excess) for row in model.rows],
@@ -56,7 +57,7 @@ def _expressions(model: Model) -> list[tuple[Key, ca.SX]]:
     ]
 
 
-def _check_starts(model: Model) -> None:
+def _check_initial_states(model: Model) -> None:
     """The `sample` ranges still set each state's scale, so they must be near the truth."""
     if not model.reachable:
         return
@@ -65,8 +66,9 @@ def _check_starts(model: Model) -> None:
     for column in np.flatnonzero(np.median(outside, axis=0) > 1)[:1]:
         raise ConfigError(
             ("starts",),
-            f"they put {model.problem.point[column]} near {np.median(points[:, column]):.4g}, far "
-            f"outside its `sample` range, [{low[column]:g}, {high[column]:g}]. Check the units.",
+            f"the initial states have {model.problem.point[column]} near "
+            f"{np.median(points[:, column]):.4g}, far outside its `sample` range, "
+            f"[{low[column]:g}, {high[column]:g}]. Check the units.",
         )
 
 
@@ -99,29 +101,31 @@ def _check_equalities(model: Model) -> None:
     rows = [row for row in model.rows if row.equality and row.soft is None]
     acting = ca.vertcat(*model.updates, *[row.excess for row in rows])
     inputs = sum(ca.depends_on(acting, model.u[i]) for i in range(model.n_u))
-    for moves in (model.horizon, 1):
-        held = [row for row in rows for stage in range(moves) if row.holds_at(stage, model.horizon)]
-        whole = moves == model.horizon
+    for steps in (model.horizon, 1):
+        held = [row for row in rows for stage in range(steps) if row.holds_at(stage, model.horizon)]
+        whole = steps == model.horizon
         count = len(held) if whole else _independent(model, held)
-        if count > moves * inputs:
+        if count > steps * inputs:
             longer = whole and sum(row.steps == "all" for row in rows) < inputs
             raise ConfigError(
                 held[-1].key,
                 f"too many equality constraints: {count} must hold "
                 f"{'over the horizon' if whole else 'at the first step'}, but there are only "
-                f"{moves * inputs} free values ({moves} move(s) of {inputs} input(s)). "
+                f"{steps * inputs} free values ({steps} step(s) of {inputs} input(s)). "
                 f"{'Lengthen `horizon`, remove' if longer else 'Remove'} some, or add `soft`.",
             )
 
 
 def _independent(model: Model, rows: list[Row]) -> int:
-    """How many of the rows say different things. One on the state speaks of the next state."""
+    """Returns the number of independent constraints. One on the state applies to the next state."""
     count = 0
     for on_input in (False, True):
         if excess := [row.excess for row in rows if row.on_input == on_input]:
-            slopes = ca.jacobian(ca.vertcat(*excess), ca.vertcat(model.x, model.u))
+            jacobian = ca.jacobian(ca.vertcat(*excess), ca.vertcat(model.x, model.u))
             x, p, _ = model.split(model.draw(np.random.default_rng(0), 1)[0])
-            at = model.function("slopes", ca.vec(slopes))(x, np.clip(0.7, model.low, model.high), p)
+            at = model.function("jacobian", ca.vec(jacobian))(
+                x, np.clip(0.7, model.low, model.high), p
+            )
             count += int(np.linalg.matrix_rank(np.nan_to_num(at.full().reshape(-1, len(excess)))))
     return count
 
@@ -157,6 +161,6 @@ def _check_finite(model: Model, shown: list[str]) -> None:
         where = ", ".join(f"{n} = {v:.4g}" for n, v in at if ca.depends_on(value, model.scope[n]))
         raise ConfigError(
             key,
-            f"not finite in the sampling box, at {where or 'every point'}. "
-            "Narrow the `sample` ranges, or guard the expression, as in sqrt(max(h, 1e-9)).",
+            f"the value is not finite in the sampling box, at {where or 'every point'}. Narrow "
+            "the `sample` ranges, or guard the expression, as in sqrt(max(h, 1e-9)).",
         )

@@ -1,4 +1,4 @@
-"""Whether the sensors reveal the states and the unknown parameters, and a rig's other mistakes."""
+"""Checking observability, and the other requirements of output feedback."""
 
 import casadi as ca
 import numpy as np
@@ -13,12 +13,16 @@ from manifold_mpc.model.set_points import set_points
 from manifold_mpc.symbolic.operations import unsupported
 
 
-def sensors_of(model: Model, rig: OutputFeedbackSettings) -> dict[str, float]:
-    return rig.sensors or dict.fromkeys(model.problem.states, 0.0)
+def sensors_of(model: Model, settings: OutputFeedbackSettings) -> dict[str, float]:
+    """Returns the sensors with their noise levels. By default all states are measured exactly."""
+    return settings.sensors or dict.fromkeys(model.problem.states, 0.0)
 
 
 def shifts(model: Model, name: str) -> np.ndarray:
-    """How far it moves as each periodic state goes round, if at all; NaN if that varies."""
+    """Returns how much a value changes over the period of each periodic state that affects it.
+
+    An entry is NaN if the change is not constant.
+    """
     if not model.periods.any():
         return np.empty(0)
     function, (x, u, p) = model.function("value", model.scope[name]), Scaling(model).probes
@@ -31,33 +35,44 @@ def shifts(model: Model, name: str) -> np.ndarray:
 
 
 def sensor_period(model: Model, name: str) -> float:
-    """At which its reading may wrap, or zero."""
+    """Returns the period at which a sensor's reading may wrap around, or zero if it does not."""
     found = shifts(model, name)
     if not np.allclose(found, found[:1], rtol=1e-7, atol=0):
         raise ConfigError(
-            ("sensors", name), "it neither repeats with the periodic states, nor turns with them."
+            ("sensors", name),
+            "this measurement neither repeats with the periodic states nor changes by a constant "
+            "over their period.",
         )
     return float(found[0]) if found.size else 0.0
 
 
 def check_output_feedback(system: System, model: Model) -> None:
+    """Raises ConfigError if the sensors, estimated parameters or uncertain constants are unfit."""
     if system.estimates:
         _check_operations(system, model)
     for name in system.sensors:
         sensor_period(model, name)
         if model.scope[name].is_constant():
-            raise ConfigError(("sensors", name), "it is a constant. Measure what varies.")
-    if system.estimates and (names := hidden(model, system)):
+            raise ConfigError(
+                ("sensors", name),
+                "this sensor is useless, as it is a constant. Measure a quantity that varies.",
+            )
+    if system.estimates and (names := unobservable(model, system)):
         unknown = [name for name in names if name in system.estimate]
         raise ConfigError(
             ("estimate",) if unknown else ("sensors",),
-            f"the sensors ({', '.join(sensors_of(model, system))}) cannot reveal "
-            f"{', '.join(names)}. Measure more"
-            + (", or estimate fewer parameters: one a sensor at most." if unknown else "."),
+            (
+                f"the sensors ({', '.join(sensors_of(model, system))}) cannot reveal "
+                f"{', '.join(names)}. The model is not observable. Add sensors"
+            )
+            + (", or estimate fewer parameters (at most one for each sensor)." if unknown else "."),
         )
     for name, (low, high) in system.uncertain.items():
         if not model.scope[name].is_constant():
-            raise ConfigError(("uncertain", name), "it varies. Name a constant that it is made of.")
+            raise ConfigError(
+                ("uncertain", name),
+                "this is not a constant, as it varies. Name one of the constants that it uses.",
+            )
         if not low <= (value := float(model.scope[name])) <= high:
             raise ConfigError(
                 ("uncertain", name),
@@ -71,7 +86,8 @@ def check_output_feedback(system: System, model: Model) -> None:
             if not ca.depends_on(acting, true.scope[name]):
                 raise ConfigError(
                     ("uncertain", name),
-                    "no equation and no sensor uses it. Delays and bounds cannot be uncertain.",
+                    "this constant has no effect: no equation and no sensor uses it. Delays and "
+                    "bounds cannot be uncertain.",
                 )
 
 
@@ -88,32 +104,35 @@ def _check_operations(system: System, model: Model) -> None:
         if culprit := unsupported(expression):
             raise ConfigError(
                 key,
-                f"it uses {culprit}, which the estimator cannot run in NumPy or in C. Write it as "
-                "a formula, such as a polynomial fit, or remove `sensors` and `estimate`.",
+                f"the expression uses {culprit}, which the estimator cannot run in NumPy or in C. "
+                "Write it as a formula, such as a polynomial fit, or remove `sensors` and "
+                "`estimate`.",
             )
 
 
-def hidden(model: Model, rig: OutputFeedbackSettings) -> list[str]:
-    """Those in directions that no measurement ever sees, wherever the model is linearized."""
-    names, n = [*model.problem.states, *rig.estimate], model.n_own
+def unobservable(model: Model, settings: OutputFeedbackSettings) -> list[str]:
+    """Returns the states and parameters that are unobservable at every sampled linearization."""
+    names, n = [*model.problem.states, *settings.estimate], model.n_own
     s = ca.vertcat(*[model.scope[name] for name in names])
     ranges = np.ptp([model.problem.ranges[name] for name in names], axis=1)
-    values = ca.vertcat(*model.updates[:n], *[model.scope[name] for name in sensors_of(model, rig)])
-    slopes = model.function("slopes", ca.vec(ca.jacobian(values, s).T))
-    tables = rowwise(slopes, *[part[:16] for part in Scaling(model).probes])
+    values = ca.vertcat(
+        *model.updates[:n], *[model.scope[name] for name in sensors_of(model, settings)]
+    )
+    jacobian = model.function("jacobian", ca.vec(ca.jacobian(values, s).T))
+    tables = rowwise(jacobian, *[part[:16] for part in Scaling(model).probes])
     unseen = [np.eye(len(names))]
     for table in tables[np.isfinite(tables).all(axis=1)].reshape(-1, values.numel(), len(names)):
-        change = table[:n] * ranges / ranges[:n, None] - (not model.problem.ode) * np.eye(
-            n, len(names)
-        )
+        change = table[:n] * ranges / ranges[:n, None]
+        if not model.problem.ode:
+            change = change - np.eye(n, len(names))
         change = np.pad(change, [(0, len(names) - n), (0, 0)])
-        unseen.append(_unseen(change, table[n:] * ranges))
+        unseen.append(_unobservable_projector(change, table[n:] * ranges))
     fewest = min(unseen, key=np.trace)
     return [name for name, share in zip(names, np.diag(fewest), strict=True) if share > 1e-6]
 
 
-def _unseen(change: np.ndarray, sensed: np.ndarray) -> np.ndarray:
-    """The projector on what is left by the sensors and all their derivatives."""
+def _unobservable_projector(change: np.ndarray, sensed: np.ndarray) -> np.ndarray:
+    """Returns the orthogonal projector onto the unobservable subspace."""
     left = np.eye(len(change))
     new = sensed / np.maximum(np.linalg.norm(sensed, axis=1, keepdims=True), 1e-300)
     while len(new):

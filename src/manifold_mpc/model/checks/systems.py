@@ -1,4 +1,4 @@
-"""From documents to a config whose systems are known to be sound."""
+"""Validating a config, including the checks that need each system's symbolic model."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,7 +13,7 @@ from manifold_mpc.model.checks.mistakes import check_system
 
 @contextmanager
 def located(section: Key, documents: Sequence[Document]) -> Iterator[None]:
-    """Gives a mistake inside `section` its file and its line."""
+    """Adds the file and the line to a ConfigError that is raised for a key inside `section`."""
     try:
         yield
     except ConfigError as error:
@@ -22,6 +22,7 @@ def located(section: Key, documents: Sequence[Document]) -> Iterator[None]:
 
 
 def validate_systems(documents: Sequence[Document]) -> Config:
+    """Returns the validated config, or raises UserError for a mistake in a system that runs."""
     config = overlays.combine(documents)
     for name in config.run.systems:
         with located(("systems", name), documents):

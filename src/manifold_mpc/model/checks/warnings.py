@@ -7,12 +7,12 @@ import numpy as np
 
 from manifold_mpc.config.system import System
 from manifold_mpc.config.variables import earlier
-from manifold_mpc.model.input_ranges import usual_moves
+from manifold_mpc.model.input_ranges import typical_input_ranges
 from manifold_mpc.model.model import Model
 
 
 def config_warnings(system: System) -> list[str]:
-    """Warnings, each of which starts with its key, counted from the system.
+    """Returns the system's warnings. Each begins with its key, relative to the system.
 
     Pass the system as it was read: a dump of it no longer shows which keys were written.
     """
@@ -32,12 +32,14 @@ def _far_bounds(model: Model) -> Iterator[str]:
     if not model.problem.previous_input:
         return
     x, p, _ = model.split(model.in_box(np.random.default_rng(0), 256))
-    needed = zip(model.problem.inputs.items(), *usual_moves(model, x, p, drawn=False), strict=True)
+    needed = zip(
+        model.problem.inputs.items(), *typical_input_ranges(model, x, p, drawn=False), strict=True
+    )
     for (name, entry), low, high in needed:
         if entry.usual and entry.usual[1] - entry.usual[0] > 30 * (high - low):
             yield (
                 f"inputs.{name}: previous inputs are drawn from its bounds, which reach far beyond "
-                f"the moves that seem to be needed. Add about `sample: [{low:.2g}, {high:.2g}]`."
+                f"the inputs that seem to be needed. Add about `sample: [{low:.2g}, {high:.2g}]`."
             )
 
 
@@ -55,8 +57,8 @@ def _unused(model: Model) -> Iterator[str]:
         for name in getattr(problem, section):
             if name not in used:
                 yield (
-                    f"{section}.{name}: unused, so the controller will ignore it. "
-                    f"Use it in `cost.stage`, in a constraint or in {place}, or remove it."
+                    f"{section}.{name}: it is unused, so the controller will ignore it. Use it in "
+                    f"`cost.stage`, in a constraint or in {place}, or remove it."
                 )
 
 
@@ -70,7 +72,10 @@ def _idle_inputs(model: Model) -> Iterator[str]:
     for name, entry in problem.inputs.items():
         if not {name, earlier(name, entry.delay or 1)} & acting:
             cause = "its column of `linear.B` is zero" if problem.linear else "no equation uses it"
-            yield f"inputs.{name}: it moves no state, as {cause}. Correct the model, or remove it."
+            yield (
+                f"inputs.{name}: it affects no state, as {cause}. Correct the model, or remove "
+                "the input."
+            )
 
 
 def _variables(value: ca.SX) -> set[str]:

@@ -14,7 +14,7 @@ _RESULTS = {"ode": {"ode", "xdot", "x_dot", "dxdt"}, "next": {"next", "xnext", "
 
 
 def equations(problem: Problem, scope: Mapping[str, ca.SX], key: Key) -> dict[str, ca.SX]:
-    """Each state's entry of the function's first result."""
+    """Returns each state's entry of the function's first result."""
     function = _loaded(Path(problem.function_file or ""), key)
     expanded = _expanded(function, key)
     for form, results in _RESULTS.items():
@@ -46,7 +46,7 @@ def _loaded(file: Path, key: Key) -> ca.Function:
         return ca.Function.load(str(file))
     except RuntimeError:
         raise ConfigError(
-            key, f"{file} is no `Function` that CasADi {ca.__version__} can load. Save it again."
+            key, f"{file} is not a `Function` that CasADi {ca.__version__} can load. Save it again."
         ) from None
 
 

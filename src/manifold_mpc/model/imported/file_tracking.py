@@ -33,7 +33,7 @@ def _installed() -> list[Path]:
 
 
 def is_users(path: Path) -> bool:
-    """Not part of Python, of an installed package or of the operating system."""
+    """Whether a file is the user's, and not part of Python, a package or the operating system."""
     path = path.resolve()
     return not {"site-packages", "dist-packages"} & set(path.parts) and not any(
         path.is_relative_to(folder) for folder in _installed()
@@ -123,7 +123,7 @@ def _importing_afresh(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def running_a_model(target: str) -> Iterator[None]:
-    """Has `file.py:function` read its modules from their source, and adds to `opened_by_models`."""
+    """Makes a Python model import its modules from source, and records the files it opens."""
     began, folder = time.time() - CLOCK_TICK, Path(target.rpartition(":")[0]).parent.resolve()
     with _LOCK, _importing_afresh(folder), _ignoring_bytecode(), _watching() as (read, written):
         yield
@@ -135,7 +135,7 @@ def running_a_model(target: str) -> Iterator[None]:
 
 @contextmanager
 def files_opened(folder: Path) -> Iterator[list[Path]]:
-    """A list that, once the block ends, holds the user's files that it read and did not write."""
+    """Yields a list that finally holds the user's files that the block read and did not write."""
     found: list[Path] = []
     with _watching() as (read, written):
         yield found

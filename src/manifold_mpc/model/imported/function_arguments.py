@@ -38,7 +38,7 @@ class _Argument:
 def match(
     function: ca.Function, problem: Problem, known: Collection[str], key: Key
 ) -> tuple[dict[int, list[str]], list[str]]:
-    """The names that fill each argument, by its index, and the order of the states in the result.
+    """Returns the names that fill each argument, by its index, and the result's order of states.
 
     `known` holds every name of the system. Empty arguments and do-mpc's noise `_w` are left out.
     """
@@ -106,7 +106,7 @@ def _entries(stem: str, size: int, known: Collection[str]) -> list[str]:
 
 
 def vector_names(stem: str, size: int, known: Collection[str]) -> list[str] | None:
-    """The known names of a vector x's entries: x0, x1 and so on, or x_0, x_1 and so on."""
+    """Returns the known names of a vector x's entries: x0, x1, ... or x_0, x_1, ..."""
     for family in (stem, f"{stem}_"):
         names = [member(family, k) for k in range(size)]
         if all(name in known for name in names):

@@ -20,7 +20,7 @@ _READ: dict[tuple[object, ...], dict[Path, tuple[int, int] | None]] = {}
 
 
 def named_expressions(target: str, symbols: Mapping[str, ca.SX]) -> dict[str, ca.SX]:
-    """What `file.py:function` returns for the symbols."""
+    """Calls `file.py:function` with the symbols, and returns its named expressions."""
     file, function = _split(target)
     with _LOCK:
         try:
@@ -39,7 +39,7 @@ def named_expressions(target: str, symbols: Mapping[str, ca.SX]) -> dict[str, ca
 
 
 def sources(target: str, variables: Sequence[str]) -> list[Path]:
-    """The file, then all else of the user's that it reads. Runs it again only if one changed."""
+    """Returns the script and all the user's files that it reads. It runs again if one changed."""
     file, function = _split(target)
     key = (file, function, Path.cwd(), *variables)
     with _LOCK:

@@ -1,8 +1,8 @@
-"""One sample of a large ODE for a batch of runs, and its adjoint, by exponential integration.
+"""One sample of a large ODE for a batch of states, and its adjoint, by exponential integration.
 
-The dynamics are split into their mean linear part, which a dense matrix integrates exactly however
-stiff it is, and the rest, which is sparse and takes steps of the second order (Cox and Matthews).
-No expression is larger than the model itself.
+The dynamics are split into a typical linear part, which a dense matrix integrates exactly however
+stiff it is, and a sparse remainder, which takes steps of the second order (Cox and Matthews). No
+expression is larger than the model itself.
 """
 
 import casadi as ca
@@ -14,24 +14,31 @@ from manifold_mpc.model.plant import Plant
 from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.symbolic.batch import batch
 
-Kept = list[tuple[np.ndarray, np.ndarray]]
+Substeps = list[tuple[np.ndarray, np.ndarray]]
 
 
 class ExponentialIntegrator:
-    """Carried states do not move on in it."""
+    """Integrates over one sample with the fewest substeps that meet the tolerance.
+
+    It does not advance the shift-register states.
+    """
 
     def __init__(self, model: Model, scaling: Scaling) -> None:
-        x, u, p, seed = model.x, model.u, model.p, ca.SX.sym("seed", model.n_x)
+        x, u, p, cotangent = model.x, model.u, model.p, ca.SX.sym("cotangent", model.n_x)
         rate, probes, n = model.dynamics(x, u, p), scaling.at_initial_states(model), model.n_x
-        slopes = ca.jacobian(rate, x)
-        entries = rowwise(model.function("slopes", *slopes.nonzeros()), *probes)
-        linear = ca.DM(slopes.sparsity(), np.nanmedian(entries, axis=0))
-        rest = rate - linear @ x
-        self._rest = batch([x, u, p], rest)
-        self._pulled = batch([x, u, p, seed], ca.gradient(ca.dot(seed, rest), ca.vertcat(x, u)))
+        jacobian = ca.jacobian(rate, x)
+        entries = rowwise(model.function("jacobian", *jacobian.nonzeros()), *probes)
+        linear = ca.DM(jacobian.sparsity(), np.nanmedian(entries, axis=0))
+        remainder = rate - linear @ x
+        self._remainder = batch([x, u, p], remainder)
+        self._remainder_vjp = batch(
+            [x, u, p, cotangent], ca.gradient(ca.dot(cotangent, remainder), ca.vertcat(x, u))
+        )
         truth, own = Plant(model)(*probes), slice(model.n_own)
-        for self._count in (1, 2, 3, 4, 6, 8, 12, 16):
-            h, block = (model.problem.dt or 1.0) / self._count, np.eye(3 * n, k=n)
+        for count in (1, 2, 3, 4, 6, 8, 12, 16):
+            self._count = count
+            h = (model.problem.dt or 1.0) / count
+            block = np.eye(3 * n, k=n)
             block[:n, :n] = h * linear.full()
             matrices = np.hsplit(expm(block)[:n], 3)
             # Entries that have all but vanished would be denormal in the products, which is slow.
@@ -46,27 +53,26 @@ class ExponentialIntegrator:
             ):
                 break
 
-    def __call__(self, x: np.ndarray, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, Kept]:
-        kept = []
+    def __call__(self, x: np.ndarray, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, Substeps]:
+        """Returns the next states, and the intermediate states that `adjoint` needs."""
+        substeps = []
         for _ in range(self._count):
-            rest = self._rest(x, u, p)
-            middle = x @ self._decay + rest @ self._first
-            kept.append((x, middle))
-            x = middle + (self._rest(middle, u, p) - rest) @ self._second
-        return x, kept
+            remainder = self._remainder(x, u, p)
+            middle = x @ self._decay + remainder @ self._first
+            substeps.append((x, middle))
+            x = middle + (self._remainder(middle, u, p) - remainder) @ self._second
+        return x, substeps
 
     def adjoint(
-        self, kept: Kept, u: np.ndarray, p: np.ndarray, slope: np.ndarray
+        self, substeps: Substeps, u: np.ndarray, p: np.ndarray, gradient: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The gradients at x and at u, from that at the result."""
-        at_u, n = np.zeros(u.shape), slope.shape[1]
-        for x, middle in reversed(kept):
-            at_rest = slope @ self._second.T
-            later = self._pulled(middle, u, p, at_rest)
-            slope = slope + later[:, :n]
-            earlier = self._pulled(x, u, p, slope @ self._first.T - at_rest)
-            slope, at_u = (
-                slope @ self._decay.T + earlier[:, :n],
-                at_u + later[:, n:] + earlier[:, n:],
-            )
-        return slope, at_u
+        """Returns the gradients with respect to x and u, given that for the next state."""
+        at_u, n = np.zeros(u.shape), gradient.shape[1]
+        for x, middle in reversed(substeps):
+            at_remainder = gradient @ self._second.T
+            later = self._remainder_vjp(middle, u, p, at_remainder)
+            gradient = gradient + later[:, :n]
+            earlier = self._remainder_vjp(x, u, p, gradient @ self._first.T - at_remainder)
+            gradient = gradient @ self._decay.T + earlier[:, :n]
+            at_u = at_u + later[:, n:] + earlier[:, n:]
+        return gradient, at_u

@@ -14,14 +14,14 @@ DEGREE = 3  # Radau IIA of order 5. It is L-stable, so it damps modes far faster
 
 @dataclass(frozen=True)
 class Scheme:
-    """`method` is `rk4`, `collocation`, or `exact` for a model in discrete time."""
+    """A discretization. `method` is `rk4`, `collocation`, or `exact` in discrete time."""
 
     method: str = "exact"
     substeps: int = 1
 
     @property
     def inner_points(self) -> int:
-        """States inside one sample that the solver has to find too."""
+        """The number of collocation points in one sample, whose states are unknowns too."""
         return DEGREE * self.substeps if self.method == "collocation" else 0
 
     def __str__(self) -> str:
@@ -29,6 +29,7 @@ class Scheme:
 
 
 def rk4(model: Model, x: ca.SX, h: float) -> ca.SX:
+    """Returns the state after one classical Runge-Kutta step of length `h`."""
     k = [model.dynamics(x, model.u, model.p)]
     for length in (h / 2, h / 2, h):
         k.append(model.dynamics(x + length * k[-1], model.u, model.p))
@@ -36,7 +37,7 @@ def rk4(model: Model, x: ca.SX, h: float) -> ca.SX:
 
 
 def transition(model: Model, scaling: Scaling, scheme: Scheme) -> ca.Function:
-    """(x, u, p, inner) -> (next x, residuals that vanish at the right scaled inner points)."""
+    """Returns the function (x, u, p, inner points) -> (next state, collocation residuals)."""
     x, inner = model.x, ca.SX.sym("inner", model.n_x, scheme.inner_points)
     residuals = [ca.SX(0, 1)]
     h = (model.problem.dt or 1.0) / scheme.substeps
@@ -64,7 +65,7 @@ def transition(model: Model, scaling: Scaling, scheme: Scheme) -> ca.Function:
 
 
 def stepper(model: Model, scaling: Scaling, scheme: Scheme) -> ca.Function:
-    """(x, u, p) -> the next state as the MPC predicts it."""
+    """Returns the function from (x, u, p) to the next state as the MPC predicts it."""
     step = transition(model, scaling, scheme)
     if not scheme.inner_points:
         return model.function("step", step(model.x, model.u, model.p, ca.SX(0, 1))[0])
@@ -94,17 +95,18 @@ class Accuracy:
         self._extent = np.maximum(2 * self._scaling.x_scale, np.ptp(x, axis=0))
 
     def error(self, scheme: Scheme) -> float:
-        """The worst error, as a share of the state's range."""
+        """Returns the largest error of a scheme, as a fraction of the state's range."""
         predicted = rowwise_or_nan(stepper(self._model, self._scaling, scheme), *self._points)
         with np.errstate(all="ignore"):
             error = np.abs(predicted - self._truth) / self._extent
         return float(error.max()) if error.size and np.isfinite(error).all() else np.inf
 
     def first_within(self, schemes: list[Scheme]) -> Scheme | None:
+        """Returns the first scheme whose error is within the tolerance, if there is one."""
         return next((each for each in schemes if self.error(each) <= self.tolerance), None)
 
     def advice(self, scheme: Scheme) -> str:
-        """Says how far off a scheme is, and what to change."""
+        """Returns a message that gives a scheme's error, and says what to change."""
         fix = "Shorten `dt`, narrow the `sample` ranges, or raise `integrator.tolerance`."
         if better := self.first_within(LADDER):
             fix = f"Set `integrator: {{method: {better.method}, substeps: {better.substeps}}}`."
