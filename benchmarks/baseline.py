@@ -1,20 +1,26 @@
 """Runs `auto` with the default settings on the example plants that pass, with three seeds.
 
-    python benchmarks/baseline.py [PLANT ...] [--seeds 0 1 2] [--revision COMMIT] [--output FILE]
-
-Each run starts from an empty folder. Its row replaces the one of the same plant and seed in the
-output, so an interrupted benchmark loses only one run. The exit code is 1 unless all runs pass.
+Each run begins in an empty folder. Its row replaces the one of the same commit, plant and seed in
+benchmarks/results/baseline.csv, so an interrupted benchmark loses only one run. The exit code is 1
+unless all runs pass.
 """
 
-import argparse
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from common import ROOT, checkout, workflow
-
-import pandas as pd
+from support import ROOT
+from support.command_line import argument_parser, chosen
+from support.records import Row, commit, commit_time, csv_file, record
+from support.workflows import (
+    WorkflowFailed,
+    checkout,
+    compile_bytecode,
+    quick_settings,
+    read_table,
+    run_workflow,
+    write_config,
+)
 
 PLANTS = {
     "pendulum": "src/manifold_mpc/starter.yaml",
@@ -30,64 +36,63 @@ PLANTS = {
     "rod": "examples/rod.yaml",
     "tubular": "examples/tubular.yaml",
 }
+FIGURES = ("verdict", "cost_ratio", "worst_cost_ratio", "weights", "wall_seconds")
 
 
-def measure(plant: str, seed: int, source: Path, folder: Path) -> dict[str, object]:
-    """One row of the table, from a run of the project in `source`."""
+def measure(plant: str, *, seed: int, source: Path, folder: Path, quick: bool) -> Row:
+    """Runs the project in `source` on one plant in a new folder, and returns the figures."""
     folder.mkdir()
-    overlay = folder / "overlay.yaml"
-    overlay.write_text(f"seed: {seed}\nresults: results\n")
-    row: dict[str, object] = {"plant": plant, "seed": seed}
+    config = source / PLANTS[plant]
+    settings = {"seed": seed, "results": "results"} | (quick_settings(config) if quick else {})
+    overlay = write_config(folder / "overlay.yaml", settings)
     try:
-        seconds = workflow(folder, "--configfile", source / PLANTS[plant], overlay, root=source)
-    except subprocess.CalledProcessError:
-        return row | {"verdict": "error"}
-    verdict, controller = (
-        pd.read_csv(folder / "results" / "tables" / f"{name}.csv").iloc[0]
-        for name in ("verdicts", "controllers")
-    )
-    return row | {
+        seconds = run_workflow(folder, "--configfile", config, overlay, source=source)
+    except WorkflowFailed:
+        return dict.fromkeys(FIGURES, "") | {"verdict": "error"}
+    verdict = read_table(folder / "results", "verdicts").iloc[0]
+    return {
         "verdict": verdict["verdict"],
-        "cost_ratio": round(verdict["cost_ratio"], 4),
-        "worst_cost_ratio": round(verdict["worst_cost_ratio"], 4),
-        "weights": controller["weights"],
+        "cost_ratio": f"{verdict['cost_ratio']:.4f}",
+        "worst_cost_ratio": f"{verdict['worst_cost_ratio']:.4f}",
+        "weights": read_table(folder / "results", "controllers").iloc[0]["weights"],
         "wall_seconds": round(seconds),
     }
 
 
-def record(row: dict[str, object], output: Path) -> None:
-    """Adds the row to the table, in place of an earlier one of the same plant and seed."""
-    earlier = pd.read_csv(output).to_dict("records") if output.exists() else []
-    rows = {(each["plant"], each["seed"]): each for each in [*earlier, row]}
-    order = sorted(rows, key=lambda key: (list(PLANTS).index(key[0]), key[1]))
-    output.parent.mkdir(parents=True, exist_ok=True)
-    pd.DataFrame([rows[key] for key in order]).convert_dtypes().to_csv(output, index=False)
-
-
 def main() -> int:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argument_parser(__doc__)
     parser.add_argument("plants", nargs="*", metavar="PLANT", help="default: every plant")
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--revision", help="run this commit, and not the working tree")
-    parser.add_argument("--output", type=Path, default=ROOT / "benchmarks/results/baseline.csv")
+    parser.add_argument("--output", type=Path, help="another CSV file for the rows")
     parser.add_argument("--keep", type=Path, help="a new folder in which to keep the runs")
     options = parser.parse_args()
-    if unknown := set(options.plants) - PLANTS.keys():
-        parser.error(f"no plant {', '.join(sorted(unknown))}; there are {', '.join(PLANTS)}")
-    verdicts = []
+    plants = chosen(parser, options.plants, PLANTS)
+    output = options.output or csv_file("baseline", quick=options.quick)
+    verdicts = set()
     with tempfile.TemporaryDirectory() as temporary:
         runs = (options.keep or Path(temporary)).resolve()
+        folders = {
+            (plant, seed): runs / f"{plant}-{seed}" for seed in options.seeds for plant in plants
+        }
+        if taken := [folder for folder in folders.values() if folder.exists()]:
+            parser.error(f"{taken[0]} exists already, and each run needs an empty folder")
         runs.mkdir(parents=True, exist_ok=True)
-        source = checkout(options.revision, Path(temporary, "source")) if options.revision else ROOT
-        for seed in options.seeds:
-            for plant in options.plants or PLANTS:
-                row = measure(plant, seed, source, runs / f"{plant}-{seed}")
-                print(*row.values(), sep="\t", flush=True)
-                record(row, options.output)
-                verdicts.append(row["verdict"])
-    return int(set(verdicts) != {"pass"})
+        if options.revision:
+            source = checkout(options.revision, Path(temporary, "source"))
+        else:
+            source = ROOT
+            compile_bytecode(source)
+        for (plant, seed), folder in folders.items():
+            version = {
+                "commit_time": commit_time(options.revision),
+                "commit": commit(options.revision),
+            }
+            figures = measure(plant, seed=seed, source=source, folder=folder, quick=options.quick)
+            row = {"plant": plant, "seed": seed} | figures | version
+            record(output, [row], key=("commit", "plant", "seed"))
+            verdicts.add(figures["verdict"])
+    return 0 if verdicts == {"pass"} else 1
 
 
 if __name__ == "__main__":

@@ -1,9 +1,8 @@
-"""Exported C on an emulated Cortex-M4: its moves against Python's, instructions, flash and stack.
+"""Runs exported C on an emulated Cortex-M4, and counts its instructions, flash and stack.
 
-    python benchmarks/cortex_m4.py [CONTROLLER.npz ...]
-
-It needs Debian's qemu-system-arm, gcc-arm-none-eabi and libnewlib-arm-none-eabi. The default is the
-reactor's `auto` from `make`, and those of examples/tclab.yaml and reactor_sensors.yaml if they ran.
+Without arguments it measures `auto` for the reactor and for the two examples with an estimator, and
+first builds those that are not up to date. Controllers that you name are only printed. The exit
+code is 1 if a self-test fails, or if the control inputs differ from Python's.
 """
 
 import subprocess
@@ -11,103 +10,128 @@ import sys
 import tempfile
 from pathlib import Path
 
-from common import ROOT, row
+from support.command_line import argument_parser, require_programs
+from support.records import Row, csv_file, record
+from support.workflows import AUTO, DEFAULT_CONFIG, build
 
 import numpy as np
 
 import manifold_mpc
+from manifold_mpc.errors import UserError
 from manifold_mpc.export import saved
-from manifold_mpc.export.c.syntax import initializer
-from manifold_mpc.export.c.self_test import replay_in_python
-from manifold_mpc.export.c.self_test import nominal_measurements
+from manifold_mpc.export.c.self_test import nominal_measurements, replay_in_python
 
 FLAGS = "-std=c99 -O2 -Wall -Wextra -Werror -mcpu=cortex-m4 -mthumb -mfloat-abi=hard"
 FLAGS += " -mfpu=fpv4-sp-d16 -ffunction-sections -fdata-sections --specs=nano.specs -nostartfiles"
-BOARD = Path(__file__).with_name("board")
-STEPS, GAP = 60, 1e-3
-DEFAULTS = [
-    *[f"cstr/{view}" for view in ("alpha", "beta", "gamma")],
-    "reactor_sensors/cstr/alpha",
-    "tclab/tclab/alpha",
-]
+QEMU = "qemu-system-arm -M mps2-an386 -nographic -semihosting -icount shift=6 -kernel board.elf"
+BOARD = Path(__file__).resolve().with_name("board")
+STEPS = 60
+TOLERANCE = 1e-3  # of the difference from Python, as a share of the input's range
+CONTROLLERS = {
+    "reactor, `alpha`": (DEFAULT_CONFIG, "cstr/alpha"),
+    "reactor, `beta`": (DEFAULT_CONFIG, "cstr/beta"),
+    "reactor, `gamma`": (DEFAULT_CONFIG, "cstr/gamma"),
+    "reactor with its estimator": ("examples/reactor_sensors.yaml", "cstr/alpha"),
+    "tclab with its estimator": ("examples/tclab.yaml", "tclab/alpha"),
+}
 
 
-def telling_run(controller: manifold_mpc.Controller) -> np.ndarray:
-    """Of a few made-up runs, the one whose moves are least often on a bound."""
-    low, high = controller.parts.interface.region
+def synthetic_run(controller: manifold_mpc.Controller, point: np.ndarray) -> np.ndarray:
+    """Returns rows of measurements that wander near a point, references and control inputs."""
+    rng = np.random.default_rng(0)
+    loop = controller.start()
+    nominal = nominal_measurements(controller, point)
+    values = dict(zip(controller.variables, point, strict=True))
+    references = [values[name] for name in loop.references]
+    rows = []
+    for step in range(STEPS):
+        wave = np.sin(step / 5 + np.arange(len(nominal)))
+        measured = nominal * (1 + 2e-3 * wave + 1e-4 * rng.normal(size=len(nominal)))
+        rows.append([*measured, *references, *loop(measured, references)])
+    return np.array(rows, dtype=np.float32)
+
+
+def least_saturated_run(controller: manifold_mpc.Controller) -> np.ndarray:
+    """Returns the one of a few synthetic runs whose control inputs are least often on a bound."""
     points = np.array(controller.settings["examples"][:2])
     if controller.parts.estimator:  # its measurements are those of the middle state
-        points = low + (high - low) * np.linspace(0.1, 0.9, 9)[:, None]
-    runs = [made_up_run(controller, point) for point in points]
+        points = np.linspace(*controller.parts.interface.region, num=11)[1:-1]
+    runs = [synthetic_run(controller, point) for point in points]
     return max(runs, key=lambda run: len(np.unique(run[:, -len(controller.inputs) :])))
 
 
-def made_up_run(controller: manifold_mpc.Controller, point: np.ndarray) -> np.ndarray:
-    """Measurements that wander, references, and the moves that are taken as applied."""
-    rng, loop, y = (
-        np.random.default_rng(0),
-        controller.start(),
-        nominal_measurements(controller, point),
-    )
-    x = dict(zip(controller.variables, point, strict=True))
-    log = np.zeros((STEPS, len(y) + len(loop.references) + len(controller.inputs)), "f4")
-    for k in range(STEPS):
-        given = y * (1 + 2e-3 * np.sin(k / 5 + np.arange(len(y))) + 1e-4 * rng.normal(size=len(y)))
-        references = [x[name] for name in loop.references]
-        log[k] = [*given, *references, *loop(given, references)]
-    return log
+def emulate(folder: Path, run: np.ndarray) -> tuple[int, np.ndarray]:
+    """Returns the flash that plant.c takes, and the words that board/main.c prints for the run."""
 
-
-def measure(file: Path, folder: Path) -> float:
     def tool(name: str, *arguments: object) -> str:
         command = [f"arm-none-eabi-{name}", *map(str, arguments)]
         return subprocess.check_output(command, cwd=folder, text=True)
 
-    controller = manifold_mpc.load(file)
-    saved.export(file, "c", "plant", folder)
-    log = telling_run(controller)
-    declaration = f"static const float run[{len(log)}][{log.shape[1]}]"
-    (folder / "run.h").write_text(f"{declaration} = {initializer(log, 'float')};\n")
+    rows = ",\n".join("{" + ", ".join(f"{value:.9e}f" for value in row) + "}" for row in run)
+    (folder / "run.h").write_text(f"static const float run[][{run.shape[1]}] = {{\n{rows}}};\n")
     gcc = ["gcc", *FLAGS.split(), "-I.", "plant.c"]
     tool(*gcc, "-Wl,--gc-sections,-e,plant_step,-u,plant_init", "-lm", "-o", "alone.elf")
-    text, data, _ = map(int, tool("size", "alone.elf").splitlines()[1].split()[:3])
+    text, data = map(int, tool("size", "alone.elf").splitlines()[1].split()[:2])
     tool(*gcc, BOARD / "main.c", "-T", BOARD / "memory.ld", "-lm", "-o", "board.elf")
-    qemu = "qemu-system-arm -M mps2-an386 -nographic -semihosting -icount shift=6 -kernel board.elf"
-    done = subprocess.run(qemu.split(), cwd=folder, capture_output=True, text=True, timeout=120)
-    words = np.array([int(word, 16) for word in done.stderr.split()], "u4")
-    (faults, state, ticks, instructions), steps = words[:4], words[4:].reshape(STEPS, -1)
-    counts = steps[:, 0] * (instructions / ticks)
-    log[STEPS // 2, 0] = np.nan
-    expected = replay_in_python(controller, log)
-    assert np.ptp(expected), "moves that stay on a bound would show nothing"
-    size = controller.parts.interface.high - controller.parts.interface.low
-    size = np.where(np.isfinite(size), size, np.ptp(expected, axis=0))
-    gap = (np.abs(steps[:, 2:].copy().view("f4") - expected) / size).max()
-    label = f"{controller.settings['system']}, {file.parts[-4]}"
-    row(
-        label + " with its estimator" * bool(controller.parts.estimator),
-        "double" if "typedef double" in (folder / "plant.c").read_text() else "float",
-        f"{np.median(counts):,.0f}",
-        f"{counts.max():,.0f}",
-        f"{text + data:,}",
-        steps[:, 1].max(),
-        state,
-        f"{gap:.0e}",
-        "fails" if faults else "passes",
+    done = subprocess.run(
+        QEMU.split(), cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, timeout=120
     )
-    return np.inf if faults else gap
+    return text + data, np.array([int(word, 16) for word in done.stderr.split()], np.uint32)
+
+
+def measure(file: Path) -> tuple[Row, bool]:
+    """Returns a controller's figures, and whether it computes on the chip what Python does."""
+    controller = manifold_mpc.load(file)
+    run = least_saturated_run(controller)
+    with tempfile.TemporaryDirectory() as temporary:
+        saved.export(file, "c", "plant", Path(temporary))
+        flash, words = emulate(Path(temporary), run)
+    self_test_faults, state_bytes, calibration_ticks, calibration_instructions = words[:4]
+    ticks, stack_bytes, inputs = np.hsplit(words[4:].reshape(STEPS, -1), [1, 2])
+    instructions = np.median(ticks) * calibration_instructions / calibration_ticks
+
+    run[STEPS // 2, 0] = np.nan  # board/main.c drops this measurement too
+    expected = replay_in_python(controller, run)
+    if not np.ptp(expected):
+        sys.exit(f"The control inputs of {file} stay constant, so a comparison would show nothing.")
+    width = controller.parts.interface.high - controller.parts.interface.low
+    width = np.where(np.isfinite(width), width, np.ptp(expected, axis=0))
+    difference = (np.abs(inputs.copy().view(np.float32) - expected) / width).max()
+    row = {
+        "instructions": round(instructions),
+        "flash_bytes": flash,
+        "stack_bytes": int(stack_bytes.max()),
+        "state_bytes": int(state_bytes),
+        "difference": f"{difference:.0e}",
+    }
+    agrees = not self_test_faults and difference < TOLERANCE
+    if not agrees:
+        message = f"{self_test_faults} self-test faults, and a difference of {difference:.0e}"
+        print(f"{file} does not agree with Python: {message}.", file=sys.stderr)
+    return row, agrees
 
 
 def main() -> int:
-    usual = [ROOT / "results" / each / "controllers/auto/controller.npz" for each in DEFAULTS]
-    files = list(map(Path, sys.argv[1:])) or [file for file in usual if file.exists()]
-    print(FLAGS, end="\n\n")
-    columns = "controller, network in, instructions a step, at most, flash, stack, state"
-    row(*columns.split(", "), "gap to Python", "self-test")
-    row(*["---"] * 9)
-    with tempfile.TemporaryDirectory() as folder:
-        gaps = [measure(file.resolve(), Path(folder)) for file in files]
-    return int(not gaps or not max(gaps) < GAP)
+    parser = argument_parser(__doc__)
+    parser.add_argument("files", nargs="*", type=Path, metavar="CONTROLLER.npz")
+    options = parser.parse_args()
+    require_programs("arm-none-eabi-gcc", "qemu-system-arm")
+    outcomes = []
+    for file in options.files:
+        try:
+            row, agrees = measure(file)
+        except (OSError, ValueError, UserError) as error:
+            parser.error(str(error))
+        print(file, *[f"{name}: {value}" for name, value in row.items()], sep="\n  ")
+        outcomes.append(agrees)
+    if not options.files:
+        for label, (config, variant) in list(CONTROLLERS.items())[: 1 if options.quick else None]:
+            target = f"{variant}/{AUTO}"
+            row, agrees = measure(build(config, target, quick=options.quick) / target)
+            output = csv_file("cortex_m4", quick=options.quick)
+            record(output, [{"controller": label} | row], key=["controller"])
+            outcomes.append(agrees)
+    return 0 if all(outcomes) else 1
 
 
 if __name__ == "__main__":

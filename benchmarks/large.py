@@ -1,48 +1,66 @@
-"""The rod's MPC at 10, 40 and 160 nodes, beside do-mpc's collocation, on one core."""
+"""Times the rod's MPC at 10, 40 and 160 nodes beside do-mpc's collocation, on one core."""
 
 import tempfile
 import time
 from pathlib import Path
 
-from common import example, header, one_core, prepared, row
+from support.command_line import argument_parser, require_do_mpc, require_programs, use_one_core
+from support.pdes import Rod
+from support.records import Row, csv_file, record, significant
+from support.systems import example, prepared_mpc
 
 import numpy as np
-from pdes import Rod
 
 from manifold_mpc.policies.sampling import trajectory
 
-STARTS, STEPS = 4, 10
+NODES, RUNS, STEPS = (10, 40, 160), 4, 10
 COST = "sum((T[j] - r)^2, j = 0.4 * n .. 0.6 * n - 1) / (0.2 * n) + 0.01 * (left^2 + right^2)"
 
 
-def main(folder: Path) -> None:
-    one_core()
-    header(
-        "nodes",
-        "set-up, s",
-        "do-mpc's",
-        "ms a policy",
-        "do-mpc's",
-        "ratio",
-        "largest gap in a move",
-    )
-    for n in (10, 40, 160):
-        rod, clock = Rod(n, middle=0.2), [time.perf_counter()]
-        mpc = prepared(folder / str(n), example("rod.yaml", define={"n": n}, cost={"stage": COST}))
-        mpc.solve(mpc.model.draw(np.random.default_rng(0), 1)[0])  # the last of its set-up
-        clock.append(time.perf_counter())
-        rival = rod.do_mpc()
-        set_ups, seconds, gaps = np.diff([*clock, time.perf_counter()]), np.zeros(2), []
-        for start in rod.starts(STARTS):
-            clock = [time.perf_counter()]
-            path = trajectory(mpc, start, STEPS)
-            clock.append(time.perf_counter())
-            gaps += [rival(x, not k) - own.policy[0] for k, (x, own) in enumerate(path)]
-            seconds += np.diff([*clock, time.perf_counter()])
-        figures = *set_ups, *1e3 * seconds / len(gaps), seconds[1] / seconds[0]
-        row(n, *[f"{each:.1f}" for each in figures], f"{np.abs(gaps).max():.1g}")
+def measure(folder: Path, *, nodes: int, runs: int) -> Row:
+    """Solves the same problems with both MPCs, and returns their times and their difference."""
+    rod = Rod(nodes, middle=0.2)
+    began = time.perf_counter()
+    system = example("examples/rod.yaml", define={"n": nodes}, cost={"stage": COST})
+    mpc = prepared_mpc(system, folder)
+    mpc.solve(mpc.model.draw(np.random.default_rng(0), 1)[0])  # the first solve ends the set-up
+    set_up = time.perf_counter() - began
+    began = time.perf_counter()
+    do_mpc = rod.do_mpc()
+    do_mpc_set_up = time.perf_counter() - began
+
+    seconds, do_mpc_seconds, differences = 0.0, 0.0, []
+    for initial_point in rod.initial_points(runs):
+        began = time.perf_counter()
+        run = trajectory(mpc, initial_point, STEPS)
+        seconds += time.perf_counter() - began
+        began = time.perf_counter()
+        for step, (point, solution) in enumerate(run):
+            differences.append(do_mpc(point, step == 0) - solution.policy[0])
+        do_mpc_seconds += time.perf_counter() - began
+    return {
+        "nodes": nodes,
+        "solve_milliseconds": significant(1e3 * seconds / len(differences)),
+        "do_mpc_solve_milliseconds": significant(1e3 * do_mpc_seconds / len(differences)),
+        "speed_up": significant(do_mpc_seconds / seconds, 2),
+        "set_up_seconds": significant(set_up, 2),
+        "do_mpc_set_up_seconds": significant(do_mpc_set_up, 2),
+        "largest_input_difference": significant(np.abs(differences).max(), 2),
+    }
+
+
+def main() -> None:
+    quick = argument_parser(__doc__).parse_args().quick
+    require_programs("cc")
+    require_do_mpc()
+    use_one_core()
+    with tempfile.TemporaryDirectory() as temporary:
+        rows = [
+            measure(Path(temporary, str(nodes)), nodes=nodes, runs=1 if quick else RUNS)
+            for nodes in (NODES[:1] if quick else NODES)
+        ]
+    record(csv_file("large_models", quick=quick), rows)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as temporary:
-        main(Path(temporary))
+    main()

@@ -1,113 +1,128 @@
-"""The time of one control move on the reactor and on quadrotor12, on one core.
+"""Times one control step of `auto` and of the MPC's solvers on one core, for two plants.
 
-    python benchmarks/latency.py [REACTOR_CONTROLLER.npz]
-
-Run `make` and `python benchmarks/plants.py quadrotor12 --only-run` first.
+It first builds `auto` for the reactor and for quadrotor12, unless they are up to date.
 """
 
-import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-from common import AUTO, example, header, one_core, prepared, reactor_mpc, row
+from support import reactor_by_hand
+from support.command_line import (
+    argument_parser,
+    has_do_mpc,
+    quietly,
+    require_programs,
+    use_one_core,
+)
+from support.records import Row, csv_file, record, significant
+from support.systems import example, prepared_mpc, reactor
+from support.workflows import AUTO, DEFAULT_CONFIG, build
 
 import numpy as np
-import rivals
 
 import manifold_mpc
-from manifold_mpc.policies.sampling import trajectory
 from manifold_mpc.export.c.source import count_weights
 from manifold_mpc.export.verification import timing
-from manifold_mpc.mpc.timing import exact_seconds
 from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.mpc.timing import exact_seconds
+from manifold_mpc.policies.sampling import trajectory
 
-QUADROTOR = Path("results/plants/quadrotor12/quadrotor12/alpha/controllers/auto/controller.npz")
-ROUNDS = 5  # the contenders take turns, so that a slow spell of the machine hits them all
+QUADROTOR = "examples/plants/quadrotor12.yaml"
+COMPILER_FLAGS = ("-O2", "-O3 -march=native")
+ROUNDS = 5
+Timers = dict[str, Callable[[], Sequence[float]]]  # each returns the seconds of all its calls
 
 
-def race(title: str, contenders: dict[str, Callable[[], Any]], tail: float) -> None:
-    """Each call's time is its least over the rounds, which takes interruptions out of the tail."""
-    rounds = [[measure() for measure in contenders.values()] for _ in range(ROUNDS)]
-    times = [np.percentile(np.min(each, axis=0), [50, tail]) for each in zip(*rounds, strict=True)]
-    header(
-        title,
-        "median, µs",
-        f"{tail}th percentile, µs",
-        "times faster than the first",
-        "in the tail",
+def compare(timers: Timers, *, percentile: float, weights: int, rounds: int) -> list[Row]:
+    """Returns each method's median time, a high percentile, and its speed-up over the first.
+
+    The methods take turns, so that a slow spell of the machine hits them all. Each call counts with
+    its least time over the rounds, which takes interruptions out of the percentile.
+    """
+    samples = [{name: timer() for name, timer in timers.items()} for _ in range(rounds)]
+    seconds = {name: np.min([sample[name] for sample in samples], axis=0) for name in timers}
+    first = np.median(next(iter(seconds.values())))
+    return [
+        {
+            "method": name,
+            "weights": weights if name.startswith("`auto`") else "",
+            "median_microseconds": significant(1e6 * np.median(times)),
+            "tail_microseconds": significant(1e6 * np.percentile(times, percentile)),
+            "speed_up": significant(first / np.median(times)),
+        }
+        for name, times in seconds.items()
+    ]
+
+
+def c_timers(file: Path, system: str, points: np.ndarray) -> Timers:
+    """Returns a timer of the controller's C code for each set of compiler flags."""
+
+    def seconds(flags: str) -> np.ndarray:
+        return timing.run(file.with_suffix(".c"), system, points, flags.split()).seconds
+
+    return {f"`auto` in C, `{flags}`": partial(seconds, flags) for flags in COMPILER_FLAGS}
+
+
+def reactor_rows(file: Path, folder: Path, *, quick: bool) -> list[Row]:
+    """Compares the reactor's controller with IPOPT, Fatrop and do-mpc's network."""
+    controller = manifold_mpc.load(file)
+    ipopt, fatrop = (
+        prepared_mpc(reactor(solver={"name": name, "starts": 1}), folder / name)
+        for name in ("ipopt", "fatrop")
     )
-    for name, own in zip(contenders, times, strict=True):
-        row(name, *[f"{1e6 * each:,.3f}" for each in own], *[f"{r:,.1f}" for r in times[0] / own])
+    points = ipopt.model.draw(np.random.default_rng(0), 3 if quick else 2000)
 
+    def warm_solves(mpc: MPC) -> list[float]:
+        runs = [trajectory(mpc, point, 20) for point in points[:10]]
+        return [solution.seconds for run in runs for _, solution in run[1:]]
 
-def opened(path: Path) -> manifold_mpc.Controller:
-    controller = manifold_mpc.load(path)
-    print(f"\n{path}: {controller.verdict}, {count_weights(controller):,} weights")
-    return controller
-
-
-def quadrotor(folder: Path) -> None:
-    controller, mpc = opened(QUADROTOR), prepared(folder, example("plants/quadrotor12.yaml"))
-    x = mpc.model.draw(np.random.default_rng(0), 1500)
-    exact = np.array([mpc.solve(point).policy[0] for point in x])
-    x, exact = (each[np.isfinite(exact[:, 0])] for each in (x, exact))
-
-    def in_c(*flags: str) -> timing.Calls:
-        return timing.run(QUADROTOR.with_suffix(".c"), "quadrotor12", x, flags)
-
-    gaps = np.abs(in_c("-O2").inputs - exact).max(axis=1) / np.ptp(exact)
-    print(f"Its moves differ from DAQP's by {np.median(gaps):.2g} of their range, as a rule.")
-    assert np.allclose(in_c("-O2").inputs, controller(x), atol=1e-4)
-    contenders = {
-        "DAQP": lambda: exact_seconds(mpc, x),
-        "`auto` in C, -O2": lambda: in_c("-O2").seconds,
-        "`auto` in C, -O3 -march=native": lambda: in_c("-O3", "-march=native").seconds,
+    timers: Timers = {
+        "IPOPT, warm start": partial(warm_solves, ipopt),
+        "IPOPT, cold start": lambda: [ipopt.solve(point).seconds for point in points[:60]],
+        "Fatrop, warm start": partial(warm_solves, fatrop),
     }
-    race("quadrotor12", contenders, 100)
-
-
-def reactor(folder: Path, path: Path) -> None:
-    controller = opened(path)
-    mpc, fatrop = (reactor_mpc(folder / name, name=name, starts=1) for name in ("ipopt", "fatrop"))
-    default = reactor_mpc(folder / "default", starts=1)
-    x = mpc.model.draw(np.random.default_rng(0), 2000)
-
-    def in_c(*flags: str) -> Callable[[], np.ndarray]:
-        return lambda: timing.run(path.with_suffix(".c"), "cstr", x, flags).seconds
-
-    def warm_solves(solver: MPC) -> Callable[[], list[float]]:
-        return lambda: [s.seconds for start in x[:10] for _, s in trajectory(solver, start, 20)[1:]]
-
-    def cold_solves(solver: MPC) -> Callable[[], list[float]]:
-        return lambda: [solver.solve(point).seconds for point in x[:60]]
-
-    contenders = {
-        "IPOPT, warm": warm_solves(mpc),
-        "IPOPT, cold": cold_solves(mpc),
-        "Fatrop, warm": warm_solves(fatrop),
-        "SQP, warm": warm_solves(default),
-        "`auto` in C, -O2": in_c("-O2"),
-        "`auto` in C, -O3 -march=native": in_c("-O3", "-march=native"),
-        "`auto` in Python": lambda: timing.call_times(controller, x),
-    }
-    try:
-        with rivals.quietly():
+    if has_do_mpc():
+        with quietly():
             from do_mpc.approximateMPC import ApproxMPC
 
-            rival = ApproxMPC(rivals.do_mpc_controller())  # untrained, which changes no time
-            rival.setup()
-        contenders["do-mpc's `ApproxMPC.make_step`"] = lambda: timing.call_times(
-            rival.make_step, x[:, :, None]
+            network = ApproxMPC(reactor_by_hand.do_mpc_controller())  # training changes no time
+            network.setup()
+        timers["do-mpc's `ApproxMPC.make_step`"] = partial(
+            timing.call_times, network.make_step, points[:, :, None]
         )
-    except ImportError:
-        print("do-mpc is left out: pip install '.[benchmarks]'\n")
-    race("the reactor", contenders, 99)
+    timers["`auto` in Python"] = partial(timing.call_times, controller, points)
+    timers |= c_timers(file, "cstr", points)
+    rounds = 1 if quick else ROUNDS
+    return compare(timers, percentile=99, weights=count_weights(controller), rounds=rounds)
+
+
+def quadrotor_rows(file: Path, folder: Path, *, quick: bool) -> list[Row]:
+    """Compares quadrotor12's controller with DAQP, at points where the MPC is feasible."""
+    controller = manifold_mpc.load(file)
+    mpc = prepared_mpc(example(QUADROTOR), folder / "quadrotor")
+    points = mpc.model.draw(np.random.default_rng(0), 20 if quick else 1500)
+    points = points[[mpc.solve(point).solved for point in points]]
+    timers = {"DAQP, called from C": partial(exact_seconds, mpc, points)}
+    timers |= c_timers(file, "quadrotor12", points)
+    rounds = 1 if quick else ROUNDS
+    return compare(timers, percentile=100, weights=count_weights(controller), rounds=rounds)
+
+
+def main() -> None:
+    quick = argument_parser(__doc__).parse_args().quick
+    require_programs("cc")
+    target = f"cstr/alpha/{AUTO}"
+    reactor_file = build(DEFAULT_CONFIG, target, quick=quick) / target
+    quadrotor_file = build(QUADROTOR, quick=quick) / "quadrotor12/alpha" / AUTO
+    use_one_core()
+    with tempfile.TemporaryDirectory() as temporary:
+        rows = reactor_rows(reactor_file, Path(temporary), quick=quick)
+        record(csv_file("latency_reactor", quick=quick), rows)
+        rows = quadrotor_rows(quadrotor_file, Path(temporary), quick=quick)
+        record(csv_file("latency_quadrotor", quick=quick), rows)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as temporary:
-        one_core()
-        reactor(Path(temporary), Path(sys.argv[1]) if sys.argv[1:] else AUTO)
-        quadrotor(Path(temporary))
+    main()

@@ -1,27 +1,37 @@
-"""Policies a second on a QP, and on the reactor on one core with all solvers taking turns."""
+"""Measures how many policies are solved in a second, for the reactor and for a QP."""
 
 import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 
-from common import ROOT, example, header, jobs, one_core, prepared, reactor_mpc, row, workflow
+from support import ROOT, reactor_by_hand
+from support.command_line import (
+    argument_parser,
+    has_do_mpc,
+    quietly,
+    require_programs,
+    use_one_core,
+)
+from support.records import Row, csv_file, record, significant
+from support.systems import example, prepared_mpc, reactor
+from support.workflows import finished_jobs, run_workflow, write_config
 
 import numpy as np
 import pandas as pd
-import rivals
-import yaml
 
-from manifold_mpc.policies.sampling import trajectory
 from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.policies.sampling import trajectory
 
-QUADROTOR = ROOT / "examples/plants/quadrotor12.yaml"
-STARTS, STEPS = 30, 20
-LOW, HIGH = [0.1, 0, 0.1], [0.9, 0.55, 0.9]
-Sampler = Callable[[np.ndarray], list[float]]  # a start -> the optimal costs along its trajectory
+QUADROTOR = "examples/plants/quadrotor12.yaml"
+REACTOR_TRAJECTORIES, QUADROTOR_TRAJECTORIES, STEPS = 30, 5000, 20
+LOW, HIGH = [0.1, 0, 0.1], [0.9, 0.55, 0.9]  # of the reactor's states and its reference
+Sampler = Callable[[np.ndarray], list[float]]  # an initial point -> the optimal costs of its run
 
 
-def following(solve: rivals.Solver) -> Sampler:
+def hand_written(solve: reactor_by_hand.Solver) -> Sampler:
+    """Returns a sampler that runs a hand-written MPC in closed loop."""
+
     def sample(point: np.ndarray) -> list[float]:
         last, costs = None, []
         for _ in range(STEPS):
@@ -33,24 +43,25 @@ def following(solve: rivals.Solver) -> Sampler:
     return sample
 
 
-def ours(mpc: MPC) -> Sampler:
-    return lambda start: [solution.cost for _, solution in trajectory(mpc, start, STEPS)]
+def ours(folder: Path, **solver: object) -> Sampler:
+    """Returns this project's sampler for the reactor, with these solver settings."""
+    mpc = prepared_mpc(reactor(solver=solver), folder)
+    return lambda point: [solution.cost for _, solution in trajectory(mpc, point, STEPS)]
 
 
-def do_mpc_seconds(folder: Path) -> float:
-    """Its own sampler, for as many policies. It draws its own starts."""
-    mpc = rivals.do_mpc_controller()
-    from do_mpc.approximateMPC import AMPCSampler
+def do_mpc_seconds(folder: Path, trajectories: int) -> float:
+    """Returns the time that do-mpc's sampler takes. It draws its own initial states."""
+    mpc = reactor_by_hand.do_mpc_controller()
+    with quietly():
+        from do_mpc.approximateMPC import AMPCSampler
 
-    with rivals.quietly():
         sampler = AMPCSampler(mpc)
         settings = sampler.settings
-        settings.n_samples, settings.trajectory_length, settings.closed_loop_flag = (
-            STARTS,
-            STEPS,
-            True,
-        )
-        settings.dataset_name, settings.data_dir = "reactor", str(folder)
+        settings.n_samples = trajectories
+        settings.trajectory_length = STEPS
+        settings.closed_loop_flag = True
+        settings.dataset_name = "reactor"
+        settings.data_dir = str(folder)
         settings.lbx, settings.ubx = np.array([LOW]).T, np.array([HIGH]).T
         sampler.setup()
         began = time.perf_counter()
@@ -58,91 +69,90 @@ def do_mpc_seconds(folder: Path) -> float:
     return time.perf_counter() - began
 
 
-def solved_rows(path: Path) -> pd.DataFrame:
-    return pd.read_csv(path).query("status == 'solved'").set_index(["split", "trajectory", "step"])
-
-
-def equal_costs(own: pd.DataFrame, ipopts: pd.DataFrame, ipopt: MPC) -> np.ndarray:
-    """Two solvers' trajectories drift apart. Where costs differ, IPOPT solves at `own` points."""
-    own, ipopts = own.align(ipopts)
-    costs, points = own["cost"].to_numpy(), own[ipopt.model.problem.point].to_numpy()
-    right = ipopts["cost"].to_numpy(copy=True)
-    apart = ~np.isclose(costs, right, rtol=1e-4, atol=1e-4) & np.isfinite(costs + right)
-    right[apart] = [ipopt.solve(point).cost for point in points[apart]]
-    return np.isclose(costs, right, rtol=1e-4, atol=1e-4)
-
-
-def quadratic(folder: Path, count: int) -> None:
-    """The whole of `snakemake policies.csv` for quadrotor12, with its start-up and its files."""
-    header("quadrotor12", "policies a second", "against the first", "in its jobs", "equal costs")
-    first = None
-    ipopt = prepared(folder / "check", example("plants/quadrotor12.yaml", solver={"name": "ipopt"}))
-    for name in ("ipopt", "auto"):
-        own = {"solver": {"name": name}, "sampling": {"trajectories": count // 20, "steps": 20}}
-        config = {"results": name, "systems": {"quadrotor12": own}}
-        (folder / "mine.yaml").write_text(yaml.safe_dump(config))
-        path, files = folder / name / "quadrotor12/policies.csv", [QUADROTOR, "mine.yaml"]
-        seconds = workflow(folder, path.relative_to(folder), "--configfile", *files)
-        solving = sum(spent for job, spent, _ in jobs(folder / name) if "/solve/" in job)
-        table = solved_rows(path)
-        first = first or (seconds, solving, table)
-        same = equal_costs(table, first[2], ipopt)
-        ratios = f"{first[0] / seconds:.1f}", f"{first[1] / solving:.1f}"
-        row(
-            f"`name: {name}`",
-            f"{len(table) / seconds:,.0f}",
-            *ratios,
-            f"{same.sum():,} of {same.size:,}",
-        )
-
-
-def race(title: str, samplers: dict[str, Sampler], starts: np.ndarray) -> float:
-    """Prints a table against the first sampler, and returns that one's seconds."""
+def reactor_rows(folder: Path, trajectories: int) -> list[Row]:
+    """Compares the samplers with the first. They take turns on each trajectory."""
+    samplers = {
+        "a plain loop with CasADi and IPOPT": hand_written(reactor_by_hand.plain_ipopt()),
+        "ours, by default": ours(folder / "default", name="auto"),
+        "ours, `starts: 1`": ours(folder / "default_1", name="auto", starts=1),
+        "ours, `name: ipopt`": ours(folder / "ipopt", name="ipopt"),
+        "ours, `name: ipopt`, `starts: 1`": ours(folder / "ipopt_1", name="ipopt", starts=1),
+        "SciPy's SLSQP with exact gradients": hand_written(reactor_by_hand.slsqp()),
+    }
     seconds, costs = dict.fromkeys(samplers, 0.0), {name: [] for name in samplers}
-    for start in starts:
+    for point in np.random.default_rng(0).uniform(LOW, HIGH, (trajectories, 3)):
         for name, sample in samplers.items():
             began = time.perf_counter()
-            costs[name] += sample(start)
+            costs[name] += sample(point)
             seconds[name] += time.perf_counter() - began
-    first = next(iter(seconds.values()))
-    header(title, "policies a second", "against the first", "mean cost", "equal costs")
-    for name, spent in seconds.items():
-        same = np.isclose(costs[name], next(iter(costs.values())), rtol=1e-6, atol=1e-4)
-        row(
-            name,
-            f"{len(costs[name]) / spent:.0f}",
-            f"{first / spent:.1f}",
-            f"{np.mean(costs[name]):.6f}",
-            f"{same.sum()} of {same.size}",
-        )
-    return first
+    if has_do_mpc():
+        seconds["do-mpc's sampler"] = do_mpc_seconds(folder, trajectories)
+    first, *others = samplers
+    equal = {name: np.isclose(costs[name], costs[first], rtol=1e-6, atol=1e-4) for name in others}
+    return [
+        {
+            "method": name,
+            "policies_per_second": round(trajectories * STEPS / spent),
+            "speed_up": f"{seconds[first] / spent:.1f}",
+            "equal_costs": f"{equal[name].sum()} of {equal[name].size}" if name in equal else "",
+        }
+        for name, spent in seconds.items()
+    ]
 
 
-def main(folder: Path) -> None:
-    (folder / "qp").mkdir()
-    quadratic(folder / "qp", 100_000)
-    one_core()
-    samplers = {"plain CasADi and IPOPT, interpreted": following(rivals.plain_ipopt())}
-    for name, label in (("ipopt", "`name: ipopt`"), ("auto", "by default")):
-        samplers[f"ours, {label}"] = ours(reactor_mpc(folder / name, name=name))
-        samplers[f"ours, {label}, `starts: 1`"] = ours(
-            reactor_mpc(folder / f"{name}1", name=name, starts=1)
-        )
-    samplers["SciPy SLSQP, exact gradients"] = following(rivals.slsqp())
-    plain = race("reactor", samplers, np.random.default_rng(0).uniform(LOW, HIGH, (STARTS, 3)))
-    try:
-        spent = do_mpc_seconds(folder)
-        row(
-            "do-mpc's sampler",
-            f"{STARTS * STEPS / spent:.0f}",
-            f"{plain / spent:.1f}",
-            "another problem",
-            "",
-        )
-    except ImportError:
-        print("\ndo-mpc is left out: pip install '.[benchmarks]'")
+def equal_costs(own: pd.DataFrame, by_ipopt: pd.DataFrame, ipopt: MPC) -> np.ndarray:
+    """Returns whether each policy costs what IPOPT's does.
+
+    Two solvers' trajectories drift apart, so where the costs differ IPOPT solves at `own` points.
+    """
+    own, by_ipopt = own.align(by_ipopt)
+    costs, points = own["cost"].to_numpy(), own[ipopt.model.problem.point].to_numpy()
+    expected = by_ipopt["cost"].to_numpy(copy=True)
+    apart = ~np.isclose(costs, expected, rtol=1e-4, atol=1e-4) & np.isfinite(costs + expected)
+    expected[apart] = [ipopt.solve(point).cost for point in points[apart]]
+    return np.isclose(costs, expected, rtol=1e-4, atol=1e-4)
+
+
+def quadrotor_rows(folder: Path, trajectories: int) -> list[Row]:
+    """Times the whole command that writes quadrotor12's policies.csv, with IPOPT and by default."""
+    seconds, solving, tables = {}, {}, {}
+    for name in ("ipopt", "auto"):
+        sampling = {"trajectories": trajectories, "steps": STEPS}
+        system = {"solver": {"name": name}, "sampling": sampling}
+        settings = {"results": name, "systems": {"quadrotor12": system}}
+        overlay = write_config(folder / "overlay.yaml", settings)
+        target = Path(name, "quadrotor12/policies.csv")
+        seconds[name] = run_workflow(folder, target, "--configfile", ROOT / QUADROTOR, overlay)
+        jobs = finished_jobs(folder / name)
+        solving[name] = sum(job.seconds for job in jobs if "solve" in Path(job.name).parts)
+        solved = pd.read_csv(folder / target).query("status == 'solved'")
+        tables[name] = solved.set_index(["split", "trajectory", "step"])
+    ipopt = prepared_mpc(example(QUADROTOR, solver={"name": "ipopt"}), folder / "check")
+    equal = equal_costs(tables["auto"], tables["ipopt"], ipopt)
+    agreement = "all" if equal.all() else f"{equal.sum()} of {equal.size}"
+    return [
+        {
+            "solver": label,
+            "policies_per_second": significant(len(tables[name]) / seconds[name]),
+            "speed_up": significant(seconds["ipopt"] / seconds[name]),
+            "speed_up_of_solving": significant(solving["ipopt"] / solving[name], 2),
+            "equal_costs": agreement if name == "auto" else "",
+        }
+        for name, label in (("ipopt", "IPOPT"), ("auto", "DAQP, the default"))
+    ]
+
+
+def main() -> None:
+    quick = argument_parser(__doc__).parse_args().quick
+    require_programs("cc")
+    with tempfile.TemporaryDirectory() as temporary:
+        rows = quadrotor_rows(Path(temporary), 8 if quick else QUADROTOR_TRAJECTORIES)
+    record(csv_file("policies_quadrotor", quick=quick), rows)
+    use_one_core()
+    with tempfile.TemporaryDirectory() as temporary:
+        rows = reactor_rows(Path(temporary), 1 if quick else REACTOR_TRAJECTORIES)
+    record(csv_file("policies_reactor", quick=quick), rows)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as temporary:
-        main(Path(temporary))
+    main()

@@ -1,10 +1,23 @@
 #!/usr/bin/env bash
 # Runs a small config through a private single-node SLURM on loopback, and then locally, and compares
-# the results. Run it as root after `make test`, with Debian's slurm-wlm and munge installed.
+# the results. Run it as root, with Debian's slurm-wlm and munge installed.
 # Its daemons, key and state live in a temporary folder; the machine's own SLURM is not touched.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 export PATH="$root/.venv/bin:$PATH:/usr/sbin"
+if [ $# -gt 0 ]; then
+    printf 'usage: %s\n\n' "$0"
+    sed -n '2,4s/^# //p' "$0"
+    case $1 in -h | --help) exit 0 ;; *) exit 2 ;; esac
+fi
+for program in slurmctld slurmd srun sinfo squeue munged mungekey unshare; do
+    command -v "$program" >/dev/null || {
+        echo "This benchmark needs $program. On Debian: apt install slurm-wlm munge util-linux" >&2
+        exit 1
+    }
+done
+[ "$(id -u)" = 0 ] || { echo "This benchmark must run as root." >&2 && exit 1; }
+command -v manifold-mpc >/dev/null || make -C "$root" bytecode
 work=$(mktemp -d)
 chmod 755 "$work"
 cd "$work"

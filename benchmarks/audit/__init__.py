@@ -1,1 +1,1 @@
-"""The parts of independent.py. They follow the docs, and import nothing from manifold_mpc."""
+"""The independent check. It follows the docs, and imports nothing from manifold_mpc."""

@@ -13,6 +13,7 @@ from audit.problem import Problem, rows
 
 
 def compiled(problem: Problem, folder: Path, parametrization: str) -> Controller:
+    """Returns the C code in a folder as a function of points, after checking its variables."""
     names, argument = problem.parametrization(parametrization)
     header = (folder / "controller.h").read_text(encoding="utf-8")
     for letter, expected in (("x", names), ("u", problem.inputs)):
@@ -24,7 +25,7 @@ def compiled(problem: Problem, folder: Path, parametrization: str) -> Controller
 
 
 def in_c(system: str, folder: Path, inputs: int) -> Controller:
-    """It takes rows of x*."""
+    """Compiles the C code in a folder, and returns it as a function of rows of x*."""
     with tempfile.TemporaryDirectory() as temporary:
         library, source = Path(temporary) / "controller.so", folder / "controller.c"
         flags = "-std=c99", "-O2", "-shared", "-fPIC"

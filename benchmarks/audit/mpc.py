@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from audit.plant import Plant, rk4
-from audit.problem import Limit, Problem, rows
+from audit.problem import Constraint, Problem, rows
 
 ACCURACY = 1e-4  # of one predicted step, as a share of a state's range
 FEW_GUESSES, MOST_GUESSES = 3, 8
@@ -40,7 +40,7 @@ def radau(problem: Problem, elements: int) -> ca.Function:
 
 
 def schemes(plant: Plant) -> Iterator[ca.Function]:
-    """Those that are accurate in the sampling box, cheapest first, in the form of `radau`."""
+    """Yields the schemes that are accurate in the sampling box, cheapest first, as `radau` does."""
     problem = plant.problem
     x, u, p = problem.x, problem.u, problem.p
     for substeps in (1, 2, 4, 8, 16) if problem.is_ode else (1,):
@@ -65,6 +65,8 @@ def schemes(plant: Plant) -> Iterator[ca.Function]:
 
 @dataclass(frozen=True)
 class Plan:
+    """A solution of the optimal control problem, with its multipliers."""
+
     cost: float
     values: np.ndarray
     bound_multipliers: np.ndarray
@@ -91,18 +93,21 @@ class Program:
         self.bounds["lbg"] += [low] * value.numel()
         self.bounds["ubg"] += [high] * value.numel()
 
-    def keep(self, limit: Limit, excess: ca.SX) -> None:
-        if limit.soft is None:
-            self.require(0 if limit.equality else -np.inf, excess / limit.size, 0)
+    def constrain(self, constraint: Constraint, excess: ca.SX) -> None:
+        if constraint.soft is None:
+            self.require(0 if constraint.equality else -np.inf, excess / constraint.size, 0)
             return
-        slack = self.variable(np.array([[0], [np.inf]]), np.array([limit.size]))
-        self.cost += limit.soft * slack
-        for sign in (1, -1) if limit.equality else (1,):
-            self.require(-np.inf, (sign * excess - slack) / limit.size, 0)
+        slack = self.variable(np.array([[0], [np.inf]]), np.array([constraint.size]))
+        self.cost += constraint.soft * slack
+        for sign in (1, -1) if constraint.equality else (1,):
+            self.require(-np.inf, (sign * excess - slack) / constraint.size, 0)
 
 
 class MPC:
-    """Each step has a block of variables and one of rows. `first` and `last` limits follow."""
+    """The MPC. Each step has a block of variables and one of constraint rows.
+
+    Constraints on the `first` or the `last` step alone follow those blocks.
+    """
 
     def __init__(self, plant: Plant, step: ca.Function) -> None:
         self.plant, self.problem = plant, plant.problem
@@ -111,10 +116,10 @@ class MPC:
         inner_scale = np.tile(problem.x_width, self.nodes)
         free = np.array([[-np.inf], [np.inf]])
         hard = [entry.get("soft") is None for entry in problem.spec["states"].values()]
-        limits = [
-            (limit, problem.function(limit.excess))
-            for limit in problem.limits
-            if limit.kind == "general" or limit.soft is not None
+        constraints = [
+            (constraint, problem.function(constraint.excess))
+            for constraint in problem.constraints
+            if constraint.kind == "general" or constraint.soft is not None
         ]
         point = ca.SX.sym("point", problem.box.shape[1])
         x, p, before = ca.vertsplit(point, [0, problem.nx, problem.nx + problem.ng, point.numel()])
@@ -125,29 +130,31 @@ class MPC:
             inner = program.variable(free, inner_scale)
             predicted, residuals = step(x, u, p, inner)
             program.require(0, ca.vertcat((predicted - after) / problem.x_width, residuals), 0)
-            bound = k > 0 or problem.has_previous
-            change = u - before if bound else u
-            program.cost += problem.stage(x, u, p) + bound * ca.dot(problem.step_weight, change**2)
+            has_before = k > 0 or problem.has_previous
+            change = u - before if has_before else u
+            program.cost += problem.stage(x, u, p)
+            if has_before:
+                program.cost += ca.dot(problem.step_weight, change**2)
             for i in np.flatnonzero(np.isfinite(problem.max_step)):
-                room = 1 if bound else np.inf  # a free row keeps the blocks alike
+                room = 1 if has_before else np.inf  # a free row keeps the blocks alike
                 program.require(-room, change[int(i)] / problem.max_step[i], room)
-            for limit, function in limits:
-                excess = function(x if limit.on_move else after, u, p)
-                if limit.steps == "all":
-                    program.keep(limit, excess)
-                elif k == {"first": 0, "last": problem.horizon - 1}[limit.steps]:
-                    ends.append((limit, excess))
+            for constraint, function in constraints:
+                excess = function(x if constraint.on_input else after, u, p)
+                if constraint.steps == "all":
+                    program.constrain(constraint, excess)
+                elif k == {"first": 0, "last": problem.horizon - 1}[constraint.steps]:
+                    ends.append((constraint, excess))
             x, before = after, u
         program.cost += problem.terminal(x, before, p)
         self.block, self.row_block = (
             len(program.bounds[key]) // problem.horizon for key in ("lbx", "lbg")
         )
-        for limit, excess in ends:
-            program.keep(limit, excess)
+        for constraint, excess in ends:
+            program.constrain(constraint, excess)
 
         spread = sum(np.nanstd(rows(f, *problem.probes)) for f in (problem.stage, problem.terminal))
         w, g = ca.vertcat(*program.variables), ca.vertcat(*program.rows)
-        # Large enough that IPOPT's absolute tolerance still resolves the cost near rest.
+        # Large enough that IPOPT's absolute tolerance still resolves the cost near a steady state.
         nlp = {"x": w, "p": point, "f": program.cost * max(1, 100 / (spread or 1)), "g": g}
         self.is_convex = ca.is_linear(g, w) and ca.is_quadratic(program.cost, w)
         self.bounds = {key: ca.DM(values) for key, values in program.bounds.items()}
@@ -164,7 +171,7 @@ class MPC:
             return None
         return Plan(float(found["f"]), *(found[k].full().ravel() for k in ("x", "lam_x", "lam_g")))
 
-    def move(self, plan: Plan) -> np.ndarray:
+    def first_input(self, plan: Plan) -> np.ndarray:
         problem = self.problem
         return np.clip(plan.values[: problem.nu] * problem.u_width, *problem.u_bounds)
 
@@ -202,9 +209,9 @@ class MPC:
         x, time = point[: problem.nx], np.linspace(0, 1, problem.horizon + 1)[1:, None]
         middle = np.tile(problem.u_box.mean(axis=0), (problem.horizon, 1))
 
-        def pack(states: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        def pack(states: np.ndarray, inputs: np.ndarray) -> np.ndarray:
             known = np.hstack(
-                [moves / problem.u_width, np.tile(states / problem.x_width, 1 + self.nodes)]
+                [inputs / problem.u_width, np.tile(states / problem.x_width, 1 + self.nodes)]
             )
             blocks = np.pad(known, [(0, 0), (0, self.block - known.shape[1])]).ravel()
             return np.pad(blocks, (0, self.bounds["lbx"].numel() - blocks.size))

@@ -11,18 +11,20 @@ from scipy.integrate import ODEintWarning, odeint
 
 from audit.problem import Problem, rows
 
-Controller = Callable[[np.ndarray], np.ndarray]  # rows of points -> rows of moves
+Controller = Callable[[np.ndarray], np.ndarray]  # rows of points -> rows of control inputs
 Step = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # rows of x, u, p -> next x
 
 
 @dataclass(frozen=True)
 class Run:
-    start: np.ndarray  # a point
+    """A closed-loop trajectory."""
+
+    initial_point: np.ndarray  # a point
     x: np.ndarray  # (steps + 1, states); NaN once the run is lost
     u: np.ndarray  # (steps, inputs)
 
     def first(self, steps: int) -> "Run":
-        return Run(self.start, self.x[: steps + 1], self.u[:steps])
+        return Run(self.initial_point, self.x[: steps + 1], self.u[:steps])
 
 
 def rk4(problem: Problem, substeps: int) -> ca.Function:
@@ -37,6 +39,8 @@ def rk4(problem: Problem, substeps: int) -> ca.Function:
 
 
 class Plant:
+    """Simulates a problem's model."""
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
@@ -45,9 +49,11 @@ class Plant:
         problem = self.problem
         if not problem.is_ode:
             return rows(problem.model, x, u, p)
-        state, move, given, rate = map(np.zeros, (problem.nx, problem.nu, problem.ng, problem.nx))
+        state, held_input, given, rate = map(
+            np.zeros, (problem.nx, problem.nu, problem.ng, problem.nx)
+        )
         buffer, evaluate = problem.model.buffer()
-        for index, array in enumerate((state, move, given)):
+        for index, array in enumerate((state, held_input, given)):
             if array.size:
                 buffer.set_arg(index, array.data)
         buffer.set_res(0, rate.data)
@@ -62,7 +68,7 @@ class Plant:
         with warnings.catch_warnings():
             warnings.simplefilter("error", ODEintWarning)
             for i in range(len(x)):
-                move[:], given[:] = u[i], p[i]
+                held_input[:], given[:] = u[i], p[i]
                 try:
                     result[i] = odeint(rates, x[i], times, **tolerances)[1]
                 except ODEintWarning:
@@ -85,12 +91,14 @@ class Plant:
                 return step
         return self.accurate
 
-    def run(self, controller: Controller, starts: np.ndarray, steps: int, step: Step) -> list[Run]:
+    def run(
+        self, controller: Controller, initial_points: np.ndarray, steps: int, step: Step
+    ) -> list[Run]:
         problem = self.problem
-        x = np.full((len(starts), steps + 1, problem.nx), np.nan)
-        u = np.full((len(starts), steps, problem.nu), np.nan)
-        x[:, 0], p, before = np.hsplit(starts.copy(), [problem.nx, problem.nx + problem.ng])
-        live = np.arange(len(starts))
+        x = np.full((len(initial_points), steps + 1, problem.nx), np.nan)
+        u = np.full((len(initial_points), steps, problem.nu), np.nan)
+        x[:, 0], p, before = np.hsplit(initial_points.copy(), [problem.nx, problem.nx + problem.ng])
+        live = np.arange(len(initial_points))
         for k in range(steps):
             if not live.size:
                 break
@@ -102,4 +110,4 @@ class Plant:
             x[live, k + 1] = after[kept]
             if problem.has_previous:
                 before = u[:, k]
-        return [Run(*parts) for parts in zip(starts, x, u, strict=True)]
+        return [Run(*parts) for parts in zip(initial_points, x, u, strict=True)]

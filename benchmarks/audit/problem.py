@@ -1,4 +1,4 @@
-"""A system of a config file: its model, cost and limits."""
+"""A system of a config file: its model, cost and constraints."""
 
 import re
 from dataclasses import dataclass
@@ -46,13 +46,13 @@ def rows(function: ca.Function, *arguments: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Limit:
-    """Kept while `excess` is at most zero or, for an equality, is zero."""
+class Constraint:
+    """A constraint, which holds while `excess` is at most zero or, for an equality, is zero."""
 
     name: str
     excess: ca.SX
     size: float
-    on_move: bool
+    on_input: bool
     steps: str
     soft: float | None
     equality: bool
@@ -60,7 +60,10 @@ class Limit:
 
 
 class Problem:
-    """A point is the states x, the references and parameters p, then any previous inputs."""
+    """An optimal control problem, read from a config file.
+
+    A point holds the states x, the references and parameters p, then any previous inputs.
+    """
 
     def __init__(self, config: Path, name: str) -> None:
         spec = (read_config(config).get("systems") or {}).get(name) or {}
@@ -101,8 +104,8 @@ class Problem:
         self.model = self.function(self.read_model())  # dx/dt for an ODE, else the next state
         stage, terminal = self.read_cost()
         self.stage, self.terminal = self.function(stage), self.function(terminal)
-        self.limits = self.read_limits()
-        excesses = [ca.fabs(c.excess) if c.equality else c.excess for c in self.limits]
+        self.constraints = self.read_constraints()
+        excesses = [ca.fabs(c.excess) if c.equality else c.excess for c in self.constraints]
         self.excess = ca.Function(
             "excess", [self.x, self.u, self.p, self.before], [ca.densify(ca.vertcat(*excesses))]
         )
@@ -165,7 +168,7 @@ class Problem:
             return stage, square(solve_discrete_are(a, b, q, r), self.x)
         return stage, square(solve_discrete_lyapunov(a.T, q), self.x)
 
-    def limit(
+    def constraint(
         self,
         name: str,
         small: Any,
@@ -173,10 +176,11 @@ class Problem:
         kind: str,
         entry: dict[str, Any],
         equality: bool = False,
-    ) -> Limit:
-        """Its size is its constant, but at most its farthest distance from the sampling box.
+    ) -> Constraint:
+        """Returns the constraint `small <= large`.
 
-        Without a constant it is the median distance.
+        Its size is its constant, but at most its farthest distance from the sampling box. Without
+        a constant it is the median distance.
         """
         sides = ca.SX(small), ca.SX(large)
         excess = sides[0] - sides[1]
@@ -184,11 +188,11 @@ class Problem:
         constant = max((abs(float(side)) for side in sides if side.is_constant()), default=0.0)
         size = min(constant, np.nanmax(distance)) if constant else np.nanmedian(distance)
         soft = None if entry.get("soft") is None else self.scope.number(entry["soft"])
-        on_move, steps = ca.depends_on(excess, self.u), entry.get("steps", "all")
-        return Limit(name, excess, float(size), on_move, steps, soft, equality, kind)
+        on_input, steps = ca.depends_on(excess, self.u), entry.get("steps", "all")
+        return Constraint(name, excess, float(size), on_input, steps, soft, equality, kind)
 
-    def read_limits(self) -> list[Limit]:
-        limits = []
+    def read_constraints(self) -> list[Constraint]:
+        constraints = []
         for kind, symbols, bounds in (
             ("state", self.x, self.x_bounds),
             ("input", self.u, self.u_bounds),
@@ -196,18 +200,24 @@ class Problem:
             for i, (name, entry) in enumerate(self.spec[f"{kind}s"].items()):
                 low, high = bounds[:, i]
                 if np.isfinite(low):
-                    limits.append(self.limit(f"{name} >= {low:g}", low, symbols[i], kind, entry))
+                    constraints.append(
+                        self.constraint(f"{name} >= {low:g}", low, symbols[i], kind, entry)
+                    )
                 if np.isfinite(high):
-                    limits.append(self.limit(f"{name} <= {high:g}", symbols[i], high, kind, entry))
+                    constraints.append(
+                        self.constraint(f"{name} <= {high:g}", symbols[i], high, kind, entry)
+                    )
         for i, most in enumerate(self.max_step):
             if self.has_previous and np.isfinite(most):
                 name, excess = f"max_step of {self.inputs[i]}", ca.fabs(self.u - self.before)[i]
-                limits.append(Limit(name, excess - most, most, True, "all", None, False, "input"))
+                constraints.append(
+                    Constraint(name, excess - most, most, True, "all", None, False, "input")
+                )
         for entry in self.spec.get("constraints") or []:
             entry = {"expression": entry} if isinstance(entry, str) else entry
             for name, small, large, equality in self.scope.comparisons(entry["expression"]):
-                limits.append(self.limit(name, small, large, "general", entry, equality))
-        return limits
+                constraints.append(self.constraint(name, small, large, "general", entry, equality))
+        return constraints
 
     def parametrization(self, name: str) -> tuple[list[str], ca.Function]:
         """The names in x*, and x* as a function of a point."""

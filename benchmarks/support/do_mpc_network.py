@@ -1,4 +1,4 @@
-"""do-mpc's approximate MPC, trained on the first moves of a policies.csv."""
+"""do-mpc's approximate MPC, trained on the first control inputs of a policies.csv."""
 
 import csv
 import pickle
@@ -8,11 +8,11 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from rivals import quietly
 
 from audit.plant import Controller
 from audit.problem import Problem
-from audit.reference import digest
+from audit.mpc_runs import digest
+from support.command_line import quietly
 
 EPOCHS = 1000  # the one setting that do-mpc has no default for
 
@@ -44,13 +44,13 @@ def untrained(x_box: np.ndarray, u_box: np.ndarray) -> Any:
     return network
 
 
-def train(network: Any, points: np.ndarray, moves: np.ndarray, epochs: int) -> None:
+def train(network: Any, points: np.ndarray, inputs: np.ndarray, epochs: int) -> None:
     from do_mpc.approximateMPC import Trainer
 
     with tempfile.TemporaryDirectory() as folder:
         data = Path(folder) / "policies" / "data_policies_opt.pkl"
         data.parent.mkdir()
-        data.write_bytes(pickle.dumps({"x0": points, "u0": moves}))
+        data.write_bytes(pickle.dumps({"x0": points, "u0": inputs}))
         trainer = Trainer(network)
         trainer.settings.dataset_name, trainer.settings.n_epochs = "policies", epochs
         trainer.settings.data_dir = trainer.settings.results_dir = folder
@@ -59,14 +59,16 @@ def train(network: Any, points: np.ndarray, moves: np.ndarray, epochs: int) -> N
 
 
 def trained(problem: Problem, policies: Path, cache: Path, epochs: int = EPOCHS) -> Controller:
-    """Raises ImportError without do-mpc. The weights are kept in `cache`."""
+    """Returns do-mpc's network, trained on the policies. Its weights are kept in `cache`."""
     import torch
 
-    points, moves = training_rows(problem, policies)
+    points, inputs = training_rows(problem, policies)
     seen = np.vstack([points, problem.box])
-    u_box = np.where(np.isfinite(problem.u_bounds), problem.u_bounds, [moves.min(0), moves.max(0)])
+    u_box = np.where(
+        np.isfinite(problem.u_bounds), problem.u_bounds, [inputs.min(0), inputs.max(0)]
+    )
     x_box = np.array([seen.min(axis=0), seen.max(axis=0)])
-    key = digest(*(part.tobytes() for part in (points, moves, x_box, u_box)))
+    key = digest(*(part.tobytes() for part in (points, inputs, x_box, u_box)))
     weights = cache / f"do-mpc-{problem.name}-{epochs}-{key}.pth"
     torch.manual_seed(0)
     with quietly():
@@ -74,6 +76,6 @@ def trained(problem: Problem, policies: Path, cache: Path, epochs: int = EPOCHS)
         if weights.exists():
             network.load_from_state_dict(weights)
         else:
-            train(network, points, moves, epochs)
+            train(network, points, inputs, epochs)
             network.save_to_state_dict(weights)
     return lambda at: network.make_step(at).reshape(len(at), problem.nu).astype(float)

@@ -1,14 +1,13 @@
 """The reactor's MPC as one would write it without this project: CasADi, SciPy and do-mpc."""
 
-import contextlib
-import io
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy.optimize import LinearConstraint, minimize
+
+from support.command_line import quietly
 
 HORIZON, DT, SUBSTEPS = 20, 0.05, 8
 # (point, the last answer or None) -> (this answer, the optimal cost, the next state)
@@ -39,48 +38,53 @@ def shift(values: np.ndarray) -> np.ndarray:
 
 
 def plain_ipopt() -> Solver:
-    """Multiple shooting, interpreted, started from the last solution shifted by a step."""
+    """Returns IPOPT on interpreted multiple shooting, warm-started by the shifted solution."""
     x, u, p = ca.SX.sym("x", 2, HORIZON + 1), ca.SX.sym("u", HORIZON), ca.SX.sym("p", 3)
-    gaps = [x[:, 0] - p[:2], *[x[:, k + 1] - step(x[:, k], u[k]) for k in range(HORIZON)]]
+    defects = [x[:, 0] - p[:2], *[x[:, k + 1] - step(x[:, k], u[k]) for k in range(HORIZON)]]
     program = {
         "x": ca.veccat(x, u),
         "p": p,
         "f": cost(x, u, p[2]),
-        "g": ca.vertcat(*gaps, ca.diff(u)),
+        "g": ca.vertcat(*defects, ca.diff(u)),
     }
     quiet = {"print_time": False, "show_eval_warnings": False}
     solver = ca.nlpsol(
         "plain", "ipopt", program, quiet | {"ipopt": {"print_level": 0, "sb": "yes"}}
     )
     high = np.append(np.full(x.numel(), np.inf), np.full(HORIZON, 2.0))
-    room = np.append(np.zeros(x.numel()), np.full(HORIZON - 1, 0.5))
+    constraint_bounds = np.append(np.zeros(x.numel()), np.full(HORIZON - 1, 0.5))
 
     def solve(point: np.ndarray, last: Any) -> tuple[Any, float, np.ndarray]:
-        states, moves = map(
+        states, inputs = map(
             shift, last or (np.tile(point[:2], (HORIZON + 1, 1)), np.zeros(HORIZON))
         )
         found = solver(
-            x0=np.append(states, moves), p=point, lbx=-high, ubx=high, lbg=-room, ubg=room
+            x0=np.append(states, inputs),
+            p=point,
+            lbx=-high,
+            ubx=high,
+            lbg=-constraint_bounds,
+            ubg=constraint_bounds,
         )
-        states, moves = np.split(found["x"].full().ravel(), [x.numel()])
-        return (states.reshape(-1, 2), moves), float(found["f"]), states[2:4]
+        states, inputs = np.split(found["x"].full().ravel(), [x.numel()])
+        return (states.reshape(-1, 2), inputs), float(found["f"]), states[2:4]
 
     return solve
 
 
 def slsqp() -> Solver:
-    """The paper's solver: single shooting, here with exact gradients and a shifted start."""
+    """Returns the paper's solver: single shooting, here with exact gradients and a warm start."""
     u, p = ca.SX.sym("u", HORIZON), ca.SX.sym("p", 3)
     states = [p[:2]]
     for k in range(HORIZON):
         states.append(step(states[-1], u[k]))
     value = cost(ca.horzcat(*states), u, p[2])
     function = ca.Function("cost", [u, p], [value, ca.gradient(value, u), states[1]])
-    limits = LinearConstraint(np.diff(np.eye(HORIZON), axis=0), -0.5, 0.5)
+    rate_constraint = LinearConstraint(np.diff(np.eye(HORIZON), axis=0), -0.5, 0.5)
 
     def solve(point: np.ndarray, last: Any) -> tuple[Any, float, np.ndarray]:
-        def objective(moves: np.ndarray) -> tuple[float, np.ndarray]:
-            total, gradient, _ = function(moves, point)
+        def objective(inputs: np.ndarray) -> tuple[float, np.ndarray]:
+            total, gradient, _ = function(inputs, point)
             return float(total), gradient.full().ravel()
 
         guess = np.zeros(HORIZON) if last is None else shift(last)
@@ -91,7 +95,7 @@ def slsqp() -> Solver:
             jac=True,
             method="SLSQP",
             bounds=[(-2, 2)] * HORIZON,
-            constraints=limits,
+            constraints=rate_constraint,
             options=options,
         )
         return found.x, found.fun, function(found.x, point)[2].full().ravel()
@@ -99,15 +103,8 @@ def slsqp() -> Solver:
     return solve
 
 
-@contextlib.contextmanager
-def quietly() -> Any:
-    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
-        warnings.simplefilter("ignore")
-        yield
-
-
 def do_mpc_controller() -> Any:
-    """With its default collocation and no step limits. Raises ImportError without do-mpc.
+    """Returns do-mpc's MPC, with its default collocation and no rate constraints.
 
     Its sampler draws states only, so the reference is a state that stays constant.
     """

@@ -12,18 +12,19 @@ from audit.plant import Plant, Run
 
 STEPS, MOST_STEPS = 80, 240
 SETTLED = 1e-4  # a step's change, as a share of the range: the run may end
-AT_REST = 1e-5  # the same, as a share of the run's own travel: no more solves are needed
+STEADY = 1e-5  # the same, as a share of the run's own travel: no more solves are needed
 MOST_MISSES = 3  # solves in a row that may fail, while the last plan is followed
 DEFECT = 1e-3  # a prediction's error, as a share of the range, that calls for a finer scheme
-SOURCES = "expressions", "problem", "plant", "mpc", "reference"
+SOURCES = "expressions", "problem", "plant", "mpc", "mpc_runs"
 
 
 def digest(*parts: bytes) -> str:
+    """Returns a short hash, to name a file of the cache."""
     return hashlib.sha256(b"\0".join(parts)).hexdigest()[:16]
 
 
-class Reference:
-    """A change to the system, or to the code behind the runs, starts a new cache."""
+class MpcRuns:
+    """The MPC's closed-loop runs. A change to the system or to this code empties their cache."""
 
     def __init__(self, plant: Plant, cache: Path) -> None:
         self.plant, self.problem = plant, plant.problem
@@ -41,47 +42,52 @@ class Reference:
             self.built.append(MPC(self.plant, step))
             yield self.built[-1]
 
-    def run(self, start: np.ndarray) -> Run | str:
-        """The run, or why there is none: "infeasible" at the start, or "lost" on the way."""
-        file = self.folder / f"{digest(start.tobytes())}.npz"
+    def run(self, initial_point: np.ndarray) -> Run | str:
+        """Returns the run, or why there is none: "infeasible" at once, or "lost" on the way."""
+        file = self.folder / f"{digest(initial_point.tobytes())}.npz"
         if not file.exists():
-            run, draft = self.simulate(start), file.with_suffix(f".{os.getpid()}.npz")
+            run, draft = self.simulate(initial_point), file.with_suffix(f".{os.getpid()}.npz")
             if isinstance(run, str):
                 np.savez(draft, reason=run)
             else:
                 np.savez(draft, x=run.x, u=run.u)
             draft.replace(file)
         with np.load(file) as saved:
-            return Run(start, saved["x"], saved["u"]) if "x" in saved else str(saved["reason"])
+            return (
+                Run(initial_point, saved["x"], saved["u"]) if "x" in saved else str(saved["reason"])
+            )
 
-    def simulate(self, start: np.ndarray) -> Run | str:
+    def simulate(self, initial_point: np.ndarray) -> Run | str:
         """Plans leave the sampling box, where a scheme may fail and so weaken the MPC."""
         for mpc in self.mpcs():
-            if (run := self.attempt(mpc, start)) is not None:
+            if (run := self.attempt(mpc, initial_point)) is not None:
                 return run
-        raise ValueError(f"no scheme predicts {self.problem.name} from {start.tolist()}")
+        raise ValueError(f"no scheme predicts {self.problem.name} from {initial_point.tolist()}")
 
-    def attempt(self, mpc: MPC, start: np.ndarray) -> Run | str | None:
-        """None if the scheme errs anywhere in the first plan, or in a step that is applied."""
+    def attempt(self, mpc: MPC, initial_point: np.ndarray) -> Run | str | None:
+        """Returns None if the scheme is inaccurate in the first plan or in an applied step."""
         problem = self.problem
-        first, p, _ = np.split(start, [problem.nx, problem.nx + problem.ng])
-        if (plan := mpc.cold(start)) is None:
+        first, p, _ = np.split(initial_point, [problem.nx, problem.nx + problem.ng])
+        if (plan := mpc.cold(initial_point)) is None:
             return "infeasible"
-        if mpc.defect(start, plan, problem.horizon) > DEFECT:
+        if mpc.defect(initial_point, plan, problem.horizon) > DEFECT:
             return None
-        x, u, misses = [first], [], 0
+        x, u = [first], []
+        misses = 0
         while True:
-            u.append(mpc.move(plan))
+            u.append(mpc.first_input(plan))
             x.append(self.plant.accurate(x[-1][None], u[-1][None], p[None])[0])
             if problem.is_lost(x[-1]):
                 return "lost"
             path = np.hstack([x[1:] / problem.x_width, u / problem.u_width])
             change = np.abs(np.diff(path[-4:], axis=0)).max() if len(u) > 3 else np.inf
             travel = np.max(np.ptp(x, axis=0) / problem.x_width)
-            enough = SETTLED if len(u) >= STEPS else AT_REST * travel
+            enough = SETTLED if len(u) >= STEPS else STEADY * travel
             if change <= enough or len(u) == MOST_STEPS:
-                rest = max(STEPS - len(u), 0)
-                return Run(start, np.array(x + x[-1:] * rest), np.array(u + u[-1:] * rest))
+                padding = max(STEPS - len(u), 0)
+                return Run(
+                    initial_point, np.array(x + x[-1:] * padding), np.array(u + u[-1:] * padding)
+                )
             point = np.concatenate([x[-1], p, u[-1][: len(problem.previous)]])
             guess = mpc.shifted(plan)
             solved = mpc.warm(point, guess) or mpc.cold(point)

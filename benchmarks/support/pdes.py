@@ -5,8 +5,9 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from rivals import quietly
 from scipy.integrate import solve_ivp
+
+from support.command_line import quietly
 
 DT, HORIZON = 0.1, 12
 
@@ -18,32 +19,35 @@ def _with_ends(first: Any, values: Any) -> tuple[Any, Any]:
 
 
 class Pde:
+    """A discretized PDE with two control inputs and one reference."""
+
     names: list[str]
     inputs: tuple[float, float]
     warm_up: tuple[float, float]
     warm_steps = 2
     references: tuple[float, float]
-    limits: np.ndarray
+    upper_bounds: np.ndarray
     rates: Callable[[Any, Any], Any]
     cost: Callable[[Any, Any, Any], Any]
     profile: Callable[[np.random.Generator], np.ndarray]
 
     def plant(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """Returns the map from a state and a control input to the next state, by LSODA."""
         x, u = ca.SX.sym("x", len(self.names)), ca.SX.sym("u", 2)
         f = ca.Function("f", [x, u], [self.rates(x, u)])
-        slope = ca.Function("slope", [x, u], [ca.jacobian(self.rates(x, u), x)])
+        jacobian = ca.Function("jacobian", [x, u], [ca.jacobian(self.rates(x, u), x)])
         return lambda x, u: solve_ivp(
             lambda _, x: f(x, u).full().ravel(),
             (0, DT),
             x,
             "LSODA",
-            jac=lambda _, x: slope(x, u).full(),
+            jac=lambda _, x: jacobian(x, u).full(),
             rtol=1e-7,
             atol=1e-9,
         ).y[:, -1]
 
-    def starts(self, count: int) -> np.ndarray:
-        """Rows of the state and the reference."""
+    def initial_points(self, count: int) -> np.ndarray:
+        """Returns random rows of an initial state followed by the reference."""
         rng, plant, rows = np.random.default_rng(58_213), self.plant(), []
         for _ in range(count):
             x, u = self.profile(rng), rng.uniform(*self.warm_up, (2, 2))
@@ -53,7 +57,10 @@ class Pde:
         return np.array(rows)
 
     def do_mpc(self) -> Callable[[np.ndarray, bool], np.ndarray]:
-        """(point, whether a run begins) -> the move, or NaN. Its collocation is the default one."""
+        """Returns do-mpc's control law, with its default collocation.
+
+        The law takes a point and whether a run begins there, and gives NaN if the solver fails.
+        """
         with quietly():
             import do_mpc
 
@@ -69,12 +76,12 @@ class Pde:
             mpc.set_objective(lterm=self.cost(x, u, r), mterm=ca.DM(0))
             mpc.set_rterm(u=0)
             mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = self.inputs
-            mpc.bounds["upper", "_x", "x"] = self.limits
+            mpc.bounds["upper", "_x", "x"] = self.upper_bounds
             given = mpc.get_p_template(1)
             mpc.set_p_fun(lambda _: given)
             mpc.setup()
 
-        def move(point: np.ndarray, begins: bool) -> np.ndarray:
+        def control_input(point: np.ndarray, begins: bool) -> np.ndarray:
             given["_p", 0] = point[-1]
             if begins:
                 mpc.x0 = point[:-1]
@@ -82,14 +89,18 @@ class Pde:
             found = mpc.make_step(point[:-1]).ravel()
             return found if mpc.solver_stats["success"] else found * np.nan
 
-        return move
+        return control_input
 
 
 class Rod(Pde):
-    inputs, warm_up, references = (0, 1), (0, 1), (0.3, 0.7)
+    """The heated rod on n nodes. `middle` is the share of it that follows the set point."""
+
+    inputs = (0, 1)
+    warm_up = (0, 1)
+    references = (0.3, 0.7)
 
     def __init__(self, n: int = 40, middle: float = 0.3) -> None:
-        self.names, self.limits = [f"T{i}" for i in range(n)], np.full(n, 0.9)
+        self.names, self.upper_bounds = [f"T{i}" for i in range(n)], np.full(n, 0.9)
         self._z = (np.arange(n) + 0.5) / n
         self._middle = np.flatnonzero(np.abs(self._z - 0.5) < middle / 2).tolist()
 
@@ -107,9 +118,14 @@ class Rod(Pde):
 
 
 class Tubular(Pde):
-    inputs, warm_up, references = (-0.1, 0.15), (-0.1, 0.1), (0.55, 0.78)
+    """The tubular reactor, with a concentration and a temperature at each of 20 nodes."""
+
+    inputs = (-0.1, 0.15)
+    warm_up = (-0.1, 0.1)
+    references = (0.55, 0.78)
     names = [f"{name}{i}" for name in "CT" for i in range(20)]
-    limits, warm_steps = np.repeat([np.inf, 0.14], 20), 1
+    upper_bounds = np.repeat([np.inf, 0.14], 20)
+    warm_steps = 1
 
     def rates(self, x: Any, u: Any) -> Any:
         c, t, jacket = x[:20], x[20:], u[[0] * 10 + [1] * 10]
