@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 import yaml
-from scipy.linalg import expm, solve_discrete_are, solve_discrete_lyapunov
+from scipy.linalg import block_diag, expm, solve_discrete_are, solve_discrete_lyapunov
 
 from audit.expressions import Scope
 
@@ -45,6 +45,37 @@ def rows(function: ca.Function, *arguments: np.ndarray) -> np.ndarray:
     return result
 
 
+def velocity_form_riccati(
+    a: np.ndarray, b: np.ndarray, *, q: np.ndarray, r: np.ndarray, w: np.ndarray
+) -> np.ndarray:
+    """Returns P of the least cost z'Pz over an infinite horizon, where z = (x, last input).
+
+    A step costs x'Qx + u'Ru + v'Wv. The change v = u - last input is the decision variable.
+    """
+    n_x, n_u = b.shape
+    zeros, identity = np.zeros((n_u, n_x)), np.eye(n_u)
+    return solve_discrete_are(
+        a=np.block([[a, b], [zeros, identity]]),
+        b=np.vstack([b, identity]),
+        q=block_diag(q, r),
+        r=r + w,
+        s=np.vstack([zeros.T, r]),
+    )
+
+
+def refuse_unsupported(name: str, spec: dict[str, Any]) -> None:
+    """Raises ValueError for keys that change the problem, but that this check does not model."""
+    variables = [
+        entry or {}
+        for section in ("inputs", "references", "parameters")
+        for entry in (spec.get(section) or {}).values()
+    ]
+    used = [key for key in ("control_horizon", "blocks", "starts") if spec.get(key)]
+    used += [key for key in ("delay", "preview") if any(entry.get(key) for entry in variables)]
+    if used:
+        raise ValueError(f"{name} uses {', '.join(used)}, which this check does not support")
+
+
 @dataclass(frozen=True)
 class Constraint:
     """A constraint, which holds while `excess` is at most zero or, for an equality, is zero."""
@@ -69,6 +100,7 @@ class Problem:
         spec = (read_config(config).get("systems") or {}).get(name) or {}
         if not {"states", "inputs", "horizon", "cost"} <= spec.keys() or "python" in spec:
             raise ValueError(f"{config} has no complete system {name} with its model in YAML")
+        refuse_unsupported(name, spec)
         self.name, self.spec = name, spec
         states, inputs = spec["states"], spec["inputs"]
         given = (spec.get("references") or {}) | (spec.get("parameters") or {})
@@ -164,9 +196,13 @@ class Problem:
         if terminal not in ("riccati", "lyapunov"):
             return stage, self.scope(terminal)
         a, b, _ = np.hsplit(self.linear(), [self.nx, self.nx + self.nu])
-        if terminal == "riccati":
+        # The terminal cost is given the last input as u, since the next change counts from there.
+        w = np.diag(self.step_weight)
+        if terminal == "lyapunov":  # the input drops to zero once, and stays there
+            return stage, square(solve_discrete_lyapunov(a.T, q), self.x) + square(w, self.u)
+        if not w.any():
             return stage, square(solve_discrete_are(a, b, q, r), self.x)
-        return stage, square(solve_discrete_lyapunov(a.T, q), self.x)
+        return stage, square(velocity_form_riccati(a, b, q=q, r=r, w=w), ca.vertcat(self.x, self.u))
 
     def constraint(
         self,
