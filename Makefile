@@ -20,9 +20,11 @@ lint: $(READY)
 bytecode: $(READY)
 	$(BIN)/python -m compileall -q src
 
-# The editor's schema, the config reference and the conda environment. Tests check them for drift.
+# The editor's schema, the config reference, the conda environment and the tables of measured figures.
+# Tests check them for drift.
 generated: $(READY)
 	$(BIN)/python tools/generate.py
+	$(BIN)/python tools/tables.py
 
 $(READY): envs/requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.12")'
