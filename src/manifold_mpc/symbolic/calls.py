@@ -7,14 +7,14 @@ import numpy as np
 
 
 class Call:
-    """The function reads `inputs` and writes `outputs` in place, so it serves one thread at a time.
+    """Calls a function that reads `inputs` and writes `outputs` in place.
 
-    Each array holds the nonzeros of an argument, column by column.
+    It serves one thread at a time. Each array holds an argument's nonzeros, column by column.
     """
 
     def __init__(self, function: ca.Function) -> None:
         self._function = function
-        self._buffer, _ = function.buffer()
+        self._buffer, self._evaluate = function.buffer()
         self.inputs = {name: np.zeros(function.nnz_in(name)) for name in function.name_in()}
         self.outputs = {name: np.zeros(function.nnz_out(name)) for name in function.name_out()}
         for i, array in enumerate(self.inputs.values()):
@@ -23,14 +23,19 @@ class Call:
             self._buffer.set_res(i, array.data)
 
     def set(self, **inputs: np.ndarray | float) -> None:
+        """Copies values into the named inputs."""
         for name, value in inputs.items():
             self.inputs[name][:] = value
 
     def __call__(self, **inputs: np.ndarray | float) -> dict[str, np.ndarray]:
-        """Inputs that are left out keep their values. The next call overwrites the result."""
+        """Evaluates the function. Inputs that are left out keep their values.
+
+        The next call overwrites the result.
+        """
         self.set(**inputs)
-        self._buffer._eval()
+        self._evaluate()
         return self.outputs
 
     def stats(self) -> dict[str, Any]:
+        """Returns the statistics of the last call, such as a solver's status."""
         return self._buffer.stats()
