@@ -6,6 +6,7 @@ from manifold_mpc.runtime.tape import OPERATIONS
 
 CODES = {getattr(ca, f"OP_{name.upper()}"): code for code, name in enumerate(OPERATIONS)}
 CODES[ca.OP_CONSTPOW] = CODES[ca.OP_POW]
+NAMES = {kind: list(OPERATIONS)[code] for kind, code in CODES.items()}
 IDENTITIES = {ca.OP_ASSIGN, ca.OP_LIFT, ca.OP_PRINTME}  # each gives its first operand
 _KNOWN = {*CODES, *IDENTITIES, ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT}
 
