@@ -1,40 +1,83 @@
-"""Which of our solvers is the fastest for a problem, and how fast that is."""
+"""Measuring the time of a solve, for comparison with an explicit controller.
 
-import timeit
+These times are only reported. No choice of a solver depends on them.
+"""
+
+import tempfile
+from pathlib import Path
 
 import daqp
 import numpy as np
 
+from manifold_mpc.compiler import CompilerError, output_of, render_c
 from manifold_mpc.model.model import Model, rowwise
 from manifold_mpc.mpc.ocp.condensing import Condensed
 from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.mpc.solvers.daqp import Daqp
 
+_UNBOUNDED = 1e30  # DAQP's infinity
+
 
 def exact_seconds(mpc: MPC, points: np.ndarray) -> np.ndarray:
-    """For a convex QP, the time of DAQP's search at each point, as in C with the set-up done.
+    """Returns the time of a convex QP's solve at each point, in C and with the set-up done.
 
-    Points at which a soft limit has to be broken are left out.
+    It is the sum of two measurements. DAQP's own clock covers only its search, which is empty
+    where no constraint is active. A small C program times the rest, one call at a time as for a
+    controller: computing and testing the bounds, and computing the first control input.
+
+    Points that are infeasible, or that must violate a soft constraint, are left out. The result
+    is empty for any other kind of problem, and without a C compiler.
     """
     nlp = mpc.nlp
-    if not (Daqp.suits(mpc.formulations) and (qp := mpc.formulations.qp)):
+    if not (Daqp.suits(mpc.formulations) and (qp := mpc.formulations.qp) and len(points)):
         return np.empty(0)
-    form, seconds = Condensed(nlp, qp, slacks=False), []
-    movable, size = np.abs(form.free).max(axis=1) > 1e-12, form.free.shape[1]
+    form = Condensed(nlp, qp, slacks=False)
+    controllable = np.abs(form.free).max(axis=1) > 1e-12
+    size = form.free.shape[1]
     parameters = nlp.parameter(points)
     known = np.hstack([parameters[:, : nlp.n_z], rowwise(qp.terms, parameters[:, nlp.n_z :])])
-    # Each solve also has to work out its limits and its move, which take about so long.
-    around = min(timeit.repeat(lambda: known @ form.known.T, number=1, repeat=5)) / len(known)
-    for values in known @ form.known.T:
-        high, low = ((side - values)[movable].clip(-1e30, 1e30) for side in (form.high, form.low))
-        problem = np.eye(size), np.zeros(size), form.free[movable], high, low
-        found = [daqp.solve(*problem)[2:] for _ in range(3)]
-        seconds += [around + min(each["solve_time"] for _, each in found)] * (found[0][0] == 1)
-    return np.array(seconds)
+    y = np.zeros((len(points), size))
+    search = np.zeros(len(points))
+    for row, values in enumerate(known @ form.known.T):
+        high = (form.high - values)[controllable].clip(max=_UNBOUNDED)
+        low = (form.low - values)[controllable].clip(min=-_UNBOUNDED)
+        if (low > 0).any() or (high < 0).any():
+            problem = np.eye(size), np.zeros(size), form.free[controllable], high, low
+            repeats = [daqp.solve(*problem) for _ in range(3)]
+            y[row], _, exit_flag, _ = repeats[0]
+            seconds = min(info["solve_time"] for *_, info in repeats)
+            search[row] = seconds if exit_flag == 1 else np.nan
+    try:
+        total = search + _seconds_around_search(form, nlp.inputs[: mpc.model.n_u], known, y)
+    except CompilerError:
+        return np.empty(0)
+    return total[np.isfinite(total)]
+
+
+def _seconds_around_search(
+    form: Condensed, first_input: np.ndarray, known: np.ndarray, y: np.ndarray
+) -> np.ndarray:
+    source = render_c(
+        Path(__file__).with_suffix(".c.j2"),
+        points=len(known),
+        known=known.shape[1],
+        free=y.shape[1],
+        rows=len(form.low),
+        inputs=len(first_input),
+    )
+    members = [known, y, form.known, form.low, form.high]
+    members += [form.w_known[first_input], form.w_free[first_input]]
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "timing.c").write_text(source)
+        data = b"".join(member.tobytes() for member in members)
+        return np.frombuffer(output_of(Path(folder), data, "-O2", "timing.c"))
 
 
 def fastest(mpc: MPC, runs: np.ndarray, solves: list[Solution]) -> tuple[str, np.ndarray]:
-    """Its name and its times. `solves` are the MPC's own, along (runs, steps, n) points."""
+    """Returns the name and the times of the fastest solver along some closed-loop runs.
+
+    `runs` holds their points, as (runs, steps, n), and `solves` the MPC's own solutions there.
+    """
     points = runs[np.isfinite(runs).all(axis=2)]
     if (exact := exact_seconds(mpc, points[:1000])).size:
         return "DAQP", exact
