@@ -27,7 +27,9 @@ def test_every_operation_of_a_tape_compiles_and_equals_the_interpreter():
     found = np.empty((len(first), function.nnz_out(0)))
     vectorized(function)(len(first), first, second, found)
     expected = function.map(len(first))(first[None], second[None]).full().T
-    np.testing.assert_allclose(found, expected, rtol=1e-13, atol=1e-15)
+    np.testing.assert_allclose(found, expected, rtol=1e-10)  # the accuracy of CasADi's erfinv
+    exact = np.delete(np.arange(found.shape[1]), list(NAMES).index(ca.OP_ERFINV))
+    np.testing.assert_allclose(found[:, exact], expected[:, exact], rtol=1e-14, atol=1e-15)
 
 
 def test_the_inverse_error_function_keeps_its_digits_near_zero_and_one():

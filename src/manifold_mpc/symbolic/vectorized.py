@@ -1,7 +1,7 @@
 """A CasADi function as C that works on several rows at once, many times as fast as CasADi's own.
 
 No arithmetic is reordered or fused. The results equal the interpreter's, but for the last digit of
-the functions that glibc has for vectors.
+the functions that glibc has for vectors, and for `erfinv`, which CasADi has to ten digits only.
 """
 
 import ctypes
