@@ -40,7 +40,7 @@ def test_the_first_tutorial_from_a_wheel_in_a_folder_with_a_space(tmp_path):
     install = ["--python", venv / "bin/python", "install", "--no-deps", "--no-index"]
     call(sys.executable, "-m", "pip", *install, *tmp_path.glob("*.whl"), cwd=tmp_path)
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
-    env = {"PATH": f"{venv / 'bin'}{os.pathsep}{ENV['PATH']}"}
+    env = {"PATH": f"{venv / 'bin'}{os.pathsep}{ENV['PATH']}", "PYTHONPATH": ""}
     assert str(packages) in call(
         "python", "-c", "import manifold_mpc as m; print(m)", cwd=folder, env=env
     )
