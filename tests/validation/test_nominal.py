@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import SCALAR, interface_of, mpc_of, system_of
+from verdicts import consistent
 
 from manifold_mpc.config.evaluation import ClosedLoop, Goal
 from manifold_mpc.config.sampling import History
@@ -30,7 +31,7 @@ def validator_of(settings, starts=2000, sample=40, view=None, steps=40, **goal):
 
 
 def validate(validator, law):
-    return validator.validate(law, interface_of(len(validator.view.variables))).verdict
+    return consistent(validator.validate(law, interface_of(len(validator.view.variables))).verdict)
 
 
 def start_of(verdict):
@@ -137,7 +138,7 @@ def test_runs_last_until_the_mpc_has_settled():
 
 
 def test_too_little_evidence_is_unknown():
-    assert "only 500 were tried" in validate(validator_of(SCALAR, 500), lambda x: -x / 2).reason
+    assert "only 500 initial" in validate(validator_of(SCALAR, 500), lambda x: -x / 2).reason
     few = validate(validator_of(SCALAR, sample=5), lambda x: -x / 2)
     assert (few.verdict, "only 5 random runs" in few.reason) == ("unknown", True)
 
@@ -282,7 +283,7 @@ def test_an_mpc_that_is_still_on_its_way_is_followed_and_gives_no_pass():
     }
     validator = validator_of(SCALAR | slow, sample=30)
     assert validate(validator, lambda x: np.where(x < 0.3, 0, -x / 201)).verdict == "fail"
-    assert "still on its way after 400 steps" in validate(validator, lambda x: -x / 201).reason
+    assert "still converging after 400 steps" in validate(validator, lambda x: -x / 201).reason
 
 
 def test_a_state_that_nothing_depends_on_may_drift_but_the_others_may_not():

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from helpers import SCALAR, mpc_of, system_of
+from verdicts import consistent
 
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.features.view import View
@@ -69,7 +70,7 @@ class Validation:
         validator = Validator(
             self.mpc, self.view, self.test_set, Goal(**goal), self.steps, robust_setup
         )
-        return validator.validate(law, self.interface).verdict
+        return consistent(validator.validate(law, self.interface).verdict)
 
 
 @pytest.fixture(scope="module")
@@ -117,7 +118,7 @@ def test_the_mpcs_own_law_passes_with_noise_and_meets_its_set_points(load):
     assert verdict.verdict == "pass"
     assert verdict.worst_cost_ratio == pytest.approx(1, abs=1e-4)
     assert verdict.robust.set_point_error < 1e-3
-    assert "Take care" not in verdict.reason
+    assert "Warning" not in verdict.reason
 
 
 def test_a_set_point_that_only_the_plant_makes_it_miss(load):
@@ -146,10 +147,12 @@ def test_a_limit_that_the_mpc_breaks_too_is_told_of_and_one_that_it_keeps_fails(
 
     verdict = validate(law)
     assert verdict.verdict == "pass"
-    assert "the MPC itself oversteps `x <= 0.8`" in verdict.reason
+    assert "the MPC itself violates `x <= 0.8`" in verdict.reason
     verdict = validate(lambda x: law(x) + 0.05 * (x[:, :1] > 0.805), **LOOSE)
     assert (verdict.verdict, verdict.faults[0]) == ("fail", "overstep")
-    assert max(verdict.compared_run.excess[0]) > max(verdict.compared_run.excess[1]) + 0.01
+    shown = verdict.compared_run.failure.signal
+    assert (shown.name, shown.upper[0]) == ("x", 0.8)
+    assert max(shown.own) > max(shown.mpc) + 0.01 * 0.8
 
 
 def test_training_meets_the_error_of_the_gain_as_a_surprise(gain):
@@ -179,7 +182,7 @@ def test_a_limit_and_a_set_point_are_those_of_the_true_plant(tmp_path):
     (tmp_path / "free").mkdir()
     verdict = Validation(LOAD | change, tmp_path / "free")(ideal)
     offset = float(
-        re.search(r"MPC itself rests up to (\S+)% of its range off r", verdict.reason)[1]
+        re.search(r"MPC itself misses the set point `r` by up to (\S+)%", verdict.reason)[1]
     )
     assert 8 < offset <= 12.5
     verdict = Validation(LOAD | change | {"constraints": ["z <= 1.1"]}, tmp_path)(ideal)

@@ -10,14 +10,13 @@ from manifold_mpc.compiler import CompilerError
 from manifold_mpc.errors import FitError
 from manifold_mpc.export.c.self_test import examples
 from manifold_mpc.export.c.source import count_weights, generate_c, write_c
-from manifold_mpc.export.verification.agreement import C_GAP, verify_c
-from manifold_mpc.export.verification.footprint import Footprint
+from manifold_mpc.export.verification.agreement import verify_c
 from manifold_mpc.export.verification.native import native
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.files import Record
 from manifold_mpc.model.constraints import name_of
 from manifold_mpc.numerics import spread
-from manifold_mpc.release import assembly
+from manifold_mpc.release import assembly, checks
 from manifold_mpc.release.region import region
 from manifold_mpc.runtime import storage
 from manifold_mpc.runtime.controller import Controller, Observer
@@ -27,12 +26,6 @@ from manifold_mpc.seeds import thin
 from manifold_mpc.synthesis.input_set import build_input_set
 from manifold_mpc.validation.metrics.verdict import Verdict, with_counterexample
 from manifold_mpc.validation.validator import ValidationResult, Validator
-
-_NO_MODEL = Verdict(
-    verdict="unknown",
-    reason="There is no model to run it on, and a small error on the data does not show that a "
-    "closed loop is safe. Add the model, its cost and its `sample` ranges.",
-)
 
 
 def deliver_observer(
@@ -64,8 +57,7 @@ def deliver_controller(
         fit = assembly.join(maps)
     except FitError as error:
         assembly.write_failure(path, system, str(error))
-        failed = Verdict(verdict="fail", reason=f"It could not be fitted: {error}", faults=["fit"])
-        return ControllerScores(failure=str(error), verdict=failed)
+        return ControllerScores(failure=str(error), verdict=checks.not_fitted(str(error)))
     moves, enforced, x = None, [], data.training(3000).x
     if validator and projects:
         model = validator.mpc.model
@@ -75,7 +67,7 @@ def deliver_controller(
     controller = Controller(fit.layers, data.interface, origin, None, moves, estimator)
     near, false_alarms = region(controller, data, trained_on, validator)
     controller = Controller(fit.layers, data.interface, origin, None, moves, estimator, near)
-    result, in_c = ValidationResult(_NO_MODEL, x[:0]), None
+    result, in_c = ValidationResult(checks.NO_MODEL, x[:0]), None
     if validator:
         with suppress(CompilerError):
             in_c = native(controller, x) if _is_slow(controller, validator) else None
@@ -90,9 +82,10 @@ def deliver_controller(
     for each in fit.diagnostics.values():
         if known := each.get("refutation"):
             verdict = with_counterexample(verdict, Verdict(**known))
-    verdict = _with_size(_with_c(verdict, footprint), count_weights(controller), most_weights)
+    verdict = checks.with_c_agreement(verdict, footprint.c_gap)
+    verdict = checks.with_size(verdict, weights=count_weights(controller), max_weights=most_weights)
     if validator and (drawn := validator.mpc.model.reachable):
-        reason = f"{verdict.reason} The starts are from {drawn}, and no others were tried."
+        reason = f"{verdict.reason} Only initial states from {drawn} were tested."
         verdict = verdict.model_copy(update={"reason": reason})
     chosen = examples(controller, x)
     verdict = verdict.model_copy(update={"false_alarms": false_alarms})
@@ -128,26 +121,3 @@ def _is_slow(controller: Controller, validator: Validator) -> bool:
     """Whether its runs take longer in NumPy than it takes to compile it."""
     centres = sum(len(getattr(layer, "centres", ())) for layer in controller.parts.layers)
     return centres * len(validator.test_set.points) * validator.steps > 2e8
-
-
-def _with_c(verdict: Verdict, footprint: Footprint) -> Verdict:
-    """The runs were Python's. They speak for the C code only as far as the two agree."""
-    update: Record = {"c_gap": footprint.c_gap}
-    if footprint.c_gap is None:
-        update["reason"] = f"{verdict.reason} The C code could not be run here to check it."
-    elif footprint.c_gap > C_GAP:
-        gap = f"Its C code differs from Python by {footprint.c_gap:.2g} of a move's range."
-        verdict = _failing(verdict, "export", gap)
-    return verdict.model_copy(update=update)
-
-
-def _with_size(verdict: Verdict, weights: int, most: int | None) -> Verdict:
-    if most is None or weights <= most:
-        return verdict
-    return _failing(verdict, "size", f"It has {weights:,} weights (the goal: {most:,}).")
-
-
-def _failing(verdict: Verdict, fault: str, text: str) -> Verdict:
-    reason = f"{verdict.reason} {text}" if verdict.verdict == "fail" else text
-    update = {"verdict": "fail", "reason": reason, "faults": [*verdict.faults, fault]}
-    return verdict.model_copy(update=update)

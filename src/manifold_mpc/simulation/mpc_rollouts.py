@@ -10,6 +10,7 @@ from manifold_mpc.simulation import steady_state
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.laws import Implicit
 from manifold_mpc.simulation.runs import Trajectory
+from manifold_mpc.simulation.tuning import CONVERGENCE
 
 PATIENCE = 5  # steps in a row without a solution, after which the MPC has lost the plant
 _GUESSES = 8  # at a run's start: a poor local optimum there would flatter every controller
@@ -56,9 +57,9 @@ class MPCSimulator:
             if not (np.abs(points[-1] - model.box[0]) < 1e4 * self._state_ranges).all():
                 points[-1] = points[-1] * np.nan
                 break
-            if len(moves) >= steady_state.WINDOW:
+            if len(moves) >= CONVERGENCE.window:
                 converged = steady_state.at_steady_state(
-                    np.array([points[-steady_state.WINDOW - 1 :]]) / self._state_ranges
+                    np.array([points[-CONVERGENCE.window - 1 :]]) / self._state_ranges
                 )[0]
         trajectory = Trajectory(np.array([points])[:, :, : model.n_x], np.array([moves]))
         return MPCRollout(trajectory, np.array(points[:-1]), law.solves, bool(converged))

@@ -8,6 +8,7 @@ from manifold_mpc.runtime.history import Window, advance
 from manifold_mpc.simulation import steady_state
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.runs import GONE, Law, Trajectory, rounded_to_float32
+from manifold_mpc.simulation.tuning import CONVERGENCE
 
 
 class NominalLoop:
@@ -73,9 +74,9 @@ class NominalLoop:
             gone = ~(np.abs(now - model.box[0]) < GONE * self._relevant_ranges).all(axis=1)
             now[gone] = states[going[gone]] = np.nan
             points[step + 1, going] = now
-            if step + 1 >= steady_state.WINDOW and step % 2:
+            if step + 1 >= CONVERGENCE.window and step % 2:
                 recent = (
-                    points[step + 1 - steady_state.WINDOW : step + 2, going] / self._state_ranges
+                    points[step + 1 - CONVERGENCE.window : step + 2, going] / self._state_ranges
                 )
                 gone |= steady_state.at_steady_state(recent.swapaxes(0, 1))
             going = going[~gone]

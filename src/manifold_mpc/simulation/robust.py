@@ -43,14 +43,14 @@ class RobustSimulator:
         rig: OutputFeedbackSettings,
         true: Problem,
         noise: np.ndarray,
-        starts: np.ndarray,
+        initial_states: np.ndarray,
         hold: int,
         seed: int,
     ) -> None:
         """`noise` is on the states. `starts` are feasible; a set point lasts `hold` steps."""
         self.model, self.settings, self.noise, self.hold = model, rig, noise, hold
         self.steps = hold * (1 + rig.set_point_changes)
-        self._starts, self._seed, self.plant_model = starts, seed, (plant := Model(true))
+        self._starts, self._seed, self.plant_model = initial_states, seed, (plant := Model(true))
         sensors = sensors_of(model, rig)
         self.plant, self.sensor_noise = Plant(plant), np.array(list(sensors.values()))
         self.sense = batch([plant.x, plant.p], *[plant.scope[name] for name in sensors])

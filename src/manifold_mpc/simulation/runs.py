@@ -54,6 +54,12 @@ class Trajectory:
         return Trajectory(self.x[:, np.minimum(at, last)], self.u[:, np.minimum(at[:-1], last - 1)])
 
     @staticmethod
+    def in_sequence(parts: Sequence["Trajectory"]) -> "Trajectory":
+        """Joins parts of the same runs, each of which begins where the one before ends."""
+        x = [parts[0].x[:, :1], *[part.x[:, 1:] for part in parts]]
+        return Trajectory(np.hstack(x), np.hstack([part.u for part in parts]))
+
+    @staticmethod
     def joined(trajectories: Sequence["Trajectory"], steps: int) -> "Trajectory":
         parts = [trajectory.with_length(steps) for trajectory in trajectories]
         return Trajectory(

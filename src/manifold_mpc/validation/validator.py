@@ -20,7 +20,7 @@ from manifold_mpc.simulation.laws import Explicit
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.simulation.robust import RobustBatch
 from manifold_mpc.simulation.runs import Law, SimulationConditions, simulate
-from manifold_mpc.validation.metrics.verdict import Verdict, with_counterexample
+from manifold_mpc.validation.metrics.verdict import Verdict, with_counterexample, without_evidence
 from manifold_mpc.validation.nominal.counterexamples import retest
 from manifold_mpc.validation.nominal.decision import decide
 from manifold_mpc.validation.nominal.falsification import falsify
@@ -109,7 +109,7 @@ class Validator:
             baseline = MPCBaseline(self.mpc, self.test_set, self.steps, self.goal)
         except NoBaseline as reason:
             nothing = np.empty((0, len(interface.variables)))
-            return ValidationResult(Verdict(verdict="unknown", reason=str(reason)), nothing)
+            return ValidationResult(without_evidence("baseline", str(reason)), nothing)
         loop = NominalLoop(baseline.evaluator, controller, self.view, interface.region, in_c)
         evidence = falsify(loop, baseline)
         starts = evidence.comparison.indices[-100:]

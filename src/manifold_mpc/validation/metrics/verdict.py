@@ -1,35 +1,71 @@
-"""A verdict, with the figures behind it."""
+"""A verdict, with the figures and the run behind it."""
 
 from typing import Literal
 
 from manifold_mpc.files import Record
 from manifold_mpc.stored import Stored
+from manifold_mpc.validation.metrics.requirements import Requirement, with_failures
 
 ORDER = ("pass", "unknown", "fail")
 
 
 class Run(Stored):
+    """The states and the control inputs of one run, with one row a step."""
+
     x: list[list[float]]
     u: list[list[float]]
 
 
+class Signal(Stored):
+    """One quantity at each step of the controller's run and of the MPC's, in the user's units."""
+
+    name: str
+    own: list[float]
+    mpc: list[float]
+    set_point: list[float] | None = None
+    lower: list[float] | None = None
+    upper: list[float] | None = None
+    at_end: bool = False
+    """Whether the bounds apply only to the last step."""
+
+
+class Failure(Stored):
+    """Which quantity failed in a run, and when."""
+
+    fault: str
+    signal: Signal
+    step: int
+    """The step at which it is worst."""
+    first: int
+    last: int
+    """The failure happens between these two steps."""
+
+
 class ComparedRun(Stored):
-    """A run beside the MPC's from the same start."""
+    """A run of the controller, beside the MPC's from the same initial state."""
 
     own: Run
     mpc: Run
     state: int
-    """The state that shows it best."""
+    """The state in which the two differ most."""
     bounds: list[tuple[float | None, float | None]]
-    """Of the states, then of the inputs."""
+    """The bounds of the states, and then of the control inputs."""
+    cost: Signal | None = None
+    """The accumulated cost. Its last value includes the terminal cost."""
+    references: dict[str, list[float]] = {}
+    outputs: list[Signal] = []
+    """The quantities that have a set point."""
+    constraints: list[Signal] = []
+    """The constrained quantities. Those that come nearest to a bound are first."""
+    failure: Failure | None = None
+    noise_ends: int | None = None
+    """The step from which a noisy run goes on without noise."""
     limit: str | None = None
-    """The limit that is broken."""
     excess: tuple[list[float], list[float]] = ([], [])
-    """Over that limit at each step, in its size: the controller's and the MPC's."""
 
 
 class Margin(Stored):
-    """How far one constant can be off, to one side."""
+    """How far one uncertain constant can differ from the model's, to one side."""
 
     constant: str
     nominal: float
@@ -41,6 +77,8 @@ class Margin(Stored):
 
 
 class RobustFigures(Stored):
+    """The figures of the runs with output feedback and model mismatch."""
+
     runs: int
     sample: int
     lost: int
@@ -50,16 +88,21 @@ class RobustFigures(Stored):
     margins: list[Margin] = []
     worst: ComparedRun | None = None
     """The costliest run, if none failed."""
+    condition: str = ""
+    """What sets these runs apart from the nominal ones, such as "with output feedback"."""
+    warning: str = ""
+    """For a pass, a sentence on where the MPC itself falls short."""
 
 
 class Verdict(Stored):
-    """docs/verdict.md defines each figure."""
+    """Says whether a controller meets its goal. The manual defines each figure."""
 
     verdict: Literal["pass", "fail", "unknown"]
     reason: str
     faults: list[str] = []
-    """Any of fit, diverges, overstep, outside, restless, unstable, estimator, offset, worst, mean,
-    export and size."""
+    """The keys of the requirements that failed, the gravest first."""
+    requirements: list[Requirement] = []
+    """A fail has one that does not hold, and an unknown has one that is not known."""
     cost_ratio: float | None = None
     worst_cost_ratio: float | None = None
     overstep: float | None = None
@@ -85,20 +128,24 @@ class Verdict(Stored):
     robust: RobustFigures | None = None
 
     def figures(self) -> Record:
-        robust = self.robust.model_dump(exclude={"margins", "worst"}) if self.robust else {}
-        own = self.model_dump(exclude={"compared_run", "faults", "robust"})
-        return own | {f"chain_{key}": value for key, value in robust.items()}
+        """Returns the columns of verdicts.csv, which the saved controller holds too."""
+        nominal = self.model_dump(exclude={"compared_run", "faults", "requirements", "robust"})
+        if self.robust is None:
+            return nominal
+        robust = self.robust.model_dump(exclude={"margins", "worst", "condition", "warning"})
+        return nominal | {f"chain_{key}": value for key, value in robust.items()}
 
 
 def with_counterexample(verdict: Verdict, known: Verdict) -> Verdict:
-    """A start that broke the goal in training still does, though no fresh one has met the fault."""
+    """Turns a verdict into a fail, because of a counterexample that training found."""
     if verdict.verdict == "fail":
         return verdict
     update: Record = {
         "verdict": "fail",
-        "reason": f"{known.reason} That start was found during training. The "
-        "verdict's fresh starts missed the fault, so it is rare.",
+        "reason": f"{known.reason} This counterexample was found during training. The initial "
+        "states that were drawn for validation did not show the fault, so it is rare.",
         "faults": known.faults,
+        "requirements": with_failures(verdict.requirements, known.requirements),
         "start": known.start,
         "compared_run": known.compared_run,
         "worst_cost_ratio": max(verdict.worst_cost_ratio or 0, known.worst_cost_ratio or 0),
@@ -107,12 +154,19 @@ def with_counterexample(verdict: Verdict, known: Verdict) -> Verdict:
     return verdict.model_copy(update=update)
 
 
+def without_evidence(key: str, reason: str) -> Verdict:
+    """Returns the `unknown` for a controller that could not be simulated beside the MPC."""
+    return Verdict(
+        verdict="unknown", reason=reason, requirements=[Requirement(key=key, holds=None)]
+    )
+
+
 def percent(bound: float) -> str:
-    """Rounded down, as rounding up would overstate a bound."""
+    """Formats a lower bound as a percentage. It rounds down, so as not to overstate the bound."""
     return f"{int(1000 * bound) / 10:g}%"
 
 
 def abridged(values: str) -> str:
-    """A start for a sentence. The verdict's `start` has all of it."""
+    """Shortens a long initial state for a sentence. The verdict's `start` has all of it."""
     parts = values.split(", ")
     return values if len(parts) <= 20 else ", ".join([*parts[:2], "...", *parts[-5:]])

@@ -1,235 +1,194 @@
-"""From a controller's stress test to its verdict."""
-
-from dataclasses import dataclass
+"""The acceptance decision on the nominal closed loop."""
 
 import numpy as np
 
 from manifold_mpc.files import Record
-from manifold_mpc.model.constraints import name_of
 from manifold_mpc.simulation.nominal_loop import NominalLoop
-from manifold_mpc.validation.metrics import stability
+from manifold_mpc.simulation.steady_state import SETTLED
+from manifold_mpc.validation.metrics import reasons
 from manifold_mpc.validation.metrics.confidence import success_bound
-from manifold_mpc.validation.metrics.verdict import Verdict, abridged, percent
-from manifold_mpc.validation.nominal.compared_run import compared_run
-from manifold_mpc.validation.nominal.falsification import Evidence, Z
+from manifold_mpc.validation.metrics.mean_cost import mean_cost_requirement
+from manifold_mpc.validation.metrics.reasons import Fault, Shortfall
+from manifold_mpc.validation.metrics.requirements import Requirement, too_few, too_many
+from manifold_mpc.validation.metrics.verdict import ComparedRun, Verdict, abridged
+from manifold_mpc.validation.nominal.falsification import Evidence
+from manifold_mpc.validation.nominal.faults import NominalChecks
+from manifold_mpc.validation.nominal.steady_states import SteadyStates, find_steady_states
 from manifold_mpc.validation.runs.baseline import MPCBaseline
+from manifold_mpc.validation.runs.compared_run import compared_run
 from manifold_mpc.validation.runs.comparison import Comparison
 from manifold_mpc.validation.runs.monte_carlo import RolloutSummary
-
-CONFIDENCE = 0.99
-LEAST_DRAWS, LEAST_SAMPLE = 2000, 30
-
-
-@dataclass(frozen=True)
-class Fault:
-    kind: str
-    row: int
-    """Of the comparison."""
-    text: str
+from manifold_mpc.validation.runs.signals import RunPair
+from manifold_mpc.validation.tuning import ACCEPTANCE
 
 
 def decide(loop: NominalLoop, baseline: MPCBaseline, evidence: Evidence) -> Verdict:
-    test_set, found = baseline.test_set, evidence.comparison
-    offsets, radii = _rest(loop, baseline, evidence.rollouts, found)
-    failed = found.failed | (radii > stability.UNSTABLE)
-    size, passed = int(evidence.in_sample.sum()), int((~failed[evidence.in_sample]).sum())
-    aside = [start for start in evidence.simulated if baseline[start].lost]
-    counted, kept = test_set.uniform.copy(), evidence.constraints_kept
-    counted[aside] = False
-    radius = float(np.nanmax(radii)) if np.isfinite(radii).any() else None
-    figures = Verdict(
-        verdict="pass",
-        reason="",
-        cost_ratio=evidence.cost_ratio,
-        worst_cost_ratio=found.ratio.max(),
-        overstep=found.max_violation.max(),
-        offset=np.nanmax(offsets) if np.isfinite(offsets).any() else None,
-        spectral_radius=radius,
-        locally_stable=None if radius is None else radius <= stability.UNSTABLE,
-        starts=len(test_set.points),
-        infeasible=len(test_set.infeasible),
-        unsolved=len(test_set.unsolved),
-        set_aside=len(aside),
-        steps=baseline.steps,
-        mpc_runs=len(evidence.simulated),
-        sample=size,
-        share=passed / size,
-        share_bound=success_bound(passed, size, CONFIDENCE),
-        limits_bound=success_bound(int(kept[counted].sum()), int(counted.sum()), CONFIDENCE),
-        confidence=CONFIDENCE,
-    )
-    own = evidence.rollouts
-    if faults := _faults(baseline, own, found, radii, evidence.cost_ratio):
-        return figures.model_copy(update=_failure(loop, baseline, own, found, faults))
-    costliest = compared_run(loop, baseline, own, found, int(found.ratio.argmax()), "worst")
-    figures = figures.model_copy(update={"compared_run": costliest})
-    if doubt := _doubt(baseline, evidence):
-        return figures.model_copy(update={"verdict": "unknown", "reason": doubt})
-    reason = (
-        f"No start broke the goal: it ran from {len(test_set.points) - len(aside):,} fresh ones, "
-        f"and the MPC from {len(found.indices):,} of them, at random or looking worst. With "
-        f"{CONFIDENCE:.0%} confidence, the whole goal holds for at least "
-        f"{percent(figures.share_bound or 0)} of the starts that the MPC can handle, and the "
-        f"limits for {percent(figures.limits_bound or 0)}."
-    )
-    return figures.model_copy(update={"reason": reason})
+    """Returns `fail` if a requirement fails, `unknown` if evidence is missing, or else `pass`."""
+    goal, ratio, error = baseline.goal, evidence.cost_ratio, evidence.cost_error
+    steady = find_steady_states(loop, baseline, evidence.rollouts, evidence.comparison)
+    checks = NominalChecks(baseline, evidence.rollouts, evidence.comparison, steady.spectral_radii)
+    mean = mean_cost_requirement(ratio=ratio, error=error, goal=goal)
+    verdict = _figures(baseline, evidence, checks, steady)
+    rows, faults = [mean, *checks.requirements(_undecided(evidence))], list(checks.faults)
+    if goal.cost_ratio < ratio < np.inf:
+        faults.append(Fault("mean", checks.costliest, reasons.mean_cost(ratio, goal)))
+    if faults:
+        return verdict.model_copy(update=_failure(loop, checks, faults) | {"requirements": rows})
+    shortfalls = _shortfalls(baseline, evidence)
+    rows += [each.requirement for each in shortfalls] or [_enough_draws(baseline)]
+    if mean.holds is None:
+        text = reasons.undecided_mean(ratio=ratio, error=error, goal=goal)
+        shortfalls.append(Shortfall(mean, text))
+    update: Record = {
+        "verdict": "unknown" if shortfalls else "pass",
+        "reason": reasons.unknown_reason(shortfalls[0])
+        if shortfalls
+        else reasons.pass_reason(verdict),
+        "requirements": rows,
+        "compared_run": _plotted_run(loop, checks, checks.costliest, fault=None),
+    }
+    return verdict.model_copy(update=update)
 
 
 def refute(
-    loop: NominalLoop, baseline: MPCBaseline, own: RolloutSummary, found: Comparison
+    loop: NominalLoop, baseline: MPCBaseline, rollouts: RolloutSummary, comparison: Comparison
 ) -> Verdict | None:
-    """A `fail` if one of the compared runs breaks the goal. They need not be a random sample."""
-    radii = _rest(loop, baseline, own, found)[1]
-    if not (faults := _faults(baseline, own, found, radii, cost_ratio=np.nan)):
+    """Returns a `fail` if one of the compared runs misses the goal. They need not be random."""
+    steady = find_steady_states(loop, baseline, rollouts, comparison)
+    checks = NominalChecks(baseline, rollouts, comparison, steady.spectral_radii)
+    if not checks.faults:
         return None
     return Verdict(
-        worst_cost_ratio=found.ratio.max(),
-        overstep=found.max_violation.max(),
-        **_failure(loop, baseline, own, found, faults),
+        worst_cost_ratio=comparison.ratio.max(),
+        overstep=comparison.max_violation.max(),
+        requirements=checks.requirements(undecided=set()),
+        **_failure(loop, checks, checks.faults),
     )
 
 
-def _failure(
-    loop: NominalLoop,
-    baseline: MPCBaseline,
-    own: RolloutSummary,
-    found: Comparison,
-    faults: list[Fault],
-) -> Record:
-    """The fields of a verdict that describe the gravest fault."""
-    point = baseline.test_set.points[found.indices[faults[0].row]]
+def _figures(
+    baseline: MPCBaseline, evidence: Evidence, checks: NominalChecks, steady: SteadyStates
+) -> Verdict:
+    """Returns a verdict that has its figures, but is yet to be decided."""
+    test_set, comparison, confidence = baseline.test_set, evidence.comparison, ACCEPTANCE.confidence
+    failed = comparison.failed | (steady.spectral_radii > ACCEPTANCE.max_spectral_radius)
+    sample, passed = int(evidence.in_sample.sum()), int((~failed[evidence.in_sample]).sum())
+    set_aside = [index for index in evidence.simulated if baseline[index].lost]
+    counted = test_set.uniform.copy()
+    counted[set_aside] = False
+    kept, radius = int(evidence.constraints_kept[counted].sum()), checks.spectral_radius
+    return Verdict(
+        verdict="unknown",
+        reason="",
+        cost_ratio=evidence.cost_ratio,
+        worst_cost_ratio=comparison.ratio.max(),
+        overstep=comparison.max_violation.max(),
+        offset=np.nanmax(steady.offsets) if np.isfinite(steady.offsets).any() else None,
+        spectral_radius=radius,
+        locally_stable=None if radius is None else radius <= ACCEPTANCE.max_spectral_radius,
+        starts=len(test_set.points),
+        infeasible=len(test_set.infeasible),
+        unsolved=len(test_set.unsolved),
+        set_aside=len(set_aside),
+        steps=baseline.steps,
+        mpc_runs=len(evidence.simulated),
+        sample=sample,
+        share=passed / sample,
+        share_bound=success_bound(passed, sample, confidence),
+        limits_bound=success_bound(kept, int(counted.sum()), confidence),
+        confidence=confidence,
+    )
+
+
+def _undecided(evidence: Evidence) -> set[str]:
+    """Names the requirements that a run seems to fail which was not compared with the MPC."""
+    rollouts, unchecked = evidence.rollouts, evidence.unchecked
+    diverged = np.isinf(rollouts.cost[unchecked]) | np.isnan(rollouts.motion[unchecked])
+    symptoms = {
+        "diverges": diverged,
+        "worst": diverged,
+        "overstep": ~evidence.constraints_kept[unchecked],
+        "restless": rollouts.motion[unchecked] >= SETTLED,
+    }
+    return {key for key, runs in symptoms.items() if runs.any()}
+
+
+def _failure(loop: NominalLoop, checks: NominalChecks, faults: list[Fault]) -> Record:
+    """Returns the fields of a verdict that describe its faults."""
+    comparison, gravest = checks.comparison, faults[0]
+    point = checks.baseline.test_set.points[comparison.indices[gravest.row]]
     values = zip(loop.model.problem.point, point, strict=True)
-    at = ", ".join(f"{name} = {value:.9g}" for name, value in values)
-    first, *others = [fault.text for fault in faults]
-    also = f" Also, {'; '.join(others)}." if others else ""
+    start = ", ".join(f"{name} = {value:.9g}" for name, value in values)
+    origin = f"the initial state {abridged(start)}"
     return {
         "verdict": "fail",
-        "reason": f"From {abridged(at)}, {first}.{also}",
-        "start": at,
+        "reason": reasons.fail_reason(faults, origin=origin, worst_ratio=comparison.ratio.max()),
+        "start": start,
         "faults": [fault.kind for fault in faults],
-        "compared_run": compared_run(loop, baseline, own, found, faults[0].row, faults[0].kind),
+        "compared_run": _plotted_run(loop, checks, gravest.row, gravest),
     }
 
 
-def _rest(
-    loop: NominalLoop, baseline: MPCBaseline, own: RolloutSummary, found: Comparison
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each equilibrium's offset from the MPC's, and its spectral radius, where the MPC settles.
-
-    It is sought from the run's end or, if the run has none, from the MPC's.
-    """
-    n_x = loop.model.n_x
-    guesses, points = own.final_state[found.indices], baseline.test_set.points[found.indices]
-    last = np.array([baseline[start].trajectory.u[0, -1] for start in found.indices.tolist()])
-    theirs = loop.initialize(
-        loop.model.join(found.mpc_final_state, loop.model.split(points)[1], last)
+def _plotted_run(
+    loop: NominalLoop, checks: NominalChecks, row: int, fault: Fault | None
+) -> ComparedRun:
+    """Simulates one of the compared runs again, as only its summary was kept."""
+    baseline, index = checks.baseline, int(checks.comparison.indices[row])
+    point, steps = baseline.test_set.points[index], int(checks.rollouts.steps[index])
+    pair = RunPair(
+        evaluator=baseline.evaluator,
+        point=point,
+        p=np.tile(baseline.p[index], (steps, 1)),
+        own=loop.run(loop.initialize(point[None]), steps)[0],
+        mpc=baseline.rollout_for(index, steps).trajectory.with_length(steps),
     )
-    guesses = np.where(found.not_converging[:, None], theirs, guesses)
-    states, radii = np.full(guesses.shape, np.nan), np.full(len(guesses), np.nan)
-    rows = found.mpc_settled
-    if rows.any():
-        states[rows], radii[rows] = stability.equilibria(loop, guesses[rows])
-    state_ranges = baseline.evaluator.relevant_ranges
-    # A run that has settled is not at an equilibrium that Newton's method finds far from it.
-    elsewhere = (
-        rows
-        & ~found.not_converging
-        & ~(abs(states - guesses)[:, :n_x] < 0.01 * state_ranges).all(1)
-    )
-    states[elsewhere], radii[elsewhere] = guesses[elsewhere], np.nan
-    return (np.abs(loop.model.apart(states[:, :n_x], found.mpc_final_state)) / state_ranges).max(
-        axis=1
-    ), radii
+    return compared_run(pair, fault, cost_steps=baseline.steps)
 
 
-def _faults(
-    baseline: MPCBaseline,
-    own: RolloutSummary,
-    found: Comparison,
-    radii: np.ndarray,
-    cost_ratio: float,
-) -> list[Fault]:
-    """The gravest first."""
-    goal, model, faults = baseline.goal, baseline.model, []
-    if (diverged := np.isinf(found.ratio)).any():
-        faults.append(
-            Fault("diverges", int(diverged.argmax()), "it diverges where the MPC does not")
-        )
-    if found.max_violation.max() > baseline.tolerance:
-        row, index = map(int, np.unravel_index(found.violations.argmax(), found.violations.shape))
-        limit, size = name_of(model, model.rows[index]), found.max_violation[row]
-        verb = "ends outside" if baseline.evaluator.at_end[index] else "violations"
-        text = (
-            f"it {verb} `{limit}` by {100 * size:.3g}% of that limit's size (the goal: "
-            f"{100 * goal.overstep:g}%)"
-            if np.isfinite(size)
-            else f"it reaches a state where `{limit}` cannot be evaluated"
-        )
-        faults.append(Fault("overstep", row, text))
-    followed = own.steps[found.indices] > baseline.steps  # else it may only be slow
-    if (not_converging := found.not_converging & ~diverged & followed).any():
-        motion = np.where(not_converging, own.motion[found.indices], 0)
-        steps = own.steps[found.indices[motion.argmax()]]
-        text = (
-            f"it still cycles or drifts by {100 * motion.max():.3g}% of a state's range after "
-            f"{steps:,} steps, where the MPC settles"
-        )
-        faults.append(Fault("restless", int(motion.argmax()), text))
-    if (radii > stability.UNSTABLE).any():
-        text = f"its equilibrium is unstable (spectral radius {np.nanmax(radii):.4g})"
-        faults.append(Fault("unstable", int(np.nanargmax(radii)), text))
-    finite = np.where(diverged, -np.inf, found.ratio)
-    if finite.max() > goal.worst_cost_ratio:
-        run = "a run" if faults else "the run"
-        text = (
-            f"{run} costs {finite.max():.4g} times the MPC's (the goal: {goal.worst_cost_ratio:g})"
-        )
-        faults.append(Fault("worst", int(finite.argmax()), text))
-    if goal.cost_ratio < cost_ratio < np.inf:
-        text = (
-            f"over all starts it costs {cost_ratio:.5g} times as much as the MPC (the "
-            f"goal: {goal.cost_ratio:g})"
-        )
-        lead = "" if faults else f"the run costs {finite.max():.4g} times the MPC's, and "
-        faults.append(Fault("mean", int(finite.argmax()), lead + text))
-    return faults
-
-
-def _doubt(baseline: MPCBaseline, evidence: Evidence) -> str | None:
-    """Why a controller that no start refuted cannot pass."""
-    test_set, goal, size = baseline.test_set, baseline.goal, int(evidence.in_sample.sum())
+def _enough_draws(baseline: MPCBaseline) -> Requirement:
+    test_set, least = baseline.test_set, ACCEPTANCE.min_draws
     draws = len(test_set.points) + len(test_set.infeasible) + len(test_set.unsolved)
-    lead = "No start broke the goal, but "
-    if draws < LEAST_DRAWS:
-        return f"{lead}only {draws:,} were tried. A pass needs `stress.starts: {LEAST_DRAWS}`."
-    if size < LEAST_SAMPLE:
-        return (
-            f"{lead}only {size} random runs could be compared with the MPC's, of the "
-            f"{LEAST_SAMPLE} needed. Raise `stress.sample` and `stress.starts`."
+    holds = True if draws >= least else None
+    return Requirement(key="draws", threshold=least, measured=draws, at_least=True, holds=holds)
+
+
+def _shortfalls(baseline: MPCBaseline, evidence: Evidence) -> list[Shortfall]:
+    """Lists the evidence that is missing for a pass, although no run failed."""
+    test_set, sample = baseline.test_set, int(evidence.in_sample.sum())
+    draws, shortfalls = _enough_draws(baseline), []
+
+    if not draws.holds:
+        text = (
+            f"only {draws.measured_text} initial states were drawn. A pass needs "
+            f"`stress.starts: {ACCEPTANCE.min_draws}`"
         )
-    if len(test_set.unsolved) > 0.25 * len(test_set.points):
-        return (
-            f"{lead}the solver gave up at {len(test_set.unsolved):,} of {draws:,} starts, so "
-            "nothing is known there. Check the model, or raise `solver.max_iterations`."
+        shortfalls.append(Shortfall(draws, text))
+    if sample < ACCEPTANCE.min_sample:
+        row = too_few("sample", needed=ACCEPTANCE.min_sample, found=sample)
+        shortfalls.append(Shortfall(row, reasons.small_sample(sample)))
+    unsolved, allowed = len(test_set.unsolved), int(ACCEPTANCE.max_unsolved * len(test_set.points))
+    if unsolved > allowed:
+        text = (
+            f"the solver gave up at {unsolved:,} of {draws.measured_text} initial states, so "
+            "nothing is known there. Check the model, or raise `solver.max_iterations`"
         )
-    if 2 * size < len(baseline.sample):
-        return (
-            f"{lead}the MPC itself runs away or loses feasibility from most of them. Narrow the "
-            "`sample` ranges, lengthen its horizon, or add a terminal cost."
+        shortfalls.append(Shortfall(too_many("unsolved", allowed=allowed, found=unsolved), text))
+    if sample < (needed := np.ceil(ACCEPTANCE.min_comparable * len(baseline.sample))):
+        text = (
+            "the MPC itself diverges or becomes infeasible from most initial states. Narrow the "
+            "`sample` ranges, lengthen the horizon, or add a terminal cost"
         )
+        shortfalls.append(Shortfall(too_few("comparable", needed=needed, found=sample), text))
     if baseline.still_converging:
-        return (
-            f"{lead}the MPC was still on its way after {baseline.steps:,} steps, so how runs end "
-            "is not known. Raise `closed_loop.steps`."
+        text = (
+            f"the MPC was still converging after {baseline.steps:,} steps, so the steady state "
+            "could not be tested. Raise `closed_loop.steps`"
         )
-    if evidence.unchecked.size:
-        return (
-            f"{lead}{evidence.unchecked.size:,} more runs break a limit or do not settle, too many "
-            "to ask the MPC about. Narrow the `sample` ranges to where the MPC itself does well."
+        shortfalls.append(Shortfall(Requirement(key="length", holds=None), text))
+    if unchecked := evidence.unchecked.size:
+        text = (
+            f"{unchecked:,} more runs violate a constraint or do not converge, which is too many "
+            "to compare with the MPC. Narrow the `sample` ranges to where the MPC itself does well"
         )
-    if evidence.cost_ratio + Z * evidence.cost_error > goal.cost_ratio:
-        return (
-            f"{lead}the cost ratio, {evidence.cost_ratio:.5g} +- {evidence.cost_error:.1g}, is too "
-            f"near {goal.cost_ratio:g} to call. Raise `stress.sample`."
-        )
-    return None
+        shortfalls.append(Shortfall(too_many("unchecked", allowed=0, found=unchecked), text))
+    return shortfalls

@@ -5,146 +5,198 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.runtime.layers import squared_distances
-from manifold_mpc.simulation import steady_state
 from manifold_mpc.simulation.nominal_loop import NominalLoop
+from manifold_mpc.simulation.steady_state import SETTLED
 from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.comparison import Comparison, compare, mean_ratio
 from manifold_mpc.validation.runs.monte_carlo import RolloutSummary, extend_rollouts, monte_carlo
-
-_MOST_SUSPECTS = 1000  # runs of the MPC, to clear runs that break a limit or do not settle
-_MOST_BATCHES = 15  # of runs that only look costly
-_MOST_SAMPLES = 4  # times the first random sample, while the mean is in doubt
-Z = 2.326  # standard errors of a one-sided bound at 99%
+from manifold_mpc.validation.tuning import ACCEPTANCE, FALSIFICATION
 
 
 @dataclass(frozen=True)
 class Evidence:
+    """What the search for a counterexample found. Initial states are indices into the test set."""
+
     rollouts: RolloutSummary
+    """The controller's runs from all initial states."""
     comparison: Comparison
     in_sample: np.ndarray
-    """Which rows of `found` are the first random sample."""
+    """Which rows of `comparison` are the first random sample."""
     cost_ratio: float
     cost_error: float
+    """The mean cost ratio's standard error."""
     unchecked: np.ndarray
-    """Starts whose runs look bad, and that the MPC did not run from."""
+    """The initial states whose runs seem to fail, but from which the MPC was not simulated."""
     simulated: list[int]
+    """The initial states from which the MPC was simulated."""
     constraints_kept: np.ndarray
-    """Of every start. A run that looks bad and was not put to the MPC counts as outside."""
+    """For every initial state. A violation that was not compared with the MPC's counts."""
 
 
 def falsify(loop: NominalLoop, baseline: MPCBaseline, required: Sequence[int] = ()) -> Evidence:
-    """It stops soon after the first start that breaks the goal, as the verdict is then certain.
+    """Simulates the controller from the whole test set, and the MPC where it looks worst.
 
-    The `required` starts are compared with the MPC however they look.
+    It stops soon after the first counterexample, as the verdict is then certain. The `required`
+    initial states are compared with the MPC however they look.
     """
-    test_set, goal, least = baseline.test_set, baseline.goal, baseline.cost_scale.min_normalizer
-    sample, tried = baseline.sample.tolist(), [*baseline.sample.tolist(), *required]
-    settles = any(baseline[start].settled for start in baseline.usable.tolist())
-    own = monte_carlo(loop, test_set.points, baseline.steps)
-    if not _plainly_fails(baseline, own, sample):
-        own = extend_rollouts(loop, own, baseline.steps)
-    overstep, orders = _unexcused(baseline, own), rankings(baseline, own)
-    suspects = _suspects(baseline, own, overstep, settles)
-
-    def examine(*queues: tuple[np.ndarray, int]) -> Comparison:
-        for queue, count in queues:
-            tried.extend(queue[~np.isin(queue, tried)][:count].tolist())
-        return compare(baseline, own, tried)
-
-    found = examine((suspects, 3), (orders[0], 2))
-    while not found.failed.any() and 0 < np.isin(suspects, tried).sum() < min(
-        len(suspects), _MOST_SUSPECTS
-    ):
-        found = examine((suspects, 1 + len(tried) // 20))
-    for batch in range(_MOST_BATCHES):
-        if found.failed.any():
-            break
-        before, worst = len(found.indices), test_set.points[found.indices[found.ratio.argmax()]]
-        around = np.abs((test_set.points - worst) / np.ptp(loop.model.box, axis=0)).sum(axis=1)
-        found = examine(*zip([*orders, np.argsort(around)], (3, 3, 2, 2), strict=True))
-        if batch and not (found.ratio[before:] > (1 + goal.worst_cost_ratio) / 2).any():
-            break
-
-    def mean() -> tuple[float, float]:
-        rows = np.isin(found.indices, sample)
-        return mean_ratio(found.excess_cost[rows], found.normalizer[rows], least)
-
-    ratio, error = mean()
-    spare = np.flatnonzero(test_set.uniform & ~test_set.sampled)[
-        : (_MOST_SAMPLES - 1) * len(sample)
-    ]
-    for more in np.array_split(spare, _MOST_SAMPLES - 1):
-        if found.failed.any() or not abs(ratio - goal.cost_ratio) < Z * error:
-            break
-        sample, found = [*sample, *more.tolist()], examine((more, len(more)))
-        ratio, error = mean()
-    random = np.isin(found.indices, baseline.sample)
-    within = (overstep <= baseline.tolerance) & np.isfinite(own.cost)
-    within[found.indices] = (found.max_violation <= baseline.tolerance) & np.isfinite(found.ratio)
+    rollouts = monte_carlo(loop, baseline.test_set.points, baseline.steps)
+    if not _fails_already(baseline, rollouts):
+        rollouts = extend_rollouts(loop, rollouts, baseline.steps)
+    violation = _unexcused_violation(baseline, rollouts)
+    suspects = _suspects(baseline, rollouts, violation)
+    search = _Search(baseline, rollouts, suspects, required)
+    search.check_suspects()
+    search.check_costly_runs()
+    ratio, error = search.estimate_mean()
+    comparison, tolerance = search.comparison, baseline.tolerance
+    kept = (violation <= tolerance) & np.isfinite(rollouts.cost)
+    kept[comparison.indices] = (comparison.max_violation <= tolerance) & np.isfinite(
+        comparison.ratio
+    )
     return Evidence(
-        own, found, random, ratio, error, suspects[~np.isin(suspects, tried)], tried, within
+        rollouts=rollouts,
+        comparison=comparison,
+        in_sample=np.isin(comparison.indices, baseline.sample),
+        cost_ratio=ratio,
+        cost_error=error,
+        unchecked=suspects[~np.isin(suspects, search.simulated)],
+        simulated=search.simulated,
+        constraints_kept=kept,
     )
 
 
-def _plainly_fails(baseline: MPCBaseline, own: RolloutSummary, sample: list[int]) -> bool:
-    """Whatever longer runs would show."""
-    found = compare(baseline, own, sample)
-    during = found.violations[:, ~baseline.evaluator.at_end]
-    return bool(
-        (during > baseline.tolerance).any() or (found.ratio > baseline.goal.worst_cost_ratio).any()
-    )
+class _Search:
+    """A growing set of runs that are compared with the MPC. Each stage ends at a counterexample."""
+
+    def __init__(
+        self,
+        baseline: MPCBaseline,
+        rollouts: RolloutSummary,
+        suspects: np.ndarray,
+        required: Sequence[int],
+    ) -> None:
+        self._baseline, self._rollouts, self._suspects = baseline, rollouts, suspects
+        self._rankings = rankings(baseline, rollouts)
+        self.simulated = [*baseline.sample.tolist(), *required]
+        self._add(
+            (suspects, FALSIFICATION.first_suspects),
+            (self._rankings[0], FALSIFICATION.first_costly),
+        )
+
+    def check_suspects(self) -> None:
+        """Compares the runs that violate a constraint, diverge or do not converge."""
+        wanted = min(len(self._suspects), FALSIFICATION.max_suspects)
+        while not self._falsified and 0 < np.isin(self._suspects, self.simulated).sum() < wanted:
+            self._add((self._suspects, 1 + len(self.simulated) // FALSIFICATION.batch_divisor))
+
+    def check_costly_runs(self) -> None:
+        """Compares the runs that look costliest, and the neighbours of the worst so far."""
+        points, widths = self._baseline.test_set.points, np.ptp(self._baseline.model.box, axis=0)
+        for batch in range(FALSIFICATION.max_batches):
+            if self._falsified:
+                break
+            before = self.comparison
+            worst = points[before.indices[before.ratio.argmax()]]
+            neighbours = np.argsort(np.abs((points - worst) / widths).sum(axis=1))
+            self._add(*zip([*self._rankings, neighbours], FALSIFICATION.batch_sizes, strict=True))
+            added = self.comparison.ratio[len(before.indices) :]
+            if batch and not is_promising(added, self._baseline.goal):
+                break
+
+    def estimate_mean(self) -> tuple[float, float]:
+        """Returns the mean cost ratio and its standard error, from a growing sample."""
+        baseline, sample = self._baseline, self._baseline.sample
+        ratio, error = self._mean_over(sample)
+        additions = FALSIFICATION.max_sample_factor - 1
+        spare = np.flatnonzero(baseline.test_set.uniform & ~baseline.test_set.sampled)
+        for more in np.array_split(spare[: additions * len(sample)], additions):
+            undecided = abs(ratio - baseline.goal.cost_ratio) < ACCEPTANCE.standard_errors * error
+            if self._falsified or not undecided:
+                break
+            self._add((more, len(more)))
+            sample = np.append(sample, more)
+            ratio, error = self._mean_over(sample)
+        return ratio, error
+
+    @property
+    def _falsified(self) -> bool:
+        return bool(self.comparison.failed.any())
+
+    def _add(self, *batches: tuple[np.ndarray, int]) -> None:
+        """Compares the first runs of each ranking that are new, as many as its count says."""
+        for ranking, count in batches:
+            self.simulated.extend(ranking[~np.isin(ranking, self.simulated)][:count].tolist())
+        self.comparison: Comparison = compare(self._baseline, self._rollouts, self.simulated)
+
+    def _mean_over(self, sample: np.ndarray) -> tuple[float, float]:
+        comparison, least = self.comparison, self._baseline.cost_scale.min_normalizer
+        rows = np.isin(comparison.indices, sample)
+        return mean_ratio(comparison.excess_cost[rows], comparison.normalizer[rows], least)
 
 
-def _unexcused(baseline: MPCBaseline, own: RolloutSummary) -> np.ndarray:
-    """Each run's overstep, without the limits that the MPC is known to break from its start too.
+def is_promising(ratios: np.ndarray, goal: Goal) -> bool:
+    """Tells whether a batch came near enough to the worst allowed cost ratio to search on."""
+    share = FALSIFICATION.promising_share
+    return bool((ratios > (1 - share) + share * goal.worst_cost_ratio).any())
 
-    Those are a limit on the last step that the MPC never ends within, and a soft one that its plan
-    breaks, provided that in the sample such a plan was always carried out.
+
+def _fails_already(baseline: MPCBaseline, rollouts: RolloutSummary) -> bool:
+    """Tells whether the random sample fails, whatever longer runs would show."""
+    comparison = compare(baseline, rollouts, baseline.sample.tolist())
+    violates = (comparison.violations[:, ~baseline.evaluator.at_end] > baseline.tolerance).any()
+    return bool(violates or (comparison.ratio > baseline.goal.worst_cost_ratio).any())
+
+
+def _unexcused_violation(baseline: MPCBaseline, rollouts: RolloutSummary) -> np.ndarray:
+    """Returns each run's largest violation of a constraint that the MPC is not known to violate.
+
+    It is known to violate a terminal constraint that it never meets in the sample. It also violates
+    a soft one that its plan violates, provided that in the sample such a plan was always followed.
     """
-    evaluator, allowed, usable = baseline.evaluator, baseline.tolerance, baseline.usable
-    broken = np.array([baseline[start].violations for start in usable.tolist()]) > allowed
-    planned = baseline.test_set.planned_violations / evaluator.sizes > 2 * allowed
-    reliable = planned[usable].any(axis=0) & (broken | ~planned[usable]).all(axis=0)
-    excused = (evaluator.at_end & broken.all(axis=0)) | (planned & reliable)
-    return np.where(excused, 0, own.violations).max(axis=1, initial=0)
+    evaluator, tolerance, usable = baseline.evaluator, baseline.tolerance, baseline.usable
+    violated = np.array([baseline[index].violations for index in usable.tolist()]) > tolerance
+    planned_violations = baseline.test_set.planned_violations / evaluator.sizes
+    planned = planned_violations > FALSIFICATION.planned_violation * tolerance
+    reliable = planned[usable].any(axis=0) & (violated | ~planned[usable]).all(axis=0)
+    excused = (evaluator.at_end & violated.all(axis=0)) | (planned & reliable)
+    return np.where(excused, 0, rollouts.violations).max(axis=1, initial=0)
 
 
-def _suspects(
-    baseline: MPCBaseline, own: RolloutSummary, overstep: np.ndarray, settles: bool
-) -> np.ndarray:
-    """Starts whose runs break a limit, diverge or do not settle, the likeliest failures first."""
-    test_set, not_converging = baseline.test_set, settles & (own.motion >= steady_state.SETTLED)
-    diverged = np.isinf(own.cost) | np.isnan(own.motion)
-    bad = np.flatnonzero((overstep > baseline.tolerance) | diverged | not_converging)
-    # The largest oversteps give the figure, and the cheapest starts are the ones the MPC can hold.
-    by_size, by_ease = bad[np.argsort(-overstep[bad])], bad[np.argsort(test_set.optimal_cost[bad])]
+def _suspects(baseline: MPCBaseline, rollouts: RolloutSummary, violation: np.ndarray) -> np.ndarray:
+    """Ranks the runs that violate a constraint, diverge or do not converge."""
+    mpc_settles = any(baseline[index].settled for index in baseline.usable.tolist())
+    not_converging = mpc_settles & (rollouts.motion >= SETTLED)
+    diverged = np.isinf(rollouts.cost) | np.isnan(rollouts.motion)
+    suspects = np.flatnonzero((violation > baseline.tolerance) | diverged | not_converging)
+    # Two orders alternate. The largest violations give the figure, and the initial states with the
+    # lowest optimal cost are those that the MPC is likeliest to handle.
+    by_size = suspects[np.argsort(-violation[suspects])]
+    by_ease = suspects[np.argsort(baseline.test_set.optimal_cost[suspects])]
     return np.array(list(dict.fromkeys(np.column_stack([by_size, by_ease]).ravel().tolist())), int)
 
 
 def rankings(baseline: MPCBaseline, own: RolloutSummary) -> list[np.ndarray]:
-    """Three orders of the starts, each with the likeliest to cost too much first.
+    """Returns three orders of the initial states, each with the likeliest to cost too much first.
 
-    They go by the first N steps against the optimal cost; by the whole run against what the MPC
-    paid for such an optimal cost at the sample's nearest starts; and by the smallest costs, where a
-    slight offset weighs most.
+    The first compares the cost of the first N steps with the optimal cost. The second compares the
+    whole run's with a prediction from the MPC's nearest runs. The third goes by the lowest optimal
+    cost, where a slight offset weighs most.
     """
-    test_set, cost_scale, usable = baseline.test_set, baseline.cost_scale, baseline.usable
-    lowest = cost_scale.lowest(baseline.p)
+    test_set, usable = baseline.test_set, baseline.usable
+    least, lowest = baseline.cost_scale.min_normalizer, baseline.cost_scale.lowest(baseline.p)
     floor = lowest @ [baseline.steps, 1]
-    value = np.maximum(
-        test_set.optimal_cost - lowest @ [baseline.model.horizon, 1], cost_scale.min_normalizer
-    )
-    paid = np.array([baseline[start].cost for start in usable.tolist()]) - floor[usable]
+    optimal = np.maximum(test_set.optimal_cost - lowest @ [baseline.model.horizon, 1], least)
+    mpc_cost = np.array([baseline[index].cost for index in usable.tolist()]) - floor[usable]
     scaled = test_set.points / np.ptp(baseline.model.box, axis=0)
-    nearest = np.argsort(squared_distances(scaled, scaled[usable]), axis=1)[:, :5]
-    expected = value * np.median(
-        (np.maximum(paid, cost_scale.min_normalizer) / value[usable])[nearest], axis=1
-    )
+    nearest = np.argsort(squared_distances(scaled, scaled[usable]), axis=1)
+    factors = np.maximum(mpc_cost, least) / optimal[usable]
+    predicted = optimal * np.median(factors[nearest[:, : FALSIFICATION.neighbours]], axis=1)
     scores = (
-        (own.horizon_cost - test_set.optimal_cost) / value,
-        (own.cost - floor) / expected,
-        -value,
+        (own.horizon_cost - test_set.optimal_cost) / optimal,
+        (own.cost - floor) / predicted,
+        -optimal,
     )
     # Diverged runs are suspects already, and would crowd out all others here.
     return [

@@ -1,37 +1,36 @@
-"""The verdict on the whole chain, and how it joins that on the controller alone."""
+"""The acceptance decision with output feedback and model mismatch."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from manifold_mpc.files import Record
-from manifold_mpc.model.constraints import name_of
 from manifold_mpc.simulation.feedback_laws import FeedbackLaw
-from manifold_mpc.simulation.robust import RobustBatch, RunConditions
+from manifold_mpc.simulation.robust import RunConditions
 from manifold_mpc.simulation.steady_state import SETTLED
+from manifold_mpc.validation.metrics import reasons
 from manifold_mpc.validation.metrics.confidence import success_bound
-from manifold_mpc.validation.metrics.verdict import RobustFigures, Verdict, abridged, percent
-from manifold_mpc.validation.nominal.compared_run import pair, with_limit
-from manifold_mpc.validation.nominal.decision import CONFIDENCE, LEAST_SAMPLE
-from manifold_mpc.validation.nominal.falsification import Z
-from manifold_mpc.validation.robust import margins
-from manifold_mpc.validation.robust.faults import (
-    MET,
-    RobustComparison,
-    compare_output_feedback,
-    in_words,
-)
-from manifold_mpc.validation.robust.runs import RobustEvaluator, RobustSummary
+from manifold_mpc.validation.metrics.mean_cost import mean_cost_requirement
+from manifold_mpc.validation.metrics.reasons import Fault, Shortfall
+from manifold_mpc.validation.metrics.requirements import Requirement, too_few, too_many
+from manifold_mpc.validation.metrics.verdict import RobustFigures, Verdict, abridged
+from manifold_mpc.validation.robust import description, margins
+from manifold_mpc.validation.robust.falsification import RobustEvidence, falsify
+from manifold_mpc.validation.robust.faults import list_faults
+from manifold_mpc.validation.robust.runs import RobustEvaluator
 from manifold_mpc.validation.runs.comparison import mean_ratio
-
-_MOST_SUSPECTS, _MOST_BATCHES = 200, 5
+from manifold_mpc.validation.tuning import ACCEPTANCE, ROBUST
 
 
 @dataclass(frozen=True)
 class RobustResult:
+    """The verdict on the output-feedback loop, and what training needs to improve on it."""
+
     verdict: Verdict
     violations: np.ndarray
+    """The largest violation of each constraint, as a share of its size."""
     failure_score: float
+    """It is proportional to the share of the random sample that failed."""
     worst: RunConditions
     """The runs that were compared, the worst first."""
 
@@ -39,213 +38,173 @@ class RobustResult:
 def validate(
     robust: RobustEvaluator, feedback: FeedbackLaw, numbers: np.ndarray, with_margins: bool
 ) -> RobustResult:
-    """From the random sample, and from the runs with these further numbers."""
-    size, extra = (
-        len(robust.sample),
-        margins.margin_conditions(robust).take(slice(None if with_margins else 0)),
+    """Validates a controller on the random sample, and on the runs with these further `numbers`."""
+    sample, count = len(robust.sample), len(robust.sample) + len(numbers)
+    for_margins = margins.margin_conditions(robust).take(slice(None if with_margins else 0))
+    conditions = robust.sample + robust.simulator.draw(numbers) + for_margins
+    own = robust.run(conditions, feedback)
+    evidence = falsify(
+        robust,
+        conditions,
+        own,
+        count=count,
+        required=count + np.flatnonzero(margins.within_range(for_margins)),
+        has_estimator=bool(feedback.estimator),
     )
-    conditions = robust.sample + robust.simulator.draw(numbers) + extra
-    own, count = robust.run(conditions, feedback), size + len(numbers)
-    suspects = _suspects(robust, own.take(slice(count)))
-    rows = [*range(size), *count + np.flatnonzero(margins.within_range(extra))]
-
-    def examine(*queues: np.ndarray) -> RobustComparison:
-        for queue in queues:
-            rows.extend(queue[~np.isin(queue, rows)][: 3 + len(rows) // 30].tolist())
-        return compare_output_feedback(
-            robust, conditions.take(np.array(rows)), own.take(np.array(rows))
-        )
-
-    found = examine()
-    while not found.failed.any() and not np.isin(suspects[:_MOST_SUSPECTS], rows).all():
-        found = examine(suspects)
-    above = (own.cost - own.floor)[:count]
-    misled = np.argsort(-own.estimation_error[:count])[: count * bool(feedback.estimator)]
-    for _ in range(_MOST_BATCHES):
-        if found.failed.any():
-            break
-        before = len(rows)
-        found = examine(
-            np.argsort(-own.out_of_region[:count]), np.argsort(above), np.argsort(-above), misled
-        )
-        if not (found.ratio[before:] > (1 + robust.baseline.goal.worst_cost_ratio) / 2).any():
-            break
-    order, tried = np.lexsort((-found.ratio, ~found.failed)), conditions.take(np.array(rows))
-    verdict = _decide(robust, feedback, tried, found, count, int((~np.isin(suspects, rows)).sum()))
-    if len(extra) and verdict.robust:
-        table = list(margins.margins(robust, extra, own.take(slice(count, None))))
-        verdict = verdict.model_copy(
-            update={"robust": verdict.robust.model_copy(update={"margins": table})}
-        )
-    share = float(found.failed[:size].mean() / 10)
-    return RobustResult(verdict, found.violations.max(axis=0), share, tried.take(order))
-
-
-def _suspects(robust: RobustEvaluator, own: RobustSummary) -> np.ndarray:
-    """Runs that go wrong in a way that the MPC's random ones do not, the likeliest first."""
-    ideal = robust.with_estimator(robust.sample)
-    ideal = ideal.take(np.isfinite(ideal.cost))
-    if not len(ideal.cost):
-        return np.empty(0, int)
-    beyond = (own.violations - ideal.violations.max(axis=0)).max(axis=1, initial=0)
-    beyond = np.maximum(beyond, own.steady_violations.max(axis=1, initial=0))
-    free = ideal.errors[~ideal.near_constraint]
-    meets = 2 * (free < MET / 2).sum(axis=0) > len(free)
-    missed = np.where(own.near_constraint, 0, own.errors[:, meets].max(axis=1, initial=0))
-    not_converging = own.motion * (np.mean(ideal.motion < SETTLED) > 0.5)
-    sizes = np.fmax.reduce(
-        [beyond / robust.baseline.tolerance, missed / MET, not_converging / SETTLED]
+    verdict, comparison = _decide(robust, feedback, evidence), evidence.comparison
+    if len(for_margins) and verdict.robust:
+        table = list(margins.margins(robust, for_margins, own.take(slice(count, None))))
+        figures = verdict.robust.model_copy(update={"margins": table})
+        verdict = verdict.model_copy(update={"robust": figures})
+    return RobustResult(
+        verdict=verdict,
+        violations=comparison.violations.max(axis=0),
+        failure_score=float(comparison.failed[:sample].mean() / ROBUST.failure_weight_divisor),
+        worst=evidence.conditions.take(np.lexsort((-comparison.ratio, ~comparison.failed))),
     )
-    sizes[np.isinf(own.cost)] = np.inf
-    return np.argsort(-sizes, kind="stable")[: (sizes > 1).sum()]
 
 
-def _decide(
-    robust: RobustEvaluator,
-    feedback: FeedbackLaw,
-    tried: RunConditions,
-    found: RobustComparison,
-    count: int,
-    uncleared: int,
-) -> Verdict:
-    goal, size = robust.baseline.goal, len(robust.sample)
-    random = (np.arange(len(tried)) < size) & found.has_cost_ratio
-    if 2 * random.sum() < size and not found.failed.any():
-        reason = (
-            f"With the sensors and the true plant, the MPC itself loses {size - random.sum()} of "
-            f"{size} random runs. Narrow `uncertain` or the `sample` ranges, or soften constraints."
-        )
-        return Verdict(verdict="unknown", reason=reason)
-    ratio, error = np.nan, np.nan
-    if random.any():
+def _decide(robust: RobustEvaluator, feedback: FeedbackLaw, evidence: RobustEvidence) -> Verdict:
+    comparison, goal = evidence.comparison, robust.baseline.goal
+    condition = description.condition_of(robust)
+    in_sample = np.arange(len(evidence.conditions)) < len(robust.sample)
+    comparable = in_sample & comparison.has_cost_ratio
+    size, faults = int(comparable.sum()), list_faults(robust, comparison)
+    if size < ACCEPTANCE.min_comparable * len(robust.sample) and not faults:
+        return _without_baseline(size, drawn=len(robust.sample), condition=condition)
+
+    ratio, error, rows = np.nan, np.nan, _requirements(robust, evidence)
+    shortfalls = _shortfalls(evidence, size, condition)
+    if size:
         least = robust.baseline.cost_scale.min_normalizer
-        ratio, error = mean_ratio(found.excess_cost[random], found.normalizer[random], least)
-    judged = (np.arange(len(tried)) < size) & ~found.lost
-    faults = [(kind, int(sizes.argmax())) for kind, sizes in found.faults.items() if sizes.any()]
-    texts = [in_words(robust, found, kind, row) for kind, row in faults]
+        excess, normalizer = comparison.excess_cost[comparable], comparison.normalizer[comparable]
+        ratio, error = mean_ratio(excess, normalizer, least)
+        mean = mean_cost_requirement(ratio=ratio, error=error, goal=goal, condition=condition)
+        rows.insert(0, mean)
+        if mean.holds is None:
+            text = reasons.undecided_mean(ratio=ratio, error=error, goal=goal)
+            shortfalls.append(Shortfall(mean, text))
+    costliest = int(comparison.ratio.argmax())
     if goal.cost_ratio < ratio < np.inf:
-        faults.append(("mean", int(found.ratio.argmax())))
-        texts.append(
-            f"over all runs it costs {ratio:.5g} times the MPC's (the goal: {goal.cost_ratio:g})"
-        )
-    row = faults[0][1] if faults else int(found.ratio.argmax())
-    trial = tried.take(np.array([row]))
-    needs_true_state = not found.has_cost_ratio[row] or found.faults["estimator"][row]
-    baseline = robust.true_state_mpc if needs_true_state else robust.mpc
-    own, ideal = (
-        RobustBatch(robust.simulator, trial, each).noisy() for each in (feedback, baseline)
-    )
-    shown = pair(robust.baseline.evaluator, own.trajectory, ideal.trajectory)
-    if faults and faults[0][0] in ("overstep", "outside"):
-        limit = int(np.maximum(found.violations, found.steady_violations)[row].argmax())
-        shown = with_limit(shown, robust.evaluator, limit, own.references[0])
+        faults.append(Fault("mean", costliest, reasons.mean_cost(ratio, goal)))
+
+    gravest, row = (faults[0], faults[0].row) if faults else (None, costliest)
+    shown = description.plotted_run(robust, feedback, evidence, row, gravest)
+    counted = in_sample & ~comparison.lost
+    passed, passes = int((~comparison.failed[counted]).sum()), not faults and not shortfalls
     figures = RobustFigures(
-        runs=count,
-        sample=int(random.sum()),
-        lost=int(found.lost.sum()),
+        runs=evidence.runs,
+        sample=size,
+        lost=int(comparison.lost.sum()),
         cost_ratio=ratio,
-        set_point_error=found.errors.max() if robust.set_points else None,
-        share_bound=success_bound(
-            int((~found.failed[judged]).sum()), max(int(judged.sum()), 1), CONFIDENCE
-        ),
+        set_point_error=comparison.errors.max() if robust.set_points else None,
+        share_bound=success_bound(passed, max(int(counted.sum()), 1), ACCEPTANCE.confidence),
         worst=None if faults else shown,
+        condition=condition,
+        warning=description.mpc_warning(robust, evidence.conditions) if passes else "",
     )
-    verdict = Verdict(
-        verdict="pass",
-        reason="",
-        cost_ratio=ratio if random.any() else None,
-        worst_cost_ratio=found.ratio.max(),
-        overstep=np.maximum(found.violations, found.steady_violations)[~found.lost].max(initial=0),
-        robust=figures,
-    )
-    lead = "With the sensors and the true plant"
-    update: Record = {"verdict": "unknown"}
+    outcome: Record = {"verdict": "pass", "reason": f"No counterexample was found {condition}."}
     if faults:
-        at = _conditions(robust, trial)
-        reason = f"{lead}, from {abridged(at)}, {'. Also, '.join(texts)}."
-        update = {
+        start = description.start_of(robust, evidence.conditions.take(np.array([row])))
+        reason = reasons.fail_reason(
+            faults, origin=abridged(start), worst_ratio=comparison.ratio.max(), condition=condition
+        )
+        kinds = [fault.kind for fault in faults]
+        outcome = {
             "verdict": "fail",
-            "faults": [k for k, _ in faults],
-            "start": at,
+            "reason": reason,
+            "faults": kinds,
+            "start": start,
             "compared_run": shown,
         }
-    elif figures.sample < LEAST_SAMPLE or uncleared:
-        reason = (
-            f"{lead}, {uncleared:,} more runs look bad, too many to ask the MPC about. Narrow "
-            "`uncertain` or the `sample` ranges to where the MPC itself does well."
-            if uncleared
-            else f"{lead}, only {figures.sample} runs could be compared. Raise `stress.sample`."
-        )
-    elif ratio + Z * error > goal.cost_ratio:
-        reason = (
-            f"{lead}, the cost ratio of {ratio:.5g} +- {error:.1g} is too near "
-            f"{goal.cost_ratio:g} to call. Raise `stress.sample`."
-        )
-    else:
-        update, reason = (
-            {},
-            (
-                f"{lead}, none of {count:,} noisy runs was found to break it, and it holds "
-                f"for at least {percent(figures.share_bound)} of such runs."
-                f"{_caveats(robust, tried)}"
-            ),
-        )
-    return verdict.model_copy(update=update | {"reason": reason})
-
-
-def _conditions(robust: RobustEvaluator, trial: RunConditions) -> str:
-    problem, (start, p) = (
-        robust.simulator.model.problem,
-        robust.simulator.conditions(trial.numbers[0]),
-    )
-    values = zip(
-        [*problem.point, *robust.simulator.settings.uncertain],
-        [*start, *trial.constants[0]],
-        strict=True,
-    )
-    later = [
-        f"; then {name} = {', '.join(f'{value:.6g}' for value in p[1:, i])}"
-        for i, name in enumerate(problem.references if len(p) > 1 else [])
-    ]
-    return ", ".join(f"{name} = {value:.6g}" for name, value in values) + "".join(later)
-
-
-def _caveats(robust: RobustEvaluator, tried: RunConditions) -> str:
-    """A controller that matches the MPC shares its shortcomings."""
-    ideal, baseline, model = robust.with_estimator(tried), robust.baseline, robust.simulator.model
-    lost, found = np.isinf(ideal.cost), []
-    if lost.any():
-        found.append(f"loses the plant in {lost.sum()}")
-    broken = ideal.violations[~lost].max(axis=0) * baseline.evaluator.hard
-    found += [
-        f"oversteps `{name_of(model, model.rows[i])}` by up to {100 * broken[i]:.3g}% of its size"
-        for i in np.flatnonzero(broken > baseline.tolerance)
-    ]
-    if not_converging := (ideal.motion >= SETTLED).sum():
-        found.append(f"does not settle in {not_converging}")
-    missed = ideal.errors[~lost & ~ideal.near_constraint].max(axis=0, initial=0)
-    found += [
-        f"rests up to {100 * missed[i]:.3g}% of its range off {robust.set_points[i]}"
-        for i in np.flatnonzero(missed > MET)
-    ]
-    return (
-        f" Take care: in the {len(lost)} runs compared, the MPC itself {', and '.join(found)}."
-        * bool(found)
+    elif shortfalls:
+        outcome = {"verdict": "unknown", "reason": reasons.unknown_reason(shortfalls[0])}
+        rows += [each.requirement for each in shortfalls if each.requirement.key != "mean"]
+    violations = np.maximum(comparison.violations, comparison.steady_violations)
+    return Verdict(
+        cost_ratio=ratio if size else None,
+        worst_cost_ratio=comparison.ratio.max(),
+        overstep=violations[~comparison.lost].max(initial=0),
+        requirements=rows,
+        robust=figures,
+        **outcome,
     )
 
 
-def combine_verdicts(alone: Verdict, robust: Verdict) -> Verdict:
-    """The worse of the two verdicts, and of each figure."""
+def _requirements(robust: RobustEvaluator, evidence: RobustEvidence) -> list[Requirement]:
+    """Returns a row for each requirement that applies to single runs."""
+    comparison, baseline = evidence.comparison, robust.baseline
+    failed = {kind for kind, figures in comparison.faults.items() if figures.any()}
+    if np.isinf(comparison.ratio).any():
+        failed.add("worst")
+
+    def row(key: str, *, threshold: float, values: np.ndarray) -> Requirement:
+        return Requirement(
+            key=key,
+            threshold=threshold,
+            measured=np.fmax.reduce(values, axis=None, initial=0),
+            holds=False if key in failed else None if evidence.unchecked else True,
+            condition=description.condition_of(robust),
+        )
+
+    rows = [row("worst", threshold=baseline.goal.worst_cost_ratio, values=comparison.ratio)]
+    if baseline.model.rows:
+        rows.append(row("overstep", threshold=baseline.tolerance, values=comparison.violations))
+    if baseline.evaluator.hard.any():
+        steady = comparison.steady_violations[~comparison.lost]
+        rows.append(row("outside", threshold=baseline.tolerance, values=steady))
+    rows.append(row("diverges", threshold=0, values=comparison.faults["diverges"].sum()))
+    rows.append(row("restless", threshold=SETTLED, values=comparison.motion))
+    if robust.set_points:
+        rows.append(row("offset", threshold=ACCEPTANCE.set_point_error, values=comparison.errors))
+    if "estimator" in failed:
+        distances = comparison.faults["estimator"]
+        rows.append(row("estimator", threshold=ACCEPTANCE.steady_state_distance, values=distances))
+    return rows
+
+
+def _shortfalls(evidence: RobustEvidence, sample: int, condition: str) -> list[Shortfall]:
+    """Lists the evidence that is missing for a pass."""
+    shortfalls = []
+    if evidence.unchecked:
+        row = too_many("unchecked", allowed=0, found=evidence.unchecked, condition=condition)
+        text = (
+            f"{evidence.unchecked:,} more runs seem to fail, which is too many to compare with the "
+            "MPC. Narrow `uncertain` or the `sample` ranges to where the MPC itself does well"
+        )
+        shortfalls.append(Shortfall(row, text))
+    if sample < ACCEPTANCE.min_sample:
+        row = too_few("sample", needed=ACCEPTANCE.min_sample, found=sample, condition=condition)
+        shortfalls.append(Shortfall(row, reasons.small_sample(sample)))
+    return shortfalls
+
+
+def _without_baseline(completed: int, *, drawn: int, condition: str) -> Verdict:
+    needed = np.ceil(ACCEPTANCE.min_comparable * drawn)
+    row = too_few("comparable", needed=needed, found=completed, condition=condition)
+    text = (
+        f"the MPC itself diverges or becomes infeasible in {drawn - completed} of {drawn} random "
+        "runs. Narrow `uncertain` or the `sample` ranges, or soften the constraints"
+    )
+    reason = reasons.unknown_reason(Shortfall(row, text))
+    return Verdict(verdict="unknown", reason=reason, requirements=[row])
+
+
+def combine_verdicts(nominal: Verdict, robust: Verdict) -> Verdict:
+    """Returns the worse of the two verdicts and of each figure, with the requirements of both."""
     update: Record = {
         "robust": robust.robust,
-        "faults": list(dict.fromkeys(alone.faults + robust.faults)),
+        "faults": list(dict.fromkeys(nominal.faults + robust.faults)),
+        "requirements": nominal.requirements + robust.requirements,
     }
     for key in ("cost_ratio", "worst_cost_ratio", "overstep"):
-        values = [value for each in (alone, robust) if (value := getattr(each, key)) is not None]
+        values = [value for each in (nominal, robust) if (value := getattr(each, key)) is not None]
         update[key] = max(values, default=None)
-    if alone.verdict == robust.verdict:
-        update["reason"] = f"{alone.reason} {robust.reason}"
-    elif robust.verdict == "fail" or alone.verdict == "pass":
+    if nominal.verdict == robust.verdict == "pass":
+        update["reason"] = reasons.pass_reason(nominal.model_copy(update=update))
+    elif nominal.verdict == robust.verdict:
+        update["reason"] = f"{nominal.reason} {robust.reason}"
+    elif robust.verdict == "fail" or nominal.verdict == "pass":
         update |= {key: getattr(robust, key) for key in ("verdict", "reason", "start")}
-        update["compared_run"] = robust.compared_run or alone.compared_run
-    return alone.model_copy(update=update)
+        update["compared_run"] = robust.compared_run or nominal.compared_run
+    return nominal.model_copy(update=update)

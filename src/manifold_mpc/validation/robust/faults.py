@@ -1,4 +1,4 @@
-"""What is wrong with runs of the whole chain, beside the MPC's in the same conditions."""
+"""Comparing output-feedback runs with the MPC's in the same conditions, to find their faults."""
 
 from dataclasses import dataclass
 
@@ -7,12 +7,11 @@ import numpy as np
 from manifold_mpc.model.constraints import name_of
 from manifold_mpc.simulation.robust import RunConditions
 from manifold_mpc.simulation.steady_state import SETTLED
+from manifold_mpc.validation.metrics import reasons
 from manifold_mpc.validation.metrics.cost_scale import without_credit_for_violations
+from manifold_mpc.validation.metrics.reasons import Fault, share
 from manifold_mpc.validation.robust.runs import RobustEvaluator, RobustSummary
-
-MET = 1e-3  # of its range: a set point is met
-_POOR_ESTIMATE = 0.01  # of a state's range, after the noise has stopped
-_OTHER_STEADY_STATE = 0.05  # of a state's range; a sensor's small bias stays below this
+from manifold_mpc.validation.tuning import ACCEPTANCE, ROBUST
 
 
 @dataclass(frozen=True)
@@ -20,16 +19,21 @@ class RobustComparison:
     """One row a run. Nothing counts against a controller where the MPC itself is `lost`."""
 
     lost: np.ndarray
-    """The MPC loses the run, even when it is given the true state."""
+    """The MPC diverges or becomes infeasible, even with state feedback."""
     has_cost_ratio: np.ndarray
-    """The MPC behind the estimator kept the plant. Only its cost is a fair measure."""
+    """The MPC completes the run with the estimator. Only that cost is a fair measure."""
     excess_cost: np.ndarray
     normalizer: np.ndarray
     ratio: np.ndarray
     violations: np.ndarray
+    """(runs, constraints), as far as they count against the controller."""
+    mpc_violates: np.ndarray
+    """(runs, constraints): where the MPC violates the constraint too."""
     steady_violations: np.ndarray
+    motion: np.ndarray
+    """The motion at the end of the runs in which the MPC settles, and zero in the others."""
     errors: np.ndarray
-    """Of the set points that the MPC meets."""
+    """(runs, set points): the errors of those that the MPC meets, and zero for the others."""
     faults: dict[str, np.ndarray]
     """By kind, the gravest first: each run's figure if it is at fault, and zero if not."""
 
@@ -41,67 +45,73 @@ class RobustComparison:
 def compare_output_feedback(
     robust: RobustEvaluator, conditions: RunConditions, own: RobustSummary
 ) -> RobustComparison:
-    """Noise makes the MPC break hard limits too. Then only what goes beyond that counts.
+    """Compares the controller's runs, `own`, with the MPC's.
 
-    To stay outside of one without any noise is a fault, whatever the MPC does. A failure of the
-    estimator is no excuse either, although the MPC behind that estimator shares it.
+    Noise makes the MPC violate hard constraints too, and then only what goes beyond that counts.
+    A violation that remains without any noise is a fault, whatever the MPC does. So is a failure
+    of the estimator, although the MPC with that estimator shares it.
     """
-    baseline, estimated = robust.baseline, robust.with_estimator(conditions)
+    baseline, tolerance = robust.baseline, robust.baseline.tolerance
+    estimated = robust.with_estimator(conditions)
     informed = _with_true_state(robust, conditions, own, estimated)
     has_cost_ratio = np.isfinite(estimated.cost)
-    ideal = estimated.replaced(~has_cost_ratio, informed.take(~has_cost_ratio))
-    lost = np.isinf(ideal.cost)
+    mpc = estimated.replaced(~has_cost_ratio, informed.take(~has_cost_ratio))
+    lost = np.isinf(mpc.cost)
     with np.errstate(invalid="ignore"):
-        beyond = np.fmax(own.violations - ideal.violations, 0) * baseline.evaluator.hard
-        violations = np.where(ideal.violations <= baseline.tolerance, own.violations, beyond)
+        mpc_violates = ~(mpc.violations <= tolerance)
+        beyond = np.where(baseline.evaluator.hard, np.fmax(own.violations - mpc.violations, 0), 0)
+        violations = np.where(mpc_violates, beyond, own.violations)
         violations[lost] = 0
-        overstep = violations.max(axis=1, initial=0)
-        cost = without_credit_for_violations(own.cost, ideal.cost, overstep > baseline.tolerance)
+        violation = violations.max(axis=1, initial=0)
+        cost = without_credit_for_violations(own.cost, mpc.cost, violation > tolerance)
         ratio = np.where(
             has_cost_ratio,
-            baseline.cost_scale.ratios(cost, ideal.cost, ideal.floor),
+            baseline.cost_scale.ratios(cost, mpc.cost, mpc.floor),
             np.where(np.isinf(own.cost) & ~lost, np.inf, 1),
         )
-        excess_cost = cost - ideal.cost
-    settled = ideal.motion < SETTLED
-    errors = np.nan_to_num(own.errors) * ((ideal.errors < MET / 2) & settled[:, None])
-    error, finite = errors.max(axis=1, initial=0), np.isfinite(ratio)
-    steady_violations = own.steady_violations.max(axis=1, initial=0)
-    should_settle = settled | (informed.motion < SETTLED)
-    faults = {
-        "diverges": 1.0 * ~finite,
-        "overstep": np.where(overstep > baseline.tolerance, overstep, 0),
-        "outside": np.where(~lost & (steady_violations > baseline.tolerance), steady_violations, 0),
-        "restless": np.where(should_settle & (own.motion >= SETTLED), own.motion, 0),
-        "estimator": _wrong_steady_state(robust, own, estimated, informed),
-        "offset": np.where(error > MET, error, 0),
-        "worst": np.where(finite & (ratio > baseline.goal.worst_cost_ratio), ratio, 0),
-    }
+        excess_cost = cost - mpc.cost
+    settled = mpc.motion < SETTLED
+    mpc_meets = (mpc.errors < ACCEPTANCE.mpc_set_point_error) & settled[:, None]
+    errors = np.where(mpc_meets, np.nan_to_num(own.errors), 0)
+    motion = np.where(settled | (informed.motion < SETTLED), own.motion, 0)
+    steady_violation = np.where(lost, 0, own.steady_violations.max(axis=1, initial=0))
+    finite = np.isfinite(ratio)
     return RobustComparison(
         lost=lost,
         has_cost_ratio=has_cost_ratio,
         excess_cost=excess_cost,
-        normalizer=ideal.cost - ideal.floor,
+        normalizer=mpc.cost - mpc.floor,
         ratio=ratio,
         violations=violations,
+        mpc_violates=mpc_violates,
         steady_violations=own.steady_violations,
+        motion=motion,
         errors=errors,
-        faults=faults,
+        faults={
+            "diverges": np.where(finite, 0.0, 1.0),
+            "overstep": _above(violation, tolerance),
+            "outside": _above(steady_violation, tolerance),
+            "restless": np.where(motion >= SETTLED, motion, 0),
+            "estimator": _wrong_steady_state(robust, own, estimated, informed),
+            "offset": _above(errors.max(axis=1, initial=0), ACCEPTANCE.set_point_error),
+            "worst": _above(np.where(finite, ratio, 0), baseline.goal.worst_cost_ratio),
+        },
     )
+
+
+def _above(values: np.ndarray, threshold: float) -> np.ndarray:
+    return np.where(values > threshold, values, 0)
 
 
 def _with_true_state(
     robust: RobustEvaluator, conditions: RunConditions, own: RobustSummary, estimated: RobustSummary
 ) -> RobustSummary:
-    """The MPC's runs, made again with the true state wherever the estimator may have failed."""
+    """Repeats the MPC's runs with state feedback wherever the estimator may have failed."""
+    allowed = ACCEPTANCE.set_point_error
     both_unsettled = (own.motion >= SETTLED) & (estimated.motion >= SETTLED)
-    both_miss = ((own.errors > MET) & (estimated.errors > MET)).any(axis=1)
-    doubtful = (
-        np.isinf(estimated.cost)
-        | both_unsettled
-        | both_miss
-        | (own.estimation_error > _POOR_ESTIMATE)
-    )
+    both_miss = ((own.errors > allowed) & (estimated.errors > allowed)).any(axis=1)
+    poor_estimate = own.estimation_error > ROBUST.poor_estimate
+    doubtful = np.isinf(estimated.cost) | both_unsettled | both_miss | poor_estimate
     if robust.mpc.estimator is None or not doubtful.any():
         return estimated
     return estimated.replaced(doubtful, robust.with_true_state(conditions.take(doubtful)))
@@ -110,42 +120,57 @@ def _with_true_state(
 def _wrong_steady_state(
     robust: RobustEvaluator, own: RobustSummary, estimated: RobustSummary, informed: RobustSummary
 ) -> np.ndarray:
-    """How far each run settles from the MPC's with the true state, if the estimator is the cause.
+    """Returns how far each run settles from the state-feedback MPC, if the estimator is the cause.
 
-    With a wrong model the estimator's steady state may be the better one, which is no fault.
+    With model mismatch the estimator's steady state may be the better one, which is no fault.
     """
 
     def distance(runs: RobustSummary) -> np.ndarray:
         apart = robust.simulator.model.apart(runs.final_state, informed.final_state)
         return np.abs(apart / robust.evaluator.relevant_ranges).max(axis=1)
 
-    shared = np.isinf(estimated.cost) | (distance(estimated) > _OTHER_STEADY_STATE)
+    far = ACCEPTANCE.steady_state_distance
+    shared = np.isinf(estimated.cost) | (distance(estimated) > far)
     settled = (own.motion < SETTLED) & (informed.motion < SETTLED)
-    worse = (distance(own) > _OTHER_STEADY_STATE) & (own.final_cost > informed.final_cost)
+    worse = (distance(own) > far) & (own.final_cost > informed.final_cost)
     return np.where(shared & settled & worse, distance(own), 0)
 
 
-def in_words(robust: RobustEvaluator, found: RobustComparison, kind: str, row: int) -> str:
-    model, goal, size = robust.simulator.model, robust.baseline.goal, found.faults[kind][row]
-    if kind == "overstep":
-        limit = name_of(model, model.rows[found.violations[row].argmax()])
-        return (
-            f"it oversteps `{limit}` by {100 * size:.3g}% of that limit's size more than the MPC "
-            f"(the goal: {100 * goal.overstep:g}%)"
+def list_faults(robust: RobustEvaluator, comparison: RobustComparison) -> list[Fault]:
+    """Describes each kind of fault by its worst run, the gravest kind first."""
+    return [
+        _describe(robust, comparison, kind, int(figures.argmax()))
+        for kind, figures in comparison.faults.items()
+        if figures.any()
+    ]
+
+
+def _describe(robust: RobustEvaluator, comparison: RobustComparison, kind: str, row: int) -> Fault:
+    model, goal, figure = robust.simulator.model, robust.baseline.goal, comparison.faults[kind][row]
+    if kind in ("overstep", "outside"):
+        transient = kind == "overstep"
+        violations = comparison.violations if transient else comparison.steady_violations
+        index = int(violations[row].argmax())
+        text = reasons.violation(
+            name_of(model, model.rows[index]),
+            amount=figure,
+            size=robust.evaluator.sizes[index],
+            goal=goal,
+            beyond_mpc=transient and comparison.mpc_violates[row, index],
         )
-    if kind == "outside":
-        limit = name_of(model, model.rows[found.steady_violations[row].argmax()])
-        return f"it stays outside of `{limit}` by {100 * size:.3g}% of that limit's size"
+        return Fault(kind, row, text if transient else f"even at steady state {text}", index)
     if kind == "offset":
-        name = robust.set_points[found.errors[row].argmax()]
-        return (
-            f"it rests {100 * size:.3g}% of its range off the set point {name}, which the MPC meets"
+        index = int(comparison.errors[row].argmax())
+        text = (
+            f"the controller misses the set point `{robust.set_points[index]}` by {share(figure)} "
+            "of its range at steady state, although the MPC reaches it"
         )
-    return {
-        "estimator": f"it settles {100 * size:.3g}% of a state's range away from where the MPC "
-        "does when it is given the true state, and at a higher cost, so the estimator or a sensor "
-        "is at fault",
-        "diverges": "it diverges where the MPC does not",
-        "restless": f"it still moves by {100 * size:.3g}% of a state's range where the MPC settles",
-        "worst": f"a run costs {size:.4g} times the MPC's (the goal: {goal.worst_cost_ratio:g})",
-    }[kind]
+        return Fault(kind, row, text, index)
+    texts = {
+        "estimator": f"the closed loop settles {share(figure)} of a state's range away from the "
+        "MPC with state feedback, and at a higher cost, so the estimator or a sensor is at fault",
+        "diverges": reasons.DIVERGES,
+        "restless": reasons.not_converging(figure),
+        "worst": reasons.worst_cost(figure, goal),
+    }
+    return Fault(kind, row, texts[kind])

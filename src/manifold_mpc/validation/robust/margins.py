@@ -1,4 +1,4 @@
-"""How far each uncertain constant can be off, while the others are as in the model."""
+"""Finding how far each uncertain constant can be off, while the others are as in the model."""
 
 from collections.abc import Iterator
 
@@ -7,47 +7,46 @@ import numpy as np
 from manifold_mpc.simulation.robust import RunConditions
 from manifold_mpc.simulation.steady_state import SETTLED
 from manifold_mpc.validation.metrics.verdict import Margin
-from manifold_mpc.validation.robust.faults import MET, compare_output_feedback, in_words
+from manifold_mpc.validation.robust.faults import compare_output_feedback, list_faults
 from manifold_mpc.validation.robust.runs import RobustEvaluator, RobustSummary
+from manifold_mpc.validation.tuning import ACCEPTANCE, ROBUST
 
-_LEVELS = np.array([0.5, 1, 2, 4])  # times the way from the model's value to its range's end
-_RUNS = 4
-
-
-def _nominal(robust: RobustEvaluator) -> np.ndarray:
-    return np.array(
-        [float(robust.simulator.model.scope[name]) for name in robust.simulator.settings.uncertain]
-    )
+_LEVELS, _RUNS = np.array(ROBUST.margin_levels), ROBUST.margin_runs
 
 
-def _ladders(robust: RobustEvaluator) -> Iterator[tuple[int, str, np.ndarray]]:
-    """A constant goes by factors where its range keeps its sign, so that it never changes it."""
-    for i, (value, ends) in enumerate(
-        zip(_nominal(robust), robust.simulator.settings.uncertain.values(), strict=True)
-    ):
+def _nominal_values(robust: RobustEvaluator) -> np.ndarray:
+    simulator = robust.simulator
+    return np.array([float(simulator.model.scope[name]) for name in simulator.settings.uncertain])
+
+
+def _sweeps(robust: RobustEvaluator) -> Iterator[tuple[int, str, np.ndarray]]:
+    """Yields each constant's index, a side, and the values that are tested on that side.
+
+    If a constant's range has one sign, the values go by factors, so that they keep that sign.
+    """
+    ranges = robust.simulator.settings.uncertain.values()
+    for index, (value, ends) in enumerate(zip(_nominal_values(robust), ranges, strict=True)):
         for side, end in zip(("below", "above"), ends, strict=True):
-            if end != value:
-                factors = ends[0] * ends[1] > 0
-                yield (
-                    i,
-                    side,
-                    value * (end / value) ** _LEVELS
-                    if factors
-                    else value + (end - value) * _LEVELS,
-                )
+            if end == value:
+                continue
+            if ends[0] * ends[1] > 0:
+                yield index, side, value * (end / value) ** _LEVELS
+            else:
+                yield index, side, value + (end - value) * _LEVELS
 
 
 def margin_conditions(robust: RobustEvaluator) -> RunConditions:
-    """The same few runs with the model's constants, and then at each level of each ladder."""
-    rows = [_nominal(robust)] if robust.simulator.settings.uncertain else []
-    for i, _, values in _ladders(robust):
-        rows += [np.where(np.arange(len(rows[0])) == i, value, rows[0]) for value in values]
-    constants = np.reshape(rows, (len(rows), len(robust.simulator.settings.uncertain)))
+    """Returns the same few runs with the model's constants, and then with each tested value."""
+    nominal = _nominal_values(robust)
+    rows = [nominal] if nominal.size else []
+    for index, _, values in _sweeps(robust):
+        rows += [np.where(np.arange(len(nominal)) == index, value, nominal) for value in values]
+    constants = np.reshape(rows, (len(rows), len(nominal)))
     return RunConditions(np.tile(np.arange(_RUNS), len(rows)), np.repeat(constants, _RUNS, axis=0))
 
 
 def within_range(conditions: RunConditions) -> np.ndarray:
-    """Which of the margins' runs have a plant that the system says can occur."""
+    """Tells which of the `margin_conditions` have constants within their configured ranges."""
     level = np.arange(len(conditions)) // _RUNS
     return (level == 0) | (_LEVELS[(level - 1) % len(_LEVELS)] <= 1)
 
@@ -55,36 +54,35 @@ def within_range(conditions: RunConditions) -> np.ndarray:
 def margins(
     robust: RobustEvaluator, conditions: RunConditions, own: RobustSummary
 ) -> Iterator[Margin]:
-    names, nominal = list(robust.simulator.settings.uncertain), _nominal(robust)
-    ideal = robust.with_estimator(conditions)
-    for ladder, (i, side, values) in enumerate(_ladders(robust)):
+    """Yields each constant's margin to each side, from the runs in the `margin_conditions`."""
+    names, nominal = list(robust.simulator.settings.uncertain), _nominal_values(robust)
+    mpc = robust.with_estimator(conditions)
+    for sweep, (i, side, values) in enumerate(_sweeps(robust)):
         margin = Margin(constant=names[i], nominal=nominal[i], side=side, holds_to=nominal[i])
-        for level, value in enumerate(values, 1 + ladder * len(_LEVELS)):
+        for level, value in enumerate(values, 1 + sweep * len(_LEVELS)):
             rows = slice(level * _RUNS, (level + 1) * _RUNS)
-            found = compare_output_feedback(robust, conditions.take(rows), own.take(rows))
-            relative = (
-                in_words(robust, found, kind, int(sizes.argmax()))
-                for kind, sizes in found.faults.items()
-                if sizes.any()
-            )
-            if fault := _trouble(robust, own, rows) or next(relative, None):
-                theirs = _trouble(robust, ideal, rows)
-                update = {"fails_at": value, "fault": fault, "mpc_fails": bool(theirs)}
+            comparison = compare_output_feedback(robust, conditions.take(rows), own.take(rows))
+            against_mpc = (fault.text for fault in list_faults(robust, comparison))
+            if fault := _new_failure(robust, own, rows) or next(against_mpc, None):
+                mpc_fails = bool(_new_failure(robust, mpc, rows))
+                update = {"fails_at": value, "fault": fault, "mpc_fails": mpc_fails}
                 margin = margin.model_copy(update=update)
                 break
             margin = margin.model_copy(update={"holds_to": value})
         yield margin
 
 
-def _trouble(robust: RobustEvaluator, runs: RobustSummary, rows: slice) -> str | None:
-    """What goes wrong in these runs and did not with the model's constants."""
-    now, then, baseline = runs.take(rows), runs.take(slice(_RUNS)), robust.baseline
+def _new_failure(robust: RobustEvaluator, runs: RobustSummary, rows: slice) -> str | None:
+    """Says what goes wrong in these runs that did not with the model's constants."""
+    changed, nominal = runs.take(rows), runs.take(slice(_RUNS))
+    baseline, allowed = robust.baseline, ACCEPTANCE.set_point_error
     with np.errstate(invalid="ignore"):
-        more = (now.violations - then.violations)[:, baseline.evaluator.hard]
-    troubles = {
-        "it loses the plant": np.isinf(now.cost) & np.isfinite(then.cost),
-        "it breaks a hard limit": more > baseline.tolerance,
-        "it does not settle": (now.motion >= SETTLED) & (then.motion < SETTLED),
-        "it misses a set point": (now.errors > MET) & (then.errors <= MET),
+        more = (changed.violations - nominal.violations)[:, baseline.evaluator.hard]
+    failures = {
+        "the closed loop diverges": np.isinf(changed.cost) & np.isfinite(nominal.cost),
+        "a hard constraint is violated": more > baseline.tolerance,
+        "the closed loop does not converge": (changed.motion >= SETTLED)
+        & (nominal.motion < SETTLED),
+        "a set point is missed": (changed.errors > allowed) & (nominal.errors <= allowed),
     }
-    return next((text for text, found in troubles.items() if found.any()), None)
+    return next((text for text, found in failures.items() if found.any()), None)

@@ -1,4 +1,4 @@
-"""Runs of the whole chain, reduced to a few numbers each, and the implicit MPC's for comparison."""
+"""Output-feedback runs of a controller and of the MPC, reduced to a few numbers each."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -12,36 +12,37 @@ from manifold_mpc.model.set_points import set_points
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.progress import progress
 from manifold_mpc.runtime.estimator import Estimator
-from manifold_mpc.simulation import feedback_laws, steady_state
+from manifold_mpc.simulation import feedback_laws
 from manifold_mpc.simulation.baseline import noise_levels
 from manifold_mpc.simulation.costs import CostEvaluator, RolloutCost
+from manifold_mpc.simulation.feedback_laws import FeedbackLaw
 from manifold_mpc.simulation.robust import RobustBatch, RobustSimulator, RunConditions, Segment
 from manifold_mpc.symbolic.batch import batch
 from manifold_mpc.synthesis.estimator import build_estimator
 from manifold_mpc.validation.robust.settings import RobustSettings
 from manifold_mpc.validation.runs.baseline import MPCBaseline
-from manifold_mpc.validation.runs.test_set import LONGEST, TestSet
-
-_CELLS = 3_000_000  # of the arrays of one batch of runs
-_PRESSED = 0.02  # of its size: so near a limit, a set point may be out of reach
+from manifold_mpc.validation.runs.test_set import TestSet
+from manifold_mpc.validation.tuning import ACCEPTANCE, ROBUST
 
 
 @dataclass(frozen=True)
 class RobustSummary:
-    """One row a run. Its noisy part gives the cost, and the quiet part after it gives the rest."""
+    """One row a run. Its noisy part gives the cost, and its noise-free end the steady state."""
 
     cost: np.ndarray
-    """Infinite if it diverged."""
+    """Infinite if the run diverged."""
     floor: np.ndarray
     """The cost if each step were as cheap as the cheapest at its set point."""
     violations: np.ndarray
+    """(runs, constraints): the largest, as shares of each constraint's size."""
     steady_violations: np.ndarray
-    """The oversteps of hard limits at its very end."""
+    """The same at the very last step, for hard constraints."""
     motion: np.ndarray
+    """How far the run still moves at its end, as a share of a state's range."""
     errors: np.ndarray
-    """(runs, set points), as shares of their ranges."""
+    """(runs, set points): the steady-state errors, as shares of their ranges."""
     near_constraint: np.ndarray
-    """It rests near a limit."""
+    """Whether the steady state is near a constraint or a bound of a control input."""
     out_of_region: np.ndarray
     """How far x* left the sampled region, in its widths."""
     final_state: np.ndarray
@@ -51,35 +52,44 @@ class RobustSummary:
     """The largest of any state at the last step, as a share of its range."""
 
     def take(self, rows: np.ndarray | slice) -> "RobustSummary":
-        return RobustSummary(*[getattr(self, f.name)[rows] for f in fields(self)])
+        """Returns these runs only."""
+        return RobustSummary(*[getattr(self, field.name)[rows] for field in fields(self)])
 
     def replaced(self, rows: np.ndarray, other: "RobustSummary") -> "RobustSummary":
-        """A copy in which `other` takes the place of these rows."""
+        """Returns a copy in which `other` takes the place of these rows."""
         order = np.arange(len(self.cost))
         order[rows] = len(order) + np.arange(len(other.cost))
         return RobustSummary.joined([self, other]).take(order)
 
     @staticmethod
     def joined(parts: Sequence["RobustSummary"]) -> "RobustSummary":
-        return RobustSummary(
-            *[np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(RobustSummary)]
-        )
+        """Returns the runs of all parts as one summary."""
+        names = [field.name for field in fields(RobustSummary)]
+        return RobustSummary(*[np.concatenate([getattr(p, name) for p in parts]) for name in names])
+
+
+_Cache = dict[tuple[float, ...], RobustSummary]
 
 
 def design_estimator(
     mpc: MPC, settings: RobustSettings, view: View, settling_test_set: Path
 ) -> Estimator | None:
-    """Designs the estimator to be faster than the MPC is on `settling_test_set`."""
+    """Designs the system's estimator, if it has one, to settle faster than the MPC does.
+
+    The MPC's settling time comes from `settling_test_set`, which no verdict uses.
+    """
     if not settings.output_feedback.estimates:
         return None
-    needed = TestSet.load([settling_test_set]).settling_steps
-    settling = np.median(needed[needed > 0]) if needed.any() else settings.closed_loop.steps
+    steps = TestSet.load([settling_test_set]).settling_steps
+    mpc_steps = np.median(steps[steps > 0]) if steps.any() else settings.closed_loop.steps
+    own_steps = max(ROBUST.min_estimator_steps, int(mpc_steps) // ROBUST.estimator_speedup)
     noise = noise_levels(mpc.model, settings.closed_loop)
-    x_star = view.symbolic(mpc.model.x, mpc.model.p)
-    return build_estimator(mpc, settings.output_feedback, x_star, noise, max(5, int(settling) // 2))
+    return build_estimator(mpc, settings.output_feedback, view, noise, own_steps)
 
 
 class RobustEvaluator:
+    """Simulates and summarizes output-feedback runs. It makes each run of the MPC only once."""
+
     def __init__(
         self,
         mpc: MPC,
@@ -88,90 +98,97 @@ class RobustEvaluator:
         settling_test_set: Path,
         stored: Sequence[Path] = (),
     ) -> None:
-        """`stored` holds runs of the MPC that were made before."""
+        """`stored` are files that `save` has written."""
         model, self.baseline = mpc.model, baseline
-        noise, starts = noise_levels(model, settings.closed_loop), baseline.test_set.points
         self.simulator = RobustSimulator(
             model,
             settings.output_feedback,
             settings.plant,
-            noise,
-            starts,
-            baseline.steps,
-            settings.seed,
+            noise=noise_levels(model, settings.closed_loop),
+            initial_states=baseline.test_set.points,
+            hold=baseline.steps,
+            seed=settings.seed,
         )
+        self.segment_steps = max(ROBUST.min_segment_steps, baseline.steps // 2)
+        self.max_segments = 2 * ACCEPTANCE.max_length_factor
+        """A run's noise-free end is simulated in segments of half a set point's duration."""
         view = View(model, list(model.problem.states))
-        self.mpc = feedback_laws.implicit(
-            mpc, view, design_estimator(mpc, settings, view, settling_test_set)
-        )
+        estimator = design_estimator(mpc, settings, view, settling_test_set)
+        self.mpc = feedback_laws.implicit(mpc, view, estimator)
         self.true_state_mpc = feedback_laws.implicit(mpc, view, None)
         self.sample = self.simulator.draw(np.arange(settings.sample))
-        true = (
-            self.simulator.plant_model
-        )  # an uncertain constant may stand in an output or a limit too
-        self.evaluator = CostEvaluator(true, baseline.evaluator.state_ranges)
+        # An uncertain constant may appear in an output or a constraint too.
+        plant = self.simulator.plant_model
+        self.evaluator = CostEvaluator(plant, baseline.evaluator.state_ranges)
         self.evaluator.sizes = baseline.evaluator.sizes
-        errors = {k: e / np.ptp(model.problem.ranges[k]) for k, e in set_points(true).items()}
-        self.set_points, self._errors = list(errors), batch([true.x, true.p], *errors.values())
-        self._known: dict[tuple[float, ...], RobustSummary] = {}
-        self._known_with_true_state: dict[tuple[float, ...], RobustSummary] = {}
+        errors = {
+            name: error / np.ptp(model.problem.ranges[name])
+            for name, error in set_points(plant).items()
+        }
+        self.set_points = list(errors)
+        self._errors = batch([plant.x, plant.p], *errors.values())
+        self._with_estimator: _Cache = {}
+        self._with_true_state: _Cache = {}
         for _, arrays in map(read_arrays, stored):
             if arrays:
                 conditions = RunConditions(arrays.pop("numbers"), arrays.pop("constants"))
-                self._known |= _by_key(conditions, RobustSummary(**arrays))
+                self._with_estimator |= _by_key(conditions, RobustSummary(**arrays))
 
     def with_estimator(self, conditions: RunConditions) -> RobustSummary:
-        """The runs of the MPC behind the estimator. Each is made once."""
-        return self._cached(conditions, self.mpc, self._known)
+        """Returns the runs of the MPC with the system's estimator."""
+        return self._cached(conditions, self.mpc, self._with_estimator)
 
     def with_true_state(self, conditions: RunConditions) -> RobustSummary:
-        """The runs of the MPC when it is given the true state. Each is made once."""
-        return self._cached(conditions, self.true_state_mpc, self._known_with_true_state)
+        """Returns the runs of the MPC with state feedback."""
+        return self._cached(conditions, self.true_state_mpc, self._with_true_state)
 
     def save(self, conditions: RunConditions, path: Path) -> None:
-        write_arrays(
-            path,
-            {},
-            vars(conditions) | vars(self.with_estimator(conditions)) if len(conditions) else {},
-        )
+        """Writes the runs of the MPC with the estimator, for other jobs to reuse."""
+        arrays = vars(conditions) | vars(self.with_estimator(conditions)) if len(conditions) else {}
+        write_arrays(path, {}, arrays)
 
-    def run(self, conditions: RunConditions, feedback: feedback_laws.FeedbackLaw) -> RobustSummary:
+    def run(self, conditions: RunConditions, feedback: FeedbackLaw) -> RobustSummary:
+        """Simulates a law with noise, and then without until it has settled."""
         width = self.simulator.model.box.shape[1] + len(self.baseline.evaluator.sizes)
-        size = max(1, _CELLS // (self.simulator.steps * width))
-        parts = [
-            conditions.take(slice(first, first + size)) for first in range(0, len(conditions), size)
-        ]
-        return RobustSummary.joined([self._run(part, feedback) for part in parts])
+        size = max(1, ROBUST.batch_cells // (self.simulator.steps * width))
+        parts = [conditions.take(slice(at, at + size)) for at in range(0, len(conditions), size)]
+        return RobustSummary.joined([self._run_batch(part, feedback) for part in parts])
+
+    def first_points(self, segment: Segment) -> np.ndarray:
+        """Returns the points at which a segment's runs begin, with their uncertain constants."""
+        x, _, last_input = self.simulator.model.split(segment.start)
+        return self.simulator.plant_model.join(x, segment.references[:, 0], last_input)
+
+    def motion(self, segment: Segment) -> np.ndarray:
+        """Returns how far each run moves in a segment's second half, as a share of a range."""
+        x = segment.trajectory.x
+        moved = np.ptp(x[:, x.shape[1] // 2 :], axis=1)
+        return (moved / self.evaluator.relevant_ranges).max(axis=1)
 
     def _cached(
-        self,
-        conditions: RunConditions,
-        feedback: feedback_laws.FeedbackLaw,
-        known: dict[tuple[float, ...], RobustSummary],
+        self, conditions: RunConditions, feedback: FeedbackLaw, cache: _Cache
     ) -> RobustSummary:
-        missing = conditions.take(np.array([key not in known for key in _keys(conditions)], bool))
-        for first in progress(range(0, len(missing), 20), "batches of the MPC's runs"):
-            part = missing.take(slice(first, first + 20))
-            known |= _by_key(part, self.run(part, feedback))
-        return RobustSummary.joined([known[key] for key in _keys(conditions)])
+        missing = conditions.take(np.array([key not in cache for key in _keys(conditions)], bool))
+        size = ROBUST.mpc_batch_runs
+        for first in progress(range(0, len(missing), size), "batches of the MPC's runs"):
+            part = missing.take(slice(first, first + size))
+            cache |= _by_key(part, self.run(part, feedback))
+        return RobustSummary.joined([cache[key] for key in _keys(conditions)])
 
-    def _run(self, conditions: RunConditions, feedback: feedback_laws.FeedbackLaw) -> RobustSummary:
-        evaluator, ride, count = (
-            self.baseline.evaluator,
-            RobustBatch(self.simulator, conditions, feedback),
-            len(conditions),
-        )
-        noisy, (low, high) = ride.noisy(), feedback.interface.region
-        account = self._account(noisy)
-        cheapest = account.stages.reshape(count, -1, self.simulator.hold).min(axis=2)
-        outside = np.maximum(low - noisy.x_star, noisy.x_star - high) / np.where(
-            high > low, high - low, 1
-        )
-        runs = RobustSummary(
-            cost=account.cost,
-            floor=self.simulator.hold * cheapest.sum(axis=1) + account.terminal,
-            steady_violations=np.zeros(account.peak_violations.shape),
-            violations=account.peak_violations / evaluator.sizes * ~evaluator.at_end,
+    def _run_batch(self, conditions: RunConditions, feedback: FeedbackLaw) -> RobustSummary:
+        evaluator, count = self.baseline.evaluator, len(conditions)
+        running = RobustBatch(self.simulator, conditions, feedback)
+        noisy = running.noisy()
+        cost = self._cost(noisy)
+        cheapest = cost.stages.reshape(count, -1, self.simulator.hold).min(axis=2)
+        low, high = feedback.interface.region
+        widths = np.where(high > low, high - low, 1)
+        outside = np.maximum(low - noisy.x_star, noisy.x_star - high) / widths
+        summary = RobustSummary(
+            cost=cost.cost,
+            floor=self.simulator.hold * cheapest.sum(axis=1) + cost.terminal,
+            steady_violations=np.zeros(cost.peak_violations.shape),
+            violations=np.where(evaluator.at_end, 0, cost.peak_violations / evaluator.sizes),
             motion=np.full(count, np.nan),
             errors=np.full((count, len(self.set_points)), np.nan),
             near_constraint=np.zeros(count, bool),
@@ -180,42 +197,39 @@ class RobustEvaluator:
             final_cost=np.full(count, np.nan),
             estimation_error=np.full(count, np.nan),
         )
-        for _ in range(2 * LONGEST):
-            self._settle(runs, ride.runs, ride.noise_free(max(4, self.simulator.hold // 2)))
-            ride.keep(runs.motion[ride.runs] > steady_state.SETTLED / 20)
-            if not ride.runs.size:
+        for _ in range(self.max_segments):
+            self._record_end(summary, running.runs, running.noise_free(self.segment_steps))
+            running.keep(summary.motion[running.runs] > ROBUST.still_moving)
+            if not running.runs.size:
                 break
-        runs.cost[np.isnan(runs.motion) | ~np.isfinite(runs.cost)] = np.inf
-        return runs
+        summary.cost[np.isnan(summary.motion) | ~np.isfinite(summary.cost)] = np.inf
+        return summary
 
-    def _account(self, stretch: Segment) -> RolloutCost:
-        x, _, last = self.simulator.model.split(stretch.start)
-        start = self.simulator.plant_model.join(x, stretch.references[:, 0], last)
-        return self.evaluator(start, stretch.references, stretch.trajectory)
+    def _cost(self, segment: Segment) -> RolloutCost:
+        return self.evaluator(self.first_points(segment), segment.references, segment.trajectory)
 
-    def _settle(self, runs: RobustSummary, rows: np.ndarray, quiet: Segment) -> None:
-        evaluator, model, x = self.evaluator, self.simulator.model, quiet.trajectory.x
-        during, p, u = ~evaluator.at_end, quiet.references[:, -1], quiet.trajectory.u[:, -1]
-        account = self._account(quiet)
-        broken = account.peak_violations / evaluator.sizes
-        runs.violations[rows] = np.maximum(runs.violations[rows], broken * during)
-        moved = np.ptp(x[:, x.shape[1] // 2 :], axis=1)
-        runs.motion[rows] = (moved / evaluator.relevant_ranges).max(axis=1)
-        runs.errors[rows] = np.abs(self._errors(x[:, -1], p))
-        room = np.minimum(u - model.low, model.high - u) / (2 * evaluator.scaling.u_scale)
+    def _record_end(self, summary: RobustSummary, rows: np.ndarray, segment: Segment) -> None:
+        """Updates these rows of the summary with a further noise-free segment."""
+        evaluator, model = self.evaluator, self.simulator.model
+        x, u, p = segment.trajectory.x, segment.trajectory.u[:, -1], segment.references[:, -1]
+        on_path, cost = ~evaluator.at_end, self._cost(segment)
+        violations = np.where(on_path, cost.peak_violations / evaluator.sizes, 0)
+        summary.violations[rows] = np.maximum(summary.violations[rows], violations)
+        summary.motion[rows] = self.motion(segment)
+        summary.errors[rows] = np.abs(self._errors(x[:, -1], p))
+        input_room = np.minimum(u - model.low, model.high - u) / (2 * evaluator.scaling.u_scale)
         excess = evaluator.excess(x[:, -2], u, p, x[:, -1]) / evaluator.sizes
-        runs.near_constraint[rows] = (np.hstack([room, -excess[:, during]]) < _PRESSED).any(axis=1)
-        runs.steady_violations[rows] = np.where(during & evaluator.hard, np.fmax(excess, 0), 0)
-        runs.final_state[rows], runs.final_cost[rows] = x[:, -1], account.stages[:, -1]
-        error = (
-            model.apart(quiet.estimated[:, -1, : model.n_x], x[:, -2]) / evaluator.relevant_ranges
-        )
-        runs.estimation_error[rows] = np.abs(error[:, : model.n_own]).max(axis=1)
+        room = np.hstack([input_room, -excess[:, on_path]])
+        summary.near_constraint[rows] = (room < ROBUST.near_constraint).any(axis=1)
+        summary.steady_violations[rows] = np.where(on_path & evaluator.hard, np.fmax(excess, 0), 0)
+        summary.final_state[rows] = x[:, -1]
+        summary.final_cost[rows] = cost.stages[:, -1]
+        error = model.apart(segment.estimated[:, -1, : model.n_x], x[:, -2])
+        error = np.abs(error / evaluator.relevant_ranges)
+        summary.estimation_error[rows] = error[:, : model.n_own].max(axis=1)
 
 
-def _by_key(
-    conditions: RunConditions, runs: RobustSummary
-) -> dict[tuple[float, ...], RobustSummary]:
+def _by_key(conditions: RunConditions, runs: RobustSummary) -> _Cache:
     return {key: runs.take(slice(i, i + 1)) for i, key in enumerate(_keys(conditions))}
 
 

@@ -1,0 +1,57 @@
+"""The requirements on a controller's files, which are added to its closed-loop verdict."""
+
+from manifold_mpc.export.verification.agreement import C_GAP
+from manifold_mpc.validation.metrics.requirements import Requirement
+from manifold_mpc.validation.metrics.verdict import Verdict, without_evidence
+
+NO_MODEL = without_evidence(
+    "model",
+    "There is no model to simulate, and a small error on the data does not show that the closed "
+    "loop is safe. Add the model, its cost and its `sample` ranges.",
+)
+
+
+def not_fitted(error: str) -> Verdict:
+    """Returns the verdict on a controller whose training ended in an error."""
+    return Verdict(
+        verdict="fail",
+        reason=f"The controller could not be fitted: {error}",
+        faults=["fit"],
+        requirements=[Requirement(key="fit", holds=False)],
+    )
+
+
+def with_c_agreement(verdict: Verdict, gap: float | None) -> Verdict:
+    """Requires the C code to agree with Python, which is what validation simulated.
+
+    `gap` is their largest difference, or None if the C code could not be run.
+    """
+    if gap is None:
+        warning = "Warning: the C code could not be run here, so it was not checked."
+        return verdict.model_copy(update={"reason": f"{verdict.reason} {warning}"})
+    row = Requirement(key="export", threshold=C_GAP, measured=gap, holds=not gap > C_GAP)
+    text = (
+        f"The C code differs from Python by {row.measured_text} of a control input's range "
+        f"(allowed: {100 * C_GAP:g}%)."
+    )
+    return _with_requirement(verdict.model_copy(update={"c_gap": gap}), row, text)
+
+
+def with_size(verdict: Verdict, *, weights: int, max_weights: int | None) -> Verdict:
+    """Requires the controller to have at most `max_weights` weights, if the goal gives a number."""
+    if max_weights is None:
+        return verdict
+    row = Requirement(
+        key="size", threshold=max_weights, measured=weights, holds=weights <= max_weights
+    )
+    text = f"The controller has {weights:,} weights (the goal: {max_weights:,})."
+    return _with_requirement(verdict, row, text)
+
+
+def _with_requirement(verdict: Verdict, row: Requirement, failure: str) -> Verdict:
+    verdict = verdict.model_copy(update={"requirements": [*verdict.requirements, row]})
+    if row.holds:
+        return verdict
+    reason = f"{verdict.reason} {failure}" if verdict.verdict == "fail" else failure
+    update = {"verdict": "fail", "reason": reason, "faults": [*verdict.faults, row.key]}
+    return verdict.model_copy(update=update)

@@ -1,0 +1,135 @@
+"""The sentences of a verdict that the nominal and the output-feedback validation share."""
+
+from dataclasses import dataclass
+
+from manifold_mpc.config.evaluation import Goal
+from manifold_mpc.validation.metrics.requirements import Requirement, Unit, measured_text
+from manifold_mpc.validation.metrics.verdict import Verdict, percent
+from manifold_mpc.validation.tuning import ACCEPTANCE
+
+DIVERGES = "the closed loop diverges, although it does not with the MPC"
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A requirement that failed, and the run that shows it best."""
+
+    kind: str
+    row: int
+    """The run's row in the comparison with the MPC."""
+    text: str
+    """A clause that says what failed and by how much."""
+    index: int | None = None
+    """The constraint or the set point that failed."""
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """A requirement that the evidence does not settle, with a clause on why and what to do."""
+
+    requirement: Requirement
+    text: str
+
+
+def share(value: float) -> str:
+    """Formats a share of a range or of a constraint's size as a percentage."""
+    return measured_text(value, threshold=None, unit="share")
+
+
+def _against(value: float, threshold: float, unit: Unit) -> str:
+    return measured_text(value, threshold=threshold, unit=unit)
+
+
+def violation(name: str, *, amount: float, size: float, goal: Goal, beyond_mpc: bool) -> str:
+    """Describes a constraint violation, whose `amount` is a share of the constraint's `size`."""
+    if amount == float("inf"):
+        return f"the closed loop reaches a state where `{name}` cannot be evaluated"
+    return (
+        f"the controller violates `{name}` by {amount * size:.3g}"
+        f"{' more than the MPC does' if beyond_mpc else ''}, which is "
+        f"{_against(amount, goal.overstep, 'share')} of the constraint's size (the goal: "
+        f"{100 * goal.overstep:g}%)"
+    )
+
+
+def not_converging(motion: float) -> str:
+    """Describes a run that does not settle."""
+    return (
+        f"the closed loop does not converge: it still moves by {share(motion)} of a state's range "
+        "long after the MPC has settled"
+    )
+
+
+def worst_cost(ratio: float, goal: Goal) -> str:
+    """Describes a run that costs too much."""
+    return (
+        f"the closed-loop cost is {_against(ratio, goal.worst_cost_ratio, 'ratio')} times the "
+        f"MPC's (the goal: {goal.worst_cost_ratio:g})"
+    )
+
+
+def mean_cost(ratio: float, goal: Goal) -> str:
+    """Describes a mean cost that is too high."""
+    return (
+        f"the mean closed-loop cost is {_against(ratio, goal.cost_ratio, 'ratio')} times the "
+        f"MPC's (the goal: {goal.cost_ratio:g})"
+    )
+
+
+def undecided_mean(*, ratio: float, error: float, goal: Goal) -> str:
+    """Describes a mean cost whose confidence interval contains the goal."""
+    return (
+        f"the mean cost ratio of {ratio:.5g}, with a standard error of {error:.1g}, is too close "
+        f"to the goal of {goal.cost_ratio:g} to decide. Raise `stress.sample`"
+    )
+
+
+def small_sample(size: int) -> str:
+    """Describes a random sample that is too small for a pass."""
+    return (
+        f"only {size} random runs could be compared with the MPC, and a pass needs "
+        f"{ACCEPTANCE.min_sample}. Raise `stress.sample` and `stress.starts`"
+    )
+
+
+def fail_reason(
+    faults: list[Fault], *, origin: str, worst_ratio: float, condition: str = ""
+) -> str:
+    """Says what failed and by how much. `origin` says where the first fault's run starts."""
+    first, *others = faults
+    if first.kind == "mean":
+        clause = f"{first.text}. The highest ratio, {worst_ratio:.5g}, is in the run from {origin}"
+    else:
+        clause = f"from {origin}, {first.text}"
+    opening = f"in the simulations {condition}, {clause}" if condition else clause
+    sentences = [f"{opening[0].upper()}{opening[1:]}."]
+    for fault in others:
+        elsewhere = fault.kind != "mean" and fault.row != first.row
+        sentences.append(f"{'In another run' if elsewhere else 'Also'}, {fault.text}.")
+    return " ".join(sentences)
+
+
+def unknown_reason(shortfall: Shortfall) -> str:
+    """Says which evidence is missing, and how to get it."""
+    where = f" {shortfall.requirement.condition}".rstrip()
+    return f"No counterexample was found{where}, but {shortfall.text}."
+
+
+def pass_reason(verdict: Verdict) -> str:
+    """States the evidence for a pass in one sentence, and warns if the MPC falls short."""
+    confidence, robust = f"with {ACCEPTANCE.confidence:.0%} confidence", verdict.robust
+    simulated = (verdict.starts or 0) - (verdict.set_aside or 0)
+    compared = (verdict.mpc_runs or 0) - (verdict.set_aside or 0)
+    bound = percent(verdict.share_bound or 0)
+    if robust is None:
+        return (
+            f"Simulations from {simulated:,} new initial states, {compared:,} of them compared "
+            f"with the MPC, found no counterexample, so {confidence} the goal holds from at least "
+            f"{bound} of the initial states that the MPC can handle."
+        )
+    return (
+        f"{simulated:,} nominal simulations and {robust.runs:,} {robust.condition} found no "
+        f"counterexample, so {confidence} the goal holds in at least {bound} and "
+        f"{percent(robust.share_bound)}, respectively, of the runs that the MPC can handle. "
+        f"{robust.warning}"
+    ).strip()
