@@ -55,7 +55,7 @@ def test_the_set_is_trained_judged_and_exported(folder):
     controller = manifold_mpc.load(path)
     assert controller.variables == ["x1", "copy"]
     assert controller([0.4, -0.6]) == pytest.approx([-0.2, 0.15], abs=1e-3)
-    assert "The starts are from profiles in 6 random variable(s)" in controller.reason
+    assert "Only initial states from profiles in 6 random variable(s)" in controller.reason
     assert "is_far" in path.with_suffix(".c").read_text()
     assert table(folder, "verdicts")["false_alarms"].item() < 0.1
     assert json.loads(path.with_name("scores.json").read_text())["c_gap"] < 1e-4

@@ -22,7 +22,7 @@ def study(context: StudyContext) -> Record:
     baseline = context.baselines["guarantee"]
     scorer = ClosedLoopScorer(model, baseline, ClosedLoopScorer(model, context.baselines["noisy"]))
     law = Explicit(context.controller, view_of(context.controller, context.mpc))
-    trace = simulate(model, baseline.runs, law)
+    trace = simulate(model, baseline.conditions, law)
     hard, sizes = scorer.evaluator.hard, scorer.evaluator.sizes
     allowed = ROUNDING * sizes if settings.tolerance is None else settings.tolerance
     violation, mpc_violation = (

@@ -84,7 +84,8 @@ def design_estimator(
     mpc_steps = np.median(steps[steps > 0]) if steps.any() else settings.closed_loop.steps
     own_steps = max(ROBUST.min_estimator_steps, int(mpc_steps) // ROBUST.estimator_speedup)
     noise = noise_levels(mpc.model, settings.closed_loop)
-    return build_estimator(mpc, settings.output_feedback, view, noise, own_steps)
+    x_star = view.symbolic(mpc.model.x, mpc.model.p)
+    return build_estimator(mpc, settings.output_feedback, x_star, noise, own_steps)
 
 
 class RobustEvaluator:
