@@ -14,7 +14,11 @@ require_posix("The workflow")
 report: "workflow/report/workflow.rst"
 
 
+# Functions and constants.
+include: "workflow/rules/internals.smk"
 include: "workflow/rules/common.smk"
+include: "workflow/rules/inputs.smk"
+# Rules, in the order in which the data flows.
 include: "workflow/rules/policies.smk"
 include: "workflow/rules/manifold.smk"
 include: "workflow/rules/maps.smk"
@@ -22,10 +26,10 @@ include: "workflow/rules/auto.smk"
 include: "workflow/rules/controllers.smk"
 include: "workflow/rules/closed_loop.smk"
 include: "workflow/rules/report.smk"
-include: "workflow/rules/jobs.smk"
 
 
 rule all:
+    """Make the report and the tables, and so every controller."""
     default_target: True
     input:
         RESULTS / "report.html",
@@ -33,10 +37,10 @@ rule all:
 
 
 onstart:
-    or_exit(claim, RESULTS)
+    or_exit(lock_results, RESULTS)
     ledger.publish()
-    if not (USES_CONDA or workflow.non_local_exec):
+    if runs_jobs_locally() and not uses_conda():
         forking.start()
-        lift_rate_limit(workflow.scheduler)
+        lift_default_rate_limit()
     for line in opening(plan, ledger):
         logger.warning(line)

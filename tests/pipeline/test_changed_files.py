@@ -133,7 +133,7 @@ def receipt(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["controller.npz", "figures/a.png", "map.npz", ".made_from/plant/assemble"]
+    "name", ["controller.npz", "figures/a.png", "map.npz", ".made_from/plant/assemble.json"]
 )
 def test_a_job_is_outdated_once_its_output_input_or_receipt_is_damaged(tmp_path, receipt, name):
     ledger = Ledger(tmp_path)

@@ -1,4 +1,4 @@
-"""What each script is told: all that its result depends on, and nothing else."""
+"""The types of the jobs' settings: all that a job's result depends on, and nothing else."""
 
 from pydantic import Field
 
@@ -16,6 +16,8 @@ from manifold_mpc.validation.robust.settings import RobustSettings
 
 
 class Job(Stored):
+    """What the settings of every job hold."""
+
     reads: list[str] = Field(default_factory=list)
     """Digests of the code and of other files that the job reads, which Snakemake does not watch."""
     sources: dict[str, str | None] = Field(default_factory=dict)
@@ -23,15 +25,21 @@ class Job(Stored):
 
 
 class OnProblem(Job):
+    """A job that needs the MPC problem."""
+
     problem: Problem
 
 
 class OnView(OnProblem):
+    """A job that needs the MPC problem and one parametrization of its state."""
+
     parametrization: Parametrization
     seed: int
 
 
 class Solve(OnProblem):
+    """Solves the trajectories from `first` up to `stop` in one group of initial states."""
+
     seed: int
     group: str
     first: int
@@ -41,36 +49,50 @@ class Solve(OnProblem):
 
 
 class MergeShards(OnProblem):
+    """Joins the solved shards, and splits their rows into training and test rows."""
+
     test_share: float
     seed: int
     max_failures: float
 
 
 class ImportPolicies(OnProblem):
+    """Reads policies from the user's logs."""
+
     logs: Logs
     test_share: float
     seed: int
 
 
 class Parametrize(OnView):
+    """Computes x* for each policy."""
+
     policy_steps: int | None
 
 
 class ChooseSensors(Parametrize):
+    """Chooses the sensors that make up x*."""
+
     embedding: DiffusionMaps
 
 
 class Embed(Job):
+    """Learns one embedding."""
+
     embedding: EmbeddingSettings
     subset: Subset
 
 
 class Fit(Job):
+    """Fits one map."""
+
     map: MapSettings
     subset: Subset
 
 
 class Refine(OnView):
+    """Fits a controller's maps by DAgger."""
+
     maps: list[MapSettings]
     embedding: EmbeddingSettings | None
     subset: Subset
@@ -79,12 +101,16 @@ class Refine(OnView):
 
 
 class Assemble(Job):
+    """Saves fitted maps as one controller or observer."""
+
     origin: Record
     """What the saved file says of how it was made."""
     subset: Subset
 
 
 class AssembleController(Assemble, OnProblem):
+    """Validates a controller and saves it."""
+
     parametrization: Parametrization
     goal: Goal
     closed_loop: ClosedLoop
@@ -92,7 +118,9 @@ class AssembleController(Assemble, OnProblem):
     robust: RobustSettings | None
 
 
-class RunChain(OnProblem):
+class RunRobustMPC(OnProblem):
+    """Runs one shard of the MPC's runs with output feedback and model mismatch."""
+
     robust: RobustSettings
     goal: Goal
     shard: int
@@ -100,7 +128,9 @@ class RunChain(OnProblem):
     margins: bool
 
 
-class TestSet(OnProblem):
+class SolveInitialStates(OnProblem):
+    """Solves the MPC at `starts` initial states, and runs it from `sample` of them."""
+
     starts: int
     sample: int
     steps: int
@@ -108,10 +138,14 @@ class TestSet(OnProblem):
 
 
 class AutoChoose(Job):
+    """Takes the best round of `auto`."""
+
     goal: Goal
 
 
 class AutoJob(OnView):
+    """What training and falsification in a round of `auto` both need."""
+
     goal: Goal
     closed_loop: ClosedLoop
     subset: Subset
@@ -119,13 +153,17 @@ class AutoJob(OnView):
 
 
 class AutoRound(AutoJob):
+    """Trains or distils the network in one round."""
+
     steps: int
     rounds: int
     shrinks: int
     """The most rounds of training, and of shrinking, that can have come by this one."""
 
 
-class AutoProbe(AutoJob):
+class AutoFalsify(AutoJob):
+    """Searches one shard of `starts` initial states for counterexamples to a round's network."""
+
     starts: int
     sample: int
     policies: int
@@ -134,6 +172,8 @@ class AutoProbe(AutoJob):
 
 
 class RunMPC(OnProblem):
+    """Runs the MPC in a scenario, or from the random initial states in the range `numbers`."""
+
     closed_loop: ClosedLoop
     seed: int
     numbers: tuple[int, int] = (0, 0)
@@ -141,6 +181,8 @@ class RunMPC(OnProblem):
 
 
 class Structure(OnProblem):
+    """Describes a system's policies, embeddings and dynamics."""
+
     bifurcation: Bifurcation | None
     parametrizations: list[str]
     embeddings: list[tuple[str, EmbeddingSettings]]
@@ -149,25 +191,35 @@ class Structure(OnProblem):
 
 
 class Summarize(OnProblem):
+    """Ranks a system's controllers."""
+
     controllers: list[Label]
     observers: list[ObserverLabel]
     scenarios: list[tuple[str, Scenario]]
 
 
 class Study(OnProblem):
+    """Runs one study."""
+
     study: str
     settings: Studies
     seed: int
 
 
 class Figures(Job):
+    """Draws one topic's figures."""
+
     topic: str
 
 
 class Tables(Job):
+    """Writes the tables of all systems."""
+
     systems: list[str]
 
 
 class Report(Tables):
+    """Writes the HTML report."""
+
     config: str
     """As JSON text, which keeps its order."""

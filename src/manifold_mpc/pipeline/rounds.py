@@ -37,14 +37,14 @@ def _context(
     job: jobs.AutoJob, files: Files, mpc: MPC, data: Dataset, rounds: list[Round]
 ) -> TrainingContext:
     view = View(mpc.model, chosen(job.parametrization, data.interface.variables))
-    notes = files.paths("notes") + files.paths("probes")
+    notes = files.paths("demonstrations") + files.paths("falsifications")
     try:
         rig = (
-            RobustSetup(job.robust, files.path("pace"), files.paths("chain"))
+            RobustSetup(job.robust, files.path("settling_set"), files.paths("robust_runs"))
             if job.robust
             else None
         )
-        baseline = files.paths("practice")
+        baseline = files.paths("validation_set")
         return TrainingContext(
             mpc,
             view,
@@ -72,8 +72,8 @@ def _material(job: jobs.AutoRound, files: Files) -> training_round.Material:
 
 def shrink(job: jobs.AutoRound, files: Files) -> None:
     """Looks for a smaller network. If that refutes the large one instead, it is trained further."""
-    material, trained = _material(job, files), files.paths("trained")
-    rounds = read_rounds(trained, files.paths("probes"))
+    material, trained = _material(job, files), files.paths("earlier_networks")
+    rounds = read_rounds(trained, files.paths("falsifications"))
     best = best_of(rounds, job.goal)
     with open_mpc(job.problem, *files.paths("mpc")) as mpc:
         context = _context(job, files, mpc, material.data, rounds)
@@ -90,9 +90,9 @@ def shrink(job: jobs.AutoRound, files: Files) -> None:
             found = _train_further(material, context, trained, rounds)
     if found:
         log.info("; ".join(found[1].actions))
-        found[0].save(files.path("student"), meta | {"round": found[1].model_dump()})
+        found[0].save(files.path("network"), meta | {"round": found[1].model_dump()})
     else:
-        write_arrays(files.path("student"), meta, {})
+        write_arrays(files.path("network"), meta, {})
 
 
 def train(job: jobs.AutoRound, files: Files) -> None:
@@ -100,13 +100,13 @@ def train(job: jobs.AutoRound, files: Files) -> None:
     if not job.problem.has_model:
         student, record = training_round.without_model(material, job.goal.weights)
     else:
-        trained = files.paths("trained")
-        rounds = read_rounds(trained, files.paths("probes"))
+        trained = files.paths("earlier_networks")
+        rounds = read_rounds(trained, files.paths("falsifications"))
         with open_mpc(job.problem, *files.paths("mpc")) as mpc:
             context = _context(job, files, mpc, material.data, rounds)
             student, record = _train_further(material, context, trained, rounds)
     log.info("; ".join(record.actions))
-    student.save(files.path("student"), {"round": record.model_dump()})
+    student.save(files.path("network"), {"round": record.model_dump()})
 
 
 def _train_further(
@@ -121,11 +121,11 @@ def _train_further(
     return training_round.one_round(material, context, student, [rounds[k] for k in full])
 
 
-def probe(job: jobs.AutoProbe, files: Files) -> None:
+def falsify(job: jobs.AutoFalsify, files: Files) -> None:
     data = Dataset.load(files.path("dataset")).training(job.subset.size, job.subset.seed)
-    student = PolicyNetwork.load(files.path("student"))
+    student = PolicyNetwork.load(files.path("network"))
     with open_mpc(job.problem, *files.paths("mpc")) as mpc:
-        earlier = read_rounds(files.paths("trained"), files.paths("probes"))
+        earlier = read_rounds(files.paths("earlier_networks"), files.paths("falsifications"))
         context = _context(job, files, mpc, data, earlier)
         shard = Falsifier(
             mpc,
@@ -139,7 +139,7 @@ def probe(job: jobs.AutoProbe, files: Files) -> None:
         )
         rows = np.arange(len(context.demonstrations.x))[job.shard :: job.shards]
         # The search for a smaller network has tried it from thousands of starts already.
-        part = 3 if read_meta(files.path("student"))["round"]["shrunk"] else 1
+        part = 3 if read_meta(files.path("network"))["round"]["shrunk"] else 1
         finding, notes = shard(
             -(-job.starts // part),
             -(-job.sample // part),
@@ -150,4 +150,4 @@ def probe(job: jobs.AutoProbe, files: Files) -> None:
             context.counterexamples[job.shard :: job.shards],
         )
     log.info(finding.verdict.reason if finding.verdict.faults else "no start broke the goal")
-    notes.save(files.path("probe"), {"finding": finding.model_dump()})
+    notes.save(files.path("falsification"), {"finding": finding.model_dump()})

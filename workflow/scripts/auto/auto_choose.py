@@ -7,7 +7,9 @@ from manifold_mpc.training.auto.selection import choose
 
 def main(job: jobs.AutoChoose, files: Files) -> None:
     with recording_failure(files.path("map")):
-        choose(files.paths("trained"), files.paths("probes"), job.goal).save(files.path("map"))
+        choose(files.paths("networks"), files.paths("falsifications"), job.goal).save(
+            files.path("map")
+        )
 
 
 run(main)

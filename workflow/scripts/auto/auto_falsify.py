@@ -1,16 +1,16 @@
-"""Stresses a round of `auto` from one shard of fresh starts, and solves where it fails."""
+"""Searches one shard of new initial states for counterexamples to a round of `auto`."""
 
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.execution.harness import Files, run
 from manifold_mpc.training.auto.records import read_meta, skip
 
 
-def main(job: jobs.AutoProbe, files: Files) -> None:
-    if "round" not in read_meta(files.path("student")):
-        return skip(files.path("probe"))
-    from manifold_mpc.pipeline.rounds import probe  # slow to import
+def main(job: jobs.AutoFalsify, files: Files) -> None:
+    if "round" not in read_meta(files.path("network")):
+        return skip(files.path("falsification"))
+    from manifold_mpc.pipeline.rounds import falsify  # slow to import
 
-    probe(job, files)
+    falsify(job, files)
 
 
 run(main)

@@ -6,12 +6,12 @@ from manifold_mpc.training.auto.records import next_task, skip
 
 
 def main(job: jobs.AutoRound, files: Files) -> None:
-    earlier = files.paths("trained"), files.paths("probes")
+    earlier = files.paths("earlier_networks"), files.paths("falsifications")
     if not (task := next_task(*earlier, job.goal, job.rounds, job.shrinks)):
-        return skip(files.path("student"))
+        return skip(files.path("network"))
     from manifold_mpc.pipeline.rounds import shrink, train  # slow to import
 
-    with recording_failure(files.path("student")):
+    with recording_failure(files.path("network")):
         (train if task == "train" else shrink)(job, files)
 
 

@@ -1,4 +1,4 @@
-"""Solves one shard of the starts and runs that `auto` begins with."""
+"""Solves one shard of `auto`'s validation set, and keeps the MPC's runs as demonstrations."""
 
 from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.pipeline import jobs
@@ -7,13 +7,13 @@ from manifold_mpc.seeds import generator
 from manifold_mpc.training.data.validation_set import solve_validation_set
 
 
-def main(job: jobs.TestSet, files: Files) -> None:
+def main(job: jobs.SolveInitialStates, files: Files) -> None:
     with open_mpc(job.problem, *files.paths("mpc")) as mpc:
-        found, notes = solve_validation_set(
+        found, demonstrations = solve_validation_set(
             mpc, job.starts, job.sample, job.steps, generator(job.seed)
         )
-    found.save(files.path("survey"))
-    notes.save(files.path("notes"), {})
+    found.save(files.path("validation_set"))
+    demonstrations.save(files.path("demonstrations"), {})
 
 
 run(main)

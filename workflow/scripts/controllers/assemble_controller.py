@@ -1,4 +1,4 @@
-"""Judges a controller, and saves it with its verdict as NumPy and C."""
+"""Validates a controller, and saves it with its verdict as NumPy and C."""
 
 from contextlib import ExitStack
 
@@ -14,19 +14,21 @@ from manifold_mpc.validation.validator import RobustSetup, Validator
 
 
 def main(job: jobs.AssembleController, files: Files) -> None:
-    data, validator = Dataset.load(files.path("dataset")), None
+    data = Dataset.load(files.path("dataset"))
+    validator = None
     trained_on = data.training(job.subset.size, job.subset.seed)
     with ExitStack() as stack:
         if job.problem.has_model:
             mpc = stack.enter_context(open_mpc(job.problem, *files.paths("mpc")))
             view = View(mpc.model, chosen(job.parametrization, data.interface.variables))
-            test_set, loop = TestSet.load(files.paths("survey")), job.closed_loop
-            rig = (
-                RobustSetup(job.robust, files.path("pace"), files.paths("chain"))
+            test_set = TestSet.load(files.paths("test_set"))
+            loop = job.closed_loop
+            robust = (
+                RobustSetup(job.robust, files.path("settling_set"), files.paths("robust_runs"))
                 if job.robust
                 else None
             )
-            validator = Validator(mpc, view, test_set, job.goal, loop.steps, rig, loop.noise)
+            validator = Validator(mpc, view, test_set, job.goal, loop.steps, robust, loop.noise)
         scores = deliver_controller(
             files.paths("maps"),
             data,

@@ -1,4 +1,4 @@
-"""Solves the MPC at one shard of the stress test's starts, and runs it from a sample of them."""
+"""Solves the MPC for one shard of the test set, and runs it in closed loop from a sample."""
 
 from manifold_mpc.mpc.preparation import open_mpc
 from manifold_mpc.pipeline import jobs
@@ -7,11 +7,11 @@ from manifold_mpc.seeds import generator
 from manifold_mpc.validation.runs.test_set import draw_initial_states, solve_test_set
 
 
-def main(job: jobs.TestSet, files: Files) -> None:
+def main(job: jobs.SolveInitialStates, files: Files) -> None:
     with open_mpc(job.problem, *files.paths("mpc")) as mpc:
         tried = draw_initial_states(mpc, job.starts, generator(job.seed), held_out=True)
         found, _ = solve_test_set(mpc, tried, job.sample, job.steps)
-    found.save(files.path("survey"))
+    found.save(files.path("test_set"))
 
 
 run(main)

@@ -18,7 +18,7 @@ def main(job: jobs.Structure, files: Files) -> None:
         "point": problem.point,
         "inputs": list(problem.inputs),
         "doubts": job.doubts,
-        "census": read_json(files.path("census")),
+        "census": read_json(files.path("statistics")),
         "unsolved": unsolved(table.read(files.path("policies")), problem.point),
         "sensors": {path.parent.name: read_json(path) for path in files.paths("sensors")},
         "parametrizations": {

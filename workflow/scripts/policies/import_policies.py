@@ -16,7 +16,7 @@ def main(job: jobs.ImportPolicies, files: Files) -> None:
         log.warning(note)
     record = census(imported.table) | {"warnings": imported.notes}
     write_csv(files.path("policies"), imported.table)
-    write_json(files.path("census"), record)
+    write_json(files.path("statistics"), record)
 
 
 run(main)

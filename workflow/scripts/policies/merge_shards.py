@@ -22,7 +22,7 @@ def main(job: jobs.MergeShards, files: Files) -> None:
     for warning in record["warnings"]:
         log.warning(warning)
     write_csv(files.path("policies"), table)
-    write_json(files.path("census"), record)
+    write_json(files.path("statistics"), record)
 
 
 run(main)

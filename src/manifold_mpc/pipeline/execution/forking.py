@@ -4,7 +4,7 @@ Most jobs are shorter than their imports. Each is still a process of its own, wi
 environment and the files that Snakemake gave to workflow/launch.py, and it ends when that does.
 
 A server cannot start jobs while it imports, and torch takes seconds. So the first server imports
-only what solving needs. It then forks a successor, which imports the rest and takes over.
+only what solving needs. Each later step is taken by a fork of the server, which then takes over.
 """
 
 import contextlib
@@ -22,6 +22,7 @@ import subprocess
 import sys
 import tempfile
 import traceback
+from collections.abc import Callable
 from typing import NoReturn
 
 import manifold_mpc
@@ -77,11 +78,10 @@ def _import_solvers() -> None:
 
 def _import_everything() -> None:
     """Imports torch and every module of the library, and builds the validators of its records."""
-    import torch
+    import torch  # noqa: F401
 
     from manifold_mpc.stored import Stored
 
-    torch.optim.Adam([torch.zeros(1)])  # the first optimizer imports as much again
     for module in pkgutil.walk_packages(manifold_mpc.__path__, "manifold_mpc."):
         if not module.name.endswith(".__main__"):
             importlib.import_module(module.name)
@@ -90,7 +90,13 @@ def _import_everything() -> None:
         model = waiting.pop()
         model.model_rebuild()
         waiting += model.__subclasses__()
-    gc.freeze()
+
+
+def _import_optimizers() -> None:
+    """Constructs an optimizer, since the first one imports as much again as torch itself."""
+    import torch
+
+    torch.optim.Adam([torch.zeros(1)])
 
 
 class _Server:
@@ -103,18 +109,20 @@ class _Server:
         self._jobs: dict[int, tuple[int, socket.socket]] = {}
         self._successor: tuple[int, socket.socket] | None = None
 
-    def fork_successor(self) -> None:
-        """Forks a second server, which returns from here once it has taken over the listener."""
+    def fork_successor(self, imports: Callable[[], None]) -> bool:
+        """Forks a server that does more imports and then takes over. Returns True in that one."""
         ours, theirs = socket.socketpair()
         if process := os.fork():
             theirs.close()
             self._successor = process, ours
-            return
+            return False
         ours.close()
         with theirs:
-            _import_everything()
+            imports()
+            gc.freeze()
             theirs.send(b"+")
-            theirs.recv(1)  # returns when the first server has stopped accepting
+            theirs.recv(1)  # returns when the earlier server has stopped accepting
+        return True
 
     def serve(self) -> None:
         """Serves until Snakemake ends, or until a successor has taken over and no job is left."""
@@ -216,7 +224,9 @@ def _main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     server = _Server(socket.socket(fileno=int(sys.argv[1])))
     _import_solvers()
-    server.fork_successor()
+    for imports in (_import_everything, _import_optimizers):
+        if not server.fork_successor(imports):
+            break
     server.serve()
 
 

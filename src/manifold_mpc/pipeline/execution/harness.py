@@ -1,6 +1,6 @@
-"""The harness of every script.
+"""Runs a script's `main` with its settings and files, and keeps its log and its receipt.
 
-script.py LOG DEPTH --input_name FILE... -- --output_name FILE... < settings.json
+script.py LOG RECEIPT --input_name FILE... -- --output_name FILE... < settings.json
 """
 
 import json
@@ -41,19 +41,22 @@ class Files:
                 side.append(Path(argument))
 
     def paths(self, option: str) -> list[Path]:
+        """Returns the files of an input or output, of which there may be none."""
         return self._files[option]
 
     def named(self, option: str) -> dict[str, Path]:
+        """Returns the files of an input by their names without the suffix."""
         return {path.stem: path for path in self._files[option]}
 
     def path(self, option: str) -> Path:
+        """Returns the one file of an input or output."""
         (path,) = self._files[option]
         return path
 
 
 @contextmanager
 def recording_failure(path: Path) -> Iterator[None]:
-    """A variant that cannot be fitted leaves its reason in its file, and the workflow goes on."""
+    """Writes the reason for a failed fit into the output file, so that the workflow goes on."""
     try:
         yield
     except FitError as error:
@@ -62,7 +65,7 @@ def recording_failure(path: Path) -> Iterator[None]:
 
 
 def run(main: Callable[[Any, Files], None]) -> None:
-    """Reads the settings as the type of `main`'s argument `job`.
+    """Calls `main` with the settings, read as the type of its argument `job`, and with the files.
 
     All output goes to the log. Progress and errors go to the terminal as well.
     """
@@ -81,7 +84,7 @@ def run(main: Callable[[Any, Files], None]) -> None:
     logging.raiseExceptions = False  # the log itself may be on a full disk
     began = time.monotonic()
     try:
-        receipt = Receipt.beside(log_path, depth=int(sys.argv[2]))
+        receipt = Receipt.at(Path(sys.argv[2]))
         _make(main, sys.stdin.read(), Files(sys.argv[3:]), receipt)
     except UserError as error:
         log.error(f"error: {error}")
@@ -103,7 +106,8 @@ def _make(
     """Runs the job, and signs its receipt if it used the files that the run digested."""
     receipt.path.unlink(missing_ok=True)
     receipt.require_planned(settings)
-    fields, inputs = json.loads(settings), receipt.digests(files.inputs)
+    fields = json.loads(settings)
+    inputs = receipt.digests(files.inputs)
     with unchanged(fields.get("sources", {})):
         main(main.__annotations__["job"](**fields), files)
     receipt.sign(settings, inputs, files.outputs)

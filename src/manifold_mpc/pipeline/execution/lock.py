@@ -12,7 +12,8 @@ from pathlib import Path
 from manifold_mpc.errors import UserError
 
 
-def claim(results: Path) -> None:
+def lock_results(results: Path) -> None:
+    """Locks the folder until this process ends, or raises UserError if another run has it."""
     results.mkdir(parents=True, exist_ok=True)
     try:
         fcntl.flock(

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import cache
 from itertools import islice
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from manifold_mpc.pipeline.planning.plan import Plan
 
@@ -24,9 +25,18 @@ def _cells_in(path: Path) -> float:
     return path.stat().st_size * separators / max(len(head), 1)
 
 
+class _Estimate(NamedTuple):
+    megabytes: float
+    seconds: float
+
+
 class Needs:
+    """Estimates the resources of each job."""
+
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._config, self._known = plan, plan.config, cache(self._estimate)
+        self._plan = plan
+        self._config = plan.config
+        self._known = cache(self._estimate)
 
     def _cells(self, name: str) -> float:
         system = self._config.systems[name]
@@ -40,59 +50,62 @@ class Needs:
         width = len(system.all_states) + len(system.inputs)
         return 0.02 + 5e-4 * (system.horizon or 1) * width**2
 
-    def _estimate(self, script: str, **wildcards: str) -> tuple[float, float]:
-        """Megabytes and seconds."""
-        if not (name := wildcards.get("system")):
-            return 1200, 60
-        system, cells, solve = (
-            self._config.systems[name],
-            self._cells(name),
-            self._solve_seconds(name),
-        )
-        loop = system.closed_loop.starts * system.closed_loop.steps
-        surveying = 5000 + 4 * system.stress.sample * system.closed_loop.steps
-        chain = (
-            (6 + system.set_point_changes)
-            * system.closed_loop.steps
-            * system.needs_robust_validation
-        )
+    def _estimate(self, rule: str, **wildcards: str) -> _Estimate:
+        name = wildcards.get("system")
+        if not name:
+            return _Estimate(megabytes=1200, seconds=60)
+        system = self._config.systems[name]
+        per_solve = self._solve_seconds(name)
+        steps = system.closed_loop.steps
+        test_set_solves = 5000 + 4 * system.stress.sample * steps
+        robust_steps = 0
+        if system.needs_robust_validation:
+            robust_steps = (6 + system.set_point_changes) * steps
         solves = {
             "prepare": 1000,
             "solve": (system.sampling.shard_size or 500) + system.sampling.length,
-            "run_mpc": max(system.closed_loop.starts, 100) * system.closed_loop.steps,
-            "study": 4 * loop,
-            "closed_loop": loop / 10,
-            "solve_test_set": surveying,
-            "solve_validation_set": surveying,
-            "run_robust_mpc": chain * (system.stress.sample + 32 * len(system.uncertain)),
+            "run_mpc": max(system.closed_loop.starts, 100) * steps,
+            "study": 4 * system.closed_loop.starts * steps,
+            "closed_loop": system.closed_loop.starts * steps / 10,
+            "solve_test_set": test_set_solves,
+            "solve_validation_set": test_set_solves,
+            "run_robust_mpc": robust_steps * (system.stress.sample + 32 * len(system.uncertain)),
         }
-        if script in solves:
-            return 800 + 2000 * solve, solves[script] * solve
-        memory, seconds = 1200 + 1e-4 * cells, 60 + 2e-5 * cells
-        if script == "assemble_controller":
-            seconds += 300 * system.closed_loop.steps * solve + 0.05 * system.stress.starts
-        if script in ("assemble_controller", "auto_falsify"):
-            seconds += 300 * chain * solve
-        if script == "auto_train":
-            seconds += 0.5 * self._plan.auto(wildcards["controller"]).steps * (1 + 10 * solve)
-        if script == "auto_falsify":
-            seconds += (surveying + self._plan.auto(wildcards["controller"]).policies) * solve
-        if script == "fit":
-            steps = getattr(self._plan.variants.maps[wildcards["map"]].settings, "steps", 10_000)
-            seconds += 0.01 * steps
-        if script == "refine" and (
-            refine := self._plan.variants.controllers[wildcards["controller"]].refine
-        ):
-            seconds = (refine.rounds + 1) * (seconds + 200 + 2 * refine.policies * solve)
-        return memory, seconds
+        if rule in solves:
+            return _Estimate(megabytes=800 + 2000 * per_solve, seconds=solves[rule] * per_solve)
 
-    def memory(self, script: str) -> Callable[..., int]:
-        return lambda wildcards, attempt: (
-            math.ceil(self._known(script, **dict(wildcards.items()))[0]) * 2 ** (attempt - 1)
-        )
+        cells = self._cells(name)
+        seconds = 60 + 2e-5 * cells
+        if rule == "assemble_controller":
+            seconds += 300 * (steps + robust_steps) * per_solve + 0.05 * system.stress.starts
+        elif rule == "auto_train":
+            seconds += 0.5 * self._plan.auto(wildcards["controller"]).steps * (1 + 10 * per_solve)
+        elif rule == "auto_falsify":
+            labels = self._plan.auto(wildcards["controller"]).policies
+            seconds += (300 * robust_steps + test_set_solves + labels) * per_solve
+        elif rule == "fit":
+            regressor = self._plan.variants.maps[wildcards["map"]].settings
+            seconds += 0.01 * getattr(regressor, "steps", 10_000)
+        elif rule == "refine":
+            dagger = self._plan.variants.controllers[wildcards["controller"]].refine
+            if dagger:
+                seconds = (dagger.rounds + 1) * (seconds + 200 + 2 * dagger.policies * per_solve)
+        return _Estimate(megabytes=1200 + 1e-4 * cells, seconds=seconds)
 
-    def minutes(self, script: str) -> Callable[..., int]:
-        return lambda wildcards, attempt: (
-            math.ceil(5 + self._known(script, **dict(wildcards.items()))[1] / 60)
-            * 2 ** (attempt - 1)
-        )
+    def memory(self, rule: str) -> Callable[..., int]:
+        """Returns the function that gives a rule's `mem_mb`."""
+
+        def megabytes(wildcards: Any, attempt: int) -> int:
+            estimate = self._known(rule, **dict(wildcards.items()))
+            return math.ceil(estimate.megabytes) * 2 ** (attempt - 1)
+
+        return megabytes
+
+    def minutes(self, rule: str) -> Callable[..., int]:
+        """Returns the function that gives a rule's `runtime`."""
+
+        def minutes(wildcards: Any, attempt: int) -> int:
+            estimate = self._known(rule, **dict(wildcards.items()))
+            return math.ceil(5 + estimate.seconds / 60) * 2 ** (attempt - 1)
+
+        return minutes

@@ -5,6 +5,7 @@ digests of the code that the job runs and of the user's files that it reads.
 """
 
 import json
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from functools import cache
@@ -22,7 +23,7 @@ from manifold_mpc.config.sampling import history_of, observed
 from manifold_mpc.files import Record
 from manifold_mpc.model.checks.warnings import config_warnings
 from manifold_mpc.pipeline import jobs
-from manifold_mpc.pipeline.planning.plan import Plan
+from manifold_mpc.pipeline.planning.plan import InitialStates, Plan
 from manifold_mpc.pipeline.planning.variants import Sweep
 from manifold_mpc.pipeline.provenance.code import code_digest
 from manifold_mpc.pipeline.provenance.fingerprints import file_digest
@@ -37,7 +38,7 @@ from manifold_mpc.scoring.labels import Label, ObserverLabel
 from manifold_mpc.seeds import derive
 from manifold_mpc.validation.robust.settings import RobustSettings
 
-# Their order fixes that of x*, the moves and the measurements.
+# Their order fixes that of x*, the control inputs and the measurements.
 _ORDERED = (
     "states",
     "inputs",
@@ -49,10 +50,13 @@ _ORDERED = (
     "variables",
 )
 _CHOOSES_CODE = ("kind", "study", "topic")
+# Seeds are hashed from these words, so other words would change every result.
+_ROBUST_SEEDS = {"test_set": "surveys", "validation_set": "practice"}
 _Job = TypeVar("_Job", bound=jobs.Job)
 
 
 def canonical(value: Any, ordered: bool = False) -> Any:
+    """Returns the value as plain data, with its keys sorted wherever their order means nothing."""
     if isinstance(value, BaseModel):
         value = value.model_dump(mode="json")
     if isinstance(value, dict):
@@ -70,23 +74,30 @@ def _choices(value: Any) -> Iterator[str]:
 
 
 class Settings:
-    """Each public method takes the wildcards of the script of the same name."""
+    """Builds every job's settings.
+
+    Each rule has a method of its name, which takes the rule's wildcards and returns a `jobs.Job`.
+    """
 
     def __init__(self, plan: Plan, workflow: Path) -> None:
-        self._plan, self._config, self._variants = plan, plan.config, plan.variants
-        self._workflow, self._text = workflow, cache(self._make_text)
+        self._plan = plan
+        self._config = plan.config
+        self._variants = plan.variants
+        self._workflow = workflow
+        self._text = cache(self._make_text)
         self._sources: dict[str, Sources] = {}
         claims = systems_with_claims(workflow / "report" / "claims.yaml")
         self.claimed = [
             name for name in plan.systems if name in claims and plan.config.is_shipped(name)
         ]
 
-    def __call__(self, script: str) -> Callable[[Any], str]:
-        return lambda wildcards: self._text(script, **dict(wildcards.items()))
+    def __call__(self, rule: str) -> Callable[[Any], str]:
+        """Returns a rule's params function, which gives a job's settings as JSON."""
+        return lambda wildcards: self._text(rule, **dict(wildcards.items()))
 
-    def _make_text(self, script: str, **wildcards: str) -> str:
-        job = canonical(getattr(self, script)(**wildcards))
-        (file,) = self._workflow.glob(f"scripts/*/{script}.py")
+    def _make_text(self, rule: str, **wildcards: str) -> str:
+        job = canonical(getattr(self, rule)(**wildcards))
+        (file,) = self._workflow.glob(f"scripts/*/{rule}.py")
         job["reads"].append(code_digest(file, frozenset(_choices(job))))
         return json.dumps(job, separators=(",", ":"))
 
@@ -99,13 +110,13 @@ class Settings:
             self._sources[system] = model_sources(problem, Path(self._config.results))
         return {"problem": problem, "sources": self._sources[system]}
 
-    def _view(self, system: str, parametrization: str, rigged: bool = False) -> Record:
+    def _view(self, system: str, parametrization: str, with_feedback: bool = False) -> Record:
         view = self._config.views(system)[parametrization]
-        rig = self._config.systems[system]
-        also = [*rig.sensors, *rig.uncertain] if rigged else []
+        settings = self._config.systems[system]
+        also = [*settings.sensors, *settings.uncertain] if with_feedback else []
         return self._problem(system, *observed(view), *also) | {"parametrization": view}
 
-    def _robust(self, system: str, use: str) -> RobustSettings | None:
+    def _robust(self, system: str, split: str) -> RobustSettings | None:
         settings = self._config.systems[system]
         if not settings.needs_robust_validation:
             return None
@@ -113,20 +124,21 @@ class Settings:
             output_feedback=settings.output_feedback,
             plant=settings.true_plant(),
             closed_loop=ClosedLoop(**settings.closed_loop.model_dump(exclude={"starts"})),
-            seed=self._seed(use, "chain"),
-            sample=-(-settings.stress.sample // (2 if use == "surveys" else 3)),
+            seed=self._seed(_ROBUST_SEEDS[split], "chain"),
+            sample=math.ceil(settings.stress.sample / (2 if split == "test_set" else 3)),
         )
 
-    def run_robust_mpc(self, system: str, use: str, survey: str) -> jobs.RunChain:
-        settings, robust = self._config.systems[system], self._robust(system, use)
+    def run_robust_mpc(self, system: str, split: str, shard: str) -> jobs.RunRobustMPC:
+        settings = self._config.systems[system]
+        robust = self._robust(system, split)
         assert robust
-        return jobs.RunChain(
+        return jobs.RunRobustMPC(
             **self._problem(system, *settings.sensors, *settings.uncertain),
             robust=robust,
             goal=settings.goal,
-            shard=int(survey),
-            shards=len(self._plan.surveys(system)),
-            margins=use == "surveys",
+            shard=int(shard),
+            shards=len(self._plan.test_set(system)),
+            margins=split == "test_set",
         )
 
     def _subset(self, system: str, sweep: Sweep) -> Subset:
@@ -169,7 +181,8 @@ class Settings:
         )
 
     def import_policies(self, system: str) -> jobs.ImportPolicies:
-        settings, problem = self._config.systems[system], self._problem(system)
+        settings = self._config.systems[system]
+        problem = self._problem(system)
         problem["sources"] = problem["sources"] | digested(settings.files)
         return jobs.ImportPolicies(
             **problem,
@@ -226,7 +239,8 @@ class Settings:
         return job
 
     def _assemble(self, system: str, view: str, section: str, name: str) -> jobs.Assemble:
-        variant, settings = getattr(self._variants, section)[name], self._config.systems[system]
+        variant = getattr(self._variants, section)[name]
+        settings = self._config.systems[system]
         seen = self._view(system, view)
         origin = {
             "system": system,
@@ -250,56 +264,65 @@ class Settings:
         settings = self._config.systems[system]
         saving = self._assemble(system, parametrization, "controllers", controller)
         return jobs.AssembleController(
-            **dict(saving) | self._view(system, parametrization, rigged=True),
-            robust=self._robust(system, "surveys"),
+            **dict(saving) | self._view(system, parametrization, with_feedback=True),
+            robust=self._robust(system, "test_set"),
             goal=settings.goal,
             projects=self._variants.controllers[controller].auto is not None,
             closed_loop=ClosedLoop(**settings.closed_loop.model_dump(exclude={"starts"})),
         )
 
-    def solve_test_set(self, system: str, survey: str) -> jobs.TestSet:
-        return self._survey(system, "verdict", *self._plan.surveys(system)[survey], survey)
+    def solve_test_set(self, system: str, shard: str) -> jobs.SolveInitialStates:
+        size = self._plan.test_set(system)[shard]
+        return self._solve_initial_states(system, size, seed=self._seed("verdict", shard))
 
-    def solve_validation_set(self, system: str, survey: str) -> jobs.TestSet:
-        return self._survey(system, "practice", *self._plan.practice(system)[survey], survey)
+    def solve_validation_set(self, system: str, shard: str) -> jobs.SolveInitialStates:
+        size = self._plan.validation_set(system)[shard]
+        return self._solve_initial_states(system, size, seed=self._seed("practice", shard))
 
-    def _survey(self, system: str, use: str, starts: int, sample: int, shard: str) -> jobs.TestSet:
-        """The seed ignores the system's name, so that variants of a plant meet the same starts."""
-        steps, seed = self._config.systems[system].closed_loop.steps, self._seed(use, shard)
-        return jobs.TestSet(
-            **self._problem(system), starts=starts, sample=sample, steps=steps, seed=seed
+    def _solve_initial_states(
+        self, system: str, size: InitialStates, seed: int
+    ) -> jobs.SolveInitialStates:
+        """The seed ignores the system's name, so variants of a plant share their initial states."""
+        return jobs.SolveInitialStates(
+            **self._problem(system),
+            starts=size.solved,
+            sample=size.simulated,
+            steps=self._config.systems[system].closed_loop.steps,
+            seed=seed,
         )
 
-    def _in_school(self, system: str, view: str, controller: str, *place: str) -> Record:
-        settings, sweep = self._config.systems[system], self._variants.controllers[controller].sweep
-        return self._view(system, view, rigged=True) | {
-            "robust": self._robust(system, "practice"),
+    def _auto_job(self, system: str, view: str, controller: str, *seed_parts: str) -> Record:
+        settings = self._config.systems[system]
+        sweep = self._variants.controllers[controller].sweep
+        return self._view(system, view, with_feedback=True) | {
+            "robust": self._robust(system, "validation_set"),
             "goal": settings.goal,
             "closed_loop": ClosedLoop(**settings.closed_loop.model_dump(exclude={"starts"})),
             "subset": self._subset(system, sweep),
-            "seed": self._seed(system, "auto", sweep.repeat, *place),
+            "seed": self._seed(system, "auto", sweep.repeat, *seed_parts),
         }
 
     def auto_train(
         self, system: str, parametrization: str, controller: str, round: str
     ) -> jobs.AutoRound:
-        common = self._in_school(system, parametrization, controller, round)
-        auto, place = self._plan.auto(controller), int(round)
-        shrinks = min(max(auto.shrink, bool(common["goal"].weights)), place - 1)
+        auto = self._plan.auto(controller)
         return jobs.AutoRound(
-            **common, steps=auto.steps, rounds=min(auto.rounds, place), shrinks=shrinks
+            **self._auto_job(system, parametrization, controller, round),
+            steps=auto.steps,
+            rounds=min(auto.rounds, int(round)),
+            shrinks=min(self._plan.distillation_rounds(system, controller), int(round) - 1),
         )
 
     def auto_falsify(
-        self, system: str, parametrization: str, controller: str, round: str, survey: str
-    ) -> jobs.AutoProbe:
-        shards = self._plan.practice(system)
-        return jobs.AutoProbe(
-            **self._in_school(system, parametrization, controller, round, survey),
-            starts=shards[survey][0],
-            sample=shards[survey][1],
-            policies=-(-self._plan.auto(controller).policies // len(shards)),
-            shard=list(shards).index(survey),
+        self, system: str, parametrization: str, controller: str, round: str, shard: str
+    ) -> jobs.AutoFalsify:
+        shards = self._plan.validation_set(system)
+        return jobs.AutoFalsify(
+            **self._auto_job(system, parametrization, controller, round, shard),
+            starts=shards[shard].solved,
+            sample=shards[shard].simulated,
+            policies=math.ceil(self._plan.auto(controller).policies / len(shards)),
+            shard=list(shards).index(shard),
             shards=len(shards),
         )
 
@@ -310,7 +333,8 @@ class Settings:
         return self._assemble(system, parametrization, "observers", observer)
 
     def run_mpc(self, system: str, runs: str) -> jobs.RunMPC:
-        settings, (kind, _, name) = self._config.systems[system], runs.partition("-")
+        settings = self._config.systems[system]
+        kind, _, name = runs.partition("-")
         noise = 0.0 if kind == "quiet" else settings.closed_loop.noise
         common = self._problem(system)
         common["closed_loop"] = ClosedLoop(steps=settings.closed_loop.steps, noise=noise)
@@ -340,7 +364,8 @@ class Settings:
         )
 
     def _label(self, system: str, view: str, name: str) -> Label:
-        variant, seen = self._variants.controllers[name], self._config.views(system)[view]
+        variant = self._variants.controllers[name]
+        seen = self._config.views(system)[view]
         recipe = self._config.controllers[variant.definition]
         embedding = getattr(recipe, "embedding", None)
         return Label(
@@ -388,8 +413,8 @@ class Settings:
 
     def html_report(self) -> jobs.Report:
         """The config is shown without the systems and controllers that do not run."""
-        config, variants = self._config.model_dump(mode="json", exclude_none=True), self._variants
-        definitions = [v.definition for v in variants.controllers.values()]
+        config = self._config.model_dump(mode="json", exclude_none=True)
+        definitions = [each.definition for each in self._variants.controllers.values()]
         config["systems"] = {name: config["systems"][name] for name in self._plan.systems}
         config["controllers"] = {name: config["controllers"][name] for name in definitions}
         captions = file_digest(self._workflow / "report" / "figure.rst")

@@ -6,7 +6,7 @@ missing or out of date, and a changed config would rerun nothing. Nor does it no
 
 import hashlib
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,16 +28,22 @@ class Receipt:
     job: str
 
     @classmethod
-    def beside(cls, log: Path, depth: int) -> "Receipt":
-        """The job with the log `results/logs/a/b.log` is a/b; `depth` counts those parts."""
-        return cls(log.parents[depth], "/".join(log.with_suffix("").parts[-depth:]))
+    def of_job(cls, results: Path, rule: str, wildcards: Mapping[str, str]) -> "Receipt":
+        """Returns the receipt of a rule's job. The order of the wildcards does not matter."""
+        return cls(results, "/".join([rule, *[wildcards[name] for name in sorted(wildcards)]]))
+
+    @classmethod
+    def at(cls, path: Path) -> "Receipt":
+        """Returns the receipt that has this `path`."""
+        folder = next(parent for parent in path.parents if parent.name == _FOLDER)
+        return cls(folder.parent, path.relative_to(folder).with_suffix("").as_posix())
 
     @property
     def path(self) -> Path:
-        return self.results / _FOLDER / self.job
+        return self.results / _FOLDER / f"{self.job}.json"
 
     def digests(self, paths: Iterable[Path]) -> dict[str, str | None]:
-        """The digest of each of these files, or in these folders, that lies among the results."""
+        """Returns the digest of each of these files, or in these folders, among the results."""
         return {
             file.relative_to(self.results).as_posix(): current_digest(file)
             for path in paths
@@ -46,6 +52,7 @@ class Receipt:
         }
 
     def sign(self, settings: str, inputs: dict[str, str | None], outputs: Iterable[Path]) -> None:
+        """Records that the job made these outputs from these settings and inputs."""
         record = {"settings": _digest(settings), "inputs": inputs, "outputs": self.digests(outputs)}
         write_json(self.path, record)
 
@@ -83,7 +90,7 @@ class Ledger:
         os.environ[_PLANNED] = str(file.absolute())
 
     def outdated(self) -> list[str]:
-        """The needed jobs whose results are missing, damaged or made from something else by now."""
+        """Returns the needed jobs whose results are missing, damaged or made from other inputs."""
         self._digests.clear()
         return [job for job in self._settings if not self._holds(job)]
 
@@ -92,7 +99,8 @@ class Ledger:
             record = read_json(Receipt(self._results, job).path)
             if record["settings"] != self._settings[job]:
                 return False
-            inputs, outputs = self._differing(record["inputs"]), self._differing(record["outputs"])
+            inputs = self._differing(record["inputs"])
+            outputs = self._differing(record["outputs"])
         except (OSError, ValueError, KeyError, TypeError, AttributeError):  # missing or damaged
             return False
         self.damaged.update(file for file in outputs if file.exists())
