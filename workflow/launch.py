@@ -8,12 +8,13 @@ import marshal
 import os
 import sys
 
-line, (theirs, ours) = _socket.socket(_socket.AF_UNIX), os.pipe()
+server = _socket.socket(_socket.AF_UNIX)
+theirs, ours = os.pipe()
 files = b"".join(number.to_bytes(4, sys.byteorder) for number in (0, 1, 2, theirs))
 try:
-    line.connect(os.environ["MANIFOLD_MPC_FORK_SERVER"])
-    line.sendmsg([b"+"], [(_socket.SOL_SOCKET, _socket.SCM_RIGHTS, files)])
-    taken = line.recv(1)
+    server.connect(os.environ["MANIFOLD_MPC_FORK_SERVER"])
+    server.sendmsg([b"+"], [(_socket.SOL_SOCKET, _socket.SCM_RIGHTS, files)])
+    taken = server.recv(1)
 except (KeyError, OSError):
     taken = b""
 if not taken:
@@ -22,6 +23,6 @@ os.close(theirs)
 try:
     with open(ours, "wb") as pipe:
         marshal.dump((os.getcwd(), dict(os.environ), sys.argv[1:]), pipe)
-    sys.exit((line.recv(1) or [1])[0])
+    sys.exit((server.recv(1) or [1])[0])
 except (KeyboardInterrupt, OSError):
     sys.exit(1)

@@ -19,13 +19,16 @@ _SEE_THE_LOGS = "For further error details see"
 
 
 class LogHandler(LogHandlerBase):
+    """Turns Snakemake's log records into the progress display."""
+
     writes_to_stream = has_filter = True
     writes_to_file = has_formatter = needs_rulegraph = False
 
     def __post_init__(self) -> None:
         from manifold_mpc.pipeline.console.display import Display
 
-        self._display, self._failed = Display(), set[tuple[int, str]]()
+        self._display = Display()
+        self._failed: set[tuple[int, str]] = set()
         self._interrupted = False
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, self._interrupt)
@@ -35,8 +38,10 @@ class LogHandler(LogHandlerBase):
         signal.default_int_handler(number, frame)
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Shows one record, unless it repeats what the display has said."""
         fields: dict[str, Any] = vars(record)
-        event, display = fields.get("event"), self._display
+        event = fields.get("event")
+        display = self._display
         if self._interrupted:  # jobs fail for that reason alone
             return
         if self.common_settings.dryrun:  # there Snakemake's own words are the point
@@ -63,6 +68,7 @@ class LogHandler(LogHandlerBase):
                 display.say(text, "yellow" if record.levelno == logging.WARNING else "red")
 
     def close(self) -> None:
+        """Ends the display, and says how to resume an interrupted run."""
         self._display.end()
         if self._interrupted:
             self._display.say("Interrupted. Finished jobs are kept, so the same command resumes.")

@@ -186,7 +186,7 @@ class Structure(OnProblem):
     bifurcation: Bifurcation | None
     parametrizations: list[str]
     embeddings: list[tuple[str, EmbeddingSettings]]
-    doubts: list[str]
+    warnings: list[str]
     has_claims: bool
 
 

@@ -15,7 +15,7 @@ _OWN = ("--require-pass", "--snakemake-output")
 
 
 def with_file_path(overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """What --config gave, with the config file's URI turned back into a path.
+    """Returns what --config gave, with the config file's URI turned back into a path.
 
     `command` passes a URI, as Snakemake reads a value as YAML and hands it to a cluster's shell.
     """
@@ -28,11 +28,13 @@ def with_file_path(overrides: Mapping[str, Any]) -> dict[str, Any]:
 def command(
     file: Path, options: list[str], required: str = "nothing"
 ) -> tuple[list[str], dict[str, str]]:
-    """The arguments and the environment. All options but our own are Snakemake's.
+    """Returns the arguments and the environment that start the workflow.
 
-    `required` is what the exit code 0 promises; see `console.exit_code`.
+    All options but our own are Snakemake's. `required` is what the exit code 0 promises; see
+    `console.messages.exit_code`.
     """
-    pointer, environment = f"{FILE_KEY}={file.resolve().as_uri()}", dict(os.environ)
+    pointer = f"{FILE_KEY}={file.resolve().as_uri()}"
+    environment = dict(os.environ)
     require_pass, verbatim = (flag in options for flag in _OWN)
     # Snakemake keeps only the last --config, so ours has to join the user's.
     options = [

@@ -7,7 +7,8 @@ from manifold_mpc.scoring.closed_loop import evaluate
 
 
 def main(job: jobs.OnView, files: Files) -> None:
-    model, view = Model(job.problem), job.parametrization
+    model = Model(job.problem)
+    view = job.parametrization
     loops = evaluate(files.path("controller"), model, view, files.named("runs"), job.seed)
     loops.save(files.path("scores"))
 

@@ -23,7 +23,8 @@ def main(job: jobs.Summarize, files: Files) -> None:
     ]
     summary = summarize(job.problem, entries, observers)
     if runs := files.named("runs"):
-        model, note = Model(job.problem), read_json(files.path("scheme"))["note"]
+        model = Model(job.problem)
+        note = read_json(files.path("scheme"))["note"]
         more = {
             "scenarios": gather_scenarios(model, dict(job.scenarios), runs, summary),
             "mpc": effort(model, ScoringBaseline.load(runs["noisy"]), note),

@@ -13,11 +13,12 @@ from manifold_mpc.studies.structure import describe_parametrization, unsolved
 
 
 def main(job: jobs.Structure, files: Files) -> None:
-    problem, embeddings = job.problem, iter(files.paths("embeddings"))
+    problem = job.problem
+    embeddings = iter(files.paths("embeddings"))
     record = {
         "point": problem.point,
         "inputs": list(problem.inputs),
-        "doubts": job.doubts,
+        "doubts": job.warnings,
         "census": read_json(files.path("statistics")),
         "unsolved": unsolved(table.read(files.path("policies")), problem.point),
         "sensors": {path.parent.name: read_json(path) for path in files.paths("sensors")},

@@ -17,7 +17,7 @@ _EVERY = 30.0  # seconds between plain lines, unless a stage ends
 
 
 def _cause_in(log: Path) -> str:
-    """A job's error, or else the cluster's errors, or else the log's last lines."""
+    """Returns a job's error, or else the cluster's errors, or else the log's last lines."""
     lines = log.read_text(errors="replace").splitlines() if log.is_file() else []
     first = next((i for i, line in enumerate(lines) if line.startswith("error: ")), None)
     of_cluster = [line for line in lines if re.match(r"\S+ error: ", line)]
@@ -26,14 +26,18 @@ def _cause_in(log: Path) -> str:
 
 
 class Display:
+    """Shows the progress of a run and the causes of its failed jobs."""
+
     def __init__(self) -> None:
         self._console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
-        self._headway = TimeRemaining({}, time.monotonic())
+        self._progress = TimeRemaining({}, time.monotonic())
         self._live: Live | None = None
-        self._shown, self._finished = time.monotonic(), 0
+        self._shown = time.monotonic()
+        self._finished = 0
 
     def begin(self, jobs: dict[str, int]) -> None:
-        self._headway = TimeRemaining(jobs, time.monotonic())
+        """Starts to show progress, given the number of jobs of each rule."""
+        self._progress = TimeRemaining(jobs, time.monotonic())
         if self._console.is_interactive:
             self._live = Live(
                 console=self._console,
@@ -47,11 +51,13 @@ class Display:
             self._line()
 
     def started(self, job: int, rule: str) -> None:
-        self._headway.started(job, rule, time.monotonic())
+        """Notes that a job has started."""
+        self._progress.started(job, rule, time.monotonic())
 
     def ended(self, job: int) -> None:
-        self._headway.ended(job, time.monotonic())
-        finished = sum(done == count for _, done, count in self._headway.stages())
+        """Notes that a job has finished, and prints a plain line if one is due."""
+        self._progress.ended(job, time.monotonic())
+        finished = sum(done == count for _, done, count in self._progress.stages())
         if not self._live and (
             finished > self._finished or time.monotonic() > self._shown + _EVERY
         ):
@@ -73,24 +79,28 @@ class Display:
             self.say(f"  log: {log}")
 
     def say(self, text: str, style: str = "") -> None:
+        """Prints a message as plain text, above the bars."""
         self._console.print(Text(text, style))
 
     def end(self) -> None:
+        """Stops redrawing the bars."""
         if self._live:
             self._live.stop()
 
     def _left(self) -> str:
-        if all(done == count for _, done, count in self._headway.stages()):
+        if all(done == count for _, done, count in self._progress.stages()):
             return "done"
-        return in_words(self._headway.seconds_left(time.monotonic()))
+        return in_words(self._progress.seconds_left(time.monotonic()))
 
     def _line(self) -> None:
-        stages = ", ".join(f"{name} {done}/{count}" for name, done, count in self._headway.stages())
+        stages = ", ".join(
+            f"{name} {done}/{count}" for name, done, count in self._progress.stages()
+        )
         self.say(f"{stages}: {self._left()}")
         self._shown = time.monotonic()
 
     def _bars(self) -> Group:
         table = Table.grid(padding=(0, 2))
-        for name, done, count in self._headway.stages():
+        for name, done, count in self._progress.stages():
             table.add_row(name, ProgressBar(count, done, width=40), f"{done}/{count}")
         return Group(table, Text(self._left(), "dim"))

@@ -32,6 +32,8 @@ def _usual(rule: str) -> float:
 
 
 class TimeRemaining:
+    """Counts a run's finished jobs, and estimates the time that the others will take."""
+
     def __init__(self, jobs: Mapping[str, int], now: float) -> None:
         self._jobs = {rule: count for rule, count in jobs.items() if rule not in ("all", "total")}
         self._done: Counter[str] = Counter()
@@ -40,31 +42,38 @@ class TimeRemaining:
         self._began = now
 
     def started(self, job: int, rule: str, now: float) -> None:
+        """Notes when a job started."""
         if rule in self._jobs:
-            self._running[job] = rule, now
+            self._running[job] = (rule, now)
 
     def ended(self, job: int, now: float) -> None:
+        """Notes when a job finished."""
         if job in self._running:
             rule, began = self._running.pop(job)
             self._done[rule] += 1
             self._spent[rule] += now - began
 
     def stages(self) -> Iterator[tuple[str, int, int]]:
-        """Each with its finished jobs, and all its jobs."""
+        """Yields each stage with the number of its finished jobs, and of all its jobs."""
         for stage in _STAGES:
             if rules := [rule for rule in self._jobs if _STAGE_OF.get(rule, "report") == stage]:
                 yield stage, sum(self._done[r] for r in rules), sum(self._jobs[r] for r in rules)
 
     def seconds_left(self, now: float) -> float | None:
-        """A rule's jobs take as long as they have so far; others are scaled from the usual times.
+        """Returns the estimated time left, or None before any job has finished.
 
+        A rule's jobs take as long as they have so far, and others are scaled from the usual times.
         It is rough, as nobody knows beforehand how many rounds `auto` will need.
         """
         if not self._done:
             return None
         spent = sum(self._spent.values())
-        pace = (spent + 10) / (sum(_usual(rule) * n for rule, n in list(self._done.items())) + 10)
-        each = {r: (self._spent[r] + pace * _usual(r)) / (self._done[r] + 1) for r in self._jobs}
+        usual = sum(_usual(rule) * count for rule, count in list(self._done.items()))
+        slowdown = (spent + 10) / (usual + 10)
+        each = {
+            rule: (self._spent[rule] + slowdown * _usual(rule)) / (self._done[rule] + 1)
+            for rule in self._jobs
+        }
         work = sum(each[rule] * (count - self._done[rule]) for rule, count in self._jobs.items())
         under_way = [(now - began, each[rule]) for rule, began in list(self._running.values())]
         at_once = (spent + sum(age for age, _ in under_way)) / max(now - self._began, 1e-3)
@@ -72,6 +81,7 @@ class TimeRemaining:
 
 
 def in_words(seconds: float | None) -> str:
+    """Returns the time left as a rounded phrase."""
     if seconds is None:
         return "starting"
     if seconds < 55:

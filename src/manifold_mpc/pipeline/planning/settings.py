@@ -359,7 +359,7 @@ class Settings:
             bifurcation=bifurcation,
             parametrizations=list(config.views(system)),
             embeddings=[(name, config.embeddings[name]) for name in config.run.embeddings],
-            doubts=config_warnings(settings),
+            warnings=config_warnings(settings),
             has_claims=system in self.claimed,
         )
 

@@ -20,19 +20,23 @@ class Sweep:
     repeat: int = 0
 
     def name(self, *parts: str) -> str:
-        """Configured names hold no hyphen, so these collide with none of them."""
+        """Returns a variant's name. Configured names hold no hyphen, so none can collide."""
         axes = (("n", self.size), ("d", self.dimension), ("r", self.repeat))
         return "-".join([*parts, *[f"{letter}{value}" for letter, value in axes if value]])
 
 
 @dataclass(frozen=True)
 class EmbeddingVariant:
+    """An embedding at one point of the sweep."""
+
     settings: Any
     sweep: Sweep
 
 
 @dataclass(frozen=True)
 class MapVariant:
+    """A map to fit, at one point of the sweep."""
+
     role: str
     settings: Any
     embedding: str | None
@@ -53,8 +57,11 @@ class Variant:
 
 
 class Variants:
+    """Everything that a run fits, by name."""
+
     def __init__(self, config: Config) -> None:
-        self._config, run = config, config.run
+        self._config = config
+        run = config.run
         self.embeddings: dict[str, EmbeddingVariant] = {}
         self.maps: dict[str, MapVariant] = {}
         self.controllers: dict[str, Variant] = {}
