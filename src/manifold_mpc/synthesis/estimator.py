@@ -6,7 +6,7 @@ import numpy as np
 from manifold_mpc.config.output_feedback import OutputFeedbackSettings
 from manifold_mpc.config.variables import ahead
 from manifold_mpc.errors import UserError
-from manifold_mpc.model.checks.observability import sensor_period, sensors_of
+from manifold_mpc.model.checks.observability import sensor_period, sensors_of, shifts
 from manifold_mpc.model.model import rowwise
 from manifold_mpc.model.set_points import set_points
 from manifold_mpc.mpc.explicit_step import equal_substeps
@@ -47,7 +47,9 @@ def build_estimator(
     readings = rowwise(model.function("y", y), *mpc.scaling.probes)
     spread = np.ptp(readings, axis=0)
     periods = np.array([sensor_period(model, name) for name in sensors])
-    reach = np.where((periods > 0) | (spread == 0), 1e30, CREDIBLE * spread)
+    # A reading that grows with each period of a state has no range that a fault code could exceed.
+    grows = np.array([shifts(model, name).size > 0 for name in sensors])
+    reach = np.where(grows | (spread == 0), 1e30, CREDIBLE * np.maximum(spread, periods))
     drifts = [
         each or _DRIFT * size for each, size in zip(rig.estimate.values(), span[n:], strict=True)
     ]

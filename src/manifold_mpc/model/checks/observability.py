@@ -7,6 +7,7 @@ from manifold_mpc.config.output_feedback import OutputFeedbackSettings
 from manifold_mpc.config.sampling import observed
 from manifold_mpc.config.system import System
 from manifold_mpc.errors import ConfigError, Key
+from manifold_mpc.model.checks.sensor_wrapping import wrap_jumps
 from manifold_mpc.model.model import Model, rowwise
 from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.model.set_points import set_points
@@ -42,6 +43,13 @@ def sensor_period(model: Model, name: str) -> float:
             ("sensors", name),
             "this measurement neither repeats with the periodic states nor changes by a constant "
             "over their period.",
+        )
+    found = np.append(found, wrap_jumps(model, name))
+    if not np.allclose(found, found[:1], rtol=1e-7, atol=0):
+        raise ConfigError(
+            ("sensors", name),
+            "its reading jumps, but not by one constant period, so the estimator cannot follow it. "
+            "Let the sensor be the wrapped quantity alone, as in `mod(angle, 2 * pi)`.",
         )
     return float(found[0]) if found.size else 0.0
 
