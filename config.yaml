@@ -1,6 +1,6 @@
 # yaml-language-server: $schema=config.schema.json
-# The defaults. Edit them, or lay a file over them: snakemake --cores 2 --configfile mine.yaml
-# Definitions are mappings, and the lists under `run` choose among them. See docs/config.md.
+# The defaults. Edit them, or override them with a file: snakemake --cores 2 --configfile mine.yaml
+# The lists under `run` choose among the definitions below. See docs/reference/config-file.md.
 
 seed: 0
 results: results
@@ -8,7 +8,8 @@ results: results
 run:
   systems: [singular, bemporad, bemporad_quadratic, cstr]
   embeddings: [dmaps, pca]
-  # The paper's four are named <x* to phi>_<phi to u*>.
+  # The paper's four controllers are named after their two regressors: from x* to the latent
+  # coordinates phi, and from phi to the policy u*.
   controllers: [ann_poly, ann_ann, gp_poly, gp_ann, tuned, direct_tuned, auto]
   observers: [poly_ann, poly_gp, ann_ann, ann_gp] # <u* to phi>_<phi to x*>
   studies: [warm_start, sparse_feedback, constraints] # also: policy_observer, guarantee
@@ -23,7 +24,7 @@ systems:
     references:
       r: {sample: [0.1, 0.9]}
     inputs:
-      # The last moves hardly affect the cost. A tiny step_weight makes the optimum unique.
+      # The last inputs hardly affect the cost. A tiny step_weight makes the optimum unique.
       T_c: {bounds: [-2, 2], max_step: 0.5, step_weight: 1e-6}
     define:
       k: exp(17.5 - 6000 / (300 + 100 * T_r))
@@ -52,7 +53,7 @@ systems:
         controllers: [gp_ann]
     bifurcation: {input: T_c, output: C_B}
 
-  # One mode dies within a step, so the law is one-dimensional.
+  # One mode decays within a step, so the control law is one-dimensional.
   singular:
     states: {x1: {sample: [-1.5, 1.5]}, x2: {sample: [-1.5, 1.5]}}
     inputs: {u: {bounds: [-0.5, 0.5]}}
@@ -70,7 +71,7 @@ systems:
     cost: {Q: [[1, 0], [0, 1]], R: [[0.01]], terminal: lyapunov}
     sampling: {grid: 20}
 
-  # The same plant with a quadratic constraint, which makes the law two-dimensional.
+  # The same plant with a quadratic constraint, which makes the control law two-dimensional.
   bemporad_quadratic:
     states: {x1: {sample: [-1.5, 1.5]}, x2: {sample: [-1.5, 1.5]}}
     inputs: {u: {bounds: [-2, 2]}}
@@ -95,12 +96,12 @@ regressors:
   pyramids: {kind: pyramids}
 
 controllers:
-  # The paper's four.
+  # The paper's four controllers.
   ann_poly: {encoder: ann, decoder: poly}
   ann_ann: {encoder: ann, decoder: ann}
   gp_poly: {encoder: gp, decoder: poly}
   gp_ann: {encoder: gp, decoder: ann}
-  # The one to deploy: it trains, round after round, until the system's goal holds.
+  # The one to deploy: it trains in rounds until the system's goal is met.
   auto: {kind: auto}
   # One fit of one network, and the same without the manifold.
   tuned: {kind: joint}

@@ -1,6 +1,6 @@
 # yaml-language-server: $schema=../config.schema.json
 # A cart between two walls, with a speed limit. Close to a wall and moving towards it, no braking
-# is enough, so some starts are infeasible.
+# is enough, so some initial states are infeasible.
 
 results: ../results/examples/double_integrator
 

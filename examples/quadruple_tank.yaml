@@ -22,7 +22,7 @@ systems:
     inputs: # flows in m^3/s
       q1: {bounds: [4e-6, 2e-5], max_step: 4e-6, step_weight: 1e7}
       q2: {bounds: [4e-6, 2e-5], max_step: 4e-6, step_weight: 1e7}
-    previous_input: true # so that the pumps' rate limits bind the first move too
+    previous_input: true # so that the pumps' rate limits apply to the first input too
     define:
       g: 9.81
       out1: 7.1e-6 * sqrt(2 * g * max(h1, 1e-6))

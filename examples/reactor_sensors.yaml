@@ -1,6 +1,6 @@
 # yaml-language-server: $schema=../config.schema.json
 # The default reactor, from its temperature and a noisy concentration. The true rate constant is up
-# to 10% off; the estimated `activity` makes up for that. See docs/real-plant.md.
+# to 10% off; the estimated `activity` makes up for that. See docs/tutorials/output-feedback.md.
 results: ../results/reactor_sensors
 run: {parametrizations: [alpha], controllers: [auto], embeddings: [dmaps], observers: [], studies: []}
 systems:

@@ -25,7 +25,7 @@ systems:
     horizon: 12
     cost:
       stage: sum((T[j] - r)^2, j = 0.35 * n .. 0.65 * n - 1) / (0.3 * n) + 0.01 * (left^2 + right^2)
-    starts: # a smooth profile, then two steps of random heating
+    starts: # initial states: a smooth profile, then two steps of random heating
       variables: {level: [0.2, 0.55], tilt: [-0.15, 0.15], bow: [-0.08, 0.08]}
       states:
         T[i]: level + tilt * cos(pi * z[i]) + bow * cos(2 * pi * z[i])

@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=../config.schema.json
-# A two-heater board: the Temperature Control Lab. docs/real-plant.md walks through this file.
+# A two-heater board: the Temperature Control Lab. docs/tutorials/output-feedback.md walks through this file.
 # The model is a rough one. Each heater warms its block, and its sensor lags behind. What the model
 # gets wrong ends up in the two loads, which are estimated. Temperatures in °C, heat in %, time in s.
 results: ../results/tclab

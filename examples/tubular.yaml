@@ -31,7 +31,7 @@ systems:
     horizon: 12
     cost:
       stage: (1 - C[n-1] - r)^2 + 0.4 * (front^2 + back^2)
-    starts: # a settled profile with a hot spot, then a step of random cooling
+    starts: # initial states: a steady profile with a hot spot, then a step of random cooling
       variables: {decay: [0.6, 1.5], peak: [0, 0.07]}
       states:
         C[i]: exp(-decay * z[i])

@@ -1,10 +1,10 @@
 # yaml-language-server: $schema=../../config.schema.json
-# A kinematic bicycle that must pass an obstacle on its left or right, so the law jumps. Source:
+# A kinematic bicycle that must pass an obstacle on its left or right, so the control law jumps. Source:
 # github.com/clementlarisa/seq-ampc (examples/vehicle_obs), for Clement et al., arXiv:2603.24503.
 # The READMEs give no accuracy figures.
 # Theirs: model, weights (acados multiplies the stage cost by dt), horizon, speed limits, terminal ellipsoid
-# (before its tightening). Ours: one fixed obstacle on the line to the target, and starts behind it; they draw
-# 0 to 2 obstacles for each start in a 40 m square. Its radius is 1 m for their 0.55 m, which a step of up to
+# (before its tightening). Ours: one fixed obstacle on the line to the target, and initial states behind it; they draw
+# 0 to 2 obstacles for each initial state in a 40 m square. Its radius is 1 m for their 0.55 m, which a step of up to
 # 1.5 m would jump over. Their input rows couple steering and acceleration; we read them as the box below.
 # Not expressed: the tube, and feedback acting within a step. The inputs are held, and the cost is on their
 # distance from that feedback.

@@ -5,9 +5,9 @@
 # whose file name says mu = 0.12.
 # Not expressed: the tube's tightening, which grows along the horizon, and feedback acting within a step. The
 # inputs are held, and the cost is on their distance from that feedback (acados multiplies it by dt).
-# Kept: the tightened terminal ellipsoid. Changed: state limits are soft at their linear price, without the
+# Kept: the tightened terminal ellipsoid. Changed: state constraints are soft with their linear penalty, without the
 # squared part. The sampling box is much smaller than theirs (2.5 to 3 m, 3 to 5 m/s, 20 degrees, 9.4 rad/s,
-# from which they keep the feasible starts), so that most starts reach the ellipsoid within the 1 s horizon.
+# from which they keep the feasible ones), so that most initial states reach the ellipsoid within the 1 s horizon.
 results: ../../results/plants/quadcopter10
 run: {controllers: [auto], embeddings: [dmaps], observers: [], studies: []}
 systems:

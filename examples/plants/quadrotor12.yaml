@@ -1,9 +1,9 @@
 # yaml-language-server: $schema=../../config.schema.json
 # Crazyflie hover at 20 Hz. Source: github.com/TinyMPC/TinyMPC, examples/quadrotor_hovering.cpp and
 # examples/problem_data/quadrotor_20hz_params.hpp. Those files give no accuracy or timing figures.
-# Their 10 knot points are 9 moves. Attitude is in Rodrigues parameters; thrusts are deviations from hover.
+# Their 10 knot points are 9 steps. Attitude is in Rodrigues parameters; thrusts are deviations from hover.
 # Changed: positions count from the hover point. The terminal cost is the Riccati matrix of Q and R; their
-# cached one also holds the ADMM penalty. The sampling box is ours, and holds their one start
+# cached one also holds the ADMM penalty. The sampling box is ours, and holds their one initial state
 # (y = 1, z = -2, r1 = 0.2, vx = 0.1).
 results: ../../results/plants/quadrotor12
 run: {controllers: [auto], embeddings: [dmaps], observers: [], studies: []}

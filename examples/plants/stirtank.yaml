@@ -4,7 +4,7 @@
 # Their figures (README): 960,000 samples; a 2-50-50-10 network (3,210 weights), whose file name says
 # mu = 1.00.
 # Kept: the tightened terminal ellipsoid, and their coolant offset 0.7853, although the steady state needs 0.758.
-# Not expressed: the tube's tightening of the other limits (under 0.05%), and feedback acting within a step.
+# Not expressed: the tube's tightening of the other constraints (under 0.05%), and feedback acting within a step.
 # The input is held, and the cost is on its distance from that feedback (acados multiplies it by dt).
 results: ../../results/plants/stirtank
 run: {controllers: [auto], embeddings: [dmaps], observers: [], studies: []}

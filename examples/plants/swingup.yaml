@@ -4,7 +4,7 @@
 # Their figures: the embedded network is 4-50-50-50-50-1 with tanh (7,951 weights) on an STM32G474; the
 # data set is 3.5 GB; each sample is the best of up to 100 random restarts.
 # Not expressed: their backward-Euler model at this dt (here the ODE is integrated accurately), and the
-# squared part of the rail's slack penalty. Changed: the slack's price is 1e3 for their 1e6; theta is
+# squared part of the rail's slack penalty. Changed: the slack penalty is 1e3 for their 1e6; theta is
 # sampled over one turn for their two. The MPC has local optima: they discard
 # any solution that costs 15 or more (resting upright costs -22).
 results: ../../results/plants/swingup

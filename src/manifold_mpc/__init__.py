@@ -23,10 +23,31 @@ def run(
     results: str | os.PathLike[str] | None = None,
     cores: int | None = None,
 ) -> "Result":
-    """Runs the workflow on a config file, or on a dict of the same shape, by default on all cores.
+    """Solves the MPC offline, trains the controllers and validates them.
 
-    A mistake in the config raises ValueError, and a failed job RuntimeError. A controller that
-    fails its goal raises nothing.
+    A controller that misses its goal raises no exception. Check its `verdict`.
+
+    Parameters
+    ----------
+    config : path or dict
+        A config file, or a dictionary of the same shape. The dictionary may hold a CasADi, do-mpc,
+        python-control or SciPy model.
+    results : path, optional
+        The output folder, in place of the config's `results`.
+    cores : int, optional
+        The number of processor cores to use. By default all are used.
+
+    Returns
+    -------
+    Result
+        The controllers, the result tables and the path of the report.
+
+    Raises
+    ------
+    ValueError
+        If the config has a mistake.
+    RuntimeError
+        If a job of the workflow fails.
     """
     platforms.require_posix("`manifold_mpc.run`")
     from manifold_mpc.api import running

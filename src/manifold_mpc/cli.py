@@ -18,6 +18,7 @@ from manifold_mpc.platforms import require_posix
 
 
 def init(folder: Path) -> None:
+    """Writes a starter config and the schema for editors into a folder."""
     config = folder / "config.yaml"
     if config.exists():
         raise UserError(f"{config} exists already, and is left as it is.")
@@ -33,11 +34,15 @@ def init(folder: Path) -> None:
 
 
 def check(file: Path) -> None:
-    from manifold_mpc.pipeline.planning.variants import Variants
-    from manifold_mpc.pipeline.trial import Trial  # slow to import, and `run` does not need them
+    """Validates a config, reads its data, solves a few MPC problems, and prints the findings."""
+    # These are slow to import. `run` needs none, and a mistake in the config is reported first.
     from manifold_mpc.pipeline.validation import validate
 
     config = validate(from_files([file]))
+
+    from manifold_mpc.pipeline.planning.variants import Variants
+    from manifold_mpc.pipeline.trial import Trial
+
     variants, warnings = Variants(config), 0
     for name in config.run.systems:
         views, autos = len(config.views(name)), [v.auto for v in variants.controllers.values()]
@@ -50,14 +55,17 @@ def check(file: Path) -> None:
         lines = [*trial.lines, *[f"warning: {each}" for each in trial.warnings]]
         print(f"{name}: " + "\n  ".join(lines), flush=True)
         warnings += len(trial.warnings)
-    print(f"{file} is sound." + f" See the {warnings} warning(s) above." * bool(warnings))
+    remark = f" See the {warnings} warning(s) above." if warnings else ""
+    print(f"{file} is sound.{remark}")
 
 
 def run(file: Path, options: list[str]) -> None:
+    """Replaces this process with Snakemake, running the workflow on a config."""
     os.execve(sys.executable, *command(file, options))
 
 
 def export(file: Path, target: str, name: str | None, folder: Path) -> None:
+    """Writes a saved controller as C or as an FMU, and prints what was written."""
     from manifold_mpc.export import saved
 
     print("\n".join(saved.export(file, target, name, folder)))
@@ -80,30 +88,64 @@ def _file_and_options(words: list[str]) -> tuple[str, list[str]]:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs the command that the arguments name, and returns the exit status."""
     parser = argparse.ArgumentParser(
-        prog="manifold-mpc", description="Explicit controllers from MPC problems."
+        prog="manifold-mpc",
+        description=(
+            "Solve an MPC problem offline, train an explicit controller that imitates it, and "
+            "validate that controller in closed loop."
+        ),
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("init", help="write a starter config.yaml").add_argument("DIR", type=Path)
-    checker = commands.add_parser("check", help="validate a config, read its data, try solves")
-    checker.add_argument("FILE", nargs="?", default="config.yaml")
+    starter = commands.add_parser(
+        "init",
+        help="write a starter config.yaml",
+        description="Write a config.yaml with an example plant, and its schema for editors.",
+    )
+    starter.add_argument("DIR", type=Path, help="the folder to write to, which is made if needed")
+    checker = commands.add_parser(
+        "check",
+        help="check a config before running it",
+        description="Validate a config, read its data files, solve the MPC at a few initial "
+        "states, and estimate how long a run will take.",
+    )
+    checker.add_argument(
+        "FILE", nargs="?", default="config.yaml", help="the config file (default: config.yaml)"
+    )
     runner = commands.add_parser(
         "run",
-        help="run the workflow",
+        help="solve the MPC, train and validate the controllers, and write the report",
         usage="manifold-mpc run [FILE] [options] [Snakemake's options]",
-        description="FILE is config.yaml if left out. The default is --cores all.",
+        description=(
+            "Solve the MPC, train and validate the controllers, and write the report. FILE is the "
+            "config file (default: config.yaml). Other options go to Snakemake, such as --cores N "
+            "(default: all) and --dry-run."
+        ),
     )
     for flag, meaning in (
-        ("--require-pass", "exit with 3 unless every system has a controller that passes"),
-        ("--snakemake-output", "show Snakemake's own output in place of the progress"),
+        ("--require-pass", "exit with status 3 if a system has no controller that passes"),
+        ("--snakemake-output", "show Snakemake's own output in place of the progress display"),
     ):
         runner.add_argument(flag, action="store_true", help=meaning)
-    exporter = commands.add_parser("export", help="write a saved controller as C or as an FMU")
-    exporter.add_argument("CONTROLLER", type=Path, help="a controller.npz")
-    exporter.add_argument("--to", choices=["c", "fmu"], default="c")
-    exporter.add_argument("--name", help="of the files and of every symbol; default: the system's")
-    exporter.add_argument("--output", type=Path, default=Path(), metavar="DIR")
+    exporter = commands.add_parser(
+        "export",
+        help="write a saved controller as C or as an FMU",
+        description="Write a saved controller as C source code or as a Functional Mock-up Unit.",
+    )
+    exporter.add_argument("CONTROLLER", type=Path, help="the controller.npz file to export")
+    exporter.add_argument("--to", choices=["c", "fmu"], default="c", help="the format (default: c)")
+    exporter.add_argument(
+        "--name",
+        help="the name of the files, and the prefix of every C symbol (default: the system's name)",
+    )
+    exporter.add_argument(
+        "--output",
+        type=Path,
+        default=Path(),
+        metavar="DIR",
+        help="the folder to write to (default: the current folder)",
+    )
     words = list(sys.argv[1:] if arguments is None else arguments)
     passed_on = words[:1] == ["run"] and words[1:] not in (["-h"], ["--help"])
     try:

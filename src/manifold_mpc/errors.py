@@ -20,15 +20,16 @@ class ConfigError(UserError):
 
 
 class FitError(UserError):
-    """One variant could not be fitted. The others go on."""
+    """One controller or observer could not be fitted. The run continues with the others."""
 
 
 def dotted(key: Key) -> str:
+    """Returns a key as text, such as `systems.tank.constraints[0]`."""
     return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key).lstrip(".")
 
 
 def unknown(what: str, name: str, valid: Iterable[str]) -> str:
-    """The message for a name that does not exist, with the nearest one that does."""
+    """Returns the message for a name that does not exist, with the nearest one that does."""
     names = list(valid)
     folded = {each.lower(): each for each in names}
     nearest = difflib.get_close_matches(name.lower(), folded, n=1, cutoff=0.5)

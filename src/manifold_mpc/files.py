@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and decoding the text that users hand us."""
+"""Writing files atomically, and detecting the encoding of users' text files."""
 
 import codecs
 import json
@@ -40,7 +40,7 @@ _CODE_PAGES = [
 
 @contextmanager
 def atomic(path: Path) -> Iterator[IO[bytes]]:
-    """A binary file that takes the name `path` only once all of it is on the disk."""
+    """Opens a binary file that gets the name `path` only once all of it is on the disk."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -57,36 +57,41 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Writes text as UTF-8, atomically."""
     with atomic(path) as file:
         file.write(text.encode())
 
 
 def to_json(value: Any, indent: int | None = None) -> str:
+    """Returns a value as JSON, with NumPy arrays and scalars as lists and numbers."""
     return json.dumps(value, indent=indent, default=lambda array: array.tolist())
 
 
 def write_json(path: Path, value: Any) -> None:
+    """Writes a value as indented JSON, atomically."""
     write_text(path, to_json(value, indent=1) + "\n")
 
 
 def read_json(path: Path) -> Any:
+    """Reads a JSON file."""
     return json.loads(path.read_text(encoding="utf-8"))
 
 
 def write_arrays(path: Path, meta: Record, arrays: Mapping[str, Any]) -> None:
-    """An .npz of plain arrays, with `meta` as a JSON string. Nothing is pickled."""
+    """Writes an .npz of plain arrays, with `meta` as a JSON string. Nothing is pickled."""
     with atomic(path) as file:
         np.savez(file, meta=np.array(to_json(meta)), **arrays)
 
 
 def read_arrays(path: Path) -> tuple[Record, dict[str, np.ndarray]]:
+    """Returns the `meta` and the arrays of a file that `write_arrays` wrote."""
     with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
         arrays = {name: archive[name] for name in archive.files}
     return json.loads(str(arrays.pop("meta"))), arrays
 
 
 def encoding_of(path: Path, expected: Collection[str] = ()) -> str:
-    """UTF-8, UTF-16 or UTF-32 by the byte-order mark or the zero bytes, else a code page.
+    """Returns a file's encoding: UTF-8, UTF-16, UTF-32 or a Windows code page.
 
     A file does not name its code page, but all of them agree on ASCII. The one that spells most
     of the `expected` words is taken, or else the first that can decode the file.

@@ -10,6 +10,7 @@ log = logging.getLogger("manifold_mpc")
 
 
 def progress(items: Sequence[Item], what: str, every: float = 10.0) -> Iterator[Item]:
+    """Yields the items, and logs the count and the time remaining `every` so many seconds."""
     began = shown = time.monotonic()
     for done, item in enumerate(items, 1):
         yield item

@@ -63,13 +63,13 @@ def test_check_finds_the_feasible_share(check, monkeypatch):
     }
     output = check(SCALAR | limited)
     solved, tried, infeasible = map(
-        int, re.search(r"(\d+) of (\d+) .* (\d+) infeasible, 0 failed", output).groups()
+        int, re.search(r"(\d+) of (\d+) .* (\d+) were infeasible, .* at 0", output).groups()
     )
     assert solved + infeasible == tried
     assert solved / tried == pytest.approx(0.6, abs=3 * np.sqrt(0.24 / tried))
     assert "plant: solved" in output
     assert "warning" not in output
-    monkeypatch.setattr("manifold_mpc.pipeline.trial._MOST_STARTS", 5)
+    monkeypatch.setattr("manifold_mpc.pipeline.trial._MOST_INITIAL_STATES", 5)
     limited["states"]["x"]["sample"] = [2, 3]
     assert "it is infeasible" in check(SCALAR | limited, status=1)
 
@@ -78,7 +78,7 @@ def test_the_estimate_grows_with_the_run_and_doubts_are_printed(check):
     large = {"sampling": {"trajectories": 100_000}, "references": {"r": {"sample": [0, 1]}}}
     output = check(SCALAR | large)  # three million solves, at more than 0.1 ms each
     assert re.search(r"roughly [\d,]+ (min|h) of one core, [\d,]+ (min|h) of it", output)
-    assert "warning: references.r: unused" in output
+    assert "warning: references.r: it is unused" in output
 
 
 def test_check_reports_failures_and_dynamics_that_are_not_finite(check):

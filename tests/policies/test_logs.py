@@ -131,7 +131,7 @@ def test_a_total_is_no_policy_but_a_label_or_a_remark_is(log):
     found = read(LOGS / "total_row.csv", columns={"trajectory": "label"})
     assert_clean(found)
     assert "row(s) 82, as a total" in found.notes[0]
-    assert "flatters" in read(LOGS / "total_row.csv").notes[-1]
+    assert "look too small" in read(LOGS / "total_row.csv").notes[-1]
     assert_clean(log(CLEAN.assign(trajectory=CLEAN["trajectory"].replace(9, "mean"))))
     assert_clean(log(CLEAN.assign(remark=[""] * 79 + ["total"])))
     assert_clean(log(CLEAN.assign(mode=[""] * 40 + ["max"] + [""] * 39).iloc[:, ::-1]))
@@ -142,7 +142,7 @@ def test_the_time_is_not_taken_for_a_temperature(log):
         read(LOGS / "time_named_t.csv")
     assert_clean(read(LOGS / "time_named_t.csv", columns={"T": "Temp"}))
     for frame in (CLEAN, CLEAN.sample(frac=1, random_state=0)):
-        with pytest.raises(UserError, match="runs like the time"):
+        with pytest.raises(UserError, match="look like the time"):
             log(frame.rename(columns={"step": "t", "T": "oven"}))
 
 
@@ -254,7 +254,7 @@ def test_several_files(log):
         (["time,T,target,heat\n01/02/2024,1,2,3\n02/01/2024,1,2,3"], {}, "row 3.*day or the month"),
         (["T,target,heat\nC,C,W\n1,2,3\nT,target,heat\nC,C,kW\n1,2,3"], {}, "row 5.*'W' to 'kW'"),
         (["T [C],target,heat\n1,2,3", "T [K],target,heat\n1,2,3"], {}, "T is in 'C'"),
-        ([TEXT, CLEAN.assign(heat_1=0)], {}, "same moves"),
+        ([TEXT, CLEAN.assign(heat_1=0)], {}, "same number of steps"),
         ([TEXT, CLEAN.assign(split="train")], {}, "all or none"),
         ([b"PAR1\x15 cut short"], {}, "cannot be read as Parquet"),
         ([bytes(range(1, 256))], {}, "not text"),

@@ -1,1 +1,1 @@
-"""Running the workflow from Python. `manifold_mpc.run` is the way in."""
+"""Running the workflow from Python. Users call it through `manifold_mpc.run`."""

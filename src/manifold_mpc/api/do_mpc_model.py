@@ -16,13 +16,27 @@ _KINDS = {"x": "state", "u": "input", "p": "parameter", "tvp": "time-varying par
 
 
 def is_model(value: Any) -> bool:
-    """Whoever has such a model has imported do-mpc, which is no dependency of ours."""
+    """Whether a value is a do-mpc model. This does not import do-mpc, which is optional.
+
+    Parameters
+    ----------
+    value : object
+        The value of a system's `ode` or `next`.
+    """
     module = sys.modules.get("do_mpc.model")
     return module is not None and isinstance(value, module.Model)
 
 
 def converted(model: Any, system: Mapping[str, Any]) -> dict[str, Any]:
-    """The system with the model under `ode` if that is continuous, and under `next` if discrete."""
+    """Returns the system with a do-mpc model as a CasADi function under `ode` or `next`.
+
+    Parameters
+    ----------
+    model : do_mpc.model.Model
+        A continuous or discrete model that has been set up.
+    system : dict
+        The system's other keys, which must declare the model's variables.
+    """
     _check_supported(model)
     if any(system.get(key) is not None for key in ("ode", "next", "linear")):
         raise UserError("another model is given too. Keep one of `ode`, `next` and `linear`.")

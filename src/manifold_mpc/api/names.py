@@ -13,9 +13,14 @@ SECTIONS = (*VARIABLES, "define")
 
 
 def declared(system: Mapping[str, Any], outputs: Iterable[str] = ()) -> dict[str, list[str]]:
-    """The names in each section, in order and with indexed ones written out.
+    """Returns the names in each section of a system, in order and with indices written out.
 
-    `outputs` are definitions that the model will add, and that the system's own may use.
+    Parameters
+    ----------
+    system : dict
+        The system as the user wrote it.
+    outputs : iterable of str
+        Definitions that the model will add, and that the system's own definitions may use.
     """
     part = {key: system[key] for key in (*SECTIONS, *SETTINGS, "python") if key in system}
     if isinstance(define := part.get("define") or {}, dict):
@@ -25,6 +30,14 @@ def declared(system: Mapping[str, Any], outputs: Iterable[str] = ()) -> dict[str
 
 
 def written(system: Mapping[str, Any], section: str) -> list[str]:
-    """The keys of a section as they stand. Validation will report a section of the wrong type."""
+    """Returns the keys of a section as they are written, or none if it has the wrong type.
+
+    Parameters
+    ----------
+    system : dict
+        The system as the user wrote it.
+    section : str
+        The section's key, such as "states".
+    """
     listed = system.get(section)
     return [str(name) for name in listed] if isinstance(listed, dict | list) else []

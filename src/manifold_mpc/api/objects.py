@@ -1,4 +1,4 @@
-"""A config with live objects in it, as plain data that the workflow's jobs can read."""
+"""Converting a config that holds Python objects to plain data, which the jobs can read."""
 
 import hashlib
 import os
@@ -18,7 +18,17 @@ from manifold_mpc.files import atomic
 
 
 def plain(value: Any, folder: Path, key: Key = ()) -> Any:
-    """CasADi functions are saved in `folder`."""
+    """Converts a config, or a part of one, to mappings, lists, strings and numbers.
+
+    Parameters
+    ----------
+    value : object
+        The config or the part.
+    folder : Path
+        The folder in which CasADi functions are saved.
+    key : tuple
+        The place of `value` in the config.
+    """
     if isinstance(value, Mapping):
         if len(key) == 2 and key[0] == "systems":
             value = _with_model_converted(value, folder, key)
@@ -35,7 +45,7 @@ def plain(value: Any, folder: Path, key: Key = ()) -> Any:
         return value
     raise ConfigError(
         key,
-        f"a {type(value).__name__} cannot stand here. `ode` and `next` take a CasADi `Function` "
+        f"a {type(value).__name__} is not allowed here. `ode` and `next` take a CasADi `Function` "
         "or a do-mpc `Model`, and `linear` a python-control or SciPy state-space model.",
     )
 

@@ -1,4 +1,4 @@
-"""What a run has left in its results folder."""
+"""The results of a run, as `manifold_mpc.run` returns them."""
 
 from html import escape
 from pathlib import Path
@@ -16,12 +16,38 @@ _COLOURS = {"pass": "#0173b2", "unknown": "#de8f05", "fail": "#d55e00"}
 
 
 class Result:
+    """The controllers, tables and report of a finished run. Printing it shows the verdicts.
+
+    Parameters
+    ----------
+    folder : Path
+        The results folder.
+    systems : list of str
+        The names of the systems that were run.
+
+    Attributes
+    ----------
+    report : Path
+        The path of `report.html`.
+    """
+
     def __init__(self, folder: Path, systems: list[str]) -> None:
         self._folder, self.report = folder, folder / "report.html"
         self._summaries = {name: Summary.load(folder / name / "summary.json") for name in systems}
 
     def table(self, name: str) -> pd.DataFrame:
-        """One of `tables/*.csv`, such as "verdicts"."""
+        """Reads one of the result tables.
+
+        Parameters
+        ----------
+        name : str
+            The name of a file in `tables/` without `.csv`, such as "verdicts".
+
+        Returns
+        -------
+        pandas.DataFrame
+            The table, with the columns of the file.
+        """
         if name not in COLUMNS:
             raise UserError(unknown("table", name, COLUMNS))
         path = self._folder / "tables" / f"{name}.csv"
@@ -30,16 +56,29 @@ class Result:
     def controller(
         self, system: str, name: str | None = None, parametrization: str | None = None
     ) -> Controller:
-        """The system's best, of all or of those named. Its `verdict` may be a fail."""
+        """Loads the best controller of a system. Its `verdict` may be `fail`.
+
+        Parameters
+        ----------
+        system : str
+            The name of the system.
+        name : str, optional
+            Considers only the controllers of this name, such as "auto".
+        parametrization : str, optional
+            Considers only the controllers of this parametrization.
+
+        Raises
+        ------
+        ValueError
+            If no such controller was fitted.
+        """
         if system not in self._summaries:
             raise UserError(unknown("system", system, self._summaries))
         summary = self._summaries[system]
         entries = [summary.best, *summary.ranked] if summary.best else []
         for entry in entries:
-            if name in (None, entry.controller) and parametrization in (
-                None,
-                entry.parametrization,
-            ):
+            has_name = name in (None, entry.controller)
+            if has_name and parametrization in (None, entry.parametrization):
                 folder = self._folder / system / entry.parametrization / "controllers"
                 return load_as(Controller, folder / entry.controller / "controller.npz")
         fitted = ", ".join(entry.title for entry in summary.ranked) or "none"

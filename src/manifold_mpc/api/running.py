@@ -26,6 +26,17 @@ def run(
     results: str | os.PathLike[str] | None,
     cores: int | None,
 ) -> Result:
+    """Validates a config and runs the workflow on it, as `manifold_mpc.run` describes.
+
+    Parameters
+    ----------
+    config : path or dict
+        A config file, or a dictionary of the same shape.
+    results : path or None
+        The output folder, in place of the config's `results`.
+    cores : int or None
+        The number of processor cores to use. None uses all of them.
+    """
     if cores is not None and not (isinstance(cores, int) and cores > 0):
         raise UserError(f"cores must be a whole number above zero, not {cores!r}.")
     if isinstance(config, Mapping):
@@ -41,7 +52,7 @@ def run(
     folder = Path(checked.results).resolve()
     # Its own file tells the workflow where the results go. A path could not survive --config.
     file = folder / "given" / ("config.yaml" if isinstance(config, Mapping) else "results.yaml")
-    layer = _anchored(data) if isinstance(config, Mapping) else {}
+    layer = _with_absolute_paths(data) if isinstance(config, Mapping) else {}
     write_text(file, yaml.safe_dump(layer | {"results": ".."}, sort_keys=False, allow_unicode=True))
     options = ["--cores", str(cores or "all")]
     if isinstance(config, Mapping):
@@ -51,8 +62,8 @@ def run(
     return Result(folder, checked.run.systems)
 
 
-def _anchored(data: dict[str, Any]) -> dict[str, Any]:
-    """Its paths count from the working directory, not from the file that it is written to."""
+def _with_absolute_paths(data: dict[str, Any]) -> dict[str, Any]:
+    """Makes the paths absolute, since the config is written to another folder."""
 
     def absolute(value: Any) -> Any:
         if isinstance(value, list):
@@ -61,11 +72,13 @@ def _anchored(data: dict[str, Any]) -> dict[str, Any]:
 
     for system in filter(None, (data.get("systems") or {}).values()):
         system |= {key: absolute(system[key]) for key in PATH_KEYS if key in system}
+        if "log" in (system.get("starts") or {}):
+            system["starts"]["log"] = absolute(system["starts"]["log"])
     return data
 
 
 def _call(arguments: list[str], environment: dict[str, str]) -> None:
-    """A notebook shows only what passes through `sys.stderr`."""
+    """Runs the workflow, and copies its output to `sys.stderr` so that a notebook shows it."""
     piped, lines = None if sys.stderr.isatty() else subprocess.PIPE, []
     with subprocess.Popen(
         arguments, env=environment, stdout=piped, stderr=piped and subprocess.STDOUT, text=True

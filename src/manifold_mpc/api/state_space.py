@@ -17,7 +17,15 @@ _NOT_EXPRESSIONS = ("data", "python", "columns", "sheet", "solved_status", "log"
 
 
 def converted(model: Any, system: Mapping[str, Any]) -> dict[str, Any]:
-    """The system with the model's matrices under `linear`, its `dt`, and its outputs."""
+    """Returns the system with a state-space model's matrices, sampling time and outputs.
+
+    Parameters
+    ----------
+    model : control.StateSpace or scipy.signal.StateSpace
+        The model. Its outputs become definitions of the system.
+    system : dict
+        The system's other keys, which must declare the states and inputs.
+    """
     if not all(hasattr(model, name) for name in "ABCD"):
         raise UserError("convert it to state space first, with `control.ss` or `to_ss`.")
     system = _with_sampling_time(model, system)
@@ -46,12 +54,14 @@ def converted(model: Any, system: Mapping[str, Any]) -> dict[str, Any]:
 def _with_sampling_time(model: Any, system: Mapping[str, Any]) -> dict[str, Any]:
     """python-control's `dt` is 0 in continuous time, SciPy's None; True is any sample time."""
     if model.dt is None and not type(model).__module__.startswith("scipy"):
-        raise UserError("its `dt` is None, which leaves its time base open. Set it.")
+        raise UserError(
+            "the model's `dt` is None, so it could be continuous or discrete. Set its `dt`."
+        )
     if not model.dt or model.dt is True:
         return dict(system)
     with constants.of_system(system):
         if not np.isclose(constants.number(str(system.get("dt") or model.dt)), model.dt, atol=0):
-            raise UserError(f"it is sampled at {model.dt:g}, but `dt` is {system['dt']}.")
+            raise UserError(f"the model is sampled at {model.dt:g}, but `dt` is {system['dt']}.")
     return {**system, "dt": float(model.dt)}
 
 

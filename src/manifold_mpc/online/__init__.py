@@ -1,4 +1,4 @@
-"""Using a controller together with its model: warm starts, a guard, sparse feedback, bounds."""
+"""Using a controller with its model: simulation, warm starts, a guard and sparse feedback."""
 
 import os
 from pathlib import Path
@@ -17,11 +17,24 @@ __all__ = ["Guard", "SparseFeedback", "WarmStart", "load_mpc", "simulate", "succ
 
 
 def load_mpc(config: str | os.PathLike[str], system: str) -> MPC:
-    """The implicit MPC of a system in a config file, which is laid over the defaults."""
+    """Builds the MPC of a system, which solves the optimal control problem online.
+
+    Parameters
+    ----------
+    config : path
+        A config file. It is merged with the defaults.
+    system : str
+        The name of a system that has a model.
+
+    Returns
+    -------
+    MPC
+        The solver to pass to `WarmStart` and `Guard`.
+    """
     systems = validate_systems(from_files([Path(config)])).systems
     if system not in systems:
         raise UserError(unknown("system", system, systems))
     if not systems[system].has_model:
-        raise UserError(f"{system} has policies but no model.")
+        raise UserError(f"{system} has logged policies but no model, so it has no MPC.")
     model = Model(systems[system])
     return MPC(model, choose_scheme(model))

@@ -1,4 +1,4 @@
-"""A saved controller beside its MPC, from one start and without noise."""
+"""Simulating a saved controller beside its MPC, from one initial state and without noise."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -28,11 +28,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Comparison:
+    """The closed-loop trajectories of a controller and of its MPC.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each `law` and `step`, with the `time`, the states, the references, the control
+        inputs and the stage `cost`.
+    """
+
     table: pd.DataFrame
-    """A row a `law` and `step`: the `time`, the states, references and moves, and the `cost`."""
     _problem: Problem
 
     def plot(self) -> "Figure":
+        """Plots each state, reference and input against time, and returns the figure."""
         from matplotlib import pyplot
 
         shown = self._problem.states | self._problem.references | self._problem.inputs
@@ -58,14 +67,27 @@ class Comparison:
 
 
 def simulate(controller: Controller, start: Mapping[str, ArrayLike], steps: int = 80) -> Comparison:
-    """`start` names every state, reference and parameter, and any past move that is not idle.
+    """Simulates a controller and its MPC in closed loop, with the true state and no noise.
 
-    A reference or parameter may be a list, one value a step; its last value stays. Both laws see
-    the true state.
+    Parameters
+    ----------
+    controller : Controller
+        A controller that was trained with a model.
+    start : dict
+        The initial value of every state, reference and parameter, by name. A reference or parameter
+        may be a list with a value for each step, of which the last is held. Past inputs may be
+        given too, and are otherwise as near zero as their bounds allow.
+    steps : int
+        The length of the simulation.
+
+    Returns
+    -------
+    Comparison
+        The trajectories as a `table`, with a method `plot`.
     """
     problem = Problem.model_validate(controller.settings.get("problem"))
     if not problem.has_model:
-        raise UserError("This controller was fitted to data without a model, so it cannot be run.")
+        raise UserError("This controller was fitted to data without a model, so it has no MPC.")
     if not (isinstance(steps, int) and steps > 0):
         raise UserError(f"steps must be a whole number above zero, not {steps!r}.")
     (seen,), model = controller.settings["parametrization"].values(), Model(problem)

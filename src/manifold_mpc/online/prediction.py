@@ -19,7 +19,15 @@ Values = ArrayLike | Mapping[str, float]
 
 
 def view_of(controller: Controller, mpc: MPC) -> View:
-    """Returns how the controller's x* follows from the MPC's state, or raises ValueError."""
+    """Returns the map from the MPC's state to the controller's x*, or raises ValueError.
+
+    Parameters
+    ----------
+    controller : Controller
+        A state feedback whose variables are states or definitions of the MPC's system.
+    mpc : MPC
+        The MPC of that system.
+    """
     problem = mpc.model.problem
     count = len(controller.variables) - len(problem.appended)
     own, appended = controller.variables[:count], controller.variables[count:]
@@ -38,7 +46,15 @@ def view_of(controller: Controller, mpc: MPC) -> View:
 
 
 class Predictor:
-    """Points -> policies of the MPC's length. A shorter policy is continued with its last move."""
+    """Predicts policies of the MPC's length. A shorter policy is extended by its last input.
+
+    Parameters
+    ----------
+    controller : Controller
+        The controller that predicts.
+    mpc : MPC
+        The MPC that fixes the horizon and the order of the variables.
+    """
 
     def __init__(self, controller: Controller, mpc: MPC) -> None:
         self._controller, self._view = controller, view_of(controller, mpc)
@@ -50,10 +66,13 @@ class Predictor:
         self._expected = controller.variables if has_all_states else self._full_state
 
     def point(self, values: Values) -> np.ndarray:
-        """Checks what a caller passed, and returns it in the solver's order.
+        """Checks the values that a caller passed, and returns them in the solver's order.
 
-        `values` is a mapping by name, or the controller's x*. If x* lacks a state, it is the states
-        followed by the references, parameters and previous inputs as x* has them.
+        Parameters
+        ----------
+        values : array_like or dict
+            A mapping by name, or the controller's x*. If x* lacks a state, it is all the states,
+            followed by the references, parameters and previous inputs as x* has them.
         """
         if isinstance(values, pd.Series) and set(self._names) <= set(values.index):
             values = values.to_dict()
@@ -74,7 +93,7 @@ class Predictor:
         if fitting[0] != fitting[-1]:
             warnings.warn(
                 "The controller has the states in another order than the system. The values are "
-                f"read as its x*: {', '.join(fitting[0])}. Pass a dict to leave no doubt.",
+                f"read as its x*: {', '.join(fitting[0])}. Pass a dict to name each value.",
                 stacklevel=4,
             )
         return dict(zip(fitting[0], values, strict=True))
@@ -84,8 +103,21 @@ class Predictor:
         return ValueError(f"point must hold finite values of {names}; got {values!r}.")
 
     def x(self, point: np.ndarray) -> np.ndarray:
-        """Returns the controller's x* at a point."""
+        """Returns the controller's x* at a point.
+
+        Parameters
+        ----------
+        point : ndarray
+            The variables in the solver's order.
+        """
         return self._view.complete(self._view.measure(point[None]), point[None])[0]
 
     def __call__(self, point: np.ndarray) -> np.ndarray:
+        """Returns the predicted input sequence, with the shape (N, n_u).
+
+        Parameters
+        ----------
+        point : ndarray
+            The variables in the solver's order.
+        """
         return self._controller.policy(self.x(point))[self._steps]

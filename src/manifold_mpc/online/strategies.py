@@ -1,8 +1,4 @@
-"""Ways to use a whole predicted policy while the plant runs. Each object serves one run.
-
-`WarmStart` and `Guard` are called with the controller's x*, or with a dict of values by name. Where
-x* lacks a state, they take all the states in place of the parametrization's own variables.
-"""
+"""Ways to use the whole predicted input sequence online. Each object serves one closed loop."""
 
 import time
 from dataclasses import replace
@@ -17,13 +13,34 @@ from manifold_mpc.runtime.controller import Controller
 
 
 class WarmStart:
-    """The implicit MPC, started from the controller's policy."""
+    """Solves the MPC with the controller's predicted input sequence as the initial guess.
+
+    Parameters
+    ----------
+    controller : Controller
+        A state feedback for the MPC's system.
+    mpc : MPC
+        The MPC, from `load_mpc`.
+    """
 
     def __init__(self, controller: Controller, mpc: MPC) -> None:
         self._predict, self._mpc = Predictor(controller, mpc), mpc
 
     def __call__(self, point: Values) -> Solution:
-        """The solution's `seconds` include predicting the policy and simulating it."""
+        """Solves the MPC at one state.
+
+        Parameters
+        ----------
+        point : array_like or dict
+            The controller's x*, or the values by name. If x* lacks a state, give all the states in
+            place of the parametrization's own variables.
+
+        Returns
+        -------
+        Solution
+            It has `status`, `policy`, `states`, `cost`, `iterations` and `seconds`. The time
+            includes predicting the policy and simulating it.
+        """
         point, began = self._predict.point(point), time.perf_counter()
         guess = self._mpc.from_policy(point, self._predict(point))
         preparing = time.perf_counter() - began
@@ -32,14 +49,26 @@ class WarmStart:
 
 
 class SparseFeedback:
-    """Plays the predicted policy between measurements, and holds its last move after that."""
+    """Applies the predicted inputs in open loop between measurements, then holds the last one.
+
+    Parameters
+    ----------
+    controller : Controller
+        The controller that predicts the input sequence at each measurement.
+    """
 
     def __init__(self, controller: Controller) -> None:
         self._controller, self._age = controller, 0
         self._policy: np.ndarray | None = None
 
     def __call__(self, x: ArrayLike | None = None) -> np.ndarray:
-        """The next move. Pass x* when there is a new measurement, and nothing when there is not."""
+        """Returns the control input for the next sample.
+
+        Parameters
+        ----------
+        x : array_like, optional
+            The controller's x*, if there is a new measurement. The first call needs one.
+        """
         if x is not None:
             self._policy, self._age = self._controller.policy(x), 0
         if self._policy is None:
@@ -49,12 +78,28 @@ class SparseFeedback:
 
 
 class Guard:
-    """Applies the controller's move only if its policy keeps the hard constraints on the model.
+    """Applies the controller's input only if its predicted sequence meets the hard constraints.
 
-    Otherwise it falls back on the solver, if `solver` is set, and then on the last feasible plan,
-    shifted. If that is infeasible too, it takes whichever of the two violates less.
-    `source` says what the last call used: controller, solver, plan, or infeasible.
-    `tolerance` is in each constraint's own units; the default is a millionth of its size.
+    Otherwise it falls back on the solver, if `solver` is set, and then on the last feasible
+    sequence, shifted in time. If that is infeasible too, it takes the sequence with the smaller
+    constraint violation.
+
+    Parameters
+    ----------
+    controller : Controller
+        A state feedback for the MPC's system.
+    mpc : MPC
+        The MPC, from `load_mpc`, on whose model the sequence is checked.
+    solver : bool
+        Whether to solve the MPC when the controller's sequence is infeasible.
+    tolerance : float, optional
+        The largest violation that is accepted, in each constraint's own units. The default is a
+        millionth of the constraint's size.
+
+    Attributes
+    ----------
+    source : str
+        Where the last input came from: "controller", "solver", "plan" or "infeasible".
     """
 
     def __init__(
@@ -74,6 +119,14 @@ class Guard:
         self.source = "controller"
 
     def __call__(self, point: Values) -> np.ndarray:
+        """Returns the control input to apply, with the shape (n_u,).
+
+        Parameters
+        ----------
+        point : array_like or dict
+            The controller's x*, or the values by name. If x* lacks a state, give all the states in
+            place of the parametrization's own variables.
+        """
         point = self._predict.point(point)
         self.source, policy = self._choose(point)
         if self.source != "infeasible":
@@ -91,25 +144,24 @@ class Guard:
             solution = self._mpc.solve(point, self._mpc.from_policy(point, policy))
             if solution.solved:
                 return "solver", solution.policy
-        if self._plan is None or not self._within_step(point, self._plan[0]):
+        if self._plan is None or not self._within_rate_limit(point, self._plan[0]):
             return "infeasible", policy
         shifted = self._violations(point, self._plan)
         if (shifted <= self._tolerance).all():
             return "plan", self._plan
         # Nearer steps weigh more: a later violation can still be averted.
         weights = np.outer(0.5 ** np.arange(len(own)), 1 / self._mpc.scaling.rows)
-        return "infeasible", policy if (weights * own).sum() <= (
-            weights * shifted
-        ).sum() else self._plan
+        is_smaller = (weights * own).sum() <= (weights * shifted).sum()
+        return "infeasible", policy if is_smaller else self._plan
 
-    def _within_step(self, point: np.ndarray, move: np.ndarray) -> bool:
+    def _within_rate_limit(self, point: np.ndarray, first_input: np.ndarray) -> bool:
         last = self._mpc.model.split(point)[2]
         return not last.size or bool(
-            (abs(move - last) <= self._mpc.model.max_step * (1 + 1e-6)).all()
+            (abs(first_input - last) <= self._mpc.model.max_step * (1 + 1e-6)).all()
         )
 
     def _violations(self, point: np.ndarray, policy: np.ndarray) -> np.ndarray:
         model, states = self._mpc.model, self._mpc.rollout(point, policy)
         p = np.tile(model.split(point)[1], (model.horizon, 1))
-        broken = model.violations(states[:-1], policy, p, states[1:])
-        return np.nan_to_num(broken, nan=1e30, posinf=1e30) * self._held
+        violations = model.violations(states[:-1], policy, p, states[1:])
+        return np.nan_to_num(violations, nan=1e30, posinf=1e30) * self._held

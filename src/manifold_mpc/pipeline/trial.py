@@ -22,15 +22,15 @@ from manifold_mpc.policies.logs.importing import import_policies
 from manifold_mpc.seeds import generator
 from manifold_mpc.validation.metrics.verdict import abridged
 
-_STARTS, _SECONDS = 36, 4.0
-_MOST_STARTS = 500  # in search of one that can be solved
-_SECONDS_A_FIT = 5.0  # with its scoring and its share of the report; see docs/performance.md
+_INITIAL_STATES, _SECONDS = 36, 4.0
+_MOST_INITIAL_STATES = 500  # in search of one that can be solved
+_SECONDS_A_FIT = 5.0  # with its scoring and its share of the report; as measured
 _ROUNDS = 3  # that `auto` usually takes, each as long as two fits and half a verdict
 _COMPILED, _COMPILED_LARGE = 3.0, 8.0  # times as fast as the interpreted solves that are timed here
 
 
 class Trial:
-    """Reads all of the data, if there is any, and solves some problems, if there is a model."""
+    """Reads all of a system's data and solves some of its MPC problems, to report on both."""
 
     def __init__(self, system: System, fits: int, autos: int) -> None:
         """`fits` is the number of maps that a run fits for this system, besides `autos`."""
@@ -52,8 +52,9 @@ class Trial:
                 solving /= _COMPILED_LARGE if model.is_large else _COMPILED
             if system.estimates:
                 self.lines.append(
-                    f"an estimator takes {', '.join(sensors_of(model, system))}, and the set "
-                    f"points kept free of offset are: {', '.join(set_points(model)) or 'none'}"
+                    f"a state estimator uses the sensors {', '.join(sensors_of(model, system))}; "
+                    "set points with offset-free tracking: "
+                    f"{', '.join(set_points(model)) or 'none'}"
                 )
         total = _duration(solving + _SECONDS_A_FIT * (fits + 2 * self._rounds))
         part = f", {_duration(solving)} of it to solve the MPC" if solving else ""
@@ -61,12 +62,12 @@ class Trial:
 
     def _solve(self, mpc: MPC) -> float:
         """Returns the seconds that a run would spend on solving."""
-        system, (points, solutions) = self._system, _try_starts(mpc)
+        system, (points, solutions) = self._system, _solve_at_random_states(mpc)
         statuses = [solution.status for solution in solutions]
         failures = [status for status in statuses if status not in ("solved", "infeasible")]
         if "solved" not in statuses:
             raise UserError(
-                f"The MPC could not be solved from any of {len(points)} random starts: "
+                f"The MPC could not be solved from any of {len(points)} random initial states: "
                 + (
                     explain(failures)
                     if 2 * len(failures) > len(points)
@@ -76,15 +77,16 @@ class Trial:
         place = statuses.index("solved")
         point, solution = points[place], solutions[place]
         self.lines += [
-            f"solved at {_named(system.point, point)}: first move "
+            f"solved at {_named(system.point, point)}: first input "
             f"{_named(list(system.inputs), solution.policy[0])}, cost {solution.cost:.4g}",
-            f"{share(statuses.count('solved'), len(points))} random starts feasible and solved, "
-            f"{statuses.count('infeasible')} infeasible, {len(failures)} failed",
+            f"the MPC was solved at {share(statuses.count('solved'), len(points))} random initial "
+            f"states; {statuses.count('infeasible')} were infeasible, and the solver failed at "
+            f"{len(failures)}",
         ]
         if failures:
             where = _named(system.point, points[statuses.index(failures[0])])
             self.warnings.append(f"Solves failed, first at {where}: {explain(failures)}")
-        self.warnings += _not_finite(mpc, points[:_STARTS])
+        self.warnings += _not_finite(mpc, points[:_INITIAL_STATES])
 
         cold = np.mean([each.seconds for each in solutions[1:] or solutions])  # the first sets up
         warm = _warm_seconds(mpc, point, solution)
@@ -93,12 +95,9 @@ class Trial:
             starts * (system.sampling.length - 1) * (1 - statuses.count("infeasible") / len(points))
         )
         loops = system.closed_loop.starts + system.stress.sample
-        runs = (
-            system.stress.sample
-            * system.needs_robust_validation
-            * (2 + system.set_point_changes)
-            / 2
-        )
+        runs = 0.0
+        if system.needs_robust_validation:
+            runs = system.stress.sample * (2 + system.set_point_changes) / 2
         verdict = system.stress.starts * cold + (loops + runs) * system.closed_loop.steps * warm
         return float(starts * cold + steps * warm + verdict * (1 + self._rounds / 2))
 
@@ -112,14 +111,17 @@ def _timed(
     return replace(solution, seconds=time.perf_counter() - began)
 
 
-def _try_starts(mpc: MPC) -> tuple[np.ndarray, list[Solution]]:
+def _solve_at_random_states(mpc: MPC) -> tuple[np.ndarray, list[Solution]]:
     """A few dozen, or as many as there is time for; more only while none has been solved."""
-    points, deadline = mpc.model.draw(generator(0), _MOST_STARTS), time.monotonic() + _SECONDS
+    points, deadline = (
+        mpc.model.draw(generator(0), _MOST_INITIAL_STATES),
+        time.monotonic() + _SECONDS,
+    )
     found: list[Solution] = []
     for point in points:
         found.append(_timed(mpc, point))
         if any(each.solved for each in found):
-            if len(found) >= _STARTS or time.monotonic() > deadline:
+            if len(found) >= _INITIAL_STATES or time.monotonic() > deadline:
                 break
         elif sum(each.status.startswith("cut off") for each in found) == 5:
             break
@@ -157,9 +159,10 @@ def _not_finite(mpc: MPC, points: np.ndarray) -> Iterator[str]:
         names = [*model.problem.all_states, *model.problem.inputs]
         where = _named(names, np.append(x[lost[0]], u[lost[0]]))
         yield (
-            f"The dynamics are not finite within one horizon from "
-            f"{share(len(set(lost // 2)), len(points))} of the starts, if the inputs stay at a "
-            f"limit: for one, in the step after {where}. Solves can fail there. {DOMAIN}"
+            "The dynamics are not finite within one horizon from "
+            f"{share(len(set(lost // 2)), len(points))} of the initial states, if the inputs stay "
+            f"at a bound. For example, this happens in the step after {where}. Solves can fail "
+            f"there. {DOMAIN}"
         )
 
 

@@ -14,7 +14,7 @@ from manifold_mpc.tabular.sheet import Body, Sheet, text_of
 
 
 class ArraySheet(Sheet):
-    """A vector is a column. A matrix `u`, either way round, is the columns u_0, u_1, ..."""
+    """Named arrays as a sheet. A vector is a column, and a matrix `u` the columns u_0, u_1, ..."""
 
     def __init__(self, path: Path, variables: Mapping[str, Any], wanted: Sequence[str]) -> None:
         leaves = dict(_leaves((), variables))
@@ -47,7 +47,7 @@ class ArraySheet(Sheet):
             if (array := self._arrays[column]).shape != (self._count,):
                 raise self.bad_header(
                     f"{self.names[column]} has {' x '.join(map(str, array.shape))} value(s), "
-                    f"where other arrays have {self._count}. Give each one value a policy."
+                    f"where other arrays have {self._count}. Give one value for each row."
                 )
             if array.dtype.kind == "f" or (array.dtype.kind in "iub" and column in numeric):
                 cells[column] = array.astype(float)
@@ -78,6 +78,7 @@ def _leaves(key: tuple[str, ...], value: Any) -> Iterator[tuple[tuple[str, ...],
 
 
 def read_npz(path: Path) -> dict[str, Any]:
+    """Returns the arrays of an .npz file by name. Pickled objects are refused."""
     with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
         variables: dict[str, Any] = {}
         for name in archive.files:
@@ -92,6 +93,7 @@ def read_npz(path: Path) -> dict[str, Any]:
 
 
 def read_mat(path: Path) -> dict[str, Any]:
+    """Returns the variables of a MAT file of any version, by name."""
     from scipy.io import matlab  # slow to import
 
     if matlab.matfile_version(str(path), appendmat=False)[0] == 2:  # -v7.3, which is HDF5
@@ -111,6 +113,7 @@ def read_mat(path: Path) -> dict[str, Any]:
 
 
 def read_parquet(path: Path) -> dict[str, Any]:
+    """Returns the columns of a Parquet file by name, including a named or time index."""
     frame = pd.read_parquet(path)
     if any(name and name not in frame for name in frame.index.names):
         frame = frame.reset_index()

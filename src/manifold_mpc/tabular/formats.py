@@ -18,6 +18,7 @@ _NOT_READ = {
 
 
 def open_sheet(path: Path, wanted: Sequence[str], title: str | None) -> Sheet:
+    """Opens a file of any supported format at the header that has the `wanted` names."""
     try:
         with path.open("rb") as file:
             start = file.read(16)

@@ -12,7 +12,7 @@ _OTHER_TIME = re.compile(r"[kt] ?[-+] ?[0-9]+")  # T(k+1) is not T
 
 
 def split_unit(heading: str) -> tuple[str, str]:
-    """`heat[0] (W)` gives `heat_0` and `W`."""
+    """Splits a heading into its name and unit: `heat[0] (W)` gives `heat_0` and `W`."""
     heading = _INDEX.sub(
         lambda match: "_" + re.sub(", ?", "_", match[1]), heading.translate(NARROW)
     )
@@ -22,17 +22,18 @@ def split_unit(heading: str) -> tuple[str, str]:
 
 
 def folded(name: str) -> str:
+    """Returns a name in lower case, with every separator as an underscore."""
     return re.sub(r"[\s_.-]+", "_", name.casefold())
 
 
 @lru_cache(maxsize=4096)
 def stem(heading: str) -> str:
-    """What all spellings of a name, and all moves of an input, have in common."""
+    """Returns what all spellings of a name, and all steps of an input, have in common."""
     return re.sub(r"(?:_[0-9]+)+$", "", folded(split_unit(heading)[0]))
 
 
 def score(headings: Iterable[str], wanted: Collection[str]) -> int:
-    """How many of the wanted names a row has. `T[3]` may stand for T3."""
+    """Counts the wanted names that a row has. `T[3]` may stand for T3."""
     stems = {
         each for name in wanted for each in (stem(name), re.sub(r"(?<=\D)\d+$", "", stem(name)))
     }

@@ -14,7 +14,7 @@ _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 # Fortran writes 1.0D+00, and leaves the letter out of an exponent of three digits.
 _FORTRAN = re.compile(r"(?<=[0-9.])[dD](?=[-+]?[0-9]+$)|(?<=[0-9])(?=[-+][0-9]{3}$)")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,'\u2019\s])[0-9]{3}(?:\1[0-9]{3})*([.,][0-9]*)?")
-_DOUBTFUL = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
+_AMBIGUOUS = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _ONE_MARK = re.compile(r"[-+]?[0-9]*([.,])[0-9]*(?:[eEdD][-+]?[0-9]+)?")
 _SMALL_WHOLE = re.compile(r"[-+]?[0-9]{1,3}")
 _UNGROUPED = re.compile(r"[-+]?[0-9]{4}")
@@ -22,11 +22,12 @@ _MISSING = re.compile(r"[-+]*(?:nan|nan\(ind\)|inf|infinity)?|#?n/?a|<na>|none|n
 
 
 def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or marks a missing value as NaN or N/A do."""
     return bool(_MISSING.fullmatch(cell.lower()))
 
 
 def parse(cell: str, mark: str) -> float:
-    """NaN if the cell is no number with this decimal mark."""
+    """Returns a cell's number, or NaN if it is not a number with this decimal mark."""
     if isinstance(cell, Stored) or (mark == "." and _NUMBER.fullmatch(cell)):
         return float(cell)
     cell = cell.translate(_PLAIN)
@@ -40,7 +41,7 @@ def parse(cell: str, mark: str) -> float:
 
 
 def values(body: Body, column: int, mark: str) -> np.ndarray:
-    """NaN for each cell that is not a finite number."""
+    """Returns a column as numbers, with NaN for each cell that is not a finite number."""
     found = body.cells[column]
     if found.dtype.kind != "f":
         found = np.array([parse(cell, mark) for cell in found.tolist()], float)
@@ -48,7 +49,7 @@ def values(body: Body, column: int, mark: str) -> np.ndarray:
 
 
 def check(sheet: Sheet, body: Body, column: int, bad: np.ndarray, needed: np.ndarray) -> None:
-    """Stops at the first `bad` cell, unless it is not `needed` and says that it has no value."""
+    """Raises UserError at the first `bad` cell, unless it is marked missing and not `needed`."""
     texts = body.texts(column) if bad.any() else []
     for i in np.flatnonzero(bad):
         if needed[i] or not is_missing(texts[i]):
@@ -60,7 +61,7 @@ def check(sheet: Sheet, body: Body, column: int, bad: np.ndarray, needed: np.nda
 
 
 def decimal_mark(sheet: Sheet, body: Body, columns: Sequence[int]) -> str:
-    """From the first number that can be read only one way. 1,234 can be read in two."""
+    """Returns the decimal mark, from the first number that can be read in only one way."""
     settled = next(
         (mark for column in columns for cell in _typed(body, column) if (mark := _mark_of(cell))),
         None,
@@ -68,17 +69,17 @@ def decimal_mark(sheet: Sheet, body: Body, columns: Sequence[int]) -> str:
     mark = settled or sheet.usual_mark or "."
     for column in columns:
         cells = list(_typed(body, column))
-        doubts = [
+        ambiguous = [
             (i, match)
             for i, cell in enumerate(cells)
             if not (settled and _OTHER[settled] not in cell)
-            and (match := _DOUBTFUL.fullmatch(cell))
+            and (match := _AMBIGUOUS.fullmatch(cell))
         ]
-        if not doubts:
+        if not ambiguous:
             continue
-        place, first = doubts[0]
+        place, first = ambiguous[0]
         if settled:
-            clear = _are_thousands(cells, len(doubts), settled)
+            clear = _are_thousands(cells, len(ambiguous), settled)
         else:
             clear = first[1] == mark and _are_decimals(sheet, body, columns, cells)
         if not clear:
@@ -101,17 +102,17 @@ def _typed(body: Body, column: int) -> Iterator[str]:
 
 
 def _mark_of(cell: str) -> str | None:
-    if _DOUBTFUL.fullmatch(cell):
+    if _AMBIGUOUS.fullmatch(cell):
         return None
     if match := _GROUPED.fullmatch(cell):
         return match[2][0] if match[2] else _OTHER.get(match[1])
     return match[1] if len(cell) > 1 and (match := _ONE_MARK.fullmatch(cell)) else None
 
 
-def _are_thousands(cells: list[str], doubts: int, mark: str) -> bool:
-    """Whether the other mark groups a column's digits, and is not a slip or another locale's."""
+def _are_thousands(cells: list[str], ambiguous: int, mark: str) -> bool:
+    """Whether the other mark groups a column's digits, and is not a typo or another locale's."""
     return (
-        doubts > 1
+        ambiguous > 1
         and not any(map(_UNGROUPED.match, cells))
         and any(_SMALL_WHOLE.fullmatch(cell) or _mark_of(cell) == mark for cell in cells)
     )
@@ -123,7 +124,7 @@ def _are_decimals(sheet: Sheet, body: Body, columns: Sequence[int], cells: list[
         return True
     if any(map(_SMALL_WHOLE.fullmatch, cells)):
         # A program that writes 809 without decimals would write 1.2, not 1.200.
-        padded = any(cell.endswith("0") and _DOUBTFUL.fullmatch(cell) for cell in cells)
+        padded = any(cell.endswith("0") and _AMBIGUOUS.fullmatch(cell) for cell in cells)
         return bool(sheet.usual_mark) and not padded
-    fixed = [any(map(_DOUBTFUL.fullmatch, _typed(body, column))) for column in columns]
+    fixed = [any(map(_AMBIGUOUS.fullmatch, _typed(body, column))) for column in columns]
     return bool(sheet.usual_mark) or all(fixed)

@@ -14,10 +14,12 @@ Rows = Sequence[list[str]]
 
 
 def is_position(name: str) -> bool:
+    """Whether a name under `columns` is a column's position."""
     return bool(re.fullmatch("[0-9]{1,9}", name))
 
 
 def is_number(cell: str) -> bool:
+    """Whether a cell is a finite number with either decimal mark."""
     return any(isfinite(parse(cell, mark)) for mark in ".,")
 
 

@@ -25,16 +25,18 @@ _EXTREME = re.compile(r"(?:min(?:imum)?|max(?:imum)?|count|sd|std(?:ev)?) ?[:.]?
 
 
 def heading(cell: str) -> str:
+    """Returns a header's cell without the characters that begin a comment."""
     return cell.lstrip("#%/ ")
 
 
 def header_rank(cells: list[str], start: str, wanted: Sequence[str]) -> tuple[int, bool]:
-    """The header has most of the wanted names. A comment or a setting (`T, 20`) loses a tie."""
+    """Ranks a row as the header by its wanted names. A comment or a setting loses a tie."""
     plain = not COMMENT.match(start) and not any(map(_NUMBER_LIKE.match, cells))
     return score(map(heading, cells), wanted), plain
 
 
 def no_header(label: object, wanted: Sequence[str]) -> UserError:
+    """Returns the error for a file in which no row has the wanted names."""
     return UserError(
         f"{label}: no header row was found. None of the first {HEADER_WITHIN} rows names the "
         f"columns {', '.join(wanted)}. If they are named otherwise, say how under `columns`. If "
@@ -164,7 +166,7 @@ def _are_units(cells: list[str], numeric: Collection[int]) -> bool:
 
 
 def statistics_at_end(values: np.ndarray) -> int:
-    """How many of the last rows are the sums or the means of the others, whatever their labels."""
+    """Counts the last rows that are sums or means of the others, whatever their labels."""
     for count in (2, 1):
         above = np.ma.masked_invalid(values[:-count])
         if len(above) > 3 and all(_is_statistic(row, above) for row in values[-count:]):

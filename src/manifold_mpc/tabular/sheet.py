@@ -10,11 +10,11 @@ from manifold_mpc.errors import UserError
 
 
 class Stored(str):
-    """A number that the file stores as a number, so that its decimal mark is not in doubt."""
+    """A number that the file stores as a number, so that its decimal mark is not ambiguous."""
 
 
 def text_of(value: object) -> str:
-    """A cell of a binary file, as a text file would have it."""
+    """Returns a cell of a binary file as a text file would have it."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, bytes):
@@ -33,14 +33,18 @@ class Body:
     cells: Mapping[int, np.ndarray]
 
     def texts(self, column: int) -> list[str]:
+        """Returns a column's cells as text."""
         cells = self.cells[column]
         return list(map(text_of, cells)) if cells.dtype.kind == "f" else cells.tolist()
 
     def first(self, count: int) -> "Body":
+        """Returns the first `count` rows."""
         return Body(self.rows[:count], {key: cells[:count] for key, cells in self.cells.items()})
 
 
 class Sheet(ABC):
+    """A table with named columns. There is a subclass for each kind of file."""
+
     usual_mark: str | None = None
     """The decimal mark that goes with the file's delimiter, if one does."""
 
@@ -57,14 +61,17 @@ class Sheet(ABC):
 
     @abstractmethod
     def body(self, columns: Collection[int], numeric: Collection[int]) -> Body:
-        """The cells of `columns`, of which those in `numeric` should hold numbers."""
+        """Reads the cells of `columns`, of which those in `numeric` should hold numbers."""
 
     def skip(self, what: str, row: int) -> None:
+        """Records that a row holds no data, and what it holds instead."""
         self.skipped.setdefault(what, []).append(row)
 
     def bad_header(self, problem: str) -> UserError:
+        """Returns an error that names the file and its header row."""
         row = f", row {self.header_row}" if self.header_row else ""
         return UserError(f"{self.label}{row}: {problem}")
 
     def bad_cell(self, row: int, column: int, problem: str) -> UserError:
+        """Returns an error that names the file, the row and the column."""
         return UserError(f"{self.label}, row {row}, column {self.names[column]}: {problem}")

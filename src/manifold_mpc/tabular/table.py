@@ -19,7 +19,7 @@ def read_columns(
     title: str | None,
     mark: str | None,
 ) -> dict[str, np.ndarray]:
-    """The columns that it has, of the names in `headings`. T3 may be headed `T[3]` or `T_3 (K)`."""
+    """Returns those columns in `headings` that the file has. `T[3]` and `T_3 (K)` match T3."""
     sheet, places = open_sheet(path, [headings[name] for name in required], title), {}
     for name, heading in headings.items():
         found = [i for i, each in enumerate(sheet.names) if each == heading] or [

@@ -24,7 +24,7 @@ _INVISIBLE = re.compile("[\x1a\ufeff\u200b]|(?<!\0)\0+\ufffd?(?=[\r\n]*$)|^\0+|^
 
 
 class TextSheet(RowSheet):
-    """Rows are numbered as an editor shows them: by line, from one, the header included."""
+    """A delimited text file. Its rows are numbered by line from 1, as an editor shows them."""
 
     def __init__(self, path: Path, wanted: Sequence[str]) -> None:
         self._path, self._encoding = path, encoding_of(path, wanted)

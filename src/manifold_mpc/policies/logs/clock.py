@@ -16,7 +16,7 @@ class NoTimes(UserError):
 
 
 def read_times(sheet: Sheet, body: Body, column: int, mark: str) -> np.ndarray:
-    """Numbers as they are; dates and times of day in seconds."""
+    """Reads a time column. Numbers are kept, and dates and times of day become seconds."""
     readings = [numbers.values(body, column, each) for each in (mark, ".", ",")]
     if not any(np.isfinite(each).all() for each in readings):
         texts = pd.Series(body.texts(column), dtype=str).str.replace(

@@ -21,14 +21,14 @@ OPTIONAL: dict[str, Sequence[str]] = {
     "cost": ("cost",),
     "status": ("status", "return_status", "solver_status", "success"),
 }
-_MOVE = r"_(0|[1-9][0-9]{0,2})"
+_STEP = r"_(0|[1-9][0-9]{0,2})"
 
 
 def wanted_headings(problem: Problem, mapping: Mapping[str, str]) -> list[str]:
-    """The headings by which a log's header is recognized."""
+    """Returns the headings by which a log's header is recognized."""
     valid = [*problem.point, *problem.inputs, *OPTIONAL]
     for name in mapping:
-        if name not in valid and re.sub(f"{_MOVE}$", "", name) not in problem.inputs:
+        if name not in valid and re.sub(f"{_STEP}$", "", name) not in problem.inputs:
             raise UserError(
                 f"columns: {unknown('name', name, valid)} "
                 "The config's name comes first, and the log's after it."
@@ -40,20 +40,20 @@ def wanted_headings(problem: Problem, mapping: Mapping[str, str]) -> list[str]:
 
 
 class Columns:
-    """`found` holds the place of each column of policies.csv that the sheet has, and of `time`."""
+    """Matches the config's names to a log's columns. `found` holds the index for each name."""
 
     def __init__(self, sheet: Sheet, problem: Problem, mapping: Mapping[str, str]) -> None:
         self._sheet, self._mapping = sheet, mapping
         self._bare = [split_unit(name)[0] for name in sheet.names]
         own = [name for name in (*problem.point, *problem.inputs) if name not in mapping]
-        self._spoken_for = {*own, *mapping.values()}
+        self._reserved = {*own, *mapping.values()}
         self.found: dict[str, int] = {}
         for name in sorted(mapping.keys() - problem.inputs.keys()):
             self._require(name, mapping[name])
         for name in problem.point:
             if name not in self.found and not (name in problem.past_inputs and self._lacks(name)):
                 self._require(name, name)
-        self.horizon = max([self._moves(name) for name in problem.inputs])
+        self.horizon = max([self._find_input(name) for name in problem.inputs])
         for name in problem.inputs:
             for step in range(self.horizon):
                 if f"{name}_{step}" not in self.found:
@@ -68,6 +68,7 @@ class Columns:
                     self.found[name] = place
 
     def unused(self) -> list[str]:
+        """Returns the headings that no name was matched to."""
         names = enumerate(self._sheet.names)
         return [name for place, name in names if name and place not in self.found.values()]
 
@@ -76,11 +77,11 @@ class Columns:
         mapped = name in self._mapping or letter in self._mapping
         return not mapped and self._bare[self.found[name]] == letter.swapcase()
 
-    def _moves(self, name: str) -> int:
-        """Finds an input's first move, and returns one past its highest move number."""
+    def _find_input(self, name: str) -> int:
+        """Finds an input's first column, and returns the length of its logged sequence."""
         heading, first = self._mapping.get(name, name), f"{name}_0"
-        numbers = [int(m[1]) for key in self._mapping if (m := re.fullmatch(name + _MOVE, key))]
-        pattern = re.compile(re.escape(folded(split_unit(heading)[0])) + _MOVE)
+        numbers = [int(m[1]) for key in self._mapping if (m := re.fullmatch(name + _STEP, key))]
+        pattern = re.compile(re.escape(folded(split_unit(heading)[0])) + _STEP)
         if name in self._mapping and heading in self._sheet.names and first not in self.found:
             self._require(first, heading)
         elif first not in self.found:
@@ -89,12 +90,12 @@ class Columns:
             if (place := self._find(f"{heading}_0")) is None and not numbers:
                 place = self._find(heading)
             if place is None:
-                hint = f"Moves count from zero: {name}_0, {name}_1, ... " if numbers else ""
-                raise self._missing(
-                    first if numbers else name, heading + "_0" * bool(numbers), hint
-                )
+                if numbers:
+                    hint = f"Moves count from zero: {name}_0, {name}_1, ... "
+                    raise self._missing(first, f"{heading}_0", hint)
+                raise self._missing(name, heading)
             self.found[first] = place
-        else:  # the first move was mapped; later ones may go by their own names
+        else:  # the first step was mapped; later ones may go by their own names
             numbers += [int(m[1]) for each in self.unused() if (m := pattern.fullmatch(each))]
         return max(numbers, default=0) + 1
 
@@ -111,7 +112,7 @@ class Columns:
         names = self._sheet.names
         bare, unit = split_unit(heading)
         free = [i for i in range(len(names)) if i not in self.found.values()]
-        others = self._spoken_for - {heading}
+        others = self._reserved - {heading}
         free = [i for i in free if names[i] not in others]
         loose = [i for i in free if self._bare[i] not in others]
         found = (

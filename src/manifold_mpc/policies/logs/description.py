@@ -8,9 +8,10 @@ from manifold_mpc.policies.table import census, input_columns
 
 
 def describe(imported: Imported, problem: Problem) -> Iterator[str]:
+    """Yields lines that summarize the imported rows, columns and ranges of values."""
     table, horizon = imported.table, imported.sources[0].horizon
     solved = table[table["status"] == "solved"]
-    yield f"{len(table):,} rows, {len(solved):,} solved, of {horizon} move(s) each"
+    yield f"{len(table):,} rows, {len(solved):,} solved, each with {horizon} step(s) of inputs"
     counts = census(table)
     splits = ", ".join(f"{count:,} {name}" for name, count in counts["splits"].items())
     yield f"{table['trajectory'].nunique():,} trajectories; rows: {splits}"

@@ -18,16 +18,19 @@ _UNSEEN_SHARE = 0.2
 
 @dataclass(frozen=True)
 class Imported:
+    """The policies of all of a system's logs, with what was noticed on reading them."""
+
     table: pd.DataFrame
-    """With every policy of the files."""
+    """Every policy of the files, in the columns of policies.csv."""
     notes: list[str]
-    """What the user might not expect."""
+    """Warnings about anything that the user might not expect."""
     sources: list[Log]
 
 
 def import_policies(
     logs: Logs, problem: Problem, test_share: float, rng: np.random.Generator
 ) -> Imported:
+    """Reads all files of `data`, joins them, and assigns the rows to the splits."""
     for index, path in enumerate(logs.files):
         if path.resolve() in [each.resolve() for each in logs.files[:index]]:
             raise UserError(f"`data` lists {path} twice. Remove one.")
@@ -43,7 +46,10 @@ def import_policies(
     if logs.consecutive is not False:
         notes += _assumed_order(sources)
     if problem.horizon not in (None, horizon):
-        notes.append(f"`data` holds {horizon} move(s) a row; `horizon` is {problem.horizon}.")
+        notes.append(
+            f"Each row of `data` has {horizon} step(s) of inputs, but `horizon` is "
+            f"{problem.horizon}."
+        )
     return Imported(table, [*notes, *_beyond_bounds(table, problem)], sources)
 
 
@@ -54,8 +60,10 @@ def _assumed_order(sources: Sequence[Log]) -> list[str]:
     taken = (
         "each file counts as one trajectory, with a row for each sample and the oldest first"
         if loose[0].consecutive
-        else "each row counts as a trajectory. If the rows follow each other in time, that "
-        "flatters the errors, so write `consecutive: true` beside `data`"
+        else (
+            "each row counts as a trajectory. If the rows follow each other in time, the test "
+            "errors will then look too small, so write `consecutive: true` beside `data`"
+        )
     )
     names = ", ".join(source.path.name for source in loose)
     return [
@@ -69,8 +77,8 @@ def _check_alike(sources: Sequence[Log]) -> None:
     for source in sources:
         if source.horizon != first.horizon:
             raise UserError(
-                f"{source.path} holds {source.horizon} move(s) a row, and {first.path} "
-                f"{first.horizon}. Give all files the same moves."
+                f"Each row of {source.path} has {source.horizon} step(s) of inputs, but each row "
+                f"of {first.path} has {first.horizon}. Give all files the same number of steps."
             )
         if ("split" in source.table) != ("split" in first.table):
             raise UserError(

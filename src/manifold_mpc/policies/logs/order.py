@@ -13,7 +13,7 @@ class OutOfOrder(Exception):
 
 
 def is_clock(times: np.ndarray, labels: np.ndarray) -> bool:
-    """A column called `time` may as well hold how long each solve took."""
+    """Whether a column called `time` is the time of each sample, and not a solver's run time."""
     return evenly_spaced(times) or runs_one_way(times[np.argsort(labels, kind="stable")])
 
 
@@ -48,7 +48,7 @@ def _labels(table: pd.DataFrame) -> np.ndarray:
 
 
 def arrange(table: pd.DataFrame, clock: np.ndarray, counted: bool) -> pd.DataFrame:
-    """The rows, oldest first if they were newest first, with `step` and with `piece`.
+    """Returns the rows, oldest first if they were newest first, with `step` and `piece`.
 
     `clock` is the steps if `counted`, else the times. A piece is one unbroken run: a label under
     `trajectory` has several if its clock starts again, as where two files were joined.

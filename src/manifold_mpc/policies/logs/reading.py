@@ -27,6 +27,8 @@ _TIME_UNIT = re.compile(r"[mun\u00b5]?s|secs?|seconds?|min|minutes?|h|hours?")
 
 @dataclass(frozen=True)
 class Log:
+    """One file of policies, and how it was interpreted."""
+
     path: Path
     table: pd.DataFrame
     """Has `piece` and `step`; `trajectory` and `split` only if the file does."""
@@ -42,6 +44,7 @@ class Log:
 
 
 def read_log(path: Path, logs: Logs, problem: Problem) -> Log:
+    """Reads one file of policies, or raises UserError with the row and column of a mistake."""
     return _Reader(path, logs, problem).log()
 
 
@@ -87,10 +90,10 @@ class _Reader:
                 "numbers under `columns` are its headings. If it is data, remove it."
             )
         for what, rows in self.sheet.skipped.items():
-            listed = ", ".join(map(str, rows[:5])) + (f" and {len(rows) - 5:,} more") * (
-                len(rows) > 5
-            )
-            self.notes.append(f"{self.path.name}: passed over row(s) {listed}, as {what}.")
+            listed = ", ".join(map(str, rows[:5]))
+            if len(rows) > 5:
+                listed += f" and {len(rows) - 5:,} more"
+            self.notes.append(f"{self.path.name}: skipped row(s) {listed}, as {what}.")
         if unused := ", ".join(self.columns.unused()):
             self.notes.append(f"These columns of {self.path.name} are not used: {unused}.")
         headings = {name: self.sheet.names[place] for name, place in self.found.items()}
@@ -148,9 +151,8 @@ class _Reader:
             bad = table[name].isna().to_numpy()
             numbers.check(self.sheet, self.body, self.found[name], bad, needed)
         if "step" in table:
-            for place in np.flatnonzero((table["step"] % 1 != 0) | (table["step"].abs() > 1e15))[
-                :1
-            ]:
+            not_whole = (table["step"] % 1 != 0) | (table["step"].abs() > 1e15)
+            for place in np.flatnonzero(not_whole)[:1]:
                 raise self._bad(
                     place,
                     "step",
@@ -164,7 +166,7 @@ class _Reader:
         heading = self.sheet.names[self.found[name]]
         if len(letter) > 1 or not self.columns.differs_in_case(name, letter):
             return
-        rivals = [
+        others = [
             each
             for each in self.columns.unused()
             if each[0].lower() == letter.lower() and not each.lower().startswith("time")
@@ -174,11 +176,11 @@ class _Reader:
             or (clock.runs_one_way(values) and "time" not in self.found)
             or _TIME_UNIT.fullmatch(self._unit(name))
         )
-        if counts or rivals:
-            why = "it runs like the time" if counts else f"there is also {rivals[0]!r}"
+        if counts or others:
+            why = "its values look like the time" if counts else f"there is also {others[0]!r}"
             raise self.sheet.bad_header(
                 f"there is no column {letter!r}. {heading!r} differs in case, and {why}. Name the "
-                f"right one beside `data`, as in `columns: {{{letter}: {[*rivals, heading][0]}}}`."
+                f"right one beside `data`, as in `columns: {{{letter}: {[*others, heading][0]}}}`."
             )
         self.notes.append(f"The column {heading} of {self.path.name} is taken for {letter}.")
 

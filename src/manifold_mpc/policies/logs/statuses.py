@@ -1,4 +1,4 @@
-"""What other solvers call a success."""
+"""Interpreting the status messages and codes of other solvers."""
 
 import re
 from collections.abc import Sequence
@@ -19,6 +19,7 @@ _CODE = re.compile(r"[-+]?[0-9]+(?:[.,][0-9]*)?(?:[eE][-+]?[0-9]+)?")
 
 
 def is_code(cell: str) -> bool:
+    """Whether a status is a number, whose meaning depends on the solver."""
     return bool(_CODE.fullmatch(cell))
 
 
@@ -33,11 +34,15 @@ def _key(value: Status) -> float | str:
 
 
 def is_known_failure(cell: str) -> bool:
+    """Whether a status contains a word that solvers use for failure."""
     return any(map(_FAILURE.fullmatch, _words(cell)))
 
 
 def translate(cell: str, solved: Sequence[Status]) -> str:
-    """`solved`, `infeasible`, or the cell's own reason. `solved` replaces the usual words."""
+    """Returns `solved`, `infeasible` or the cell's own reason for a failure.
+
+    If `solved` lists any statuses, exactly those mean success.
+    """
     words = _words(cell)
     if solved:
         success = _key(cell) in map(_key, solved)
