@@ -43,16 +43,17 @@ def render_c(template: Path, /, **values: object) -> str:
 
 
 def output_of(folder: Path, given: bytes, *arguments: str) -> bytes:
-    """What the program that these arguments compile writes, when it is `given` as input."""
+    """Compiles a program in `folder`, runs it with `given` as input, and returns its output."""
     return _native(lambda command: _output(command, folder, given, arguments))
 
 
 def shared_library(source: str, *flags: str) -> bytes:
-    """C source as a library that is known to load in this process."""
+    """Compiles C source into a shared library that is known to load in this process."""
     return _native(lambda command: _library(command, source, flags))
 
 
 def loaded_library(source: str, *flags: str) -> ctypes.CDLL:
+    """Compiles C source and loads it into this process."""
     with tempfile.TemporaryDirectory() as folder:
         (library := Path(folder, "code.so")).write_bytes(shared_library(source, *flags))
         return ctypes.CDLL(str(library))

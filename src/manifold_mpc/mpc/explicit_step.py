@@ -13,18 +13,23 @@ from manifold_mpc.symbolic.batch import batch
 
 
 def explicit_step(mpc: MPC) -> ca.Function:
-    """(x, u, p) -> the next state, by the MPC's own scheme unless that has to be solved for."""
+    """Returns the function (x, u, p) -> next state, by the MPC's scheme unless that is implicit."""
     model = mpc.model
     if not mpc.scheme.inner_points:
         return stepper(model, mpc.scaling, mpc.scheme)
-    # The first substeps are the shortest, as a new move sets off the fast modes.
+    # The first substeps are the shortest, as a step in the input excites the fast modes.
     _, end = _accurate(mpc, (1, 2, 3, 4, 6, 8, 12), lambda k, count: (2 * k + 1) / count**2)
     return model.function("step", end)
 
 
 def equal_substeps(mpc: MPC) -> tuple[ca.SX, int]:
-    """The state after one of so many substeps. An ODE's carried states do not move on in it."""
-    model, dt, count = mpc.model, mpc.model.problem.dt, mpc.scheme.substeps
+    """Returns the state after one substep, and the number of substeps in a sample.
+
+    An ODE's carried states do not change in a substep.
+    """
+    model = mpc.model
+    dt = model.problem.dt
+    count = mpc.scheme.substeps
     if not (model.problem.ode and dt):
         return model.dynamics(model.x, model.u, model.p), 1
     if not mpc.scheme.inner_points:
@@ -36,12 +41,15 @@ def equal_substeps(mpc: MPC) -> tuple[ca.SX, int]:
 def _accurate(
     mpc: MPC, counts: tuple[int, ...], share: Callable[[int, int], float]
 ) -> tuple[int, ca.SX]:
-    model, probes, dt = (
-        mpc.model,
-        mpc.scaling.at_initial_states(mpc.model),
-        mpc.model.problem.dt or 1.0,
-    )
-    substep, truth = _stiff_substep(model), Plant(model)(*probes)
+    """Returns the first of `counts` that meets the tolerance, and the state after a sample.
+
+    `share(k, count)` is the length of substep k, as a share of the sample.
+    """
+    model = mpc.model
+    probes = mpc.scaling.at_initial_states(model)
+    dt = model.problem.dt or 1.0
+    substep = _stiff_substep(model)
+    truth = Plant(model)(*probes)
     for count in counts:
         end = model.x
         for k in range(count):
@@ -56,10 +64,13 @@ def _accurate(
 
 def _stiff_substep(model: Model) -> ca.Function:
     """Linearly implicit Euler steps, extrapolated to the third order."""
-    h, x = ca.SX.sym("h"), model.x
-    jacobian, ends = ca.jacobian(model.dynamics(x, model.u, model.p), x), []
+    h = ca.SX.sym("h")
+    x = model.x
+    jacobian = ca.jacobian(model.dynamics(x, model.u, model.p), x)
+    ends = []
     for count in (1, 2, 3):
-        matrix, end = ca.SX.eye(model.n_x) - h / count * jacobian, x
+        matrix = ca.SX.eye(model.n_x) - h / count * jacobian
+        end = x
         for _ in range(count):
             end = end + ca.solve(matrix, h / count * model.dynamics(end, model.u, model.p))
         ends.append(end)

@@ -1,4 +1,4 @@
-"""The moves that cold guesses simulate."""
+"""The control inputs that cold guesses simulate."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ CONSTANT = (0.0, -0.8, 0.8, 0.0)  # from the middle of the range, in half-ranges
 
 
 def cold_policy(model: Model, scaling: Scaling, number: int) -> np.ndarray:
-    """A constant move for the first numbers. After those, random levels held for random times."""
+    """Returns a constant input for the first numbers, and a random piecewise constant one later."""
     if number < len(CONSTANT):
         scaled = np.full((model.horizon, model.n_u), CONSTANT[number])
     else:

@@ -26,19 +26,21 @@ _OTHERWISE = (
 
 
 def explain(statuses: Iterable[str]) -> str:
-    """The reasons for some failed solves, and the cause and remedy of the commonest."""
+    """Lists the statuses of failed solves, with the cause and remedy of the commonest."""
     counts = Counter(statuses).most_common(4)
     remedy = next((text for key, text in _REMEDIES.items() if key in counts[0][0]), _OTHERWISE)
     return f"{', '.join(f'{count:,} {status}' for status, count in counts)}. {remedy}"
 
 
 def share(count: int, total: int) -> str:
+    """Writes a count with its total and its percentage."""
     return f"{count:,} of {total:,} ({100 * count / total:.3g}%)"
 
 
 def trajectory_warnings(table: pd.DataFrame, problem: Problem) -> list[str]:
-    """A failure is one row of thousands, but it can cost a whole trajectory."""
-    runs, warnings = table["trajectory"].nunique(), []
+    """Warns of trajectories that a failed or an infeasible solve interrupted."""
+    runs = table["trajectory"].nunique()
+    warnings = []
     ends = table.drop_duplicates("trajectory", keep="last")
     failed = table[~table["status"].isin(["solved", "infeasible"])]
     if len(failed):
@@ -48,7 +50,7 @@ def trajectory_warnings(table: pd.DataFrame, problem: Problem) -> list[str]:
         if table["step"].any():
             what = (
                 f"A failed solve interrupted {share(hit, runs)} of the trajectories: {lost:,} "
-                f"were cut short, and {hit - lost:,} went on with a stand-in move that is not "
+                f"were cut short, and {hit - lost:,} went on with a fallback input that is not "
                 "trained on."
             )
         where = ", ".join(

@@ -14,7 +14,7 @@ _FORMULA = re.compile(r"^(?=[=+\-@\t\r])")
 
 
 def write_csv(path: Path, table: pd.DataFrame) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Writes a table. Text that a spreadsheet would run as a formula gets an apostrophe first."""
     texts = {
         name: [*map(str, column.unique())]
         for name, column in table.items()
@@ -35,6 +35,8 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
 
 
 def markdown(table: pd.DataFrame) -> str:
+    """Returns a table as Markdown, with its text escaped."""
+
     def cell(value: object) -> str:
         if pd.isna(value):
             return ""

@@ -17,29 +17,33 @@ MIN_TRAINING_ROWS = 10
 
 
 def input_columns(inputs: Sequence[str], horizon: int) -> list[str]:
+    """Returns the names of the columns that hold a policy, input by input."""
     return [f"{name}_{step}" for name in inputs for step in range(horizon)]
 
 
 def horizon_of(columns: Sequence[str], problem: Problem) -> int:
-    name, steps = next(iter(problem.inputs)), 0
+    """Returns the number of steps in the policies of a table with these columns."""
+    name = next(iter(problem.inputs))
+    steps = 0
     while f"{name}_{steps}" in columns:
         steps += 1
     return steps
 
 
 def input_sequences(table: pd.DataFrame, problem: Problem) -> np.ndarray:
-    """(rows, N, n_u)."""
+    """Returns the table's policies as an array of shape (rows, horizon, inputs)."""
     horizon = horizon_of(table.columns, problem)
     flat = table[input_columns(list(problem.inputs), horizon)].to_numpy(float)
     return flat.reshape(len(table), len(problem.inputs), horizon).transpose(0, 2, 1)
 
 
 def read(path: Path) -> pd.DataFrame:
+    """Reads a policies.csv that this package wrote."""
     return pd.read_csv(path, keep_default_na=False, na_values=[""])
 
 
 def assign_splits(unseen: np.ndarray, test_share: float, rng: np.random.Generator) -> np.ndarray:
-    """Rows that are not `unseen` are divided at random, as in the paper."""
+    """Divides the rows that are not `unseen` into `train` and `test`, at random."""
     split = np.where(unseen, "unseen", "train")
     rows = rng.permutation(np.flatnonzero(~unseen))
     split[rows[: round(test_share * len(rows))]] = "test"
@@ -49,14 +53,16 @@ def assign_splits(unseen: np.ndarray, test_share: float, rng: np.random.Generato
 def from_shards(
     paths: Sequence[Path], problem: Problem, test_share: float, rng: np.random.Generator
 ) -> pd.DataFrame:
+    """Joins the files of `solve_shard` into the table of policies."""
     shards = [read_arrays(path) for path in paths]
     rows = {key: np.concatenate([arrays[key] for _, arrays in shards]) for key in shards[0][1]}
     unseen = np.concatenate([np.full(len(a["step"]), m["group"] == "unseen") for m, a in shards])
     count, horizon, _ = rows["policy"].shape
     flat = rows["policy"].transpose(0, 2, 1).reshape(count, -1)
+    first_unseen = rows["trajectory"][~unseen].max() + 1
     return pd.DataFrame(
         {
-            "trajectory": rows["trajectory"] + unseen * (rows["trajectory"][~unseen].max() + 1),
+            "trajectory": rows["trajectory"] + np.where(unseen, first_unseen, 0),
             "step": rows["step"],
             "split": assign_splits(unseen, test_share, rng),
             **dict(zip(problem.point, rows["point"].T, strict=True)),

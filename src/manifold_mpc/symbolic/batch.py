@@ -15,26 +15,28 @@ import numpy as np
 from manifold_mpc.compiler import CompilerError
 from manifold_mpc.symbolic.vectorized import LANES, vectorized
 
-_MOST = 4096
+_MAX_MAPPED_ROWS = 4096
 
 
 def _worth_compiling(operations: int) -> float:
-    """The rows that take the interpreter about as long as a compilation, or a second."""
+    """Returns the rows that take the interpreter about as long as a compilation, or a second."""
     return min(1e7 + 4e4 * operations, 3e8) / (operations + 50)
 
 
 class Batch:
-    """For an SX function with one dense output. Each argument has one row a call."""
+    """Evaluates an SX function with one dense output on each row of its arguments."""
 
     def __init__(self, function: ca.Function) -> None:
-        self._function, self._width = function, function.nnz_out(0)
+        self._function = function
+        self._width = function.nnz_out(0)
         self._mapped: dict[int, Any] = {}
         self._compiled: Callable[..., None] | None = None
         self._rows_left = _worth_compiling(function.n_instructions())
 
     def __call__(self, *arguments: np.ndarray) -> np.ndarray:
         arrays = [np.ascontiguousarray(each, float) for each in arguments]
-        count, done = len(arrays[0]), 0
+        count = len(arrays[0])
+        done = 0
         result = np.empty((count, self._width))
         self._rows_left -= count
         if self._width and self._rows_left < 0:
@@ -45,7 +47,7 @@ class Batch:
             done = count - count % LANES
             self._compiled(done, *arrays, result)
         while self._width and done < count:
-            size = min(count - done, _MOST)
+            size = min(count - done, _MAX_MAPPED_ROWS)
             size &= -1 << max(size.bit_length() - 3, 0)  # three binary digits, to keep few maps
             if size not in self._mapped:
                 mapped = self._function.map(size)
@@ -61,5 +63,6 @@ class Batch:
 
 
 def batch(inputs: list[ca.SX], *values: ca.SX) -> Batch:
+    """Returns a `Batch` that computes these expressions of the inputs, side by side."""
     column = ca.densify(ca.vertcat(ca.SX(0, 1), *values))
     return Batch(ca.Function("batch", inputs, [column], {"cse": True}))

@@ -12,7 +12,7 @@ _SUMS = {ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE, ca.OP_ASSIGN}
 
 
 def degree(expression: ca.SX, variables: ca.SX) -> float:
-    """The highest degree of any entry in `variables`, or inf if one is no polynomial in them.
+    """Returns the expression's degree in `variables`, or inf if it is no polynomial in them.
 
     Other symbols count as constants. Terms that cancel are not noticed, so this is an upper bound.
     """

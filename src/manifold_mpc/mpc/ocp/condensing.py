@@ -1,7 +1,7 @@
-"""A quadratic program without its states: the shortest y that keeps some linear rows.
+"""A quadratic program without its states: the shortest y that satisfies linear constraints.
 
-The states are not eliminated in terms of the moves, which is ill-conditioned for an unstable
-plant. y is the moves' distance from the unconstrained optimal feedback, which a Riccati recursion
+The states are not eliminated in terms of the inputs, which is ill-conditioned for an unstable
+plant. y is the inputs' distance from the unconstrained optimal feedback, which a Riccati recursion
 finds, in units that make the Hessian the identity.
 """
 
@@ -12,8 +12,8 @@ from manifold_mpc.mpc.ocp.transcription import Transcription
 
 # A direction without curvature is given some, which proximal iterations then take back.
 _FLAT = 1e-10
-_PULL = 1e-4
-_SLACK_PULL = 1e-2  # of the price, for a violation of the row's own size
+_REGULARIZATION = 1e-4
+_SLACK_REGULARIZATION = 1e-2  # of the slack penalty, for a violation of the row's own size
 
 # DAQP is dense. Beyond these sizes a solver that follows the stages is the better choice.
 _MAX_FREE = 400
@@ -38,37 +38,39 @@ class Condensed:
     """
 
     def __init__(self, nlp: Transcription, qp: Quadratic, slacks: bool) -> None:
-        self._nlp, self._qp = nlp, qp
+        self._nlp = nlp
+        self._qp = qp
         self._n_known = nlp.n_z + qp.offset.shape[1]
         self._chosen = np.arange(nlp.n_z, nlp.n_z + nlp.model.n_u)
         if slacks:
             self._chosen = np.append(self._chosen, np.arange(nlp.width - nlp.n_slack, nlp.width))
         self._stage, self._step = self._eliminate_inner_points()
-        w, path, pulls = self._simulate(self._feedback())
+        w, path, proximals = self._simulate(self._feedback())
         n = self._n_known
         self.w_known, self.w_free = w[:, :n].copy(), w[:, n:].copy()
-        self.pull_known, self.pull_free = pulls[:, :n].copy(), pulls[:, n:].copy()
+        self.proximal_known, self.proximal_free = proximals[:, :n].copy(), proximals[:, n:].copy()
 
         stage, row = np.nonzero(nlp.used)
         is_path = (row >= nlp.n_z + nlp.n_inner) & (row < nlp.used.shape[1] - nlp.n_z)
         bounded = np.isfinite(nlp.lbw) | np.isfinite(nlp.ubw)
         if not slacks:
             bounded[nlp.slacks] = False
-        self._bounded, stage, row = np.flatnonzero(bounded), stage[is_path], row[is_path]
+        self._bounded = np.flatnonzero(bounded)
+        stage, row = stage[is_path], row[is_path]
         rows = np.vstack([path[stage, row], w[bounded]])
         self.known, self.free = rows[:, :n].copy(), rows[:, n:].copy()
         self.low = np.concatenate([nlp.lbg[is_path], nlp.lbw[bounded]])
         self.high = np.concatenate([nlp.ubg[is_path], nlp.ubw[bounded]])
         self._path = stage, row
 
-        # How much of its slack's price a multiplier of one on each row uses up.
+        # How much of its slack penalty a multiplier of one on each row uses up.
         own = slice(nlp.width - nlp.n_slack, nlp.width)
         shares = np.zeros((len(rows), nlp.model.horizon, nlp.n_slack))
         shares[np.arange(len(row)), stage] = -qp.jacobian[row, own] / qp.gradient[own, 0]
         self.shares = shares.reshape(len(rows), len(nlp.slacks))
 
     def rows_at(self, w: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """The rows' values at any unknowns, whether or not those follow the model."""
+        """Returns the rows' values at any unknowns, whether or not those follow the model."""
         nlp, qp = self._nlp, self._qp
         if not len(self._path[0]):
             return w[self._bounded]
@@ -76,7 +78,7 @@ class Condensed:
         return np.concatenate([table[self._path], w[self._bounded]])
 
     def well_conditioned(self) -> bool:
-        """Whether rows that look dependent are so, which a verdict of infeasibility rests on."""
+        """Tells whether rows that look dependent are so, as a proof of infeasibility needs."""
         n_z, horizon = self._nlp.n_z, self._nlp.model.horizon
         radius = np.abs(np.linalg.eigvals(self._step[:n_z, :n_z])).max()
         return bool(radius < 1e4 ** (1 / horizon) and np.linalg.cond(self.w_free) < 1e5)
@@ -89,8 +91,8 @@ class Condensed:
         stage[:n_z], stage[self._chosen] = identity[:n_z], identity[n:]
         residuals = slice(n_z, n_z + nlp.n_inner)
         inner = slice(n_z + nlp.model.n_u, n_z + nlp.model.n_u + nlp.n_inner)
-        rest = qp.jacobian[residuals] @ stage + qp.offset[residuals] @ terms
-        stage[inner] = -np.linalg.solve(qp.jacobian[residuals, inner], rest)
+        known_part = qp.jacobian[residuals] @ stage + qp.offset[residuals] @ terms
+        stage[inner] = -np.linalg.solve(qp.jacobian[residuals, inner], known_part)
         return stage, np.vstack([-qp.jacobian[:n_z] @ stage - qp.offset[:n_z] @ terms, terms])
 
     def _feedback(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -102,35 +104,37 @@ class Condensed:
         to_go = np.zeros((n, n))
         to_go[:n_z] = np.hstack([qp.end_hessian, qp.end_gradient])
         to_go[n_z:, :n_z] = qp.end_gradient.T
-        prices = qp.gradient[self._chosen[n_u:], 0]
-        roots = np.sqrt(_SLACK_PULL * prices * nlp.slack_unit[: len(prices)])
-        slack_pull = roots[:, None] * np.eye(len(self._chosen))[n_u:]
+        penalties = qp.gradient[self._chosen[n_u:], 0]
+        roots = np.sqrt(_SLACK_REGULARIZATION * penalties * nlp.slack_unit[: len(penalties)])
+        slack_proximal = roots[:, None] * np.eye(len(self._chosen))[n_u:]
         laws = []
         for k in reversed(range(nlp.model.horizon)):
             total = costs[min(k, 1)] + self._step.T @ to_go @ self._step
             curvatures, directions = np.linalg.eigh(total[n : n + n_u, n : n + n_u])
             flat = directions.T[curvatures < _FLAT * max(curvatures[-1], 1.0)]
-            pull = np.vstack([_PULL**0.5 * np.pad(flat, [(0, 0), (0, len(prices))]), slack_pull])
-            root = np.linalg.inv(np.linalg.cholesky(total[n:, n:] + pull.T @ pull))
+            proximal = np.vstack(
+                [_REGULARIZATION**0.5 * np.pad(flat, [(0, 0), (0, len(penalties))]), slack_proximal]
+            )
+            root = np.linalg.inv(np.linalg.cholesky(total[n:, n:] + proximal.T @ proximal))
             half = root @ total[n:, :n]
             to_go = total[:n, :n] - half.T @ half
             to_go = (to_go + to_go.T) / 2
-            laws.append((-root.T @ half, root.T, pull))
+            laws.append((-root.T @ half, root.T, proximal))
         return laws[::-1]
 
     def _simulate(
         self, laws: list[tuple[np.ndarray, np.ndarray, np.ndarray]]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The unknowns, each stage's rows, and the pulled directions, as matrices on [known, y]."""
+        """Returns the unknowns, rows and regularized directions, as matrices on [known, y]."""
         qp, n, n_z, size = self._qp, self._n_known, self._nlp.n_z, len(self._chosen)
         state = np.eye(n, n + size * len(laws))
-        unknowns, rows, pulls = [], [], []
-        for k, (gain, root, pull) in enumerate(laws):
+        unknowns, rows, proximals = [], [], []
+        for k, (gain, root, proximal) in enumerate(laws):
             chosen = gain @ state
             chosen[:, n + k * size : n + (k + 1) * size] += root
             both = np.vstack([state, chosen])
             unknowns.append(self._stage @ both)
             rows.append(qp.jacobian @ unknowns[-1] + qp.offset @ state[n_z:])
-            pulls.append(pull @ chosen)
+            proximals.append(proximal @ chosen)
             state = self._step @ both
-        return np.vstack([*unknowns, state[:n_z]]), np.array(rows), np.vstack(pulls)
+        return np.vstack([*unknowns, state[:n_z]]), np.array(rows), np.vstack(proximals)

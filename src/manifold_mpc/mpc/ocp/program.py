@@ -13,26 +13,30 @@ FUNCTIONS = ("nlp_f", "nlp_g", "nlp_grad_f", "nlp_jac_g", "nlp_hess_l")
 
 
 class Program:
+    """The cost `f` and the constraints `g` over the horizon, as expressions in the unknowns `w`."""
+
     def __init__(self, nlp: Transcription) -> None:
         self.nlp = nlp
-        model, n_z, self.horizon = nlp.model, nlp.n_z, nlp.model.horizon
+        self.horizon = nlp.model.horizon
+        model = nlp.model
+        n_z = nlp.n_z
         self.w = ca.MX.sym("x", nlp.width * self.horizon + n_z)
         self.parameter = ca.MX.sym("p", n_z + model.n_p)
-        start, self.p = ca.vertsplit(self.parameter, [0, n_z, n_z + model.n_p])
+        initial_state, self.p = ca.vertsplit(self.parameter, [0, n_z, n_z + model.n_p])
         index = ca.DM(range(self.horizon)).T
         self._stages = [ca.reshape(self.w[:-n_z], nlp.width, self.horizon), self.p, index]
         self._local = nlp.stage.sx_in()
         self._cost, self._rows = nlp.stage(*self._local)
         self._kept = np.flatnonzero(nlp.used).tolist()
 
-        # What a stage cannot see is linear: the next stage's z, and the starting point.
+        # What a stage cannot see is linear: the next stage's z, and the initial state.
         height = nlp.used.shape[1]
         stage, i = np.divmod(np.arange(self.horizon * n_z), n_z)
         rows, columns = (stage * height + i).tolist(), ((stage + 1) * nlp.width + i).tolist()
         link = ca.DM.triplet(rows, columns, ca.DM.ones(len(rows)), nlp.used.size, self.w.numel())
         self._link = link[self._kept, :]
         first = int(nlp.used[0].sum())
-        offset = ca.vertcat(ca.MX(first - n_z, 1), start, ca.MX(len(self._kept) - first, 1))
+        offset = ca.vertcat(ca.MX(first - n_z, 1), initial_state, ca.MX(len(self._kept) - first, 1))
         (costs,), (table,) = self._each(self._cost), self._each(self._rows)
         self.f = ca.sum2(costs) + nlp.terminal(self.w[-n_z:], self.p)
         self._linear = self._link @ self.w - offset
@@ -42,7 +46,7 @@ class Program:
     def _each(
         self, *values: ca.SX, extra: tuple[list[ca.SX], list[ca.MX]] = ([], [])
     ) -> list[ca.MX]:
-        """The values at every stage, side by side."""
+        """Returns the values at every stage, side by side."""
         function = ca.Function("stage", self._local + extra[0], list(values), {"cse": True})
         return function.map(self.horizon).call(self._stages + extra[1])
 
@@ -54,16 +58,18 @@ class Program:
         return ca.diagcat(ca.sparsity_cast(blocks, pattern), last)
 
     def cost(self) -> ca.Function:
+        """Returns the scaled cost as a function of the unknowns and the parameter."""
         return ca.Function(
             "cost", [self.w, self.parameter], [ca.densify(self.f)], ["w", "p"], ["f"]
         )
 
     def functions(self) -> dict[str, ca.Function]:
-        """The functions under the names, and with the outputs, that Fatrop looks for."""
-        nlp, w_k = self.nlp, self._local[0]
+        """Returns the functions under the names, and with the outputs, that Fatrop looks for."""
+        nlp = self.nlp
+        w_k = self._local[0]
         z, p = nlp.terminal.sx_in()
-        slopes = ca.Function("end", [z, p], ca.hessian(nlp.terminal(z, p), z))
-        end_hessian, end_gradient = slopes(self.w[-nlp.n_z :], self.p)
+        terminal = ca.Function("end", [z, p], ca.hessian(nlp.terminal(z, p), z))
+        end_hessian, end_gradient = terminal(self.w[-nlp.n_z :], self.p)
         (gradients,) = self._each(ca.gradient(self._cost, w_k))
         gradient = ca.densify(ca.vertcat(ca.vec(gradients), end_gradient))
 
@@ -75,9 +81,9 @@ class Program:
         spread = ca.MX.zeros(nlp.used.size)
         spread[self._kept] = lam_g
         sigma, lam = ca.SX.sym("sigma"), ca.SX.sym("lam", self._rows.numel())
-        block, slope = ca.hessian(sigma * self._cost + ca.dot(lam, self._rows), w_k)
+        block, stage_gradient = ca.hessian(sigma * self._cost + ca.dot(lam, self._rows), w_k)
         multipliers = [sigma, lam], [lam_f, ca.reshape(spread, -1, self.horizon)]
-        blocks, gradients = self._each(block, slope, extra=multipliers)
+        blocks, gradients = self._each(block, stage_gradient, extra=multipliers)
         whole = ca.vertcat(ca.vec(gradients), lam_f * end_gradient) + self._link.T @ lam_g
         second = [ca.densify(whole), self._diagonal(blocks, block, lam_f * end_hessian)]
         outputs = {

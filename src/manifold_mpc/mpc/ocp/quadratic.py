@@ -29,7 +29,7 @@ class Quadratic:
 
 
 def seems_quadratic(model: Model) -> bool:
-    """A quick guess, for planning, that DAQP will take it."""
+    """Guesses, without a transcription, whether DAQP will solve the problem."""
     unknowns = ca.vertcat(model.x, model.u)
     linear = ca.vertcat(*model.equations.values(), *[row.excess for row in model.rows])
     return (
@@ -41,15 +41,17 @@ def seems_quadratic(model: Model) -> bool:
 
 
 def recognize(nlp: Transcription) -> Quadratic | None:
-    """None unless the rows are linear and the cost is convex quadratic, with constant matrices."""
+    """Returns the matrices if the problem is a convex QP and they are constant, or else None."""
     if nlp.model.is_timed:
         return None
     s, p, index = nlp.stage.sx_in()
     z = s[: nlp.n_z]
-    (cost, rows), end = nlp.stage(s, p, index), nlp.terminal(z, p)
+    cost, rows = nlp.stage(s, p, index)
+    end = nlp.terminal(z, p)
     if degree(rows, s) > 1 or degree(ca.vertcat(cost, end), s) > 2:
         return None
-    (hessian, gradient), (end_hessian, end_gradient) = ca.hessian(cost, s), ca.hessian(end, z)
+    hessian, gradient = ca.hessian(cost, s)
+    end_hessian, end_gradient = ca.hessian(end, z)
     matrices = [hessian, ca.jacobian(rows, s), end_hessian]
     if degree(ca.veccat(*matrices), p) > 0:
         return None
@@ -65,9 +67,9 @@ def recognize(nlp: Transcription) -> Quadratic | None:
     fixed = [0.0 if varies else float(offsets[i]) for i, varies in enumerate(varying)]
     table = np.column_stack([fixed, np.eye(len(varying))[:, varying]])
     terms = ca.vertcat(1, *[offsets[i] for i in np.flatnonzero(varying).tolist()])
-    slope, offset, end_slope = np.split(table, [nlp.width, len(table) - nlp.n_z])
+    linear, offset, end_linear = np.split(table, [nlp.width, len(table) - nlp.n_z])
     function = ca.Function("terms", [p], [terms], ["p"], ["t"])
-    return Quadratic((first, later), slope, jacobian, offset, last, end_slope, function)
+    return Quadratic((first, later), linear, jacobian, offset, last, end_linear, function)
 
 
 def _convex(hessian: np.ndarray) -> bool:

@@ -39,6 +39,8 @@ class Optima(NamedTuple):
 
 @dataclass(frozen=True)
 class Solution:
+    """The result of `MPC.solve` at one point, in the plant's own units."""
+
     status: str
     """`solved`, `infeasible`, or why the solver gave up."""
     policy: np.ndarray
@@ -52,7 +54,7 @@ class Solution:
     has_worse_optimum: bool = False
     """Another guess led to a worse local optimum."""
     first_guess_lost: bool = False
-    """The first guess did."""
+    """The first guess failed, or led to a worse local optimum."""
 
     @property
     def solved(self) -> bool:

@@ -13,10 +13,8 @@ from manifold_mpc.model.model import Model, Row
 from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.model.symbols import INDEX, sides
 
-_STEEPEST = (
-    100.0  # the highest price of a scaled slack; a higher one loosens the solvers' tolerance
-)
-_FARTHEST = 1e3  # a row further than this from its limit is scaled down, against rounding
+_MAX_SLACK_PENALTY = 100.0  # of a scaled slack; a higher one loosens the solvers' tolerance
+_FARTHEST = 1e3  # a row further than this from its bound is scaled down, against rounding
 
 
 def _is_simple_bound(row: Row) -> bool:
@@ -24,30 +22,34 @@ def _is_simple_bound(row: Row) -> bool:
 
 
 def _free_stages(model: Model) -> list[bool]:
-    """Where a new move may begin."""
+    """Tells for each stage whether the control input may change there (move blocking)."""
     blocks = model.problem.blocks or [1] * (model.problem.control_horizon or model.horizon)
     starts = set(np.cumsum([0, *blocks[:-1]]).tolist())
     return [k in starts for k in range(model.horizon)]
 
 
 class Transcription:
+    """Holds one stage's cost and constraints, all bounds, and the layout of the unknowns."""
+
     def __init__(self, model: Model, scaling: Scaling, scheme: Scheme) -> None:
-        self.model, self.scaling, self.scheme = model, scaling, scheme
+        self.model = model
+        self.scaling = scaling
+        self.scheme = scheme
         self._free = _free_stages(model)
-        self._compares = bool(
+        self._has_input_changes = bool(
             np.isfinite(model.max_step).any() or model.step_weight.any() or not all(self._free)
         )
-        carries = model.problem.previous_input and not model.appends_previous
-        self._remembers = self._compares and not carries
-        self.n_z = model.n_x + model.n_u * self._remembers
+        model_has_last_input = model.problem.previous_input and not model.appends_previous
+        self._appends_last_input = self._has_input_changes and not model_has_last_input
+        self.n_z = model.n_x + (model.n_u if self._appends_last_input else 0)
         self.n_inner = model.n_x * scheme.inner_points
         self.n_slack = sum(row.soft is not None for row in model.rows)
         self.n_v = model.n_u + self.n_inner + self.n_slack
         self.width = self.n_z + self.n_v
         self._row_sizes = np.maximum(scaling.rows, scaling.margins / _FARTHEST)
         soft = [i for i, row in enumerate(model.rows) if row.soft]
-        prices = np.array([model.rows[i].soft for i in soft], float) * self._row_sizes[soft]
-        self.slack_unit = np.minimum(1.0, _STEEPEST * scaling.cost / prices)
+        penalties = np.array([model.rows[i].soft for i in soft], float) * self._row_sizes[soft]
+        self.slack_unit = np.minimum(1.0, _MAX_SLACK_PENALTY * scaling.cost / penalties)
         """The violation of its scaled row that a slack of one stands for."""
         unknowns = np.arange(self.width * model.horizon).reshape(-1, self.width)
         self.inputs = unknowns[:, self.n_z : self.n_z + model.n_u].ravel()
@@ -65,7 +67,9 @@ class Transcription:
         model, scaling = self.model, self.scaling
         z = ca.SX.sym("z", self.n_z)
         x = scaling.x_centre + scaling.x_scale * z[: model.n_x]
-        last_input = scaling.u_centre + scaling.u_scale * (z[model.n_x :] if self._remembers else 0)
+        last_input = scaling.u_centre + scaling.u_scale * (
+            z[model.n_x :] if self._appends_last_input else 0
+        )
         cost = model.function("terminal", model.plan_terminal_cost)(x, last_input, model.p)
         return ca.Function("terminal", [z, model.p], [cost / scaling.cost])
 
@@ -83,9 +87,10 @@ class Transcription:
         cost = ca.substitute(model.timed_cost, ca.vertcat(model.x, model.u), ca.vertcat(x, u))
         always = [True] * horizon
         path = [(residuals[i], 0.0, 0.0, always) for i in range(self.n_inner)]
-        if self._compares:
-            if self._remembers:
-                z_next, change = ca.vertcat(z_next, scaled_u), scaled_u - z[model.n_x :]
+        if self._has_input_changes:
+            if self._appends_last_input:
+                z_next = ca.vertcat(z_next, scaled_u)
+                change = scaled_u - z[model.n_x :]
             else:
                 change = (u - x[model.last]) / scaling.u_scale
             cost += has_last * ca.dot(model.step_weight * scaling.u_scale**2, change**2)
@@ -94,7 +99,8 @@ class Transcription:
             for i, limit in enumerate(model.max_step / scaling.u_scale):
                 path += [(change[i], -limit, limit, later)] if np.isfinite(limit) else []
                 path += [(change[i], 0.0, 0.0, held)] if any(held) else []
-        excess, slack = model.excess(x, u, model.p, x_next, INDEX), model.n_u + self.n_inner
+        excess = model.excess(x, u, model.p, x_next, INDEX)
+        slack = model.n_u + self.n_inner
         for i, row in enumerate(model.rows):
             value = excess[i] / self._row_sizes[i]
             when = [row.holds_at(k, horizon) for k in range(horizon)]
@@ -151,27 +157,29 @@ class Transcription:
         self.lbw, self.ubw = limits
 
     def parameter(self, point: np.ndarray) -> np.ndarray:
+        """Returns the program's parameter for a point, or for each row of points."""
         x, p, last = self.model.split(point)
         parts = [(x - self.scaling.x_centre) / self.scaling.x_scale]
-        if self._remembers:
+        if self._appends_last_input:
             last = last if last.size else self.scaling.u_centre + 0 * x[..., :1]
             parts.append((last - self.scaling.u_centre) / self.scaling.u_scale)
         return np.concatenate([*parts, p], axis=-1)
 
     def pack(self, states: np.ndarray, policy: np.ndarray) -> np.ndarray:
-        """The unknowns for N + 1 states and N moves."""
+        """Returns the scaled unknowns for N + 1 states and N control inputs."""
         model, scaling = self.model, self.scaling
         x = (states - scaling.x_centre) / scaling.x_scale
         u = (policy - scaling.u_centre) / scaling.u_scale
         table = np.zeros((model.horizon + 1, self.width))
         table[:, : model.n_x] = x
-        if self._remembers:
+        if self._appends_last_input:
             table[1:, model.n_x : self.n_z] = u
         v = np.hstack([u, np.tile(x[1:], self.scheme.inner_points)])
         table[:-1, self.n_z : self.n_z + v.shape[1]] = v
         return table.ravel()[: -self.n_v]
 
     def unpack(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the states and the control inputs in scaled unknowns, in the plant's units."""
         model, scaling = self.model, self.scaling
         table = np.concatenate([w, np.zeros((*w.shape[:-1], self.n_v))], axis=-1)
         table = table.reshape(*w.shape[:-1], -1, self.width)

@@ -174,7 +174,7 @@ class Daqp(Solver):
         hard = self._hard
         form = hard.form
         known = np.hstack([parameters[:, : nlp.n_z], self._many_terms(parameters[:, nlp.n_z :])])
-        plain = np.isfinite(known).all(axis=1) & (not len(form.pull_free))
+        plain = np.isfinite(known).all(axis=1) & (not len(form.proximal_free))
         y = np.full((len(known), form.free.shape[1]), np.nan)
         iterations = np.ones(len(known), int)
         values = known[plain] @ form.known.T
@@ -224,7 +224,7 @@ class Daqp(Solver):
             at = form.rows_at(guess.w, known)
             sides = np.where(at > form.high - _NEAR, 1, np.where(at < form.low + _NEAR, -1, 0))
         y = problem(low, high, sides)
-        if y is not None and len(form.pull_free):
+        if y is not None and len(form.proximal_free):
             y = self._proximal(problem, known, y, low, high)
         self._iterations += problem.iterations
         return None if y is None else form.w_known @ known + form.w_free @ y
@@ -240,10 +240,10 @@ class Daqp(Solver):
         """Runs proximal-point iterations, which remove the effect of the regularization."""
         form = problem.form
         tolerance = self._nlp.model.problem.solver.tolerance
-        offset = form.pull_known @ known
+        offset = form.proximal_known @ known
         target = np.zeros(len(y))
         for _ in range(_PROXIMAL_STEPS):
-            target, before = (offset + form.pull_free @ y) @ form.pull_free, target
+            target, before = (offset + form.proximal_free @ y) @ form.proximal_free, target
             if np.abs(target - before).max() <= tolerance * (1 + np.abs(target).max()):
                 return y
             shift = form.free @ target

@@ -1,4 +1,4 @@
-"""A move that takes a trajectory past a point where the solver failed."""
+"""A fallback control input that takes a trajectory past a point where the solver failed."""
 
 import numpy as np
 
@@ -8,14 +8,14 @@ from manifold_mpc.mpc.solver import MPC
 _LEVELS = (-1.0, -0.9, -0.7, -0.4, 0.0, 0.4, 0.7, 0.9, 1.0)  # in half-ranges from the middle
 
 
-def bridge(
+def fallback_step(
     mpc: MPC, point: np.ndarray, plan: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """The next point, and what is left of the policy that leads there. That is no optimum.
+    """Returns the next point under a fallback policy, and that policy shifted by a step.
 
-    The policy is the best of `plan`, which is the rest of the last one, and of some constant
-    inputs: the one that breaks the fewest constraints, and then the cheapest. There is none if
-    all of them leave the model's domain, or if the plant has run away.
+    The policy is the best of `plan`, which is the last one shifted, and of some constant
+    inputs: the one that violates the fewest constraints, and then the cheapest. There is none if
+    all of them leave the model's domain, or if the plant has diverged.
     """
     model, scaling = mpc.model, mpc.scaling
     _, p, previous = model.split(point)
@@ -32,17 +32,19 @@ def bridge(
         total = rowwise(cost, states[:-1], policy, given)[:, 0].sum()
         total += rowwise(cost, states[-1:], policy[-1:], given[-1:])[0, 1]
         if np.isfinite(states).all() and np.isfinite(total):
-            broken = model.violations(states[:-1], policy, given, states[1:]) > 1e-6 * scaling.rows
-            ranked.append(((broken.sum(), total), states[1], policy))
+            violated = (
+                model.violations(states[:-1], policy, given, states[1:]) > 1e-6 * scaling.rows
+            )
+            ranked.append(((violated.sum(), total), states[1], policy))
     if not ranked:
         return None
     _, x, policy = min(ranked, key=lambda each: each[0])
     low, high = model.box[:, : model.n_x]
     if (np.maximum(low - x, x - high) > 2 * (high - low)).any():
         return None
-    return model.join(x, p, policy[0]), remainder(policy)
+    return model.join(x, p, policy[0]), shift_policy(policy)
 
 
-def remainder(policy: np.ndarray) -> np.ndarray:
-    """A policy one step later, with its last move held."""
+def shift_policy(policy: np.ndarray) -> np.ndarray:
+    """Returns a policy one step later, with its last control input held."""
     return np.vstack([policy[1:], policy[-1:]])
