@@ -15,7 +15,7 @@ both_kinds = pytest.mark.parametrize(("system", "bend"), [(SCALAR, 0), (BENT, 0.
 inherited = {}
 
 
-def right_moves(bend):
+def optimal_inputs(bend):
     return pytest.approx(-(POINTS + bend * np.sin(POINTS)).ravel() / 2, abs=1e-6)
 
 
@@ -26,7 +26,7 @@ def inherited_solve(point):
 @both_kinds
 def test_threads_share_one_mpc(system, bend):
     with mpc_of(system) as mpc, ThreadPoolExecutor(6) as pool:
-        assert [s.policy[0, 0] for s in pool.map(mpc.solve, POINTS)] == right_moves(bend)
+        assert [s.policy[0, 0] for s in pool.map(mpc.solve, POINTS)] == optimal_inputs(bend)
 
 
 @both_kinds
@@ -37,8 +37,8 @@ def test_the_workers_of_a_pool_inherit_an_mpc_or_are_passed_one(system, bend, mo
         with multiprocessing.get_context("fork").Pool(2) as pool:
             for solve in (inherited_solve, mpc.solve):
                 solutions = pool.map_async(solve, POINTS, 12).get(60)
-                assert [s.policy[0, 0] for s in solutions] == right_moves(bend)
-        assert [mpc.solve(point).policy[0, 0] for point in POINTS] == right_moves(bend)
+                assert [s.policy[0, 0] for s in solutions] == optimal_inputs(bend)
+        assert [mpc.solve(point).policy[0, 0] for point in POINTS] == optimal_inputs(bend)
 
 
 @pytest.mark.parametrize("system", [SCALAR, BENT])
@@ -77,7 +77,7 @@ def test_fatrop_returns_from_outside_a_functions_domain():
         assert mpc.solve(point).status == "invalid number detected"
 
 
-def test_more_starts_find_the_best_of_many_optima():
+def test_multistart_finds_the_best_of_many_optima():
     # The wells are at whole numbers. Only the one at 2 costs nothing.
     wells = SCALAR | {"cost": {"stage": "1 - cos(2 * pi * u) + 0.01 * (u - 2)^2"}}
     with mpc_of(wells | {"solver": {"starts": 40}}) as mpc:

@@ -31,7 +31,7 @@ CHANGES = {
     "cheap": {"constraints": [{"expression": "-0.2 <= b <= 0.2", "soft": 0.3}]},
     "dear": {"constraints": [{"expression": "-0.5 <= b <= 0.5", "soft": 1e6}]},
     "soft equality": {"constraints": [{"expression": "u == v", "soft": 0.5}]},
-    "free moves": {"cost": {"stage": "a^2 + v^2"}},
+    "unweighted input": {"cost": {"stage": "a^2 + v^2"}},
     "rk4": {"next": None, "ode": RATES, "dt": 0.5},
     "collocation": {"next": None, "ode": RATES, "dt": 0.5, "integrator": {"method": "collocation"}},
 }
@@ -54,14 +54,14 @@ def test_daqp_alone_agrees_with_ipopt(change, monkeypatch):
 
 
 @pytest.mark.parametrize("change", ["plain", "references", "steps", "collocation", "cheap", "dear"])
-def test_trajectories_in_step_are_ipopts(change):
+def test_batched_trajectories_equal_ipopts(change):
     with mpc_of(PLANE | CHANGES[change] | TIGHT) as ipopt:
         starts = ipopt.model.draw(np.random.default_rng(1), 24)
         paths = [trajectory(ipopt, start, 3) for start in starts]
     rows = [(k, step, *each) for k, path in enumerate(paths) for step, each in enumerate(path)]
     numbers, steps, points, solutions = zip(*rows, strict=True)
     mpc = mpc_of(PLANE | CHANGES[change])
-    assert any(mpc.solve_at_once(starts)) == (change != "cheap")  # whose price is always paid
+    assert any(mpc.solve_at_once(starts)) == (change != "cheap")  # whose slack is always used
     found = trajectories(mpc, starts, 3)
     assert (tuple(found["trajectory"]), tuple(found["step"])) == (numbers, steps)
     assert found["status"].tolist() == [each.status for each in solutions]
@@ -90,7 +90,7 @@ def test_an_unstable_plant_over_a_long_horizon_has_the_riccati_gain():
     assert mpc.solve(np.ones(1)).policy[0, 0] == pytest.approx(-(1 + 5**0.5) / 2, abs=1e-10)
 
 
-def test_a_limit_that_no_move_reaches_is_still_checked():
+def test_a_constraint_that_no_input_affects_is_still_checked():
     states = {"x": {"sample": [-1, 1]}, "y": {"sample": [-1, 1], "bounds": [None, 0.25]}}
     mpc = mpc_of(SCALAR | {"states": states, "next": {"x": "x + u", "y": "y / 2"}})
     assert [mpc.solve([1, y]).status for y in (0.5, 0.51)] == ["solved", "infeasible"]
@@ -105,7 +105,7 @@ def test_a_good_guess_saves_iterations():
 
 
 def test_ipopt_takes_over_from_daqp():
-    # The plant outruns its input, and the active limits are dependent to rounding.
+    # The plant outruns its input, and the active constraints are dependent to rounding.
     runaway = {"next": {"x": "2 * x + u"}, "inputs": {"u": {"bounds": [-0.5, 0.5]}}, "horizon": 22}
     with mpc_of(SCALAR | runaway) as mpc:
         assert mpc.solve([0.5001]).policy[:, 0] == pytest.approx(-0.5, abs=1e-5)

@@ -1,22 +1,16 @@
+"""Every solver against optima that are known in closed form or from independent solvers."""
+
 import time
 
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import CART, DATA, SCALAR, mpc_of, system_of
-from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
 
-from manifold_mpc.config.evaluation import Bifurcation
-from manifold_mpc.errors import UserError
-from manifold_mpc.model.integrators.schemes import Accuracy, Scheme
-from manifold_mpc.model.linear import modes
-from manifold_mpc.model.model import Model
-from manifold_mpc.model.plant import Plant
-from manifold_mpc.mpc.preparation import choose_scheme, open_mpc, prepare
+from manifold_mpc.mpc.preparation import open_mpc, prepare
 from manifold_mpc.mpc.solvers.daqp import Daqp
 from manifold_mpc.mpc.solvers.ipopt import Ipopt
-from manifold_mpc.studies.bifurcation import steady_states
 
 each_solver = pytest.mark.parametrize("solver", ["auto", "ipopt", "fatrop"])
 
@@ -41,31 +35,14 @@ def test_the_reactor_matches_the_reference(tmp_path, solver):
 def test_the_linear_problems_match_the_reference(solver):
     for name, rows in pd.read_csv(DATA / "linear.csv").groupby("system"):
         with mpc_of({"solver": {"name": solver}}, name) as mpc:
-            moves = [mpc.solve(x).policy[0, 0] for x in rows[["x1", "x2"]].to_numpy()]
-        assert moves == pytest.approx(rows["u_0"].to_numpy(), abs=1e-4)
+            inputs = [mpc.solve(x).policy[0, 0] for x in rows[["x1", "x2"]].to_numpy()]
+        assert inputs == pytest.approx(rows["u_0"].to_numpy(), abs=1e-4)
 
 
 def test_horizon_two_gives_the_corrigendums_gain():
     with mpc_of({"horizon": 2}, "bemporad") as mpc:
         gain = [mpc.solve(0.1 * x).policy[0, 0] / 0.1 for x in np.eye(2)]
     assert gain == pytest.approx([-6.8355, -6.8585], abs=2e-4)
-
-
-def test_modes():
-    singular, bemporad = (modes(system_of({}, name).linear) for name in ("singular", "bemporad"))
-    assert singular["real"] == pytest.approx([0.8188, 4.6e-5], rel=0.01)
-    assert singular["hankel"] == pytest.approx([3.034, 7.80e-3], rel=1e-3)
-    assert bemporad["hankel"] == pytest.approx([0.4445, 0.1522], rel=1e-3)
-
-
-def test_the_reactors_folds_and_stability():
-    branch = steady_states(Model(system_of({}, "cstr")), Bifurcation(input="T_c", output="C_B"))
-    assert np.array(branch["folds"]) == pytest.approx(
-        np.array([[-0.2821, 0.1573], [-1.1486, 0.76]]), abs=1e-4
-    )
-    conversion, stable = np.array(branch["points"])[:, 1], np.array(branch["stable"])
-    assert not stable[(conversion > 0.16) & (conversion < 0.75)].any()
-    assert stable[(conversion < 0.15) | (conversion > 0.77)].all()
 
 
 LIMITED = {"u": {"bounds": [-5, 5], "max_step": 0.1}}
@@ -155,57 +132,8 @@ def test_physical_units_and_two_inputs_against_slsqp(solver):
         )
 
 
-STIFF = {
-    "states": {"x": {"sample": [-1, 1]}, "fast": {"sample": [-1, 1]}},
-    "inputs": {"u": {"bounds": [-5, 5]}},
-    "ode": {"x": "fast", "fast": "1e6 * (u - fast)"},
-    "dt": 1,
-    "horizon": 1,
-    "cost": SCALAR["cost"],
-}
-
-
 @each_solver
-def test_a_stiff_model_gets_collocation(solver):
-    with mpc_of(STIFF | {"solver": {"name": solver}}) as mpc:
-        assert mpc.scheme.method == "collocation"
-        assert mpc.solve(np.array([1.0, 0.3])).policy[0, 0] == pytest.approx(-0.5, abs=1e-4)
-
-
-def test_a_scheme_that_is_too_coarse_says_what_to_change():
-    with pytest.raises(UserError, match="method: collocation"):
-        choose_scheme(Model(system_of(STIFF | {"integrator": {"method": "rk4"}})))
-
-
-def test_a_scheme_is_refined_for_starts_that_it_cannot_solve():
-    hot = {"constraints": [{"expression": "T_r^2 <= 1"}], "solver": {"starts": 1}}
-    model = Model(system_of(hot, "cstr"))
-    igniting = Accuracy(model, np.array([[0.6, 0.85]]), np.zeros((1, 1)), np.full((1, 1), 0.5))
-    assert igniting.error(choose_scheme(model)) < 1e-3
-
-
-@pytest.mark.parametrize(("method", "order"), [("rk4", 4), ("collocation", 5)])
-def test_order_of_convergence(method, order):
-    model = Model(system_of(SCALAR | {"next": None, "ode": {"x": "-2 * x + u"}, "dt": 1}))
-    accuracy = Accuracy(model, np.ones((1, 1)), np.zeros((1, 1)), np.zeros((1, 0)))
-    coarse, fine = (accuracy.error(Scheme(method, n)) for n in (4, 8))
-    assert np.log2(coarse / fine) == pytest.approx(order, abs=0.35)
-
-
-def test_the_plant_through_ignition_against_scipy():
-    def rates(_, x):
-        rate = np.exp(17.5 - 6000 / (300 + 100 * x[1])) * x[0]
-        return [1 - x[0] - rate, -x[1] + 1.6 * rate + 0.3 * (2 - x[1])]
-
-    truth = solve_ivp(rates, (0, 0.05), [0.6, 1.0], "Radau", rtol=1e-11, atol=1e-12).y[:, -1]
-    plant = Plant(Model(system_of({}, "cstr")))
-    ends = plant(np.array([[0.6, 1.0], [np.nan, 0]]), np.full((2, 1), 2.0), np.zeros((2, 1)))
-    assert ends[0] == pytest.approx(truth, abs=1e-6)
-    assert np.isnan(ends[1]).all()
-
-
-@each_solver
-def test_an_infeasible_start_is_named_and_has_no_policy(solver):
+def test_an_infeasible_initial_state_is_named_and_has_no_policy(solver):
     with mpc_of(CART | {"solver": {"name": solver}}) as mpc:
         solution = mpc.solve(np.array([4.0, 2.0]))  # stopping from 2 takes a distance of 2
         assert solution.status == "infeasible"
@@ -245,14 +173,3 @@ def test_results_are_the_same_without_a_compiler(tmp_path, monkeypatch):
         with open_mpc(system, *files) as mpc:
             policies.append(mpc.solve(np.ones(1)).policy)
     assert policies[0] == pytest.approx(policies[1], abs=1e-8)  # the solvers' tolerance
-
-
-def test_a_model_from_python(tmp_path):
-    file = tmp_path / "plant.py"
-    file.write_text(
-        "def good(v):\n    return {'ahead': v['x'] + v['u']}\ndef bad(v):\n    return v['y']\n"
-    )
-    with mpc_of(SCALAR | {"python": f"{file}:good", "next": {"x": "ahead"}}) as mpc:
-        assert mpc.solve(np.ones(1)).policy[0, 0] == pytest.approx(-0.5)
-    with pytest.raises(UserError, match="line 4: KeyError"):
-        system_of(SCALAR | {"python": f"{file}:bad"})
