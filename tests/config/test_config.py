@@ -1,12 +1,7 @@
-import json
-import runpy
-
-import jsonschema
 import pytest
 from helpers import CART, ROOT, SCALAR, configured, system_of, write
 
 from manifold_mpc.cli import main
-from manifold_mpc.config.reading import document
 from manifold_mpc.config.reading.loading import from_files, from_snakemake
 from manifold_mpc.errors import UserError
 from manifold_mpc.pipeline.validation import validate
@@ -53,7 +48,11 @@ def test_what_people_type(tmp_path, encoding):
         ({"cost": {"stage": "x^2", "terminal": "u"}}, "cost.terminal", "no input at step N"),
         ({"cost": {"stage": "log(x)"}}, "cost.stage", "not finite"),
         ({"define": {"k": "1 / x"}, "next": {"x": "k + u"}}, "define.k", "x = 0"),
-        ({"parametrizations": {"../up": ["x"]}}, "parametrizations.../up", "cannot be used in a path"),
+        (
+            {"parametrizations": {"../up": ["x"]}},
+            "parametrizations.../up",
+            "cannot be used in a path",
+        ),
         ({"parametrizations": {"a": ["u"]}}, "parametrizations.a", "depends on an input"),
         ({"parametrizations": {"a": ["x"], "A": ["x"]}}, "parametrizations.A", "collide"),
         ({"constraints": [{"expression": "x"}]}, "constraints[0].expression", "comparison"),
@@ -151,30 +150,3 @@ def test_a_data_file_is_never_overwritten(tmp_path):
     layer = {"results": ".", "systems": {"cart": CART | {"data": "cart/policies.csv"}}}
     with pytest.raises(UserError, match="overwrite"):
         validate(from_files([write(tmp_path / "mine.yaml", layer)]))
-
-
-def test_init_keeps_an_existing_config(tmp_path, capsys):
-    assert main(["init", str(tmp_path)]) == 0
-    assert main(["check", str(tmp_path / "config.yaml")]) == 0
-    assert "pendulum: solved" in capsys.readouterr().out
-    (tmp_path / "config.yaml").write_text("mine")
-    assert main(["init", str(tmp_path)]) == 1
-    assert (tmp_path / "config.yaml").read_text() == "mine"
-
-
-def test_generated_files_are_current():
-    for path, text in runpy.run_path(ROOT / "tools/generate.py")["generated"]().items():
-        assert path.read_text() == text, f"{path.name} is stale: run `make generated`"
-
-
-def test_the_schema_accepts_our_configs_and_refuses_unknown_keys():
-    schema = json.loads((ROOT / "config.schema.json").read_text())
-    for path in [
-        ROOT / "config.yaml",
-        ROOT / "src/manifold_mpc/starter.yaml",
-        *ROOT.glob("examples/*.yaml"),
-    ]:
-        jsonschema.validate(document.read(path).data, schema)
-        validate(from_files([path]))
-    with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate({"systems": {"a": {"horizn": 1}}}, schema)

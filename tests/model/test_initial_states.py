@@ -43,7 +43,7 @@ def test_a_warm_up_ends_where_the_plant_can_go():
     assert 0.3 < np.isclose(*inputs).mean() < 0.7
 
 
-def test_a_warm_up_meets_disturbances_and_keeps_a_rate_limit():
+def test_a_warm_up_applies_disturbances_and_keeps_a_rate_limit():
     changes = {
         "parameters": {"d": {"sample": [5, 6]}},
         "inputs": {"u": {"bounds": [0, 1], "max_step": 0.1}},
@@ -55,7 +55,7 @@ def test_a_warm_up_meets_disturbances_and_keeps_a_rate_limit():
     assert np.abs(t1 - d / 10 - t0).max() == pytest.approx(0.1)
 
 
-def test_the_verdict_starts_from_rows_that_training_never_saw(tmp_path):
+def test_validation_uses_rows_that_training_never_saw(tmp_path):
     seen, kept = (
         {tuple(row) for row in drawn(log_of(tmp_path), held_out)[:, :2].round(6)}
         for held_out in (False, True)

@@ -13,7 +13,7 @@ CONTINUOUS = MOTOR | {"linear": MOTOR["linear"] | {"continuous": True}}
 RANGE = {"sample": [-1, 1]}
 
 
-def test_a_continuous_motor_gets_the_sampled_lqr_move():
+def test_a_continuous_motor_gets_the_sampled_lqr_input():
     with mpc_of(CONTINUOUS) as mpc:
         assert mpc.solve(np.array([1.0, 0.0])).policy[0, 0] == pytest.approx(-6.5925, abs=1e-4)
     system = system_of(CONTINUOUS)

@@ -69,7 +69,7 @@ def same(solution, moves, cost):
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_a_delayed_move_acts_after_those_on_their_way(form):
+def test_a_delayed_input_acts_after_the_earlier_ones(form):
     system = posed(form, inputs={"u": {"bounds": [-1, 1], "delay": "1 / dt"}})
     expected = optimum(lambda u: usual(path(1.5, [0.8, -0.4, *u[:-2]]), u))
     same(solved(system, x=1.5, u_previous2=0.8, u_previous=-0.4), *expected)
@@ -79,7 +79,7 @@ def test_a_delayed_move_acts_after_those_on_their_way(form):
 
 
 @SOLVERS
-def test_a_delay_shares_its_newest_move_with_step_limits_and_spares_steps_out_of_reach(solver):
+def test_a_delay_works_with_rate_limits_and_leaves_uncontrollable_steps_unconstrained(solver):
     system = posed(
         "ode",
         solver,
@@ -105,7 +105,7 @@ def test_a_delay_shares_its_newest_move_with_step_limits_and_spares_steps_out_of
     ("change", "lengths"),
     [({"control_horizon": 2}, [1, 5]), ({"blocks": [2, 1, 2]}, [2, 1, 3]), ({"blocks": [N]}, [N])],
 )
-def test_blocked_moves(solver, change, lengths):
+def test_move_blocking(solver, change, lengths):
     def cost(free):
         return usual(path(1.9, u := np.repeat(free, lengths)), u)
 
@@ -142,7 +142,7 @@ def test_with_a_preview_the_plant_arrives_as_the_set_point_changes():
 
 
 @SOLVERS
-def test_a_hard_limit_on_falling_and_a_soft_one_on_rising(solver):
+def test_a_hard_constraint_on_falling_and_a_soft_one_on_rising(solver):
     system = posed(
         solver=solver,
         constraints=[
@@ -165,7 +165,7 @@ def test_a_hard_limit_on_falling_and_a_soft_one_on_rising(solver):
 
 
 @SOLVERS
-def test_the_index_counts_moves_from_zero_and_states_from_one(solver):
+def test_the_index_counts_inputs_from_zero_and_states_from_one(solver):
     system = posed(
         solver=solver,
         cost={"stage": "step * x^2 + 0.8^step * u^2", "terminal": "step * x^2"},
@@ -182,7 +182,7 @@ def test_the_index_counts_moves_from_zero_and_states_from_one(solver):
     same(solved(system, x=1.5), moves, least)
 
 
-def test_a_run_pays_the_mean_weight_and_keeps_the_first_steps_limit():
+def test_a_closed_loop_uses_the_mean_weight_and_the_first_steps_constraint():
     system = posed(cost={"stage": "step * x^2"}, constraints=["x >= 1 - 0.2 * step"])
     trace = Trajectory(np.array([[[2.0], [0.7]]]), np.zeros((1, 1, 1)))
     account = CostEvaluator(Model(system_of(system)))(trace.x[:, 0], np.empty((1, 1, 0)), trace)
@@ -190,7 +190,7 @@ def test_a_run_pays_the_mean_weight_and_keeps_the_first_steps_limit():
     assert account.peak_violations[0] == pytest.approx([0.1])
 
 
-def test_a_delayed_loop_rides_its_limit_without_becoming_infeasible():
+def test_a_delayed_loop_stays_feasible_on_an_active_constraint():
     system = posed(
         "ode",
         states={"x": {"sample": [-2, 2], "bounds": [None, 1]}},

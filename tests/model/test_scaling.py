@@ -41,7 +41,7 @@ def test_a_bound_that_means_no_limit(solver, far):
 
 
 @pytest.mark.parametrize("seed", range(16))
-def test_random_units_and_limits_that_are_never_reached(seed):
+def test_random_units_and_bounds_that_are_never_reached(seed):
     rng = np.random.default_rng(seed)
     bend, solver = (0.3, 0)[seed % 2], ("auto", "ipopt")[seed // 2 % 2]
     x, u, cost = (10 ** rng.uniform(-6, 6, 3)).tolist()
@@ -71,7 +71,7 @@ def test_random_units_and_limits_that_are_never_reached(seed):
     ],
 )
 @pytest.mark.parametrize("bounds", [[-1e9, 1e9], [None, None], [None, 1e7]])
-def test_moves_are_scaled_by_their_real_size(change, size, bounds):
+def test_inputs_are_scaled_by_their_real_size(change, size, bounds):
     scaling = Scaling(Model(system_of(SCALAR | change | {"inputs": {"u": {"bounds": bounds}}})))
     assert size / 3 < scaling.u_scale[0] < 3 * size
     assert abs(scaling.u_centre[0]) < size
@@ -102,7 +102,7 @@ def test_an_input_that_only_acts_far_from_zero():
 @pytest.mark.parametrize(
     ("limit", "move", "cost"), [(2, -0.5, 1.5), (0.2, -0.8, 1.68), (-5, -5, 42 + 1e6)]
 )
-def test_a_high_price_leaves_the_cost_right(solver, limit, move, cost):
+def test_a_high_slack_penalty_leaves_the_cost_right(solver, limit, move, cost):
     soft = {"constraints": [{"expression": f"x <= {limit}", "soft": 1e6}]}
     with mpc_of(SCALAR | soft | {"solver": {"name": solver}}) as mpc:
         found = mpc.solve([1])
@@ -112,7 +112,7 @@ def test_a_high_price_leaves_the_cost_right(solver, limit, move, cost):
 
 @pytest.mark.parametrize("high", [1, 1e4, np.inf])
 @pytest.mark.parametrize("zero", [0, 300])
-def test_only_moves_on_a_bound_are_saturated(high, zero):
+def test_only_inputs_on_a_bound_are_saturated(high, zero):
     interface = interface_of(1)
     interface.low[:], interface.high[:] = zero, zero + high
     moves = zero + np.array([[0], [1e-6], [0.01], [0.7]])

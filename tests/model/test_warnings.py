@@ -32,12 +32,12 @@ def test_unused_names():
         ({"dt": 0.1, "define": {"dt": 0.1}}, []),
     ],
 )
-def test_what_is_in_doubt(change, expected):
+def test_likely_mistakes_give_warnings(change, expected):
     assert keys(system_of(SCALAR | change)) == expected
 
 
 @pytest.mark.parametrize(
-    ("a", "in_doubt"),
+    ("a", "warns"),
     [
         ([[0, 1], [0, -0.5]], True),
         ([[0, 1], [0, 0]], True),
@@ -49,17 +49,17 @@ def test_what_is_in_doubt(change, expected):
         ([[0.9, 0.1], [0, 0]], False),
     ],
 )
-def test_dt_beside_linear(a, in_doubt):
+def test_dt_beside_linear(a, warns):
     def found(**more):
         linear = {"A": a, "B": [[0], [1]], **more}
         change = {"states": {"x": RANGE, "v": RANGE}, "next": None, "linear": linear, "dt": 0.1}
         return " ".join(config_warnings(system_of(SCALAR | change)))
 
-    assert ("continuous: true" in found() and "continuous: false" in found()) == in_doubt
+    assert ("continuous: true" in found() and "continuous: false" in found()) == warns
     assert found(continuous=False) == found(continuous=True) == ""
 
 
-def test_our_configs_raise_no_doubt():
+def test_our_configs_give_no_warning():
     for path in [ROOT / "src/manifold_mpc/starter.yaml", *ROOT.glob("examples/*.yaml")]:
         config = combine(from_files([path]))
         assert not [

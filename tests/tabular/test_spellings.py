@@ -123,7 +123,7 @@ def test_tabs_that_do_not_indent(tmp_path):
         ("<= 1.5", "", r":14: .*constraints\[0\].*comparison"),
     ],
 )
-def test_slips(tmp_path, old, new, message):
+def test_typing_mistakes_are_named(tmp_path, old, new, message):
     with pytest.raises(UserError, match=message):
         read(tmp_path, AS_TYPED.replace(old, new))
 

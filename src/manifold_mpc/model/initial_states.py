@@ -71,11 +71,10 @@ class Reachable:
         model, settings = self._model, self._settings
         own = {name: ca.SX.sym(name) for name in settings.variables}
         known = {*model.problem.all_states, *model.problem.given, *own} - settings.states.keys()
+        scope = ChainMap(own, model.scope)  # type: ignore[arg-type]  # it is only read
         values = []
         for name, text in settings.states.items():
-            values.append(
-                evaluate(parse(text), ChainMap(own, model.scope), ("starts", "states", name))
-            )
+            values.append(evaluate(parse(text), scope, ("starts", "states", name)))
             for other in sorted({each.name() for each in ca.symvar(values[-1])} - known):
                 raise ConfigError(
                     ("starts", "states", name),

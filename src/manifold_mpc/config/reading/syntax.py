@@ -57,7 +57,7 @@ def _composed_by_libyaml(text: str) -> list[yaml.Node]:
     compiled one overflows the stack and kills the process.
     """
 
-    class Loader(yaml.composer.Composer, yaml.CBaseLoader):  # type: ignore[misc]
+    class Loader(yaml.composer.Composer, yaml.CBaseLoader):
         def __init__(self, stream: str) -> None:
             yaml.CBaseLoader.__init__(self, stream)
             yaml.composer.Composer.__init__(self)

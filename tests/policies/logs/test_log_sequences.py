@@ -17,14 +17,14 @@ POSITIONS = {"columns": {"r": 1, "y": 2, "u": 3}}
 
 
 @pytest.fixture
-def rig(tmp_path):
-    def with_logs(*texts, **keys):
+def with_logs(tmp_path):
+    def make(*texts, **keys):
         paths = [tmp_path / f"log{i}.txt" for i in range(len(texts))]
         for path, text in zip(paths, texts, strict=True):
             path.write_text(text)
         return system_of(RIG | {"data": list(map(str, paths))} | keys)
 
-    return with_logs
+    return make
 
 
 def read(system):
@@ -42,10 +42,10 @@ def serial(count=60):
 
 
 @pytest.mark.parametrize("lost", [None, "# {}", "\n", "r y u\n"])
-def test_a_history_is_built_from_consecutive_rows_and_not_across_a_lost_one(rig, lost):
+def test_a_history_is_built_from_consecutive_rows_and_not_across_a_lost_one(with_logs, lost):
     lines = serial()
     lines[20] = lost.format(lines[20]) if lost else lines[20]
-    system = rig("r y u\n" + "".join(lines), **PAST)
+    system = with_logs("r y u\n" + "".join(lines), **PAST)
     imported = read(system)
     data = parametrize(imported.table, system, system.views["past"], None, generator(0))
     x = dict(zip(data.interface.variables, data.x.T, strict=True))
@@ -60,22 +60,24 @@ def test_a_history_is_built_from_consecutive_rows_and_not_across_a_lost_one(rig,
     ("column", "stride", "keys"),
     [("step", 10, {}), ("trajectory", 1, {}), ("other", 1, {"consecutive": False})],
 )
-def test_a_history_that_no_row_has_is_refused_by_check_and_by_the_run(rig, column, stride, keys):
+def test_a_history_that_no_row_has_is_refused_by_check_and_by_the_run(
+    with_logs, column, stride, keys
+):
     lines = [f"{i * stride} {line}" for i, line in enumerate(serial())]
-    system = rig(f"{column} r y u\n" + "".join(lines), **PAST, **keys)
+    system = with_logs(f"{column} r y u\n" + "".join(lines), **PAST, **keys)
     with pytest.raises(UserError, match="`history: 1` needs 2 solved rows"):
         Trial(system, 1, 0)
     with pytest.raises(UserError, match="`history: 1` needs 2 solved rows"):
         parametrize(read(system).table, system, system.views["past"], None, generator(0))
 
 
-def test_a_history_that_few_rows_have_is_warned_of(rig):
+def test_a_history_that_few_rows_have_is_warned_of(with_logs):
     lines = [f"{max(i, 2 * i - 6)} {line}" for i, line in enumerate(serial())]
-    assert "Only" in Trial(rig("step r y u\n" + "".join(lines), **PAST), 1, 0).warnings[-1]
+    assert "Only" in Trial(with_logs("step r y u\n" + "".join(lines), **PAST), 1, 0).warnings[-1]
 
 
-def test_consecutive_rows_hold_out_their_end(rig):
-    table = read(rig("r y u\n" + "".join(serial()), consecutive=True)).table
+def test_consecutive_rows_hold_out_their_end(with_logs):
+    table = read(with_logs("r y u\n" + "".join(serial()), consecutive=True)).table
     assert (table["split"] == "unseen").tolist() == [False] * 48 + [True] * 12
 
 
@@ -103,17 +105,17 @@ SEQUENCES = {  # each input is one more than the one before it
 
 
 @pytest.mark.parametrize("name", SEQUENCES)
-def test_the_previous_input_is_that_of_the_sample_before(rig, name):
+def test_the_previous_input_is_that_of_the_sample_before(with_logs, name):
     texts, kept = SEQUENCES[name]
-    imported = read(rig(*texts, previous_input=True))
+    imported = read(with_logs(*texts, previous_input=True))
     table = imported.table.query("status == 'solved'")
     assert table[["u_previous", "u_0"]].values.tolist() == [[u - 1, u] for u in kept]
     assert any("taken from the rows before" in note for note in imported.notes)
 
 
-def test_a_delay_takes_as_many_rows(rig):
+def test_a_delay_takes_as_many_rows(with_logs):
     text = "r,y,u\n" + rows(1, 2, 3, 4) + "\n" + rows(7, 8, 9)
-    table = read(rig(text, inputs={"u": {"delay": 2}})).table
+    table = read(with_logs(text, inputs={"u": {"delay": 2}})).table
     found = table[["u_previous2", "u_previous", "u_0"]].values.tolist()
     assert found == [[1, 2, 3], [2, 3, 4], [7, 8, 9]]
 
@@ -133,8 +135,8 @@ WITHOUT_HEADER = {
 
 
 @pytest.mark.parametrize("name", WITHOUT_HEADER)
-def test_columns_by_position(rig, name):
-    table = read(rig(WITHOUT_HEADER[name], **POSITIONS)).table
+def test_columns_by_position(with_logs, name):
+    table = read(with_logs(WITHOUT_HEADER[name], **POSITIONS)).table
     assert table[["r", "y", "u_0"]].values.tolist() == TABLE
 
 
@@ -149,9 +151,9 @@ def test_positions_in_a_workbook(tmp_path):
     assert table[["r", "y", "u_0"]].values.tolist() == TABLE
 
 
-def test_a_clock_by_position(rig):
+def test_a_clock_by_position(with_logs):
     text = "".join(f"2024-02-01 12:00:0{k}\t{k + 1}\t0\t0\n" for k in (0, 1, 2, 4, 5))
-    system = rig(text, columns={"time": 1, "u": 2, "r": 3, "y": 4}, previous_input=True)
+    system = with_logs(text, columns={"time": 1, "u": 2, "r": 3, "y": 4}, previous_input=True)
     assert read(system).table["u_previous"].tolist() == [1, 2, 5]
 
 
@@ -159,9 +161,9 @@ def test_a_clock_by_position(rig):
     ("header", "names"),
     [("0,1,2", (0, 1, 2)), ("101,102,103", (101, 102, 103)), ("r,2,1", ("r", 2, 1))],
 )
-def test_numbers_that_are_headings_stay_headings(rig, header, names):
+def test_numbers_that_are_headings_stay_headings(with_logs, header, names):
     text = f"{header}\n{PLAIN}".replace("\n1,2,3", "")
-    table = read(rig(text, columns=dict(zip("ryu", names, strict=True)))).table
+    table = read(with_logs(text, columns=dict(zip("ryu", names, strict=True)))).table
     assert table[["r", "y", "u_0"]].values.tolist() == TABLE[::2]
 
 
@@ -183,6 +185,6 @@ def test_numbers_that_are_headings_stay_headings(rig, header, names):
     ],
     ids=range(12),
 )
-def test_what_cannot_be_read_is_named(rig, text, keys, message):
+def test_what_cannot_be_read_is_named(with_logs, text, keys, message):
     with pytest.raises(UserError, match=message):
-        read(rig(text, **keys))
+        read(with_logs(text, **keys))

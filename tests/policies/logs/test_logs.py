@@ -261,7 +261,7 @@ def test_several_files(log):
     ],
     ids=range(17),
 )
-def test_what_is_in_doubt_is_named(log, contents, keys, message):
+def test_what_is_ambiguous_is_named(log, contents, keys, message):
     with pytest.raises(UserError, match=message):
         log(*contents, **keys)
 
@@ -331,7 +331,7 @@ def test_arrays_that_do_not_fit(tmp_path):
             read(path)
 
 
-def test_moves_beyond_the_bounds_are_counted(log):
+def test_inputs_beyond_the_bounds_are_counted(log):
     found = log(CLEAN.assign(heat_0=[2500, 2001, *CLEAN["heat_0"][2:]]))
     assert found.notes == [
         "2 policies exceed the input bounds, which controllers never will: heat reaches 2500, "
