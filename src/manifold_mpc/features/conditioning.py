@@ -15,6 +15,7 @@ _WORTHWHILE = 0.15  # gain in Gaussian log-likelihood, per row, for which a vari
 
 
 def condition(x: np.ndarray) -> list[Layer]:
+    """Fits layers that whiten x*, after compressing its heavy-tailed variables with asinh."""
     x = x[thin(len(x), 20_000)]
     linear, squashes = _decorrelating(x, 1e-7), _squashes(x)
     if not squashes:
@@ -30,7 +31,7 @@ def condition(x: np.ndarray) -> list[Layer]:
 
 
 def _decorrelating(x: np.ndarray, ridge: float) -> Affine:
-    """The whitening that stays closest to the variables themselves. Exact relations are dropped."""
+    """Fits ZCA whitening, which stays closest to the variables, and drops exact dependencies."""
     scale, _ = standardizing(x)
     variances, axes = np.linalg.eigh(scale(x).T @ scale(x) / len(x))
     axes = axes[:, variances > 1e-9]
@@ -39,7 +40,7 @@ def _decorrelating(x: np.ndarray, ridge: float) -> Affine:
 
 
 def _squashes(x: np.ndarray) -> dict[int, tuple[float, float]]:
-    """Centre and width for asinh((x - centre) / width), by column.
+    """Chooses the centre and the width of asinh((x - centre) / width), by column.
 
     Of nearly collinear variables only one is squashed, by preference one that spans decades.
     """
@@ -58,6 +59,7 @@ def _squashes(x: np.ndarray) -> dict[int, tuple[float, float]]:
 
 
 def _gain(values: np.ndarray, centre: float, width: float) -> float:
+    """Returns the gain in Gaussian log-likelihood per row from applying asinh to a variable."""
     squashed = np.arcsinh((values - centre) / width)
     return float(
         np.log(values.std() / squashed.std()) - np.mean(np.log(np.hypot(values - centre, width)))
@@ -65,7 +67,7 @@ def _gain(values: np.ndarray, centre: float, width: float) -> float:
 
 
 def _logarithm(values: np.ndarray) -> tuple[float, float] | None:
-    """For a variable that keeps its sign and spans decades: asinh as a logarithm throughout."""
+    """Fits asinh as a logarithm, for a variable that keeps its sign and spans decades."""
     small, large = np.quantile(np.abs(values), [0.01, 0.99])
     if values.min() * values.max() <= 0 or large < 30 * small:
         return None
@@ -73,7 +75,7 @@ def _logarithm(values: np.ndarray) -> tuple[float, float] | None:
 
 
 def _johnson(values: np.ndarray) -> tuple[float, float] | None:
-    """The squashing that makes a variable most nearly Gaussian (Johnson's S_U), from a grid."""
+    """Fits Johnson's S_U transform on a grid, to make a variable as nearly Gaussian as it can."""
     low, high = np.quantile(values, [0.25, 0.75])
     if high - low < 1e-6 * spread(values) or len(np.unique(values)) < 0.75 * len(values):
         return None  # a value that recurs, such as a bound, would pass for an infinitely sharp peak

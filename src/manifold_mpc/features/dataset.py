@@ -1,4 +1,4 @@
-"""The solved policies of one system as one parametrization sees them."""
+"""The solved policies of one system, with the x* of one parametrization."""
 
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
@@ -15,6 +15,8 @@ _ROWS = ("x", "policy", "points", "cost", "split")
 
 @dataclass(frozen=True)
 class Dataset:
+    """Pairs of x* and the optimal input sequence, which the regressors are fitted to."""
+
     x: np.ndarray
     """(rows, n_x*)."""
     policy: np.ndarray
@@ -30,21 +32,23 @@ class Dataset:
     dimension: int
     """The most coordinates that the policy can depend on."""
     policy_steps: int
-    """The moves that enter an embedding's metric."""
+    """How many steps of the policy enter an embedding's metric."""
     feasible: FeasibleSet | None
     warnings: list[str]
 
     def take(self, rows: np.ndarray) -> "Dataset":
+        """Returns a dataset of these rows."""
         return replace(self, **{name: getattr(self, name)[rows] for name in _ROWS})
 
     def training(self, size: int | None = None, seed: int = 0) -> "Dataset":
-        """The `train` rows, or a random `size` of them."""
+        """Returns the training rows, or a random `size` of them."""
         rows = np.flatnonzero(self.split == "train")
         return self.take(rows[thin(len(rows), size, seed)])
 
     def with_training_rows(
         self, x: np.ndarray, policy: np.ndarray, points: np.ndarray
     ) -> "Dataset":
+        """Returns a dataset with more training rows, whose optimal cost is not known."""
         return replace(
             self,
             x=np.vstack([self.x, x]),
@@ -56,10 +60,11 @@ class Dataset:
 
     @property
     def unsaturated(self) -> np.ndarray:
-        """Rows whose first move is on no bound."""
+        """For each row, whether no entry of its first control input is on a bound."""
         return np.count_nonzero(self.interface.saturated(self.policy[:, 0]), axis=1) == 0
 
     def save(self, path: Path) -> None:
+        """Writes the dataset as an .npz file."""
         meta, arrays = self.interface.pack()
         meta |= {
             "replaces_states": self.replaces_states,
@@ -72,6 +77,7 @@ class Dataset:
 
     @classmethod
     def load(cls, path: Path) -> "Dataset":
+        """Reads what `save` wrote."""
         meta, arrays = read_arrays(path)
         parts = [arrays[field.name] for field in fields(FeasibleSet) if field.name in arrays]
         return cls(

@@ -49,11 +49,13 @@ def parametrize(
     rng: np.random.Generator,
     checked: bool = True,
 ) -> Dataset:
-    """Rows that were not solved are left out. Unless `checked`, it has no warnings."""
+    """Builds the dataset from the solved rows. Unless `checked`, it has no warnings."""
     short_histories = check_history(table, parametrization)
     symbols = Model(problem) if problem.has_model else Symbols(problem)
-    view, table = View(symbols, parametrization), table[table["status"] == "solved"]
-    points, policy = table[problem.point].to_numpy(float), input_sequences(table, problem)
+    view = View(symbols, parametrization)
+    table = table[table["status"] == "solved"]
+    points = table[problem.point].to_numpy(float)
+    policy = input_sequences(table, problem)
     trajectory, split = table["trajectory"].to_numpy(), table["split"].to_numpy(str)
     x = view.recorded(points, policy[:, 0], trajectory, table["step"].to_numpy(), rng)
     for row, column in np.argwhere(~np.isfinite(x))[:1]:
@@ -78,5 +80,15 @@ def parametrize(
     replaces = not (view.history or set(problem.point) <= set(view.variables))
     cost = table["cost"].to_numpy(float)
     return Dataset(
-        x, policy, points, cost, replaces, split, interface, dimension, steps, feasible, warnings
+        x=x,
+        policy=policy,
+        points=points,
+        cost=cost,
+        replaces_states=replaces,
+        split=split,
+        interface=interface,
+        dimension=dimension,
+        policy_steps=steps,
+        feasible=feasible,
+        warnings=warnings,
     )

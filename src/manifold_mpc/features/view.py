@@ -14,22 +14,28 @@ from manifold_mpc.symbolic.batch import batch
 
 
 class View:
+    """The map from the MPC's variables to the x* of one parametrization.
+
+    A point is a row of the MPC's variables: the state, the references and parameters, and any past
+    control inputs. x* begins with what the parametrization measures, and ends as a point does.
+    """
+
     def __init__(self, symbols: Symbols, parametrization: list[str] | History) -> None:
-        problem, names = symbols.problem, observed(parametrization)
-        self._symbols, self._observe = (
-            symbols,
-            batch([symbols.x, symbols.p], *map(symbols.observable, names)),
-        )
+        problem = symbols.problem
+        names = observed(parametrization)
+        self._symbols = symbols
+        self._observe = batch([symbols.x, symbols.p], *map(symbols.observable, names))
         self._names = names
-        self.noise, self.history = np.zeros(len(names)), None
+        self.noise = np.zeros(len(names))
+        self.history = None
         if isinstance(parametrization, History):
             self.noise = np.array([parametrization.noise.get(name, 0.0) for name in names])
         if isinstance(parametrization, History) and parametrization.history:
             middle = [np.mean(entry.usual or 0.0) for entry in problem.inputs.values()]
-            if isinstance(symbols, Model):  # the middle of a far bound is no usual move
+            if isinstance(symbols, Model):  # between wide bounds, the middle is not a typical input
                 middle = list(Scaling(symbols).u_centre)
-            rest = np.clip(middle, symbols.low, symbols.high).tolist()
-            self.history = {"measure": names, "depth": parametrization.history, "rest": rest}
+            padding = np.clip(middle, symbols.low, symbols.high).tolist()
+            self.history = {"measure": names, "depth": parametrization.history, "rest": padding}
             names = history_names(names, list(problem.inputs), parametrization.history)
         self.variables = [*names, *problem.appended]
         self.appended = [problem.point.index(name) for name in problem.appended]
@@ -45,6 +51,7 @@ class View:
         self.turns = table if table.any() else None
 
     def interface(self, horizon: int, region: np.ndarray) -> Interface:
+        """Returns the interface of a controller with this x* and this sampled region."""
         symbols, problem = self._symbols, self._symbols.problem
         lags = {
             earlier(name, lag): [i, lag]
@@ -53,50 +60,52 @@ class View:
         }
         signals = len(problem.previews)
         return Interface(
-            self.variables,
-            list(problem.inputs),
-            horizon,
-            symbols.low,
-            symbols.high,
-            symbols.max_step,
-            problem.previous_input,
-            region,
-            self.history,
-            self.turns,
-            signals,
-            [lags[name] for name in problem.past_inputs],
+            variables=self.variables,
+            inputs=list(problem.inputs),
+            horizon=horizon,
+            low=symbols.low,
+            high=symbols.high,
+            max_step=symbols.max_step,
+            previous_input=problem.previous_input,
+            region=region,
+            history=self.history,
+            turns=self.turns,
+            signals=signals,
+            past=[lags[name] for name in problem.past_inputs],
         )
 
     def symbolic(self, x: ca.SX, p: ca.SX) -> ca.SX:
-        """What is measured, as an expression."""
+        """Returns the measured variables as an expression of the state and the parameters."""
         return self._symbols.observer(self._names)(x, p)
 
     def measure(self, points: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
+        """Returns the measured variables at each point, with their noise if `rng` is given."""
         x, p, _ = self._symbols.split(points)
         y = self._observe(x, p)
         return y + self.noise * rng.standard_normal(y.shape) if rng and self.noise.any() else y
 
-    def complete(self, own: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Appends the references and the past moves."""
-        return wrapped(np.hstack([own, points[:, self.appended]]), self.turns)
+    def complete(self, measured: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Returns x*, by appending the references and past control inputs to what is measured."""
+        return wrapped(np.hstack([measured, points[:, self.appended]]), self.turns)
 
     def recorded(
         self,
         points: np.ndarray,
-        moves: np.ndarray,
+        u: np.ndarray,
         trajectory: np.ndarray,
         step: np.ndarray,
         rng: np.random.Generator | None,
     ) -> np.ndarray:
-        """x* of each row. A history reaches back as far as the rows' steps are consecutive."""
+        """Returns x* for each row. A history reaches back as far as the steps are consecutive."""
         y = self.measure(points, rng)
         if self.history is None:
             return self.complete(y, points)
-        order, index = np.lexsort((step, trajectory)), np.arange(len(points))
+        order = np.lexsort((step, trajectory))
+        index = np.arange(len(points))
         follows = np.append(False, (np.diff(trajectory[order]) == 0) & (np.diff(step[order]) == 1))
         age = index - np.maximum.accumulate(np.where(follows, 0, index))
         earlier = order[np.maximum(index[:, None] - np.arange(self.history["depth"] + 1), 0)]
-        own = stack(y[earlier], moves[earlier[:, 1:]], age, np.array(self.history["rest"]))
+        own = stack(y[earlier], u[earlier[:, 1:]], age, np.array(self.history["rest"]))
         return self.complete(own[np.argsort(order)], points)
 
 
@@ -104,15 +113,18 @@ class Sensor:
     """Gives x* step by step for a batch of runs."""
 
     def __init__(self, view: View, rng: np.random.Generator) -> None:
-        self._view, self._rng = view, rng
+        self._view = view
+        self._rng = rng
         self._window = Window(view.history) if view.history else None
 
     def read(self, points: np.ndarray) -> np.ndarray:
+        """Returns x* at the present points."""
         self._y = self._view.measure(points, self._rng)
         return self._view.complete(
             self._window.features(self._y) if self._window else self._y, points
         )
 
-    def applied(self, moves: np.ndarray) -> None:
+    def applied(self, u: np.ndarray) -> None:
+        """Records the control inputs that are applied after the last reading."""
         if self._window:
-            self._window.record(self._y, moves)
+            self._window.record(self._y, u)

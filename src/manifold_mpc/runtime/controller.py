@@ -44,10 +44,13 @@ class ControllerParts:
 
 
 class _Fitted:
+    """What a controller and an observer have in common: a fitted map and its variables."""
+
     def __init__(
         self, layers: Sequence[Layer], interface: Interface, settings: dict[str, Any]
     ) -> None:
-        self._layers, self._interface = list(layers), interface
+        self._layers = list(layers)
+        self._interface = interface
         self.variables = list(interface.variables)
         self.inputs = list(interface.inputs)
         self.horizon = interface.horizon
@@ -58,7 +61,47 @@ class _Fitted:
 
 
 class Controller(_Fitted):
-    """An explicit controller. x is one x*, in the order of `variables`, or a batch of rows."""
+    """An explicit controller: a fitted control law that replaces the online MPC.
+
+    Get one from `manifold_mpc.load`. Call it with x*, the vector of its `variables`, to compute a
+    control input, or use `start` to run it from measurements.
+
+    Parameters
+    ----------
+    layers : sequence of layers
+        The fitted map from x* to the policy, which is the open-loop input sequence.
+    interface : Interface
+        The variables, the input constraints and the sampled region.
+    settings : dict
+        The settings of the run that made it.
+    feasible : FeasibleSet, optional
+        The policies that satisfy every hard constraint, for `project`.
+    move_set : InputSet, optional
+        The hard constraints that each control input is projected on.
+    estimator : Estimator, optional
+        The Kalman filter that gives x* from measurements.
+    nearness : InDistributionTest, optional
+        The test of whether x* is near the training data, for `in_region`.
+
+    Attributes
+    ----------
+    variables : list of str
+        The names of the entries of x*.
+    inputs : list of str
+        The names of the control inputs.
+    horizon : int
+        The number of steps in a policy.
+    settings : dict
+        The settings of the run that made it.
+    dt : float or None
+        The sample time, if the system has one.
+    verdict : str
+        The result of its validation: "pass", "fail" or "unknown".
+    reason : str
+        The evidence for that verdict.
+    can_project : bool
+        Whether `project` is available.
+    """
 
     def __init__(
         self,
@@ -71,108 +114,199 @@ class Controller(_Fitted):
         nearness: InDistributionTest | None = None,
     ) -> None:
         super().__init__(layers, interface, settings)
-        self._feasible, self._move_set, self._estimator = feasible, move_set, estimator
-        self._nearness = nearness
-        self._plain = move_set is None and not interface.previous_input and interface.turns is None
         self.can_project = feasible is not None
         self.dt: float | None = settings.get("problem", {}).get("dt")
-        judged = settings.get("verdict", {})
-        self.verdict: str = judged.get("verdict", "unknown")
-        self.reason: str = judged.get("reason", "It was saved without a verdict.")
-        self._reach = interface.clipping_box
-        self._box = list(zip(*self._reach.tolist(), strict=True))
+        validation = settings.get("verdict", {})
+        self.verdict: str = validation.get("verdict", "unknown")
+        self.reason: str = validation.get("reason", "It was saved without a verdict.")
         # In NumPy a call costs more than its arithmetic, so fewer and larger layers are faster.
-        self._first = fold(first_outputs(layers, len(self.inputs)), through_bottlenecks=True)
+        first_input_layers = fold(first_outputs(layers, len(self.inputs)), through_bottlenecks=True)
         self.parts = ControllerParts(
             layers=self._layers,
-            first_input_layers=self._first,
+            first_input_layers=first_input_layers,
             interface=interface,
             feasible_set=feasible,
             input_set=move_set,
             estimator=estimator,
             in_distribution_test=nearness,
         )
-        self._one = OneRow(self._first).__call__
+        self._clipping_box = interface.clipping_box
+        # The rest serves the fast path of a call with one row.
+        self._only_saturates = (
+            move_set is None and not interface.previous_input and interface.turns is None
+        )
+        self._box = list(zip(*self._clipping_box.tolist(), strict=True))
+        self._one_row = OneRow(first_input_layers).__call__
         self._low, self._high = interface.low, interface.high
 
     def __call__(self, x: ArrayLike) -> np.ndarray:
-        """The move to apply: (n_u,), or (m, n_u)."""
+        """Computes the control input to apply.
+
+        Parameters
+        ----------
+        x : array_like, shape (n,) or (m, n)
+            One value of x*, in the order of `variables`, or a batch of m rows.
+
+        Returns
+        -------
+        ndarray, shape (n_u,) or (m, n_u)
+            The control input, which is always within its bounds.
+
+        Raises
+        ------
+        ValueError
+            If `x` has the wrong shape or is not finite.
+        """
         if type(x) is not np.ndarray or x.dtype is not _DOUBLE:
             x = as_float_array(x, "x")
-        if x.shape == (len(self._box),) and self._plain:
+        if x.shape == (len(self._box),) and self._only_saturates:
             for value, (low, high) in zip(x.tolist(), self._box):  # noqa: B905
                 if not low <= value <= high:
                     break
             else:  # the common case, with no check left to make
-                return np.fmin(np.fmax(self._one(x), self._low), self._high)
-        return self._checked_move(x)[0]
+                return np.fmin(np.fmax(self._one_row(x), self._low), self._high)
+        return self._checked_control(x)[0]
 
     def has_move(self, x: ArrayLike) -> np.ndarray:
-        """Whether the move keeps the constraints that this controller projects it on.
+        """Tells whether the control input at x satisfies the constraints that it is projected on.
 
-        False means that no move within the input limits does. Only `auto` has such constraints.
+        Only controllers from `auto` have such constraints. For the others it is always True.
+
+        Parameters
+        ----------
+        x : array_like, shape (n,) or (m, n)
+            One value of x*, in the order of `variables`, or a batch of m rows.
+
+        Returns
+        -------
+        bool or ndarray of bool, shape (m,)
+            False where no control input within the bounds and rate limits satisfies them.
+
+        Raises
+        ------
+        ValueError
+            If `x` has the wrong shape or is not finite.
         """
-        return self._checked_move(x)[1]
+        return self._checked_control(x)[1]
 
-    def _move(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        move = apply(self._first, np.clip(x, *self._reach))
-        move = self._interface.limit(x, move[..., None, :])[..., 0, :]
-        if self._move_set is None:
-            return move, np.full(x.shape[:-1], True)[()]
+    def _control(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the control input, and whether it satisfies the projected constraints."""
+        u = apply(self.parts.first_input_layers, np.clip(x, *self._clipping_box))
+        u = self._interface.limit(x, u[..., None, :])[..., 0, :]
+        if self.parts.input_set is None:
+            return u, np.full(x.shape[:-1], True)[()]
         rows = np.atleast_2d(x)
-        sides = np.full((len(rows), 1, len(self.inputs)), np.inf)
-        low, high = (self._interface.limit(rows, side)[:, 0] for side in (-sides, sides))
-        moves, kept = self._move_set.project(rows, np.atleast_2d(move), low, high)
-        return (moves, kept) if x.ndim == 2 else (moves[0], kept[0])
+        infinite = np.full((len(rows), 1, len(self.inputs)), np.inf)
+        low = self._interface.limit(rows, -infinite)[:, 0]
+        high = self._interface.limit(rows, infinite)[:, 0]
+        u, feasible = self.parts.input_set.project(rows, np.atleast_2d(u), low=low, high=high)
+        return (u, feasible) if x.ndim == 2 else (u[0], feasible[0])
 
     def policy(self, x: ArrayLike) -> np.ndarray:
-        """All N moves, within bounds and step limits: (N, n_u), or (m, N, n_u)."""
+        """Predicts the MPC's whole open-loop input sequence.
+
+        Parameters
+        ----------
+        x : array_like, shape (n,) or (m, n)
+            One value of x*, in the order of `variables`, or a batch of m rows.
+
+        Returns
+        -------
+        ndarray, shape (horizon, n_u) or (m, horizon, n_u)
+            The control input at each step, within the bounds and the rate limits.
+
+        Raises
+        ------
+        ValueError
+            If `x` has the wrong shape or is not finite.
+        """
         x = self._checked(x)
-        flat = apply(self._layers, np.clip(x, *self._reach))
+        flat = apply(self._layers, np.clip(x, *self._clipping_box))
         policy = flat.reshape(*x.shape[:-1], self.horizon, len(self.inputs))
-        if self._move_set:
-            policy[..., 0, :] = self._move(x)[0]
+        if self.parts.input_set:
+            policy[..., 0, :] = self._control(x)[0]
         return self._interface.limit(x, policy)
 
     def in_region(self, x: ArrayLike) -> np.ndarray:
-        """Whether each variable lies within the range that was sampled.
+        """Tells whether x lies in the region that the controller was trained on.
 
-        For a large plant, or one with `starts`, x must also be near the training data.
+        Parameters
+        ----------
+        x : array_like, shape (n,) or (m, n)
+            One value of x*, in the order of `variables`, or a batch of m rows.
+
+        Returns
+        -------
+        bool or ndarray of bool, shape (m,)
+            True where each variable is within its sampled range. For a large plant, or one with
+            `starts`, x must also be near the training data.
+
+        Raises
+        ------
+        ValueError
+            If `x` has the wrong shape or is not finite.
         """
-        return self._inside(self._checked(x))
+        return self._in_region(self._checked(x))
 
-    def _inside(self, x: np.ndarray) -> np.ndarray:
+    def _in_region(self, x: np.ndarray) -> np.ndarray:
         low, high = self._interface.region
         inside = ((x >= low) & (x <= high)).all(axis=-1)
-        return inside & self._nearness(x) if self._nearness else inside
+        in_distribution = self.parts.in_distribution_test
+        return inside & in_distribution(x) if in_distribution else inside
 
     def project(self, x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """The policy, moved to the nearest one that keeps every hard constraint, and `feasible`.
+        """Projects the predicted policy on the set that satisfies every hard constraint.
 
-        Where no policy keeps them all, `feasible` is False and the policy is left as predicted.
+        Parameters
+        ----------
+        x : array_like, shape (n,) or (m, n)
+            One value of x*, in the order of `variables`, or a batch of m rows.
+
+        Returns
+        -------
+        policy : ndarray, shape (horizon, n_u) or (m, horizon, n_u)
+            The nearest feasible input sequence, or the predicted one where none is feasible.
+        feasible : bool or ndarray of bool, shape (m,)
+            Whether a feasible input sequence exists.
+
+        Raises
+        ------
+        ValueError
+            If `can_project` is False, or if `x` has the wrong shape or is not finite.
         """
-        if self._feasible is None:
+        if self.parts.feasible_set is None:
             raise ValueError(
                 "This controller has no feasible set to project on. That needs a linear model, "
                 "linear constraints, and every state in x*. Use manifold_mpc.online.Guard."
             )
         x = self._checked(x)
         rows = np.atleast_2d(x)
-        policies, feasible = self.policy(rows), np.zeros(len(rows), bool)
+        policies = self.policy(rows)
+        feasible = np.zeros(len(rows), bool)
         for i, row in enumerate(rows):
-            if (nearest := self._feasible.project(row, policies[i])) is not None:
+            if (nearest := self.parts.feasible_set.project(row, policies[i])) is not None:
                 policies[i], feasible[i] = self._interface.limit(row, nearest), True
         return (policies, feasible) if x.ndim == 2 else (policies[0], feasible[0])
 
     def start(self) -> OutputFeedback:
-        """Begins a run: `loop = controller.start()`, then `loop(measurements, references)`."""
-        return OutputFeedback(self._checked_move, self._inside, self._interface, self._estimator)
+        """Begins a run from measurements.
 
-    def _checked_move(self, x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        return self._move(self._checked(x))
+        Returns
+        -------
+        OutputFeedback
+            A new loop. Call it at every sample, as in `u = loop(measurements, references)`.
+        """
+        return OutputFeedback(
+            self._checked_control, self._in_region, self._interface, self.parts.estimator
+        )
+
+    def _checked_control(self, x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        return self._control(self._checked(x))
 
     def _checked(self, x: ArrayLike) -> np.ndarray:
-        x, count = as_float_array(x, "x"), len(self.variables)
+        """Returns x as an array with its periodic variables wrapped, or raises ValueError."""
+        x = as_float_array(x, "x")
+        count = len(self.variables)
         if x.ndim not in (1, 2) or x.shape[-1] != count:
             raise ValueError(
                 f"x must have shape ({count},) or (m, {count}), holding "
@@ -186,11 +320,52 @@ class Controller(_Fitted):
 
 
 class Observer(_Fitted):
-    """The inverse map, from a whole policy to x*."""
+    """The inverse of a controller's map: it estimates x* from a whole open-loop input sequence.
+
+    Get one from `manifold_mpc.load`. It is not a state estimator that runs from measurements; for
+    that, see `Controller.start`.
+
+    Parameters
+    ----------
+    layers : sequence of layers
+        The fitted map from the policy to x*.
+    interface : Interface
+        The variables, the input constraints and the sampled region.
+    settings : dict
+        The settings of the run that made it.
+
+    Attributes
+    ----------
+    variables : list of str
+        The names of the entries of x*.
+    inputs : list of str
+        The names of the control inputs.
+    horizon : int
+        The number of steps in a policy.
+    settings : dict
+        The settings of the run that made it.
+    """
 
     def __call__(self, policy: ArrayLike) -> np.ndarray:
-        """(N, n_u) -> (n_x*,), or (m, N, n_u) -> (m, n_x*)."""
-        policy, shape = as_float_array(policy, "policy"), (self.horizon, len(self.inputs))
+        """Estimates the x* at which the MPC would choose a policy.
+
+        Parameters
+        ----------
+        policy : array_like, shape (horizon, n_u) or (m, horizon, n_u)
+            One open-loop input sequence, or a batch of m.
+
+        Returns
+        -------
+        ndarray, shape (n,) or (m, n)
+            x* in the order of `variables`, clipped to the sampled region.
+
+        Raises
+        ------
+        ValueError
+            If `policy` has the wrong shape or is not finite.
+        """
+        policy = as_float_array(policy, "policy")
+        shape = (self.horizon, len(self.inputs))
         if policy.ndim not in (2, 3) or policy.shape[-2:] != shape:
             raise ValueError(
                 f"policy must have shape {shape}, or be a batch of such; got {policy.shape}."

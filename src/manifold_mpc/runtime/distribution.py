@@ -1,6 +1,6 @@
-"""Whether x* is near the training data, where a box around that would be nearly all empty.
+"""An out-of-distribution test, for training data that fill little of their bounding box.
 
-export/nearness.py is the same in C.
+export/c/source.distribution.j2 is the same in C.
 """
 
 from dataclasses import dataclass
@@ -10,10 +10,11 @@ import numpy as np
 
 @dataclass(frozen=True)
 class InDistributionTest:
-    """The data fill a few principal directions, and only some parts of those.
+    """Tells whether x* is near the training data. Its field names are in saved files.
 
-    A point's distance is that to the nearest of `spots` along those directions, and that from
-    their span across them. Each is in units of what is allowed.
+    The data lie along a few principal axes. A point's distance has two parts: that to the nearest
+    cluster centre in `spots` along those axes, and that from the subspace which they span. Both are
+    scaled so that a distance of one is the threshold.
     """
 
     centre: np.ndarray
@@ -28,13 +29,12 @@ class InDistributionTest:
     """(1,): the factor on what the directions leave."""
 
     def squared_distances(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The two squared distances."""
+        """Returns the squared distances along the principal axes and across them."""
         y = (x - self.centre) * self.scale
         s = y @ self.axes.T
-        gaps = (s * self.along)[..., None, :] - self.spots
-        return (gaps**2).sum(axis=-1).min(axis=-1), (((y - s @ self.axes) * self.across) ** 2).sum(
-            -1
-        )
+        from_centres = (s * self.along)[..., None, :] - self.spots
+        from_subspace = (y - s @ self.axes) * self.across
+        return (from_centres**2).sum(axis=-1).min(axis=-1), (from_subspace**2).sum(axis=-1)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):

@@ -1,6 +1,6 @@
 """Telling when the Kalman filter has diverged, and so must restart.
 
-export/loop.divergence.j2 is the same algorithm in C.
+export/c/loop.divergence.j2 is the same algorithm in C.
 """
 
 import numpy as np
@@ -14,14 +14,14 @@ JUMP_NIS = 25.0  # a normalized innovation squared (NIS) that noise does not exp
 SUSPECT_NIS = 2.0  # twice what is expected
 SUSPECT_INNOVATION = 0.1  # of a sensor's range
 FAR = 1.0  # ranges from the middle of the sampling box
-WINDOW = 20  # it is full at so many more suspect samples than sound ones
+WINDOW = 20  # a window is full once suspect samples outnumber the others by this many
 PROGRESS = 0.2  # the least fall of the mean log(1 + NIS) from one window to the next
 
 _SCALARS = 4
 
 
 def new_monitor(runs: int, n: int) -> np.ndarray:
-    """What is remembered of each run, as a row.
+    """Returns the divergence monitor's initial state, with a row for each run.
 
     The count of suspect samples; their mean log(1 + NIS); that of the last window, or zero; the
     samples left in which a restart may confirm a far estimate; then whether each entry of s leapt.
@@ -30,7 +30,7 @@ def new_monitor(runs: int, n: int) -> np.ndarray:
 
 
 def has_failed(estimator: Estimator, new: Correction) -> np.ndarray:
-    """Whether the estimate has overflowed, or its prediction was nowhere near a reading."""
+    """Returns whether the estimate has overflowed, or its prediction was far from a reading."""
     sound = (np.abs(new.s) < RUNAWAY).all(axis=1) & finite(new.p).all(axis=1)
     return ~sound | ((new.innovation > estimator.largest_innovation) & (new.nis > JUMP_NIS))
 
@@ -43,15 +43,17 @@ def is_suspect(
     last_p: np.ndarray,
     outside: np.ndarray,
 ) -> np.ndarray:
-    """Whether this sample points to divergence. Notes in `monitor` which entries of s leapt.
+    """Returns whether this sample suggests divergence, and notes in `monitor` what jumped.
 
-    Either the readings contradict the estimate, by much or where it is far out, or they say nothing
-    of an entry that is far out. There a wrong estimate can also fit the readings, so an unknown
-    parameter that got there in one leap is suspect until a restart confirms it. A periodic state
-    may be any number of turns out, so a state counts as far only while x* is `outside` the region.
+    That is so if the innovation is large, or if an entry of s is far outside its range and the
+    readings contradict it or do not observe it. A wrong estimate out there can also fit the
+    readings, so a parameter that jumped there in one update is suspect until a restart confirms it.
+    A periodic state may be any number of periods away, so a state counts as far only while x* is
+    `outside` the sampled region.
     """
     confirming, leapt = monitor[:, _SCALARS - 1 : _SCALARS], monitor[:, _SCALARS:]  # views
-    far, states = np.abs(new.s) > FAR, new.s.shape[1] - len(estimator.unknown)
+    far = np.abs(new.s) > FAR
+    states = new.s.shape[1] - len(estimator.unknown)
     leaps = (np.abs(new.s - predicted) > FAR) & (confirming == 0)
     leaps[:, :states] = False
     leapt[:] = far & ((leapt > 0) | leaps)
@@ -59,14 +61,14 @@ def is_suspect(
     far[:, :states] &= outside[:, None]
     contradicted = new.nis > SUSPECT_NIS
     grown = np.minimum(variances(last_p) + estimator.process / 2, MOST_VARIANCE / 2)
-    doubted = contradicted[:, None] | (leapt > 0) | (variances(new.p) >= grown)
-    return (contradicted & (new.innovation > SUSPECT_INNOVATION)) | (far & doubted).any(axis=1)
+    unconfirmed = contradicted[:, None] | (leapt > 0) | (variances(new.p) >= grown)
+    return (contradicted & (new.innovation > SUSPECT_INNOVATION)) | (far & unconfirmed).any(axis=1)
 
 
 def has_stalled(
     monitor: np.ndarray, suspect: np.ndarray, sound: np.ndarray, nis: np.ndarray
 ) -> np.ndarray:
-    """Counts the sample in `monitor`. Whether a window is full that is no better than the last.
+    """Counts the sample, and returns whether it ends a window that is no better than the last.
 
     A filter that is on its way to a state far out is suspect too, but its innovations fall.
     """
@@ -77,11 +79,12 @@ def has_stalled(
     last_mean[count == 0] = 0
     full = count >= WINDOW
     stalled = full & (last_mean > 0) & (mean > last_mean - PROGRESS)
-    count[full], last_mean[full] = 1, 1e-9 + mean[full]  # zero stands for no last window
+    count[full] = 1
+    last_mean[full] = 1e-9 + mean[full]  # zero stands for no last window
     return stalled
 
 
 def reset(monitor: np.ndarray, rows: np.ndarray, failed: np.ndarray, nis: np.ndarray) -> None:
-    """At a restart of these rows. If the filter fitted the readings, it may leap back there."""
+    """Resets these rows at a restart. A filter that fitted the readings may then jump back."""
     monitor[rows] = 0
     monitor[rows, _SCALARS - 1] = np.where(failed | (nis > SUSPECT_NIS), 0, WINDOW)[rows]

@@ -1,6 +1,6 @@
 """Evaluating the estimator's tapes near the edge of their domain, such as a root's at zero.
 
-export/loop.domain.j2 is the same algorithm in C.
+export/c/loop.domain.j2 is the same algorithm in C.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ DIFFERENCE = 1e-4  # of a state's range: the step of a finite difference
 
 
 def interior(n: int) -> np.ndarray:
-    """A scaled state near the middle of the sampling box, where `check` found the model finite.
+    """Returns a scaled state near the middle of the sampling box, where the model is finite.
 
     Its entries differ, since models tend to be singular where states are zero or equal.
     """
@@ -21,14 +21,14 @@ def interior(n: int) -> np.ndarray:
 
 
 def finite(values: np.ndarray) -> np.ndarray:
-    """Whether each row is finite, and has not overflowed."""
+    """Returns whether each row is finite and has not overflowed."""
     return (np.abs(values) < LARGEST).all(axis=-1)
 
 
 def into_domain(
     tape: Tape, count: int, s: np.ndarray, given: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Moves each row of s until the tape's first `count` results are finite. Also all results.
+    """Moves s until the tape's first `count` results are finite, and returns s and all results.
 
     It moves towards `interior` by doubling steps, then puts back each entry that did not have to
     move. A row stays if that does not help, as when `given` is at fault.
@@ -37,7 +37,8 @@ def into_domain(
     rows = np.flatnonzero(~finite(results[:, :count]))
     if not rows.size:
         return s, results
-    n, shares = s.shape[1], 2.0 ** np.arange(-HALVINGS, 1)
+    n = s.shape[1]
+    shares = 2.0 ** np.arange(-HALVINGS, 1)
     trials = s[rows, None] + shares[:, None] * (interior(n) - s[rows, None])
     tried = tape(trials.reshape(-1, n), np.repeat(given[rows], len(shares), axis=0))
     works = finite(tried[:, :count]).reshape(len(rows), -1)
@@ -57,18 +58,19 @@ def into_domain(
 def linearize(
     tape: Tape, count: int, s: np.ndarray, given: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """s within the tape's domain, the `count` values there, and their Jacobian, which is finite.
+    """Returns s within the tape's domain, the `count` values there, and their finite Jacobian.
 
     Finite differences replace a Jacobian that is not, as that of sqrt(max(h, 0)) at h <= 0.
     """
     s, results = into_domain(tape, count, s, given)
-    n, values = s.shape[1], results[:, :count]
+    n = s.shape[1]
+    values = results[:, :count]
     jacobian = results[:, count:].reshape(len(s), count, n)
     rows = np.flatnonzero(~finite(results[:, count:]))
     if rows.size:
         steps = np.where(s[rows] > 0, -DIFFERENCE, DIFFERENCE)[:, :, None]
         beside = (s[rows, None] + steps * np.eye(n)).reshape(-1, n)
         there = tape(beside, np.repeat(given[rows], n, axis=0))[:, :count].reshape(-1, n, count)
-        slopes = (there - values[rows, None]) / steps
-        jacobian[rows] = np.where(np.abs(slopes) < LARGEST, slopes, 0).swapaxes(1, 2)
+        quotients = (there - values[rows, None]) / steps
+        jacobian[rows] = np.where(np.abs(quotients) < LARGEST, quotients, 0).swapaxes(1, 2)
     return s, values, jacobian

@@ -16,23 +16,25 @@ _TAPES = ("predict", "sense", "show")
 
 @dataclass(frozen=True)
 class Estimator:
-    """Its state s is the plant's, then the unknown parameters, as offsets in their ranges.
+    """The model and the tuning of an extended Kalman filter. Its field names are in saved files.
 
-    Each tape takes s and the `known` end of x*: the references, then the past moves.
+    Its state s holds the plant's states and then the unknown parameters, each centred on its range
+    and divided by that range's width. Each tape takes s and `known`, which is the end of x*: the
+    references and parameters, then the past control inputs.
     """
 
     predict: Tape
-    """It takes the move too, and gives s one substep later, then its Jacobian by rows."""
+    """It also takes the control input, and gives s one substep later, then its Jacobian by rows."""
     sense: Tape
     """The measurements, then their Jacobian."""
     show: Tape
-    """The own variables of x*, the unknown parameters, then the error of each set point."""
+    """The estimated variables of x*, the unknown parameters, then each tracking error."""
     substeps: int
     sensors: list[str]
     noise: np.ndarray
     """The variance of each sensor."""
     periods: np.ndarray
-    """Of each sensor; zero if it has none."""
+    """The period at which each sensor wraps, or zero."""
     credible: np.ndarray
     """(2, sensors): a measurement outside of this is a fault code, and counts as missing."""
     process: np.ndarray
@@ -44,11 +46,11 @@ class Estimator:
     spans: np.ndarray
     """The range of each set point."""
     blend: np.ndarray
-    """(set points, sensors): what the part of a measurement that s leaves out adds to an error."""
+    """(set points, sensors): the weight of each measurement residual in each tracking error."""
     patience: int
     """About half of the steps that the closed loop takes to settle."""
     unsaturated: np.ndarray
-    """(2, inputs): a move between these is on no bound."""
+    """(2, inputs): a control input between these is not saturated."""
 
     @property
     def is_linear(self) -> bool:
@@ -69,35 +71,41 @@ class Estimator:
     def tapes(self) -> list[Tape]:
         return [getattr(self, name) for name in _TAPES]
 
-    def believed(self, y: np.ndarray) -> np.ndarray:
+    def without_fault_codes(self, y: np.ndarray) -> np.ndarray:
+        """Replaces each reading that is far outside its sensor's range with NaN."""
         return np.where((y >= self.credible[0]) & (y <= self.credible[1]), y, np.nan)
 
-    def trimmed(
+    def integrate(
         self,
-        trim: np.ndarray,
+        *,
+        offsets: np.ndarray,
         waited: np.ndarray,
         errors: np.ndarray,
-        unexplained: np.ndarray,
-        moved: np.ndarray,
-        move: np.ndarray,
+        residuals: np.ndarray,
+        known_change: np.ndarray,
+        u: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A slow integrator on each set point takes out what the network or the model leaves.
+        """Advances the integral action, and returns the new `offsets` and `waited`.
 
-        It waits until the plant has been near for a while, so that it causes no overshoot. So that
-        it does not wind up, it is bounded, halts while fewer inputs are free than there are set
-        points, and starts afresh at a large error or a new set point.
+        A slow integrator shifts each set point, to remove the steady-state error that the network
+        or the model leaves. So that it causes no overshoot, it starts only once the tracking error
+        has been small for `patience` samples. Against windup, it is bounded, stops while fewer
+        inputs are unsaturated than there are set points, and is reset by a large error or a new
+        set point.
         """
-        band, (low, high) = INTEGRATOR_BAND * self.spans, self.unsaturated
-        near = (np.abs(errors) < band) & (
-            np.abs(moved) @ self.trims.T <= STEADY_SET_POINT * self.spans
-        )
+        band = INTEGRATOR_BAND * self.spans
+        low, high = self.unsaturated
+        steady = np.abs(known_change) @ self.trims.T <= STEADY_SET_POINT * self.spans
+        near = (np.abs(errors) < band) & steady
         waited = np.where(near, np.minimum(waited + 1, self.patience), 0)
-        free = ((move > low) & (move < high)).sum(axis=1, keepdims=True)
-        running = (waited >= self.patience) & (free >= min(len(band), len(low)))
-        step = np.clip(errors + unexplained @ self.blend.T, -band, band) / self.patience
-        return np.where(near, np.clip(trim - np.where(running, step, 0), -band, band), 0), waited
+        unsaturated = ((u > low) & (u < high)).sum(axis=1, keepdims=True)
+        running = (waited >= self.patience) & (unsaturated >= min(len(band), len(low)))
+        step = np.clip(errors + residuals @ self.blend.T, -band, band) / self.patience
+        offsets = np.clip(offsets - np.where(running, step, 0), -band, band)
+        return np.where(near, offsets, 0), waited
 
     def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Splits the estimator into plain values and arrays, for saving."""
         values = {f.name: getattr(self, f.name) for f in fields(self)}
         for name in _TAPES:
             values |= {f"{name}_{key}": each for key, each in vars(values.pop(name)).items()}
@@ -106,6 +114,7 @@ class Estimator:
 
     @classmethod
     def unpack(cls, meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Estimator":
+        """Rebuilds an estimator from what `pack` returned."""
         values: dict[str, Any] = {k.removeprefix("estimator_"): v for k, v in arrays.items()} | meta
         for name in _TAPES:
             values[name] = Tape(*[values[f"{name}_{f.name}"] for f in fields(Tape)])

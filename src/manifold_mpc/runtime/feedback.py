@@ -1,4 +1,4 @@
-"""A controller while it runs: measurements in, moves out."""
+"""A controller while it runs: from measurements to control inputs."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,10 +10,12 @@ from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.runtime.interface import Interface, wrapped
 from manifold_mpc.runtime.memory import ARRAYS, Memory, reference_indices
 
-OUTSIDE, NO_MOVE, MISSING = 1, 2, 4
+# The flags whose sum is a loop's status.
+OUTSIDE, INFEASIBLE, MISSING = 1, 2, 4
 
 
 def as_float_array(value: ArrayLike, what: str) -> np.ndarray:
+    """Converts a user's argument to an array of floats, or raises ValueError about `what`."""
     try:
         array = np.asarray(value)
         if array.dtype.kind in "fiubO":
@@ -26,71 +28,144 @@ def as_float_array(value: ArrayLike, what: str) -> np.ndarray:
 def argument_names(
     interface: Interface, estimator: Estimator | None
 ) -> tuple[list[str], list[str]]:
-    """The names of the measurements, and of the references."""
-    measured = interface.history["measure"] if interface.history else None
-    measured = (
-        estimator.sensors if estimator else measured or interface.variables[: interface.n_observed]
-    )
-    return measured, [
-        interface.variables[interface.n_observed + i]
-        for i in reference_indices(interface, estimator)
-    ]
+    """Returns the names of the measurements and of the references that a loop takes."""
+    if estimator:
+        measured = estimator.sensors
+    elif interface.history:
+        measured = interface.history["measure"]
+    else:
+        measured = interface.variables[: interface.n_observed]
+    appended = interface.variables[interface.n_observed :]
+    return measured, [appended[i] for i in reference_indices(interface, estimator)]
 
 
 class OutputFeedback:
-    """Keeps the estimate, any history, and the past moves. Each move is taken to be applied.
+    """One run of a controller from measurements, as `Controller.start` returns it.
 
-    `status` is that of the last call, a sum of 1: x* is outside the sampled region; 2: no move
-    keeps the projected constraints; 4: a measurement was missing. `estimate` holds x* by name.
+    Call it once at every sample. It keeps the state estimate, any history of measurements, and the
+    past control inputs. It assumes that each control input it returns is applied.
+
+    Parameters
+    ----------
+    control : callable
+        Gives the control input for x*, and whether that satisfies the projected constraints.
+    in_region : callable
+        Tells whether x* is in the sampled region.
+    interface : Interface
+        The controller's variables and input constraints.
+    estimator : Estimator or None
+        The controller's Kalman filter, if it has one.
+
+    Attributes
+    ----------
+    measurements : list of str
+        The names of the measurements that a call takes.
+    references : list of str
+        The names of the references and known parameters that a call takes.
+    status : int
+        Of the last call, the sum of 1 if x* was outside the sampled region, 2 if no control input
+        satisfied the projected constraints, and 4 if a measurement was missing.
+    estimate : dict
+        x* at the last call, by name.
     """
 
     def __init__(
         self,
-        move: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
-        inside: Callable[[np.ndarray], np.ndarray],
+        control: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+        in_region: Callable[[np.ndarray], np.ndarray],
         interface: Interface,
         estimator: Estimator | None,
     ) -> None:
-        self._inside = inside
-        self._move, self._interface, self._estimator = move, interface, estimator
-        self._memory = Memory(interface, estimator, 1)
+        self._control = control
+        self._in_region = in_region
+        self._interface = interface
+        self._estimator = estimator
+        self._memory = Memory(interface, estimator, count=1)
         self.measurements, self.references = argument_names(interface, estimator)
         self.status = 0
         self.estimate: dict[str, float] = {}
 
     @property
     def past(self) -> np.ndarray:
-        """The moves applied so far, newest first. Set `past[0]` if the actuator did otherwise."""
+        """The past control inputs, newest first. Set `past[0]` if the actuator applied another."""
         return self._memory.past[0]
 
     def __call__(
         self, measurements: ArrayLike, rest: ArrayLike = (), *, references: ArrayLike | None = None
     ) -> np.ndarray:
-        """The next move. `rest` is the references; any previous inputs may follow them."""
+        """Computes the control input for this sample.
+
+        Parameters
+        ----------
+        measurements : array_like
+            The readings, in the order of the attribute `measurements`. NaN marks a missing one.
+        rest : array_like, optional
+            The references, in the order of the attribute `references`. If x* holds the previous
+            control inputs, these may follow, and then replace those that the loop remembers.
+        references : array_like, optional
+            The same as `rest`, given by keyword.
+
+        Returns
+        -------
+        ndarray, shape (n_u,)
+            The control input to apply now.
+
+        Raises
+        ------
+        ValueError
+            If an argument has the wrong length, a reference is not finite, or a measurement is
+            missing at the first call. The loop is then unchanged.
+        """
         given = as_float_array(rest if references is None else references, "references").ravel()
-        count, n_u, last = len(self.references), len(self._interface.inputs), None
+        count, n_u = len(self.references), len(self._interface.inputs)
+        previous = None
         if self._interface.previous_input and given.size == count + n_u:
-            given, last = given[:count], self._checked(given[count:], self._interface.inputs)
+            previous = self._checked(given[count:], self._interface.inputs)
+            given = given[:count]
         y, given = self._arguments(measurements, given)
-        if last is not None and not self._interface.history:  # a history keeps its own moves
-            self._memory.past[:, 0] = last
-        x = self._see(y, given, trimming=True)
-        move, kept = self._move(x if last is None else np.append(x[:-n_u], last))
-        self.status += NO_MOVE * (not kept)
-        self._memory.record_input(move[None])
-        return move
+        if previous is not None and not self._interface.history:  # a history keeps its own inputs
+            self._memory.past[:, 0] = previous
+        x = self._update(y, given, integrating=True)
+        u, feasible = self._control(x if previous is None else np.append(x[:-n_u], previous))
+        if not feasible:
+            self.status += INFEASIBLE
+        self._memory.record_input(u[None])
+        return u
 
     def follow(self, measurements: ArrayLike, references: ArrayLike, move: ArrayLike) -> None:
-        """In place of a call, while someone else decides on the `move` that is applied now."""
+        """Tracks the plant for one sample of manual control, for a bumpless transfer later.
+
+        Use it in place of a call. It updates the estimate, `status` and the past control inputs.
+
+        Parameters
+        ----------
+        measurements : array_like
+            The readings, in the order of the attribute `measurements`. NaN marks a missing one.
+        references : array_like
+            The references, in the order of the attribute `references`.
+        move : array_like, shape (n_u,)
+            The control input that is applied now.
+
+        Raises
+        ------
+        ValueError
+            For the same reasons as a call, or if `move` is not finite.
+        """
         y, given = self._arguments(measurements, references)
         applied = self._checked(move, self._interface.inputs)
         if not self._memory.started:
             self._memory.past[:] = applied
-        self._see(y, given, trimming=False)
+        self._update(y, given, integrating=False)
         self._memory.record_input(applied)
 
     def get_state(self) -> dict[str, Any]:
-        """A copy of all that the loop remembers, for `set_state`. It can be written as JSON."""
+        """Copies all that the loop remembers, so that `set_state` can resume the run.
+
+        Returns
+        -------
+        dict
+            Plain values, which `json.dump` can write.
+        """
         return {
             "started": self._memory.started,
             "status": int(self.status),
@@ -100,20 +175,26 @@ class OutputFeedback:
         }
 
     def set_state(self, state: Mapping[str, Any]) -> None:
-        """Goes on from what `get_state` returned, in any loop of the same controller.
+        """Resumes a run from a saved state.
 
-        Raises ValueError, and changes nothing, if the state does not fit this loop.
+        Parameters
+        ----------
+        state : mapping
+            What `get_state` returned, in any loop of the same controller.
+
+        Raises
+        ------
+        ValueError
+            If the state does not fit this loop, which is then unchanged.
         """
         if not isinstance(state, Mapping) or state.keys() != self.get_state().keys():
             raise ValueError("This is not a loop's state. Pass what `get_state` returned.")
         if state["names"] != self._names():
             raise ValueError(f"This state is of another controller, with {state['names']}.")
-        memory = Memory(self._interface, self._estimator, 1)
+        memory = Memory(self._interface, self._estimator, count=1)
         for name in ARRAYS:
-            values, target = (
-                as_float_array(state[name], f"The state's {name!r}"),
-                getattr(memory, name),
-            )
+            values = as_float_array(state[name], f"The state's {name!r}")
+            target = getattr(memory, name)
             if values.shape != target.shape[1:] and (values.size or target.size):
                 raise ValueError(f"The state's {name!r} does not fit this controller.")
             target[0] = values.reshape(target.shape[1:])
@@ -129,15 +210,19 @@ class OutputFeedback:
         }
 
     def _arguments(self, measurements: ArrayLike, references: ArrayLike) -> list[np.ndarray]:
-        """Nothing changes until all of them are known to be sound."""
+        """Checks the measurements and the references, and returns each as one row."""
         y = as_float_array(measurements, "measurements").reshape(1, -1)
         if y.size != len(self.measurements):
             raise ValueError(
                 f"measurements must hold {', '.join(self.measurements)}; got {y.size} values."
             )
-        given, y = y[0], self._estimator.believed(y) if self._estimator else y
+        given = y[0]
+        if self._estimator:
+            y = self._estimator.without_fault_codes(y)
         if not (self._memory.started or np.isfinite(y).all()):
-            raise ValueError(f"Of the first measurements, {given}, one is missing. Wait for all.")
+            raise ValueError(
+                f"The first measurements, {given}, are incomplete. Start once every sensor reads."
+            )
         return [y, self._checked(references, self.references)]
 
     def _checked(self, values: ArrayLike, names: list[str]) -> np.ndarray:
@@ -146,12 +231,14 @@ class OutputFeedback:
             raise ValueError(f"Expected finite values of [{', '.join(names)}]; got {row[0]}.")
         return row
 
-    def _see(self, y: np.ndarray, references: np.ndarray, trimming: bool) -> np.ndarray:
-        interface, memory = self._interface, self._memory
-        x = memory.update(y, references, trimming)[0]
-        plain = wrapped(np.append(memory.own, memory.known), interface.turns)
-        self.status = int(
-            OUTSIDE * (not self._inside(plain)) + MISSING * (not np.isfinite(y).all())
-        )
-        self.estimate = dict(zip(interface.variables, plain.tolist(), strict=True))
+    def _update(self, y: np.ndarray, references: np.ndarray, integrating: bool) -> np.ndarray:
+        """Updates the memory, `status` and `estimate`, and returns x* for the control law."""
+        memory = self._memory
+        x = memory.update(y, references, integrating)[0]
+        # The estimate is x* without the integrator's offsets on the set points.
+        estimate = wrapped(np.append(memory.own, memory.known), self._interface.turns)
+        self.estimate = dict(zip(self._interface.variables, estimate.tolist(), strict=True))
+        self.status = 0 if self._in_region(estimate) else OUTSIDE
+        if not np.isfinite(y).all():
+            self.status += MISSING
         return x

@@ -1,4 +1,4 @@
-"""What a controller takes and returns: its variables, its limits and its sampled region."""
+"""What a controller takes and returns: its variables, input constraints and sampled region."""
 
 from dataclasses import dataclass, fields
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 
 def wrapped(x: np.ndarray, turns: np.ndarray | None) -> np.ndarray:
-    """With each periodic variable brought into its turn."""
+    """Returns x with each periodic variable wrapped into its principal interval."""
     if turns is None:
         return x
     start, period = turns
@@ -16,8 +16,10 @@ def wrapped(x: np.ndarray, turns: np.ndarray | None) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Interface:
+    """The variables and input constraints of a controller. Its field names are in saved files."""
+
     variables: list[str]
-    """x*: the parametrization's variables, the references, then any past moves."""
+    """x*: the parametrization's variables, the references, then any past control inputs."""
     inputs: list[str]
     horizon: int
     low: np.ndarray
@@ -27,25 +29,28 @@ class Interface:
     region: np.ndarray
     """(2, n_x*): the lowest and highest sampled value of each variable."""
     history: dict[str, Any] | None = None
-    """For x* made of recent measurements: `measure`, `depth`, and the inputs' `rest` value."""
+    """For x* made of recent measurements: `measure`, `depth`, and `rest`, which pads the inputs."""
     turns: np.ndarray | None = None
-    """(2, n_x*): where each variable's turn starts, and its period; zero if it has none."""
+    """(2, n_x*): where each variable's principal interval begins, and its period or zero."""
     signals: int = 0
     """How many references and parameters there are, with their previews."""
     past: list[list[int]] | None = None
-    """The input and the lag of each past move. Default: the previous inputs, if they are in x*."""
+    """The input and the lag of each past control input in x*. Default: any previous inputs."""
 
     @property
     def past_inputs(self) -> list[list[int]]:
-        return self.past or [[i, 1] for i in range(len(self.inputs) * self.previous_input)]
+        """The index and the lag of each past control input in x*."""
+        previous = [[i, 1] for i in range(len(self.inputs))] if self.previous_input else []
+        return self.past or previous
 
     @property
     def depth(self) -> int:
+        """How many samples of past control inputs a loop must remember."""
         return max((lag for _, lag in self.past_inputs), default=1)
 
     @property
     def n_observed(self) -> int:
-        """How many variables come before the references."""
+        """How many variables of x* are measured or estimated. They come before the references."""
         return len(self.variables) - self.signals - len(self.past_inputs)
 
     @property
@@ -55,20 +60,20 @@ class Interface:
 
     @property
     def initial_input(self) -> np.ndarray:
-        """What the inputs are taken to have been before a run."""
+        """The control input that is assumed to have been applied before a run."""
         return np.clip(0.0, self.low, self.high)
 
     def limit(self, x: np.ndarray, policy: np.ndarray) -> np.ndarray:
-        """Clips moves (..., steps, n_u) in turn. If the two limits conflict, the bounds win."""
+        """Clips a policy (..., steps, n_u) to the rate limits, and then to the bounds."""
         if not np.isfinite(self.max_step).any():
             return np.clip(policy, self.low, self.high)
         policy = policy.copy()
         last = x[..., -len(self.inputs) :] if self.previous_input else None
         for step in range(policy.shape[-2]):
-            move = policy[..., step, :]
+            u = policy[..., step, :]
             if last is not None:
-                move = np.minimum(np.maximum(move, last - self.max_step), last + self.max_step)
-            last = policy[..., step, :] = np.minimum(np.maximum(move, self.low), self.high)
+                u = np.minimum(np.maximum(u, last - self.max_step), last + self.max_step)
+            last = policy[..., step, :] = np.minimum(np.maximum(u, self.low), self.high)
         return policy
 
     @property
@@ -76,22 +81,24 @@ class Interface:
         """x is clipped to this box, ten widths around the region, so that no layer overflows."""
         return self.region + 10 * np.outer([-1, 1], self.region[1] - self.region[0])
 
-    def saturated(self, moves: np.ndarray) -> np.ndarray:
-        """-1 where a move is on its lower bound, 1 on its upper bound, and 0 between them."""
-        rows = moves.reshape(-1, len(self.inputs))
+    def saturated(self, u: np.ndarray) -> np.ndarray:
+        """Returns -1 where an input is on its lower bound, 1 on its upper bound, and else 0."""
+        rows = u.reshape(-1, len(self.inputs))
         if not len(rows):
-            return np.zeros(moves.shape, int)
-        # Nearness is judged by the moves' own spread: a bound may be open, or huge to mean that.
+            return np.zeros(u.shape, int)
+        # The tolerance follows the inputs' own spread, since a bound may be infinite or huge.
         size = np.maximum(np.ptp(rows, axis=0), 1e-3 * np.abs(rows).max(axis=0))
         tolerance = 1e-3 * np.minimum(self.high - self.low, size)
-        return (moves >= self.high - tolerance).astype(int) - (moves <= self.low + tolerance)
+        return (u >= self.high - tolerance).astype(int) - (u <= self.low + tolerance)
 
     def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Splits the interface into plain values and arrays, for saving."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
         return {name: value for name, value in values.items() if name not in arrays}, arrays
 
     @classmethod
     def unpack(cls, meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Interface":
+        """Rebuilds an interface from what `pack` returned."""
         values: dict[str, Any] = {**meta, **arrays}
         return cls(**{f.name: values[f.name] for f in fields(cls) if f.name in values})

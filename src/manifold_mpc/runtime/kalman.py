@@ -2,7 +2,7 @@
 
 An extended filter converges only from near the truth. This one therefore keeps its estimate in the
 model's domain, and restarts from the present readings once it has diverged.
-export/loop.filter.j2 is the same algorithm in C.
+export/c/loop.filter.j2 is the same algorithm in C.
 """
 
 from typing import NamedTuple
@@ -20,6 +20,8 @@ DAMPED_STEP = 0.25  # of a state's range: the most that a damped pass moves it
 
 
 class Correction(NamedTuple):
+    """The result of a measurement update: the estimate s, its covariance p, and their fit."""
+
     s: np.ndarray
     p: np.ndarray
     residuals: np.ndarray
@@ -31,21 +33,23 @@ class Correction(NamedTuple):
 
 
 def prior(count: int, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """The estimate and its covariance before any reading."""
+    """Returns the estimate and its covariance before any reading, for `count` runs."""
     return np.zeros((count, n)), np.tile(FIRST_VARIANCE * np.eye(n), (count, 1, 1))
 
 
 def predict(
-    estimator: Estimator, s: np.ndarray, p: np.ndarray, known: np.ndarray, move: np.ndarray
+    estimator: Estimator, s: np.ndarray, p: np.ndarray, known: np.ndarray, u: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The estimate and its covariance one sample later.
+    """Performs the time update: returns the estimate and its covariance one sample later.
 
     The estimate stays if no state makes the model finite, as for the root of a negative input.
     """
-    n, given = s.shape[1], np.hstack([known, move])
+    n = s.shape[1]
+    given = np.hstack([known, u])
     for _ in range(estimator.substeps):
         about, after, jacobian = linearize(estimator.predict, n, s, given)
-        p, defined = _widened(p, about - s), finite(after)
+        p = _widened(p, about - s)
+        defined = finite(after)
         s = np.where(defined[:, None], after, s)
         jacobian = np.where(defined[:, None, None], jacobian, np.eye(n))
         p = jacobian @ p @ jacobian.swapaxes(1, 2)
@@ -64,22 +68,26 @@ def correct(
     y: np.ndarray,
     passes: int,
 ) -> Correction:
-    """The measurement update, linearized anew in each pass.
+    """Performs the measurement update, and linearizes the sensors anew in each pass.
 
     The sensors are taken one by one, so no matrix is inverted and a missing one is skipped.
     """
-    before, periods = (s, p), estimator.periods
+    before = (s, p)
+    periods = estimator.periods
     for remaining in range(passes, 0, -1):
-        about, expected, slopes = linearize(estimator.sense, y.shape[1], s, known)
-        (s, p), gaps, nis = before, y - expected, np.zeros(len(y))
-        gaps -= periods * np.round(gaps / np.where(periods, periods, np.inf))
-        usable = finite(gaps[:, :, None])
-        slopes, gaps = np.where(usable[:, :, None], slopes, 0), np.where(usable, gaps, 0)
+        about, expected, jacobian = linearize(estimator.sense, y.shape[1], s, known)
+        s, p = before
+        errors = y - expected
+        nis = np.zeros(len(y))
+        errors -= periods * np.round(errors / np.where(periods, periods, np.inf))
+        usable = finite(errors[:, :, None])
+        jacobian = np.where(usable[:, :, None], jacobian, 0)
+        errors = np.where(usable, errors, 0)
         for i, noise in enumerate(estimator.noise):
-            h = slopes[:, i]
+            h = jacobian[:, i]
             ph = np.einsum("kij,kj->ki", p, h)
             variance = (h * ph).sum(axis=1, keepdims=True) + noise
-            innovation = gaps[:, i] - (h * (s - about)).sum(axis=1)
+            innovation = errors[:, i] - (h * (s - about)).sum(axis=1)
             s = s + ph * innovation[:, None] / variance
             p = p - ph[:, :, None] * ph[:, None] / variance[:, :, None]
             nis += innovation**2 / np.abs(variance[:, 0])
@@ -88,8 +96,8 @@ def correct(
     return Correction(
         s,
         p,
-        residuals=gaps - np.einsum("kij,kj->ki", slopes, s - about),
-        innovation=(np.abs(gaps) / estimator.sensor_ranges).max(axis=1),
+        residuals=errors - np.einsum("kij,kj->ki", jacobian, s - about),
+        innovation=(np.abs(errors) / estimator.sensor_ranges).max(axis=1),
         nis=nis / np.maximum(usable.sum(axis=1), 1),
     )
 
@@ -100,19 +108,19 @@ def restart(
     """Replaces these rows of `new` with an estimate from the present readings alone."""
     s, p = prior(len(rows), new.s.shape[1])
     fresh = correct(estimator, s, p, known[rows], y[rows], passes=DAMPED_PASSES + FIRST_PASSES)
-    sound = finite(fresh.s) & finite(fresh.p).all(axis=1)
-    new.s[rows] = np.where(sound[:, None], fresh.s, s)
-    new.p[rows] = np.where(sound[:, None, None], fresh.p, p)
+    usable = finite(fresh.s) & finite(fresh.p).all(axis=1)
+    new.s[rows] = np.where(usable[:, None], fresh.s, s)
+    new.p[rows] = np.where(usable[:, None, None], fresh.p, p)
     new.residuals[rows] = 0
 
 
 def confine(
-    estimator: Estimator, s: np.ndarray, p: np.ndarray, known: np.ndarray, move: np.ndarray
+    estimator: Estimator, s: np.ndarray, p: np.ndarray, known: np.ndarray, u: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Moves the estimate to where the model, the sensors and x* are finite."""
     inside = s
     for tape, count, given in (
-        (estimator.predict, s.shape[1], np.hstack([known, move])),
+        (estimator.predict, s.shape[1], np.hstack([known, u])),
         (estimator.sense, len(estimator.sensors), known),
         (estimator.show, len(estimator.show.weights), known),
     ):
@@ -122,9 +130,10 @@ def confine(
 
 
 def variances(p: np.ndarray) -> np.ndarray:
+    """Returns the diagonal of each covariance matrix."""
     return np.einsum("kii->ki", p)
 
 
 def _widened(p: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    """An estimate that had to be shifted is uncertain by as much."""
+    """Adds the square of a forced shift of the estimate to its variance."""
     return p + shift[:, :, None] ** 2 * np.eye(shift.shape[1]) if shift.any() else p

@@ -13,6 +13,8 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Affine:
+    """x @ weight + bias."""
+
     weight: np.ndarray
     """(inputs, outputs)."""
     bias: np.ndarray
@@ -21,17 +23,22 @@ class Affine:
         return x.dot(self.weight) + self.bias
 
     def then(self, other: "Affine") -> "Affine":
+        """Returns the one affine layer that applies this one and then the other."""
         return Affine(self.weight @ other.weight, other(self.bias))
 
 
 @dataclass(frozen=True)
 class Relu:
+    """max(x, 0), for each value."""
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return np.maximum(x, 0.0)
 
 
 @dataclass(frozen=True)
 class Softsign:
+    """x / (1 + |x|), for each value."""
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return x / (1.0 + np.abs(x))
 
@@ -64,6 +71,8 @@ class Circle:
 
 @dataclass(frozen=True)
 class Monomials:
+    """Products of the values, which are the terms of a polynomial."""
+
     factors: np.ndarray
     """(terms, degree): which values each term multiplies. Index 0 is a one, i is x[i - 1]."""
 
@@ -76,6 +85,7 @@ class Monomials:
 
 
 def squared_distances(x: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Returns the squared distance of each row of x from each centre."""
     squared = x.dot(-2 * centres.T)
     squared += np.einsum("ij,ij->i", centres, centres)
     squared += np.sum(x * x, axis=-1, keepdims=True)
@@ -83,6 +93,7 @@ def squared_distances(x: np.ndarray, centres: np.ndarray) -> np.ndarray:
 
 
 def matern(squared: np.ndarray) -> np.ndarray:
+    """Evaluates the Matern 3/2 kernel at squared distances."""
     r = np.sqrt(3 * squared)
     decay = np.exp(-r)
     r += 1
@@ -164,7 +175,7 @@ _KINDS = {kind.__name__: kind for kind in Layer.__args__}
 
 
 def apply(layers: Sequence[Layer], x: np.ndarray) -> np.ndarray:
-    """In chunks, so that a kernel layer's values stay in the cache whatever the batch."""
+    """Evaluates layers in turn. A batch goes in chunks, so that kernel values stay in the cache."""
     if x.ndim == 2 and len(x) > 16:
         widest = max((len(getattr(layer, "centres", ())) for layer in layers), default=0)
         size = max(16, 2**15 // max(widest, 128))
@@ -190,7 +201,7 @@ def fold(layers: Sequence[Layer], through_bottlenecks: bool = False) -> list[Lay
 
 
 def first_outputs(layers: Sequence[Layer], count: int) -> list[Layer]:
-    """The same map with only its first outputs. Every map ends in an affine layer."""
+    """Returns the same map with only its first `count` outputs. It must end in an affine layer."""
     *body, last = layers
     if not isinstance(last, Affine):
         raise TypeError("the last layer is not affine")
@@ -200,10 +211,11 @@ def first_outputs(layers: Sequence[Layer], count: int) -> list[Layer]:
         body[-1], weight = replace(kernel, weights=kernel.weights[..., used]), weight[used]
         if isinstance(kernel, Matern):
             body[-1] = Matern(kernel.centres, kernel.weights[:, used], kernel.lengths[used])
-    return _without_idle_units([*body, Affine(weight, bias)])
+    return _without_unused_units([*body, Affine(weight, bias)])
 
 
-def _without_idle_units(layers: list[Layer]) -> list[Layer]:
+def _without_unused_units(layers: list[Layer]) -> list[Layer]:
+    """Removes the softsign units that no later layer reads."""
     for i in reversed(range(2, len(layers))):
         match layers[i - 2 : i + 1]:
             case [Affine() as before, Softsign(), Affine() as after] if after.weight.any():
@@ -214,6 +226,7 @@ def _without_idle_units(layers: list[Layer]) -> list[Layer]:
 
 
 def pack(layers: Sequence[Layer]) -> tuple[list[str], dict[str, np.ndarray]]:
+    """Returns the class names of the layers and their arrays, for saving."""
     arrays = {
         f"layer{index}_{field.name}": np.asarray(getattr(layer, field.name))
         for index, layer in enumerate(layers)
@@ -223,6 +236,7 @@ def pack(layers: Sequence[Layer]) -> tuple[list[str], dict[str, np.ndarray]]:
 
 
 def unpack(kinds: Sequence[str], arrays: dict[str, np.ndarray]) -> list[Layer]:
+    """Rebuilds layers from what `pack` returned."""
     layers = []
     for index, kind in enumerate(kinds):
         values = [arrays[f"layer{index}_{field.name}"] for field in fields(_KINDS[kind])]

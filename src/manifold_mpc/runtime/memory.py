@@ -9,46 +9,57 @@ from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.runtime.history import Window, advance
 from manifold_mpc.runtime.interface import Interface, wrapped
 
-# Each has a row for each run.
+# Each has a row for each run. The names are also keys of a loop's saved state.
 ARRAYS = ("past", "known", "held", "own", "s", "p", "monitor", "trim", "waited")
 
 
 def reference_indices(interface: Interface, estimator: Estimator | None) -> list[int]:
-    """The places, after the own variables of x*, of the references that the caller gives."""
+    """Returns where the references that the caller gives are in the known part of x*."""
     unknown = estimator.unknown.tolist() if estimator else []
     return [place for place in range(interface.signals) if place not in unknown]
 
 
 class Memory:
-    """Each step is one `see`, then one `apply`."""
+    """What a controller remembers between samples. Call `update`, then `record_input`, in each."""
 
     def __init__(self, interface: Interface, estimator: Estimator | None, count: int) -> None:
-        self._interface, self._estimator, self.started = interface, estimator, False
-        self._passed = reference_indices(interface, estimator)
+        self._interface = interface
+        self._estimator = estimator
+        self._reference_indices = reference_indices(interface, estimator)
         self._inputs, self._lags = np.array(interface.past_inputs, int).reshape(-1, 2).T
+        n = len(estimator.process) if estimator else 0
+        set_points = len(estimator.spans) if estimator else 0
+        self.started = False
         self.past = np.tile(interface.initial_input, (count, interface.depth, 1))
-        """The moves that were applied, newest first."""
-        held = len(interface.history["measure"]) if interface.history else interface.n_observed
-        self.held, self.own = np.zeros((count, held)), np.zeros((count, interface.n_observed))
+        """The control inputs that were applied, newest first."""
+        self.held = np.zeros((count, interface.n_current))
+        """The latest finite value of each measured or estimated variable."""
+        self.own = np.zeros((count, interface.n_observed))
+        """The first part of x*: those variables, with any history."""
         self.known = np.zeros((count, interface.signals + len(self._lags)))
-        n, set_points = (len(estimator.process), len(estimator.spans)) if estimator else (0, 0)
+        """The rest of x*: the references and parameters, then the past control inputs."""
         self.s, self.p = kalman.prior(count, n)
+        """The filter's scaled estimate, and its covariance."""
         self.monitor = divergence.new_monitor(count, n)
-        self.trim, self.waited = np.zeros((2, count, set_points))
+        self.trim = np.zeros((count, set_points))
+        """The integrator's offset on each set point."""
+        self.waited = np.zeros((count, set_points))
+        """For how many samples each tracking error has been small."""
 
     def take(self, rows: np.ndarray) -> "Memory":
+        """Returns the memory of some of the runs."""
         part = copy(self)
         vars(part).update({name: getattr(self, name)[rows] for name in ARRAYS})
         return part
 
-    def update(self, y: np.ndarray, references: np.ndarray, trimming: bool = True) -> np.ndarray:
-        """x*. A measurement that is not finite is predicted, or else its last value is held."""
+    def update(self, y: np.ndarray, references: np.ndarray, integrating: bool = True) -> np.ndarray:
+        """Returns x* for this sample. A missing measurement is predicted, or else held."""
         interface, estimator = self._interface, self._estimator
         known = np.zeros((len(y), interface.signals + len(self._lags)))
-        known[:, self._passed] = references
+        known[:, self._reference_indices] = references
         known[:, interface.signals :] = self.past[:, self._lags - 1, self._inputs]
         if estimator:
-            y = self._estimate(estimator, estimator.believed(y), known, trimming)
+            y = self._estimate(estimator, estimator.without_fault_codes(y), known, integrating)
         self.held = np.where(np.isfinite(y), y, self.held) if self.started else y.copy()
         if not (history := interface.history):
             self.own = self.held
@@ -56,37 +67,48 @@ class Memory:
             self.own = advance(self.own, self.held, self.past[:, 0], history)
         else:
             self.own = Window(history).features(self.held)
-        self.known, self.started = known, True
+        self.known = known
+        self.started = True
         return np.hstack([self.own, known + self.trim @ estimator.trims if estimator else known])
 
-    def record_input(self, moves: np.ndarray) -> None:
-        self.past = np.concatenate([moves[:, None], self.past[:, :-1]], axis=1)
+    def record_input(self, u: np.ndarray) -> None:
+        """Stores the control input that is applied at this sample."""
+        self.past = np.concatenate([u[:, None], self.past[:, :-1]], axis=1)
 
     def _estimate(
-        self, estimator: Estimator, y: np.ndarray, known: np.ndarray, trimming: bool
+        self, estimator: Estimator, y: np.ndarray, known: np.ndarray, integrating: bool
     ) -> np.ndarray:
-        """Fills in the unknown parameters, and returns the own variables of x*."""
+        """Fills in the unknown parameters of `known`, and returns the estimated variables of x*."""
         before = self.known if self.started else known
         with np.errstate(all="ignore"):
-            unexplained = self._filter(estimator, y, known)
-            shown = estimator.show(self.s, known)
-            ends = shown.shape[1] - len(estimator.spans) - np.array([len(estimator.unknown), 0])
-            own, known[:, estimator.unknown], errors = np.split(shown, ends, axis=1)
-            trim, self.waited = estimator.trimmed(
-                self.trim, self.waited, errors, unexplained, known - before, self.past[:, 0]
+            residuals = self._filter(estimator, y, known)
+            outputs = estimator.show(self.s, known)
+            ends = np.cumsum([self._interface.n_current, len(estimator.unknown)])
+            variables, parameters, errors = np.split(outputs, ends, axis=1)
+            known[:, estimator.unknown] = parameters
+            offsets, waited = estimator.integrate(
+                offsets=self.trim,
+                waited=self.waited,
+                errors=errors,
+                residuals=residuals,
+                known_change=known - before,
+                u=self.past[:, 0],
             )
-        complete = np.isfinite(y).all(axis=1, keepdims=True)
-        self.trim, self.waited = (
-            np.where(complete, trim, self.trim) * trimming,
-            self.waited * trimming,
-        )
-        return own
+        if integrating:
+            complete = np.isfinite(y).all(axis=1, keepdims=True)
+            self.trim = np.where(complete, offsets, self.trim)
+            self.waited = waited
+        else:
+            self.trim = np.zeros_like(self.trim)
+            self.waited = np.zeros_like(self.waited)
+        return variables
 
     def _filter(self, estimator: Estimator, y: np.ndarray, known: np.ndarray) -> np.ndarray:
         """Updates s and p, and returns the part of each measurement that s does not explain."""
-        s, p, move = self.s, self.p, self.past[:, 0]
+        s, p = self.s, self.p
+        u = self.past[:, 0]
         if self.started:
-            s, p = kalman.predict(estimator, s, p, self.known, move)
+            s, p = kalman.predict(estimator, s, p, self.known, u)
         passes = 1 if self.started else kalman.FIRST_PASSES
         new = kalman.correct(estimator, s, p, known, y, passes)
         failed = diverged = divergence.has_failed(estimator, new)
@@ -101,11 +123,11 @@ class Memory:
         if (rows := np.flatnonzero(diverged)).size:
             kalman.restart(estimator, new, rows, known, y)
             divergence.reset(self.monitor, rows, failed, new.nis)
-        self.s, self.p = kalman.confine(estimator, new.s, new.p, known, move)
+        self.s, self.p = kalman.confine(estimator, new.s, new.p, known, u)
         return new.residuals
 
     def _outside(self) -> np.ndarray:
-        """Whether the estimated variables of x* were outside the sampled region, for each run."""
+        """Returns for each run whether its estimated variables were outside the sampled region."""
         count = self.held.shape[1]
         x = wrapped(np.hstack([self.own, self.known]), self._interface.turns)[:, :count]
         low, high = self._interface.region[:, :count]

@@ -1,4 +1,4 @@
-"""A map for one row at a time, in as few calls of NumPy as can be."""
+"""Evaluating a map on one row with as few NumPy calls as possible."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from manifold_mpc.runtime.layers import Affine, Layer, Softsign
 
 
 class OneRow:
-    """In a closing chain of softsign layers, a constant unit stands in for the later biases."""
+    """Evaluates layers on one row. In the last softsign layers, a constant unit adds the biases."""
 
     def __init__(self, layers: Sequence[Layer]) -> None:
         *front, last = layers

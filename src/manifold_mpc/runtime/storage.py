@@ -31,23 +31,30 @@ def save(
     interface: Interface,
     settings: Record,
     feasible: FeasibleSet | None = None,
-    move_set: InputSet | None = None,
+    input_set: InputSet | None = None,
     estimator: Estimator | None = None,
     nearness: InDistributionTest | None = None,
 ) -> None:
+    """Writes a controller or an observer, in the oldest format that can hold it."""
     kinds, arrays = pack(layers)
     meta, limits = interface.pack()
     tapes = [tape.operations for tape in estimator.tapes] if estimator else []
-    tapes += [move_set.tape] if move_set else []
+    tapes += [input_set.tape] if input_set else []
     new_operations = any((tape[:, 0] >= FIRST_OF_FORMAT_5).any() for tape in tapes)
-    needs = [True, move_set, estimator or interface.turns is not None, nearness, new_operations]
+    needs_format = {
+        1: True,
+        2: input_set is not None,
+        3: estimator is not None or interface.turns is not None,
+        4: nearness is not None,
+        5: new_operations,
+    }
     meta |= {
-        "format_version": max(version for version, needed in enumerate(needs, 1) if needed),
+        "format_version": max(version for version, needed in needs_format.items() if needed),
         "kind": kind,
         "layers": kinds,
         "settings": settings,
     }
-    arrays |= {f"moves_{k}": v for k, v in asdict(move_set).items()} if move_set else {}
+    arrays |= {f"moves_{k}": v for k, v in asdict(input_set).items()} if input_set else {}
     arrays |= {f"near_{k}": v for k, v in asdict(nearness).items()} if nearness else {}
     if estimator:
         meta["estimator"], more = estimator.pack()
@@ -57,12 +64,30 @@ def save(
 
 
 def save_failure(path: Path, reason: str) -> None:
-    """A file in place of what could not be fitted. Whoever opens it gets the reason."""
+    """Writes a file in place of what could not be fitted. Loading it raises the reason."""
     write_arrays(path, {"format_version": 1, "failure": reason}, {})
 
 
 def load(path: str | os.PathLike[str]) -> Controller | Observer:
-    """Opens a saved controller or observer. Raises ValueError if the file cannot be used."""
+    """Opens a saved controller or observer. It needs only NumPy, and runs no code from the file.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A `controller.npz` or an `observer.npz`, from this release or an earlier one.
+
+    Returns
+    -------
+    Controller or Observer
+        Whichever the file holds.
+
+    Raises
+    ------
+    FileNotFoundError
+        If there is no such file.
+    ValueError
+        If the file is damaged, is from a later release, or stands for a fit that failed.
+    """
     path = Path(path)
     try:
         meta, arrays = read_arrays(path)
@@ -82,21 +107,24 @@ def load(path: str | os.PathLike[str]) -> Controller | Observer:
 
 
 def load_as(kind: type[Loaded], path: Path) -> Loaded:
+    """Opens a file that must hold a `kind`, and raises UserError if it holds the other."""
     if not isinstance(loaded := load(path), kind):
         raise UserError(f"{path} does not hold a {kind.__name__.lower()}.")
     return loaded
 
 
 def _build(meta: Record, arrays: dict[str, np.ndarray]) -> Controller | Observer:
+    """Builds what a file holds, and tries it once so that damage shows now."""
     problem = meta["settings"].get("problem", {})
     meta.setdefault("signals", sum(len(problem.get(k, ())) for k in ("references", "parameters")))
-    layers, interface = unpack(meta["layers"], arrays), Interface.unpack(meta, arrays)
+    layers = unpack(meta["layers"], arrays)
+    interface = Interface.unpack(meta, arrays)
     n_x, n_u = len(interface.variables), len(interface.inputs)
     limits = np.array([interface.low, interface.high, interface.max_step])
     if limits.shape != (3, n_u) or interface.region.shape != (2, n_x) or np.isnan(limits).any():
-        raise ValueError("its limits do not fit its variables")
-    moves = interface.horizon * n_u
-    n_in, n_out = {"controller": (n_x, moves), "observer": (moves, n_x)}[meta["kind"]]
+        raise ValueError("its input constraints do not fit its variables")
+    policy_size = interface.horizon * n_u
+    n_in, n_out = {"controller": (n_x, policy_size), "observer": (policy_size, n_x)}[meta["kind"]]
     finite = all(np.isfinite(a).all() for name, a in arrays.items() if name.startswith("layer"))
     if not finite or apply(layers, np.zeros(n_in)).shape != (n_out,):
         raise ValueError("its layers do not fit its variables, or are not finite")
@@ -105,22 +133,22 @@ def _build(meta: Record, arrays: dict[str, np.ndarray]) -> Controller | Observer
     feasible = None
     if "feasible_rows" in arrays:
         feasible = FeasibleSet(*[arrays[f"feasible_{field.name}"] for field in fields(FeasibleSet)])
-    move_set = None
+    input_set = None
     if meta["format_version"] == 2 or "moves_tape" in arrays:
-        move_set = InputSet(*[arrays[f"moves_{field.name}"] for field in fields(InputSet)])
+        input_set = InputSet(*[arrays[f"moves_{field.name}"] for field in fields(InputSet)])
     estimator = Estimator.unpack(meta["estimator"], arrays) if "estimator" in meta else None
-    near = None
+    in_distribution_test = None
     if meta["format_version"] == 4 or any(name.startswith("near_") for name in arrays):
-        near = InDistributionTest(
+        in_distribution_test = InDistributionTest(
             *[arrays[f"near_{field.name}"] for field in fields(InDistributionTest)]
         )
     controller = Controller(
-        layers, interface, meta["settings"], feasible, move_set, estimator, near
+        layers, interface, meta["settings"], feasible, input_set, estimator, in_distribution_test
     )
     controller.in_region(interface.region[0])
     controller(interface.region[0])  # a part that does not fit fails here
     if estimator:
-        memory = Memory(interface, estimator, 1)
+        memory = Memory(interface, estimator, count=1)
         for _ in range(2):
             memory.update(np.zeros((1, len(estimator.sensors))), np.zeros(1))
     return controller

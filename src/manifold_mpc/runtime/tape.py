@@ -68,7 +68,7 @@ _FUNCTIONS = [function for function, _ in OPERATIONS.values()]
 
 
 def run(tape: np.ndarray, constants: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """(values, rows): 1, x*, the constants, then each operation's result.
+    """Evaluates a tape. The result is (values, rows): 1, x, the constants, then each operation.
 
     A row of `tape` is an operation and the places of its operands, the second -1 if it has none.
     """
@@ -84,7 +84,7 @@ def run(tape: np.ndarray, constants: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Tape:
-    """A function of rows. Its results are `weights` times the `used` values of the operations."""
+    """A function of rows, whose results are `weights` times the `used` values of its operations."""
 
     operations: np.ndarray
     constants: np.ndarray

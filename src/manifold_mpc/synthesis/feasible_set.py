@@ -8,14 +8,18 @@ from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.runtime.projection import FeasibleSet
 from manifold_mpc.symbolic.degree import degree
 
-_MAX_MOVES = 400
+_MAX_POLICY_SIZE = 400
 
 
 def feasible_set(model: Model, variables: list[str]) -> FeasibleSet | None:
-    """None unless the model is linear in discrete time and x* holds all of its states."""
+    """Returns the set of policies that satisfy every hard constraint, if it has a simple form.
+
+    That needs a linear model in discrete time, all states in x*, and linear constraints. With a
+    single input, a constraint on the first step may also be convex quadratic.
+    """
     problem, horizon = model.problem, model.horizon
     hard = [i for i, row in enumerate(model.rows) if row.soft is None]
-    if problem.ode or not hard or horizon * model.n_u > _MAX_MOVES:
+    if problem.ode or not hard or horizon * model.n_u > _MAX_POLICY_SIZE:
         return None
     every = ca.vertcat(model.x, model.u, model.p)
     if not set(problem.states) <= set(variables) or not all(
@@ -27,7 +31,8 @@ def feasible_set(model: Model, variables: list[str]) -> FeasibleSet | None:
         ca.vertcat(ca.SX(0, 1), *[x_star[variables.index(name)] for name in names])
         for names in (problem.all_states, problem.given, problem.previous)
     )
-    first, linear, quadratics = ca.vertcat(x_star, policy[:, 0]), [], []
+    first = ca.vertcat(x_star, policy[:, 0])
+    linear, quadratics = [], []
     for k in range(horizon):
         u = policy[:, k]
         x_next = model.dynamics(x, u, p)
@@ -40,23 +45,28 @@ def feasible_set(model: Model, variables: list[str]) -> FeasibleSet | None:
                 quadratics.append(_quadratic_form(excess[i], first))
             else:
                 return None
-        limits = [(u - model.high, model.high), (model.low - u, model.low)]
+        input_constraints = [(u - model.high, model.high), (model.low - u, model.low)]
         if last.numel():
-            limits += [(sign * (u - last) - model.max_step, model.max_step) for sign in (1, -1)]
+            input_constraints += [
+                (sign * (u - last) - model.max_step, model.max_step) for sign in (1, -1)
+            ]
         linear += [
-            value[i] for value, bound in limits for i in np.flatnonzero(np.isfinite(bound)).tolist()
+            value[i]
+            for value, bound in input_constraints
+            for i in np.flatnonzero(np.isfinite(bound)).tolist()
         ]
         x, last = x_next, u
     if any(form[-1, -1] <= 0 for form in quadratics):
         return None
-    v, stacked = ca.vertcat(x_star, ca.vec(policy)), ca.vertcat(ca.SX(0, 1), *linear)
+    v = ca.vertcat(x_star, ca.vec(policy))
+    stacked = ca.vertcat(ca.SX(0, 1), *linear)
     rows = ca.Function("rows", [v], [ca.horzcat(stacked, ca.jacobian(stacked, v))])(0).full()
     forms = np.array(quadratics).reshape(-1, first.numel() + 1, first.numel() + 1)
     return FeasibleSet(rows, forms, np.tile(Scaling(model).u_scale, horizon))
 
 
 def _quadratic_form(value: ca.SX, v: ca.SX) -> np.ndarray:
-    """Q such that the value is [1, v]' Q [1, v]."""
+    """Returns Q such that the value is [1, v]' Q [1, v]."""
     hessian, gradient = ca.hessian(value, v)
     form = ca.blockcat([[value, gradient.T / 2], [gradient / 2, hessian / 2]])
     return ca.Function("form", [v], [form])(0).full()

@@ -1,4 +1,4 @@
-"""The hard constraints that a move can be projected on, given x*."""
+"""Finding the hard constraints that a control input can be projected on, given x*."""
 
 import casadi as ca
 import numpy as np
@@ -13,57 +13,71 @@ from manifold_mpc.symbolic.batch import batch
 from manifold_mpc.symbolic.degree import degree
 from manifold_mpc.synthesis.tapes import record
 
-_LONGEST = 1000  # operations for one constraint; more would cost more than the network does
+_MAX_OPERATIONS = 1000  # operations for one constraint; more would cost more than the network does
 
 
 def build_input_set(model: Model, variables: list[str]) -> tuple[InputSet | None, list[int]]:
-    """The set, and which of the model's rows it holds."""
-    held, scaling = projectable_constraints(model, variables), Scaling(model)
-    if not held:
+    """Returns the set to project on, if there is one, and the indices of its constraint rows."""
+    projectable = projectable_constraints(model, variables)
+    if not projectable:
         return None, []
-    numbers, n_u = [each for parts in held.values() for each in parts], model.n_u
-    width = 1 + n_u + n_u**2 * any(not each[1 + n_u :].is_zero() for each in numbers)
-    stacked = ca.vertcat(*[each[:width] for each in numbers])
-    tape = record(stacked, _x_star(model, variables))
+    rows = [row for parts in projectable.values() for row in parts]
+    terms = 1 + model.n_u
+    if any(not row[terms:].is_zero() for row in rows):  # some constraint is quadratic
+        terms += model.n_u**2
+    tape = record(ca.vertcat(*[row[:terms] for row in rows]), _x_star(model, variables))
     assert tape
-    weights = tape.weights.reshape(len(numbers), width, len(tape.used))
-    parts = tape.operations, tape.constants, tape.used, weights
-    return InputSet(*parts, scaling.u_centre, scaling.u_scale), list(held)
+    scaling = Scaling(model)
+    input_set = InputSet(
+        tape=tape.operations,
+        constants=tape.constants,
+        used=tape.used,
+        weights=tape.weights.reshape(len(rows), terms, len(tape.used)),
+        centre=scaling.u_centre,
+        scale=scaling.u_scale,
+    )
+    return input_set, list(projectable)
 
 
 def projectable_constraints(model: Model, variables: list[str]) -> dict[int, list[ca.SX]]:
-    """By row, the numbers [c, b, A] of a `MoveSet`'s constraint; two such for an equality."""
-    scaling, n_u, held = Scaling(model), model.n_u, {}
+    """Returns the coefficients [c, b, A] of `InputSet` for each row that can be projected on.
+
+    Such a constraint is hard, convex and at most quadratic in the control input, and depends only
+    on the `variables` of x*. An equality gives two inequalities.
+    """
     if not model.rows:
         return {}
+    scaling = Scaling(model)
+    n_u = model.n_u
+    coefficients = {}
     known = [*model.problem.all_states, *model.problem.given]
     hidden = [model.scope[name] for name in known if name not in variables]
-    sizes, s, after = (
-        constraints.sizes(model, scaling),
-        ca.SX.sym("s", n_u),
-        ca.SX.sym("x", model.n_x),
-    )
-    excess, truth = (
+    sizes = constraints.sizes(model, scaling)
+    s = ca.SX.sym("s", n_u)
+    x_next = ca.SX.sym("x", model.n_x)
+    excess, exact = (
         model.excess(model.x, model.u, model.p, x)
-        for x in (model.hand_over(_next_state(model), model.u, model.p), after)
+        for x in (model.hand_over(_next_state(model), model.u, model.p), x_next)
     )
-    error = batch([model.x, model.u, model.p, after], excess - truth)
+    # A constraint on the next state is used only if `_next_state` predicts that state accurately.
+    error = batch([model.x, model.u, model.p, x_next], excess - exact)
     errors = np.abs(error(*scaling.probes, Plant(model)(*scaling.probes))) / sizes
     for i, row in enumerate(model.rows):
         if row.soft or (row.steps == "last" and model.horizon > 1) or (errors[:, i] > 1e-5).any():
             continue
         g = ca.substitute(excess[i], model.u, scaling.u_centre + scaling.u_scale * s) / sizes[i]
-        if not 1 <= degree(g, s) <= 2 - row.equality or any(ca.depends_on(g, v) for v in hidden):
+        max_degree = 1 if row.equality else 2
+        if not 1 <= degree(g, s) <= max_degree or any(ca.depends_on(g, v) for v in hidden):
             continue
         hessian, gradient = ca.hessian(g, s)
         parts = ca.substitute(ca.vertcat(g, gradient, ca.vec(hessian) / 2), s, ca.SX.zeros(n_u))
         parts = ca.cse(ca.densify(parts))
         probed = rowwise(model.function("parts", parts), *scaling.probes)
-        bends = np.linalg.eigvalsh(np.nan_to_num(probed[:, 1 + n_u :]).reshape(-1, n_u, n_u))
-        convex = bends.min() >= -1e-12 * np.abs(bends).max()
-        if convex and record(parts, _x_star(model, variables), _LONGEST):
-            held[i] = [parts, -parts] if row.equality else [parts]
-    return held
+        eigenvalues = np.linalg.eigvalsh(np.nan_to_num(probed[:, 1 + n_u :]).reshape(-1, n_u, n_u))
+        convex = eigenvalues.min() >= -1e-12 * np.abs(eigenvalues).max()
+        if convex and record(parts, _x_star(model, variables), _MAX_OPERATIONS):
+            coefficients[i] = [parts, -parts] if row.equality else [parts]
+    return coefficients
 
 
 def _x_star(model: Model, variables: list[str]) -> ca.SX:
@@ -72,8 +86,9 @@ def _x_star(model: Model, variables: list[str]) -> ca.SX:
 
 
 def _next_state(model: Model) -> ca.SX:
-    """Exact in discrete time and for a linear ODE. Otherwise RK4, which is checked."""
-    rate, dt = model.dynamics(model.x, model.u, model.p), model.problem.dt
+    """Returns the next state: exactly in discrete time and for a linear ODE, and else by RK4."""
+    rate = model.dynamics(model.x, model.u, model.p)
+    dt = model.problem.dt
     if not (model.problem.ode and dt):
         return rate
     if degree(ca.jacobian(rate, model.x), ca.vertcat(model.x, model.u, model.p)) == 0 and (
@@ -81,7 +96,8 @@ def _next_state(model: Model) -> ca.SX:
     ):
         from scipy.linalg import expm  # slow to import
 
-        a, n = ca.evalf(ca.jacobian(rate, model.x)).full(), model.n_x
+        a = ca.evalf(ca.jacobian(rate, model.x)).full()
+        n = model.n_x
         integral = expm(np.block([[a, np.eye(n)], [np.zeros((n, 2 * n))]]) * dt)[:n, n:]
         return model.x + ca.sparsify(ca.DM(integral), 1e-15 * dt) @ rate
     return rk4(model, rk4(model, model.x, dt / 2), dt / 2)

@@ -8,10 +8,10 @@ from manifold_mpc.symbolic.degree import degree
 from manifold_mpc.symbolic.operations import CODES, IDENTITIES
 
 
-def record(values: ca.SX, inputs: ca.SX, longest: float = np.inf) -> Tape | None:
-    """None if it takes more operations than `longest`, or one that no tape has.
+def record(values: ca.SX, inputs: ca.SX, max_operations: float = np.inf) -> Tape | None:
+    """Records `values`, as a function of `inputs`, on a tape. Linear values need no operations.
 
-    What is linear needs no operations.
+    Returns None if it takes more than `max_operations`, or an operation that no tape can hold.
     """
     linear = [i for i in range(values.numel()) if degree(values[i], inputs) <= 1]
     others = [i for i in range(values.numel()) if i not in linear]
@@ -19,7 +19,7 @@ def record(values: ca.SX, inputs: ca.SX, longest: float = np.inf) -> Tape | None
         "tape", [inputs], [ca.vertcat(ca.SX(0, 1), *[values[i] for i in others])], {"cse": True}
     )
     steps = range(function.n_instructions())
-    if len(steps) > longest:
+    if len(steps) > max_operations:
         return None
     constant_steps = [k for k in steps if function.instruction_id(k) == ca.OP_CONST]
     constants = [function.instruction_constant(k) for k in constant_steps]
@@ -28,11 +28,9 @@ def record(values: ca.SX, inputs: ca.SX, longest: float = np.inf) -> Tape | None
     places: dict[int, int] = {}
     results = {}
     for k in steps:
-        kind, reads, writes = (
-            function.instruction_id(k),
-            function.instruction_input(k),
-            function.instruction_output(k),
-        )
+        kind = function.instruction_id(k)
+        reads = function.instruction_input(k)
+        writes = function.instruction_output(k)
         if kind == ca.OP_OUTPUT:
             results[others[writes[1]]] = places[reads[0]]
         elif kind == ca.OP_INPUT:
@@ -52,5 +50,6 @@ def record(values: ca.SX, inputs: ca.SX, longest: float = np.inf) -> Tape | None
         part = ca.vertcat(*[values[i] for i in linear])
         affine = ca.Function("affine", [inputs], [ca.horzcat(part, ca.jacobian(part, inputs))])
         weights[linear, : 1 + inputs.numel()] = affine(0).full()
-    used, operations = np.flatnonzero(weights.any(axis=0)), np.array(tape, int).reshape(-1, 3)
+    used = np.flatnonzero(weights.any(axis=0))
+    operations = np.array(tape, int).reshape(-1, 3)
     return Tape(operations, np.array(constants, float), used, weights[:, used])
