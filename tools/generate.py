@@ -70,6 +70,8 @@ def for_overlays(node: Any) -> Any:
         for key, value in node.items()
         if key != "required" and not (key == "title" and isinstance(value, str))
     }
+    if isinstance(node.get("description"), str):
+        node["description"] = " ".join(node["description"].split())
     if node.get("type") in ("number", "integer"):
         node["type"] = [node["type"], "string"]
     for entry in node.get("properties", {}).values():

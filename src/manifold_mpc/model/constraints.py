@@ -3,7 +3,8 @@
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.model.model import Model, Row, rowwise
+from manifold_mpc.model.dynamics import rowwise
+from manifold_mpc.model.model import Model, Row
 from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.symbolic.degree import degree
 

@@ -20,7 +20,7 @@ _LEAST_ROWS = 40
 _ATTEMPTS = 20
 
 
-class Reachable:
+class InitialStateDistribution:
     """The distribution of initial states that a system's `starts` describes.
 
     Variables that it leaves open are drawn from their `sample` ranges.

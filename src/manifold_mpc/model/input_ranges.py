@@ -6,7 +6,8 @@ Bounds can say little about that: a side may be open, or written large to mean "
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.model.model import Model, rowwise
+from manifold_mpc.model.dynamics import rowwise
+from manifold_mpc.model.model import Model
 
 _TRUSTED = 10  # a bound within this many sizes of the estimated inputs is taken as it is
 _INPUT_CHANGES = 10.0 ** np.arange(-15, 16, 0.5)

@@ -13,7 +13,7 @@ from manifold_mpc.config.problem import Cost, Linear, Problem
 from manifold_mpc.config.variables import earlier
 from manifold_mpc.errors import ConfigError, Key
 from manifold_mpc.model.dynamics import Dynamics, rowwise
-from manifold_mpc.model.initial_states import Reachable
+from manifold_mpc.model.initial_states import InitialStateDistribution
 from manifold_mpc.model.symbols import INDEX, evaluate
 
 LARGE = 20  # states
@@ -69,7 +69,7 @@ class Model(Dynamics):
             self.stage_cost = ca.cse(ca.sum(ca.vertcat(*costs)) / self.horizon)
         self.rows = [self._with_first_stage(row) for row in self._rows()]
         self.is_timed = timed or any(row.timed is not None for row in self.rows)
-        self.reachable = Reachable(self, problem.starts) if problem.starts else None
+        self.reachable = InitialStateDistribution(self, problem.starts) if problem.starts else None
 
     @property
     def is_large(self) -> bool:

@@ -4,8 +4,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from manifold_mpc.model.dynamics import rowwise
 from manifold_mpc.model.input_ranges import typical_input_ranges
-from manifold_mpc.model.model import Model, rowwise
+from manifold_mpc.model.model import Model
 
 _INPUT_RANGES: WeakKeyDictionary[Model, tuple[np.ndarray, np.ndarray]] = WeakKeyDictionary()
 

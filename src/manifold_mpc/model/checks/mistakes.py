@@ -10,7 +10,8 @@ from manifold_mpc.config.sampling import observed
 from manifold_mpc.config.system import System
 from manifold_mpc.errors import ConfigError, Key
 from manifold_mpc.model.checks.observability import check_output_feedback, shifts
-from manifold_mpc.model.model import Model, Row, rowwise
+from manifold_mpc.model.dynamics import rowwise
+from manifold_mpc.model.model import Model, Row
 from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.model.symbols import INDEX, Symbols
 

@@ -8,7 +8,8 @@ from manifold_mpc.config.sampling import observed
 from manifold_mpc.config.system import System
 from manifold_mpc.errors import ConfigError, Key
 from manifold_mpc.model.checks.sensor_wrapping import wrap_jumps
-from manifold_mpc.model.model import Model, rowwise
+from manifold_mpc.model.dynamics import rowwise
+from manifold_mpc.model.model import Model
 from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.model.set_points import set_points
 from manifold_mpc.symbolic.operations import unsupported

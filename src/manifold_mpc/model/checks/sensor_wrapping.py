@@ -32,7 +32,7 @@ def wrap_jumps(model: Model, name: str) -> np.ndarray:
         ]
 
     lines = _lines(model)
-    values = reading(np.vstack(lines)).reshape(len(lines), -1)
+    values = reading(lines.reshape(-1, lines.shape[-1])).reshape(len(lines), -1)
     if not (finite := np.isfinite(values)).any():
         return np.empty(0)
     spread = np.ptp(values[finite])

@@ -9,7 +9,8 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import expm
 
-from manifold_mpc.model.model import Model, rowwise
+from manifold_mpc.model.dynamics import rowwise
+from manifold_mpc.model.model import Model
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.symbolic.batch import batch

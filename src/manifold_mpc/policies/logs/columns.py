@@ -91,7 +91,7 @@ class Columns:
                 place = self._find(heading)
             if place is None:
                 if numbers:
-                    hint = f"Moves count from zero: {name}_0, {name}_1, ... "
+                    hint = f"Steps count from zero: {name}_0, {name}_1, ... "
                     raise self._missing(first, f"{heading}_0", hint)
                 raise self._missing(name, heading)
             self.found[first] = place

@@ -58,7 +58,7 @@ def test_every_form_gives_the_clean_files_result(tmp_path, content):
         ("x;T;u_0\n1;1.234;2", "row 2, column T: '1.234' is ambiguous"),
         ('x,T,u_0,note\n1,2,3,"open\n4,5,6,b\n7,8,9,c\n', "row 2: an open quote"),
         ("x,Temp,u_0\n1,2,3", "no column 'T'"),
-        ("x,T,u_1,u_2\n1,2,3,4", "Moves count from zero"),
+        ("x,T,u_1,u_2\n1,2,3,4", "Steps count from zero"),
         ("x,T,u_0,u_2\n1,2,3,4", "no column 'u_1'"),
         ("x,T,x,u_0\n1,2,3,4", "both named 'x'"),
         ("x,T,u_0,status\n1,2,3,0", "row 2, column status.*ambiguous"),
