@@ -11,7 +11,7 @@ from manifold_mpc.features.parametrize import parametrize
 from manifold_mpc.model.integrators.schemes import Scheme
 from manifold_mpc.model.model import Model
 from manifold_mpc.policies import table
-from manifold_mpc.policies.audit import check_discretization
+from manifold_mpc.policies.discretization import check_discretization
 from manifold_mpc.policies.logs.importing import import_policies
 from manifold_mpc.policies.sampling import Shard, solve_shard
 from manifold_mpc.policies.spreadsheet import write_csv

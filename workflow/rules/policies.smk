@@ -54,10 +54,10 @@ rule solve:
 
 
 rule merge_shards:
-    """Join the shards, split the rows, and check the solves and the discretization."""
+    """Join the shards, split the rows, check the discretization, and cross-check with IPOPT."""
     input:
         shards=policy_shards,
-        scheme=SYSTEM / "mpc/scheme.json",
+        mpc=MPC,
         outdated=if_outdated("merge_shards"),
     output:
         policies=SYSTEM / "policies.csv",
@@ -79,7 +79,7 @@ rule merge_shards:
         receipt=receipt_file("merge_shards"),
     shell:
         "{params.python} {log:q} {params.receipt:q}"
-        " --shards {input.shards:q} --scheme {input.scheme:q}"
+        " --shards {input.shards:q} --mpc {input.mpc:q}"
         " -- --policies {output.policies:q} --statistics {output.statistics:q}"
         " <<< {params.settings:q}"
 

@@ -102,7 +102,3 @@ def open_mpc(problem: Problem, record: Path, library: Path) -> MPC:
     """Returns the MPC for the two files that `prepare` wrote."""
     scheme = Scheme(**read_json(record)["scheme"])
     return MPC(Model(problem), scheme, library if library.stat().st_size else None)
-
-
-def stored_scheme(record: Path) -> Scheme:
-    return Scheme(**read_json(record)["scheme"])
