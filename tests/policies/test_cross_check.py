@@ -60,3 +60,10 @@ def test_the_sample_is_small_and_depends_on_the_seed_alone():
     assert first["samples"] == again["samples"] != other["samples"]
     assert first["sampled"] < 0.01 * len(x)
     assert first["max_input_difference"] == pytest.approx(0.1 / 10, rel=1e-4)
+
+
+def test_a_spoilt_policy_is_warned_of_even_if_it_cannot_be_evaluated():
+    unstable = {"next": {"x": "2 * x + u"}, "horizon": 100}  # without feedback, x reaches 1e30
+    record = checked(unstable, 1.0, np.zeros(100), cost=2 + 5**0.5)  # the Riccati cost
+    assert len(cross_check_warnings(record)) == 1
+    assert "step 0 of policies.csv" in cross_check_warnings(record)[0]

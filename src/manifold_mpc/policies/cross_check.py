@@ -121,7 +121,13 @@ def cross_check_warnings(record: Record) -> list[str]:
             f"IPOPT found a better local optimum for {where(better)}. The controller is trained "
             "on some policies that are not the best. Raise `solver.starts`."
         )
-    if record["sampled"] and len(found(Finding.INCONCLUSIVE)) == record["sampled"]:
+    inconclusive = found(Finding.INCONCLUSIVE)
+    if differing := [row for row in inconclusive if row["cost_difference"] is not None]:
+        warnings.append(
+            f"IPOPT found another solution for {where(differing)}, and could not confirm the "
+            "stored policy as a local optimum."
+        )
+    elif record["sampled"] and len(inconclusive) == record["sampled"]:
         warnings.append(
             f"IPOPT failed on all {record['sampled']} policies that it was to solve again, so no "
             "second solver has confirmed them."
@@ -135,7 +141,7 @@ class _Checker:
     def __init__(self, mpc: MPC) -> None:
         settings = mpc.model.problem.solver
         self._mpc = mpc
-        self._tolerance = max(_COST_TOLERANCE, 1e3 * settings.tolerance)
+        self._tolerance = max(_COST_TOLERANCE, 100 * settings.tolerance)
         self._watchdog = Watchdog(Ipopt(mpc.formulations).solve_near, settings.time_limit)
         self._was_cut_off = False
 
