@@ -96,4 +96,4 @@ def test_the_output_feedback_tutorial_holds_the_tclab_simulator_at_its_set_point
     assert (loop.measurements, loop.references) == (["T1", "T2"], ["r1", "r2"])
     assert pd.read_csv(results / "tables/verdicts.csv")["c_gap"].item() < 3e-4
     assert pd.read_csv(results / "tables/margins.csv")["side"].tolist() == ["below", "above"]
-    assert "on the real plant" in (results / "report.html").read_text()
+    assert "in simulation with noise and model mismatch" in (results / "report.html").read_text()

@@ -118,7 +118,7 @@ def earlier_falsifications(w):
 def records(system, topic):
     """Returns the files that a system's figures on a topic are drawn from."""
     if topic == "manifold":
-        return [RESULTS / system / "structure.json"]
+        return [RESULTS / system / "structure.json", RESULTS / system / "summary.json"]
     studies = plan.studies(system) if topic == "studies" else []
     files = [RESULTS / system / "studies" / f"{name}.json" for name in studies]
     return [RESULTS / system / "summary.json", *files]
@@ -126,7 +126,8 @@ def records(system, topic):
 
 def all_records():
     topics = ("manifold", "studies")
-    return [file for name in plan.systems for topic in topics for file in records(name, topic)]
+    files = [file for name in plan.systems for topic in topics for file in records(name, topic)]
+    return list(dict.fromkeys(files))
 
 
 def all_figures():

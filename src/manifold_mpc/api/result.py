@@ -12,8 +12,6 @@ from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.storage import load_as
 from manifold_mpc.scoring.results import Summary
 
-_COLOURS = {"pass": "#0173b2", "unknown": "#de8f05", "fail": "#d55e00"}
-
 
 class Result:
     """The controllers, tables and report of a finished run. Printing it shows the verdicts.
@@ -91,10 +89,4 @@ class Result:
         return "\n".join([*lines, f"Open {self.report}"])
 
     def _repr_html_(self) -> str:
-        boxes = []
-        for name, summary in self._summaries.items():
-            head, *rest = map(escape, verdict_lines(name, summary, self._folder, width=10_000))
-            colour = _COLOURS[summary.best.verdict.verdict if summary.best else "fail"]
-            style = f"border-left: 4px solid {colour}; padding-left: .6em"
-            boxes.append(f'<p style="{style}"><b>{head}</b><br>{"<br>".join(rest)}</p>')
-        return "".join(boxes) + f"<p>The report is <code>{escape(str(self.report))}</code></p>"
+        return f"<pre>{escape(repr(self))}</pre>"

@@ -1,55 +1,116 @@
 """What to try when no controller of a system passes, and when none is needed."""
 
-from manifold_mpc.scoring.results import Summary
+import numpy as np
 
-_ABOUT = 10  # a smaller factor is rarely worth giving up an exact answer for
-_BY_FAULT = {
-    "diverges": "Sample more trajectories, or narrow the `sample` ranges to where it must work.",
-    "overstep": "Where a solver can run, `online.Guard` checks each move against the limits.",
-    "outside": "Move that limit in, or measure or `estimate` what it depends on.",
-    "restless": "Raise `sampling.steps`, so that the policies reach the set point.",
-    "unstable": "Raise `sampling.steps`, so that the policies reach the set point.",
-    "estimator": "Add a sensor, or narrow the `sample` ranges to where the estimator converges.",
-    "offset": "Sample more trajectories, or widen the ranges of the parameters under `estimate`.",
-    "worst": "Sample more trajectories, or narrow the `sample` ranges to where it must work.",
-    "mean": "Sample more trajectories, or widen the network.",
-    "size": "Raise `goal.weights`, or choose a smaller regressor.",
-    "export": "Use another regressor, or shift x* so that it is not large against its range.",
+from manifold_mpc.scoring.results import Entry, Summary
+
+# A smaller speed-up is rarely worth giving up the exact solution for.
+_WORTHWHILE_SPEEDUP = 10
+# Ratios of the error on new data to that on the training data.
+_OVERFITTING, _UNDERFITTING = 2.0, 1.25
+
+_STEADY_STATE = "Raise `sampling.steps`, so that the training data reach the steady state."
+# Remedies for faults of the regression, which `auto` applies by itself.
+_TRAINING_REMEDIES = {
+    "diverges": "Narrow the `sample` ranges to the states at which the controller must work.",
+    "overstep": "If a solver can run online, `online.Guard` checks each control input against the "
+    "constraints.",
+    "restless": _STEADY_STATE,
+    "unstable": _STEADY_STATE,
+    "offset": "Widen the `sample` ranges of the parameters under `estimate`.",
+}
+# Remedies for faults that more training does not remove.
+_DESIGN_REMEDIES = {
+    "outside": "A constraint is violated at steady state. Tighten that constraint, or measure or "
+    "`estimate` what it depends on.",
+    "estimator": "The state estimate is wrong. Add a sensor, or narrow the `sample` ranges to "
+    "where the estimator converges.",
+    "export": "The C code differs from Python. Use another regressor, or shift the variables of x* "
+    "so that their values are not large compared with their ranges.",
 }
 
 
-def need(summary: Summary) -> str | None:
-    """Only DAQP is exact, and simple enough to go where the C code goes."""
+def solver_is_fast_enough(summary: Summary) -> str | None:
+    """Returns a note if solving the MPC online takes little longer than the best controller.
+
+    Only DAQP counts, because it is exact and small enough to run where the C code runs.
+    """
     mpc, best = summary.mpc, summary.best
     if not (mpc and mpc.solver == "DAQP" and best and best.c_seconds):
         return None
+    if mpc.seconds >= _WORTHWHILE_SPEEDUP * best.c_seconds:
+        return None
     times = (
-        f"{1e6 * mpc.seconds:.2g} µs a move as a rule and {1e6 * mpc.worst_seconds:.3g} µs at "
-        f"worst, against {1e6 * best.c_seconds:.2g} µs"
+        f"The exact QP solver DAQP typically takes {1e6 * mpc.seconds:.3g} µs per step and "
+        f"{1e6 * mpc.worst_seconds:.3g} µs at worst. This controller takes "
+        f"{1e6 * best.c_seconds:.3g} µs."
     )
-    if mpc.worst_seconds < _ABOUT * best.c_seconds:
-        return f"You may not need a network. The exact solver DAQP is about as fast: {times}."
-    if mpc.seconds < _ABOUT * best.c_seconds:
-        return f"The exact solver DAQP is about as fast, except where limits bind: {times}."
-    return None
+    if mpc.worst_seconds < _WORTHWHILE_SPEEDUP * best.c_seconds:
+        return f"You may not need an explicit controller. {times}"
+    return times
 
 
 def advice(summary: Summary) -> list[str]:
-    if (best := summary.best) is None:
-        return ["No controller could be fitted. The warnings say why."] * bool(summary.controllers)
+    """Returns what to try if the best controller fails, from its own faults and errors."""
+    best = summary.best
+    if best is None:
+        return (
+            ["The warnings say why no controller could be fitted."] if summary.controllers else []
+        )
     if best.verdict.verdict != "fail":
         return []
-    lines = [_BY_FAULT[fault] for fault in best.verdict.faults]
-    autos = [entry for entry in summary.ranked if entry.recipe.kind == "auto"]
-    if autos:
-        unseen = (
-            "`auto` met the goal on its own starts, so this fault is rare. Raise `stress.starts`, "
-            "which makes its rounds search further too."
-        )
-        lines = [next(iter(autos[0].maps.values()))["obstacle"] or unseen]
-    else:
-        lines.insert(0, "Add `auto` to `run.controllers`: it trains until it meets the goal.")
-    lines += [_BY_FAULT[each] for each in ("outside", "estimator") if each in best.verdict.faults]
+    faults = best.verdict.faults
+    lines = _for_auto(best) if best.recipe.kind == "auto" else _for_regression(best, summary)
+    lines += [_DESIGN_REMEDIES[fault] for fault in faults if fault in _DESIGN_REMEDIES]
     if best.history:
         lines.append("Measure more, or keep a longer history: the MPC sees the whole state.")
     return list(dict.fromkeys(lines))
+
+
+def _for_auto(entry: Entry) -> list[str]:
+    if obstacle := _obstacle(entry):
+        return [obstacle]
+    if set(entry.verdict.faults) - set(_DESIGN_REMEDIES):
+        return [
+            "`auto` met the goal at the initial states that it tested in training, so this fault "
+            "is rare. Raise `stress.starts`, which also makes each round test more of them."
+        ]
+    return []
+
+
+def _obstacle(entry: Entry) -> str | None:
+    return next(iter(entry.maps.values()))["obstacle"]
+
+
+def _for_regression(entry: Entry, summary: Summary) -> list[str]:
+    faults, lines = entry.verdict.faults, []
+    autos = [each for each in summary.controllers if each.recipe.kind == "auto"]
+    if not autos:
+        lines.append("Add `auto` to `run.controllers`. It trains in closed loop towards the goal.")
+    lines += [
+        f"{each.title} fails too. {obstacle}"
+        for each in autos
+        if not each.failure and (obstacle := _obstacle(each))
+    ]
+    lines += [_TRAINING_REMEDIES[fault] for fault in faults if fault in _TRAINING_REMEDIES]
+    if {"worst", "mean"} & set(faults):
+        lines += _more_data_or_capacity(entry)
+    if "size" in faults:
+        lines.append("Raise `goal.weights`, or choose a smaller regressor.")
+    return lines
+
+
+def _more_data_or_capacity(entry: Entry) -> list[str]:
+    """Tells overfitting from underfitting by the errors on training data and on new data."""
+    training = [row.mse for row in entry.errors if (row.split, row.step) == ("train", 0)]
+    if not training or entry.scored_on == "train":
+        return []
+    errors = (
+        f"The MSE of its first control input is {np.mean(training):.2g} on the training data and "
+        f"{entry.first_move_mse:.2g} on new data"
+    )
+    if entry.first_move_mse > _OVERFITTING * np.mean(training):
+        return [f"{errors}, so it needs more data. Sample more policies under `sampling`."]
+    if entry.first_move_mse < _UNDERFITTING * np.mean(training):
+        return [f"{errors}, so more data would help little. Use a larger regressor."]
+    return [f"{errors}. Both a larger regressor and more policies under `sampling` may help."]

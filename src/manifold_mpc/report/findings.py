@@ -1,4 +1,4 @@
-"""What the results mean, in sentences."""
+"""What the results mean, in sentences: warnings, the rounds of `auto`, the manifold's use."""
 
 from collections.abc import Iterator
 
@@ -8,18 +8,26 @@ from manifold_mpc.files import Record
 from manifold_mpc.report.results import SystemResults
 from manifold_mpc.scoring.results import Entry, ObserverEntry
 from manifold_mpc.training.auto.records import Round
-from manifold_mpc.validation.metrics.verdict import percent
+from manifold_mpc.validation.metrics.verdict import Verdict, percent
 
 _CLEAR = 1.25  # a smaller ratio of errors is within what another seed gives
+_DISAGREEMENTS = {
+    "tie": "For {} it finds another optimum of the same cost.",
+    "worse_optimum": "For {} it confirms the policy, but finds a worse optimum or none by itself.",
+    "better_optimum": "For {} it finds a better local optimum.",
+    "error": "For {} it finds that the policy is not optimal or not feasible.",
+    "inconclusive": "For {} it does not converge.",
+}
 
 
 def manifold_gains(system: SystemResults) -> list[Record]:
-    """Each controller that goes through an embedding, beside its twin that does not.
+    """Compares each controller that uses an embedding with its counterpart that does not.
 
-    A twin has the same recipe or, for a chain, fits the encoder's regressor directly.
+    The counterpart has the same settings or, for an encoder and decoder, fits the encoder's
+    regressor directly from x* to the policy.
     """
 
-    def twins(a: Entry, b: Entry) -> bool:
+    def are_counterparts(a: Entry, b: Entry) -> bool:
         same = (a.parametrization, a.size, a.repeat) == (b.parametrization, b.size, b.repeat)
         own, other = (each.recipe.model_dump(exclude={"embedding"}) for each in (a, b))
         if not same or b.through or own.get("refine") != other.get("refine"):
@@ -31,7 +39,7 @@ def manifold_gains(system: SystemResults) -> list[Record]:
     fitted = system.summary.fitted
     groups: dict[tuple, list[tuple[float, float]]] = {}
     for a in (entry for entry in fitted if entry.through):
-        for b in (entry for entry in fitted if twins(a, entry)):
+        for b in (entry for entry in fitted if are_counterparts(a, entry)):
             key = (
                 a.definition,
                 b.definition,
@@ -43,13 +51,14 @@ def manifold_gains(system: SystemResults) -> list[Record]:
     rows = []
     for key, pairs in groups.items():
         own, direct = np.maximum(np.array(pairs).T, 1e-300)
-        ratio, outcome = float(np.exp(np.log(own / direct).mean())), "no clear difference"
+        ratio = float(np.exp(np.log(own / direct).mean()))
+        outcome = "no clear difference"
         if ratio < 1 / _CLEAR and (own < direct).all():
             outcome = "helped"
         elif ratio > _CLEAR and (own > direct).all():
             outcome = "hurt"
-        names = ("controller", "twin", "parametrization", "policies", "dimension")
-        errors = {"mse": np.median(own), "twin_mse": np.median(direct), "ratio": ratio}
+        names = ("controller", "counterpart", "parametrization", "policies", "dimension")
+        errors = {"mse": np.median(own), "counterpart_mse": np.median(direct), "ratio": ratio}
         rows.append(
             dict(zip(names, key, strict=True))
             | errors
@@ -59,8 +68,9 @@ def manifold_gains(system: SystemResults) -> list[Record]:
 
 
 def manifold_verdict(gains: list[Record]) -> str:
+    """Says in a sentence or two whether the manifold helped, from the rows of `manifold_gains`."""
     if not gains:
-        return "Not tested in full: no finished controller has a twin without the manifold."
+        return "Not tested: no fitted controller has a counterpart without the manifold."
     helped, hurt = (sum(row["outcome"] == word for row in gains) for word in ("helped", "hurt"))
     one_seed = all(row["repeats"] == 1 for row in gains)
     if not helped:
@@ -71,25 +81,45 @@ def manifold_verdict(gains: list[Record]) -> str:
         answer = "Yes" if helped == len(gains) else "In part"
     counts = {"lower": helped, "much the same": len(gains) - helped - hurt, "higher": hurt}
     found = ", ".join(f"{word} in {count}" for word, count in counts.items() if count)
-    doubt = " One seed cannot settle it: set run.repeats." if helped and one_seed else ""
-    return (
-        f"{answer}. With it the error is {found} of {len(gains)} "
-        f"comparison{'s' * (len(gains) > 1)}.{doubt}"
-    )
+    doubt = " One seed cannot settle it: set `run.repeats`." if helped and one_seed else ""
+    noun = "comparison" if len(gains) == 1 else "comparisons"
+    return f"{answer}. With the manifold, the error is {found} of {len(gains)} {noun}.{doubt}"
 
 
 def guarantee(row: Record) -> str:
+    """States the statistical guarantee of one row of the table `guarantees`."""
     bound = percent(row["lower_bound"])
     return (
-        f"With {100 * row['confidence']:g}% confidence, at least {bound} of the feasible starts "
-        "in the sampling box keep all hard constraints and stay within "
-        f"{100 * row['margin']:g}% of the MPC's cost under {row['controller']} "
-        f"({row['parametrization']}). "
-        f"It passed {row['successes']} of {row['starts']} independent runs."
+        f"With {100 * row['confidence']:g}% confidence, {row['controller']} "
+        f"({row['parametrization']}) meets all hard constraints and stays within "
+        f"{100 * row['margin']:g}% of the MPC's cost from at least {bound} of the feasible initial "
+        "states in the `sample` ranges. "
+        f"It did so in {row['successes']} of {row['starts']} independent runs."
     )
 
 
+def solver_agreement(system: SystemResults) -> str | None:
+    """Says how well IPOPT agrees with a sample of the policies. Imported ones are not checked."""
+    check = system.structure["census"].get("cross_check")
+    if not (check and check["sampled"]):
+        return None
+    counts = check["findings"]
+    sentences = [
+        f"As a check on the policies from {check['solver']}, IPOPT solved {check['sampled']:,} of "
+        f"the {check['policies']:,} again from a cold start. It agrees on {counts['agrees']:,}."
+    ]
+    sentences += [text.format(counts[key]) for key, text in _DISAGREEMENTS.items() if counts[key]]
+    if check["max_cost_difference"] is not None:
+        sentences.append(
+            "Other optima aside, the largest relative difference in the cost is "
+            f"{check['max_cost_difference']:.1e}, and the largest in the first control input is "
+            f"{check['max_input_difference']:.1e} of its range."
+        )
+    return " ".join(sentences)
+
+
 def warnings(system: SystemResults) -> list[str]:
+    """Returns the warnings about a system's data, fits and closed loops, each one once."""
     return list(
         dict.fromkeys([*_data_warnings(system), *_fit_warnings(system), *_loop_warnings(system)])
     )
@@ -103,13 +133,13 @@ def _data_warnings(system: SystemResults) -> Iterator[str]:
         if status == "infeasible":
             yield (
                 f"The MPC is infeasible at {count:,} of {total:,} sampled points. No controller is "
-                "trained there, and its moves there mean nothing."
+                "trained there, so do not rely on its control inputs at such states."
             )
         elif status != "solved":
             yield f"{count:,} of {total:,} policies were not solved ({status}), and are not used."
     yield from census["warnings"]
     if not census["splits"]["unseen"]:
-        yield "There are no `unseen` rows, so the errors are likely to be optimistic."
+        yield "There is no `unseen` data, so the regression errors are likely to be optimistic."
     if system.structure.get("bifurcation", {}).get("points") == []:
         yield "No steady state was found for the bifurcation diagram."
     for name, choice in system.structure["sensors"].items():
@@ -129,7 +159,7 @@ def _fit_warnings(system: SystemResults) -> Iterator[str]:
         if entry.failure:
             yield f"{entry.title} failed. {entry.failure}"
         elif not entry.errors:
-            yield f"{entry.title} is not scored: every first move is saturated."
+            yield f"{entry.title} is not scored: every first control input is saturated."
         for name, found in entry.maps.items():
             yield from (
                 f"{name} ({entry.parametrization}): {line}" for line in found.get("warnings", [])
@@ -141,53 +171,66 @@ def _loop_warnings(system: SystemResults) -> Iterator[str]:
     mpc, best = system.summary.mpc, system.summary.best
     if mpc is None:
         yield (
-            "There is no model, so closed-loop scores, refinement and the studies are skipped. "
-            "Controllers are ranked by their first move's error, which does not show stability."
+            "There is no model, so nothing is simulated in closed loop. Controllers are ranked by "
+            "the error of their first control input, which says nothing about stability."
         )
         return
     yield from filter(None, [mpc.note, *[study.get("note") for study in system.studies.values()]])
     if mpc.unsolved:
         yield (
-            f"In closed loop the implicit MPC found no solution at {mpc.unsolved:,} of "
-            f"{mpc.solves:,} steps, and played its last plan there."
+            f"In closed loop, the MPC found no solution at {mpc.unsolved:,} of "
+            f"{mpc.solves:,} steps, and applied the next input of its last solution there."
         )
     if diverged := [entry.title for entry in system.summary.ranked if entry.loop.diverged]:
-        yield f"These diverged from some starts: {', '.join(diverged)}."
+        yield f"These controllers diverged in some runs with noise: {', '.join(diverged)}."
     dropped = best.loop.dropped if best else 0
     if dropped or mpc.redrawn:
         yield (
-            f"Of the starts drawn for the noisy runs, {mpc.redrawn:,} were redrawn because the MPC "
-            f"has no solution there, and {dropped:,} were dropped because the MPC itself runs away."
+            f"Of the initial states for the runs with noise, {mpc.redrawn:,} were replaced because "
+            f"the MPC has no solution there, and {dropped:,} were left out because the MPC itself "
+            "diverges from them."
         )
-    if (
-        best
-        and (judged := best.verdict).starts
-        and (judged.infeasible or judged.unsolved or judged.set_aside)
-    ):
+    if best:
+        yield from _uncovered_initial_states(best.verdict)
+
+
+def _uncovered_initial_states(verdict: Verdict) -> Iterator[str]:
+    parts = []
+    if verdict.infeasible:
+        parts.append(f"{verdict.infeasible:,} at which the MPC is infeasible")
+    if verdict.unsolved:
+        parts.append(f"{verdict.unsolved:,} at which the solver did not converge")
+    if verdict.set_aside:
+        parts.append(
+            f"{verdict.set_aside:,} from which the MPC itself diverges or becomes infeasible (of "
+            f"the {verdict.mpc_runs:,} that it was simulated from)"
+        )
+    if parts:
         yield (
-            f"In the stress test, {judged.infeasible:,} starts were infeasible and the solver "
-            f"gave up at {judged.unsolved:,}; these were redrawn. Another {judged.set_aside:,} of "
-            f"the {judged.mpc_runs:,} that the MPC ran from were set aside, because the MPC itself "
-            "runs away or loses feasibility. No verdict covers such starts."
+            f"Validation left out some initial states: {', and '.join(parts)}. The verdict does "
+            "not cover such states."
         )
 
 
 def rounds(entry: Entry) -> list[Record]:
-    """For `auto`: what was wrong before each round, what it did, and the figures after it."""
+    """Returns a row for each round of `auto`: what it had to mend, what it did, and the result."""
     found = next((each for each in entry.maps.values() if "rounds" in each), None)
-    journal = [Round(**each) for each in found["rounds"]] if found else []
-    return [
-        {
-            "round": f"{k + 1}{', taken' * (found is not None and k == found['chosen'])}",
-            "what was wrong": journal[k - 1].trouble or "nothing"
-            if k
-            else "there was no controller",
-            "what was done": "; ".join(each.actions),
-            "weights": each.weights,
-            "cost_ratio": each.worst("cost_ratio"),
-            "worst_cost_ratio": each.worst("worst_cost_ratio"),
-            "overstep": each.worst("overstep"),
-            "offset": each.worst("offset"),
-        }
-        for k, each in enumerate(journal)
-    ]
+    if found is None:
+        return []
+    rows = []
+    problem = "there was no controller yet"
+    for index, each in enumerate(Round(**record) for record in found["rounds"]):
+        rows.append(
+            {
+                "round": f"{index + 1}, chosen" if index == found["chosen"] else f"{index + 1}",
+                "problem": problem,
+                "actions": "; ".join(each.actions),
+                "weights": each.weights,
+            }
+            | {
+                key: each.worst(key)
+                for key in ("cost_ratio", "worst_cost_ratio", "overstep", "offset")
+            }
+        )
+        problem = each.trouble or "none"
+    return rows

@@ -1,4 +1,4 @@
-"""A system's steady states, its law over states and embeddings, and where it was not solved."""
+"""A system's steady states, its feasible region, and its control law over the embeddings."""
 
 from itertools import combinations
 from typing import Any
@@ -10,24 +10,34 @@ from matplotlib.figure import Figure
 from manifold_mpc.files import Record
 from manifold_mpc.report.figures.sensors import sensors
 from manifold_mpc.report.figures.style import PALETTE, Figures, cloud, one_legend, panels
+from manifold_mpc.report.results import SystemResults
+from manifold_mpc.scoring.results import Summary
 
 
 def figures(records: dict[str, Record]) -> Figures:
+    """Yields the figures on a system's structure. Embeddings are part of the paper's study only."""
     structure = records["structure"]
-    views, move = structure["parametrizations"], structure["inputs"][0]
-    (first_name, first), *_ = views.items()
-    norm = Normalize(np.min(first["moves"]), np.max(first["moves"]))
     if structure.get("bifurcation", {}).get("points"):
         yield "bifurcation", _bifurcation(structure["bifurcation"])
     if structure["unsolved"]:
         yield "feasibility", _feasibility(structure["unsolved"], structure["point"])
     yield from ((f"sensors-{name}", sensors(each)) for name, each in structure["sensors"].items())
-    yield f"law-{first_name}", _law(first, move, norm)
+    if SystemResults(structure, Summary(**records["summary"]), studies={}).in_paper_study:
+        yield from _paper_figures(structure["parametrizations"], structure["inputs"][0])
+
+
+def _paper_figures(views: Record, input_name: str) -> Figures:
+    (first_name, first), *_ = views.items()
+    norm = Normalize(np.min(first["moves"]), np.max(first["moves"]))
+    yield f"law-{first_name}", _law(first, input_name, norm)
     maps = {name: found[0] for name, view in views.items() if (found := _fitted(view, "dmaps"))}
     if maps:
-        yield "embeddings", _embeddings(maps, views, move, norm)
+        yield "embeddings", _embeddings(maps, views, input_name, norm)
     if first_name in maps:
-        yield f"moves-{first_name}", _moves(first, maps[first_name], move, norm)
+        yield (
+            f"moves-{first_name}",
+            _inputs_over_embedding(first, maps[first_name], input_name, norm),
+        )
 
 
 def _fitted(view: Record, *kinds: str) -> list[Record]:
@@ -42,7 +52,7 @@ def _labels(embedding: Record) -> list[str]:
 
 
 def _bifurcation(branch: Record) -> Figure:
-    figure, ((axes,),) = panels(1, 1, 4.2, 3)
+    figure, ((axes,),) = panels(1, 1, width=4.2, height=3)
     points, stable = np.array(branch["points"]), np.array(branch["stable"])
     for shown, style, label in ((stable, "-", "stable"), (~stable, "--", "unstable")):
         if shown.any():
@@ -64,7 +74,7 @@ def _bifurcation(branch: Record) -> Figure:
 
 def _feasibility(points: dict[str, Any], names: list[str]) -> Figure:
     pairs = list(combinations(range(len(names)), 2))[:3] or [(0, 0)]
-    figure, (row,) = panels(1, len(pairs), 3.8, 3)
+    figure, (row,) = panels(1, len(pairs), width=3.8, height=3)
     styles = {"solved": ("0.75", "."), "infeasible": (PALETTE[3], "x"), "failed": (PALETTE[0], "+")}
     for axes, (i, j) in zip(row, pairs, strict=True):
         for status, (colour, marker) in styles.items():
@@ -84,10 +94,11 @@ def _feasibility(points: dict[str, Any], names: list[str]) -> Figure:
     return figure
 
 
-def _law(view: Record, move: str, norm: Normalize) -> Figure:
-    embeddings, u = _fitted(view, "pca", "dmaps"), np.array(view["moves"])[:, 0]
-    count = len(embeddings) + 1 + bool(embeddings)
-    figure, grid = panels(2, 2, 3.5, 2.8) if count == 4 else panels(1, count)
+def _law(view: Record, input_name: str, norm: Normalize) -> Figure:
+    embeddings = _fitted(view, "pca", "dmaps")
+    u = np.array(view["moves"])[:, 0]
+    count = len(embeddings) + 2 if embeddings else 1
+    figure, grid = panels(2, 2, width=3.5, height=2.8) if count == 4 else panels(1, count)
     axes = list(grid.flat)
     drawn = cloud(axes[0], np.array(view["x"]), view["variables"], u, norm)
     axes[0].set_title("(a) states")
@@ -99,14 +110,16 @@ def _law(view: Record, move: str, norm: Normalize) -> Figure:
         scaled = (phi[:, 0] - phi[:, 0].min()) / np.ptp(phi[:, 0])
         axes[-1].plot(scaled, u, "x."[index % 2], markersize=3, label=label, rasterized=True)
     if embeddings:
-        axes[-1].set(xlabel="first coordinate, scaled to 0..1", ylabel=f"{move}, move 1")
+        axes[-1].set(
+            xlabel="first coordinate, scaled to 0..1", ylabel=f"first control input, {input_name}"
+        )
         axes[-1].set_title(f"({chr(96 + count)}) one-dimensional law")
         axes[-1].legend(loc="upper center", bbox_to_anchor=(0.5, -0.22), markerscale=2)
-    figure.colorbar(drawn, ax=axes, label=f"{move}, move 1", shrink=0.7)
+    figure.colorbar(drawn, ax=axes, label=f"first control input, {input_name}", shrink=0.7)
     return figure
 
 
-def _embeddings(maps: dict[str, Record], views: Record, move: str, norm: Normalize) -> Figure:
+def _embeddings(maps: dict[str, Record], views: Record, input_name: str, norm: Normalize) -> Figure:
     single = len(maps) == 1
     figure, grid = panels(1, 2) if single else panels(2, len(maps), sharey="row")
     tops, bottoms = grid.T if single else grid
@@ -131,23 +144,26 @@ def _embeddings(maps: dict[str, Record], views: Record, move: str, norm: Normali
             xticks=numbers[:: 1 + len(numbers) // 13],
         )
     bottoms[-1].legend()
-    figure.colorbar(drawn, ax=list(tops), label=f"{move}, move 1")
+    figure.colorbar(drawn, ax=list(tops), label=f"first control input, {input_name}")
     return figure
 
 
-def _moves(view: Record, embedding: Record, move: str, norm: Normalize) -> Figure:
-    phi, x, moves = np.array(embedding["phi"]), np.array(view["x"]), np.array(view["moves"])
+def _inputs_over_embedding(
+    view: Record, embedding: Record, input_name: str, norm: Normalize
+) -> Figure:
+    phi, x, inputs = np.array(embedding["phi"]), np.array(view["x"]), np.array(view["moves"])
     clouds = [
-        (phi, _labels(embedding), moves[:, i], f"move {k + 1}") for i, k in enumerate(view["steps"])
+        (phi, _labels(embedding), inputs[:, i], f"control input {k + 1}")
+        for i, k in enumerate(view["steps"])
     ]
-    clouds.append((x, view["variables"], moves[:, 0], "move 1 over the states"))
+    clouds.append((x, view["variables"], inputs[:, 0], "control input 1 over the states"))
     shape = (2, 2) if len(clouds) == 4 else (1, len(clouds))
     solid = {"projection": "3d"} if phi.shape[1] >= 3 else {}
-    figure, grid = panels(*shape, 3.6, 3.2 if solid else 2.7, subplot_kw=solid)
+    figure, grid = panels(*shape, width=3.6, height=3.2 if solid else 2.7, subplot_kw=solid)
     for index, (axes, (points, labels, values, title)) in enumerate(
         zip(grid.flat, clouds, strict=True)
     ):
         drawn = cloud(axes, points, labels, values, norm)
         axes.set_title(f"({chr(97 + index)}) {title}")
-    figure.colorbar(drawn, ax=list(grid.flat), label=move, shrink=0.6)
+    figure.colorbar(drawn, ax=list(grid.flat), label=input_name, shrink=0.6)
     return figure

@@ -18,6 +18,7 @@ from manifold_mpc.report.figures.style import (
 
 
 def figures(records: dict[str, Record]) -> Figures:
+    """Yields a figure for each study that has results."""
     drawers = {
         "warm_start": _warm_start,
         "sparse_feedback": _sparse_feedback,
@@ -37,14 +38,14 @@ def _warm_start(study: Record, summary: Record) -> Figure:
     figure, (row,) = panels(1, 2)
     for axes, column in zip(row, ("iterations", "milliseconds"), strict=True):
         sns.barplot(table, x="situation", y=column, hue="start", ax=axes)
-        axes.set_ylabel(f"mean {column}")
-    one_legend(figure, "start")
+        axes.set_ylabel(f"mean {column} per solve")
+    one_legend(figure, "initial guess")
     return figure
 
 
 def _sparse_feedback(study: Record, summary: Record) -> Figure:
     table = pd.DataFrame(study["rows"])
-    figure, ((axes,),) = panels(1, 1, 5.5, 3)
+    figure, ((axes,),) = panels(1, 1, width=5.5, height=3)
     for index, (name, part) in enumerate(table.groupby("strategy", sort=False)):
         label = str(name).replace("_", " ")
         axes.plot(
@@ -68,10 +69,10 @@ def _constraints(study: Record, summary: Record) -> Figure:
         violation=table["max_violation"].clip(lower=1e-12),
         microseconds=1e6 * table["seconds_per_step"],
     )
-    figure, (row,) = panels(1, 2, 3.6, sharey=True)
+    figure, (row,) = panels(1, 2, width=3.6, sharey=True)
     labels = {
-        "violation": "largest violation (at least 1e-12 is shown)",
-        "microseconds": "one step (µs)",
+        "violation": "largest constraint violation (zero is drawn at 1e-12)",
+        "microseconds": "time per step (µs)",
     }
     for axes, (column, label) in zip(row, labels.items(), strict=True):
         sns.stripplot(
@@ -95,17 +96,17 @@ def _constraints(study: Record, summary: Record) -> Figure:
 
 
 def _guarantee(study: Record, summary: Record) -> Figure:
-    starts, passed, states = (
-        np.array(study["starts"]),
-        np.array(study["passed"]),
-        summary["states"][:2],
-    )
-    figure, grid = panels(2, 2, 3.8, 2.6)
+    initial_states = np.array(study["starts"])
+    passed = np.array(study["passed"])
+    states = summary["states"][:2]
+    figure, grid = panels(2, 2, width=3.8, height=2.6)
     (where, spread), paths = grid
-    second = min(1, starts.shape[1] - 1)
-    where.plot(*starts[passed][:, [0, second]].T, ".", color="0.75", label="passed")
-    where.plot(*starts[~passed][:, [0, second]].T, "kx", markersize=4, label="failed")
-    where.set(xlabel=summary["point"][0], ylabel=summary["point"][second], title="(a) starts")
+    second = min(1, initial_states.shape[1] - 1)
+    where.plot(*initial_states[passed][:, [0, second]].T, ".", color="0.75", label="passed")
+    where.plot(*initial_states[~passed][:, [0, second]].T, "kx", markersize=4, label="failed")
+    where.set(
+        xlabel=summary["point"][0], ylabel=summary["point"][second], title="(a) initial states"
+    )
     excess = np.sort(study["ratios"]) - 1
     spread.plot(excess, np.arange(1, len(excess) + 1) / len(excess), color="k")
     spread.axvline(
@@ -113,10 +114,10 @@ def _guarantee(study: Record, summary: Record) -> Figure:
     )
     excess_axis(spread, "x", np.append(excess, study["rows"][0]["margin"]))
     spread.tick_params(axis="x", labelrotation=45)
-    spread.set(ylabel="share of starts below", title="(b) costs")
+    spread.set(ylabel="cumulative share of runs", title="(b) costs")
     for place, (worst, colour) in enumerate(zip(study["worst"], PALETTE, strict=False), 1):
         where.plot(
-            *starts[worst["run"], [0, second]],
+            *initial_states[worst["run"], [0, second]],
             "o",
             color=colour,
             fillstyle="none",
@@ -124,10 +125,8 @@ def _guarantee(study: Record, summary: Record) -> Figure:
             markeredgewidth=1.5,
         )
         for index, (axes, name) in enumerate(zip(paths, states, strict=False)):
-            axes.plot(np.array(worst["x"])[:, index], color=colour, label=f"worst start {place}")
-            axes.plot(
-                np.array(worst["mpc_x"])[:, index], "k--", linewidth=0.6, label="implicit MPC"
-            )
+            axes.plot(np.array(worst["x"])[:, index], color=colour, label=f"worst run {place}")
+            axes.plot(np.array(worst["mpc_x"])[:, index], "k--", linewidth=0.6, label="MPC")
             axes.set(xlabel="step", ylabel=name, title=f"({'cd'[index]}) the worst runs")
     for axes in paths[len(states) :]:
         axes.remove()

@@ -1,5 +1,7 @@
 """The look that all figures share, and saving them as PNG and PDF."""
 
+import math
+import textwrap
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -8,7 +10,7 @@ import matplotlib as mpl
 import numpy as np
 import seaborn as sns
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from manifold_mpc.files import atomic, write_json
 
@@ -32,20 +34,39 @@ mpl.rcParams.update(
 
 
 def panels(
-    rows: int, columns: int, width: float = 3.1, height: float = 2.6, **options: Any
+    rows: int, columns: int, *, width: float = 3.1, height: float = 2.6, **options: Any
 ) -> tuple[Figure, Any]:
+    """Returns a figure and its 2-D array of axes, each about `width` by `height` inches."""
     figure = Figure(figsize=(width * columns + 0.9, height * rows + 0.3), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 
+def wrapped_panels(count: int, *, width: float, height: float) -> tuple[Figure, list[Any]]:
+    """Returns a figure and `count` axes, in rows of at most three."""
+    rows = math.ceil(count / 3)
+    figure, grid = panels(rows, math.ceil(count / rows), width=width, height=height)
+    for axes in grid.flat[count:]:
+        axes.remove()
+    return figure, list(grid.flat[:count])
+
+
+def literal(text: str, width: int = 44) -> str:
+    """Wraps a user's text to two lines, and keeps Matplotlib from reading it as mathematics."""
+    return textwrap.fill(text, width, max_lines=2, placeholder=" ...").replace("$", r"\$")
+
+
 def colours(names: Iterable[str]) -> dict[str, Any]:
+    """Assigns a colour to each distinct name."""
     names = list(dict.fromkeys(names))
     palette = PALETTE if len(names) <= len(PALETTE) else sns.color_palette("cividis", len(names))
     return dict(zip(names, palette, strict=False))
 
 
 def cloud(axes: Any, points: np.ndarray, labels: list[str], values: np.ndarray, norm: Any) -> Any:
-    """A scatter in as many dimensions as the axes have. Missing coordinates are zero."""
+    """Draws a scatter plot in as many dimensions as the axes have, coloured by `values`.
+
+    Coordinates that the points lack are drawn as zero.
+    """
     count = 3 if axes.name == "3d" else 2
     padded = np.hstack([points, np.zeros((len(points), count))])[:, :count]
     options = {"depthshade": False} if count == 3 else {}
@@ -80,7 +101,10 @@ def one_legend(figure: Figure, title: str | None = None) -> None:
 
 
 def excess_axis(axes: Any, which: str, values: Any) -> None:
-    """For cost ratios minus one: logarithmic, but linear near zero, as a ratio can be below one."""
+    """Sets up the axis `which` to show cost ratios minus one, in percent.
+
+    It is logarithmic, but linear near zero, because a cost ratio can be below one.
+    """
     finite = np.asarray(values, float)[np.isfinite(values)]
     low, high = min(0.0, finite.min(initial=0)), max(1e-3, finite.max(initial=0))
     threshold = max(1e-4, 10.0 ** np.floor(np.log10(max(high, -low)) - 4))
@@ -89,12 +113,20 @@ def excess_axis(axes: Any, which: str, values: Any) -> None:
     axis = getattr(axes, f"{which}axis")
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}"))
     axis.set_minor_formatter(NullFormatter())
-    axis.set_label_text("cost above the MPC's (%)")
+    axis.set_label_text("closed-loop cost above the MPC's (%)")
     axes.grid(axis=which, color="0.92")
     axes.set_axisbelow(True)
 
 
+def plain_log_ticks(axis: Any) -> None:
+    """Labels a logarithmic axis at 1, 2, 5, 10... in plain numbers."""
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
+
+
 def save_all(figures: Figures, folder: Path) -> None:
+    """Saves each figure in `folder` as PNG and PDF, and lists their names in `order.json`."""
     names = []
     for name, figure in figures:
         for suffix, metadata in (("png", {}), ("pdf", {"CreationDate": None})):

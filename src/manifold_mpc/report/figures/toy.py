@@ -7,6 +7,7 @@ from manifold_mpc.report.figures.style import Figures, cloud, panels
 
 
 def figures(toy: Record) -> Figures:
+    """Yields the paper's figure of the informed metric, from the record of `studies.toy`."""
     figure, ((left, middle, right),) = panels(1, 3)
     norm = Normalize(toy["q"].min(), toy["q"].max())
     cloud(left, toy["p"], ["$p_1$", "$p_2$"], toy["q"], norm)

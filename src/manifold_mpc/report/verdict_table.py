@@ -1,0 +1,35 @@
+"""A verdict as a table of its requirements, for the terminal and for the report."""
+
+from typing import NamedTuple
+
+from manifold_mpc.scoring.results import Summary
+from manifold_mpc.validation.metrics.verdict import Verdict
+
+HEADINGS = ("requirement", "threshold", "measured", "holds")
+_HOLDS_AND_OUTCOME = {True: ("yes", "pass"), False: ("NO", "fail"), None: ("unknown", "unknown")}
+
+
+class Row(NamedTuple):
+    """One requirement, as the texts under `HEADINGS`."""
+
+    requirement: str
+    threshold: str
+    measured: str
+    holds: str
+    outcome: str
+    """The verdict that this row alone would give: pass, fail or unknown."""
+
+
+def requirement_rows(verdict: Verdict) -> list[Row]:
+    """Returns a row for each requirement that was tested."""
+    return [
+        Row(each.title, each.threshold_text, each.measured_text, *_HOLDS_AND_OUTCOME[each.holds])
+        for each in verdict.requirements
+    ]
+
+
+def verdict_word(summary: Summary) -> str:
+    """Returns a system's verdict: its best controller's, or a fail if none could be fitted."""
+    if summary.best:
+        return summary.best.verdict.verdict
+    return "fail" if summary.controllers else "unknown"
