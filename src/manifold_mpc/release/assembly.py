@@ -10,12 +10,13 @@ from manifold_mpc.runtime.layers import fold
 
 
 def join(maps: Sequence[Path]) -> Fit:
-    """The maps in turn, with each one's diagnostics under its name."""
+    """Composes the maps, and keeps each one's diagnostics under its name."""
     fits = [Fit.load(path) for path in maps]
     diagnostics = {path.stem: fit.diagnostics for path, fit in zip(maps, fits, strict=True)}
     return Fit(fold([layer for fit in fits for layer in fit.layers]), diagnostics)
 
 
 def write_failure(path: Path, system: str, reason: str) -> None:
+    """Writes files that give the reason in place of a controller that could not be fitted."""
     storage.save_failure(path, reason)
     write_c(failed_c(system), path)

@@ -18,6 +18,7 @@ from manifold_mpc.model.constraints import name_of
 from manifold_mpc.numerics import spread
 from manifold_mpc.release import assembly, checks
 from manifold_mpc.release.region import region
+from manifold_mpc.release.tuning import DELIVERY
 from manifold_mpc.runtime import storage
 from manifold_mpc.runtime.controller import Controller, Observer
 from manifold_mpc.scoring.open_loop import inverse_errors, policy_errors
@@ -31,6 +32,7 @@ from manifold_mpc.validation.validator import ValidationResult, Validator
 def deliver_observer(
     maps: Sequence[Path], data: Dataset, origin: Record, path: Path
 ) -> ObserverScores:
+    """Joins the fitted `maps` into an observer, writes it to `path`, and scores that file."""
     try:
         fit = assembly.join(maps)
     except FitError as error:
@@ -51,34 +53,42 @@ def deliver_controller(
     projects: bool,
     most_weights: int | None = None,
 ) -> ControllerScores:
-    """Writes `path`, and the .c and .h beside it. All three carry the verdict."""
+    """Joins the fitted `maps` into a controller, validates it, and scores the saved file.
+
+    It writes `path`, and the .c and .h beside it. All three carry the verdict. If it `projects`,
+    the control input is projected onto the constraints that allow that.
+    """
     system = origin["system"]
     try:
         fit = assembly.join(maps)
     except FitError as error:
         assembly.write_failure(path, system, str(error))
         return ControllerScores(failure=str(error), verdict=checks.not_fitted(str(error)))
-    moves, enforced, x = None, [], data.training(3000).x
+    x = data.training(DELIVERY.training_rows).x
+    input_set, enforced = None, []
     if validator and projects:
         model = validator.mpc.model
-        moves, held = build_input_set(model, data.interface.variables)
-        enforced = list(dict.fromkeys(name_of(model, model.rows[i]) for i in held))
+        input_set, projected = build_input_set(model, data.interface.variables)
+        enforced = list(dict.fromkeys(name_of(model, model.rows[i]) for i in projected))
     estimator = validator.estimator if validator else None
-    controller = Controller(fit.layers, data.interface, origin, None, moves, estimator)
-    near, false_alarms = region(controller, data, trained_on, validator)
-    controller = Controller(fit.layers, data.interface, origin, None, moves, estimator, near)
+    controller = Controller(fit.layers, data.interface, origin, None, input_set, estimator)
+    in_distribution, false_alarms = region(controller, data, trained_on, validator)
+    controller = Controller(
+        fit.layers, data.interface, origin, None, input_set, estimator, in_distribution
+    )
     result, in_c = ValidationResult(checks.NO_MODEL, x[:0]), None
     if validator:
         with suppress(CompilerError):
             in_c = native(controller, x) if _is_slow(controller, validator) else None
         known = [p for each in fit.diagnostics.values() for p in each.get("counterexamples", [])]
         result = validator.validate(controller, data.interface, in_c, known)
-    verdict, probes = result.verdict, np.vstack([x[thin(len(x), 300)], result.visited])
+    verdict = result.verdict
+    checked_at = np.vstack([x[thin(len(x), DELIVERY.checked_rows)], result.visited])
     scale = np.maximum(np.ptp(data.policy, axis=(0, 1)), spread(data.policy[:, 0]))
     if validator and data.replaces_states:
-        probes = np.vstack([probes, validator.around()])
+        checked_at = np.vstack([checked_at, validator.around()])
     complete = bool(validator) and data.replaces_states
-    footprint = verify_c(system, controller, x, probes, scale, result.logs, complete)
+    footprint = verify_c(system, controller, x, checked_at, scale, result.logs, complete)
     for each in fit.diagnostics.values():
         if known := each.get("refutation"):
             verdict = with_counterexample(verdict, Verdict(**known))
@@ -102,9 +112,9 @@ def deliver_controller(
         data.interface,
         settings,
         data.feasible,
-        moves,
+        input_set,
         estimator,
-        near,
+        in_distribution,
     )
     saved = storage.load_as(Controller, path)
     write_c(generate_c(system, saved, chosen, footprint.c_precision), path)
@@ -118,6 +128,6 @@ def deliver_controller(
 
 
 def _is_slow(controller: Controller, validator: Validator) -> bool:
-    """Whether its runs take longer in NumPy than it takes to compile it."""
+    """Tells whether validating a controller in NumPy would take longer than compiling it."""
     centres = sum(len(getattr(layer, "centres", ())) for layer in controller.parts.layers)
-    return centres * len(validator.test_set.points) * validator.steps > 2e8
+    return centres * len(validator.test_set.points) * validator.steps > DELIVERY.compile_above

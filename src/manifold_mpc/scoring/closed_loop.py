@@ -1,4 +1,4 @@
-"""One saved controller on the shared runs and on the scenarios."""
+"""Simulating one saved controller in the shared random runs and in the scenarios."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -19,7 +19,7 @@ from manifold_mpc.validation.metrics.verdict import Run
 def evaluate(
     path: Path, model: Model, parametrization: Seen, baselines: Mapping[str, Path], seed: int
 ) -> ClosedLoopScores:
-    """Scores for each set of random runs, and the trajectory of each scenario, by name."""
+    """Returns the scores for each set of random runs, and the trajectory of each scenario."""
     try:
         controller = load_as(Controller, path)
     except FitError:

@@ -6,6 +6,8 @@ from manifold_mpc.stored import Stored
 
 
 class Label(Stored):
+    """Identifies one controller of a system."""
+
     parametrization: str
     controller: str
     definition: str
@@ -24,6 +26,8 @@ class Label(Stored):
 
 
 class ObserverLabel(Stored):
+    """Identifies one observer of a system."""
+
     parametrization: str
     observer: str
 

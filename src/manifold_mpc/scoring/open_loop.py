@@ -1,4 +1,4 @@
-"""Errors against the solved policies."""
+"""The errors of controllers and observers against the solved policies."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from manifold_mpc.scoring.results import InverseError, PolicyError
 
 
 def policy_errors(controller: Controller, data: Dataset, trained_on: Dataset) -> list[PolicyError]:
+    """Returns the mean squared error of each control input at each step, for each split."""
     rows = []
     for split in SPLITS:
         part = trained_on if split == "train" else data.take(data.split == split)
@@ -24,7 +25,10 @@ def policy_errors(controller: Controller, data: Dataset, trained_on: Dataset) ->
 
 
 def inverse_errors(observer: Observer, data: Dataset) -> list[InverseError]:
-    """On rows whose first move is not saturated; elsewhere the law has no inverse."""
+    """Returns the mean squared error of each entry of x*, for each split.
+
+    Rows whose first control input is saturated are left out, as the law has no inverse there.
+    """
     rows = []
     for split in SPLITS:
         part = data.take((data.split == split) & data.unsaturated)

@@ -10,6 +10,8 @@ from manifold_mpc.validation.metrics.verdict import Run, Verdict
 
 
 class PolicyError(Stored):
+    """A controller's error in one control input at one step of the policy, on one split."""
+
     split: str
     input: str
     step: int
@@ -18,6 +20,8 @@ class PolicyError(Stored):
 
 
 class InverseError(Stored):
+    """An observer's error in one entry of x*, on one split."""
+
     split: str
     variable: str
     mse: float
@@ -26,6 +30,8 @@ class InverseError(Stored):
 
 
 class FitScores(Stored):
+    """What fitting a controller or an observer reported."""
+
     failure: str | None = None
     """Why it could not be fitted. Then nothing else is known."""
     maps: dict[str, Record] = {}
@@ -33,10 +39,14 @@ class FitScores(Stored):
 
 
 class ObserverScores(FitScores):
+    """An observer's diagnostics and errors."""
+
     errors: list[InverseError] = []
 
 
 class ControllerScores(FitScores, Footprint):
+    """A controller's verdict, errors against the policies, and the size and speed of its C code."""
+
     verdict: Verdict
     policies: int | None = None
     errors: list[PolicyError] = []
@@ -58,6 +68,7 @@ class ControllerScores(FitScores, Footprint):
 
     @property
     def unexplained(self) -> float:
+        """The share of the first control input's variance that the controller does not explain."""
         return float(np.mean([row.mse / (row.variance or 1.0) for row in self._first] or np.nan))
 
     @property
@@ -66,11 +77,11 @@ class ControllerScores(FitScores, Footprint):
 
 
 class LoopScore(Stored):
-    """NaN if the MPC ran away from every start."""
+    """The scores of one set of random runs. They are NaN if the MPC diverged in all of them."""
 
     starts: int
     dropped: int
-    """Further starts, from which the MPC itself ran away."""
+    """The further initial states, from which the MPC itself diverged."""
     cost_ratio: float = np.nan
     worst_cost_ratio: float = np.nan
     max_violation: float = np.nan
@@ -84,6 +95,8 @@ class LoopScore(Stored):
 
 
 class ClosedLoopScores(Stored):
+    """A controller's scores with and without process noise, and its runs in the scenarios."""
+
     noisy: LoopScore | None = None
     quiet: LoopScore | None = None
     scenarios: dict[str, Run] = {}
@@ -100,11 +113,12 @@ class Entry(Label, ControllerScores, ClosedLoopScores):
         return self.noisy
 
     def row(self) -> Record:
+        """Returns the fields from which the tables take their columns."""
         return dict(self) | {"first_move_mse": self.first_move_mse, "scored_on": self.scored_on}
 
 
 class ObserverEntry(ObserverLabel, ObserverScores):
-    pass
+    """All that is known of one observer."""
 
 
 class Effort(Stored):
@@ -115,15 +129,17 @@ class Effort(Stored):
     seconds: float
     worst_seconds: float
     solver: str
-    """The fastest that we have for this problem, which takes those `seconds` for a move."""
+    """The fastest that we have for this problem, which takes those `seconds` for a step."""
     redrawn: int
-    """Starts that were drawn again, as the MPC could not be solved there."""
+    """The initial states that were drawn again, as the MPC could not be solved there."""
     note: str | None
     idle_cost_ratio: float
-    """Of holding every input at the middle of its range: what no control at all costs."""
+    """The cost ratio of no control at all, with every input at the middle of its range."""
 
 
 class Summary(Stored):
+    """All controllers and observers of one system, ranked."""
+
     controllers: list[Entry]
     observers: list[ObserverEntry]
     recommended: int | None

@@ -16,7 +16,7 @@ from manifold_mpc.validation.metrics.verdict import ORDER, Run
 
 
 def rank(controllers: Sequence[Entry]) -> list[Entry]:
-    """Best first: by verdict, then by the noisy runs, then by the first move's error.
+    """Orders controllers by verdict, then by the noisy runs, then by the first input's error.
 
     Those runs are not the verdict's, which so take no part in the choice among equals. The aim is
     to match the MPC, so a ratio below one earns nothing. A violation beyond the MPC's own is added
@@ -24,11 +24,11 @@ def rank(controllers: Sequence[Entry]) -> list[Entry]:
     """
 
     def key(entry: Entry) -> tuple[float, ...]:
-        standing, loop = ORDER.index(entry.verdict.verdict), entry.noisy
+        verdict, loop = ORDER.index(entry.verdict.verdict), entry.noisy
         if loop is None or not loop.starts:
-            return standing, entry.unexplained
+            return verdict, entry.unexplained
         penalized = max(loop.cost_ratio, 1.0) + loop.relative_violation
-        return standing, loop.diverged, penalized, entry.unexplained
+        return verdict, loop.diverged, penalized, entry.unexplained
 
     return sorted((entry for entry in controllers if entry.failure is None), key=key)
 
@@ -36,7 +36,10 @@ def rank(controllers: Sequence[Entry]) -> list[Entry]:
 def summarize(
     problem: Problem, entries: Sequence[Entry], observers: list[ObserverEntry]
 ) -> Summary:
-    """Of the controllers with the best verdict, one that sees the state is recommended."""
+    """Ranks the controllers, and recommends one.
+
+    Among those with the best verdict, one with state feedback is preferred to one with a history.
+    """
     ranked = rank(entries)
     places = {entry.title: place for place, entry in enumerate(ranked, 1)}
     best = min(
@@ -54,16 +57,17 @@ def summarize(
 
 
 def effort(model: Model, baseline: ScoringBaseline, note: str | None) -> Effort:
-    judge = ClosedLoopScorer(model, baseline)
-    idle = np.tile(judge.evaluator.scaling.u_centre, (len(judge.valid), 1))
-    score = judge.score(simulate(model, baseline.conditions, lambda _: idle))
+    """Summarizes the MPC's solves, and what it would cost to apply no control at all."""
+    scorer = ClosedLoopScorer(model, baseline)
+    idle = np.tile(scorer.evaluator.scaling.u_centre, (len(scorer.valid), 1))
+    score = scorer.score(simulate(model, baseline.conditions, lambda _: idle))
     return Effort(**baseline.statistics, note=note, idle_cost_ratio=score.cost_ratio)
 
 
 def gather_scenarios(
     model: Model, scenarios: Mapping[str, Scenario], baselines: Mapping[str, Path], summary: Summary
 ) -> dict[str, Record]:
-    """The MPC's trajectory, the recommended controller's, and those that each scenario asks for."""
+    """Collects each scenario's runs of the MPC, the recommended controller and any it names."""
     gathered = {}
     for name, scenario in scenarios.items():
         key, baseline = f"scenario-{name}", ScoringBaseline.load(baselines[f"scenario-{name}"])

@@ -1,1 +1,1 @@
-"""Closed loops of any law on the plant, in batches."""
+"""Closed-loop simulation of controllers and of the MPC, in batches."""

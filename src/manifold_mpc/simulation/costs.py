@@ -1,4 +1,4 @@
-"""What closed-loop runs cost, and how far they break each limit."""
+"""The cost and the constraint violations of closed-loop runs."""
 
 from dataclasses import dataclass
 
@@ -9,19 +9,22 @@ from manifold_mpc.model import constraints
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.simulation.runs import Trajectory
+from manifold_mpc.simulation.tuning import DIVERGENCE
 from manifold_mpc.symbolic.batch import batch
 
 
 @dataclass(frozen=True)
 class RolloutCost:
+    """The cost and the constraint violations of a batch of runs."""
+
     stages: np.ndarray
-    """(runs, steps): the stage cost, with step weights and the price of soft constraints."""
+    """(runs, steps): the stage cost, with step weights and slack penalties."""
     slack_penalties: np.ndarray
-    """(runs,): the sum of those prices."""
+    """(runs,): the sum of the slack penalties."""
     terminal: np.ndarray
     """(runs,): the terminal cost of the last state."""
     peak_violations: np.ndarray
-    """(runs, rows): each limit's largest violation, in its own units. Infinite if it was NaN."""
+    """(runs, constraints): the largest violation, in its own units. Infinite if it was NaN."""
 
     @property
     def cost(self) -> np.ndarray:
@@ -29,16 +32,20 @@ class RolloutCost:
 
 
 def relevant_states(model: Model) -> np.ndarray:
-    """The states that the cost or a limit depends on, directly or through other states."""
-    judged = ca.vertcat(model.stage_cost, model.terminal_cost, *[row.excess for row in model.rows])
-    return model.feeding(judged)
+    """Marks the states on which the cost or a constraint depends, directly or through others."""
+    terms = ca.vertcat(model.stage_cost, model.terminal_cost, *[row.excess for row in model.rows])
+    return model.feeding(terms)
 
 
 class CostEvaluator:
-    """The end of a run stands for the end of the horizon: `terminal` and `last` apply there."""
+    """Evaluates a problem's cost and constraints along closed-loop runs.
+
+    The end of a run stands for the end of the horizon, so the terminal cost and the terminal
+    constraints apply there.
+    """
 
     def __init__(self, model: Model, state_ranges: np.ndarray | None = None) -> None:
-        """`extent` replaces the states' sampled ranges, where runs are known to go much further."""
+        """`state_ranges` replaces the sampled ranges, where runs are known to go much further."""
         self.model, self.scaling = model, Scaling(model)
         self.sizes = constraints.sizes(model, self.scaling)
         self.state_ranges = 2 * self.scaling.x_scale if state_ranges is None else state_ranges
@@ -48,53 +55,66 @@ class CostEvaluator:
         self.hard = self.slack_weights == 0
         self.at_end = np.array([r.steps == "last" and model.horizon > 1 for r in model.rows], bool)
         self._equality = np.array([row.equality for row in model.rows], bool)
-        x, u, p, after = model.x, model.u, model.p, ca.SX.sym("next", model.n_x)
+        x, u, p, x_next = model.x, model.u, model.p, ca.SX.sym("next", model.n_x)
         self.stage = batch([x, u, p], model.stage_cost)
         self.terminal = batch([x, p], model.terminal_cost)
-        self.excess = batch([x, u, p, after], model.excess(x, u, p, after))
+        self.excess = batch([x, u, p, x_next], model.excess(x, u, p, x_next))
 
     def __call__(
         self, start: np.ndarray, references: np.ndarray, trajectory: Trajectory
     ) -> RolloutCost:
-        """`references` is (runs, steps, n_p), or (runs, 1, n_p) if they stay constant."""
+        """Evaluates runs from the points `start`.
+
+        `references` is (runs, steps, n_p), or (runs, 1, n_p) if they stay constant.
+        """
         model, (count, steps, _) = self.model, trajectory.u.shape
         references = np.broadcast_to(references, (count, steps, model.n_p))
         parts = (trajectory.x[:, :-1], trajectory.u, references, trajectory.x[:, 1:])
         flat = [part.reshape(count * steps, part.shape[2]) for part in parts]
-        before = model.split(start)[2] if model.problem.previous_input else trajectory.u[:, 0]
+        previous_input = (
+            model.split(start)[2] if model.problem.previous_input else trajectory.u[:, 0]
+        )
         with np.errstate(all="ignore"):
-            broken = self.violations(*flat).reshape(count, steps, len(model.rows))
-            broken[:, :-1, self.at_end] = 0
+            violations = self.violations(*flat).reshape(count, steps, len(model.rows))
+            violations[:, :-1, self.at_end] = 0
             stages = self.stage(*flat[:3]).reshape(count, steps)
             stages += (
-                np.diff(trajectory.u, axis=1, prepend=before[:, None]) ** 2 @ model.step_weight
+                np.diff(trajectory.u, axis=1, prepend=previous_input[:, None]) ** 2
+                @ model.step_weight
             )
-            slack_penalties = broken[:, :, ~self.hard] @ self.slack_weights[~self.hard]
+            slack_penalties = violations[:, :, ~self.hard] @ self.slack_weights[~self.hard]
         terminal = self.terminal(trajectory.x[:, -1], references[:, -1])[:, 0]
         return RolloutCost(
-            stages + slack_penalties, slack_penalties.sum(axis=1), terminal, broken.max(axis=1)
+            stages + slack_penalties, slack_penalties.sum(axis=1), terminal, violations.max(axis=1)
         )
 
     def violations(self, x: np.ndarray, u: np.ndarray, p: np.ndarray, to: np.ndarray) -> np.ndarray:
-        """A limit that cannot be evaluated at a state that was reached is not kept."""
+        """Returns the violations of steps from `x` to `to`.
+
+        A constraint that cannot be evaluated at a state that was reached is violated infinitely.
+        """
         excess = self.excess(x, u, p, to)
-        broken = np.where(self._equality, np.abs(excess), np.maximum(excess, 0))
-        if (undefined := np.isnan(broken)).any():
+        violations = np.where(self._equality, np.abs(excess), np.maximum(excess, 0))
+        if (undefined := np.isnan(violations)).any():
             reached = np.isfinite(to).all(axis=1, keepdims=True)
-            broken = np.where(undefined, np.where(reached, np.inf, 0.0), broken)
-        return broken
+            violations = np.where(undefined, np.where(reached, np.inf, 0.0), violations)
+        return violations
 
     def ran_away(self, trajectory: Trajectory, stages: np.ndarray) -> np.ndarray:
-        """Not finite, or outside the sampled box at a cost that has doubled and is still rising."""
-        tenth = max(1, stages.shape[1] // 10)
+        """Tells which runs diverge, given their stage costs.
+
+        Such a run is not finite, or ends outside the sampled box at a cost that has grown and is
+        still rising.
+        """
+        part = max(1, stages.shape[1] // DIVERGENCE.cost_parts)
         with np.errstate(all="ignore"):
-            above = stages - stages.min(axis=1, keepdims=True)
-            early = above[:, : min(self.model.horizon, 2 * tenth)].max(axis=1)
-            earlier, late = above[:, -2 * tenth :][:, :tenth].mean(1), above[:, -tenth:].mean(1)
-            outside = (
-                abs(trajectory.x[:, -1] - self.scaling.x_centre) > self.state_ranges / 2
-            ).any(axis=1)
-        rising = outside & (late > 2 * early) & (late > 1.01 * earlier) & (late > self.scaling.cost)
-        return rising | ~(
-            np.isfinite(stages).all(axis=1) & np.isfinite(trajectory.x).all(axis=(1, 2))
-        )
+            above_least = stages - stages.min(axis=1, keepdims=True)
+            early = above_least[:, : min(self.model.horizon, 2 * part)].max(axis=1)
+            before_last = above_least[:, -2 * part :][:, :part].mean(axis=1)
+            last = above_least[:, -part:].mean(axis=1)
+            distance = abs(trajectory.x[:, -1] - self.scaling.x_centre)
+            outside = (distance > self.state_ranges / 2).any(axis=1)
+        grown = (last > DIVERGENCE.cost_growth * early) & (last > self.scaling.cost)
+        rising = last > DIVERGENCE.cost_rise * before_last
+        finite = np.isfinite(stages).all(axis=1) & np.isfinite(trajectory.x).all(axis=(1, 2))
+        return (outside & grown & rising) | ~finite

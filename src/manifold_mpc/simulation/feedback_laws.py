@@ -1,4 +1,4 @@
-"""A controller or the implicit MPC, behind the system's estimator if it has one."""
+"""A controller or the implicit MPC, together with the system's estimator if it has one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,42 +10,47 @@ from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.estimator import Estimator
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.simulation.laws import Implicit
-from manifold_mpc.simulation.mpc_rollouts import PATIENCE
 from manifold_mpc.simulation.runs import Law, rounded_to_float32
+from manifold_mpc.simulation.tuning import DIVERGENCE
 
-# x* of some runs, and which runs those are -> their moves
-Moves = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# It maps x* of some runs, and the indices of those runs, to their control inputs.
+BatchLaw = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
 class FeedbackLaw:
+    """All that an output-feedback simulation needs of a control law."""
+
     view: View
     interface: Interface
     estimator: Estimator | None
-    begin: Callable[[int], Moves]
-    """For so many runs."""
+    begin: Callable[[int], BatchLaw]
+    """Returns the law, with a fresh internal state, for a batch of so many runs."""
 
 
 def explicit(
     law: Law, view: View, interface: Interface, estimator: Estimator | None
 ) -> FeedbackLaw:
-    return FeedbackLaw(
-        view, interface, estimator, lambda _: lambda x, _: law(rounded_to_float32(x))
-    )
+    """Wraps an explicit controller, which gets x* rounded as its C code does."""
+
+    def control(x: np.ndarray, runs: np.ndarray) -> np.ndarray:
+        return law(rounded_to_float32(x))
+
+    return FeedbackLaw(view, interface, estimator, begin=lambda count: control)
 
 
 def implicit(mpc: MPC, view: View, estimator: Estimator | None) -> FeedbackLaw:
-    """`view` is of the states. The moves are NaN once the MPC has lost the plant."""
+    """Wraps the MPC, whose `view` is of the states. It gives NaN once its solves keep failing."""
     order = [view.variables.index(name) for name in mpc.model.problem.point]
 
-    def move(law: Implicit, point: np.ndarray) -> np.ndarray:
+    def control(law: Implicit, point: np.ndarray) -> np.ndarray:
         u = law(point)
-        del law.solves[:-PATIENCE]
+        del law.solves[: -DIVERGENCE.failed_solves]
         return u if any(each.solved for each in law.solves) else u * np.nan
 
-    def begin(count: int) -> Moves:
+    def begin(count: int) -> BatchLaw:
         laws = [Implicit(mpc) for _ in range(count)]
-        return lambda x, runs: np.array([move(laws[k], x[i, order]) for i, k in enumerate(runs)])
+        return lambda x, runs: np.array([control(laws[k], x[i, order]) for i, k in enumerate(runs)])
 
     region = mpc.model.box[:, np.argsort(order)]
     return FeedbackLaw(view, view.interface(mpc.model.horizon, region), estimator, begin)

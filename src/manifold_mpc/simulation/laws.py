@@ -5,10 +5,11 @@ import numpy as np
 from manifold_mpc.features.view import Sensor, View
 from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.simulation.tuning import SIMULATION
 
 
 class Explicit:
-    """For a batch of runs. `visited` keeps every point and its x*."""
+    """Applies a controller in a batch of runs. `visited` keeps every point and its x*."""
 
     def __init__(self, controller: Controller, view: View, seed: int = 0) -> None:
         self._controller, self._sensor = controller, Sensor(view, np.random.default_rng(seed))
@@ -17,39 +18,45 @@ class Explicit:
     def __call__(self, points: np.ndarray) -> np.ndarray:
         x = self._sensor.read(points)
         self.visited.append((points, x))
-        moves = np.full((len(x), len(self._controller.inputs)), np.nan)
+        u = np.full((len(x), len(self._controller.inputs)), np.nan)
         finite = np.isfinite(x).all(axis=1)
-        moves[finite] = self._controller(x[finite])
-        self._sensor.applied(moves)
-        return moves
+        u[finite] = self._controller(x[finite])
+        self._sensor.applied(u)
+        return u
 
 
 class Implicit:
-    """For one run. It plays its last plan between solves, and when a solve fails."""
+    """Applies the MPC in one run, solving it `every` so many steps.
+
+    It follows its last plan between solves, and when a solve fails. `first` is the solution at
+    the initial state, if that is known already.
+    """
 
     def __init__(self, mpc: MPC, every: int = 1, first: Solution | None = None) -> None:
         self._mpc, self._every, self._first = mpc, every, first
         self.plan: Solution | None = None
-        self._step, self._age = 0, 0
-        self._near = 0.05 * mpc.model.split(np.ptp(mpc.model.box, axis=0))[1]
+        self._step, self._plan_age = 0, 0
+        reference_ranges = mpc.model.split(np.ptp(mpc.model.box, axis=0))[1]
+        self._allowed_change = SIMULATION.warm_start_reference_change * reference_ranges
         self._references = np.full(mpc.model.n_p, np.inf)
         self.solves: list[Solution] = []
 
     def __call__(self, point: np.ndarray) -> np.ndarray:
         mpc = self._mpc
-        self._age += 1
+        self._plan_age += 1
         if self._step % self._every == 0:
             references = mpc.model.split(point)[1]
-            same_goal = (np.abs(references - self._references) <= self._near).all()
-            guess = mpc.shifted(self.plan, self._age) if same_goal else None
-            rivals = mpc.multistart(self._step // self._every) if guess else []
-            solution = (
-                self._first if self._first and not self._step else mpc.solve(point, guess, rivals)
-            )
+            same_references = (np.abs(references - self._references) <= self._allowed_change).all()
+            guess = mpc.shifted(self.plan, self._plan_age) if same_references else None
+            cold_starts = mpc.multistart(self._step // self._every) if guess else []
+            if self._first and not self._step:
+                solution = self._first
+            else:
+                solution = mpc.solve(point, guess, cold_starts)
             self.solves.append(solution)
             if solution.solved:
-                self.plan, self._age, self._references = solution, 0, references
+                self.plan, self._plan_age, self._references = solution, 0, references
         self._step += 1
         if self.plan is None:
             return np.full(mpc.model.n_u, np.nan)
-        return self.plan.policy[min(self._age, mpc.model.horizon - 1)]
+        return self.plan.policy[min(self._plan_age, mpc.model.horizon - 1)]

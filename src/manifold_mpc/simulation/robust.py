@@ -1,4 +1,4 @@
-"""Runs of the whole chain: sensors, estimator and controller, on a plant that is not the model."""
+"""Simulating the output-feedback loop of sensors, estimator and controller, with model mismatch."""
 
 from dataclasses import dataclass
 
@@ -13,22 +13,24 @@ from manifold_mpc.runtime.interface import wrapped
 from manifold_mpc.runtime.memory import Memory, reference_indices
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.feedback_laws import FeedbackLaw
-from manifold_mpc.simulation.runs import GONE, Trajectory, rounded_to_float32
+from manifold_mpc.simulation.runs import Trajectory, rounded_to_float32
+from manifold_mpc.simulation.tuning import DIVERGENCE, SIMULATION
 from manifold_mpc.symbolic.batch import batch
 
 
 @dataclass(frozen=True)
 class RunConditions:
-    """A run's start, set points and noise follow from its number."""
+    """Identifies some runs. A run's initial state, set points and noise follow from its number."""
 
     numbers: np.ndarray
     constants: np.ndarray
-    """The true plant's."""
+    """The values of the uncertain constants in each run."""
 
     def __len__(self) -> int:
         return len(self.numbers)
 
     def take(self, rows: np.ndarray | slice) -> "RunConditions":
+        """Returns these runs only."""
         return RunConditions(self.numbers[rows], self.constants[rows])
 
     def __add__(self, other: "RunConditions") -> "RunConditions":
@@ -37,46 +39,48 @@ class RunConditions:
 
 
 class RobustSimulator:
+    """The plant with uncertain constants, its sensors, and the random conditions of its runs."""
+
     def __init__(
         self,
         model: Model,
-        rig: OutputFeedbackSettings,
-        true: Problem,
+        settings: OutputFeedbackSettings,
+        plant_problem: Problem,
         noise: np.ndarray,
         initial_states: np.ndarray,
         hold: int,
         seed: int,
     ) -> None:
-        """`noise` is on the states. `starts` are feasible; a set point lasts `hold` steps."""
-        self.model, self.settings, self.noise, self.hold = model, rig, noise, hold
-        self.steps = hold * (1 + rig.set_point_changes)
-        self._starts, self._seed, self.plant_model = initial_states, seed, (plant := Model(true))
-        sensors = sensors_of(model, rig)
+        """`noise` is the process noise, and each set point lasts `hold` steps."""
+        self.model, self.settings, self.noise, self.hold = model, settings, noise, hold
+        self.steps = hold * (1 + settings.set_point_changes)
+        self._initial_states, self._seed = initial_states, seed
+        self.plant_model = plant = Model(plant_problem)
+        sensors = sensors_of(model, settings)
         self.plant, self.sensor_noise = Plant(plant), np.array(list(sensors.values()))
         self.sense = batch([plant.x, plant.p], *[plant.scope[name] for name in sensors])
 
     def draw(self, numbers: np.ndarray) -> RunConditions:
-        """A quarter of the constants lie on an end of their range, where trouble is likeliest."""
+        """Draws the uncertain constants of the runs with these numbers."""
         low, high = np.reshape(list(self.settings.uncertain.values()), (-1, 2)).T
-        shares = [self._rng(k, "constants").uniform(-1 / 6, 7 / 6, len(low)) for k in numbers]
+        ends = SIMULATION.constant_draws
+        shares = [self._rng(k, "constants").uniform(*ends, len(low)) for k in numbers]
         table = np.clip(shares, 0, 1).reshape(len(numbers), len(low))
         return RunConditions(numbers, low + (high - low) * table)
 
     def conditions(self, number: int) -> tuple[np.ndarray, np.ndarray]:
-        """The start, and the references and parameters while each set point lasts."""
-        start = self._starts[number % len(self._starts)]
+        """Returns a run's initial point, and its references and parameters for each set point."""
+        start = self._initial_states[number % len(self._initial_states)]
         others = self._rng(number, "set points").choice(
-            self._starts, self.settings.set_point_changes
+            self._initial_states, self.settings.set_point_changes
         )
-        p, count = (
-            self.model.split(np.vstack([start, others]))[1],
-            len(self.model.problem.references),
-        )
+        p = self.model.split(np.vstack([start, others]))[1]
+        count = len(self.model.problem.references)
         p[:, count:] = p[0, count:]
         return start, p
 
     def noise_samples(self, number: int, sensors: int) -> np.ndarray:
-        """Standard normal numbers for each step: for the states, then for the sensors."""
+        """Returns standard normal numbers for each step: for the states, then for the sensors."""
         rng = self._rng(number, "noise")
         return np.hstack([rng.standard_normal((self.steps, n)) for n in (self.model.n_x, sensors)])
 
@@ -86,33 +90,34 @@ class RobustSimulator:
 
 @dataclass(frozen=True)
 class Segment:
-    """Some steps of some runs. NaN from where a run has ended."""
+    """Consecutive steps of a batch of runs. They are NaN once a run is given up."""
 
     start: np.ndarray
     references: np.ndarray
-    """(runs, steps, n): the true ones, then the true plant's constants."""
+    """(runs, steps, n): the references and parameters, then the uncertain constants."""
     trajectory: Trajectory
     measured: np.ndarray
     """(runs, steps, n): the measurements, then the references that were passed."""
     x_star: np.ndarray
     """(runs, steps, n_x*)."""
     estimated: np.ndarray
-    """(runs, steps, n): the MPC's point, as the estimator has it."""
+    """(runs, steps, n): the MPC's point, as estimated."""
 
 
 class RobustBatch:
-    """A batch of runs under way."""
+    """A batch of runs in progress, which is simulated one segment at a time."""
 
     def __init__(
-        self, simulator: RobustSimulator, trials: RunConditions, feedback: FeedbackLaw
+        self, simulator: RobustSimulator, conditions: RunConditions, feedback: FeedbackLaw
     ) -> None:
-        self._simulator, self._trials, self._feedback = simulator, trials, feedback
-        starts, p = zip(*map(simulator.conditions, trials.numbers), strict=True)
-        self._points, self.set_points = np.array(starts), np.array(p)
-        self._moves, self.runs = feedback.begin(len(trials)), np.arange(len(trials))
+        self._simulator, self._conditions, self._feedback = simulator, conditions, feedback
+        points, p = zip(*map(simulator.conditions, conditions.numbers), strict=True)
+        self._points, self.set_points = np.array(points), np.array(p)
+        self._law = feedback.begin(len(conditions))
+        self.runs = np.arange(len(conditions))
         interface = feedback.interface
-        self._memory = Memory(interface, feedback.estimator, len(trials))
-        self._passed = np.array(feedback.view.appended, int)[
+        self._memory = Memory(interface, feedback.estimator, len(conditions))
+        self._reference_columns = np.array(feedback.view.appended, int)[
             reference_indices(interface, feedback.estimator)
         ]
         places = feedback.view.appended[interface.signals :]
@@ -120,59 +125,74 @@ class RobustBatch:
             self._memory.past[:, lag - 1, i] = self._points[:, place]
 
     def keep(self, rows: np.ndarray) -> None:
+        """Goes on with only these of the runs that are in progress."""
         self._points, self.runs = self._points[rows], self.runs[rows]
         self._memory = self._memory.take(rows)
 
     def noisy(self) -> Segment:
+        """Simulates the first part of the runs, with noise and all changes of set point."""
         simulator, feedback = self._simulator, self._feedback
         levels = simulator.sensor_noise if feedback.estimator else feedback.view.noise
         noise_samples = np.array(
-            [simulator.noise_samples(number, len(levels)) for number in self._trials.numbers]
+            [simulator.noise_samples(number, len(levels)) for number in self._conditions.numbers]
         )
         references = np.repeat(self.set_points, simulator.hold, axis=1)
-        return self._go(references, noise_samples * np.append(simulator.noise, levels))
+        return self._simulate(references, noise_samples * np.append(simulator.noise, levels))
 
     def noise_free(self, steps: int) -> Segment:
-        """On at the last set points."""
-        return self._go(np.repeat(self.set_points[self.runs, -1:], steps, axis=1), None)
+        """Simulates further steps at the last set points, without noise."""
+        return self._simulate(np.repeat(self.set_points[self.runs, -1:], steps, axis=1), None)
 
-    def _go(self, references: np.ndarray, noise: np.ndarray | None) -> Segment:
+    def _simulate(self, references: np.ndarray, noise: np.ndarray | None) -> Segment:
         simulator, model, feedback = self._simulator, self._simulator.model, self._feedback
-        constants, start, points = self._trials.constants[self.runs], self._points, self._points
-        far, records = GONE * np.ptp(model.box[:, : model.n_x], axis=0), []
+        constants = self._conditions.constants[self.runs]
+        start = points = self._points
+        far = DIVERGENCE.distance * np.ptp(model.box[:, : model.n_x], axis=0)
+        records = []
         for step in range(references.shape[1]):
-            (x, _, last), p = model.split(points), references[:, step]
-            points, true = model.join(x, p, last), np.hstack([p, constants])
-            y = simulator.sense(x, true) if feedback.estimator else feedback.view.measure(points)
+            x, _, last = model.split(points)
+            p = references[:, step]
+            points = model.join(x, p, last)
+            plant_p = np.hstack([p, constants])
+            y = simulator.sense(x, plant_p) if feedback.estimator else feedback.view.measure(points)
             y = y if noise is None else y + noise[:, step, model.n_x :]
             if feedback.estimator:  # a sensor of an angle wraps
                 y = wrapped(y, np.outer([-0.5, 1], feedback.estimator.periods))
             y = rounded_to_float32(y)
-            given = rounded_to_float32(points[:, self._passed])
-            seen = self._memory.update(y, given)
-            u, after = np.full((len(x), model.n_u), np.nan), np.full(x.shape, np.nan)
-            if (alive := (np.abs(np.hstack([x, seen])) < 1e30).all(axis=1)).any():
-                u[alive] = self._moves(seen[alive], self.runs[alive])
+            given = rounded_to_float32(points[:, self._reference_columns])
+            x_star = self._memory.update(y, given)
+            u, x_next = np.full((len(x), model.n_u), np.nan), np.full(x.shape, np.nan)
+            if (alive := (np.abs(np.hstack([x, x_star])) < DIVERGENCE.magnitude).all(axis=1)).any():
+                u[alive] = self._law(x_star[alive], self.runs[alive])
             if (alive := np.isfinite(u).all(axis=1)).any():
-                after[alive] = simulator.plant(x[alive], u[alive], true[alive])
-            after += 0 if noise is None else noise[:, step, : model.n_x]
-            near = model.periods.astype(bool) | (abs(after - model.box[0, : model.n_x]) < far)
-            after[~near.all(axis=1)] = np.nan
+                x_next[alive] = simulator.plant(x[alive], u[alive], plant_p[alive])
+            if noise is not None:
+                x_next += noise[:, step, : model.n_x]
+            near = model.periods.astype(bool) | (abs(x_next - model.box[0, : model.n_x]) < far)
+            x_next[~near.all(axis=1)] = np.nan
             self._memory.record_input(u)
-            records.append((after, u, np.hstack([y, given]), seen, self._believed(points, seen)))
-            points = model.join(after, p, u)
+            records.append(
+                (x_next, u, np.hstack([y, given]), x_star, self._estimated_points(points, x_star))
+            )
+            points = model.join(x_next, p, u)
         self._points = points
-        after, u, measured, seen, believed = (np.stack(v, 1) for v in zip(*records, strict=True))
-        x = np.concatenate([start[:, None, : model.n_x], after], axis=1)
+        x_next, u, measured, x_star, estimated = (
+            np.stack(v, 1) for v in zip(*records, strict=True)
+        )
+        x = np.concatenate([start[:, None, : model.n_x], x_next], axis=1)
         constants = np.repeat(constants[:, None], references.shape[1], axis=1)
         references = np.concatenate([references, constants], axis=2)
-        return Segment(start, references, Trajectory(x, u), measured, seen, believed)
+        return Segment(start, references, Trajectory(x, u), measured, x_star, estimated)
 
-    def _believed(self, points: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    def _estimated_points(self, points: np.ndarray, x_star: np.ndarray) -> np.ndarray:
         if not self._feedback.estimator:
             return points
-        believed, model = points.copy(), self._simulator.model
+        estimated, model = points.copy(), self._simulator.model
         box = model.box[:, : model.n_own]
-        believed[:, : model.n_own] = box.mean(0) + np.ptp(box, 0) * self._memory.s[:, : model.n_own]
-        believed[:, self._feedback.view.appended] = seen[:, self._feedback.interface.n_observed :]
-        return believed
+        estimated[:, : model.n_own] = (
+            box.mean(0) + np.ptp(box, 0) * self._memory.s[:, : model.n_own]
+        )
+        estimated[:, self._feedback.view.appended] = x_star[
+            :, self._feedback.interface.n_observed :
+        ]
+        return estimated

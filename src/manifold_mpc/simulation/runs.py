@@ -1,4 +1,4 @@
-"""Closed-loop runs on the accurately integrated plant."""
+"""Closed-loop simulation of any control law, on the accurately integrated model."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
@@ -11,21 +11,22 @@ from manifold_mpc.files import Record, read_arrays, write_arrays
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.progress import progress
+from manifold_mpc.simulation.tuning import DIVERGENCE
 
-# Points (runs, n) -> moves (runs, n_u). It is called once a step, and may keep state.
+# It maps points (runs, n) to control inputs (runs, n_u). It is called once a step, and may keep
+# an internal state.
 Law = Callable[[np.ndarray], np.ndarray]
-
-GONE = 1e4  # ranges from the box, at which a run is given up
 
 
 def rounded_to_float32(values: np.ndarray) -> np.ndarray:
+    """Rounds values as passing them to the C code does."""
     with np.errstate(all="ignore"):
         return values.astype(np.float32).astype(float)
 
 
 @dataclass(frozen=True)
 class SimulationConditions:
-    """All that is drawn beforehand, so that every controller meets the same conditions."""
+    """What is drawn before a simulation, so that every controller meets the same conditions."""
 
     initial_states: np.ndarray
     """(runs, n): points."""
@@ -37,7 +38,7 @@ class SimulationConditions:
 
 @dataclass(frozen=True)
 class Trajectory:
-    """NaN from where a run could not be continued."""
+    """The states and control inputs of a batch of runs. They are NaN once a run is given up."""
 
     x: np.ndarray
     """(runs, steps + 1, n_x)."""
@@ -45,10 +46,11 @@ class Trajectory:
     """(runs, steps, n_u)."""
 
     def take(self, runs: np.ndarray | slice) -> "Trajectory":
+        """Returns these runs only."""
         return Trajectory(self.x[runs], self.u[runs])
 
     def with_length(self, steps: int) -> "Trajectory":
-        """Cut short, or continued at rest."""
+        """Cuts the runs short, or continues them at their last state and control input."""
         at = np.arange(steps + 1)
         last = self.u.shape[1]
         return Trajectory(self.x[:, np.minimum(at, last)], self.u[:, np.minimum(at[:-1], last - 1)])
@@ -61,6 +63,7 @@ class Trajectory:
 
     @staticmethod
     def joined(trajectories: Sequence["Trajectory"], steps: int) -> "Trajectory":
+        """Returns the runs of all `trajectories` as one batch of `steps` steps."""
         parts = [trajectory.with_length(steps) for trajectory in trajectories]
         return Trajectory(
             np.vstack([part.x for part in parts]), np.vstack([part.u for part in parts])
@@ -69,58 +72,70 @@ class Trajectory:
 
 @dataclass(frozen=True)
 class ScoringBaseline:
-    """Runs, and what the implicit MPC made of them."""
+    """The MPC's runs against which controllers are scored and ranked. No verdict uses them."""
 
     conditions: SimulationConditions
     trajectory: Trajectory
     statistics: Record
 
     def save(self, path: Path) -> None:
+        """Writes the runs and the solver's statistics to one file."""
         write_arrays(path, self.statistics, asdict(self.conditions) | asdict(self.trajectory))
 
     @classmethod
     def load(cls, *paths: Path) -> "ScoringBaseline":
-        """Several files are joined; the statistics are the first's."""
+        """Reads and joins the runs of several files. The statistics are those of the first."""
         parts = [read_arrays(path) for path in paths]
-        runs, trajectory = (
+        conditions, trajectory = (
             [np.concatenate([arrays[field.name] for _, arrays in parts]) for field in fields(kind)]
             for kind in (SimulationConditions, Trajectory)
         )
-        return cls(SimulationConditions(*runs), Trajectory(*trajectory), parts[0][0])
+        return cls(SimulationConditions(*conditions), Trajectory(*trajectory), parts[0][0])
 
 
 def tracking_conditions(
-    model: Model, start: Mapping[str, float], courses: Mapping[str, np.ndarray], noise: np.ndarray
+    model: Model,
+    start: Mapping[str, float],
+    references: Mapping[str, np.ndarray],
+    noise: np.ndarray,
 ) -> SimulationConditions:
-    """One run. `courses` has each reference's value at each step, and the last one stays."""
-    problem, known, steps = model.problem, dict(start), len(noise)
-    references = np.empty((1, steps, model.n_p))
+    """Returns the conditions of one run, from each reference's value at each step.
+
+    A reference keeps its last value once the given ones are used up.
+    """
+    problem, steps = model.problem, len(noise)
+    known = dict(start)
+    p = np.empty((1, steps, model.n_p))
     for i, (name, signal) in enumerate(problem.signals.items()):
-        values = np.take(courses[name], np.arange(steps + signal.preview), mode="clip")
-        references[0, :, i] = values[signal.preview :]
+        values = np.take(references[name], np.arange(steps + signal.preview), mode="clip")
+        p[0, :, i] = values[signal.preview :]
         known |= {ahead(name, k): values[k] for k in range(signal.preview + 1)}
     point = [known.get(name, np.mean(problem.ranges[name])) for name in problem.point]
-    return SimulationConditions(np.array([point]), references, noise[None])
+    return SimulationConditions(np.array([point]), p, noise[None])
 
 
-def simulate(model: Model, runs: SimulationConditions, law: Law) -> Trajectory:
-    plant, (count, steps, _) = Plant(model), runs.noise.shape
-    x, _, last = model.split(runs.initial_states.copy())
+def simulate(model: Model, conditions: SimulationConditions, law: Law) -> Trajectory:
+    """Simulates the closed loop of `law` and the model in each of the conditions."""
+    plant = Plant(model)
+    count, steps, _ = conditions.noise.shape
+    x, _, last = model.split(conditions.initial_states.copy())
     states = np.full((count, steps + 1, model.n_x), np.nan)
-    moves = np.full((count, steps, model.n_u), np.nan)
+    inputs = np.full((count, steps, model.n_u), np.nan)
     states[:, 0], alive = x, np.ones(count, bool)
     for step in progress(range(steps), "closed-loop steps"):
-        p = runs.references[:, step]
+        p = conditions.references[:, step]
         u = law(model.join(x, p, last))  # a run that has ended stays at its last state
         alive &= np.isfinite(u).all(axis=1)
-        moves[alive, step] = u[alive]
-        states[alive, step + 1] = plant(x[alive], u[alive], p[alive]) + runs.noise[alive, step]
-        alive &= (np.abs(states[:, step + 1]) < 1e30).all(axis=1)
+        inputs[alive, step] = u[alive]
+        states[alive, step + 1] = (
+            plant(x[alive], u[alive], p[alive]) + conditions.noise[alive, step]
+        )
+        alive &= (np.abs(states[:, step + 1]) < DIVERGENCE.magnitude).all(axis=1)
         x[alive] = states[alive, step + 1]
         last = np.where(np.isfinite(u), u, 0.0)
-    return Trajectory(states, moves)
+    return Trajectory(states, inputs)
 
 
 def per_run(laws: Sequence[Callable[[np.ndarray], np.ndarray]]) -> Law:
-    """One law for each run, for laws that take a single point."""
+    """Combines laws that each take a single point into a law for a batch, with one a run."""
     return lambda points: np.array([law(point) for law, point in zip(laws, points, strict=True)])

@@ -60,8 +60,8 @@ class SimulationTuning:
     """The guesses at the MPC's first step. A poor local optimum would flatter every controller."""
     warm_start_reference_change: float = 0.05
     """The MPC is warm-started unless a reference has changed by more than this of its range."""
-    range_overshoot: float = 1 / 6
-    """Uncertain constants are drawn this far beyond each end of their range, and then clipped.
+    constant_draws: tuple[float, float] = (-1 / 6, 7 / 6)
+    """Uncertain constants are drawn between these shares of their range, and then clipped to it.
 
     That puts a quarter of them on an end, where a failure is likeliest.
     """

@@ -1,4 +1,4 @@
-"""All that it takes to judge a controller of one parametrization."""
+"""Validating a controller from start to finish: falsification, decision, output feedback."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,29 +20,33 @@ from manifold_mpc.simulation.laws import Explicit
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.simulation.robust import RobustBatch
 from manifold_mpc.simulation.runs import Law, SimulationConditions, simulate
+from manifold_mpc.simulation.tuning import DIVERGENCE
 from manifold_mpc.validation.metrics.verdict import Verdict, with_counterexample, without_evidence
 from manifold_mpc.validation.nominal.counterexamples import retest
 from manifold_mpc.validation.nominal.decision import decide
-from manifold_mpc.validation.nominal.falsification import falsify
+from manifold_mpc.validation.nominal.falsification import Evidence, falsify
 from manifold_mpc.validation.robust import decision
 from manifold_mpc.validation.robust.runs import RobustEvaluator, design_estimator
 from manifold_mpc.validation.robust.settings import RobustSettings
 from manifold_mpc.validation.runs.baseline import MPCBaseline, NoBaseline
 from manifold_mpc.validation.runs.test_set import TestSet
+from manifold_mpc.validation.tuning import EVIDENCE
 
 
 @dataclass(frozen=True)
 class RobustSetup:
-    """What a system with sensors or uncertain constants adds."""
+    """What a system with sensors or uncertain constants adds to its validation."""
 
     settings: RobustSettings
     settling_test_set: Path
     stored_runs: list[Path]
 
     def estimator(self, mpc: MPC, view: View) -> Estimator | None:
+        """Designs the estimator for a controller with this view, if the system has one."""
         return design_estimator(mpc, self.settings, view, self.settling_test_set)
 
     def evaluator(self, mpc: MPC, baseline: MPCBaseline) -> RobustEvaluator:
+        """Returns the evaluator of output-feedback runs, with the MPC's stored ones."""
         return RobustEvaluator(
             mpc, baseline, self.settings, self.settling_test_set, self.stored_runs
         )
@@ -50,16 +54,18 @@ class RobustSetup:
 
 @dataclass(frozen=True)
 class ValidationResult:
-    """A verdict, and rows from the runs behind it, to check the C code on."""
+    """A verdict, and values of x* from the runs behind it, at which to check the C code."""
 
     verdict: Verdict
     visited: np.ndarray
     logs: Sequence[np.ndarray] = ()
-    """Of whole-chain runs: the measurements, the references and the move at each step."""
+    """For output-feedback runs: the measurements, references and control inputs at each step."""
 
 
 @dataclass(frozen=True)
 class Validator:
+    """Validates the controllers of one system and parametrization against its goal."""
+
     mpc: MPC
     view: View
     test_set: TestSet
@@ -73,29 +79,27 @@ class Validator:
         return self.robust_setup.estimator(self.mpc, self.view) if self.robust_setup else None
 
     def around(self) -> np.ndarray:
-        """x* of points in the sampling box, and out to a quarter of its width beyond each side."""
+        """Returns x* at random points in the sampling box and a little beyond it."""
         low, high = self.mpc.model.box
-        points = low + (high - low) * generator(0).uniform(-0.25, 1.25, (3000, len(low)))
-        x = self.view.complete(self.view.measure(points), points)
-        return x[(np.abs(x) < 1e30).all(axis=1)]
+        width, shape = EVIDENCE.surrounding_width, (EVIDENCE.surrounding_states, len(low))
+        points = low + (high - low) * generator(0).uniform(-width, 1 + width, shape)
+        return _finite_rows(self.view.complete(self.view.measure(points), points))
 
     def noisy_runs(self, controller: Controller) -> np.ndarray:
-        """x* along noisy runs from the survey's starts, (runs, steps, n), if they stay near."""
-        model, rng, starts = self.mpc.model, generator(0, "region"), self.test_set.points[:2000]
-        references = np.repeat(model.split(starts)[1][:, None], self.steps, axis=1)
+        """Returns x* along noisy runs, (runs, steps, n), leaving out those that are clipped."""
+        model, points = self.mpc.model, self.test_set.points[: EVIDENCE.noisy_runs]
+        references = np.repeat(model.split(points)[1][:, None], self.steps, axis=1)
         if self.robust_setup and self.robust_setup.settings.output_feedback.set_point_changes:
             count = len(model.problem.references)
             references[:, self.steps // 2 :, :count] = references[::-1, :1, :count]
-        noise = rng.standard_normal((len(starts), self.steps, model.n_x))
+        noise = generator(0, "region").standard_normal((len(points), self.steps, model.n_x))
         noise *= noise_levels(model, ClosedLoop(noise=self.noise))
         law = Explicit(controller, self.view)
-        trajectory = simulate(model, SimulationConditions(starts, references, noise), law)
-        seen, reach = (
-            np.stack([x for _, x in law.visited], axis=1),
-            controller.parts.interface.clipping_box,
-        )
-        near = ((seen >= reach[0]) & (seen <= reach[1])).all(axis=(1, 2))
-        return seen[near & np.isfinite(trajectory.x).all(axis=(1, 2))]
+        trajectory = simulate(model, SimulationConditions(points, references, noise), law)
+        x_star = np.stack([x for _, x in law.visited], axis=1)
+        low, high = controller.parts.interface.clipping_box
+        inside = ((x_star >= low) & (x_star <= high)).all(axis=(1, 2))
+        return x_star[inside & np.isfinite(trajectory.x).all(axis=(1, 2))]
 
     def validate(
         self,
@@ -104,7 +108,11 @@ class Validator:
         in_c: Law | None = None,
         counterexamples: Sequence[Sequence[float]] = (),
     ) -> ValidationResult:
-        """`counterexamples` are initial states at which any network failed in training."""
+        """Validates the nominal closed loop, and then the output-feedback one if there is one.
+
+        `in_c` is the compiled controller, which is simulated instead if it is given.
+        `counterexamples` are initial states at which any network failed in training.
+        """
         try:
             baseline = MPCBaseline(self.mpc, self.test_set, self.steps, self.goal)
         except NoBaseline as reason:
@@ -112,12 +120,7 @@ class Validator:
             return ValidationResult(without_evidence("baseline", str(reason)), nothing)
         loop = NominalLoop(baseline.evaluator, controller, self.view, interface.region, in_c)
         evidence = falsify(loop, baseline)
-        starts = evidence.comparison.indices[-100:]
-        states = [loop.initialize(self.test_set.points[starts])]
-        for _ in range(4):
-            states.append(loop.run(states[-1], len(states))[1])
-        visited = loop.x_star(np.vstack([*states, evidence.rollouts.final_state[starts]]))
-        visited = visited[(np.abs(visited) < 1e30).all(axis=1)]
+        visited = self._visited(loop, evidence)
         verdict = decide(loop, baseline, evidence)
         if counterexamples and verdict.verdict != "fail":
             known = baseline.at(np.array(counterexamples), self.goal)
@@ -128,9 +131,21 @@ class Validator:
         robust = self.robust_setup.evaluator(self.mpc, baseline)
         feedback = explicit(controller, self.view, interface, self.estimator)
         numbers = np.arange(len(robust.sample), len(self.test_set.points))
-        robust_result = decision.validate(robust, feedback, numbers, with_margins=True)
-        stretch = RobustBatch(robust.simulator, robust.sample.take(slice(3)), feedback).noisy()
-        logs = list(np.concatenate([stretch.measured, stretch.trajectory.u], axis=2))
-        return ValidationResult(
-            decision.combine_verdicts(verdict, robust_result.verdict), visited, logs
-        )
+        robust_verdict = decision.validate(robust, feedback, numbers, with_margins=True).verdict
+        logged = robust.sample.take(slice(EVIDENCE.logged_runs))
+        segment = RobustBatch(robust.simulator, logged, feedback).noisy()
+        logs = list(np.concatenate([segment.measured, segment.trajectory.u], axis=2))
+        return ValidationResult(decision.combine_verdicts(verdict, robust_verdict), visited, logs)
+
+    def _visited(self, loop: NominalLoop, evidence: Evidence) -> np.ndarray:
+        """Returns x* at some states along the runs that were compared last, which looked worst."""
+        indices = evidence.comparison.indices[-EVIDENCE.visited_runs :]
+        states = [loop.initialize(self.test_set.points[indices])]
+        for steps in range(1, EVIDENCE.visited_states + 1):
+            states.append(loop.run(states[-1], steps)[1])
+        states.append(evidence.rollouts.final_state[indices])
+        return _finite_rows(loop.x_star(np.vstack(states)))
+
+
+def _finite_rows(x: np.ndarray) -> np.ndarray:
+    return x[(np.abs(x) < DIVERGENCE.magnitude).all(axis=1)]

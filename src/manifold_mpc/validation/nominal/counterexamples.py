@@ -10,13 +10,12 @@ from manifold_mpc.validation.nominal.decision import refute
 from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.comparison import Comparison, compare
 from manifold_mpc.validation.runs.monte_carlo import extend_rollouts, monte_carlo
-
-_KEPT = 5  # counterexamples of one search; a poor controller would give hundreds
+from manifold_mpc.validation.tuning import FALSIFICATION
 
 
 @dataclass(frozen=True)
 class Counterexamples:
-    """Initial states from which a controller breaks the goal."""
+    """Initial states from which a controller misses the goal."""
 
     points: np.ndarray
     verdict: Verdict
@@ -25,14 +24,15 @@ class Counterexamples:
 
 
 def worst_failures(baseline: MPCBaseline, found: Comparison) -> np.ndarray:
-    """The few initial states whose runs failed worst: by violation first, and then by cost."""
+    """Returns the few initial states that failed worst, by violation and then by cost."""
     violated = np.where(found.max_violation > baseline.tolerance, found.max_violation, 0)
     order = np.lexsort((-found.ratio, -violated))
-    return baseline.test_set.points[found.indices[order[found.failed[order]][:_KEPT]]]
+    worst = order[found.failed[order]][: FALSIFICATION.kept_counterexamples]
+    return baseline.test_set.points[found.indices[worst]]
 
 
 def retest(loop: NominalLoop, baseline: MPCBaseline, rows: list[int]) -> Counterexamples | None:
-    """Compares the controller with the MPC from these of the reference's initial states."""
+    """Compares the controller with the MPC from these of the baseline's initial states."""
     rows = [row for row in rows if not baseline[row].lost]
     if not rows:
         return None

@@ -1,4 +1,4 @@
-"""What the implicit MPC makes of a survey's starts. It runs from each only when asked to."""
+"""The MPC's runs from the test set, with which a controller's are compared."""
 
 from copy import copy
 from dataclasses import dataclass, replace
@@ -13,7 +13,8 @@ from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.mpc_rollouts import MPCSimulator
 from manifold_mpc.simulation.runs import Trajectory
 from manifold_mpc.validation.metrics.cost_scale import CostScale
-from manifold_mpc.validation.runs.test_set import LONGEST, TestSet
+from manifold_mpc.validation.runs.test_set import TestSet
+from manifold_mpc.validation.tuning import ACCEPTANCE
 
 
 class NoBaseline(Exception):
@@ -22,18 +23,24 @@ class NoBaseline(Exception):
 
 @dataclass(frozen=True)
 class BaselineRollout:
-    """The MPC's run from one start."""
+    """The MPC's run from one initial state."""
 
     trajectory: Trajectory
     cost: float
     slack_penalties: float
     violations: np.ndarray
+    """The largest of each constraint, as a share of its size."""
     settled: bool
     lost: bool
-    """It ran away, or became infeasible and broke a limit. Such a start is set aside."""
+    """It diverged, or became infeasible and violated a constraint. Such a run is set aside."""
 
 
 class MPCBaseline:
+    """Gives the MPC's run from each initial state of a test set, by that state's index.
+
+    A run that the test set does not hold is simulated when it is first asked for.
+    """
+
     def __init__(
         self, mpc: MPC, test_set: TestSet, steps: int, goal: Goal, always_multistart: bool = True
     ) -> None:
@@ -41,8 +48,8 @@ class MPCBaseline:
         self.model, self.test_set, self.goal = mpc.model, test_set, goal
         self.evaluator = CostEvaluator(mpc.model, test_set.state_ranges.max(axis=0))
         self.mpc_simulator = MPCSimulator(mpc, self.evaluator, always_multistart)
-        going = (test_set.settling_steps == 0) & np.isfinite(test_set.x).all(axis=(1, 2))
-        longest = np.where(going, test_set.run_steps, test_set.settling_steps).max(initial=0)
+        unsettled = (test_set.settling_steps == 0) & np.isfinite(test_set.x).all(axis=(1, 2))
+        longest = np.where(unsettled, test_set.run_steps, test_set.settling_steps).max(initial=0)
         self.steps = int(max(steps, mpc.model.horizon, longest))
         self.p = mpc.model.split(test_set.points)[1]
         self.known: dict[int, BaselineRollout] = {}
@@ -50,83 +57,81 @@ class MPCBaseline:
         self.sample = np.flatnonzero(test_set.sampled)
         if not self.sample.size:
             raise NoBaseline(
-                "The MPC could not be solved from any start of the stress test. Narrow the "
+                "The MPC could not be solved from any initial state of the test set. Narrow the "
                 "`sample` ranges, or soften the constraints."
             )
-        for k, start in enumerate(self.sample.tolist()):
+        for k, index in enumerate(self.sample.tolist()):
             trajectory = Trajectory(test_set.x[k : k + 1], test_set.u[k : k + 1])
             if (
                 test_set.settling_steps[k]
                 or test_set.run_steps[k] >= self.steps
                 or np.isnan(trajectory.x).any()
             ):
-                self.known[start] = self._measured(
-                    start, trajectory.with_length(self.steps), test_set.solved_throughout[k]
+                self.known[index] = self._summarize(
+                    index, trajectory.with_length(self.steps), test_set.solved_throughout[k]
                 )
-        usable = [start for start in self.sample.tolist() if not self[start].lost]
+        usable = [index for index in self.sample.tolist() if not self[index].lost]
         if not usable:
             raise NoBaseline(
-                f"The MPC itself runs away or loses feasibility from all {len(self.sample)} starts "
-                "tried. Lengthen its horizon, add a terminal cost, or narrow the `sample` ranges."
+                f"The MPC itself diverges or becomes infeasible from all {len(self.sample)} "
+                "initial states that were simulated. Lengthen its horizon, add a terminal cost, or "
+                "narrow the `sample` ranges."
             )
-        trajectories = Trajectory.joined([self[start].trajectory for start in usable], self.steps)
-        costs = np.array([self[start].cost - self[start].slack_penalties for start in usable])
+        trajectories = Trajectory.joined([self[index].trajectory for index in usable], self.steps)
+        costs = np.array([self[index].cost - self[index].slack_penalties for index in usable])
         self.cost_scale = CostScale(self.evaluator, self.p[usable], trajectories, costs)
         self.usable = np.array(usable)
-        self.still_converging = bool(
-            (going & (test_set.run_steps >= LONGEST * steps))[np.isin(self.sample, usable)].any()
-        )
-        """The MPC was still on its way when its longest runs had to end."""
+        """The initial states of the sample that are not set aside."""
+        cut_short = unsettled & (test_set.run_steps >= ACCEPTANCE.max_length_factor * steps)
+        self.still_converging = bool(cut_short[np.isin(self.sample, usable)].any())
+        """Whether the MPC had not yet settled when its longest runs had to end."""
 
     def at(self, points: np.ndarray, goal: Goal) -> "MPCBaseline":
-        """The same run length and cost scale, to compare runs from other initial states."""
+        """Returns a baseline for other initial states, with the same run length and cost scale."""
         other = copy(self)
-        other.test_set, other.p = replace(self.test_set, points=points), self.model.split(points)[1]
-        other.goal, other.known, other._longer = goal, {}, {}
+        other.test_set = replace(self.test_set, points=points)
+        other.p = self.model.split(points)[1]
+        other.goal = goal
+        other.known, other._longer = {}, {}
         return other
 
     @property
     def tolerance(self) -> float:
+        """The constraint violation that is allowed, as a share of the constraint's size."""
         return max(self.goal.overstep, ROUNDING)
 
-    def __getitem__(self, start: int) -> BaselineRollout:
-        if start not in self.known:
-            self.known[start] = self._run(start, self.steps)
-        return self.known[start]
+    def __getitem__(self, index: int) -> BaselineRollout:
+        if index not in self.known:
+            self.known[index] = self._run(index, self.steps)
+        return self.known[index]
 
-    def rollout_for(self, start: int, steps: int) -> BaselineRollout:
-        """As long a run as a controller's, to see whether the MPC would have done better."""
-        if steps == self.steps or self[start].settled:
-            return self[start]
-        if (start, steps) not in self._longer:
-            self._longer[start, steps] = self._run(start, steps)
-        return self._longer[start, steps]
+    def rollout_for(self, index: int, steps: int) -> BaselineRollout:
+        """Returns the MPC's run with as many steps as a controller's, unless it has settled."""
+        if steps == self.steps or self[index].settled:
+            return self[index]
+        if (index, steps) not in self._longer:
+            self._longer[index, steps] = self._run(index, steps)
+        return self._longer[index, steps]
 
-    def _run(self, start: int, steps: int) -> BaselineRollout:
-        course = self.mpc_simulator.run(self.test_set.points[start], steps)
-        solved = all(solution.solved for solution in course.solves)
-        return self._measured(start, course.trajectory.with_length(steps), solved)
+    def _run(self, index: int, steps: int) -> BaselineRollout:
+        rollout = self.mpc_simulator.run(self.test_set.points[index], steps)
+        solved = all(solution.solved for solution in rollout.solves)
+        return self._summarize(index, rollout.trajectory.with_length(steps), solved)
 
-    def _measured(
-        self, start: int, trajectory: Trajectory, solved_throughout: bool
+    def _summarize(
+        self, index: int, trajectory: Trajectory, solved_throughout: bool
     ) -> BaselineRollout:
-        evaluator = self.evaluator
-        account = evaluator(
-            self.test_set.points[start][None], self.p[start][None, None], trajectory
-        )
-        violations = account.peak_violations[0] / evaluator.sizes
-        broke = (violations[evaluator.hard & ~evaluator.at_end] > self.tolerance).any()
-        lost = evaluator.ran_away(trajectory, account.stages)[0] or (
-            broke and not solved_throughout
-        )
-        settled = (
-            steady_state.motion(trajectory.x, evaluator.relevant_ranges)[0] < steady_state.SETTLED
-        )
+        evaluator, point = self.evaluator, self.test_set.points[index]
+        cost = evaluator(point[None], self.p[index][None, None], trajectory)
+        violations = cost.peak_violations[0] / evaluator.sizes
+        violates = (violations[evaluator.hard & ~evaluator.at_end] > self.tolerance).any()
+        diverged = evaluator.ran_away(trajectory, cost.stages)[0]
+        motion = steady_state.motion(trajectory.x, evaluator.relevant_ranges)[0]
         return BaselineRollout(
-            trajectory,
-            account.cost[0],
-            account.slack_penalties[0],
-            violations,
-            bool(settled),
-            bool(lost),
+            trajectory=trajectory,
+            cost=cost.cost[0],
+            slack_penalties=cost.slack_penalties[0],
+            violations=violations,
+            settled=bool(motion < steady_state.SETTLED),
+            lost=bool(diverged or (violates and not solved_throughout)),
         )

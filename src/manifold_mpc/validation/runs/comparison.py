@@ -1,4 +1,4 @@
-"""A controller's runs beside the MPC's, from the starts that both ran from."""
+"""Comparing a controller's runs with the MPC's from the same initial states."""
 
 from dataclasses import dataclass
 
@@ -13,16 +13,17 @@ from manifold_mpc.validation.runs.monte_carlo import RolloutSummary
 
 @dataclass(frozen=True)
 class Comparison:
-    """One row a start. Those from which the MPC itself is lost are left out."""
+    """One row for each initial state. Those that the MPC baseline sets aside are left out."""
 
     indices: np.ndarray
+    """The index of each run's initial state in the test set."""
     excess_cost: np.ndarray
     """The cost above the MPC's."""
     normalizer: np.ndarray
     """The MPC's cost above the floor."""
     ratio: np.ndarray
     violations: np.ndarray
-    """(starts, rows), as far as they count against the controller."""
+    """(runs, constraints), as far as they count against the controller."""
     mpc_settled: np.ndarray
     not_converging: np.ndarray
     """The MPC settles, and the controller does not."""
@@ -31,29 +32,38 @@ class Comparison:
 
     @property
     def max_violation(self) -> np.ndarray:
+        """The largest violation in each run, as a share of that constraint's size."""
         return self.violations.max(axis=1, initial=0)
 
 
 def compare(baseline: MPCBaseline, own: RolloutSummary, starts: list[int]) -> Comparison:
-    """Where the MPC breaks a limit too, only the rest counts, and of a soft one only its price."""
+    """Compares the controller's runs, `own`, with the MPC's at the indices `starts`.
+
+    Where the MPC violates a hard constraint too, only what goes beyond that counts. Where it
+    violates a soft one, only the slack penalty does.
+    """
     evaluator, goal, cost_scale = baseline.evaluator, baseline.goal, baseline.cost_scale
-    rows = np.array([start for start in starts if not baseline[start].lost], int)
-    ideals = [baseline[start] for start in rows.tolist()]
-    trajectory = Trajectory.joined([ideal.trajectory for ideal in ideals], baseline.steps)
-    theirs, mpc_cost = np.array([i.violations for i in ideals]), np.array([i.cost for i in ideals])
-    ended, cost = np.isnan(own.motion[rows]), own.cost[rows]
-    for k in np.flatnonzero(ended | (own.violations[rows] > baseline.tolerance).any(axis=1)):
+    rows = np.array([index for index in starts if not baseline[index].lost], int)
+    mpc_runs = [baseline[index] for index in rows.tolist()]
+    trajectory = Trajectory.joined([run.trajectory for run in mpc_runs], baseline.steps)
+    mpc_violations = np.array([run.violations for run in mpc_runs])
+    mpc_cost = np.array([run.cost for run in mpc_runs])
+    given_up = np.isnan(own.motion[rows])
+    cost = own.cost[rows]
+    for k in np.flatnonzero(given_up | (own.violations[rows] > baseline.tolerance).any(axis=1)):
         longer = baseline.rollout_for(int(rows[k]), int(own.steps[rows[k]]))
-        theirs[k] = longer.violations
-        cost[k] = np.inf if ended[k] and not longer.lost else cost[k]
+        mpc_violations[k] = longer.violations
+        if given_up[k] and not longer.lost:
+            cost[k] = np.inf
     with np.errstate(invalid="ignore"):
-        beyond = np.fmax(own.violations[rows] - theirs, 0)
+        beyond = np.fmax(own.violations[rows] - mpc_violations, 0)
     beyond = np.where(evaluator.hard & ~evaluator.at_end, beyond, 0.0)
-    violations = np.where(theirs <= baseline.tolerance, own.violations[rows], beyond)
-    broke = violations.max(axis=1, initial=0) > baseline.tolerance
-    cost = without_credit_for_violations(cost, mpc_cost, broke)
+    violations = np.where(mpc_violations <= baseline.tolerance, own.violations[rows], beyond)
+    violates = violations.max(axis=1, initial=0) > baseline.tolerance
+    cost = without_credit_for_violations(cost, mpc_cost, violates)
     floor = cost_scale.floor(baseline.p[rows], trajectory)
-    ratio, settled = cost_scale.ratios(cost, mpc_cost, floor), np.array([i.settled for i in ideals])
+    ratio = cost_scale.ratios(cost, mpc_cost, floor)
+    settled = np.array([run.settled for run in mpc_runs])
     not_converging = settled & ~(own.motion[rows] < steady_state.SETTLED)
     return Comparison(
         indices=rows,
@@ -64,18 +74,17 @@ def compare(baseline: MPCBaseline, own: RolloutSummary, starts: list[int]) -> Co
         mpc_settled=settled,
         not_converging=not_converging,
         mpc_final_state=trajectory.x[:, -1],
-        failed=broke | not_converging | ~(ratio <= goal.worst_cost_ratio),
+        failed=violates | not_converging | ~(ratio <= goal.worst_cost_ratio),
     )
 
 
 def mean_ratio(
     excess_cost: np.ndarray, normalizer: np.ndarray, least: float
 ) -> tuple[float, float]:
-    """The ratio of the summed costs of a random sample, and its standard error."""
+    """Returns the ratio of the summed costs of a random sample, and its standard error."""
     mean = max(normalizer.mean(), least)
     share = excess_cost.mean() / mean
     if not np.isfinite(share) or len(excess_cost) < 2:
         return float(1 + share), np.inf
-    return float(1 + share), float(
-        (excess_cost - share * normalizer).std(ddof=1) / mean / len(excess_cost) ** 0.5
-    )
+    deviation = (excess_cost - share * normalizer).std(ddof=1)
+    return float(1 + share), float(deviation / mean / len(excess_cost) ** 0.5)

@@ -1,8 +1,8 @@
-"""The starts of a stress test, and what all controllers share of the MPC's work on them.
+"""The initial states of Monte Carlo validation, and the MPC's results that all controllers share.
 
-One solve at each start says whether it is feasible, and what it should cost. That is a fortieth of
-a run, and it is what makes a controller's bad runs stand out. The MPC makes whole runs from a
-random sample.
+One solve at each initial state says whether it is feasible, and what its optimal cost is. That is
+far cheaper than a closed-loop run, and it makes a controller's bad runs stand out. The MPC is
+simulated in closed loop from a random sample.
 """
 
 from collections.abc import Sequence
@@ -19,40 +19,46 @@ from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.feasible_region import FeasibleRegion
 from manifold_mpc.simulation.mpc_rollouts import MPCRollout, MPCSimulator
 from manifold_mpc.simulation.runs import Trajectory
-
-LONGEST = 10  # times `closed_loop.steps`, for an MPC that is slow to settle
+from manifold_mpc.simulation.tuning import CONVERGENCE
+from manifold_mpc.validation.tuning import ACCEPTANCE, MONTE_CARLO
 
 
 @dataclass(frozen=True)
 class TestSet:
+    """The initial states from which controllers are validated, and the MPC's sample of runs."""
+
     points: np.ndarray
-    """The feasible starts."""
+    """The feasible initial states, with their references and parameters."""
     uniform: np.ndarray
     """Which were drawn from the whole box. Only those count towards a confidence bound."""
     optimal_cost: np.ndarray
     """The optimal cost of each."""
     planned_violations: np.ndarray
-    """(starts, rows): how far that optimal policy breaks each soft limit."""
+    """(points, constraints): how far that optimal policy violates each soft constraint."""
     sampled: np.ndarray
-    """Which of them the MPC ran from."""
+    """Which of them are the random sample, from which the MPC was simulated."""
     infeasible: np.ndarray
     unsolved: np.ndarray
     """Points at which the solver gave up."""
     settling_steps: np.ndarray
     """The steps that each run of the sample takes to show that it settles, or else zero."""
     run_steps: np.ndarray
-    """The steps that each ran for."""
+    """The steps for which each run of the sample was simulated."""
     state_ranges: np.ndarray
     """(shards, n_x): the range of each state, by which its motion is measured."""
     x: np.ndarray
     u: np.ndarray
+    """The states and the control inputs of the sample's runs."""
     solved_throughout: np.ndarray
+    """Whether every solve of a run succeeded."""
 
     def save(self, path: Path) -> None:
+        """Writes the test set, or one shard of it."""
         write_arrays(path, {}, vars(self))
 
     @classmethod
     def load(cls, paths: Sequence[Path]) -> "TestSet":
+        """Reads and joins the shards of a test set."""
         parts = [read_arrays(path)[1] for path in paths]
         steps = max(part["u"].shape[1] for part in parts)
         trajectory = Trajectory.joined(
@@ -68,7 +74,7 @@ class TestSet:
 
 @dataclass(frozen=True)
 class SolvedStates:
-    """Starts, and one solve at each. The first `uniform` were drawn without regard to anything."""
+    """Initial states, with one solve at each. The first `uniform` are an unbiased random draw."""
 
     points: np.ndarray
     solutions: list[Solution]
@@ -78,30 +84,36 @@ class SolvedStates:
 def draw_initial_states(
     mpc: MPC, starts: int, rng: np.random.Generator, held_out: bool = False
 ) -> SolvedStates:
-    """Starts that are not feasible are made up for, near those that were, within bounded work."""
+    """Draws `starts` initial states, and solves the MPC at each.
+
+    For those that are infeasible it draws more, near feasible ones, within a bounded effort.
+    """
     points = mpc.model.draw(rng, starts, held_out)
     solutions = solve_each(mpc, points)
-    for _ in range(4):
+    for _ in range(MONTE_CARLO.redraws):
         solved = np.array([each.solved for each in solutions])
         if not 0 < (missing := starts - int(solved.sum())) < starts:
             break
-        more = FeasibleRegion(mpc.model, points, solved, held_out).draw(
-            rng, min(starts, 2 * missing), 0.2
-        )
-        solutions += solve_each(mpc, more, missing)
+        region = FeasibleRegion(mpc.model, points, solved, held_out)
+        count = min(starts, MONTE_CARLO.oversampling * missing)
+        more = region.draw(rng, count, probability=MONTE_CARLO.min_feasibility)
+        solutions += solve_each(mpc, more, enough=missing)
         points = np.vstack([points, more])[: len(solutions)]
     return SolvedStates(points, solutions, starts)
 
 
 def solve_each(mpc: MPC, points: np.ndarray, enough: float = np.inf) -> list[Solution]:
-    """Until `enough` are solved. If solves keep being cut off, the rest count as cut off too."""
+    """Solves the MPC at each point in turn, until `enough` solves have succeeded.
+
+    If the time limit keeps cutting solves off, the rest count as cut off too.
+    """
     solutions: list[Solution] = []
     solved = cut_off = 0
-    for point, quick in zip(
-        progress(list(points), "starts"), mpc.solve_at_once(points), strict=True
+    for point, batched in zip(
+        progress(list(points), "initial states"), mpc.solve_at_once(points), strict=True
     ):
-        hopeful = cut_off < 5 + solved
-        solutions.append(quick or (mpc.solve(point, cold=[0]) if hopeful else solutions[-1]))
+        worth_trying = cut_off < MONTE_CARLO.max_cut_off + solved
+        solutions.append(batched or (mpc.solve(point, cold=[0]) if worth_trying else solutions[-1]))
         solved += solutions[-1].solved
         cut_off += solutions[-1].status.startswith("cut off")
         if solved >= enough:
@@ -112,7 +124,7 @@ def solve_each(mpc: MPC, points: np.ndarray, enough: float = np.inf) -> list[Sol
 def solve_test_set(
     mpc: MPC, tried: SolvedStates, sample: int, steps: int, always_multistart: bool = True
 ) -> tuple[TestSet, list[MPCRollout]]:
-    """Runs the MPC from the first `sample` feasible starts."""
+    """Builds a test set, by simulating the MPC from the first `sample` feasible initial states."""
     model = mpc.model
     status = np.array([each.status for each in tried.solutions], str)
     kept = np.flatnonzero(status == "solved")
@@ -122,41 +134,48 @@ def solve_test_set(
         np.array([each.policy for each in solutions]).reshape(-1, model.horizon, model.n_u),
     )
     # A state may start in a narrow range, such as a speed of nearly zero, and then go far beyond.
-    travel = np.quantile(np.ptp(plans.x, axis=1), 0.9, axis=0) if kept.size else 0
-    evaluator = CostEvaluator(model, np.maximum(2 * mpc.scaling.x_scale, travel / 3))
-    sampled, mpc_simulator = (
-        (np.arange(len(kept)) < sample) & (kept < tried.uniform),
-        MPCSimulator(mpc, evaluator, always_multistart),
-    )
-    courses = [
-        mpc_simulator.run(point, steps, LONGEST * steps)
+    ranges = 2 * mpc.scaling.x_scale
+    if kept.size:
+        travel = np.quantile(np.ptp(plans.x, axis=1), MONTE_CARLO.travel_quantile, axis=0)
+        ranges = np.maximum(ranges, travel / MONTE_CARLO.travel_parts)
+    evaluator = CostEvaluator(model, ranges)
+    uniform = kept < tried.uniform
+    sampled = uniform & (np.arange(len(kept)) < sample)
+    simulator = MPCSimulator(mpc, evaluator, always_multistart)
+    rollouts = [
+        simulator.run(point, steps, most=ACCEPTANCE.max_length_factor * steps)
         for point in progress(list(points[sampled]), "runs of the MPC")
     ]
-    lasted = np.array([course.trajectory.u.shape[1] for course in courses], int)
-    trajectories = [plans.take(slice(0)), *[course.trajectory for course in courses]]
-    trajectory = Trajectory.joined(trajectories, lasted.max(initial=steps))
-    settles = [
-        c.converged
-        or steady_state.motion(c.trajectory.x, evaluator.relevant_ranges)[0] < steady_state.SETTLED
-        for c in courses
-    ]
-    return TestSet(
+    run_steps = np.array([rollout.trajectory.u.shape[1] for rollout in rollouts], int)
+    trajectories = [plans.take(slice(0)), *[rollout.trajectory for rollout in rollouts]]
+    trajectory = Trajectory.joined(trajectories, run_steps.max(initial=steps))
+    planned = evaluator(points, model.split(points)[1][:, None], plans).peak_violations
+    test_set = TestSet(
         points=points,
-        uniform=kept < tried.uniform,
+        uniform=uniform,
         optimal_cost=np.array([each.cost for each in solutions]),
-        planned_violations=evaluator(points, model.split(points)[1][:, None], plans).peak_violations
-        * ~evaluator.hard,
+        planned_violations=np.where(evaluator.hard, 0.0, planned),
         sampled=sampled,
         infeasible=tried.points[status == "infeasible"],
         unsolved=tried.points[~np.isin(status, ["solved", "infeasible"])],
-        settling_steps=np.where(
-            settles,
-            steady_state.settling_steps(trajectory.x, evaluator.relevant_ranges) * 4 // 3 + 2,
-            0,
-        ),
-        run_steps=lasted,
+        settling_steps=_steps_to_show_settling(rollouts, trajectory, evaluator.relevant_ranges),
+        run_steps=run_steps,
         state_ranges=evaluator.state_ranges[None],
         x=trajectory.x,
         u=trajectory.u,
-        solved_throughout=np.array([all(s.solved for s in c.solves) for c in courses], bool),
-    ), courses
+        solved_throughout=np.array([all(s.solved for s in r.solves) for r in rollouts], bool),
+    )
+    return test_set, rollouts
+
+
+def _steps_to_show_settling(
+    rollouts: list[MPCRollout], joined: Trajectory, ranges: np.ndarray
+) -> np.ndarray:
+    """Returns the length at which each run's whole tail has settled, or zero if it never does."""
+    settles = [
+        each.converged or steady_state.motion(each.trajectory.x, ranges)[0] < steady_state.SETTLED
+        for each in rollouts
+    ]
+    parts = CONVERGENCE.tail_parts
+    with_tail = steady_state.settling_steps(joined.x, ranges) * parts // (parts - 1)
+    return np.where(settles, with_tail + MONTE_CARLO.extra_steps, 0)

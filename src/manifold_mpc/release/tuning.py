@@ -1,0 +1,41 @@
+"""The tuning numbers for writing a controller's files."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class DistributionTuning:
+    """These shape the out-of-distribution test."""
+
+    max_rows: int = 20_000
+    """The rows of training data that it is fitted to."""
+    explained_variance: float = 0.999
+    """It keeps the principal directions that explain this share of the variance."""
+    max_directions: int = 10
+    """It keeps at most this many of them."""
+    min_variance: float = 1e-12
+    """A direction is scaled as if it had at least this variance."""
+    centres: int = 48
+    """The balls that cover the data along those directions."""
+    quantile: float = 0.995
+    """The thresholds start from this quantile of the runs' largest squared distances."""
+    slack: float = 1.5
+    """A squared distance may be this many times that quantile."""
+    min_squared_distance: float = 1e-6
+    """The room that is left for rounding, even where the data has no spread."""
+
+
+@dataclass(frozen=True)
+class DeliveryTuning:
+    """These say how the C code is generated and checked."""
+
+    training_rows: int = 3000
+    """The rows of training data from which its precision and its examples are chosen."""
+    checked_rows: int = 300
+    """Those of them at which it is compared with Python."""
+    compile_above: float = 2e8
+    """Validation simulates the compiled code if it would take this many kernel evaluations."""
+
+
+DISTRIBUTION = DistributionTuning()
+DELIVERY = DeliveryTuning()
