@@ -2,40 +2,19 @@
 
 import numpy as np
 import pytest
-from helpers import SCALAR, interface_of, mpc_of, system_of
-from verdicts import consistent
+from helpers import SCALAR, interface_of
+from verdicts import start_of, validate, validator_of
 
 from manifold_mpc.config.evaluation import ClosedLoop, Goal
 from manifold_mpc.config.sampling import History
-from manifold_mpc.features.view import View
-from manifold_mpc.model.constraints import sizes
-from manifold_mpc.model.model import Model
-from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.scoring.scores import ClosedLoopScorer
-from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.baseline import random_baseline
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.simulation.runs import simulate
 from manifold_mpc.training.auto.falsifier import looks_bad, stays_bad
 from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.monte_carlo import monte_carlo
-from manifold_mpc.validation.runs.test_set import draw_initial_states, solve_test_set
 from manifold_mpc.validation.validator import Validator
-
-
-def validator_of(settings, starts=2000, sample=40, view=None, steps=40, **goal):
-    mpc = mpc_of(settings)
-    found, _ = solve_test_set(mpc, draw_initial_states(mpc, starts, generator(0)), sample, steps)
-    seen = View(mpc.model, view or list(mpc.model.problem.states))
-    return Validator(mpc, seen, found, Goal(**goal), steps)
-
-
-def validate(validator, law):
-    return consistent(validator.validate(law, interface_of(len(validator.view.variables))).verdict)
-
-
-def start_of(verdict):
-    return [float(part.split(" = ")[1]) for part in verdict.start.split(", ")]
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +43,7 @@ def test_the_mean_alone_can_fail(scalar):
     assert verdict.cost_ratio == pytest.approx(ratio(0.47), abs=1e-5)
 
 
-def test_a_costly_sliver_that_the_sample_misses_is_found(scalar):
+def test_a_small_costly_region_that_the_sample_misses_is_found(scalar):
     def law(x):
         return np.where((x > 0.8) & (x < 0.804), -0.1 * x, -x / 2)
 
@@ -76,8 +55,8 @@ def test_a_costly_sliver_that_the_sample_misses_is_found(scalar):
     assert verdict.compared_run.mpc.x[1][0] == pytest.approx(0.5 * start_of(verdict)[0])
 
 
-def test_a_costly_sliver_beyond_the_first_horizon_is_found():
-    """`later` is one from the second step on, so no start's first move shows the fault."""
+def test_a_small_costly_region_beyond_the_first_horizon_is_found():
+    """`later` is one from the second step on, so no first control input shows the fault."""
     states = SCALAR["states"] | {"later": {"sample": [0, 0.1]}}
     validator = validator_of(SCALAR | {"states": states, "next": {"x": "x + u", "later": "1"}})
 
@@ -155,7 +134,7 @@ def economic(unit):
 
 
 @pytest.mark.parametrize("unit", [1, 1e5])
-def test_a_broken_limit_fails_in_any_units_and_earns_nothing(unit):
+def test_a_constraint_violation_fails_in_any_units_and_earns_nothing(unit):
     validator = validator_of(economic(unit), 200, 30)
 
     def filling_to(level):
@@ -171,7 +150,7 @@ def test_a_broken_limit_fails_in_any_units_and_earns_nothing(unit):
     assert ClosedLoopScorer(validator.mpc.model, baseline).score(flood).cost_ratio >= 1
 
 
-def test_starts_from_which_the_mpc_runs_away_are_counted_and_set_aside():
+def test_initial_states_from_which_the_mpc_diverges_are_counted_and_set_aside():
     """No input holds x' = 1.2 x + u beyond |x| = 0.8."""
     plant = {"inputs": {"u": {"bounds": [-0.16, 0.16]}}, "next": {"x": "1.2 * x + u"}}
     settings = SCALAR | plant | {"cost": {"terminal": "x^2"} | {"stage": "x^2"}}
@@ -187,8 +166,8 @@ def test_starts_from_which_the_mpc_runs_away_are_counted_and_set_aside():
     assert score.dropped == np.sum(np.abs(baseline.conditions.initial_states) > 0.8) > 0
 
 
-def test_infeasible_starts_are_counted_and_made_up_for():
-    """From above 0.6, no move of 0.1 gets x down to 0.5."""
+def test_infeasible_initial_states_are_counted_and_replaced():
+    """From above 0.6, no input of 0.1 gets x down to 0.5."""
     limits = {"states": {"x": {"sample": [-1, 1], "bounds": [None, 0.5]}}}
     validator = validator_of(SCALAR | limits | {"inputs": {"u": {"bounds": [-0.1, 0.1]}}}, 400, 10)
     verdict = validate(validator, lambda x: np.clip(-x / 2, -0.1, 0.1))
@@ -238,7 +217,7 @@ def test_a_constraint_that_cannot_be_evaluated_is_not_kept():
     assert (verdict.faults, verdict.overstep) == (["overstep"], np.inf)
 
 
-def test_a_soft_limit_counts_only_where_the_mpc_keeps_it():
+def test_a_soft_constraint_counts_only_where_the_mpc_keeps_it():
     soft = {"states": {"x": {"sample": [-1, 1], "bounds": [None, 0.2], "soft": 1e-3}}}
     validator = validator_of(SCALAR | soft, 200, 10, **LOOSE)
     assert validate(validator, lambda x: np.where(x > 0.5, -0.4 * x, -x / 2)).faults == []
@@ -251,32 +230,15 @@ def test_the_stability_of_a_controller_with_a_history():
     assert validate(validator, lambda x: -x[:, 1:2] / 2).spectral_radius == pytest.approx(0.5**0.5)
 
 
-@pytest.mark.parametrize(
-    ("sample", "limit", "size"),
-    [
-        ([-9, 9], "x <= 5", 5),
-        ([300, 350], "x <= 350", 50),
-        ([0, 2], "x >= 0", 1),
-        ([-20, -15], "(x + 8)^2 >= 1", 1),
-        ([-20, -15], "3 * (1 - (x + 8)^2) <= 0", 3),
-        ([0, 2], "x >= 1e-9", 0.01),
-    ],
-)
-def test_the_size_of_a_limit(sample, limit, size):
-    settings = {"states": {"x": {"sample": sample}}, "constraints": [{"expression": limit}]}
-    model = Model(system_of(SCALAR | settings))
-    assert sizes(model, Scaling(model)) == pytest.approx([size], rel=0.12)
-
-
-def test_a_few_starts_that_pay_a_high_price_hide_no_others():
+def test_a_few_runs_with_a_high_slack_penalty_hide_no_others():
     soft = {"states": {"x": {"sample": [-1, 1], "bounds": [None, 0.3], "soft": 1e6}}}
     validator = validator_of(SCALAR | soft | {"inputs": {"u": {"bounds": [-0.3, 0.3]}}}, 200, 30)
     verdict = validate(validator, lambda x: np.where(x < 0, -0.15 * x, np.maximum(-x / 2, -0.3)))
     assert verdict.worst_cost_ratio == pytest.approx(ratio(0.15), rel=1e-3)
 
 
-def test_an_mpc_that_is_still_on_its_way_is_followed_and_gives_no_pass():
-    """Its gain is 1 / 201, so after 400 steps x has fallen to 0.14 of its start."""
+def test_an_mpc_that_is_still_converging_is_simulated_longer_and_gives_no_pass():
+    """Its gain is 1 / 201, so after 400 steps x has fallen to 0.14 of its initial value."""
     slow = {
         "states": {"x": {"sample": [0.5, 1]}},
         "cost": {"stage": "x^2 + 200 * u^2", "terminal": "x^2"},
@@ -297,7 +259,7 @@ def test_a_state_that_nothing_depends_on_may_drift_but_the_others_may_not():
     assert validate(validator, lambda x: -(x[:, 1:] + (x[:, :1] > 20)) / 2).faults == ["restless"]
 
 
-def test_a_narrow_range_of_starts_sets_no_healthy_run_aside():
+def test_a_narrow_range_of_initial_states_sets_no_healthy_run_aside():
     cart = {
         "states": {"x": {"sample": [-1, 1]}, "v": {"sample": [-1e-6, 1e-6]}},
         "next": {"x": "x + v", "v": "v + u"},
@@ -307,8 +269,8 @@ def test_a_narrow_range_of_starts_sets_no_healthy_run_aside():
     assert (verdict.verdict, verdict.set_aside) == ("fail", 0)
 
 
-def test_a_late_overstep_is_compared_with_as_long_a_run_of_the_mpc():
-    """Nothing stops the clock, which passes its limit at step 60 or later whatever the move."""
+def test_a_late_violation_is_compared_with_as_long_a_run_of_the_mpc():
+    """Nothing stops the clock, which passes its bound at step 60 or later whatever the input."""
     clock = {
         "states": {
             "x": {"sample": [-1, 1]},

@@ -1,4 +1,4 @@
-"""The verdict on the whole chain, for laws whose closed loops can be worked out by hand."""
+"""The output-feedback verdict, for laws whose closed loops can be worked out by hand."""
 
 import re
 
@@ -18,7 +18,7 @@ from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.test_set import draw_initial_states, solve_test_set
 from manifold_mpc.validation.validator import RobustSetup, Validator
 
-# The MPC is u = -x / 2, and the true plant is x+ = x + g u.
+# The MPC is u = -x / 2, and the simulated plant is x+ = x + g u.
 GAIN = SCALAR | {
     "define": {"g": 1},
     "next": {"x": "x + g * u"},
@@ -65,8 +65,8 @@ class Validation:
         )
         self.interface = self.view.interface(1, self.mpc.model.box)
 
-    def __call__(self, law, rigged=True, **goal):
-        robust_setup = self.robust_setup if rigged else None
+    def __call__(self, law, mismatch=True, **goal):
+        robust_setup = self.robust_setup if mismatch else None
         validator = Validator(
             self.mpc, self.view, self.test_set, Goal(**goal), self.steps, robust_setup
         )
@@ -102,7 +102,7 @@ def test_a_law_that_meets_the_goal_on_the_model_can_miss_it_on_the_plant(gain):
         return (1 + k**2) / (1 - (1 - g * k) ** 2) / (1.25 / (1 - (1 - g / 2) ** 2))
 
     goal = {"cost_ratio": 2, "worst_cost_ratio": (ratio(1) + ratio(0.5)) / 2}
-    assert gain(lambda x: -0.47 * x, rigged=False, **goal).verdict == "pass"
+    assert gain(lambda x: -0.47 * x, mismatch=False, **goal).verdict == "pass"
     verdict = gain(lambda x: -0.47 * x, **goal)
     assert (verdict.verdict, verdict.faults) == ("fail", ["worst"])
     assert verdict.worst_cost_ratio == pytest.approx(ratio(0.5), abs=1e-4)
@@ -119,26 +119,33 @@ def test_the_mpcs_own_law_passes_with_noise_and_meets_its_set_points(load):
     assert verdict.worst_cost_ratio == pytest.approx(1, abs=1e-4)
     assert verdict.robust.set_point_error < 1e-3
     assert "Warning" not in verdict.reason
+    assert ". " not in verdict.reason, "the evidence is one sentence"
 
 
 def test_a_set_point_that_only_the_plant_makes_it_miss(load):
     def law(x):
         return ideal(x) + 0.3 * (x[:, 2:] > 0.15)
 
-    assert load(law, rigged=False).verdict == "pass"
+    assert load(law, mismatch=False).verdict == "pass"
     verdict = load(law, **LOOSE)
     assert verdict.verdict == "fail"
     assert {"offset", "restless"} & set(verdict.faults)
 
 
-def test_an_offset_too_large_to_trim_is_a_fault_whatever_it_costs(load):
-    """u is 0.2 too high, so x rests at r + 0.2, a tenth of the range."""
+def test_an_offset_too_large_for_integral_action_is_a_fault_whatever_it_costs(load):
+    """u is 0.2 too high, so x settles at r + 0.2, a tenth of the range."""
     verdict = load(lambda x: ideal(x) + 0.2, **LOOSE)
     assert (verdict.verdict, verdict.faults) == ("fail", ["offset"])
     assert verdict.robust.set_point_error == pytest.approx(0.1, abs=1e-3)
+    failed = [row.title for row in verdict.requirements if row.holds is False]
+    assert failed == ["Set point error with output feedback"]
+    failure = verdict.compared_run.failure
+    assert failure.first > verdict.compared_run.noise_ends == 2 * load.steps
+    error = failure.signal.own[failure.step] - failure.signal.set_point[failure.step]
+    assert (failure.signal.name, error) == ("x", pytest.approx(0.2, abs=2e-3))
 
 
-def test_a_limit_that_the_mpc_breaks_too_is_told_of_and_one_that_it_keeps_fails(tmp_path):
+def test_a_violation_that_the_mpc_shares_is_a_warning_and_any_other_fails(tmp_path):
     states = {"x": {"sample": [-1, 0.7], "bounds": [None, 0.8]}}
     validate = Validation(LOAD | {"states": states, "uncertain": {}}, tmp_path)
 
@@ -175,7 +182,7 @@ def test_the_floor_of_a_tracking_cost_is_zero_for_every_set_point(load):
     assert 0 <= runs.floor.min() <= runs.floor.max() < 40 * 0.004**2
 
 
-def test_a_limit_and_a_set_point_are_those_of_the_true_plant(tmp_path):
+def test_constraints_and_set_points_use_the_uncertain_constants(tmp_path):
     """The loop holds x at r, at most 1. The true z is x / g, up to 1.25 there."""
     change = {"define": {"g": 1, "z": "x / g"}, "next": {"x": "x / 2 + u + d + 1e-9 * g"}}
     change |= {"cost": {"stage": "(z - r)^2", "terminal": "(z - r)^2"}}
