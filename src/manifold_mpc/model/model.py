@@ -62,7 +62,8 @@ class Model(Dynamics):
         cost = problem.cost or Cost()
         self.plan_terminal_cost, self.terminal_cost = self._terminal_costs(cost)
         """The first may depend on the last input `u`. The second is its minimum over `u`."""
-        self.stage_cost = self.timed_cost = self._stage_cost(cost)
+        self.timed_cost = self._stage_cost(cost)
+        self.stage_cost = self.timed_cost
         """`timed_cost` may depend on `step`, and `stage_cost` is its mean over the horizon."""
         if timed := ca.depends_on(self.timed_cost, INDEX):
             costs = [_at(self.timed_cost, k) for k in range(self.horizon)]
@@ -130,7 +131,8 @@ class Model(Dynamics):
         if not ca.depends_on(row.excess, INDEX):
             return row
         first = self.horizon - 1 if row.steps == "last" else row.after
-        return replace(row, excess=_at(row.excess, first + (not row.on_input)), timed=row.excess)
+        step = first if row.on_input else first + 1
+        return replace(row, excess=_at(row.excess, step), timed=row.excess)
 
     def _stage_cost(self, cost: Cost) -> ca.SX:
         stage = evaluate(parse(cost.stage or "0"), self.scope, ("cost", "stage"))

@@ -90,23 +90,24 @@ def simulate(controller: Controller, start: Mapping[str, ArrayLike], steps: int 
         raise UserError("This controller was fitted to data without a model, so it has no MPC.")
     if not (isinstance(steps, int) and steps > 0):
         raise UserError(f"steps must be a whole number above zero, not {steps!r}.")
-    (seen,), model = controller.settings["parametrization"].values(), Model(problem)
+    model = Model(problem)
+    (stored,) = controller.settings["parametrization"].values()
     parametrization = chosen(
-        TypeAdapter(Parametrization).validate_python(seen), controller.variables
+        TypeAdapter(Parametrization).validate_python(stored), controller.variables
     )
     if not isinstance(parametrization, list):
         parametrization = parametrization.model_copy(update={"noise": {}})
-    conditions, tables = _conditions(model, start, steps), []
+    conditions = _conditions(model, start, steps)
     with MPC(model, choose_scheme(model)) as mpc:
         laws: dict[str, runs.Law] = {
             "controller": Explicit(controller, View(model, parametrization)),
             "mpc": runs.per_run([Implicit(mpc)]),
         }
         traces = {name: runs.simulate(model, conditions, law) for name, law in laws.items()}
+    tables = []
     for name, trace in traces.items():
-        cost = CostEvaluator(model)(conditions.initial_states, conditions.references, trace).stages[
-            0
-        ]
+        costs = CostEvaluator(model)(conditions.initial_states, conditions.references, trace)
+        cost = costs.stages[0]
         values = np.hstack([trace.x[0, :-1], conditions.references[0], trace.u[0]])
         table = pd.DataFrame(values, columns=[*problem.all_states, *problem.given, *problem.inputs])
         when = {"law": name, "step": np.arange(steps), "time": np.arange(steps) * (problem.dt or 1)}

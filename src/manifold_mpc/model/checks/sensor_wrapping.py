@@ -27,9 +27,8 @@ def wrap_jumps(model: Model, name: str) -> np.ndarray:
         return np.empty(0)
 
     def reading(points: np.ndarray) -> np.ndarray:
-        return rowwise(function, *np.split(points, [model.n_x, model.n_x + model.n_u], axis=1))[
-            :, 0
-        ]
+        x, u, p = np.split(points, [model.n_x, model.n_x + model.n_u], axis=1)
+        return rowwise(function, x, u, p)[:, 0]
 
     lines = _lines(model)
     values = reading(lines.reshape(-1, lines.shape[-1])).reshape(len(lines), -1)
