@@ -60,8 +60,6 @@ class ComparedRun(Stored):
     failure: Failure | None = None
     noise_ends: int | None = None
     """The step from which a noisy run goes on without noise."""
-    limit: str | None = None
-    excess: tuple[list[float], list[float]] = ([], [])
 
 
 class Margin(Stored):

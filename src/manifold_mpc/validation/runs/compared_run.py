@@ -68,6 +68,8 @@ def _locate(
     x, model = pair.own.x[0], pair.model
     last = int(np.flatnonzero(np.isfinite(x).all(axis=1)).max(initial=0))
     first = 0 if fault.kind == "diverges" else steady_state.tail_start(last + 1)
+    if first and last >= len(cost.own):  # leave out the part with noise, which the cost covers
+        first = max(first, len(cost.own))
     if fault.kind == "offset" and fault.index is not None:
         signal = outputs[fault.index]
     else:
