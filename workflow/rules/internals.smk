@@ -36,7 +36,9 @@ def is_whole_run():
     if workflow.scheduler is None or workflow.dryrun or workflow.touch:
         return False
     asked = workflow.dag_settings
-    partial = asked.until or asked.omit_from or asked.allowed_rules or asked.batch
+    partial = any(
+        [asked.until, asked.omit_from, asked.allowed_rules, asked.batch, asked.target_jobs]
+    )
     waits = not workflow.remote_execution_settings.immediate_submit
     return set(asked.targets) <= {"all"} and waits and not partial
 
