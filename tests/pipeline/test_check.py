@@ -74,7 +74,7 @@ def test_check_finds_the_feasible_share(check, monkeypatch):
     assert "it is infeasible" in check(SCALAR | limited, status=1)
 
 
-def test_the_estimate_grows_with_the_run_and_doubts_are_printed(check):
+def test_the_estimate_grows_with_the_run_and_warnings_are_printed(check):
     large = {"sampling": {"trajectories": 100_000}, "references": {"r": {"sample": [0, 1]}}}
     output = check(SCALAR | large)  # three million solves, at more than 0.1 ms each
     assert re.search(r"roughly [\d,]+ (min|h) of one core, [\d,]+ (min|h) of it", output)

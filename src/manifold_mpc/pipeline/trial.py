@@ -34,7 +34,8 @@ class Trial:
 
     def __init__(self, system: System, fits: int, autos: int) -> None:
         """`fits` is the number of maps that a run fits for this system, besides `autos`."""
-        self._system, self._rounds = system, _ROUNDS * autos
+        self._system = system
+        self._rounds = _ROUNDS * autos
         self.lines: list[str] = []
         self.warnings = config_warnings(system)
         solving = 0.0
@@ -67,7 +68,7 @@ class Trial:
         failures = [status for status in statuses if status not in ("solved", "infeasible")]
         if "solved" not in statuses:
             raise UserError(
-                f"The MPC could not be solved from any of {len(points)} random initial states: "
+                f"The MPC could not be solved at any of {len(points)} random initial states: "
                 + (
                     explain(failures)
                     if 2 * len(failures) > len(points)
@@ -105,7 +106,7 @@ class Trial:
 def _timed(
     mpc: MPC, point: np.ndarray, guess: Guess | None = None, cold: Sequence[int] = ()
 ) -> Solution:
-    """With the time of the whole call, of which a small problem's solver takes little."""
+    """Solves once, and records the time of the whole call and not only the solver's."""
     began = time.perf_counter()
     solution = mpc.solve(point, guess, cold)
     return replace(solution, seconds=time.perf_counter() - began)
@@ -129,8 +130,9 @@ def _solve_at_random_states(mpc: MPC) -> tuple[np.ndarray, list[Solution]]:
 
 
 def _warm_seconds(mpc: MPC, point: np.ndarray, solution: Solution) -> float:
-    """The mean time of a solve along a trajectory, where it starts from the last solution."""
-    model, seconds = mpc.model, list[float]()
+    """Returns the mean time of a warm-started solve along a trajectory."""
+    model = mpc.model
+    seconds: list[float] = []
     while solution.solved and len(seconds) < 12 and sum(seconds) < _SECONDS / 4:
         point = model.join(solution.states[1], model.split(point)[1], solution.policy[0])
         solution = _timed(mpc, point, mpc.shifted(solution), mpc.multistart(len(seconds) + 1))
@@ -143,10 +145,14 @@ def _not_finite(mpc: MPC, points: np.ndarray) -> Iterator[str]:
 
     The config's own check covers the sampling box, but a prediction may leave that.
     """
-    model, scaling, plant = mpc.model, mpc.scaling, Plant(mpc.model)
+    model = mpc.model
+    scaling = mpc.scaling
+    plant = Plant(model)
     ends = np.clip(scaling.u_centre + np.outer([-1, 1], scaling.u_scale), model.low, model.high)
     x, p, _ = model.split(np.repeat(points, 2, axis=0))
-    x, u, deadline = x.copy(), np.tile(ends, (len(points), 1)), time.monotonic() + _SECONDS / 2
+    x = x.copy()
+    u = np.tile(ends, (len(points), 1))
+    deadline = time.monotonic() + _SECONDS / 2
     alive = np.arange(len(x))
     for _ in range(model.horizon):
         after = plant(x[alive], u[alive], p[alive])
