@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import torch
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from sklearn.linear_model import Ridge
 from sklearn.svm import SVR
@@ -9,12 +8,10 @@ from manifold_mpc.config import regressors as kinds
 from manifold_mpc.config.controllers import Joint
 from manifold_mpc.errors import FitError
 from manifold_mpc.features.conditioning import condition
-from manifold_mpc.nn.optimizers import Adam
-from manifold_mpc.nn.perceptron import Perceptron
 from manifold_mpc.numerics import r_squared
 from manifold_mpc.regressors import joint, recovery
 from manifold_mpc.regressors.fitting import fit
-from manifold_mpc.runtime.layers import Relu, Softsign, apply
+from manifold_mpc.runtime.layers import apply
 
 X, FRESH = np.split(np.random.default_rng(0).uniform(-1, 1, (1000, 2)), [800])
 
@@ -86,30 +83,6 @@ def test_the_gp_finds_an_irrelevant_input():
 )
 def test_bounded_methods_agree_with_the_exact_ones(exact, bounded, tolerance):
     assert r_squared(predict(exact), predict(exact.model_copy(update=bounded))).min() > tolerance
-
-
-@pytest.mark.parametrize("activation", [Relu(), Softsign()])
-def test_gradients_and_adam_against_torchs_own(activation):
-    ours = Perceptron([2, 60, 3, 5, 2], activation, np.random.default_rng(0), bottleneck=1)
-    layers = [torch.tensor(layer, requires_grad=True) for layer in ours.layers]
-    function = torch.relu if activation == Relu() else torch.nn.functional.softsign
-    optimizer, theirs = Adam(ours), torch.optim.Adam(layers, 1e-2)
-
-    def affine(index, x):
-        return layers[index][:, :-1] @ x + layers[index][:, -1:]
-
-    for _ in range(10):
-        output, latent = ours(X.T)
-        ours.backward(2 * output, 0.2 * latent)
-        optimizer.step(1e-2)
-        theirs.zero_grad()
-        latent = affine(1, function(affine(0, torch.tensor(X.T, dtype=torch.float32))))
-        output = affine(3, function(affine(2, latent)))
-        (output.square().sum() + 0.1 * latent.square().sum()).backward()
-        theirs.step()
-    for own, gradient, other in zip(ours.layers, ours.gradients, layers, strict=True):
-        assert own == pytest.approx(other.detach().numpy(), rel=1e-2, abs=1e-3)
-        assert gradient == pytest.approx(other.grad.numpy(), rel=1e-2, abs=1e-3)
 
 
 def test_a_diverged_network_says_so():

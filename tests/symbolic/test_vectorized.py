@@ -38,3 +38,16 @@ def test_the_inverse_error_function_keeps_its_digits_near_zero_and_one():
     found = np.empty(8)
     vectorized(ca.Function("f", [y], [ca.erfinv(y)]))(8, values, found)
     np.testing.assert_allclose(found, erfinv(values), rtol=1e-14)
+
+
+def test_vectorized_code_equals_the_interpreter_on_a_gradient():
+    a, b = ca.SX.sym("a", 2), ca.SX.sym("b")
+    value = ca.fmin(a[0], ca.inf) * ca.fmax(ca.sqrt(a[1]), b) / ca.atan2(b, 3) + ca.fabs(b) ** 1.5
+    value += ca.if_else(ca.logic_and(a[0] < b, b <= 0), ca.exp(-b), ca.sign(b) / a[1] ** 2)
+    function = ca.Function("f", [a, b], [ca.vertcat(value, ca.gradient(value, b))])
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((64, 2)), rng.standard_normal((64, 1))
+    found = np.empty((64, 2))
+    vectorized(function)(64, *rows, found)
+    expected = function.map(64)(*[each.T for each in rows]).full().T
+    np.testing.assert_allclose(found, expected, rtol=1e-14, atol=1e-15)

@@ -123,7 +123,9 @@ def test_a_goal_out_of_reach_says_what_to_try_and_cores_change_nothing(tmp_path)
     assert lucky.verdict == "fail"
     assert lucky.start in lucky.reason
     assert lucky.worst_cost_ratio > 1.05
-    (tmp_path / "results/plant/blind/auto/auto/1-probe-000.npz").unlink()  # as if it was killed
+    (
+        tmp_path / "results/plant/blind/auto/auto/1-falsification-000.npz"
+    ).unlink()  # as if it was killed
     output = snakemake(tmp_path, source.relative_to(tmp_path), "--forcerun", "auto_choose", cores=1)
     assert output.count("rule auto_train:") == 3  # with the two that would shrink
     assert source.read_text() == first

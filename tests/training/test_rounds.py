@@ -5,21 +5,22 @@ import pytest
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.files import write_arrays
 from manifold_mpc.training.auto.penalties import cost_to_spare
-from manifold_mpc.training.auto.records import (
-    Finding,
-    Round,
+from manifold_mpc.training.auto.records import Finding, Round
+from manifold_mpc.training.auto.rollback import accept_or_roll_back
+from manifold_mpc.training.auto.selection import obstacle
+from manifold_mpc.training.auto.sequence import (
+    best_of,
     counterexamples_of,
     is_as_good,
     next_task,
     read_rounds,
 )
-from manifold_mpc.training.auto.rollback import contest
 from manifold_mpc.validation.metrics.verdict import Verdict
 
 GOAL = Goal(cost_ratio=1.01, worst_cost_ratio=1.06)
 
 
-def found(mean=1.0, worst=1.0, faults=()):
+def round_of(mean=1.0, worst=1.0, faults=(), failure_rate=0, distilled=False):
     verdict = Verdict(
         verdict="fail" if faults else "pass",
         reason="",
@@ -27,72 +28,93 @@ def found(mean=1.0, worst=1.0, faults=()):
         cost_ratio=mean,
         worst_cost_ratio=worst,
     )
-    finding = Finding(verdict=verdict, violations=[], bad_share=0, solves=0)
+    finding = Finding(verdict=verdict, violations=[], failure_rate=failure_rate)
     fit = {"weights": 1, "policies": 1, "train_error": 0, "test_error": 0}
-    return Round(actions=[], findings=[finding], **fit)
+    return Round(actions=[], findings=[finding], distilled=distilled, **fit)
+
+
+def costly(worst, **more):
+    return round_of(worst=worst, faults=["worst"], **more)
+
+
+def test_back_offs_grow_less_as_the_cost_nears_the_goal_and_not_at_all_beyond_it():
+    spare = [cost_to_spare(round_of(worst=each), GOAL) for each in (1, 1.05, 1.059, 1.06, 1.5)]
+    assert 1 == spare[0] > spare[1] > spare[2] > 0
+    assert spare[3:] == pytest.approx([0, 0])
+    assert cost_to_spare(round_of(mean=1.01), GOAL) == pytest.approx(0)
+
+
+def test_a_distilled_network_may_be_a_little_worse_than_its_teacher_but_not_near_the_goal():
+    assert is_as_good(costly(1.043), costly(1.042), GOAL)
+    assert not is_as_good(costly(1.052), costly(1.042), GOAL)
+    assert not is_as_good(costly(1.059), costly(1.059), GOAL)
+
+
+def test_a_distilled_network_may_not_add_a_fault():
+    assert not is_as_good(costly(1.04), round_of(worst=1.035), GOAL)
+    assert not is_as_good(round_of(faults=["restless"]), costly(1.04), GOAL)
+
+
+def test_the_best_round_meets_the_goal_or_else_fails_least_often():
+    rare, common = costly(3, failure_rate=0.001), costly(1.2, failure_rate=0.1)
+    assert best_of([rare, common], GOAL) == 0
+    assert best_of([rare, costly(1.04), common], GOAL) == 1
+    assert best_of([costly(1.01, failure_rate=0.1), costly(1.04)], GOAL) == 0
 
 
 @pytest.mark.parametrize(
-    ("mean", "worst", "spare"),
-    [(1, 1, 1), (1, 1.04, 1), (1, 1.05, 0.5), (1.009, 1.01, 0.3), (1, 1.06, 0), (1.5, 1, 0)],
-)
-def test_cost_to_spare_fades_over_the_last_third_of_the_allowance(mean, worst, spare):
-    assert cost_to_spare(found(mean, worst), GOAL) == pytest.approx(spare)
-
-
-@pytest.mark.parametrize(
-    ("large", "small", "kept"),
-    [(1.042, 1.045, True), (1.042, 1.048, False), (1.054, 1.056, False)],
-)
-def test_a_smaller_network_may_be_a_tenth_worse_but_not_near_the_goal(large, small, kept):
-    smaller, full = (found(worst=each, faults=["worst"]) for each in (small, large))
-    assert is_as_good(smaller, full, GOAL) == kept
-
-
-def test_a_smaller_network_may_not_add_a_fault():
-    assert not is_as_good(found(worst=1.04, faults=["worst"]), found(worst=1.035), GOAL)
-    assert not is_as_good(found(faults=["restless"]), found(worst=1.04, faults=["worst"]), GOAL)
-
-
-@pytest.mark.parametrize(
-    ("trained", "anchored", "wary", "winner"),
+    ("finetuned", "corrected", "cautious", "winner"),
     [
-        (0.5, 0.01, False, "trained, anchored"),  # all its harm was an offset
-        (0.01, 0.5, False, "trained"),
-        (0.5, 0.5, False, "plain, anchored"),
-        (0.03, 0.03, False, "trained, anchored"),
-        (0.03, 0.03, True, "plain, anchored"),
+        (0.5, 0.01, False, "finetuned, corrected"),  # all its harm was an offset
+        (0.01, 0.5, False, "finetuned"),
+        (0.5, 0.5, False, "imitated, corrected"),
+        (0.03, 0.03, False, "finetuned, corrected"),
+        (0.03, 0.03, True, "imitated, corrected"),
     ],
 )
-def test_training_is_judged_after_anchoring_and_no_network_twice(trained, anchored, wary, winner):
-    troubles = {"plain": 0.02, "plain, anchored": 0.02, "trained": trained}
-    troubles["trained, anchored"] = anchored
-    kept, _, undone = contest("plain", "trained", troubles.pop, "{}, anchored".format, wary)
-    assert (kept, undone) == (winner, "plain" in winner)
+def test_finetuning_is_judged_after_the_offset_correction_and_no_network_twice(
+    finetuned, corrected, cautious, winner
+):
+    losses = {"imitated": 0.02, "imitated, corrected": 0.02}
+    losses |= {"finetuned": finetuned, "finetuned, corrected": corrected}
+    kept = accept_or_roll_back(
+        "imitated", "finetuned", losses.pop, "{}, corrected".format, cautious
+    )
+    assert (kept.network, kept.rolled_back) == (winner, "imitated" in winner)
 
 
 def test_a_network_without_a_rival_is_not_run():
-    assert contest("plain", None, {}.pop, None, False) == ("plain", [], False)
+    assert accept_or_roll_back("imitated", None, {}.pop, None, False).network == "imitated"
+
+
+@pytest.mark.parametrize(
+    ("ratios", "improving"),
+    [((1.5, 1.2, 1.08), True), ((1.077, 1.077, 1.07, 1.112), False), ((1.1, 1.5, 1.2), False)],
+)
+def test_more_rounds_are_advised_only_if_the_figures_still_fall(ratios, improving):
+    """The failure rate falls in every case, so the last round is the one chosen."""
+    rounds = [costly(each, failure_rate=0.1**number) for number, each in enumerate(ratios)]
+    assert ("raise `rounds`" in obstacle(rounds, rounds[-1], GOAL)) == improving
 
 
 def stored(folder, *jobs):
-    """The files of some rounds, each with one probe. A job is a round and its further entries."""
-    trained, probes = [], []
+    """The files of some rounds, each with one shard. A job is a round and its further entries."""
+    networks, falsifications = [], []
     for number, (record, more) in enumerate(jobs):
-        trained.append(folder / f"{number}-student.npz")
-        probes.append(folder / f"{number}-probe.npz")
+        networks.append(folder / f"{number}-network.npz")
+        falsifications.append(folder / f"{number}-falsification.npz")
         own = record.model_copy(update={"findings": []}).model_dump()
-        write_arrays(trained[-1], {"round": own} | more, {})
-        write_arrays(probes[-1], {"finding": record.findings[0].model_dump()}, {})
-    return trained, probes
+        write_arrays(networks[-1], {"round": own} | more, {})
+        write_arrays(falsifications[-1], {"finding": record.findings[0].model_dump()}, {})
+    return networks, falsifications
 
 
-def test_a_counterexample_from_the_search_for_a_smaller_network_goes_back_into_training(tmp_path):
-    smaller = found(worst=1.3, faults=["worst"]).model_copy(update={"shrunk": True})
-    assert next_task(*stored(tmp_path, (found(), {}), (smaller, {})), GOAL, 6, 2) == "shrink"
-    finding = found(worst=1.2, faults=["worst"]).findings[0].model_dump()
-    refuted = {"refuted": {"round": 0, "finding": finding | {"counterexamples": [[0.8]]}}}
-    files = stored(tmp_path, (found(), {}), (smaller, refuted))
+def test_a_counterexample_that_distillation_finds_goes_back_into_training(tmp_path):
+    rejected = costly(1.3, distilled=True)
+    assert next_task(*stored(tmp_path, (round_of(), {}), (rejected, {})), GOAL, 6, 2) == "distil"
+    finding = costly(1.2).findings[0].model_dump() | {"counterexamples": [[0.8]]}
+    refuted = {"refuted": {"round": 0, "finding": finding}}
+    files = stored(tmp_path, (round_of(), {}), (rejected, refuted))
     assert next_task(*files, GOAL, 6, 2) == "train"
-    assert read_rounds(*files)[0].miss(GOAL) == pytest.approx(0.2 / 0.06)
+    assert read_rounds(*files)[0].usage(GOAL) == pytest.approx(0.2 / 0.06)
     assert counterexamples_of(read_rounds(*files)) == [[0.8]]

@@ -11,7 +11,7 @@ from manifold_mpc.scoring.scores import ClosedLoopScorer
 from manifold_mpc.simulation.baseline import random_baseline
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.simulation.runs import simulate
-from manifold_mpc.training.auto.falsifier import looks_bad, stays_bad
+from manifold_mpc.training.auto.screening import looks_bad, stays_bad
 from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.monte_carlo import monte_carlo
 from manifold_mpc.validation.validator import Validator

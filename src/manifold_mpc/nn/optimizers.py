@@ -1,79 +1,109 @@
-"""Optimizers over a `Perceptron`'s weights."""
+"""The SOAP optimizer, and the schedule of its learning rate."""
 
-import numpy as np
+from dataclasses import dataclass
 
-from manifold_mpc.nn.perceptron import Perceptron
+import torch
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from manifold_mpc.nn.network import Network
 
 
-class Adam:
-    """Kingma and Ba's, with their defaults."""
+@dataclass(frozen=True)
+class SoapTuning:
+    """The hyperparameters of SOAP."""
 
-    def __init__(self, network: Perceptron) -> None:
-        self._network, self._count = network, 0
-        self._mean, self._square = np.zeros((2, len(network.weights)), np.float32)
+    momentum: float = 0.95
+    """The decay of the gradient's running mean at each step."""
+    memory: float = 0.99
+    """The same for its running square and its covariances."""
+    refresh_interval: int = 25
+    """The steps between two updates of the eigenbases."""
+    early_refreshes: int = 10
+    """Before this step, the eigenbases are updated at every step."""
+    weight_decay: float = 0.005
+    """The share by which the weights shrink in a step, per unit of the learning rate."""
+    warm_up: float = 0.05
+    """The share of the steps over which the learning rate rises to its peak."""
 
-    def step(self, rate: float) -> None:
-        self._count += 1
-        gradient, mean, square = self._network.gradient, self._mean, self._square
-        mean += 0.1 * (gradient - mean)
-        square += 0.001 * (gradient * gradient + 1e-30 - square)
-        if self._count % 100 == 0:  # a dead unit's mean decays into denormals, which are slow
-            mean[np.abs(mean) < 1e-25] = 0
-        correction = (1 - 0.999**self._count) ** 0.5
-        size = np.sqrt(square) + 1e-8 * correction
-        self._network.weights -= rate * correction / (1 - 0.9**self._count) * mean / size
+
+TUNING = SoapTuning()
+
+
+def schedule(done: float) -> float:
+    """Returns the learning rate as a share of its peak: a short warm-up, then a linear decay."""
+    return min(done / TUNING.warm_up, (1 - done) / (1 - TUNING.warm_up) + 1e-3)
 
 
 class Soap:
-    """Adam in the eigenbasis of each layer's gradient covariances (Vyas et al., 2024).
+    """Adam in the eigenbases of each layer's gradient covariances (Vyas et al., 2024).
 
-    It follows the narrow valleys that a steep control law makes far better than Adam does.
+    It follows the narrow valleys that a steep control law makes far better than Adam does. At these
+    sizes a call to torch costs more than its arithmetic, so the parameters become views of one
+    vector, and a gradient is one vector too.
     """
 
-    MOMENTUM, MEMORY, REFRESH, DECAY = 0.95, 0.99, 25, 0.005
-
-    def __init__(self, network: Perceptron) -> None:
-        self._network, self._count = network, 0
+    def __init__(self, network: Network) -> None:
+        self._parameters = list(network.parameters())
+        self._weights = parameters_to_vector(self._parameters).detach()
+        vector_to_parameters(self._weights, self._parameters)
+        # A layer's bias is the last row of its matrix.
+        self._shapes = [(len(each.weight) + 1, len(each.bias)) for each in network.dense_layers()]
         # Both moments are kept in the eigenbases.
-        self._mean, self._square, self._work = np.zeros((3, len(network.weights)), np.float32)
-        self._means, self._works = network.by_layer(self._mean), network.by_layer(self._work)
-        self._bases = [[np.eye(n, dtype=np.float32) for n in each.shape] for each in network.layers]
-        self._covariances = [[np.zeros((n, n)) for n in each.shape] for each in network.layers]
-        self._recent = np.zeros((self.REFRESH, len(network.weights)), np.float32)
-        self._waiting = 0
+        self._mean, self._square, self._work = torch.zeros(3, len(self._weights))
+        self._work_matrices = self._matrices(self._work)
+        self._bases = [[torch.eye(n) for n in shape] for shape in self._shapes]
+        self._transposed = self._bases
+        self._covariances = [[torch.zeros(n, n).double() for n in shape] for shape in self._shapes]
+        self._recent: list[Tensor] = []
+        self._count = 0
 
-    def step(self, rate: float) -> None:
+    def gradient(self, loss: Tensor) -> Tensor:
+        """Returns the gradient of a loss at all the network's parameters, as one vector."""
+        return torch.cat([each.ravel() for each in torch.autograd.grad(loss, self._parameters)])
+
+    def step(self, gradient: Tensor, rate: float) -> None:
+        """Changes the network's weights by one step against the gradient."""
         self._count += 1
-        network, count, work = self._network, self._count, self._work
-        self._recent[self._waiting] = network.gradient
-        self._waiting += 1
-        if count < 10 or count % self.REFRESH == 1:
-            self._refresh()
-        for gradient, (left, right), part in zip(
-            network.gradients, self._bases, self._works, strict=True
-        ):
-            left.T.dot(gradient).dot(right, part)
-        self._mean += (1 - self.MOMENTUM) * (work - self._mean)
-        self._square += (1 - self.MEMORY) * (work * work + 1e-30 - self._square)
-        correction = (1 - self.MEMORY**count) ** 0.5
-        np.divide(self._mean, np.sqrt(self._square) + 1e-8 * correction, out=work)
-        for (left, right), part in zip(self._bases, self._works, strict=True):
-            left.dot(part).dot(right.T, part)
-        network.weights *= 1 - rate * self.DECAY
-        network.weights -= rate * correction / (1 - self.MOMENTUM**count) * work
+        self._recent.append(gradient)
+        if self._count < TUNING.early_refreshes or self._count % TUNING.refresh_interval == 1:
+            self._refresh_bases()
+        work = self._work.copy_(gradient)
+        for matrix, (_, right), (left, _) in self._layers():
+            torch.mm(torch.mm(left, matrix), right, out=matrix)
+        self._mean.lerp_(work, 1 - TUNING.momentum)
+        self._square.mul_(TUNING.memory).addcmul_(work, work, value=1 - TUNING.memory).add_(1e-32)
+        correction = (1 - TUNING.memory**self._count) ** 0.5
+        torch.div(self._mean, self._square.sqrt().add_(1e-8 * correction), out=work)
+        for matrix, (left, _), (_, right) in self._layers():
+            torch.mm(torch.mm(left, matrix), right, out=matrix)
+        self._weights.mul_(1 - rate * TUNING.weight_decay)
+        self._weights.sub_(work, alpha=rate * correction / (1 - TUNING.momentum**self._count))
 
-    def _refresh(self) -> None:
-        """The covariances take in all gradients since the last time, in one product each."""
-        recent, first = np.nan_to_num(self._recent[: self._waiting], posinf=0, neginf=0), 0
-        for bases, covariances, mean in zip(
-            self._bases, self._covariances, self._means, strict=True
+    def _layers(self) -> "zip[tuple[Tensor, list[Tensor], list[Tensor]]]":
+        return zip(self._work_matrices, self._bases, self._transposed, strict=True)
+
+    def _matrices(self, vectors: Tensor) -> list[Tensor]:
+        """Splits the last axis into one matrix for each layer, without copying."""
+        parts = vectors.split([rows * columns for rows, columns in self._shapes], dim=-1)
+        return [part.unflatten(-1, shape) for part, shape in zip(parts, self._shapes, strict=True)]
+
+    def _refresh_bases(self) -> None:
+        """Adds the recent gradients to the covariances, and turns the mean into the new bases."""
+        recent = torch.stack(self._recent).nan_to_num_(posinf=0, neginf=0)
+        for gradients, mean, bases, covariances in zip(
+            self._matrices(recent),
+            self._matrices(self._mean),
+            self._bases,
+            self._covariances,
+            strict=True,
         ):
-            gradients = recent[:, first : first + mean.size].reshape(-1, *mean.shape)
-            plain = bases[0] @ mean @ bases[1].T
+            unrotated = bases[0] @ mean @ bases[1].T
             for side, covariance in enumerate(covariances):
-                rows = gradients.swapaxes(1 + side, 2).reshape(-1, len(covariance))
-                covariance *= self.MEMORY**self._waiting
-                covariance += np.nan_to_num(rows.T @ rows, posinf=0, neginf=0)
-                bases[side] = np.ascontiguousarray(np.linalg.eigh(covariance)[1], np.float32)
-            mean[:], first = bases[0].T @ plain @ bases[1], first + mean.size
-        self._waiting = 0
+                rows = gradients.transpose(1 + side, 2).reshape(-1, len(covariance))
+                covariance *= TUNING.memory ** len(recent)
+                covariance += (rows.T @ rows).nan_to_num_(posinf=0, neginf=0)
+                bases[side] = torch.linalg.eigh(covariance).eigenvectors.float().contiguous()
+            mean.copy_(bases[0].T @ unrotated @ bases[1])
+        self._transposed = [[basis.T.contiguous() for basis in bases] for bases in self._bases]
+        self._recent.clear()

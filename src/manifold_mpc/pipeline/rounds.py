@@ -1,9 +1,8 @@
 """The jobs of a round of `auto`, from their files to the library and back."""
 
+import math
 from contextlib import suppress
 from pathlib import Path
-
-import numpy as np
 
 from manifold_mpc.config.sampling import chosen
 from manifold_mpc.errors import FitError
@@ -17,137 +16,130 @@ from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.execution.harness import Files
 from manifold_mpc.progress import log
 from manifold_mpc.seeds import generator
-from manifold_mpc.training.auto import distillation, training_round
+from manifold_mpc.training.auto import sequence
 from manifold_mpc.training.auto.context import TrainingContext
-from manifold_mpc.training.auto.falsifier import WIDER, Falsifier
-from manifold_mpc.training.auto.records import (
-    Round,
-    best_of,
-    counterexamples_of,
-    needs_training,
-    read_meta,
-    read_rounds,
-)
+from manifold_mpc.training.auto.records import Round
+from manifold_mpc.training.auto.trainer import RoundInputs, Trainer
+from manifold_mpc.training.auto.training_round import train_round
+from manifold_mpc.training.auto.tuning import FALSIFICATION
+from manifold_mpc.training.auto.without_model import fit_without_model
+from manifold_mpc.training.data.aggregated import AggregatedData
+from manifold_mpc.training.distillation import search
+from manifold_mpc.training.falsification.nominal import Shard, falsify_network
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
 from manifold_mpc.validation.runs.baseline import NoBaseline
+from manifold_mpc.validation.runs.test_set import TestSet
 from manifold_mpc.validation.validator import RobustSetup
 
 
-def _context(
-    job: jobs.AutoJob, files: Files, mpc: MPC, data: Dataset, rounds: list[Round]
-) -> TrainingContext:
-    view = View(mpc.model, chosen(job.parametrization, data.interface.variables))
-    notes = files.paths("demonstrations") + files.paths("falsifications")
-    try:
-        rig = (
-            RobustSetup(job.robust, files.path("settling_set"), files.paths("robust_runs"))
-            if job.robust
-            else None
-        )
-        baseline = files.paths("validation_set")
-        return TrainingContext(
-            mpc,
-            view,
-            data,
-            job.goal,
-            job.closed_loop,
-            baseline,
-            notes,
-            rig,
-            counterexamples_of(rounds),
-        )
-    except NoBaseline as reason:
-        raise FitError(str(reason)) from None
-
-
-def _material(job: jobs.AutoRound, files: Files) -> training_round.Material:
-    whole, phi = Dataset.load(files.path("dataset")), None
-    data = whole.training(job.subset.size, job.subset.seed)
-    with suppress(FitError):  # the report tells of an embedding that failed
-        phi = next((Embedding.load(path).coordinates for path in files.paths("embedding")), None)
-    return training_round.Material(
-        data, whole.take(whole.split == "test"), phi, job.steps, job.seed
-    )
-
-
-def shrink(job: jobs.AutoRound, files: Files) -> None:
-    """Looks for a smaller network. If that refutes the large one instead, it is trained further."""
-    material, trained = _material(job, files), files.paths("earlier_networks")
-    rounds = read_rounds(trained, files.paths("falsifications"))
-    best = best_of(rounds, job.goal)
-    with open_mpc(job.problem, *files.paths("mpc")) as mpc:
-        context = _context(job, files, mpc, material.data, rounds)
-        outcome = distillation.one_round(
-            material, context, PolicyNetwork.load(trained[best]), rounds, job.goal
-        )
-        found = outcome.smaller
-        meta: Record = {"tried": [each.model_dump() for each in outcome.tried]}
-        if finding := outcome.against_teacher:
-            meta["refuted"] = {"round": best, "finding": finding.model_dump()}
-            rounds[best].findings.append(finding)
-        if finding and not found and needs_training(rounds, job.goal, job.rounds):
-            context.counterexamples = np.array(counterexamples_of(rounds))
-            found = _train_further(material, context, trained, rounds)
-    if found:
-        log.info("; ".join(found[1].actions))
-        found[0].save(files.path("network"), meta | {"round": found[1].model_dump()})
-    else:
-        write_arrays(files.path("network"), meta, {})
-
-
 def train(job: jobs.AutoRound, files: Files) -> None:
-    material = _material(job, files)
+    """Runs one round of training, and saves its network."""
+    inputs = _inputs(job, files)
     if not job.problem.has_model:
-        student, record = training_round.without_model(material, job.goal.weights)
-    else:
-        trained = files.paths("earlier_networks")
-        rounds = read_rounds(trained, files.paths("falsifications"))
-        with open_mpc(job.problem, *files.paths("mpc")) as mpc:
-            context = _context(job, files, mpc, material.data, rounds)
-            student, record = _train_further(material, context, trained, rounds)
-    log.info("; ".join(record.actions))
-    student.save(files.path("network"), {"round": record.model_dump()})
+        _save(fit_without_model(inputs, job.goal), {}, files.path("network"))
+        return
+    earlier = _earlier_rounds(files)
+    with open_mpc(job.problem, *files.paths("mpc")) as mpc:
+        trainer = Trainer(inputs, _context(job, files, mpc, inputs.data, earlier))
+        _save(_train_further(trainer, files, earlier), {}, files.path("network"))
 
 
-def _train_further(
-    material: training_round.Material,
-    context: TrainingContext,
-    trained: list[Path],
-    rounds: list[Round],
-) -> tuple[PolicyNetwork, Round]:
-    """One more round of training, from the last network of full size if there is one."""
-    full = [k for k, each in enumerate(rounds) if not each.shrunk]
-    student = PolicyNetwork.load(trained[full[-1]]) if full else None
-    return training_round.one_round(material, context, student, [rounds[k] for k in full])
+def distil(job: jobs.AutoRound, files: Files) -> None:
+    """Looks for a smaller network. If that only refutes the teacher, training goes on instead."""
+    inputs, earlier = _inputs(job, files), _earlier_rounds(files)
+    best = sequence.best_of(earlier, job.goal)
+    teacher = PolicyNetwork.load(files.paths("earlier_networks")[best])
+    with open_mpc(job.problem, *files.paths("mpc")) as mpc:
+        trainer = Trainer(inputs, _context(job, files, mpc, inputs.data, earlier))
+        distillation = search.distil(trainer, teacher, earlier)
+        result = distillation.smaller
+        meta: Record = {"tried": [each.model_dump() for each in distillation.tried]}
+        if finding := distillation.against_teacher:
+            meta["refuted"] = {"round": best, "finding": finding.model_dump()}
+            earlier[best].findings.append(finding)
+            if result is None and sequence.needs_training(earlier, job.goal, job.rounds):
+                trainer.context.add_counterexamples(finding.counterexamples)
+                result = _train_further(trainer, files, earlier)
+    _save(result, meta, files.path("network"))
 
 
 def falsify(job: jobs.AutoFalsify, files: Files) -> None:
+    """Runs one shard of the search for counterexamples to a round's network."""
     data = Dataset.load(files.path("dataset")).training(job.subset.size, job.subset.seed)
-    student = PolicyNetwork.load(files.path("network"))
+    distilled = Round(**sequence.read_meta(files.path("network"))["round"]).distilled
+    divisor = FALSIFICATION.distilled_divisor if distilled else 1
+    shard = Shard(
+        index=job.shard,
+        count=job.shards,
+        initial_states=math.ceil(job.starts / divisor),
+        sample=math.ceil(job.sample / divisor),
+        screened=FALSIFICATION.screening_factor * job.starts,
+        policies=job.policies,
+    )
     with open_mpc(job.problem, *files.paths("mpc")) as mpc:
-        earlier = read_rounds(files.paths("earlier_networks"), files.paths("falsifications"))
-        context = _context(job, files, mpc, data, earlier)
-        shard = Falsifier(
-            mpc,
-            context.loop(student),
-            context.controller(student),
-            context.baseline,
-            job.goal,
-            context.region,
-            generator(job.seed),
-            (context.robust, context.feedback(student)) if context.robust else None,
+        context = _context(job, files, mpc, data, _earlier_rounds(files))
+        network = PolicyNetwork.load(files.path("network"))
+        finding, aggregated = falsify_network(network, context, shard, generator(job.seed))
+    log.info(finding.verdict.reason if finding.verdict.faults else "found no counterexample")
+    aggregated.save(files.path("falsification"), {"finding": finding.model_dump()})
+
+
+def _earlier_rounds(files: Files) -> list[Round]:
+    return sequence.read_rounds(files.paths("earlier_networks"), files.paths("falsifications"))
+
+
+def _inputs(job: jobs.AutoRound, files: Files) -> RoundInputs:
+    dataset, phi = Dataset.load(files.path("dataset")), None
+    with suppress(FitError):  # the report tells of an embedding that failed
+        phi = next((Embedding.load(path).coordinates for path in files.paths("embedding")), None)
+    return RoundInputs(
+        data=dataset.training(job.subset.size, job.subset.seed),
+        held_out=dataset.take(dataset.split == "test"),
+        phi=phi,
+        steps=job.steps,
+        seed=job.seed,
+    )
+
+
+def _context(
+    job: jobs.AutoJob, files: Files, mpc: MPC, data: Dataset, earlier: list[Round]
+) -> TrainingContext:
+    robust_setup = None
+    if job.robust:
+        robust_setup = RobustSetup(
+            job.robust, files.path("settling_set"), files.paths("robust_runs")
         )
-        rows = np.arange(len(context.demonstrations.x))[job.shard :: job.shards]
-        # The search for a smaller network has tried it from thousands of starts already.
-        part = 3 if read_meta(files.path("network"))["round"]["shrunk"] else 1
-        finding, notes = shard(
-            -(-job.starts // part),
-            -(-job.sample // part),
-            WIDER * job.starts,
-            job.policies,
-            context.demonstrations,
-            rows,
-            context.counterexamples[job.shard :: job.shards],
+    solved = files.paths("demonstrations") + files.paths("falsifications")
+    try:
+        context = TrainingContext(
+            mpc=mpc,
+            view=View(mpc.model, chosen(job.parametrization, data.interface.variables)),
+            data=data,
+            goal=job.goal,
+            closed_loop=job.closed_loop,
+            validation_set=TestSet.load(files.paths("validation_set")),
+            aggregated=AggregatedData.load(solved),
+            robust_setup=robust_setup,
         )
-    log.info(finding.verdict.reason if finding.verdict.faults else "no start broke the goal")
-    notes.save(files.path("falsification"), {"finding": finding.model_dump()})
+    except NoBaseline as reason:
+        raise FitError(str(reason)) from None
+    context.add_counterexamples(sequence.counterexamples_of(earlier))
+    return context
+
+
+def _train_further(
+    trainer: Trainer, files: Files, earlier: list[Round]
+) -> tuple[PolicyNetwork, Round]:
+    """Runs a round of training, from the last network that was not distilled if there is one."""
+    trained = [number for number, each in enumerate(earlier) if not each.distilled]
+    network = PolicyNetwork.load(files.paths("earlier_networks")[trained[-1]]) if trained else None
+    return train_round(trainer, network, [earlier[number] for number in trained])
+
+
+def _save(result: tuple[PolicyNetwork, Round] | None, meta: Record, path: Path) -> None:
+    if result is None:
+        write_arrays(path, meta, {})
+        return
+    network, record = result
+    log.info("; ".join(record.actions))
+    network.save(path, meta | {"round": record.model_dump()})

@@ -13,11 +13,12 @@ from sklearn.utils import get_tags
 from manifold_mpc.config.controllers import Joint
 from manifold_mpc.config.regressors import Estimator
 from manifold_mpc.errors import FitError
+from manifold_mpc.nn import imitation
+from manifold_mpc.nn.architecture import random_layers
 from manifold_mpc.nn.perceptron import Perceptron
 from manifold_mpc.numerics import standardizing
 from manifold_mpc.regressors.base import Fit
 from manifold_mpc.regressors.estimator_import import construct
-from manifold_mpc.regressors.joint import Targets, train
 from manifold_mpc.runtime.layers import Affine, Layer, Softsign, apply
 from manifold_mpc.seeds import thin
 
@@ -61,14 +62,8 @@ def _stand_in(x: np.ndarray, y: np.ndarray, steps: int, seed: int) -> list[Layer
     if np.abs(linear(x) - y).max() < 1e-7:
         return [linear]
 
-    rng, unbounded = np.random.default_rng(seed), np.full(y.shape, np.inf)
-    network = Perceptron([x.shape[1], 48, 48, 48, y.shape[1]], Softsign(), rng)
-    train(
-        network,
-        x,
-        Targets(y, np.ones(y.shape[1]), -unbounded, unbounded),
-        None,
-        Joint(steps=steps),
-        rng,
-    )
+    rng = np.random.default_rng(seed)
+    network = Perceptron(random_layers([x.shape[1], 48, 48, 48, y.shape[1]], Softsign(), rng))
+    examples = imitation.Examples(x, lowest=y, highest=y, weights=np.ones(y.shape[1]))
+    imitation.train(network, examples, Joint(steps=steps), rng)
     return network.export()

@@ -1,19 +1,26 @@
 """The paper's ReLU network: data scaled to 0..1, squared error, Adam at a constant rate."""
 
 import numpy as np
+import torch
+from torch.nn.functional import mse_loss
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from manifold_mpc.config.regressors import Network
-from manifold_mpc.errors import FitError
-from manifold_mpc.nn.optimizers import Adam
-from manifold_mpc.nn.perceptron import Perceptron, columns
+from manifold_mpc.nn.architecture import random_layers
+from manifold_mpc.nn.imitation import LossCurve
+from manifold_mpc.nn.network import as_tensor
+from manifold_mpc.nn.perceptron import Perceptron
 from manifold_mpc.numerics import rescaling
 from manifold_mpc.progress import progress
 from manifold_mpc.regressors.base import Fit
 from manifold_mpc.runtime.layers import Affine, Layer, Relu, apply
 from manifold_mpc.seeds import thin
 
+_AVERAGED = 0.05  # At a constant rate the weights never settle, so the last steps' mean is kept.
+
 
 def fit(x: np.ndarray, y: np.ndarray, settings: Network, seed: int) -> Fit:
+    """Fits the network to the rows, and starts again if it collapses to a constant."""
     (scale_x, _), (scale_y, restore_y) = _unit_interval(x), _unit_interval(y)
     x, y, rng = scale_x(x), scale_y(y), np.random.default_rng(seed)
     for restarts in range(3):  # a deep, narrow ReLU network can lose all units of a layer
@@ -25,7 +32,9 @@ def fit(x: np.ndarray, y: np.ndarray, settings: Network, seed: int) -> Fit:
     warning = (
         "The network collapsed to a constant three times. Use wider `layers` or a lower `rate`."
     )
-    return Fit([scale_x, *layers, restore_y], diagnostics | {"warnings": [warning] * collapsed})
+    return Fit(
+        [scale_x, *layers, restore_y], diagnostics | {"warnings": [warning] if collapsed else []}
+    )
 
 
 def _unit_interval(values: np.ndarray) -> tuple[Affine, Affine]:
@@ -33,34 +42,36 @@ def _unit_interval(values: np.ndarray) -> tuple[Affine, Affine]:
     return rescaling(values.min(axis=0), np.where(width > 0, width, 1.0))
 
 
-@np.errstate(all="ignore")
+def _initial_layers(
+    x: np.ndarray, y: np.ndarray, hidden: list[int], rng: np.random.Generator
+) -> list[Layer]:
+    """Data in 0..1 may fill a small part of it, so the first and last layers start fitted to it."""
+    first, *middle, last = random_layers([x.shape[1], *hidden, y.shape[1]], Relu(), rng)
+    assert isinstance(first, Affine)
+    assert isinstance(last, Affine)
+    standardize, _ = rescaling(x.mean(axis=0), np.maximum(x.std(axis=0), 0.01))
+    near_the_mean = Affine(last.weight * 0.1 * y.std(axis=0), y.mean(axis=0))
+    return [standardize.then(first), *middle, near_the_mean]
+
+
 def _train(
     x: np.ndarray, y: np.ndarray, settings: Network, rng: np.random.Generator
 ) -> tuple[list[Layer], list[tuple[int, float]]]:
-    network = Perceptron([x.shape[1], *settings.layers, y.shape[1]], Relu(), rng)
-    # Data in 0..1 may fill a small part of it. The first and last layers start out fitted to that.
-    first, last = network.layers[0], network.layers[-1]
-    first[:, :-1] /= np.maximum(x.std(axis=0), 0.01)
-    first[:, -1] -= first[:, :-1] @ x.mean(axis=0)
-    last[:, :-1] *= 0.1 * y.std(axis=0)[:, None]
-    last[:, -1] = y.mean(axis=0)
-
-    table, n_x = np.hstack([x, y]).astype(np.float32), x.shape[1]
-    optimizer, watched = Adam(network), table[thin(len(x), 3000)].T
-    curve, every = [], max(1, settings.steps // 50)
-    # At a constant rate the weights never settle, so their mean over the last steps is kept.
-    mean, averaged = network.weights.copy(), int(0.95 * settings.steps)
+    network = Perceptron(_initial_layers(x, y, list(settings.layers), rng))
+    optimizer = torch.optim.Adam(network.parameters(), settings.rate, fused=True)
+    features, targets, shown = as_tensor(x), as_tensor(y), thin(len(x), 3000)
+    curve, unaveraged = LossCurve(settings.steps), int((1 - _AVERAGED) * settings.steps)
+    mean = parameters_to_vector(network.parameters()).detach()
     for step in progress(range(1, settings.steps + 1), "steps"):
-        batch = columns(table.take(rng.integers(len(x), size=settings.batch), axis=0))
-        error = network(batch[:n_x])[0] - batch[n_x:]
-        network.backward(error * (2 / error.size))
-        optimizer.step(settings.rate)
-        if step > averaged:
-            mean += (network.weights - mean) / (step - averaged)
-        if step == settings.steps:
-            network.weights[:] = mean
-        if step % every == 0 or step == settings.steps:
-            curve.append((step, float(np.mean((network(watched[:n_x])[0] - watched[n_x:]) ** 2))))
-            if not curve[-1][1] < 1e6:
-                raise FitError(f"Training diverged by step {step}. Lower `rate`.")
-    return network.export(), curve
+        rows = torch.from_numpy(rng.integers(len(x), size=settings.batch))
+        optimizer.zero_grad()
+        mse_loss(network(features.index_select(0, rows)), targets.index_select(0, rows)).backward()
+        optimizer.step()
+        with torch.no_grad():
+            if step > unaveraged:
+                mean.lerp_(parameters_to_vector(network.parameters()), 1 / (step - unaveraged))
+            if step == settings.steps:
+                vector_to_parameters(mean, network.parameters())
+            if curve.is_due(step):
+                curve.record(step, mse_loss(network(features[shown]), targets[shown]))
+    return network.export(), curve.points

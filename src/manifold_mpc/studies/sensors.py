@@ -18,10 +18,11 @@ from manifold_mpc.config.sampling import Choice, chosen
 from manifold_mpc.features.parametrize import parametrize
 from manifold_mpc.files import Record
 from manifold_mpc.manifold.learning import embed_dataset
+from manifold_mpc.nn import imitation
+from manifold_mpc.nn.architecture import random_layers
 from manifold_mpc.nn.perceptron import Perceptron
 from manifold_mpc.numerics import r_squared, spread, standardizing
-from manifold_mpc.regressors import joint
-from manifold_mpc.runtime.layers import Softsign
+from manifold_mpc.runtime.layers import Softsign, apply
 from manifold_mpc.seeds import generator, thin
 from manifold_mpc.studies import placement
 
@@ -61,14 +62,15 @@ class Readings:
         # As in the diffusion distance, a coordinate counts by its eigenvalue.
         phi = found.coordinates / spread(found.coordinates) * found.eigenvalues[found.selected]
         phi = (phi - phi.mean(axis=0)) / np.sqrt(phi.var(axis=0).sum())
-        self._network = Perceptron([x.shape[1], 32, 32, phi.shape[1]], Softsign(), rng)
-        free = np.full(phi.shape, np.inf)
-        targets = joint.Targets(phi, np.ones(phi.shape[1]), -free, free)
+        sizes = [x.shape[1], 32, 32, phi.shape[1]]
+        network = Perceptron(random_layers(sizes, Softsign(), rng))
         # Perturbed states keep it smooth beside the few directions that the true ones take.
         perturbed = self._x["train"] + 0.02 * rng.standard_normal(self._x["train"].shape)
-        joint.train(self._network, perturbed, targets, None, Joint(steps=_STEPS, rate=5e-3), rng)
-        self._phi = {name: self._network(each.T)[0] for name, each in self._x.items()}
-        shares = r_squared(phi, self._phi["train"].T)
+        examples = imitation.Examples(perturbed, phi, phi, weights=np.ones(phi.shape[1]))
+        imitation.train(network, examples, Joint(steps=_STEPS, rate=5e-3), rng)
+        self._extension = network.export()
+        self._phi = {name: apply(self._extension, each) for name, each in self._x.items()}
+        shares = r_squared(phi, self._phi["train"])
         self.extension_error = float((1 - shares) @ phi.var(axis=0))
 
     def error(self, sensors: Sequence[int], split: str = "test") -> float:
@@ -84,8 +86,8 @@ class Readings:
         gram = known.T @ known + _RIDGE * len(known) * np.eye(known.shape[1])
         estimate = asked @ np.linalg.solve(gram, known.T @ self._x["train"])
         phi = self._phi[split]
-        left = np.mean((self._network(estimate.T)[0] - phi) ** 2, axis=1).sum()
-        return float(left / max(phi.var(axis=1).sum(), 1e-12))
+        left = np.mean((apply(self._extension, estimate) - phi) ** 2, axis=0).sum()
+        return float(left / max(phi.var(axis=0).sum(), 1e-12))
 
 
 def _quadratic(x: np.ndarray) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Whatever improves a controller by running it."""
+"""Improving a controller by running it: the rounds of `auto`, and DAgger for other controllers."""

@@ -1,5 +1,6 @@
-"""Refitting a controller with policies solved at the states that it visits."""
+"""DAgger (Ross et al., 2011): refitting a controller with policies at the states it visits."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -25,7 +26,7 @@ from manifold_mpc.simulation.runs import simulate
 def fit_controller(
     data: Dataset, embedding: DiffusionMaps | PCA | None, maps: list[MapSettings]
 ) -> Fit:
-    """The embedding and all maps of one controller, from their jobs' settings."""
+    """Fits the embedding and all maps of one controller, from their jobs' settings."""
     phi = embed_dataset(data, embedding).coordinates if embedding else None
     fits = [fit_map(each, data, phi) for each in maps]
     warnings = [line for fit in fits for line in fit.diagnostics.get("warnings", [])]
@@ -42,29 +43,41 @@ def refine(
     closed_loop: ClosedLoop,
     seed: int,
 ) -> Fit:
-    """The runs are fresh ones: none is a run that controllers are scored on."""
-    result, horizon = fit(data), data.interface.horizon
-    lengths = closed_loop.model_copy(update={"steps": settings.steps})
+    """Fits, and then alternates runs and fits. No controller is scored on these runs."""
+    result = fit(data)
     for number in range(settings.rounds):
-        own_seed, count = derive(seed, number), -(-settings.policies // settings.steps)
-        runs, firsts, _ = draw_runs(mpc, lengths, own_seed, range(count))
-        law = Explicit(Controller(result.layers, data.interface, {}), view, own_seed)
-        alive = np.isfinite(simulate(mpc.model, runs, law).u).all(axis=2)
-        visits = [(run, step) for run, step in np.argwhere(alive)][: settings.policies]
-        rows = []
-        solution: Solution | None = None
-        for run, step in progress(visits, "policies"):
-            points, seen = law.visited[step]
-            solution = (
-                mpc.solve(points[run], mpc.shifted(solution), mpc.multistart(int(step)))
-                if step
-                else firsts[run]
-            )
-            if solution.solved:
-                policy = solution.policy[np.minimum(np.arange(horizon), len(solution.policy) - 1)]
-                rows.append((seen[run], policy, points[run]))
-        log.info(f"round {number + 1}: {len(rows):,} of {len(visits):,} visited states were solved")
+        controller = Controller(result.layers, data.interface, {})
+        rows = _label_runs(controller, mpc, view, settings, closed_loop, derive(seed, number))
+        log.info(f"round {number + 1}: the MPC was solved at {len(rows):,} visited states")
         if rows:
             data = data.with_training_rows(*map(np.array, zip(*rows, strict=True)))
             result = fit(data)
     return result
+
+
+def _label_runs(
+    controller: Controller,
+    mpc: MPC,
+    view: View,
+    settings: Refinement,
+    closed_loop: ClosedLoop,
+    seed: int,
+) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Runs the controller with noise, and returns x*, the policy and the point of each state."""
+    lengths = closed_loop.model_copy(update={"steps": settings.steps})
+    count = math.ceil(settings.policies / settings.steps)
+    runs, first_solutions, _ = draw_runs(mpc, lengths, seed, range(count))
+    law = Explicit(controller, view, seed)
+    finite = np.isfinite(simulate(mpc.model, runs, law).u).all(axis=2)
+    moves = np.minimum(np.arange(controller.horizon), mpc.model.horizon - 1)
+    rows = []
+    solution: Solution | None = None
+    for run, step in progress(np.argwhere(finite)[: settings.policies].tolist(), "policies"):
+        points, x = law.visited[step]
+        if step:
+            solution = mpc.solve(points[run], mpc.shifted(solution), mpc.multistart(step))
+        else:
+            solution = first_solutions[run]
+        if solution.solved:
+            rows.append((x[run], solution.policy[moves], points[run]))
+    return rows

@@ -2,7 +2,7 @@
 
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.execution.harness import Files, run
-from manifold_mpc.training.auto.records import read_meta, skip
+from manifold_mpc.training.auto.sequence import read_meta, skip
 
 
 def main(job: jobs.AutoFalsify, files: Files) -> None:

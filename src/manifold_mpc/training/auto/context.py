@@ -1,38 +1,35 @@
-"""What the jobs of `auto` share: the plant, the MPC's practice runs, and all that was solved."""
+"""What the jobs of `auto` share: the MPC, its runs on the validation set, and the data so far."""
 
 from collections.abc import Sequence
-from functools import cached_property
-from pathlib import Path
 
-import casadi as ca
 import numpy as np
 
 from manifold_mpc.config.evaluation import ClosedLoop, Goal
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.features.view import View
-from manifold_mpc.model.model import rowwise
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.simulation.feedback_laws import FeedbackLaw, explicit
 from manifold_mpc.simulation.nominal_loop import NominalLoop
-from manifold_mpc.simulation.runs import Trajectory
 from manifold_mpc.synthesis.input_set import build_input_set
 from manifold_mpc.training.auto.records import strict
-from manifold_mpc.training.data.demonstrations import (
-    AggregatedData,
-    Demonstrations,
-    feasible_region,
-)
+from manifold_mpc.training.auto.screening import looks_bad
+from manifold_mpc.training.auto.tuning import ROLLBACK, TRAINING
+from manifold_mpc.training.data.aggregated import AggregatedData, feasible_region
+from manifold_mpc.training.data.curriculum import Curriculum
+from manifold_mpc.training.data.demonstrations import Demonstrations
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
-from manifold_mpc.training.fit.step import Step
+from manifold_mpc.validation.robust.faults import compare_output_feedback
 from manifold_mpc.validation.runs.baseline import MPCBaseline
+from manifold_mpc.validation.runs.comparison import Comparison, compare
+from manifold_mpc.validation.runs.monte_carlo import monte_carlo
 from manifold_mpc.validation.runs.test_set import TestSet
 from manifold_mpc.validation.validator import RobustSetup
 
-_LONGEST_RUN = 60
-
 
 class TrainingContext:
+    """The plant and the data of one job. It raises NoBaseline if the MPC has no usable run."""
+
     def __init__(
         self,
         mpc: MPC,
@@ -40,84 +37,71 @@ class TrainingContext:
         data: Dataset,
         goal: Goal,
         closed_loop: ClosedLoop,
-        surveys: Sequence[Path],
-        notes: Sequence[Path],
+        validation_set: TestSet,
+        aggregated: Sequence[AggregatedData],
         robust_setup: RobustSetup | None = None,
-        counterexamples: Sequence[Sequence[float]] = (),
     ) -> None:
-        """Raises NoReference if the MPC gives nothing to compare with."""
-        self.mpc, self.view, self.closed_loop, self._interface = (
-            mpc,
-            view,
-            closed_loop,
-            data.interface,
-        )
+        self.mpc = mpc
+        self.model = mpc.model
+        self.view = view
+        self.interface = data.interface
+        self.closed_loop = closed_loop
+        self.goal = goal
+        """The user's goal."""
         self.baseline = MPCBaseline(
-            mpc, TestSet.load(surveys), closed_loop.steps, strict(goal), always_multistart=False
+            mpc, validation_set, closed_loop.steps, strict(goal), always_multistart=False
         )
-        solved = AggregatedData.load(notes)
-        self.demonstrations = Demonstrations.of(data).with_aggregated(solved, view, mpc.model)
-        self.region = feasible_region(mpc.model, solved)
-        self.counterexamples = np.reshape(counterexamples, (-1, mpc.model.box.shape[1]))
-        self._recently_hard = np.vstack([each.hard for each in solved[-4:]])
-        self._steps: dict[tuple[bytes, bytes], tuple[int, Step]] = {}
-        self.moves, _ = build_input_set(mpc.model, view.variables)
+        """The MPC's runs on the validation set, with the strict goal."""
+        self.demonstrations = Demonstrations.of(data).with_aggregated(aggregated, view, mpc.model)
+        self.region = feasible_region(mpc.model, aggregated)
+        self.counterexamples = mpc.model.box[:0]
+        """Initial states from which an earlier network failed."""
+        self.input_set, _ = build_input_set(mpc.model, view.variables)
         self.robust = robust_setup.evaluator(mpc, self.baseline) if robust_setup else None
+        """The output-feedback runs, for a system with sensors or uncertain constants."""
         self._estimator = robust_setup.estimator(mpc, view) if robust_setup else None
+        self._hard_states = [each.hard_states for each in aggregated[-TRAINING.hard_state_jobs :]]
 
-    @property
-    def hard(self) -> np.ndarray:
-        """The initial states near which training concentrates."""
-        return np.vstack([self._recently_hard, self.counterexamples])
+    def add_counterexamples(self, points: Sequence[Sequence[float]]) -> None:
+        """Makes training concentrate on these initial states, and tests include them."""
+        self.counterexamples = np.vstack([self.counterexamples, *points])
 
-    def step(self, student: PolicyNetwork) -> tuple[int, Step]:
-        """The length of a training run, and its step. Students of any shape share them."""
-        key = student.margins.tobytes(), student.penalties.tobytes()
-        if key not in self._steps:
-            length, ends = _run_length(self)
-            evaluator = self.baseline.evaluator
-            self._steps[key] = length, Step(self.mpc, evaluator, self.view, student, ends)
-        return self._steps[key]
+    def curriculum(self, rng: np.random.Generator) -> Curriculum:
+        """Returns a source of initial states that concentrates where earlier networks did badly."""
+        hard_states = np.vstack([*self._hard_states, self.counterexamples])
+        return Curriculum(self.model, self.region, self.demonstrations, hard_states, rng)
 
-    @cached_property
-    def pays_at_steady_state(self) -> bool:
-        """Whether the MPC rests where another move would be cheaper for now, as in heating.
+    def controller(self, network: PolicyNetwork) -> Controller:
+        """Returns the network with its clipping and its projection, as it will be delivered."""
+        return Controller(network.layers, self.interface, {}, move_set=self.input_set)
 
-        A run of finite length then gains by running the plant down, and training would learn that.
+    def loop(self, network: PolicyNetwork) -> NominalLoop:
+        """Returns the network's closed loop on the model, with the true state."""
+        controller = self.controller(network)
+        return NominalLoop(self.baseline.evaluator, controller, self.view, self.interface.region)
+
+    def feedback(self, network: PolicyNetwork) -> FeedbackLaw:
+        """Returns the network behind the system's estimator."""
+        return explicit(self.controller(network), self.view, self.interface, self._estimator)
+
+    def on_validation_set(self, network: PolicyNetwork) -> tuple[Comparison, np.ndarray]:
+        """Returns its runs beside the MPC's, and which of all its runs look bad."""
+        baseline = self.baseline
+        runs = monte_carlo(self.loop(network), baseline.test_set.points, baseline.steps)
+        return compare(baseline, runs, baseline.sample.tolist()), looks_bad(baseline, runs)
+
+    def validation_loss(self, network: PolicyNetwork) -> float:
+        """Returns the mean excess of the cost ratio over one, plus the share of bad runs.
+
+        With output feedback, the mean excess of those runs is added.
         """
-        model, scaling, rests = (
-            self.mpc.model,
-            self.mpc.scaling,
-            self.demonstrations.take(self.demonstrations.at_steady_state),
-        )
-        x, p, _ = model.split(rests.points)
-        slope = model.function("slope", ca.gradient(model.stage_cost, model.u))
-        sizes = np.abs(rowwise(slope, x, rests.policy[:, 0], p)) @ scaling.u_scale
-        return bool(len(sizes) and np.median(sizes) > 1e-3 * scaling.cost)
-
-    def feedback(self, student: PolicyNetwork) -> FeedbackLaw:
-        return explicit(self.controller(student), self.view, self._interface, self._estimator)
-
-    def controller(self, student: PolicyNetwork) -> Controller:
-        return Controller(student.layers, self._interface, {}, move_set=self.moves)
-
-    def loop(self, student: PolicyNetwork) -> NominalLoop:
-        return NominalLoop(
-            self.baseline.evaluator, self.controller(student), self.view, self._interface.region
-        )
+        comparison, bad = self.on_validation_set(network)
+        loss = _mean_excess(comparison.ratio) + bad.mean()
+        if robust := self.robust:
+            runs = robust.run(robust.sample, self.feedback(network))
+            loss += _mean_excess(compare_output_feedback(robust, robust.sample, runs).ratio)
+        return float(loss)
 
 
-def _run_length(context: TrainingContext) -> tuple[int, np.ndarray]:
-    """Steps in which the MPC spends nearly all its cost, and how it then stands to each limit."""
-    baseline, horizon = context.baseline, context.mpc.model.horizon
-    starts, evaluator = baseline.test_set.points[baseline.usable], baseline.evaluator
-    trace = Trajectory.joined(
-        [baseline[start].trajectory for start in baseline.usable.tolist()], baseline.steps
-    )
-    p = baseline.p[baseline.usable][:, None]
-    stages = evaluator(starts, p, trace).stages
-    left = np.cumsum(np.abs(stages - stages[:, -1:])[:, ::-1], axis=1)[:, ::-1]
-    spent = np.quantile((left > 1e-4 * left[:, :1]).sum(axis=1), 0.9)
-    length = int(np.clip(1.2 * spent, max(horizon, 10), max(horizon, _LONGEST_RUN)))
-    ends = evaluator(starts, p, trace.with_length(length)).peak_violations / evaluator.sizes
-    return length, np.nan_to_num(np.quantile(ends, 0.9, axis=0))
+def _mean_excess(ratios: np.ndarray) -> float:
+    return float(np.mean(np.clip(ratios, 1, ROLLBACK.max_ratio) - 1))

@@ -1,4 +1,4 @@
-"""How hard, and from how far inside, training through the closed loop pushes off each limit."""
+"""The penalty weight and the back-off of each constraint, from round to round."""
 
 from dataclasses import replace
 
@@ -9,53 +9,63 @@ from manifold_mpc.model.constraints import name_of
 from manifold_mpc.synthesis.input_set import projectable_constraints
 from manifold_mpc.training.auto.context import TrainingContext
 from manifold_mpc.training.auto.records import Round
+from manifold_mpc.training.auto.tuning import PENALTIES
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
 
-_MARGIN, _BLIND_MARGIN, _WIDEST_MARGIN, _PENALTY = 4e-3, 0.02, 0.04, 30.0
 
-
-def first_penalties(student: PolicyNetwork, context: TrainingContext) -> PolicyNetwork:
-    """None where projection keeps a limit, or where the MPC too often pays a soft limit's price."""
-    baseline, model = context.baseline, context.mpc.model
-    broken = baseline.test_set.planned_violations / baseline.evaluator.sizes > baseline.tolerance
-    relevant_ranges = broken.mean(axis=0) < 0.1
-    relevant_ranges[list(projectable_constraints(model, context.view.variables))] = False
-    margin = _BLIND_MARGIN if _is_blind(context) else _MARGIN
-    return replace(student, margins=margin * relevant_ranges, penalties=_PENALTY * relevant_ranges)
-
-
-def _is_blind(context: TrainingContext) -> bool:
-    """States that look alike may need different moves. Only a margin helps against that."""
-    return len(context.view.variables) < context.mpc.model.box.shape[1]
-
-
-def cost_to_spare(last: Round, goal: Goal) -> float:
-    """One while a third of the goal's allowance is left, and falling to zero with that third."""
-    return float(np.clip(3 * (1 - last.cost_used(goal)), 0, 1))
+def first_penalties(network: PolicyNetwork, context: TrainingContext) -> PolicyNetwork:
+    """Penalizes each constraint, unless projection keeps it or the MPC often violates it."""
+    baseline = context.baseline
+    planned = baseline.test_set.planned_violations / baseline.evaluator.sizes > baseline.tolerance
+    penalized = planned.mean(axis=0) < PENALTIES.max_planned_violations
+    penalized[list(projectable_constraints(context.model, context.view.variables))] = False
+    back_off = PENALTIES.back_off if _sees_state(context) else PENALTIES.partial_state_back_off
+    return replace(
+        network,
+        back_offs=np.where(penalized, back_off, 0.0),
+        penalties=np.where(penalized, PENALTIES.weight, 0.0),
+    )
 
 
 def next_penalties(
-    student: PolicyNetwork, context: TrainingContext, last: Round, actions: list[str]
-) -> PolicyNetwork:
-    """Limits that were broken are kept further off. If only the cost is wrong, all come closer."""
+    network: PolicyNetwork, context: TrainingContext, last: Round
+) -> tuple[PolicyNetwork, list[str]]:
+    """Raises the back-offs after a violation, and lowers them if only the cost was too high.
+
+    It also returns the names of the constraints that were violated.
+    """
     found = [each.violations for each in last.findings if each.violations]
     if not found:
-        return student
-    model, violations = context.mpc.model, np.max(found, axis=0)
-    if not (broken := violations > context.baseline.tolerance).any():
-        return replace(
-            student, margins=student.margins * (0.5 if {"mean", "worst"} & set(last.faults) else 1)
-        )
-    names = dict.fromkeys(f"`{name_of(model, model.rows[i])}`" for i in np.flatnonzero(broken))
-    actions.append(f"raised the penalty on {', '.join(names)}")
-    # Margins cost. With cost to spare, all grow, as the next fault may be at another limit.
+        return network, []
+    violations, old = np.max(found, axis=0), network.back_offs
+    violated = violations > context.baseline.tolerance
+    if not violated.any():
+        if {"mean", "worst"} & set(last.faults):
+            network = replace(network, back_offs=PENALTIES.back_off_reduction * old)
+        return network, []
+
+    # A back-off costs. With cost to spare all grow, as the next violation may be of another.
     spare = cost_to_spare(last, context.baseline.goal)
-    margins = student.margins * (1 + spare) + broken * (
-        _MARGIN / 4 + spare * (student.margins + violations)
+    increase = np.where(violated, PENALTIES.back_off_step + spare * (old + violations), 0)
+    back_offs = (1 + spare) * old + increase
+    if not _sees_state(context):
+        back_offs = np.maximum(back_offs, np.where(old > 0, old + violations.max(), 0))
+    raised = np.clip(
+        PENALTIES.weight_growth * network.penalties, PENALTIES.weight, PENALTIES.max_weight
     )
-    if _is_blind(context):
-        margins = np.maximum(margins, (student.margins + violations.max()) * (student.margins > 0))
-    penalties = np.where(
-        broken, np.clip(2 * student.penalties, _PENALTY, 10 * _PENALTY), student.penalties
+    network = replace(
+        network,
+        back_offs=np.minimum(back_offs, PENALTIES.max_back_off),
+        penalties=np.where(violated, raised, network.penalties),
     )
-    return replace(student, margins=np.minimum(margins, _WIDEST_MARGIN), penalties=penalties)
+    names = [name_of(context.model, context.model.rows[i]) for i in np.flatnonzero(violated)]
+    return network, list(dict.fromkeys(names))
+
+
+def cost_to_spare(last: Round, goal: Goal) -> float:
+    """Returns one while much of the cost's allowance is left, and falls to zero with it."""
+    return float(np.clip((1 - last.cost_usage(goal)) / PENALTIES.spare_allowance, 0, 1))
+
+
+def _sees_state(context: TrainingContext) -> bool:
+    return len(context.view.variables) >= context.model.box.shape[1]

@@ -1,34 +1,50 @@
-"""Which network a round keeps: the one trained through the closed loop, or the one before."""
+"""Whether a round keeps the network that was trained through the closed loop, or rolls it back."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 
+from manifold_mpc.training.auto.tuning import ROLLBACK
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
 
 
-def contest(
-    plain: PolicyNetwork,
-    trained: PolicyNetwork | None,
-    trouble: Callable[[PolicyNetwork], float],
-    anchor: Callable[[PolicyNetwork], PolicyNetwork] | None,
-    wary: bool,
-) -> tuple[PolicyNetwork, list[str], bool]:
-    """The winner, anchored unless that spoils it; what was done; and whether training was undone.
+@dataclass(frozen=True)
+class Accepted:
+    """The network that a round keeps."""
 
-    Training is judged after anchoring, as an offset that the anchor takes out is no harm. It must
-    do clear harm to be undone, or any if an earlier setback has made the round `wary`.
+    network: PolicyNetwork
+    corrected: bool
+    """Whether it has the steady-state offset correction."""
+    rolled_back: bool = False
+
+
+def accept_or_roll_back(
+    imitated: PolicyNetwork,
+    finetuned: PolicyNetwork | None,
+    validation_loss: Callable[[PolicyNetwork], float],
+    correct_offset: Callable[[PolicyNetwork], PolicyNetwork] | None,
+    cautious: bool,
+) -> Accepted:
+    """Keeps `finetuned` unless it is clearly worse than `imitated`, or at all if `cautious`.
+
+    It is judged after the offset correction, because an offset that can be taken out is no harm.
+    That correction is left out if it does harm itself.
     """
-    trouble = cache(trouble)
+    loss = cache(validation_loss)
 
-    def at_steady_state(student: PolicyNetwork) -> tuple[PolicyNetwork, list[str]]:
-        if anchor and trouble(anchored := anchor(student)) <= 1.2 * trouble(student) + 0.002:
-            return anchored, ["set its rest to the MPC's"]
-        return student, []
+    def with_correction(network: PolicyNetwork, rolled_back: bool = False) -> Accepted:
+        if correct_offset:
+            corrected = correct_offset(network)
+            allowed = ROLLBACK.correction_factor * loss(network) + ROLLBACK.correction_slack
+            if loss(corrected) <= allowed:
+                return Accepted(corrected, corrected=True, rolled_back=rolled_back)
+        return Accepted(network, corrected=False, rolled_back=rolled_back)
 
-    if not trained:
-        return *at_steady_state(plain), False
-    student, notes = at_steady_state(trained)
-    if not trouble(student) > (trouble(plain) if wary else 2 * trouble(plain) + 0.005):
-        return student, notes, False
-    student, notes = at_steady_state(plain)
-    return student, ["undid that, as it did harm", *notes], True
+    if finetuned is None:
+        return with_correction(imitated)
+    accepted, allowed = with_correction(finetuned), loss(imitated)
+    if not cautious:
+        allowed = ROLLBACK.training_factor * allowed + ROLLBACK.training_slack
+    if loss(accepted.network) > allowed:
+        return with_correction(imitated, rolled_back=True)
+    return accepted

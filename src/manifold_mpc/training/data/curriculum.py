@@ -1,23 +1,19 @@
-"""The starts of each batch of training runs."""
+"""The initial states of each batch of training rollouts."""
 
 import numpy as np
 
 from manifold_mpc.model.model import Model
 from manifold_mpc.simulation.feasible_region import FeasibleRegion
 from manifold_mpc.training.data.demonstrations import Demonstrations
-
-RUNS = 192
-_KNOWN, _NEAR_REST, _HARD, _PURSUED, _OUTER = 12, 16, 24, 32, 32
-_BLOCK = 100  # batches whose fresh starts are drawn at once
+from manifold_mpc.training.data.tuning import CURRICULUM
 
 
 class Curriculum:
-    """Most starts are fresh. Others lie along the MPC's runs, near its rest, or near bad starts.
+    """Draws batches of initial states. `CurriculumTuning` lists the kinds that a batch holds.
 
-    Those are the `hard` ones that a stress test found, and the most penalized of the batch before.
-    The last kind follows a fault into the sliver of starts where it survives. It waits for a first
-    stress test: with the first round's large steps it would chase the line between two ways round
-    an obstacle out of its place.
+    Violations are followed from batch to batch only once falsification has found `hard_states`.
+    With the first round's large steps, that would move the boundary between two ways round an
+    obstacle out of its place.
     """
 
     def __init__(
@@ -25,61 +21,72 @@ class Curriculum:
         model: Model,
         region: FeasibleRegion,
         demonstrations: Demonstrations,
-        hard: np.ndarray,
+        hard_states: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
-        self._model, self._region, self._demonstrations, self._hard = (
-            model,
-            region,
-            demonstrations,
-            hard,
-        )
-        self.rng, self._box = rng, model.box
-        self._waiting: list[np.ndarray] = []
-        self._last = self._pursued = hard[:0]
+        self.rng = rng
+        self._model = model
+        self._region = region
+        self._demonstrations = demonstrations
+        self._hard_states = hard_states
+        self._fresh_batches: list[np.ndarray] = []
+        self._last_batch = self._violating = hard_states[:0]
 
     def draw(self) -> np.ndarray:
-        known = self._demonstrations.points
-        if not self._waiting:
-            fresh = self._region.draw(self.rng, RUNS * _BLOCK)
-            shape = (_BLOCK, RUNS, self._box.shape[1])
-            batches = np.resize(fresh if len(fresh) else known, shape)
-            batches[:, :_OUTER] = self._outward(batches[:, :_OUTER].reshape(-1, shape[2])).reshape(
-                _BLOCK, _OUTER, -1
-            )
-            self._waiting = list(batches)
-        near = self._near(self._pursued, min(_PURSUED, 4 * len(self._pursued)))
-        chosen = [
-            near[self._region.probability(near) > self.rng.random(len(near))],
-            self._near(self._hard, _HARD * bool(len(self._hard))),
-            self.rng.choice(known, _KNOWN),
+        """Returns the next batch, in random order."""
+        if not self._fresh_batches:
+            self._fresh_batches = self._draw_fresh_batches()
+        rng, tuning, fresh = self.rng, CURRICULUM, self._fresh_batches.pop()
+        copies = min(tuning.near_violating, tuning.copies_per_violation * len(self._violating))
+        near_violating = self._near(self._violating, copies, fresh)
+        feasible = self._region.probability(near_violating) > rng.random(copies)
+        kinds = [
+            near_violating[feasible],
+            self._near(self._hard_states, tuning.near_hard if len(self._hard_states) else 0, fresh),
+            rng.choice(self._demonstrations.points, tuning.demonstrated),
             self._demonstrations.near_steady_state(
-                self._model, self._waiting[-1][-_NEAR_REST:], self.rng
+                self._model, fresh[-tuning.near_steady_state :], rng
             ),
+            fresh,
         ]
-        self._last = self.rng.permutation(np.vstack([*chosen, self._waiting.pop()])[:RUNS])
-        return self._last
+        self._last_batch = rng.permutation(np.vstack(kinds)[: tuning.batch])
+        return self._last_batch
 
     def report(self, penalty: np.ndarray) -> None:
-        if len(self._hard):
-            worst = np.argsort(-penalty)[: _PURSUED // 2]
-            kept = (penalty[worst] > 0.1) & (self.rng.random(len(worst)) < 0.7)
-            self._pursued = self._last[worst[kept]]
+        """Takes the constraint penalty of each rollout of the last batch."""
+        if len(self._hard_states):
+            worst = np.argsort(-penalty)[: CURRICULUM.near_violating // 2]
+            followed = self.rng.random(len(worst)) < CURRICULUM.follow_probability
+            violating = worst[followed & (penalty[worst] > CURRICULUM.min_penalty)]
+            self._violating = self._last_batch[violating]
 
-    def _outward(self, points: np.ndarray) -> np.ndarray:
-        """Most rare faults lie in the box's corners, which uniform draws hardly ever reach."""
-        centre, factor = self._box.mean(axis=0), self.rng.uniform(1, 2.5, (len(points), 1))
-        moved = np.clip(centre + factor * (points - centre), *self._box)
-        if self._model.reachable:  # whose own corners are what counts
-            moved = points + (factor - 1) / 6 * (points - points.mean(axis=0))
+    def _draw_fresh_batches(self) -> list[np.ndarray]:
+        width, tuning = self._model.box.shape[1], CURRICULUM
+        fresh = self._region.draw(self.rng, tuning.batch * tuning.block)
+        points = fresh if len(fresh) else self._demonstrations.points
+        batches = np.resize(points, (tuning.block, tuning.batch, width))
+        outer = self._pushed_outward(batches[:, : tuning.pushed_outward].reshape(-1, width))
+        batches[:, : tuning.pushed_outward] = outer.reshape(tuning.block, -1, width)
+        return list(batches)
+
+    def _pushed_outward(self, points: np.ndarray) -> np.ndarray:
+        """Moves each point away from the centre, unless the MPC is likely infeasible there."""
+        factor = self.rng.uniform(1, CURRICULUM.max_outward_factor, (len(points), 1))
+        if self._model.reachable:
+            growth = (factor - 1) / CURRICULUM.reachable_outward_shrink
+            moved = points + growth * (points - points.mean(axis=0))
+        else:
+            centre = self._model.box.mean(axis=0)
+            moved = np.clip(centre + factor * (points - centre), *self._model.box)
         return np.where(self._region.probability(moved)[:, None] > 0.5, moved, points)
 
-    def _near(self, points: np.ndarray, count: int) -> np.ndarray:
-        """By anything from a thousandth to a thirtieth of each range."""
-        points, (low, high) = self.rng.choice(points, count), self._box
-        size = 10 ** self.rng.uniform(-3, -1.5, (count, 1))
+    def _near(self, points: np.ndarray, count: int, fresh: np.ndarray) -> np.ndarray:
+        """Returns so many random neighbours of these points."""
+        points = self.rng.choice(points, count)
+        low, high = self._model.box
+        size = 10 ** self.rng.uniform(*CURRICULUM.near_exponents, (count, 1))
         moved = points + size * (high - low) * self.rng.standard_normal(points.shape)
         if self._model.reachable:
-            one, other = self.rng.choice(self._waiting[-1], (2, count))
-            return points + 3 * size * (one - other)
+            one, other = self.rng.choice(fresh, (2, count))
+            return points + CURRICULUM.reachable_stretch * size * (one - other)
         return np.clip(moved, np.minimum(low, points), np.maximum(high, points))

@@ -1,8 +1,8 @@
-"""Policies that the MPC's runs from random starts leave out: to their side, and at other rests.
+"""Policies at states that the MPC's own runs never visit.
 
-The MPC's own runs keep to a thin set: an unstable plant comes to rest along its stable directions
-only. They show nothing of the feedback that keeps it there, and a network that is fitted to them
-alone lets it fall.
+Optimal trajectories keep to a thin set: an unstable plant converges along its stable directions
+only. They never show how to recover from an error, so a network that imitates only them is
+unstable.
 """
 
 from collections.abc import Sequence
@@ -13,35 +13,39 @@ from manifold_mpc.model.model import Model
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.progress import progress
 from manifold_mpc.simulation.mpc_rollouts import MPCRollout, MPCSimulator
+from manifold_mpc.training.data.tuning import DEMONSTRATIONS
 from manifold_mpc.validation.runs.test_set import SolvedStates
-
-_SIZES = (-2.7, -1.5)  # powers of ten of a state's range
 
 
 def solve_perturbed(
-    mpc: MPC, courses: Sequence[MPCRollout], count: int, rng: np.random.Generator
+    mpc: MPC, rollouts: Sequence[MPCRollout], count: int, rng: np.random.Generator
 ) -> SolvedStates:
-    """Each solve starts from the optimum beside it, so it is quick and takes the same side."""
+    """Solves the MPC at so many random perturbations of the states of these rollouts.
+
+    Each solve is warm-started from the optimum beside it, so it is quick and finds the same branch.
+    """
+    model, tuning, n_x = mpc.model, DEMONSTRATIONS, mpc.model.n_x
     known = [
         (point, solution)
-        for course in courses
-        for point, solution in zip(course.points, course.solves, strict=True)
+        for rollout in rollouts
+        for point, solution in zip(rollout.points, rollout.solves, strict=True)
         if solution.solved
     ]
     if not known:
-        return SolvedStates(np.empty((0, mpc.model.box.shape[1])), [], 0)
-    points, n_x = np.array([point for point, _ in known]), mpc.model.n_x
-    state_ranges = np.maximum(2 * mpc.scaling.x_scale, np.ptp(points[:, :n_x], axis=0) / 4)
-    # Most steps of a run are near its rest. They count less, but they do count.
-    moved = np.abs(np.diff(points[:, :n_x], axis=0, prepend=np.inf) / state_ranges).max(axis=1)
-    weights = np.where(moved > 1e-3, 1.0, 0.2)
+        return SolvedStates(np.empty((0, model.box.shape[1])), [], 0)
+    points = np.array([point for point, _ in known])
+    travel = np.ptp(points[:, :n_x], axis=0)
+    ranges = np.maximum(2 * mpc.scaling.x_scale, tuning.min_range_of_travel * travel)
+    distance = np.abs(np.diff(points[:, :n_x], axis=0, prepend=np.inf) / ranges).max(axis=1)
+    weights = np.where(distance > tuning.settled_distance, 1.0, tuning.settled_weight)
     rows = rng.choice(len(known), count, p=weights / weights.sum())
     points = points[rows]
-    sizes = 10 ** rng.uniform(*_SIZES, (count, 1))
-    if mpc.model.reachable:  # mostly in directions that the plant can take
-        points[:, :n_x] += 5 * sizes * (mpc.model.draw(rng, count) - points)[:, :n_x]
-        sizes /= 8
-    points[:, :n_x] += sizes * state_ranges * rng.standard_normal((count, n_x))
+    sizes = 10 ** rng.uniform(*tuning.perturbation_exponents, (count, 1))
+    if model.reachable:
+        directions = (model.draw(rng, count) - points)[:, :n_x]
+        points[:, :n_x] += tuning.reachable_stretch * sizes * directions
+        sizes /= tuning.unreachable_shrink
+    points[:, :n_x] += sizes * ranges * rng.standard_normal((count, n_x))
     pairs = list(zip(points, rows.tolist(), strict=True))
     solutions = [
         mpc.solve(point, known[row][1].guess) for point, row in progress(pairs, "policies")
@@ -50,24 +54,28 @@ def solve_perturbed(
 
 
 def more_steady_states(
-    mpc_simulator: MPCSimulator,
+    simulator: MPCSimulator,
     model: Model,
-    courses: Sequence[MPCRollout],
+    rollouts: Sequence[MPCRollout],
     steps: int,
     rng: np.random.Generator,
 ) -> list[MPCRollout]:
-    """Runs to the rests of further references, the more the more there are, out to their limits.
+    """Runs the MPC to the steady states of further references and parameters.
 
-    Each starts from the nearest known rest, so it is short.
+    Each run begins at the nearest known steady state, so it is short.
     """
-    rests = np.array([course.points[-1] for course in courses if course.converged])
-    if not (model.n_p and len(rests)):
+    known = np.array([rollout.points[-1] for rollout in rollouts if rollout.converged])
+    if not (model.n_p and len(known)):
         return []
-    columns, found = slice(model.n_x, model.n_x + model.n_p), []
+    columns = slice(model.n_x, model.n_x + model.n_p)
     low, high = model.box[:, columns]
-    for share in rng.uniform(-0.1, 1.1, (len(courses) * min(model.n_p**2, 6), model.n_p)):
+    count = len(rollouts) * min(model.n_p**2, DEMONSTRATIONS.max_steady_states_per_run)
+    overshoot = DEMONSTRATIONS.reference_overshoot
+    found = []
+    for share in rng.uniform(-overshoot, 1 + overshoot, (count, model.n_p)):
         p = low + (high - low) * np.clip(share, 0, 1)
-        start = rests[np.abs((rests[:, columns] - p) / (high - low)).sum(axis=1).argmin()].copy()
-        start[columns] = p
-        found.append(mpc_simulator.run(start, steps))
+        distances = np.abs((known[:, columns] - p) / (high - low)).sum(axis=1)
+        initial_state = known[distances.argmin()].copy()
+        initial_state[columns] = p
+        found.append(simulator.run(initial_state, steps))
     return found

@@ -1,33 +1,37 @@
-"""Finding and repairing policies that are local optima, or that pick either of two equal sides.
+"""Solving again those demonstrations that are local optima, or either of two equal optima.
 
-A network that is fitted to such policies is fitted to noise. They are sought where it fits worst,
-and solved again from other guesses: what the network itself would do, what the neighbours do, and
-further cold ones.
+A network that imitates such policies imitates noise. They are sought where it fits worst, and
+solved from three other guesses: the network's own inputs, a neighbour's policy, and a cold guess.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from manifold_mpc.mpc.solver import MPC, Solution
+from manifold_mpc.mpc.ocp.solution import Solution
+from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.progress import progress
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.training.data.demonstrations import Demonstrations
+from manifold_mpc.training.data.tuning import RELABELLING
 
-_TRIAL, _WORTHWHILE = 30, 0.2  # the repair goes on while this share of the last so many improved
-_TIE = 2e-3  # of the cost above the cheapest policy's: within this, two sides are equally good
-_OTHER_SIDE = 0.05  # of an input's half-range
+_SOLVES_PER_ROW = 3
 
 
 @dataclass(frozen=True)
-class Repair:
-    revised: dict[int, Solution]
-    rechecked: int
-    solves: int
+class Relabelling:
+    """The better solutions that were found, by the row of the demonstration that they replace."""
+
+    solutions: dict[int, Solution] = field(default_factory=dict)
+    tried: int = 0
+
+    @property
+    def solves(self) -> int:
+        return _SOLVES_PER_ROW * self.tried
 
 
-def repair(
+def relabel(
     mpc: MPC,
     loop: NominalLoop,
     demonstrations: Demonstrations,
@@ -35,43 +39,52 @@ def repair(
     rows: np.ndarray,
     budget: int,
     rng: np.random.Generator,
-) -> Repair:
-    """Among `rows`, within `budget` solves. `predicted` holds the network's first moves."""
-    model, scale = mpc.model, mpc.scaling.u_scale
-    misfit = (np.abs(predicted - demonstrations.policy[:, 0]) / scale).max(axis=1)
-    rows = rows[np.isfinite(demonstrations.cost[rows]) & (misfit[rows] > _OTHER_SIDE)]
-    if mpc.starts == 1 or demonstrations.policy.shape[1] != model.horizon or not rows.size:
-        return Repair({}, 0, 0)
-    # At random, by the size of the misfit, so that later rounds do not ask the same rows again.
-    rows = rows[np.argsort(rng.exponential(size=len(rows)) / misfit[rows])][: budget // 3]
+) -> Relabelling:
+    """Relabels some of `rows` within `budget` solves. `predicted` is the network's input."""
+    model, scale, tuning = mpc.model, mpc.scaling.u_scale, RELABELLING
+    policies, costs = demonstrations.policy, demonstrations.cost
+    misfit = (np.abs(predicted - policies[:, 0]) / scale).max(axis=1)
+    rows = rows[np.isfinite(costs[rows]) & (misfit[rows] > tuning.other_branch)]
+    if mpc.starts == 1 or policies.shape[1] != model.horizon or not rows.size:
+        return Relabelling()
+    # The order is random, weighted by the misfit, so that later rounds try other rows.
+    order = np.argsort(rng.exponential(size=len(rows)) / misfit[rows])
+    rows = rows[order][: budget // _SOLVES_PER_ROW]
     scaled = demonstrations.points / np.ptp(model.box, axis=0)
-    neighbours = KDTree(scaled).query(scaled[rows], [*range(2, min(8, len(scaled)))])[1]
-    plans = loop.run(loop.initialize(demonstrations.points[rows]), model.horizon)[0].u
-    floor = np.nanmin(demonstrations.cost)
-    revised: dict[int, Solution] = {}
-    improved: list[bool] = []
+    ranks = [*range(2, min(tuning.neighbours + 2, len(scaled)))]
+    _, neighbours = KDTree(scaled).query(scaled[rows], ranks)
+    own_runs, _ = loop.run(loop.initialize(demonstrations.points[rows]), model.horizon)
+    lowest_cost = np.nanmin(costs)
+    solutions: dict[int, Solution] = {}
+    changed: list[bool] = []
     for k, row in enumerate(progress(rows.tolist(), "policies solved again")):
-        point, old, near = demonstrations.points[row], demonstrations.policy[row], neighbours[k]
-        unlike = near[
-            np.abs((demonstrations.policy[near, 0] - old[0]) / scale).max(axis=1).argmax()
-        ]
-        own = mpc.solve(point, mpc.from_policy(point, np.nan_to_num(plans[k]), warm=False))
-        other = mpc.from_policy(point, demonstrations.policy[unlike], warm=False)
-        best = min(own, mpc.solve(point, other, [3 + int(rng.integers(1000))]), key=_cost)
-        tie = _TIE * (demonstrations.cost[row] - floor) + 1e-6 * mpc.scaling.cost
-        if (
-            _cost(own) <= min(_cost(best), demonstrations.cost[row]) + tie
-        ):  # the network's side wins ties
-            best = own
-        elif not _cost(best) < demonstrations.cost[row] - tie:
-            best = Solution("kept", old, best.states)
-        improved.append(bool((np.abs(best.policy[0] - old[0]) > _OTHER_SIDE / 2 * scale).any()))
-        if best.solved and (improved[-1] or best.cost < demonstrations.cost[row] - tie):
-            revised[row] = best
-        if len(improved) >= _TRIAL and np.mean(improved[-2 * _TRIAL :]) < _WORTHWHILE:
+        point, old = demonstrations.points[row], policies[row]
+        differences = np.abs((policies[neighbours[k], 0] - old[0]) / scale).max(axis=1)
+        neighbours_policy = policies[neighbours[k][differences.argmax()]]
+        own = mpc.solve(point, mpc.from_policy(point, np.nan_to_num(own_runs.u[k]), warm=False))
+        other = mpc.solve(
+            point,
+            mpc.from_policy(point, neighbours_policy, warm=False),
+            [3 + int(rng.integers(1000))],
+        )
+        tie = tuning.tie * (costs[row] - lowest_cost) + 1e-6 * mpc.scaling.cost
+        best = _preferred(own, other, costs[row], tie)
+        if best is None:
+            changed.append(False)
+        else:
+            difference = np.abs(best.policy[0] - old[0]) / scale
+            changed.append(bool(difference.max() > tuning.other_branch / 2))
+            if changed[-1] or best.cost < costs[row] - tie:
+                solutions[row] = best
+        success_rate = np.mean(changed[-2 * tuning.min_tries :])
+        if len(changed) >= tuning.min_tries and success_rate < tuning.min_success_rate:
             break
-    return Repair(revised, len(improved), 3 * len(improved))
+    return Relabelling(solutions, len(changed))
 
 
-def _cost(solution: Solution) -> float:
-    return solution.cost if solution.solved else np.inf
+def _preferred(own: Solution, other: Solution, old_cost: float, tie: float) -> Solution | None:
+    """Returns the cheapest solution, or None for the old one. The network's branch wins ties."""
+    own_cost, other_cost = (each.cost if each.solved else np.inf for each in (own, other))
+    if own_cost <= min(other_cost, old_cost) + tie:
+        return own
+    return other if other_cost < old_cost - tie else None

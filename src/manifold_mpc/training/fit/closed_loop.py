@@ -1,138 +1,150 @@
-"""Training the network on the MPC's own cost, through the model, from starts that need no solve."""
+"""Training the network on the MPC's own cost, by backpropagation through time.
+
+Its rollouts need no solve, so they can begin at any number of initial states.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from manifold_mpc.config.controllers import Joint
-from manifold_mpc.nn.optimizers import Soap
-from manifold_mpc.nn.perceptron import Perceptron, columns
+from manifold_mpc.nn.imitation import ImitationLoss
+from manifold_mpc.nn.network import Network
+from manifold_mpc.nn.optimizers import Soap, schedule
 from manifold_mpc.progress import progress
-from manifold_mpc.regressors import joint
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.simulation.nominal_loop import NominalLoop
-from manifold_mpc.training.data.curriculum import RUNS, Curriculum
+from manifold_mpc.training.data.curriculum import Curriculum
 from manifold_mpc.training.data.demonstrations import Demonstrations
 from manifold_mpc.training.data.disturbances import RecordedDisturbances
-from manifold_mpc.training.fit.imitation import examples, network_of
+from manifold_mpc.training.fit.imitation import examples_for
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
+from manifold_mpc.training.fit.rollout import Dynamics, roll_out
 from manifold_mpc.training.fit.step import Step
+from manifold_mpc.training.fit.tuning import ROLLOUTS
 
-_IMITATION = (
-    0.02  # the policies' weight beside the closed loop's, which keeps the later moves right
-)
-LEAST = 3e-3
-_CAP = 100.0  # on a run's adjoint, so that one that blows up cannot own the gradient
-_NOISY = 8  # every so-manyth run has the closed loop's noise, and no penalty for what that does
-_VARIED = slice(1, None, 4)  # the runs that meet the surprises of the whole chain, if there is one
+_NOISY = slice(None, None, ROLLOUTS.noisy_interval)
+_DISTURBED = slice(1, None, ROLLOUTS.disturbed_interval)
+_DIVERGED = 1e30  # stands for a cost that is not finite, and gives its rollout no weight
 
 
 @dataclass(frozen=True)
-class RolloutSetup:
-    """All that stays the same over a round's iterations."""
+class ClosedLoopSettings:
+    """How long and how boldly a network is trained through the closed loop."""
+
+    steps: int
+    rate: float
+    """The peak learning rate."""
+    imitation_ratio: float
+    """The imitation loss's gradient is scaled to at least so many times the closed loop's."""
+    cost_floor: float = ROLLOUTS.cost_floor
+
+
+@dataclass(frozen=True)
+class Rollouts:
+    """What all training rollouts of a round have in common."""
 
     step: Step
     loop: NominalLoop
-    mean_cost: float
-    """Of the MPC's runs, above their floor."""
     length: int
+    mean_cost: float
+    """The MPC's mean cost of a run, above its floor."""
     noise: np.ndarray
-    """The standard deviations on the states, then on the measurements."""
-    least: float = LEAST
-    """The share of `mean_cost` below which a run gains no more weight for being cheap."""
+    """The standard deviations of the noise on the states, and then on the measurements."""
     disturbances: RecordedDisturbances | None = None
     tail: int = 0
-    """Steps for which a run is taken to stay at its end, to price the state that it leaves."""
+    """The steps for which a rollout is taken to stay at its last state."""
 
 
 @np.errstate(all="ignore")
 def train(
-    student: PolicyNetwork,
-    course: RolloutSetup,
+    network: PolicyNetwork,
+    rollouts: Rollouts,
     curriculum: Curriculum,
     demonstrations: Demonstrations,
     interface: Interface,
-    iterations: int,
-    rate: float,
-    lead: float,
+    settings: ClosedLoopSettings,
     rng: np.random.Generator,
 ) -> PolicyNetwork:
-    """The policies' gradient is scaled to at least `lead` times the size of the closed loop's."""
-    network = network_of(student, rng)
-    imitation = joint.Imitation(*examples(student, demonstrations, interface), None, Joint())
-    optimizer, usual, imitating = Soap(network), 0.0, 0.0
-    for iteration in progress(range(1, iterations + 1), "closed-loop steps"):
-        curriculum.report(_backward(network, course, curriculum.draw(), curriculum.rng))
-        if not np.isfinite(size := _norm(network)):
+    """Minimizes the closed-loop loss plus a multiple of the imitation loss."""
+    body = network.trainable()
+    imitation_loss = ImitationLoss(examples_for(network, demonstrations, interface), Joint())
+    optimizer = Soap(body)
+    usual_norm = imitation_norm = 0.0
+    for step in progress(range(1, settings.steps + 1), "closed-loop steps"):
+        stages, terminal = simulate(body, rollouts, curriculum.draw(), curriculum.rng)
+        loss, penalty = closed_loop_loss(stages, terminal, rollouts.mean_cost, settings.cost_floor)
+        if rollouts.disturbances:  # these did not begin at the curriculum's initial states
+            penalty[_DISTURBED] = 0
+        curriculum.report(penalty)
+
+        gradient = optimizer.gradient(loss)
+        if not np.isfinite(norm := gradient.norm().item()):
             continue
-        usual = usual or size
-        own = network.gradient * min(1, 2 * usual / (size + 1e-30))
-        usual += 0.05 * (min(size, 2 * usual) - usual)
-        imitation.backward(network, rng)
-        imitating += 0.05 * (_norm(network) - imitating)
-        weight = max(_IMITATION, lead * usual / (imitating + 1e-30))
-        network.gradient += own / weight
-        optimizer.step(rate * joint.schedule(iteration / iterations))
-    return replace(student, body=network.export())
+        usual_norm = usual_norm or norm
+        clipped_norm = min(norm, ROLLOUTS.max_gradient_growth * usual_norm)
+        gradient *= clipped_norm / (norm + 1e-30)
+        usual_norm += ROLLOUTS.norm_smoothing * (clipped_norm - usual_norm)
+
+        imitation = optimizer.gradient(imitation_loss(body, rng))
+        imitation_norm += ROLLOUTS.norm_smoothing * (imitation.norm().item() - imitation_norm)
+        balance = settings.imitation_ratio * usual_norm / (imitation_norm + 1e-30)
+        imitation_weight = max(ROLLOUTS.imitation_weight, balance)
+        rate = settings.rate * schedule(step / settings.steps)
+        optimizer.step(imitation + gradient / imitation_weight, rate)
+    return replace(network, body=body.export())
 
 
-def _norm(network: Perceptron) -> float:
-    return float(np.linalg.norm(network.gradient))
+def closed_loop_loss(
+    stages: Tensor, terminal: Tensor, mean_cost: float, cost_floor: float
+) -> tuple[Tensor, np.ndarray]:
+    """Returns the mean over the rollouts of  w J + k log(1 + P / k),  and each rollout's P.
 
+    J is a rollout's cost, P is its constraint penalty, and k is `penalty_knee`. The weight
 
-def _backward(
-    network: Perceptron,
-    course: RolloutSetup,
-    points: np.ndarray,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Sets the network's gradient to that of the runs, and returns each run's penalty.
+        w = 1 / (2 max(mean_cost, C / costly)) + 1 / (2 (C + cost_floor * mean_cost))
 
-    Half of a run's weight is that in the mean cost ratio, and half is that in its own ratio.
+    counts as a constant. C is the cost above that of the rollout's cheapest step. The first term
+    of w lowers the mean cost ratio, and the second lowers each rollout's own ratio.
     """
-    model = course.loop.model
-    kicks, points = np.zeros((course.length, RUNS, model.n_x + model.n_p)), points.copy()
-    if course.disturbances:
-        points[_VARIED], kicks[:, _VARIED] = course.disturbances.draw(rng, RUNS // 4, course.length)
-    step, z, n_u = course.step, course.loop.initialize(points), model.n_u
-    scales, z = np.pad(course.loop.scales(z), (0, step.extra)), np.pad(z, ((0, 0), (0, step.extra)))
-    width, noise = z.shape[1], np.zeros((course.length, RUNS, len(course.noise)))
-    noise[:, ::_NOISY] = course.noise * rng.standard_normal(noise[:, ::_NOISY].shape)
-    if (sensors := course.noise[model.n_x :]).any():  # every real run has these
-        noise[:, :, -len(sensors) :] = sensors * rng.standard_normal(
-            (course.length, RUNS, len(sensors))
-        )
-    noise[:, :, : model.n_x] += kicks[:, :, : model.n_x]
-    noise = np.concatenate([noise, kicks[:, :, model.n_x :]], axis=2)
-    features, sums, records = step.begin(z), np.empty((course.length, RUNS, 2)), []
-    for k in range(course.length):
-        v = np.ascontiguousarray(network(features.T, n_u)[0].T, float)
-        found, call = step.forward(z, v, noise[k])
-        records.append((network.tape, call))
-        z, features = found[:, :width].copy(), found[:, width:-2]
-        sums[k] = found[:, -2:]
-    end = step.end(z)
-    sums = np.nan_to_num(sums, nan=1e30, posinf=1e30)
-    penalty = sums[:, :, 1].sum(axis=0) + np.nan_to_num(end[:, 1], nan=1e30, posinf=1e30)
-    penalty[::_NOISY] = 0
-    mean, own = course.mean_cost, (sums[:, :, 0] - sums[:, :, 0].min(axis=0)).sum(axis=0)
-    seed = np.zeros((RUNS, found.shape[1]))
-    seed[:, -2] = 0.5 / np.maximum(mean, own / 5) + 0.5 / (own + course.least * mean)
-    seed[:, -1] = (penalty > 0) / (1 + penalty / 10)
-    seed[:, :width] = seed[:, -2:-1] * end[:, 2 : 2 + width] + seed[:, -1:] * end[:, 2 + width :]
-    norms = np.append(scales, np.ones(n_u)) ** 2
-    for k in reversed(range(course.length + course.tail)):
-        tape, call = records[min(k, course.length - 1)]
-        if k == course.length - 1:  # the tail gives only the gradient at the run's end
-            network.gradient[:] = 0
-        slopes = step.adjoint(call, seed)
-        sizes = np.sqrt(slopes**2 @ norms)
-        slopes *= (_CAP / np.maximum(sizes, _CAP))[:, None]
-        slopes[~np.isfinite(sizes)] = 0
-        seed[:, :width] = slopes[:, :width]
-        seed[:, width:-2] = network.accumulate(tape, columns(slopes[:, width:])).T
-    network.gradient /= RUNS
-    penalty[_VARIED] *= (
-        course.disturbances is None
-    )  # these did not start where the curriculum thinks
-    return penalty
+    stages = stages.nan_to_num(nan=_DIVERGED, posinf=_DIVERGED)
+    terminal = terminal.nan_to_num(nan=_DIVERGED, posinf=_DIVERGED)
+    cost, penalty = (stages.sum(dim=0) + terminal).unbind(dim=1)
+    counted = torch.ones(len(penalty), dtype=torch.bool)
+    counted[_NOISY] = False
+    penalty = torch.where(counted, penalty, 0)
+
+    stage_costs = stages.detach()[:, :, 0]
+    transient = (stage_costs - stage_costs.amin(dim=0)).sum(dim=0)
+    weight = 0.5 / (transient / ROLLOUTS.costly).clamp(min=mean_cost)
+    weight += 0.5 / (transient + cost_floor * mean_cost)
+    knee = ROLLOUTS.penalty_knee
+    loss = (weight * cost + knee * torch.log1p(penalty / knee)).mean()
+    return loss, penalty.detach().numpy().copy()
+
+
+def simulate(
+    network: Network, rollouts: Rollouts, points: np.ndarray, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """Rolls the network out from these points, with noise and disturbances in some rollouts."""
+    model, step, count = rollouts.loop.model, rollouts.step, len(points)
+    n_x, n_noise = model.n_x, len(rollouts.noise)
+    noise = np.zeros((rollouts.length, count, n_noise + model.n_p))
+    process, sensors = np.split(rollouts.noise, [n_x])
+    noise[:, _NOISY, :n_x] = process * rng.standard_normal(noise[:, _NOISY, :n_x].shape)
+    if sensors.any():
+        noise[:, :, n_x:n_noise] = sensors * rng.standard_normal(noise[:, :, n_x:n_noise].shape)
+    if rollouts.disturbances:
+        points = points.copy()
+        disturbed = len(points[_DISTURBED])
+        points[_DISTURBED], recorded = rollouts.disturbances.draw(rng, disturbed, rollouts.length)
+        noise[:, _DISTURBED, :n_x] += recorded[:, :, :n_x]
+        noise[:, _DISTURBED, n_noise:] = recorded[:, :, n_x:]
+    state = rollouts.loop.initialize(points)
+    scales = np.pad(rollouts.loop.scales(state), (0, step.n_extra))
+    # The loss is a mean, so each rollout's share of the gradient is that much smaller.
+    dynamics = Dynamics(step, model.n_u, scales, max_cotangent=ROLLOUTS.max_cotangent / count)
+    state = np.pad(state, ((0, 0), (0, step.n_extra)))
+    return roll_out(network, dynamics, state, noise, rollouts.tail)

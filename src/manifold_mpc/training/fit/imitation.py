@@ -1,83 +1,69 @@
-"""Fitting the network of `auto` to policies, and choosing its shape."""
+"""Fitting the network of `auto` to demonstrations, which is behaviour cloning."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from manifold_mpc.config.controllers import Joint
-from manifold_mpc.export.c.source import count_weights
 from manifold_mpc.features.conditioning import condition
 from manifold_mpc.features.dataset import Dataset
-from manifold_mpc.nn.perceptron import Perceptron
+from manifold_mpc.nn import imitation
+from manifold_mpc.nn.architecture import widened
 from manifold_mpc.numerics import spread, standardizing
 from manifold_mpc.regressors import joint, recovery
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.interface import Interface
-from manifold_mpc.runtime.layers import Affine, Circle, Layer, Softsign, apply
+from manifold_mpc.runtime.layers import Affine, Circle, Layer, apply
 from manifold_mpc.training.data.demonstrations import Demonstrations
-from manifold_mpc.training.fit.policy_network import PolicyNetwork
-
-WIDTH, WIDEST = 48, 108
-SHAPES = [[4], [4, 4], [8, 8], [12, 12], *[[width] * 3 for width in (12, 16, 20, 24, 32, 48, 72)]]
-_CLEARLY_BETTER = 0.8  # a ratio of errors nearer to one is within what another seed gives
+from manifold_mpc.training.fit.policy_network import PolicyNetwork, untrained_body
+from manifold_mpc.training.fit.tuning import NETWORK
 
 
-def network_of(
-    student: PolicyNetwork, rng: np.random.Generator, width: int | None = None
-) -> Perceptron:
-    sizes = student.sizes
-    for index in range(1, len(sizes) - 1):
-        sizes[index] = width if width and index - 1 != student.bottleneck else sizes[index]
-    network = Perceptron(sizes, Softsign(), rng, student.bottleneck)
-    network.adopt(student.body)
-    return network
-
-
-def reshaped(student: PolicyNetwork, widths: list[int], rng: np.random.Generator) -> PolicyNetwork:
-    """With a new, untrained body."""
-    body = Perceptron([student.sizes[0], *widths, student.sizes[-1]], Softsign(), rng).export()
-    return replace(student, body=body, bottleneck=None)
-
-
-def weights(student: PolicyNetwork, interface: Interface) -> int:
-    return count_weights(Controller(student.layers, interface, {}))
-
-
-def smaller(student: PolicyNetwork, interface: Interface, most: int) -> list[list[int]]:
-    """The shapes that give it no more weights than `most`."""
-    rng = np.random.default_rng(0)
-    return [each for each in SHAPES if weights(reshaped(student, each, rng), interface) <= most]
-
-
-def examples(
-    student: PolicyNetwork, demonstrations: Demonstrations, interface: Interface
-) -> tuple[np.ndarray, joint.Targets]:
-    saturated, weight = interface.saturated(demonstrations.policy), Joint().first_move_weight
-    targets = joint.targets_of(demonstrations.policy, saturated, student.restore, weight)
-    return apply(student.front, demonstrations.x), targets
+def examples_for(
+    network: PolicyNetwork,
+    demonstrations: Demonstrations,
+    interface: Interface,
+    phi: np.ndarray | None = None,
+) -> imitation.Examples:
+    """Returns the demonstrations as the features and outputs of the network's body."""
+    return joint.policy_examples(
+        features=apply(network.preprocessing, demonstrations.x),
+        policy=demonstrations.policy,
+        saturated=interface.saturated(demonstrations.policy),
+        scaling=network.output_scaling,
+        first_input_weight=Joint().first_move_weight,
+        latent=phi,
+    )
 
 
 def imitate(
-    student: PolicyNetwork,
+    network: PolicyNetwork,
     demonstrations: Demonstrations,
     interface: Interface,
-    recipe: Joint,
+    settings: Joint,
     rng: np.random.Generator,
     width: int | None = None,
     phi: np.ndarray | None = None,
 ) -> PolicyNetwork:
-    network = network_of(student, rng, width)
-    joint.train(network, *examples(student, demonstrations, interface), phi, recipe, rng)
-    return replace(student, body=network.export())
+    """Trains the network further on the imitation loss, after widening it to `width` if given."""
+    if width:
+        network = replace(network, body=widened(network.body, width, rng))
+    body = network.trainable()
+    imitation.train(body, examples_for(network, demonstrations, interface, phi), settings, rng)
+    return replace(network, body=body.export())
 
 
-def error(student: PolicyNetwork, interface: Interface, x: np.ndarray, policy: np.ndarray) -> float:
-    """The first move's mean absolute error, in its spread. Squares would hang on a few jumps."""
-    if not len(x):
+def first_input_error(network: PolicyNetwork, data: Dataset) -> float:
+    """Returns the mean absolute error of the first input, as a share of that input's spread.
+
+    A squared error would rest on the few rows where the law jumps.
+    """
+    if not len(data.x):
         return np.nan
-    moves = Controller(student.layers, interface, {})(x)
-    return float(np.mean(np.abs(moves - policy[:, 0]) / spread(policy[:, 0])))
+    inputs, optimal = Controller(network.layers, data.interface, {})(data.x), data.policy[:, 0]
+    return float(np.mean(np.abs(inputs - optimal) / spread(optimal)))
 
 
 def first_fit(
@@ -89,44 +75,56 @@ def first_fit(
     rng: np.random.Generator,
     ignored: Sequence[str] = (),
 ) -> tuple[PolicyNetwork, list[str]]:
-    """`phi` belongs to the rows of `data`, which are the first of the lessons.
+    """Fits a new network, through the manifold if a trial favours that, and says what was done.
 
-    The network does not see `ignored` variables. The law cannot depend on them, and they may drift
-    out of the range that it is trained on.
+    `phi` has the manifold's coordinates of `data`, whose rows are the first demonstrations.
     """
-    seen = [name not in ignored for name in data.interface.variables]
-    front: list[Layer] = []
-    if (turns := data.interface.turns) is not None:  # so that the law has no seam
-        columns = np.flatnonzero(turns[1])
-        front = [Circle(columns, 2 * np.pi / turns[1, columns])]
-        seen += [seen[i] for i in columns]
-    if any(seen) and not all(seen):
-        front.append(Affine(np.eye(len(seen))[:, seen], np.zeros(sum(seen))))
-    elif data.replaces_states and not front:
-        front = recovery.fit(demonstrations.x, demonstrations.points)
-    front += condition(apply(front, demonstrations.x))
-    restore, interface = joint.move_scaling(demonstrations.policy), data.interface
-    ends, actions = (apply(front, demonstrations.x[:1]).shape[1], len(restore.bias)), []
+    preprocessing = _preprocessing(data, demonstrations, ignored)
+    output_scaling = joint.output_scaling(demonstrations.policy)
+    n_features = apply(preprocessing, demonstrations.x[:1]).shape[1]
 
     def fitted(coordinates: np.ndarray | None, steps: int) -> PolicyNetwork:
-        hidden = [WIDTH] * 3 if coordinates is None else [WIDTH, WIDTH, coordinates.shape[1], WIDTH]
-        bottleneck = None if coordinates is None else 2
-        body = Perceptron([ends[0], *hidden, ends[1]], Softsign(), rng, bottleneck).export()
-        fresh = PolicyNetwork(front, body, restore, bottleneck, np.empty(0), np.empty(0))
-        return imitate(fresh, demonstrations, interface, Joint(steps=steps), rng, phi=coordinates)
+        hidden, bottleneck = [NETWORK.width] * NETWORK.depth, None
+        if coordinates is not None:
+            bottleneck = NETWORK.depth - 1
+            hidden.insert(bottleneck, coordinates.shape[1])
+        body = untrained_body([n_features, *hidden, len(output_scaling.bias)], rng, bottleneck)
+        network = PolicyNetwork(preprocessing, body, output_scaling, np.empty(0), np.empty(0))
+        settings = Joint(steps=steps)
+        return imitate(network, demonstrations, data.interface, settings, rng, phi=coordinates)
 
-    if phi is not None and len(held_out.x):
-        unknown = np.full((len(demonstrations.x) - len(phi), phi.shape[1]), np.nan)
-        phi = np.vstack([standardizing(phi)[0](phi), unknown])
-        through, direct = (
-            error(fitted(each, -(-steps // 4)), interface, held_out.x, held_out.policy)
-            for each in (phi, None)
-        )
-        phi = phi if through < _CLEARLY_BETTER * direct else None
-        actions.append(
-            f"{'left out' if phi is None else 'used'} the manifold, whose error in a trial was "
-            f"{through / max(direct, 1e-300):.2f} times the direct fit's"
-        )
-    else:
-        phi = None
-    return fitted(phi, steps), [*actions, f"fitted {len(demonstrations.x):,} policies"]
+    action = f"fitted {len(demonstrations.x):,} policies"
+    if phi is None or not len(held_out.x):
+        return fitted(None, steps), [action]
+    unknown = np.full((len(demonstrations.x) - len(phi), phi.shape[1]), np.nan)
+    phi = np.vstack([standardizing(phi)[0](phi), unknown])
+    trial_steps = math.ceil(NETWORK.manifold_trial_share * steps)
+    with_manifold = first_input_error(fitted(phi, trial_steps), held_out)
+    direct = first_input_error(fitted(None, trial_steps), held_out)
+    helps = with_manifold < NETWORK.manifold_advantage * direct
+    trial = (
+        f"{'used' if helps else 'left out'} the manifold, whose error in a trial was "
+        f"{with_manifold / max(direct, 1e-300):.2f} times the direct fit's"
+    )
+    return fitted(phi if helps else None, steps), [trial, action]
+
+
+def _preprocessing(
+    data: Dataset, demonstrations: Demonstrations, ignored: Sequence[str]
+) -> list[Layer]:
+    """Returns the fixed layers that turn x* into well-conditioned features.
+
+    The law cannot depend on `ignored` variables, and they may drift out of the range that the
+    network is trained on, so they are dropped.
+    """
+    used = [name not in ignored for name in data.interface.variables]
+    layers: list[Layer] = []
+    if (turns := data.interface.turns) is not None:  # an angle becomes its sine and cosine
+        angles = np.flatnonzero(turns[1])
+        layers = [Circle(angles, 2 * np.pi / turns[1, angles])]
+        used += [used[i] for i in angles]
+    if any(used) and not all(used):
+        layers.append(Affine(np.eye(len(used))[:, used], np.zeros(sum(used))))
+    elif data.replaces_states and not layers:
+        layers = recovery.fit(demonstrations.x, demonstrations.points)
+    return layers + condition(apply(layers, demonstrations.x))

@@ -1,80 +1,104 @@
-"""Making the controller rest where the MPC does.
+"""The steady-state offset correction, which gives the controller the MPC's steady states.
 
-A network's small error at a set point becomes an offset that lasts for ever. Gauss-Newton steps
-take that error out, with the smallest change of the weights that does so.
+A network's small error at a set point becomes an offset that lasts for ever. Damped Gauss-Newton
+steps take that error out, with the smallest change of the weights that does so.
 """
 
 from dataclasses import replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from manifold_mpc.nn.network import Network
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.input_set import InputSet
 from manifold_mpc.runtime.interface import Interface
-from manifold_mpc.runtime.layers import Affine, Layer, apply
+from manifold_mpc.runtime.layers import Layer, apply
 from manifold_mpc.seeds import thin
 from manifold_mpc.training.data.demonstrations import Demonstrations
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
-
-_HELD = 200  # equations that hold other points where they are, a thousand times less firmly
-_RIDGES = (1e-5, 1e-4, 1e-3)  # a smaller one fits closer, until the steps overshoot
+from manifold_mpc.training.fit.tuning import OFFSET
 
 
-def anchor(
-    student: PolicyNetwork,
+def correct_offset(
+    network: PolicyNetwork,
     demonstrations: Demonstrations,
     interface: Interface,
-    moves: InputSet | None,
+    input_set: InputSet | None,
 ) -> PolicyNetwork:
-    n_u, rows = len(interface.inputs), np.flatnonzero(demonstrations.at_steady_state)
-    rests = demonstrations.take(rows[thin(len(rows), 800 // n_u)])
-    at_steady_state = apply(student.front, rests.x)
-    others = apply(student.front, demonstrations.x[thin(len(demonstrations.x), 2000)])
-    scale, wanted = np.diag(student.restore.weight)[:n_u], rests.policy[:, 0]
-    controller = Controller(student.layers, interface, {}, move_set=moves)
-    outputs, before = (apply(student.body, x)[:, :n_u] for x in (at_steady_state, others))
-    # An output that a limit cuts back to the right move may stay where it is.
-    right = np.abs(wanted - controller(rests.x)) < 1e-6 * scale
-    targets = np.where(right, outputs, (wanted - student.restore.bias[:n_u]) / scale)
-    held = others[thin(len(others), _HELD // n_u)]
-    x, targets = (
-        np.vstack([at_steady_state, held]),
-        np.vstack([targets, apply(student.body, held)[:, :n_u]]),
-    )
-    usual = np.abs(controller(demonstrations.x) - demonstrations.policy[:, 0]) / scale
-    allowed = 9 * np.mean((targets[: len(outputs)] - outputs) ** 2) + np.median(usual) ** 2
-    found = [student.body]
-    for ridge in _RIDGES:
-        body, ridges = student.body, np.where(np.arange(len(x)) < len(outputs), ridge, 1e3 * ridge)
-        for part in (slice(None), slice(len(outputs))):  # then the rests alone, if that is safe
-            for _ in range(3):
-                body = _step(body, x[part], targets[part], np.repeat(ridges[part], n_u))
-            if np.mean((apply(body, others)[:, :n_u] - before) ** 2) <= allowed:
-                found.append(body)
-    errors = [
-        np.abs(apply(body, at_steady_state)[:, :n_u] - targets[: len(outputs)]).mean()
-        for body in found
-    ]
-    return replace(student, body=found[np.argmin(errors)])
+    """Returns the network that best matches the steady states, of those that change little else."""
+    n_u = len(interface.inputs)
+    rows = np.flatnonzero(demonstrations.at_steady_state)
+    steady = demonstrations.take(rows[thin(len(rows), OFFSET.steady_state_equations // n_u)])
+    other_rows = thin(len(demonstrations.x), OFFSET.checked_rows)
+    at_steady = apply(network.preprocessing, steady.x)
+    elsewhere = apply(network.preprocessing, demonstrations.x[other_rows])
+    held = elsewhere[thin(len(elsewhere), OFFSET.held_equations // n_u)]
+
+    def outputs(body: list[Layer], features: np.ndarray) -> np.ndarray:
+        return apply(body, features)[:, :n_u]
+
+    controller = Controller(network.layers, interface, {}, move_set=input_set)
+    scale = np.diag(network.output_scaling.weight)[:n_u]
+    present, before = outputs(network.body, at_steady), outputs(network.body, elsewhere)
+    # An output that clipping or projection turns into the right input may stay where it is.
+    is_right = np.abs(steady.policy[:, 0] - controller(steady.x)) < 1e-6 * scale
+    optimal = (steady.policy[:, 0] - network.output_scaling.bias[:n_u]) / scale
+    wanted = np.where(is_right, present, optimal)
+    usual_error = np.abs(controller(demonstrations.x) - demonstrations.policy[:, 0]) / scale
+    correction = np.mean((wanted - present) ** 2)
+    allowed_change = OFFSET.max_side_effect**2 * correction + np.median(usual_error) ** 2
+
+    features = np.vstack([at_steady, held])
+    targets = np.vstack([wanted, outputs(network.body, held)])
+    softness = np.repeat([1.0, OFFSET.held_softness], [len(at_steady), len(held)])
+    candidates = [network.body]
+    for damping in OFFSET.dampings:
+        trained = network.trainable().double()
+        for count in (len(features), len(at_steady)):  # then without the held rows, if that is safe
+            for _ in range(OFFSET.steps):
+                gauss_newton_step(
+                    trained, features[:count], targets[:count], damping * softness[:count]
+                )
+            body = trained.export()
+            if np.mean((outputs(body, elsewhere) - before) ** 2) <= allowed_change:
+                candidates.append(body)
+    best = min(candidates, key=lambda body: np.abs(outputs(body, at_steady) - wanted).mean())
+    return replace(network, body=best)
 
 
-def _step(body: list[Layer], x: np.ndarray, targets: np.ndarray, ridges: np.ndarray) -> list[Layer]:
-    """Each output of each row is one equation. The body is affine layers and softsigns."""
+def gauss_newton_step(
+    network: Network, features: np.ndarray, targets: np.ndarray, damping: np.ndarray
+) -> None:
+    """Changes the weights by J' (J J' + D)^-1 e, for a network in double precision.
+
+    e holds the errors of the first outputs against `targets`, and J is their Jacobian at the
+    weights. D holds each row's `damping`, times the mean diagonal of J J'.
+    """
     count, n_u = targets.shape
-    values = [np.repeat(x, n_u, axis=0)]
-    for layer in body:
-        values.append(layer(values[-1]))
-    slope, parts = np.tile(np.eye(n_u, values[-1].shape[1]), (count, 1)), {}
-    errors = targets.ravel() - (slope * values[-1]).sum(axis=1)
-    for index, layer in reversed(list(enumerate(body))):
-        if isinstance(layer, Affine):
-            parts[index], slope = (layer, values[index], slope), slope @ layer.weight.T
-        else:
-            slope = slope / (1 + np.abs(values[index])) ** 2
-    gram = np.sum([(a @ a.T + 1) * (d @ d.T) for _, a, d in parts.values()], axis=0)
-    shares = np.linalg.solve(gram + np.diag(ridges) * np.trace(gram) / len(gram), errors)
-    changed = {
-        index: Affine(layer.weight + (a.T * shares) @ d, layer.bias + shares @ d)
-        for index, (layer, a, d) in parts.items()
-    }
-    return [changed.get(index, layer) for index, layer in enumerate(body)]
+    layers = network.dense_layers()
+    calls: dict[torch.nn.Module, tuple[Tensor, Tensor]] = {}
+    hooks = [
+        layer.register_forward_hook(lambda module, given, y: calls.update({module: (given[0], y)}))
+        for layer in layers
+    ]
+    # Each output gets a copy of its row, so that one backward pass differentiates all equations.
+    outputs = network(torch.from_numpy(np.repeat(features, n_u, axis=0)))
+    outputs = outputs[torch.arange(count * n_u), torch.arange(n_u).repeat(count)]
+    for hook in hooks:
+        hook.remove()
+    gradients = torch.autograd.grad(outputs.sum(), [calls[layer][1] for layer in layers])
+    with torch.no_grad():
+        # A layer's part of a row of J is the outer product of its input and its output's gradient.
+        parts = list(zip([calls[layer][0] for layer in layers], gradients, strict=True))
+        gram = torch.zeros(len(outputs), len(outputs), dtype=outputs.dtype)
+        for x, gradient in parts:
+            gram.addcmul_((x @ x.T).add_(1), gradient @ gradient.T)
+        gram.diagonal().add_(torch.from_numpy(np.repeat(damping, n_u)) * gram.diagonal().mean())
+        errors = torch.from_numpy(targets.ravel()) - outputs
+        factor, _ = torch.linalg.cholesky_ex(gram)
+        multipliers = torch.cholesky_solve(errors[:, None], factor)
+        for layer, (x, gradient) in zip(layers, parts, strict=True):
+            layer.weight.add_(x.T @ (multipliers * gradient))
+            layer.bias.add_((multipliers * gradient).sum(dim=0))

@@ -1,61 +1,109 @@
-"""The network of `auto` between its jobs: what comes before it, its weights, and their scale."""
+"""The network of `auto` between its jobs, as NumPy arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from manifold_mpc.export.c.source import count_weights
 from manifold_mpc.files import Record, read_arrays, write_arrays
-from manifold_mpc.runtime.layers import Affine, Layer, first_outputs, fold, pack, unpack
+from manifold_mpc.nn.architecture import random_layers, sizes_of
+from manifold_mpc.nn.network import Network
+from manifold_mpc.nn.perceptron import Perceptron
+from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.runtime.interface import Interface
+from manifold_mpc.runtime.layers import Affine, Layer, Softsign, first_outputs, fold, pack, unpack
+from manifold_mpc.training.fit.tuning import NETWORK
 
 
-@dataclass(frozen=True, eq=False)  # hashed by identity, so that its runs can be cached
+def untrained_body(
+    sizes: Sequence[int], rng: np.random.Generator, bottleneck: int | None = None
+) -> list[Layer]:
+    """Returns the trainable layers of a new network. Its activation is chosen here alone."""
+    return random_layers(sizes, Softsign(), rng, bottleneck)
+
+
+@dataclass(frozen=True, eq=False)  # hashed by identity, so that its rollouts can be cached
 class PolicyNetwork:
-    front: list[Layer]
-    """From x* to the network's inputs."""
+    """A map from x* to a policy, with the constraint penalties that it is trained under."""
+
+    preprocessing: list[Layer]
+    """The fixed layers from x* to the features."""
     body: list[Layer]
-    restore: Affine
-    bottleneck: int | None
-    margins: np.ndarray
-    """How far inside each limit its penalty begins, in the limit's size."""
+    """The trainable layers, from the features to outputs of order one."""
+    output_scaling: Affine
+    """The fixed layer from those outputs to the policy."""
+    back_offs: np.ndarray
+    """How far inside each constraint its penalty begins, as a share of the constraint's size."""
     penalties: np.ndarray
+    """The weight of each constraint's penalty."""
 
     @property
     def layers(self) -> list[Layer]:
-        return fold([*self.front, *self.body, self.restore])
+        return fold([*self.preprocessing, *self.body, self.output_scaling])
 
     @property
-    def sizes(self) -> list[int]:
-        shapes = [layer.weight.shape for layer in self.body if isinstance(layer, Affine)]
-        return [shapes[0][0], *[shape[1] for shape in shapes]]
+    def hidden(self) -> list[int]:
+        """The width of each hidden layer."""
+        return sizes_of(self.body)[1:-1]
 
-    def first_move(self, n_u: int) -> "PolicyNetwork":
-        restore = Affine(self.restore.weight[:n_u, :n_u], self.restore.bias[:n_u])
-        return replace(self, body=first_outputs(self.body, n_u), restore=restore)
+    def trainable(self) -> Network:
+        """Returns a copy of the body as a torch module. Its `export` gives a body again."""
+        return Perceptron(self.body)
 
-    def beside(self, other: "PolicyNetwork") -> "PolicyNetwork":
-        """Both as one network, whose later moves are the `other`'s. They must be equally deep."""
-        body, count = list(self.body), len(self.restore.bias)
-        for i, (own, theirs) in enumerate(zip(self.body, other.body, strict=True)):
+    def count_weights(self, interface: Interface) -> int:
+        """Returns the number of weights and biases in its C code."""
+        return count_weights(Controller(self.layers, interface, {}))
+
+    def reshaped(self, hidden: Sequence[int], rng: np.random.Generator) -> "PolicyNetwork":
+        """Returns it with an untrained body that has these hidden layers."""
+        n_in, *_, n_out = sizes_of(self.body)
+        return replace(self, body=untrained_body([n_in, *hidden, n_out], rng))
+
+    def shapes_within(self, weights: int, interface: Interface) -> Sequence[tuple[int, ...]]:
+        """Returns the small shapes that would give it at most so many weights."""
+        rng = np.random.default_rng(0)
+        return [
+            hidden
+            for hidden in NETWORK.small_shapes
+            if self.reshaped(hidden, rng).count_weights(interface) <= weights
+        ]
+
+    def first_input_only(self, n_u: int) -> "PolicyNetwork":
+        """Returns it without the later inputs of the policy."""
+        scaling = Affine(self.output_scaling.weight[:n_u, :n_u], self.output_scaling.bias[:n_u])
+        return replace(self, body=first_outputs(self.body, n_u), output_scaling=scaling)
+
+    def with_later_inputs_of(self, other: "PolicyNetwork") -> "PolicyNetwork":
+        """Joins two equally deep networks side by side. This one gives the first control input."""
+        body, n_u = list(self.body), len(self.output_scaling.bias)
+        for index, (own, theirs) in enumerate(zip(self.body, other.body, strict=True)):
             if isinstance(own, Affine) and isinstance(theirs, Affine):
-                kept = slice(count if i == len(body) - 1 else 0, None)
-                parts = own.weight, theirs.weight[:, kept]
-                weight = block_diag(*parts) if i else np.hstack(parts)
-                body[i] = Affine(weight, np.append(own.bias, theirs.bias[kept]))
-        return replace(self, body=body, restore=other.restore)
+                kept = slice(n_u if index == len(body) - 1 else 0, None)
+                blocks = own.weight, theirs.weight[:, kept]
+                weight = block_diag(*blocks) if index else np.hstack(blocks)
+                body[index] = Affine(weight, np.append(own.bias, theirs.bias[kept]))
+        return replace(self, body=body, output_scaling=other.output_scaling)
 
     def save(self, path: Path, meta: Record) -> None:
-        kinds, arrays = pack([*self.front, *self.body, self.restore])
-        own = {"layers": kinds, "front": len(self.front), "bottleneck": self.bottleneck}
-        write_arrays(
-            path, meta | own, arrays | {"margins": self.margins, "penalties": self.penalties}
-        )
+        """Writes it, with `meta` beside it."""
+        kinds, arrays = pack([*self.preprocessing, *self.body, self.output_scaling])
+        layout = {"layers": kinds, "preprocessing": len(self.preprocessing)}
+        constraints = {"back_offs": self.back_offs, "penalties": self.penalties}
+        write_arrays(path, meta | layout, arrays | constraints)
 
     @classmethod
     def load(cls, path: Path) -> "PolicyNetwork":
+        """Reads what `save` wrote."""
         meta, arrays = read_arrays(path)
-        (*layers, restore), front = unpack(meta["layers"], arrays), meta["front"]
-        assert isinstance(restore, Affine)
-        limits = arrays["margins"], arrays["penalties"]
-        return cls(layers[:front], layers[front:], restore, meta["bottleneck"], *limits)
+        *layers, output_scaling = unpack(meta["layers"], arrays)
+        assert isinstance(output_scaling, Affine)
+        return cls(
+            preprocessing=layers[: meta["preprocessing"]],
+            body=layers[meta["preprocessing"] :],
+            output_scaling=output_scaling,
+            back_offs=arrays["back_offs"],
+            penalties=arrays["penalties"],
+        )

@@ -1,10 +1,11 @@
-"""One step of the closed loop around the network, and its adjoint, for a batch of runs.
+"""One step of the closed loop around the network, for a batch of rollouts, built in CasADi.
 
 The step takes the loop's state and the network's output. It gives the next state, the network's
-next input, the stage cost, and a penalty on the limits.
+next features, the stage cost, and a penalty on the constraints.
 """
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
@@ -20,165 +21,211 @@ from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.symbolic.batch import batch
 from manifold_mpc.synthesis.input_set import projectable_constraints
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
+from manifold_mpc.training.fit.tuning import ROLLOUTS
 
-_SMOOTH = 2e-3  # the penalty is quadratic over so much of a limit's size, and linear beyond
-_LEASH = 30  # ranges from the box, at which a run that blows up is held
+
+@dataclass(frozen=True)
+class StepCall:
+    """What the vector-Jacobian product needs to know of one call of the step."""
+
+    state: np.ndarray
+    output: np.ndarray
+    noise: np.ndarray
+    integrated: np.ndarray
+    """The next state of a large ODE, which is integrated outside CasADi. Otherwise it is empty."""
+    integration: Any = None
+    """The substeps, inputs and parameters of that integration."""
 
 
 class Step:
+    """The step and its vector-Jacobian product. Networks of any shape can share it.
+
+    The loop's state is the MPC's point, then the controller's history if it has one, and then
+    `n_extra` entries. The noise is that on the states, the measurements and the references.
+    """
+
     def __init__(
         self,
         mpc: MPC,
         evaluator: CostEvaluator,
         view: View,
-        student: PolicyNetwork,
-        ends: np.ndarray,
+        network: PolicyNetwork,
+        final_violations: np.ndarray,
     ) -> None:
-        """`ends` is how far each limit on the last step may still be broken when a run ends."""
-        self._model, self._view, self._student = (model := mpc.model), view, student
-        self._evaluator, point = evaluator, model.box.shape[1]
-        memory = len(view.variables) - len(view.appended) if view.history else 0
-        self.extra = (model.n_u + 1) * bool(
-            model.step_weight.any() and not model.problem.previous_input
-        )
-        """Entries after the loop's state: the last move, and whether there was one."""
-        whole, v = ca.SX.sym("z", point + memory + self.extra), ca.SX.sym("v", model.n_u)
-        z, carried = whole[: point + memory], _part(whole, point + memory, self.extra)
+        """`final_violations` is how far a rollout may end outside each terminal constraint."""
+        model = mpc.model
+        self._model, self._view, self._network, self._evaluator = model, view, network, evaluator
+        n_history = len(view.variables) - len(view.appended) if view.history else 0
+        n_loop = model.box.shape[1] + n_history
+        forgets_input = model.step_weight.any() and not model.problem.previous_input
+        self.n_extra = model.n_u + 1 if forgets_input else 0
+        """For a step weight, the last control input and whether there was one."""
+        self.n_state = n_loop + self.n_extra
+        is_large_ode = model.is_large and model.problem.ode
+        self._integrator = ExponentialIntegrator(model, mpc.scaling) if is_large_ode else None
+
+        state, output = ca.SX.sym("state", self.n_state), ca.SX.sym("output", model.n_u)
         noise = ca.SX.sym("noise", model.n_x + len(view.noise) + model.n_p)
-        x, p = z[: model.n_x], _part(z, model.n_x, model.n_p)
-        self.begin = batch([whole], self._features(z))
+        integrated = ca.SX.sym("integrated", model.n_x if self._integrator else 0)
+        z, extra = state[:n_loop], _part(state, n_loop, self.n_extra)
+        x, p = self._split(z)
+        self.features = batch([state], self._features(z))
+        """The network's features at a state."""
+        cost, penalty = self._terminal_terms(x, p, final_violations)
+        gradients = ca.gradient(cost, state), ca.gradient(penalty, state)
+        self.terminal = batch([state], cost, penalty, *gradients)
+        """The terminal cost and the terminal penalty of a state, and then the gradient of each."""
 
+        u = self._control_input(z, output)
+        if self._integrator:
+            next_x = model.hand_over(integrated, u, p)
+        else:
+            next_x = explicit_step(mpc)(x, u, p)
+        next_z, cost, penalty = self._transition(z, u, next_x, noise)
+        if forgets_input:
+            cost += extra[-1] * ca.dot(model.step_weight, (u - extra[:-1]) ** 2)
+            extra = ca.vertcat(u, 1)
+        features = self._features(next_z, _part(noise, model.n_x, len(view.noise)))
+        outcome = ca.densify(ca.vertcat(next_z, extra, features, cost, penalty))
+        arguments = [state, output, noise, integrated]
+        self._forward = batch(arguments, outcome)
+        self._backward = _vector_jacobian(arguments, outcome, ca.vertcat(state, output, integrated))
+        self._input = batch([state, output], u)
+        self._input_backward = _vector_jacobian([state, output], u, ca.vertcat(state, output))
+
+    def forward(
+        self, state: np.ndarray, output: np.ndarray, noise: np.ndarray
+    ) -> tuple[np.ndarray, StepCall]:
+        """Returns the columns [next state, features, cost, penalty], and a record of the call."""
+        integrated, integration = state[:, :0], None
+        if self._integrator:
+            x, p, _ = self._model.split(state)
+            u = self._input(state, output)
+            integrated, substeps = self._integrator(np.ascontiguousarray(x), u, p)
+            integration = substeps, u, p
+        outcome = self._forward(state, output, noise, integrated)
+        return outcome, StepCall(state, output, noise, integrated, integration)
+
+    def backward(self, call: StepCall, cotangent: np.ndarray) -> np.ndarray:
+        """Returns the gradient at the columns [state, output], from that at the outcome."""
+        gradient = self._backward(call.state, call.output, call.noise, call.integrated, cotangent)
+        if not self._integrator:
+            return gradient
+        n_x = self._model.n_x
+        substeps, u, p = call.integration
+        at_x, at_u = self._integrator.adjoint(substeps, u, p, gradient[:, -n_x:])
+        gradient = gradient[:, :-n_x] + self._input_backward(call.state, call.output, at_u)
+        gradient[:, :n_x] += at_x
+        return gradient
+
+    def _split(self, z: ca.SX) -> tuple[ca.SX, ca.SX]:
+        """Returns the plant's state, and its references and parameters."""
+        return z[: self._model.n_x], _part(z, self._model.n_x, self._model.n_p)
+
+    def _terminal_terms(
+        self, x: ca.SX, p: ca.SX, final_violations: np.ndarray
+    ) -> tuple[ca.SX, ca.SX]:
+        model, evaluator, network = self._model, self._evaluator, self._network
         excess = model.excess(x, evaluator.scaling.u_centre, p, x) / evaluator.sizes
-        last = evaluator.at_end & ~np.array([row.on_input for row in model.rows], bool)
-        terminal = model.function("terminal", model.terminal_cost)(x, 0, p)
-        penalty = self._penalty(excess, student.margins - ends, last * student.penalties)
-        self.end = batch(
-            [whole], terminal, penalty, *[ca.gradient(f, whole) for f in (terminal, penalty)]
-        )
+        applies = evaluator.at_end & ~np.array([row.on_input for row in model.rows], bool)
+        weights = np.where(applies, network.penalties, 0)
+        cost = model.function("terminal", model.terminal_cost)(x, 0, p)
+        return cost, self._penalty(excess, network.back_offs - final_violations, weights)
 
-        u = self._move(z, v)
-        self._flow = (
-            ExponentialIntegrator(model, mpc.scaling)
-            if model.is_large and model.problem.ode
-            else None
-        )
-        end = ca.SX.sym("end", model.n_x * bool(self._flow))
-        after = model.hand_over(end, u, p) if self._flow else explicit_step(mpc)(x, u, p)
-        following, cost, penalty = self._outcome(z, u, after, noise)
-        if self.extra:
-            cost += carried[-1] * ca.dot(model.step_weight, (u - carried[:-1]) ** 2)
-            carried = ca.vertcat(u, 1)
-        outcome = ca.densify(
-            ca.vertcat(
-                following,
-                carried,
-                self._features(following, _part(noise, model.n_x, len(view.noise))),
-                cost,
-                penalty,
-            )
-        )
-        seed = ca.SX.sym("seed", outcome.numel())
-        slopes = ca.densify(ca.gradient(ca.dot(seed, outcome), ca.vertcat(whole, v, end)))
-        self._forward = batch([whole, v, noise, end], outcome)
-        self._adjoint = batch([whole, v, noise, end, seed], slopes)
-        pull = ca.SX.sym("pull", model.n_u)
-        self._applied = batch([whole, v], u)
-        self._pulled = batch([whole, v, pull], ca.gradient(ca.dot(pull, u), ca.vertcat(whole, v)))
-
-    def forward(self, z: np.ndarray, v: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, Any]:
-        """The outcome, and what `adjoint` needs of this call."""
-        if not self._flow:
-            return self._forward(z, v, noise, z[:, :0]), (z, v, noise, z[:, :0])
-        x, p, _ = self._model.split(z)
-        end, kept = self._flow(np.ascontiguousarray(x), u := self._applied(z, v), p)
-        return self._forward(z, v, noise, end), (z, v, noise, end, kept, u, p)
-
-    def adjoint(self, call: Any, seed: np.ndarray) -> np.ndarray:
-        """The gradient at the loop's state and at the network's output."""
-        slopes, n_x = self._adjoint(*call[:4], seed), self._model.n_x
-        if not self._flow:
-            return slopes
-        at_x, at_u = self._flow.adjoint(call[4], call[5], call[6], slopes[:, -n_x:])
-        slopes = slopes[:, :-n_x] + self._pulled(*call[:2], at_u)
-        slopes[:, :n_x] += at_x
-        return slopes
-
-    def _move(self, z: ca.SX, v: ca.SX) -> ca.SX:
-        """With one pass over the projected constraints: exact if just one limit binds."""
-        model, restore, scaling = self._model, self._student.restore, self._evaluator.scaling
-        n_u, (low, high) = model.n_u, (ca.SX(model.low), ca.SX(model.high))
+    def _control_input(self, z: ca.SX, output: ca.SX) -> ca.SX:
+        """Scales, clips and projects the output. One pass is exact if one constraint is active."""
+        model, scaling, n_u = self._model, self._evaluator.scaling, self._model.n_u
+        low, high = ca.SX(model.low), ca.SX(model.high)
         if model.problem.previous_input:
-            last = z[model.last]
-            low, high = (
-                _clip(last + sign * model.max_step, model.low, model.high) for sign in (-1, 1)
-            )
-        u = _clip(restore.bias[:n_u] + np.diag(restore.weight)[:n_u] * v, low, high)
-        for parts in (
-            each
-            for row in projectable_constraints(model, self._view.variables).values()
-            for each in row
-        ):
-            q = model.function("parts", parts)(z[: model.n_x], 0, _part(z, model.n_x, model.n_p))
-            b, a = q[1 : 1 + n_u], ca.reshape(q[1 + n_u :], n_u, n_u)
-            for _ in range(1 if a.is_zero() else 4):
+            low = _clip(z[model.last] - model.max_step, model.low, model.high)
+            high = _clip(z[model.last] + model.max_step, model.low, model.high)
+        to_input = self._network.output_scaling
+        u = _clip(to_input.bias[:n_u] + np.diag(to_input.weight)[:n_u] * output, low, high)
+        x, p = self._split(z)
+        constraints = projectable_constraints(model, self._view.variables).values()
+        for coefficients in (each for sides in constraints for each in sides):
+            # In the scaled input s, the constraint is c + b's + s'As <= 0.
+            values = model.function("coefficients", coefficients)(x, 0, p)
+            c, b, a = values[0], values[1 : 1 + n_u], ca.reshape(values[1 + n_u :], n_u, n_u)
+            for _ in range(1 if a.is_zero() else ROLLOUTS.quadratic_projection_steps):
                 s = (u - scaling.u_centre) / scaling.u_scale
-                value, slope = q[0] + ca.dot(b + a @ s, s), b + 2 * a @ s
-                u = u - scaling.u_scale * slope * ca.fmax(value, 0) / (ca.sumsqr(slope) + 1e-9)
+                excess, normal = ca.fmax(c + ca.dot(b + a @ s, s), 0), b + 2 * a @ s
+                u = u - scaling.u_scale * normal * excess / (ca.sumsqr(normal) + 1e-9)
         return _clip(u, low, high)
 
-    def _outcome(self, z: ca.SX, u: ca.SX, after: ca.SX, noise: ca.SX) -> tuple[ca.SX, ...]:
-        model, evaluator, view = self._model, self._evaluator, self._view
-        x, p, point = z[: model.n_x], _part(z, model.n_x, model.n_p), model.box.shape[1]
-        centre, leash = evaluator.scaling.x_centre, _LEASH * evaluator.state_ranges
-        after = _clip(after, centre - leash, centre + leash)
-        excess, during = model.excess(x, u, p, after) / evaluator.sizes, ~evaluator.at_end
+    def _transition(
+        self, z: ca.SX, u: ca.SX, next_x: ca.SX, noise: ca.SX
+    ) -> tuple[ca.SX, ca.SX, ca.SX]:
+        """Returns the loop's next state, the stage cost and the constraint penalty."""
+        model, evaluator, view, network = self._model, self._evaluator, self._view, self._network
+        x, p = self._split(z)
+        centre, reach = evaluator.scaling.x_centre, ROLLOUTS.max_distance * evaluator.state_ranges
+        next_x = _clip(next_x, centre - reach, centre + reach)
+        excess = model.excess(x, u, p, next_x) / evaluator.sizes
+        slack_weights = np.where(evaluator.at_end, 0, evaluator.slack_weights * evaluator.sizes)
         cost = model.function("stage", model.stage_cost)(x, u, p)
-        cost += self._penalty(
-            excess, 0 * during, during * evaluator.slack_weights * evaluator.sizes
-        )
-        penalty = self._penalty(excess, self._student.margins, during * self._student.penalties)
-        after = after + noise[: model.n_x]
-        p = p + _part(noise, model.n_x + len(view.noise), model.n_p)
-        following = ca.vertcat(after, p)
+        cost += self._penalty(excess, np.zeros(len(model.rows)), slack_weights)
         if model.problem.previous_input:
             cost += ca.dot(model.step_weight, (u - z[model.last]) ** 2)
-        if model.appends_previous:
-            following = ca.vertcat(following, u)
-        if view.history:
-            y = view.symbolic(after, p) + _part(noise, model.n_x, len(view.noise))
-            # `advance` moves all entries but the last about, so it can do so with their places.
-            pool, count = ca.vertcat(z[point:], y, u), z.numel() - point
-            own, new, moves = np.split(
-                np.arange(pool.numel())[None], [count, count + y.numel()], axis=1
-            )
-            shifted = pool[advance(own, new, moves, view.history)[0, :-1].tolist()]
-            following = ca.vertcat(following, shifted, ca.fmin(z[-1] + 1, view.history["depth"]))
-        return following, cost, penalty
+        weights = np.where(evaluator.at_end, 0, network.penalties)
+        penalty = self._penalty(excess, network.back_offs, weights)
 
-    def _penalty(self, excess: ca.SX, margins: np.ndarray, weights: np.ndarray) -> ca.SX:
-        total = ca.SX(0)
+        next_x = next_x + noise[: model.n_x]
+        next_p = p + _part(noise, model.n_x + len(view.noise), model.n_p)
+        next_z = ca.vertcat(next_x, next_p)
+        if model.appends_previous:
+            next_z = ca.vertcat(next_z, u)
+        if view.history:
+            measured = view.symbolic(next_x, next_p) + _part(noise, model.n_x, len(view.noise))
+            next_z = ca.vertcat(next_z, self._next_history(z[model.box.shape[1] :], measured, u))
+        return next_z, cost, penalty
+
+    def _next_history(self, history: ca.SX, measured: ca.SX, u: ca.SX) -> ca.SX:
+        """`advance` only moves entries about, so it is applied to their indices.
+
+        The exception is the last entry, which counts the samples so far.
+        """
+        settings = self._view.history
+        assert settings
+        entries = ca.vertcat(history, measured, u)
+        ends = [history.numel(), history.numel() + measured.numel()]
+        old, new, inputs = np.split(np.arange(entries.numel())[None], ends, axis=1)
+        shifted = entries[advance(old, new, inputs, settings)[0, :-1].tolist()]
+        return ca.vertcat(shifted, ca.fmin(history[-1] + 1, settings["depth"]))
+
+    def _penalty(self, excess: ca.SX, back_offs: np.ndarray, weights: np.ndarray) -> ca.SX:
+        """Returns the sum over the constraints of weight * smoothed max(excess + back-off, 0)."""
+        total, smoothing = ca.SX(0), ROLLOUTS.penalty_smoothing
         for i in np.flatnonzero(weights).tolist():
-            equality = self._model.rows[i].equality
-            over = ca.fabs(excess[i]) + min(margins[i], 0) if equality else excess[i] + margins[i]
-            bent = _clip(over, 0, _SMOOTH)
-            total += weights[i] * (bent**2 / (2 * _SMOOTH) + ca.fmax(over - _SMOOTH, 0))
+            if self._model.rows[i].equality:
+                violation = ca.fabs(excess[i]) + min(back_offs[i], 0)
+            else:
+                violation = excess[i] + back_offs[i]
+            quadratic = _clip(violation, 0, smoothing) ** 2 / (2 * smoothing)
+            total += weights[i] * (quadratic + ca.fmax(violation - smoothing, 0))
         return total
 
     def _features(self, z: ca.SX, noise: ca.SX | float = 0.0) -> ca.SX:
-        model, point = self._model, self._model.box.shape[1]
-        own = (
-            z[point:]
-            if self._view.history
-            else self._view.symbolic(z[: model.n_x], _part(z, model.n_x, model.n_p)) + noise
-        )
-        values = ca.vertcat(own, *[z[i] for i in self._view.appended])
-        for layer in self._student.front:
+        view = self._view
+        if view.history:
+            observed = z[self._model.box.shape[1] :]
+        else:
+            observed = view.symbolic(*self._split(z)) + noise
+        values = ca.vertcat(observed, *[z[i] for i in view.appended])
+        for layer in self._network.preprocessing:
             values = _symbolic(layer, values)
-        return _clip(values, -1e3, 1e3)
+        return _clip(values, -ROLLOUTS.max_feature, ROLLOUTS.max_feature)
 
 
-def _part(z: ca.SX, first: int, count: int) -> ca.SX:
-    return ca.vertcat(ca.SX(0, 1), *ca.vertsplit(z)[first : first + count])
+def _vector_jacobian(arguments: list[ca.SX], result: ca.SX, variables: ca.SX) -> Any:
+    """Returns a batched function of the arguments and of a cotangent of the result."""
+    cotangent = ca.SX.sym("cotangent", result.numel())
+    return batch([*arguments, cotangent], ca.gradient(ca.dot(cotangent, result), variables))
+
+
+def _part(vector: ca.SX, first: int, count: int) -> ca.SX:
+    """Returns a slice that is a column even if it is empty."""
+    return ca.vertcat(ca.SX(0, 1), *ca.vertsplit(vector)[first : first + count])
 
 
 def _clip(value: ca.SX, low: object, high: object) -> ca.SX:
@@ -186,6 +233,7 @@ def _clip(value: ca.SX, low: object, high: object) -> ca.SX:
 
 
 def _symbolic(layer: Layer, x: ca.SX) -> ca.SX:
+    """Applies a preprocessing layer to a CasADi vector."""
     match layer:
         case Affine(weight, bias):
             return ca.sparsify(ca.DM(weight.T)) @ x + bias

@@ -1,0 +1,51 @@
+"""The DAgger step of `auto`: solving the MPC at the states that the controller itself visits."""
+
+import numpy as np
+
+from manifold_mpc.mpc.ocp.solution import Solution
+from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.progress import progress
+from manifold_mpc.simulation.mpc_rollouts import MPCRollout
+from manifold_mpc.simulation.nominal_loop import NominalLoop
+from manifold_mpc.simulation.runs import Trajectory
+from manifold_mpc.simulation.steady_state import settling_steps
+from manifold_mpc.training.data.tuning import DEMONSTRATIONS
+
+
+def solve_along_rollouts(
+    mpc: MPC, loop: NominalLoop, initial_states: np.ndarray, steps: int, budget: int
+) -> list[MPCRollout]:
+    """Labels the controller's run from each initial state in turn, within `budget` solves."""
+    model = mpc.model
+    runs, _ = loop.run(loop.initialize(initial_states), steps + model.horizon)
+    ranges = DEMONSTRATIONS.labelled_settling * loop.evaluator.relevant_ranges
+    transients = settling_steps(np.nan_to_num(runs.x), ranges) + 1
+    per_horizon, further = DEMONSTRATIONS.max_labels_per_run
+    rollouts = []
+    for k, initial_state in enumerate(progress(list(initial_states), "labelled runs")):
+        length = min(transients[k], steps, per_horizon * model.horizon + further, budget)
+        _, p, _ = model.split(initial_state)
+        later = [model.join(runs.x[k, i + 1], p, runs.u[k, i]) for i in range(length)]
+        points = [initial_state, *later][:length]
+        if solutions := _solve_along(mpc, points, runs.u[k]):
+            run = Trajectory(runs.x[k : k + 1], runs.u[k : k + 1]).with_length(len(solutions))
+            rollouts.append(MPCRollout(run, np.array(points[: len(solutions)]), solutions, False))
+        budget -= len(solutions)
+        if budget <= 0:
+            break
+    return rollouts
+
+
+def _solve_along(mpc: MPC, points: list[np.ndarray], inputs: np.ndarray) -> list[Solution]:
+    """Solves at each point, until the run has diverged or two solves in a row have failed."""
+    solutions: list[Solution] = []
+    for step, point in enumerate(points):
+        failed_twice = step > 1 and not any(each.solved for each in solutions[-2:])
+        if failed_twice or not np.isfinite(point).all():
+            break
+        guess = mpc.shifted(solutions[-1]) if step else None
+        if guess is None:
+            own_inputs = np.nan_to_num(inputs[step : step + mpc.model.horizon])
+            guess = mpc.from_policy(point, own_inputs, warm=False)
+        solutions.append(mpc.solve(point, guess, mpc.multistart(step)))
+    return solutions

@@ -1,0 +1,142 @@
+"""One shard of the search for counterexamples after a round, and the policies that it adds."""
+
+from copy import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from manifold_mpc.simulation.nominal_loop import NominalLoop
+from manifold_mpc.training.auto.context import TrainingContext
+from manifold_mpc.training.auto.records import Finding
+from manifold_mpc.training.auto.screening import looks_bad
+from manifold_mpc.training.auto.tuning import FALSIFICATION
+from manifold_mpc.training.data.aggregated import AggregatedData, aggregate
+from manifold_mpc.training.data.perturbed_states import solve_perturbed
+from manifold_mpc.training.data.relabelling import relabel
+from manifold_mpc.training.data.visited_states import solve_along_rollouts
+from manifold_mpc.training.falsification.output_feedback import falsify_output_feedback
+from manifold_mpc.training.fit.policy_network import PolicyNetwork
+from manifold_mpc.validation.metrics.verdict import Verdict
+from manifold_mpc.validation.nominal.counterexamples import worst_failures
+from manifold_mpc.validation.nominal.decision import decide
+from manifold_mpc.validation.nominal.falsification import Evidence, falsify, rankings
+from manifold_mpc.validation.runs.baseline import MPCBaseline, NoBaseline
+from manifold_mpc.validation.runs.monte_carlo import monte_carlo
+from manifold_mpc.validation.runs.test_set import SolvedStates, solve_each, solve_test_set
+
+
+@dataclass(frozen=True)
+class Shard:
+    """One job's part of the search."""
+
+    index: int
+    count: int
+    """The number of shards, which divide the demonstrations and counterexamples among them."""
+    initial_states: int
+    """The fresh initial states at which the MPC is solved."""
+    sample: int
+    """Those of them from which the MPC runs in any case."""
+    screened: int
+    """The further initial states from which only the network runs."""
+    policies: int
+    """The solves that may be spent on new demonstrations."""
+
+
+def falsify_network(
+    network: PolicyNetwork, context: TrainingContext, shard: Shard, rng: np.random.Generator
+) -> tuple[Finding, AggregatedData]:
+    """Validates the network as a verdict would, but with the strict goal and other initial states.
+
+    If it fails, the MPC is solved where it did, for the next round to learn from.
+    """
+    mpc, loop, steps = context.mpc, context.loop(network), context.baseline.steps
+    fresh = context.region.draw(rng, shard.initial_states)
+    suspects, suspect_rate = _screen(context, loop, shard.screened, rng)
+    towards = fresh[: shard.initial_states // FALSIFICATION.near_steady_state_divisor]
+    near_steady_state = context.demonstrations.near_steady_state(context.model, towards, rng)
+    known = context.counterexamples[shard.index :: shard.count]
+    points = np.vstack([fresh, suspects, near_steady_state, known])
+    initial = SolvedStates(points, solve_each(mpc, points), len(fresh))
+    feasible = np.array([each.solved for each in initial.solutions], bool)
+
+    test_set, rollouts = solve_test_set(mpc, initial, shard.sample, steps, always_multistart=False)
+    try:
+        baseline = MPCBaseline(mpc, test_set, steps, context.baseline.goal, always_multistart=False)
+    except NoBaseline as reason:
+        verdict = Verdict(verdict="unknown", reason=str(reason))
+        finding = Finding(verdict=verdict, violations=[], failure_rate=0, complete=False)
+        return finding, aggregate(context.model, initial, rollouts)
+    before_known = feasible[: len(points) - len(known)].sum()
+    evidence = falsify(loop, baseline, required=range(before_known, feasible.sum()))
+    feasible_suspects = feasible[len(fresh) :][: len(suspects)].sum() / max(len(suspects), 1)
+    finding = _finding(context, loop, baseline, evidence, suspect_rate * feasible_suspects)
+
+    hard_states, relabelled, others = None, None, []
+    if finding.verdict.verdict == "fail":
+        budget = shard.policies // (FALSIFICATION.near_miss_divisor if finding.is_near_miss else 1)
+        demonstrations = context.demonstrations
+        predicted = context.controller(network)(demonstrations.x)
+        rows = np.arange(len(demonstrations.x))[shard.index :: shard.count]
+        relabelling = relabel(mpc, loop, demonstrations, predicted, rows, budget // 2, rng)
+        relabelled, half = relabelling.solutions, (budget - relabelling.solves) // 2
+        hard_states = test_set.points[_hardest(baseline, evidence)]
+        rollouts += solve_along_rollouts(mpc, loop, hard_states, steps, half)
+        others.append(solve_perturbed(mpc, rollouts, half, rng))
+        counts = {"solved_again": relabelling.tried, "relabelled": len(relabelled)}
+        finding = finding.model_copy(update=counts)
+    if context.robust:
+        finding, estimates = falsify_output_feedback(
+            network, context, finding, shard.initial_states, shard.policies // 2, rng
+        )
+        others.append(estimates)
+    return finding, aggregate(context.model, initial, rollouts, others, hard_states, relabelled)
+
+
+def _screen(
+    context: TrainingContext, loop: NominalLoop, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """Runs the network alone, and returns some initial states that look bad, and their share."""
+    points = context.region.draw(rng, count)
+    if not len(points):
+        return points, 0.0
+    bad = looks_bad(context.baseline, monte_carlo(loop, points, context.baseline.steps))
+    # Many lie where the MPC is infeasible too. Those that probably do not come first.
+    order = np.argsort(-context.region.probability(points[bad]), kind="stable")
+    return points[bad][order[: FALSIFICATION.max_suspects]], float(bad.mean())
+
+
+def _finding(
+    context: TrainingContext,
+    loop: NominalLoop,
+    baseline: MPCBaseline,
+    evidence: Evidence,
+    suspect_rate: float,
+) -> Finding:
+    verdict, comparison = decide(loop, baseline, evidence), evidence.comparison
+    refutation = None
+    if verdict.faults:
+        with_users_goal = copy(baseline)
+        with_users_goal.goal = context.goal
+        refutation = decide(loop, with_users_goal, evidence)
+        if not set(refutation.faults) - {"mean"}:  # the verdict's own sample is the larger
+            refutation = None
+    sample_rate = np.mean(comparison.failed[evidence.in_sample])
+    return Finding(
+        verdict=verdict.model_copy(update={"compared_run": None}),
+        violations=comparison.violations.max(axis=0).tolist(),
+        failure_rate=suspect_rate + FALSIFICATION.sample_weight * sample_rate,
+        complete=verdict.verdict == "fail" or not evidence.unchecked.size,
+        refutation=refutation,
+        counterexamples=worst_failures(baseline, comparison).tolist(),
+    )
+
+
+def _hardest(baseline: MPCBaseline, evidence: Evidence) -> np.ndarray:
+    """Returns the indices of the runs that failed and of those that look as if they would."""
+    comparison, tuning = evidence.comparison, FALSIFICATION
+    count = max(tuning.min_hard_states, int(comparison.failed.sum()))
+    worst = comparison.indices[np.lexsort((-comparison.ratio, ~comparison.failed))[:count]]
+    queues = [worst[: tuning.max_failed_states], evidence.unchecked[: tuning.max_failed_states]]
+    queues += [each[: tuning.ranked_states] for each in rankings(baseline, evidence.rollouts)[:2]]
+    in_turn = sorted((place, int(index)) for queue in queues for place, index in enumerate(queue))
+    return np.array(list(dict.fromkeys(index for _, index in in_turn)), int)
