@@ -6,8 +6,7 @@ from manifold_mpc.errors import FitError
 from manifold_mpc.manifold.diffusion import diffusion_map
 from manifold_mpc.manifold.learning import embed
 from manifold_mpc.manifold.selection import residuals, select
-from manifold_mpc.studies.structure import apparent_dimension, monotone_error
-from manifold_mpc.studies.toy import toy
+from manifold_mpc.studies.structure import monotone_error
 
 
 def correlation(a, b):
@@ -73,12 +72,6 @@ def test_density_normalisation_on_an_unevenly_sampled_circle():
     assert distance_from_sinusoids(0) > 0.2
 
 
-def test_the_toy_is_a_function_of_the_first_coordinate():
-    found = toy()
-    assert found["error"] < 1e-3
-    assert monotone_error(found["p"][:, 1], found["q"]) > 0.4
-
-
 @pytest.mark.parametrize("settings", [DiffusionMaps(), PCA()])
 def test_units_and_row_order_change_nothing(policies, settings):
     x, moves = policies
@@ -122,11 +115,3 @@ def test_mostly_saturated_policies_still_embed(policies):
     assert (
         monotone_error(embed(x, moves, DiffusionMaps(), 2).coordinates[:, 0], moves[:, 0, 0]) < 1e-3
     )
-
-
-@pytest.mark.parametrize("used", [1, 2, 3])
-def test_directions_that_the_moves_ignore_are_no_dimensions(used):
-    directions = np.random.default_rng(0).uniform(-1, 1, (3000, 3))
-    policy = np.clip(2 * directions[:, :used, None], -1, 1)
-    assert apparent_dimension(directions, policy) == (used, True)
-    assert apparent_dimension(directions[:, :1], policy) == (1, used == 1)

@@ -92,6 +92,13 @@ def test_overlapping_costs_are_drawn_as_their_difference():
     assert difference[[0, -1]] == pytest.approx([0, 0.1])
 
 
+def test_a_diverging_run_is_drawn_as_far_as_it_is_finite():
+    own = [2.0**step for step in range(28)] + [1e308, np.inf] + [np.nan] * (STEPS - 30)
+    figure = figures_of("diverges", Signal(name="charge", own=own, mpc=CHARGE.tolist()))
+    figure["failure-alpha-law"].draw_without_rendering()
+    assert 2**27 <= figure["failure-alpha-law"].axes[0].get_ylim()[1] < 2**28
+
+
 @pytest.mark.parametrize(("new_error", "remedy"), [(9.0, "more data."), (1.1, "larger regressor")])
 def test_the_advice_tells_overfitting_from_underfitting(new_error, remedy):
     errors = [

@@ -50,7 +50,7 @@ def test_the_cheapest_set_that_the_law_needs_is_chosen(folder):
     assert 'alt="sensors-few"' in (folder / "results/report.html").read_text()
 
 
-def test_the_set_is_trained_judged_and_exported(folder):
+def test_the_set_is_trained_validated_and_exported(folder):
     path = folder / "results/six/few/controllers/direct_poly/controller.npz"
     controller = manifold_mpc.load(path)
     assert controller.variables == ["x1", "copy"]
@@ -61,7 +61,7 @@ def test_the_set_is_trained_judged_and_exported(folder):
     assert json.loads(path.with_name("scores.json").read_text())["c_gap"] < 1e-4
 
 
-def test_the_search_trades_away_a_greedy_first_choice():
+def test_the_search_replaces_a_greedy_first_choice():
     def error(sensors):
         return 0.0 if {5, 6} <= set(sensors) else 1 - 0.1 * sum(1 / (1 + i) for i in sensors)
 
@@ -69,7 +69,7 @@ def test_the_search_trades_away_a_greedy_first_choice():
     assert min(errors, key=errors.get) == (5, 6)
 
 
-def test_the_rivals():
+def test_pivoted_qr_and_even_spacing():
     readings = np.random.default_rng(0).standard_normal((500, 5)) * [1, 9, 1, 5, 1]
     assert placement.pivoted(readings, 2) == (1, 3)
     assert placement.even(40, 4) == (5, 15, 25, 35)

@@ -162,7 +162,7 @@ def later_inputs(system: SystemResults, controllers: list[str]) -> Measured:
     steps = [next(iter(_mse(system, controllers, step).values()), None) for step in (0, 4, 9)]
     means = [float(np.mean(list(errors.values()))) for errors in steps if errors]
     return (
-        (max(means[1:]) / means[0], f"mean MSE of control inputs 1, 5, 10: {_listed(means)}")
+        (max(means[1:]) / means[0], f"mean MSE at steps 1, 5, 10: {_listed(means)}")
         if len(means) == 3
         else None
     )

@@ -55,7 +55,7 @@ def policy_mse(controllers: list[Entry], name: str) -> Figure:
     for (i, j), axes in np.ndenumerate(grid):
         part = table[(table["split"] == splits[i]) & (table["step"] == steps[j])]
         _dots(axes, part, "definition", colours(table["definition"]))
-        axes.set(title=f"control input {steps[j] + 1}, {splits[i]} data", ylabel=f"MSE of {name}")
+        axes.set(title=f"step {steps[j] + 1}, {splits[i]} data", ylabel=f"MSE of {name}")
         axes.grid(axis="y", color="0.92")
     one_legend(figure, "controller")
     return figure

@@ -14,7 +14,6 @@ from manifold_mpc.report.figures.style import PALETTE, literal, one_legend, pane
 from manifold_mpc.scoring.results import Summary
 from manifold_mpc.validation.metrics.verdict import ComparedRun, Signal
 
-_COLUMNS = 3
 _OVERLAP = 0.05  # curves that differ by less than this share of their range look like one
 _AT_STEADY_STATE = 0.003  # a distance from the final value, as a share of the signal's range
 _CONTROLLER: Record = {"color": PALETTE[0], "linewidth": 1.2, "label": "controller"}
@@ -58,8 +57,9 @@ def compared_run(run: ComparedRun, title: str, summary: Summary, *, brief: bool)
     whole = _Window(0, max(len(run.own.x), len(run.mpc.x)) - 1, summary.dt)
     zoom = _zoom(run, whole)
     lower_panels = [] if brief else _lower_panels(run, summary, zoom)
-    rows = 1 + math.ceil(len(lower_panels) / _COLUMNS)
-    figure, grid = panels(rows, _COLUMNS, width=3.1, height=2.1)
+    columns = 2 if zoom == whole and len(lower_panels) in (0, 1, 2, 4) else 3
+    rows = 1 + math.ceil(len(lower_panels) / columns)
+    figure, grid = panels(rows, columns, width=3.1, height=2.1)
     figure.set_layout_engine("constrained", hspace=0.08)
     _draw_top_row(list(grid[0]), run, zoom=zoom, whole=whole)
     for axes, (signal, as_difference) in zip(grid[1:].flat, lower_panels, strict=False):
@@ -98,7 +98,7 @@ def _draw_top_row(row: list[Axes], run: ComparedRun, *, zoom: _Window, whole: _W
         _draw_violation(row[1], signal, zoom)
     else:
         _draw_difference(row[1], signal, zoom)
-    if zoom.last - zoom.first < whole.last:
+    if zoom != whole:
         _draw_signal(row[2], signal, whole)
         row[2].axvspan(zoom.time(zoom.first), zoom.time(zoom.last), color="0.92", zorder=0)
         row[2].set_title("the whole run; shaded: the other panels")
@@ -148,6 +148,8 @@ def _lower_panels(run: ComparedRun, summary: Summary, zoom: _Window) -> list[tup
 def _signals(run: ComparedRun, field: str, names: list[str], first_bound: int) -> list[Signal]:
     """Returns the states (`x`) or the control inputs (`u`), with their bounds."""
     own, mpc = (np.array(getattr(each, field)) for each in (run.own, run.mpc))
+    if field == "u":  # the last control input is held until the run ends
+        own, mpc = (np.vstack([inputs, inputs[-1:]]) for inputs in (own, mpc))
     signals = []
     for index, name in enumerate(names):
         lower, upper = (

@@ -153,10 +153,10 @@ def _inputs_over_embedding(
 ) -> Figure:
     phi, x, inputs = np.array(embedding["phi"]), np.array(view["x"]), np.array(view["moves"])
     clouds = [
-        (phi, _labels(embedding), inputs[:, i], f"control input {k + 1}")
+        (phi, _labels(embedding), inputs[:, i], f"input at step {k + 1}")
         for i, k in enumerate(view["steps"])
     ]
-    clouds.append((x, view["variables"], inputs[:, 0], "control input 1 over the states"))
+    clouds.append((x, view["variables"], inputs[:, 0], "input at step 1, over the states"))
     shape = (2, 2) if len(clouds) == 4 else (1, len(clouds))
     solid = {"projection": "3d"} if phi.shape[1] >= 3 else {}
     figure, grid = panels(*shape, width=3.6, height=3.2 if solid else 2.7, subplot_kw=solid)

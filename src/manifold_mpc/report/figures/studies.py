@@ -16,6 +16,12 @@ from manifold_mpc.report.figures.style import (
     panels,
 )
 
+_STRATEGIES = {
+    "explicit_policy": "the controller's policy",
+    "implicit_policy": "the MPC's policy",
+    "hold_first_move": "the controller's first input, held",
+}
+
 
 def figures(records: dict[str, Record]) -> Figures:
     """Yields a figure for each study that has results."""
@@ -47,13 +53,12 @@ def _sparse_feedback(study: Record, summary: Record) -> Figure:
     table = pd.DataFrame(study["rows"])
     figure, ((axes,),) = panels(1, 1, width=5.5, height=3)
     for index, (name, part) in enumerate(table.groupby("strategy", sort=False)):
-        label = str(name).replace("_", " ")
         axes.plot(
             part["interval"],
             part["cost_ratio"] - 1,
             marker=MARKERS[index],
             fillstyle="none",
-            label=label,
+            label=_STRATEGIES[str(name)],
         )
     excess_axis(axes, "y", table["cost_ratio"] - 1)
     axes.set(xlabel="steps between measurements, $m$", xticks=table["interval"].unique())
@@ -71,7 +76,7 @@ def _constraints(study: Record, summary: Record) -> Figure:
     )
     figure, (row,) = panels(1, 2, width=3.6, sharey=True)
     labels = {
-        "violation": "largest constraint violation (zero is drawn at 1e-12)",
+        "violation": "largest violation (0 is drawn at 1e-12)",
         "microseconds": "time per step (µs)",
     }
     for axes, (column, label) in zip(row, labels.items(), strict=True):
