@@ -12,13 +12,15 @@ from manifold_mpc import Controller
 from manifold_mpc.config.controllers import Joint
 from manifold_mpc.config.sampling import History
 from manifold_mpc.features.view import View
+from manifold_mpc.nn.architecture import random_layers
 from manifold_mpc.nn.perceptron import Perceptron
-from manifold_mpc.runtime.layers import Affine
+from manifold_mpc.runtime.layers import Affine, Relu, Softsign
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.feasible_region import FeasibleRegion
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.training.data.curriculum import Curriculum
 from manifold_mpc.training.fit import closed_loop
+from manifold_mpc.training.fit.fused_rollout import can_fuse, roll_out_fused
 from manifold_mpc.training.fit.imitation import imitate
 from manifold_mpc.training.fit.rollout import Dynamics, roll_out
 from manifold_mpc.training.fit.step import Step
@@ -97,6 +99,24 @@ def test_the_gradient_of_a_rollout_against_finite_differences(settings):
             vector_to_parameters(weights + size * direction, body.parameters())
             values.append(loss().item())
         assert (gradient @ direction).item() == pytest.approx((values[0] - values[1]) / 2e-7, 1e-4)
+
+
+@pytest.mark.parametrize(("tail", "max_cotangent"), [(0, np.inf), (5, np.inf), (5, 3.0)])
+def test_the_hand_written_backward_pass_against_autograd(tail, max_cotangent):
+    (model, view, _, step), rng = step_of(PENDULUM), np.random.default_rng(1)
+    body = Perceptron(random_layers([2, 7, 3, 5, 4], Softsign(), rng, bottleneck=1)).double()
+    state = np.pad(model.draw(rng, 8), ((0, 0), (0, step.n_extra)))
+    noise = 1e-3 * rng.standard_normal((6, 8, model.n_x + len(view.noise)))
+    weights = torch.from_numpy(rng.random((6, 8, 2)))
+    found = []
+    for run in (roll_out, roll_out_fused):
+        stages, terminal = run(body, dynamics_of(model, step, max_cotangent), state, noise, tail)
+        loss = (weights * stages).sum() + (weights[0] * terminal).sum()
+        gradients = torch.autograd.grad(loss, list(body.parameters()))
+        found.append([loss.item(), *torch.cat([each.ravel() for each in gradients]).tolist()])
+    assert can_fuse(body)
+    assert not can_fuse(Perceptron(random_layers([2, 7, 1], Relu(), rng)))
+    assert found[1] == pytest.approx(found[0], rel=1e-9, abs=1e-12)
 
 
 def bias_gradient(settings, x, steps, tail=0, max_cotangent=np.inf):

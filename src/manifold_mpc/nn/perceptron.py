@@ -28,6 +28,12 @@ class Perceptron(Network):
             self._steps.append(
                 Dense(layer) if isinstance(layer, Affine) else ACTIVATIONS[type(layer)]
             )
+        self.activations = [
+            None if isinstance(following, Affine) else following
+            for layer, following in zip(layers, [*layers[1:], None], strict=True)
+            if isinstance(layer, Affine)
+        ]
+        """The activation that follows each affine layer, if any does."""
         self.dense = torch.nn.ModuleList(step for step in self._steps if isinstance(step, Dense))
 
     def forward(self, x: Tensor) -> Tensor:

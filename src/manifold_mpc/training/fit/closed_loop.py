@@ -19,6 +19,7 @@ from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.training.data.curriculum import Curriculum
 from manifold_mpc.training.data.demonstrations import Demonstrations
 from manifold_mpc.training.data.disturbances import RecordedDisturbances
+from manifold_mpc.training.fit.fused_rollout import can_fuse, roll_out_fused
 from manifold_mpc.training.fit.imitation import examples_for
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
 from manifold_mpc.training.fit.rollout import Dynamics, roll_out
@@ -147,4 +148,5 @@ def simulate(
     # The loss is a mean, so each rollout's share of the gradient is that much smaller.
     dynamics = Dynamics(step, model.n_u, scales, max_cotangent=ROLLOUTS.max_cotangent / count)
     state = np.pad(state, ((0, 0), (0, step.n_extra)))
-    return roll_out(network, dynamics, state, noise, rollouts.tail)
+    run = roll_out_fused if can_fuse(network) else roll_out
+    return run(network, dynamics, state, noise, rollouts.tail)

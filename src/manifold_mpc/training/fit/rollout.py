@@ -123,4 +123,9 @@ def roll_out(
         before = before[0].detach().requires_grad_(), before[1].detach().requires_grad_()
         after = _Step.apply(before[0], policy(before[1]), noise[-1], dynamics)
         state, _, stages[-1] = _Tail.apply(state, features, stages[-1], before, after, tail)
-    return torch.stack(stages), _Terminal.apply(state, dynamics.step)
+    return torch.stack(stages), terminal_terms(state, dynamics)
+
+
+def terminal_terms(state: Tensor, dynamics: Dynamics) -> Tensor:
+    """Returns [terminal cost, terminal penalty] of each run's last state."""
+    return _Terminal.apply(state, dynamics.step)
