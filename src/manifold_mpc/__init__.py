@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 from manifold_mpc import platforms
 from manifold_mpc.runtime.controller import Controller, Observer
 from manifold_mpc.runtime.storage import load
+from manifold_mpc.version import __version__
 
 if TYPE_CHECKING:
     from manifold_mpc.api.result import Result
 
-__version__ = "0.1.0"
 __all__ = ["Controller", "Observer", "__version__", "load", "run"]
 
 

@@ -6,7 +6,6 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from manifold_mpc import __version__
 from manifold_mpc.config.reading.loading import from_files, workflow_folder
 from manifold_mpc.errors import UserError
 from manifold_mpc.files import write_text
@@ -15,6 +14,7 @@ from manifold_mpc.pipeline.launch import (
 )
 from manifold_mpc.pipeline.launch import command
 from manifold_mpc.platforms import require_posix
+from manifold_mpc.version import __version__
 
 
 def init(folder: Path) -> None:

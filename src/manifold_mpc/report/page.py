@@ -15,7 +15,6 @@ import pandas as pd
 import yaml
 from markupsafe import Markup, escape
 
-from manifold_mpc import __version__
 from manifold_mpc.files import Record, read_json
 from manifold_mpc.report import findings
 from manifold_mpc.report.advice import advice, solver_is_fast_enough
@@ -23,6 +22,7 @@ from manifold_mpc.report.results import Results
 from manifold_mpc.report.tables import build_tables, paper_view
 from manifold_mpc.report.verdict_table import HEADINGS, requirement_rows, verdict_word
 from manifold_mpc.validation.metrics.verdict import percent
+from manifold_mpc.version import __version__
 
 _PACKAGES = (
     "snakemake",

@@ -7,13 +7,13 @@ import zipfile
 from pathlib import Path
 from xml.etree import ElementTree as tree
 
-from manifold_mpc import __version__
 from manifold_mpc.compiler import CompilerError, render_c, shared_library
 from manifold_mpc.export.c.self_test import nominal_measurements
 from manifold_mpc.export.c.source import CCode
 from manifold_mpc.export.c.syntax import literal
 from manifold_mpc.files import atomic
 from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.version import __version__
 
 _OUTPUT = {"causality": "output", "variability": "discrete"}
 _BINARIES = {"Linux": "linux64/{}.so", "Darwin": "darwin64/{}.dylib"}
