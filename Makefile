@@ -2,13 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: all test lint bytecode generated
+.PHONY: all test test-fast lint bytecode generated
 
 all: bytecode
 	$(BIN)/snakemake --cores all
 
 test: lint bytecode
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
+
+# Without the linters, and without the tests that run a workflow or take over about a second.
+test-fast: bytecode
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -81,13 +81,13 @@ def test_the_verdict_is_in_the_table_the_files_the_report_and_the_console(folder
     assert "tank: pass, auto (alpha)" in (folder / "printed").read_text()
 
 
-def test_the_start_that_a_fail_names_shows_it(folder):
+def test_the_initial_state_that_a_fail_names_shows_it(folder):
     row = table(folder, "verdicts").set_index("controller").loc["flood"]
     _, leak = (float(part.split(" = ")[1]) for part in row["start"].split(", "))
     assert row["overstep"] == pytest.approx((0.6 - 0.5 * leak) / 0.2 - 1, rel=0.02)
 
 
-def test_the_later_moves_are_still_predicted(folder):
+def test_the_later_inputs_are_still_predicted(folder):
     errors = table(folder, "policy_mse").query("controller == 'auto' and split == 'unseen'")
     assert (errors["mse"] < 0.02 * errors["variance"]).all()
 
@@ -131,7 +131,7 @@ def test_a_goal_out_of_reach_says_what_to_try_and_cores_change_nothing(tmp_path)
     assert source.read_text() == first
 
 
-def test_it_shrinks_and_a_cap_fails_what_is_too_large(tmp_path):
+def test_it_distils_and_a_cap_fails_what_is_too_large(tmp_path):
     plant = SCALAR | {
         "sampling": {"trajectories": 60, "steps": 3},
         "closed_loop": {"starts": 2, "steps": 20},

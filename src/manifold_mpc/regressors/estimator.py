@@ -24,6 +24,7 @@ from manifold_mpc.seeds import thin
 
 
 def fit(x: np.ndarray, y: np.ndarray, settings: Estimator, seed: int) -> Fit:
+    """Fits the estimator, and returns layers that stand in for it."""
     (scale_x, _), (scale_y, restore_y) = standardizing(x), standardizing(y)
     rows = thin(len(x), settings.max_points, seed)
     x, y, estimator = scale_x(x[rows]), scale_y(y[rows]), construct(settings)

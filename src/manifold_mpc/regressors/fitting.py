@@ -12,7 +12,7 @@ from manifold_mpc.runtime.layers import apply, fold
 
 
 def fit(settings: Any, x: np.ndarray, y: np.ndarray, seed: int, conditioned: bool = False) -> Fit:
-    """`settings.kind` names the module. Only that one is imported, as some are slow to load."""
+    """Fits the regressor that `settings.kind` names. Only its module is imported."""
     module = importlib.import_module(f"manifold_mpc.regressors.{settings.kind}")
     # A polynomial of conditioned inputs would be no polynomial, and would have far more terms.
     front = condition(x) if conditioned and settings.kind != "polynomial" else []
@@ -24,6 +24,7 @@ def fit(settings: Any, x: np.ndarray, y: np.ndarray, seed: int, conditioned: boo
 
 
 def checked(result: Fit, x: np.ndarray) -> Fit:
+    """Returns the fit, or raises FitError if its predictions are not finite."""
     with np.errstate(all="ignore"):
         if not np.isfinite(apply(result.layers, x[:2000])).all():
             raise FitError("The fit diverged: its predictions are not finite.")

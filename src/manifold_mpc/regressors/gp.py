@@ -23,6 +23,7 @@ _SEPARATE = 3
 
 
 def fit(x: np.ndarray, y: np.ndarray, settings: GaussianProcess, seed: int) -> Fit:
+    """Fits the hyperparameters to a sample of the rows, and then the mean to all of them."""
     (scale_x, _), (scale_y, restore_y) = standardizing(x), standardizing(y)
     x, y = scale_x(x), scale_y(y)
     rows, exact = thin(len(x), settings.tuning_points, seed), len(x) <= settings.exact_points
@@ -70,7 +71,7 @@ def _bounds_hit(amplitude: float, lengths: np.ndarray, noise: float) -> list[str
 
 
 def _hyperparameters(x: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray, float, float]:
-    """From the likeliest of a few starts. From a poor one, the search ends at calling all noise."""
+    """Maximizes the likelihood from the best of a few guesses. A poor one makes all of y noise."""
     shape = kernels.Matern(np.ones(x.shape[1]), _LENGTHS, nu=1.5)
     kernel = kernels.ConstantKernel(1.0, _AMPLITUDE) * shape + kernels.WhiteKernel(1e-2, _NOISE)
     starts = [

@@ -10,6 +10,7 @@ from manifold_mpc.seeds import thin
 
 
 def fit(x: np.ndarray, y: np.ndarray, settings: Harmonics, seed: int) -> Fit:
+    """Projects the targets on the kernel's leading eigenfunctions."""
     (scale_x, _), (scale_y, restore_y) = standardizing(x), standardizing(y)
     width = np.sqrt(settings.scale * median_squared_distance(scale_x(x)))
     scale_x = scale_x.then(rescaling(np.zeros(x.shape[1]), np.full(x.shape[1], width))[0])

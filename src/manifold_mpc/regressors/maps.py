@@ -17,7 +17,7 @@ from manifold_mpc.seeds import thin
 
 
 def fit_map(wanted: MapSettings, data: Dataset, phi: Any) -> Fit:
-    """`data` holds training rows only, and `phi` their coordinates, if the role has any."""
+    """Fits one map to the training rows `data`, whose coordinates are `phi` if it has any."""
     role, seed, width = wanted.role, wanted.seed, wanted.width
     settings: Any = wanted.regressor
     flat = data.policy.reshape(len(data.x), -1)
@@ -34,7 +34,7 @@ def fit_map(wanted: MapSettings, data: Dataset, phi: Any) -> Fit:
             x, saturated = apply(front, data.x), data.interface.saturated(data.policy)
             result = joint.fit(x, data.policy, saturated, phi, width, settings, seed)
             result = checked(replace(result, layers=fold([*front, *result.layers])), data.x)
-        case "policy_encoder":  # phi was made from the first moves only
+        case "policy_encoder":  # phi was made from the first control inputs only
             used = data.policy_steps * data.policy.shape[2]
             result = fit(settings, flat[:, :used], phi, seed)
             pick = Affine(np.eye(flat.shape[1], used), np.zeros(used))

@@ -16,6 +16,7 @@ _CUTOFF = 1e-7  # singular values below this share only fit the solver's noise
 
 
 def fit(x: np.ndarray, y: np.ndarray, settings: Polynomial, seed: int) -> Fit:
+    """Fits every monomial up to the degree. It raises FitError if they are too many."""
     terms = math.comb(x.shape[1] + settings.degree, settings.degree)
     if terms > MAX_TERMS:
         raise FitError(

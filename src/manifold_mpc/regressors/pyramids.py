@@ -15,6 +15,7 @@ from manifold_mpc.seeds import thin
 
 
 def fit(x: np.ndarray, y: np.ndarray, settings: Pyramids, seed: int) -> Fit:
+    """Adds levels for as long as the leave-one-out error falls."""
     (scale_x, _), (scale_y, restore_y) = standardizing(x), standardizing(y)
     width = np.sqrt(4 * median_squared_distance(scale_x(x)))
     scale_x = scale_x.then(rescaling(np.zeros(x.shape[1]), np.full(x.shape[1], width))[0])

@@ -21,7 +21,7 @@ _EXACT, _USABLE = 1e-4, 0.05
 
 
 def fit(x: np.ndarray, points: np.ndarray) -> list[Layer]:
-    """Layers from x* to an estimate of `points`. None at all where that would lose information."""
+    """Returns layers from x* to an estimate of `points`, or none if that loses information."""
     if points.shape[1] > 2 * x.shape[1]:  # a large plant would only make the network larger
         return []
     rows = thin(len(x), 20_000)
