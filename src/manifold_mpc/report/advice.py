@@ -72,8 +72,8 @@ def _for_auto(entry: Entry) -> list[str]:
         return [obstacle]
     if set(entry.verdict.faults) - set(_DESIGN_REMEDIES):
         return [
-            "`auto` met the goal at the initial states that it tested in training, so this fault "
-            "is rare. Raise `stress.starts`, which also makes each round test more of them."
+            "The chosen round of `auto` met the goal at the initial states that it was tested "
+            "from, but not at new ones. Raise `stress.starts`, so that each round tests more."
         ]
     return []
 
