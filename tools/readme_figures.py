@@ -50,7 +50,7 @@ def draw_rule_graph(config: Path, file: Path) -> None:
     graph = subprocess.run(command, cwd=config.parent, stdout=subprocess.PIPE, check=True).stdout
     # Edges that a longer path implies are left out, or they would hide the rules.
     reduced = subprocess.run(["tred"], input=graph, stdout=subprocess.PIPE, check=True).stdout
-    layout = ["dot", "-Tpng", "-Gdpi=80", "-Granksep=0.22", "-o", file]
+    layout = ["dot", "-Tpng", "-Gdpi=90", "-Granksep=0.22", "-o", file]
     subprocess.run(layout, input=reduced, check=True)
 
 
