@@ -6,7 +6,8 @@ from helpers import ROOT, rod, system_of
 
 from manifold_mpc.config.reading.loading import from_files
 from manifold_mpc.errors import UserError
-from manifold_mpc.model.model import Model, rowwise
+from manifold_mpc.model.dynamics import rowwise
+from manifold_mpc.model.model import Model
 from manifold_mpc.pipeline.validation import validate
 
 CHAIN = {

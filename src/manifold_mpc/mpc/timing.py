@@ -10,7 +10,8 @@ import daqp
 import numpy as np
 
 from manifold_mpc.compiler import CompilerError, output_of, render_c
-from manifold_mpc.model.model import Model, rowwise
+from manifold_mpc.model.dynamics import rowwise
+from manifold_mpc.model.model import Model
 from manifold_mpc.mpc.ocp.condensing import Condensed
 from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.mpc.solvers.daqp import Daqp

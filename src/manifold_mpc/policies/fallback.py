@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from manifold_mpc.model.model import rowwise
+from manifold_mpc.model.dynamics import rowwise
 from manifold_mpc.mpc.solver import MPC
 
 _LEVELS = (-1.0, -0.9, -0.7, -0.4, 0.0, 0.4, 0.7, 0.9, 1.0)  # in half-ranges from the middle

@@ -1,9 +1,14 @@
 """The paper's ReLU network: data scaled to 0..1, squared error, Adam at a constant rate."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import torch
+from torch import Tensor
 from torch.nn.functional import mse_loss
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch.optim.adam import adam
 
 from manifold_mpc.config.regressors import Network
 from manifold_mpc.nn.architecture import random_layers
@@ -17,6 +22,15 @@ from manifold_mpc.runtime.layers import Affine, Layer, Relu, apply
 from manifold_mpc.seeds import thin
 
 _AVERAGED = 0.05  # At a constant rate the weights never settle, so the last steps' mean is kept.
+_ADAM: dict[str, Any] = {  # Kingma and Ba's defaults
+    "beta1": 0.9,
+    "beta2": 0.999,
+    "eps": 1e-8,
+    "weight_decay": 0.0,
+    "amsgrad": False,
+    "maximize": False,
+    "fused": True,
+}
 
 
 def fit(x: np.ndarray, y: np.ndarray, settings: Network, seed: int) -> Fit:
@@ -54,19 +68,35 @@ def _initial_layers(
     return [standardize.then(first), *middle, near_the_mean]
 
 
+def _adam(parameters: list[Tensor], rate: float) -> Callable[[Tensor], None]:
+    """Returns a function that takes one step of Adam on a loss.
+
+    It uses torch's functional Adam, because the class imports torch's compiler, which takes longer
+    than a fit.
+    """
+    means = [torch.zeros_like(each) for each in parameters]
+    squares = [torch.zeros_like(each) for each in parameters]
+    counts = [torch.zeros(()) for _ in parameters]
+
+    def step(loss: Tensor) -> None:
+        gradients = list(torch.autograd.grad(loss, parameters))
+        with torch.no_grad():
+            adam(parameters, gradients, means, squares, [], counts, lr=rate, **_ADAM)
+
+    return step
+
+
 def _train(
     x: np.ndarray, y: np.ndarray, settings: Network, rng: np.random.Generator
 ) -> tuple[list[Layer], list[tuple[int, float]]]:
     network = Perceptron(_initial_layers(x, y, list(settings.layers), rng))
-    optimizer = torch.optim.Adam(network.parameters(), settings.rate, fused=True)
+    adam_step = _adam(list(network.parameters()), settings.rate)
     features, targets, shown = as_tensor(x), as_tensor(y), thin(len(x), 3000)
     curve, unaveraged = LossCurve(settings.steps), int((1 - _AVERAGED) * settings.steps)
     mean = parameters_to_vector(network.parameters()).detach()
     for step in progress(range(1, settings.steps + 1), "steps"):
         rows = torch.from_numpy(rng.integers(len(x), size=settings.batch))
-        optimizer.zero_grad()
-        mse_loss(network(features.index_select(0, rows)), targets.index_select(0, rows)).backward()
-        optimizer.step()
+        adam_step(mse_loss(network(features.index_select(0, rows)), targets.index_select(0, rows)))
         with torch.no_grad():
             if step > unaveraged:
                 mean.lerp_(parameters_to_vector(network.parameters()), 1 / (step - unaveraged))

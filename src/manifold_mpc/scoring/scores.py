@@ -23,15 +23,15 @@ class ClosedLoopScorer:
         self.mpc = self.account(mpc_runs)
         self.valid = valid = ~self.evaluator.ran_away(mpc_runs, self.mpc.stages)
         p = baseline.conditions.references[:, 0]
-        self._cost_scale: CostScale | None = other._cost_scale if other else None
-        if valid.any() and self._cost_scale is None:
-            self._cost_scale = CostScale(
+        self.cost_scale: CostScale | None = other.cost_scale if other else None
+        if valid.any() and self.cost_scale is None:
+            self.cost_scale = CostScale(
                 self.evaluator,
                 p[valid],
                 mpc_runs.take(valid),
                 (self.mpc.cost - self.mpc.slack_penalties)[valid],
             )
-        self._floor = self._cost_scale.floor(p, mpc_runs) if self._cost_scale else self.mpc.cost
+        self._floor = self.cost_scale.floor(p, mpc_runs) if self.cost_scale else self.mpc.cost
 
     def account(self, trajectory: Trajectory) -> RolloutCost:
         """Evaluates the cost and the constraint violations of runs in the baseline's conditions."""
@@ -44,11 +44,11 @@ class ClosedLoopScorer:
 
     def ratios(self, trajectory: Trajectory) -> np.ndarray:
         """Returns each run's cost ratio, which is infinite if it or the MPC's diverged."""
-        if self._cost_scale is None:
+        if self.cost_scale is None:
             return np.full(len(self.valid), np.inf)
         costs = self._costs(trajectory, self.account(trajectory))
         return np.where(
-            self.valid, self._cost_scale.ratios(costs, self.mpc.cost, self._floor), np.inf
+            self.valid, self.cost_scale.ratios(costs, self.mpc.cost, self._floor), np.inf
         )
 
     def _counted(self, violations: np.ndarray) -> np.ndarray:
@@ -72,7 +72,7 @@ class ClosedLoopScorer:
         """Summarizes all valid runs."""
         valid, mpc_runs, own = self.valid, self.baseline.trajectory, self.account(trajectory)
         counts = {"starts": int(valid.sum()), "dropped": int((~valid).sum())}
-        if self._cost_scale is None or not valid.any():
+        if self.cost_scale is None or not valid.any():
             return LoopScore(**counts)
         cost, mpc_cost = self._costs(trajectory, own)[valid], self.mpc.cost[valid]
         floor = self._floor[valid]
@@ -84,8 +84,8 @@ class ClosedLoopScorer:
             beyond = own.peak_violations[valid].max(axis=0) - mpc_violations
         return LoopScore(
             **counts,
-            cost_ratio=float(self._cost_scale.ratios(cost.mean(), mpc_cost.mean(), floor.mean())),
-            worst_cost_ratio=self._cost_scale.ratios(cost, mpc_cost, floor).max(),
+            cost_ratio=float(self.cost_scale.ratios(cost.mean(), mpc_cost.mean(), floor.mean())),
+            worst_cost_ratio=self.cost_scale.ratios(cost, mpc_cost, floor).max(),
             max_violation=self._counted(own.peak_violations)[valid].max(initial=0),
             settled_offset=(offsets / self.evaluator.relevant_ranges).max()
             if offsets.size

@@ -8,7 +8,8 @@ import numpy as np
 from manifold_mpc.config.evaluation import Scenario
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.files import Record
-from manifold_mpc.model.model import Model, rowwise
+from manifold_mpc.model.dynamics import rowwise
+from manifold_mpc.model.model import Model
 from manifold_mpc.scoring.results import Effort, Entry, ObserverEntry, Summary
 from manifold_mpc.scoring.scores import ClosedLoopScorer
 from manifold_mpc.simulation.runs import ScoringBaseline, simulate

@@ -7,7 +7,7 @@ from manifold_mpc.config.output_feedback import OutputFeedbackSettings
 from manifold_mpc.config.variables import ahead
 from manifold_mpc.errors import UserError
 from manifold_mpc.model.checks.observability import sensor_period, sensors_of, shifts
-from manifold_mpc.model.model import rowwise
+from manifold_mpc.model.dynamics import rowwise
 from manifold_mpc.model.set_points import set_points
 from manifold_mpc.mpc.explicit_step import equal_substeps
 from manifold_mpc.mpc.solver import MPC

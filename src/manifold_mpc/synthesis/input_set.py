@@ -4,8 +4,9 @@ import casadi as ca
 import numpy as np
 
 from manifold_mpc.model import constraints
+from manifold_mpc.model.dynamics import rowwise
 from manifold_mpc.model.integrators.schemes import rk4
-from manifold_mpc.model.model import Model, rowwise
+from manifold_mpc.model.model import Model
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.runtime.input_set import InputSet

@@ -8,7 +8,7 @@ from manifold_mpc.training.auto.sequence import read_meta, skip
 def main(job: jobs.AutoFalsify, files: Files) -> None:
     if "round" not in read_meta(files.path("network")):
         return skip(files.path("falsification"))
-    from manifold_mpc.pipeline.rounds import falsify  # slow to import
+    from manifold_mpc.pipeline.execution.rounds import falsify  # slow to import
 
     falsify(job, files)
 

@@ -9,7 +9,7 @@ def main(job: jobs.AutoRound, files: Files) -> None:
     earlier = files.paths("earlier_networks"), files.paths("falsifications")
     if not (task := next_task(*earlier, job.goal, job.rounds, job.shrinks)):
         return skip(files.path("network"))
-    from manifold_mpc.pipeline.rounds import distil, train  # slow to import
+    from manifold_mpc.pipeline.execution.rounds import distil, train  # slow to import
 
     with recording_failure(files.path("network")):
         (train if task == "train" else distil)(job, files)

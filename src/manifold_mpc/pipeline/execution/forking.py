@@ -4,7 +4,7 @@ Most jobs are shorter than their imports. Each is still a process of its own, wi
 environment and the files that Snakemake gave to workflow/launch.py, and it ends when that does.
 
 A server cannot start jobs while it imports, and torch takes seconds. So the first server imports
-only what solving needs. Each later step is taken by a fork of the server, which then takes over.
+only what solving needs. A fork of that server imports the rest, and then takes over.
 """
 
 import contextlib
@@ -92,13 +92,6 @@ def _import_everything() -> None:
         waiting += model.__subclasses__()
 
 
-def _import_optimizers() -> None:
-    """Constructs an optimizer, since the first one imports as much again as torch itself."""
-    import torch
-
-    torch.optim.Adam([torch.zeros(1)])
-
-
 class _Server:
     """Forks a process for each launcher that connects, and tells the launcher its exit code."""
 
@@ -109,20 +102,19 @@ class _Server:
         self._jobs: dict[int, tuple[int, socket.socket]] = {}
         self._successor: tuple[int, socket.socket] | None = None
 
-    def fork_successor(self, imports: Callable[[], None]) -> bool:
-        """Forks a server that does more imports and then takes over. Returns True in that one."""
+    def fork_successor(self, imports: Callable[[], None]) -> None:
+        """Forks a server that does more imports and then takes over. Both return from here."""
         ours, theirs = socket.socketpair()
         if process := os.fork():
             theirs.close()
             self._successor = process, ours
-            return False
+            return
         ours.close()
         with theirs:
             imports()
             gc.freeze()
             theirs.send(b"+")
             theirs.recv(1)  # returns when the earlier server has stopped accepting
-        return True
 
     def serve(self) -> None:
         """Serves until Snakemake ends, or until a successor has taken over and no job is left."""
@@ -224,9 +216,7 @@ def _main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     server = _Server(socket.socket(fileno=int(sys.argv[1])))
     _import_solvers()
-    for imports in (_import_everything, _import_optimizers):
-        if not server.fork_successor(imports):
-            break
+    server.fork_successor(_import_everything)
     server.serve()
 
 

@@ -77,7 +77,7 @@ def _imported_names(path: Path, package: Path) -> Iterator[str]:
             for alias in statement.names:
                 if _module_file(f"{module}.{alias.name}", package):
                     yield f"{module}.{alias.name}"
-                elif alias.name != "__version__":  # its module leads to the whole library
+                else:
                     yield module
 
 

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from manifold_mpc.features.dataset import Dataset
-from manifold_mpc.model.model import rowwise
+from manifold_mpc.model.dynamics import rowwise
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.baseline import noise_levels
 from manifold_mpc.simulation.costs import RolloutCost

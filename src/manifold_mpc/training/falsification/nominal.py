@@ -16,7 +16,7 @@ from manifold_mpc.training.data.relabelling import relabel
 from manifold_mpc.training.data.visited_states import solve_along_rollouts
 from manifold_mpc.training.falsification.output_feedback import falsify_output_feedback
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
-from manifold_mpc.validation.metrics.verdict import Verdict
+from manifold_mpc.validation.metrics.verdict import without_evidence
 from manifold_mpc.validation.nominal.counterexamples import worst_failures
 from manifold_mpc.validation.nominal.decision import decide
 from manifold_mpc.validation.nominal.falsification import Evidence, falsify, rankings
@@ -63,7 +63,7 @@ def falsify_network(
     try:
         baseline = MPCBaseline(mpc, test_set, steps, context.baseline.goal, always_multistart=False)
     except NoBaseline as reason:
-        verdict = Verdict(verdict="unknown", reason=str(reason))
+        verdict = without_evidence("baseline", str(reason))
         finding = Finding(verdict=verdict, violations=[], failure_rate=0, complete=False)
         return finding, aggregate(context.model, initial, rollouts)
     before_known = feasible[: len(points) - len(known)].sum()

@@ -53,7 +53,7 @@ class MPCBaseline:
         self.steps = int(max(steps, mpc.model.horizon, longest))
         self.p = mpc.model.split(test_set.points)[1]
         self.known: dict[int, BaselineRollout] = {}
-        self._longer: dict[tuple[int, int], BaselineRollout] = {}
+        self.longer_runs: dict[tuple[int, int], BaselineRollout] = {}
         self.sample = np.flatnonzero(test_set.sampled)
         if not self.sample.size:
             raise NoBaseline(
@@ -92,7 +92,7 @@ class MPCBaseline:
         other.test_set = replace(self.test_set, points=points)
         other.p = self.model.split(points)[1]
         other.goal = goal
-        other.known, other._longer = {}, {}
+        other.known, other.longer_runs = {}, {}
         return other
 
     @property
@@ -109,9 +109,9 @@ class MPCBaseline:
         """Returns the MPC's run with as many steps as a controller's, unless it has settled."""
         if steps == self.steps or self[index].settled:
             return self[index]
-        if (index, steps) not in self._longer:
-            self._longer[index, steps] = self._run(index, steps)
-        return self._longer[index, steps]
+        if (index, steps) not in self.longer_runs:
+            self.longer_runs[index, steps] = self._run(index, steps)
+        return self.longer_runs[index, steps]
 
     def _run(self, index: int, steps: int) -> BaselineRollout:
         rollout = self.mpc_simulator.run(self.test_set.points[index], steps)

@@ -8,7 +8,8 @@ import numpy as np
 
 from manifold_mpc.config.language.expressions import parse
 from manifold_mpc.model.constraints import bound_of, name_of
-from manifold_mpc.model.model import Model, rowwise
+from manifold_mpc.model.dynamics import rowwise
+from manifold_mpc.model.model import Model
 from manifold_mpc.model.set_points import set_points
 from manifold_mpc.model.symbols import INDEX, evaluate
 from manifold_mpc.simulation.costs import CostEvaluator
