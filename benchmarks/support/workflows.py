@@ -18,6 +18,11 @@ from support.records import QUICK_FOLDER
 
 DEFAULT_CONFIG = "config.yaml"
 AUTO = "controllers/auto/controller.npz"
+QUICK_DEFAULT_RUN = {
+    "parametrizations": ["alpha"],
+    "controllers": ["gp_ann", "tuned", "auto"],
+    "observers": [],
+}
 
 
 class WorkflowFailed(SystemExit):
@@ -93,6 +98,8 @@ def build(config: str, *targets: str, quick: bool) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         results = folder / "results"
         settings = quick_settings(file) | {"results": "results"}
+        if config == DEFAULT_CONFIG:
+            settings["run"] = QUICK_DEFAULT_RUN
         files.append(write_config(folder / "quick.yaml", settings))
     print(f"Bringing {results} up to date.", file=sys.stderr, flush=True)
     paths = [os.path.relpath(results / target, folder) for target in targets]
