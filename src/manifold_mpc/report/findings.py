@@ -232,5 +232,5 @@ def rounds(entry: Entry) -> list[Record]:
                 for key in ("cost_ratio", "worst_cost_ratio", "overstep", "offset")
             }
         )
-        problem = each.trouble or "none"
+        problem = each.faults_in_words or "none"
     return rows

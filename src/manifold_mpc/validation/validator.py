@@ -21,6 +21,7 @@ from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.simulation.robust import RobustBatch
 from manifold_mpc.simulation.runs import Law, SimulationConditions, simulate
 from manifold_mpc.simulation.tuning import DIVERGENCE
+from manifold_mpc.validation.metrics.tuning import EVIDENCE
 from manifold_mpc.validation.metrics.verdict import Verdict, with_counterexample, without_evidence
 from manifold_mpc.validation.nominal.counterexamples import retest
 from manifold_mpc.validation.nominal.decision import decide
@@ -30,7 +31,6 @@ from manifold_mpc.validation.robust.runs import RobustEvaluator, design_estimato
 from manifold_mpc.validation.robust.settings import RobustSettings
 from manifold_mpc.validation.runs.baseline import MPCBaseline, NoBaseline
 from manifold_mpc.validation.runs.test_set import TestSet
-from manifold_mpc.validation.tuning import EVIDENCE
 
 
 @dataclass(frozen=True)

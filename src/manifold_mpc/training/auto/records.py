@@ -93,7 +93,7 @@ class Round(Stored):
         return [fault for fault in _FAULTS if fault in found]
 
     @property
-    def trouble(self) -> str:
+    def faults_in_words(self) -> str:
         return ", ".join(_FAULTS[fault] for fault in self.faults)
 
     @property

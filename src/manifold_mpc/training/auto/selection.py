@@ -56,12 +56,12 @@ def obstacle(rounds: Sequence[Round], chosen: Round, goal: Goal) -> str | None:
     if best.meets(goal):
         return (
             f"`auto` met the rest of the goal with {best.weights:,} weights, but with "
-            f"{chosen.weights:,}, {chosen.trouble}. Raise `goal.weights`, or `steps` and "
+            f"{chosen.weights:,}, {chosen.faults_in_words}. Raise `goal.weights`, or `steps` and "
             "`shrink` of `auto`."
         )
     trained = [each for each in rounds if not each.distilled]
     return (
-        f"`auto` gave up after {len(trained)} round(s). In its best round, {best.trouble}. "
+        f"`auto` gave up after {len(trained)} round(s). In its best round, {best.faults_in_words}. "
         f"{_likely_cause(trained, best, goal)}"
     )
 

@@ -11,7 +11,7 @@ import numpy as np
 from manifold_mpc.seeds import thin
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.runs import Trajectory
-from manifold_mpc.validation.tuning import ACCEPTANCE, MONTE_CARLO
+from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, MONTE_CARLO
 
 
 class CostScale:

@@ -2,7 +2,7 @@
 
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.validation.metrics.requirements import Requirement
-from manifold_mpc.validation.tuning import ACCEPTANCE
+from manifold_mpc.validation.metrics.tuning import ACCEPTANCE
 
 
 def mean_cost_requirement(

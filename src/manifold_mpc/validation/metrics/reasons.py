@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.validation.metrics.requirements import Requirement, Unit, measured_text
+from manifold_mpc.validation.metrics.tuning import ACCEPTANCE
 from manifold_mpc.validation.metrics.verdict import Verdict, percent
-from manifold_mpc.validation.tuning import ACCEPTANCE
 
 DIVERGES = "the closed loop diverges, although it does not with the MPC"
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from manifold_mpc.simulation.nominal_loop import NominalLoop
-from manifold_mpc.validation.tuning import EQUILIBRIUM
+from manifold_mpc.validation.metrics.tuning import EQUILIBRIUM
 
 
 def equilibria(loop: NominalLoop, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from manifold_mpc.simulation.nominal_loop import NominalLoop
+from manifold_mpc.validation.metrics.tuning import FALSIFICATION
 from manifold_mpc.validation.metrics.verdict import Verdict
 from manifold_mpc.validation.nominal.decision import refute
 from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.comparison import Comparison, compare
 from manifold_mpc.validation.runs.monte_carlo import extend_rollouts, monte_carlo
-from manifold_mpc.validation.tuning import FALSIFICATION
 
 
 @dataclass(frozen=True)

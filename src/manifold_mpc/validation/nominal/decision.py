@@ -10,6 +10,7 @@ from manifold_mpc.validation.metrics.confidence import success_bound
 from manifold_mpc.validation.metrics.mean_cost import mean_cost_requirement
 from manifold_mpc.validation.metrics.reasons import Fault, Shortfall
 from manifold_mpc.validation.metrics.requirements import Requirement, too_few, too_many
+from manifold_mpc.validation.metrics.tuning import ACCEPTANCE
 from manifold_mpc.validation.metrics.verdict import ComparedRun, Verdict, abridged
 from manifold_mpc.validation.nominal.falsification import Evidence
 from manifold_mpc.validation.nominal.faults import NominalChecks
@@ -19,7 +20,6 @@ from manifold_mpc.validation.runs.compared_run import compared_run
 from manifold_mpc.validation.runs.comparison import Comparison
 from manifold_mpc.validation.runs.monte_carlo import RolloutSummary
 from manifold_mpc.validation.runs.signals import RunPair
-from manifold_mpc.validation.tuning import ACCEPTANCE
 
 
 def decide(loop: NominalLoop, baseline: MPCBaseline, evidence: Evidence) -> Verdict:

@@ -9,10 +9,10 @@ from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.runtime.layers import squared_distances
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.simulation.steady_state import SETTLED
+from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, FALSIFICATION
 from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.comparison import Comparison, compare, mean_ratio
 from manifold_mpc.validation.runs.monte_carlo import RolloutSummary, extend_rollouts, monte_carlo
-from manifold_mpc.validation.tuning import ACCEPTANCE, FALSIFICATION
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from manifold_mpc.simulation.steady_state import SETTLED
 from manifold_mpc.validation.metrics import reasons
 from manifold_mpc.validation.metrics.reasons import Fault
 from manifold_mpc.validation.metrics.requirements import Requirement, measured_text
+from manifold_mpc.validation.metrics.tuning import ACCEPTANCE
 from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.comparison import Comparison
 from manifold_mpc.validation.runs.monte_carlo import RolloutSummary
-from manifold_mpc.validation.tuning import ACCEPTANCE
 
 
 @dataclass(frozen=True)

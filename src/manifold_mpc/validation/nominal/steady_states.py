@@ -6,10 +6,10 @@ import numpy as np
 
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.validation.metrics import stability
+from manifold_mpc.validation.metrics.tuning import EQUILIBRIUM
 from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.comparison import Comparison
 from manifold_mpc.validation.runs.monte_carlo import RolloutSummary
-from manifold_mpc.validation.tuning import EQUILIBRIUM
 
 
 @dataclass(frozen=True)

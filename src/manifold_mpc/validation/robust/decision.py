@@ -13,13 +13,13 @@ from manifold_mpc.validation.metrics.confidence import success_bound
 from manifold_mpc.validation.metrics.mean_cost import mean_cost_requirement
 from manifold_mpc.validation.metrics.reasons import Fault, Shortfall
 from manifold_mpc.validation.metrics.requirements import Requirement, too_few, too_many
+from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, ROBUST
 from manifold_mpc.validation.metrics.verdict import RobustFigures, Verdict, abridged
 from manifold_mpc.validation.robust import description, margins
 from manifold_mpc.validation.robust.falsification import RobustEvidence, falsify
 from manifold_mpc.validation.robust.faults import list_faults
 from manifold_mpc.validation.robust.runs import RobustEvaluator
 from manifold_mpc.validation.runs.comparison import mean_ratio
-from manifold_mpc.validation.tuning import ACCEPTANCE, ROBUST
 
 
 @dataclass(frozen=True)

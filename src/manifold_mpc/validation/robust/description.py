@@ -8,12 +8,12 @@ from manifold_mpc.simulation.robust import RobustBatch, RunConditions
 from manifold_mpc.simulation.runs import Trajectory
 from manifold_mpc.simulation.steady_state import SETTLED
 from manifold_mpc.validation.metrics.reasons import Fault, share
+from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, ROBUST
 from manifold_mpc.validation.metrics.verdict import ComparedRun
 from manifold_mpc.validation.robust.falsification import RobustEvidence
 from manifold_mpc.validation.robust.runs import RobustEvaluator
 from manifold_mpc.validation.runs.compared_run import compared_run
 from manifold_mpc.validation.runs.signals import RunPair
-from manifold_mpc.validation.tuning import ACCEPTANCE, ROBUST
 
 
 def condition_of(robust: RobustEvaluator) -> str:

@@ -6,10 +6,10 @@ import numpy as np
 
 from manifold_mpc.simulation.robust import RunConditions
 from manifold_mpc.simulation.steady_state import SETTLED
+from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, ROBUST
 from manifold_mpc.validation.nominal.falsification import is_promising
 from manifold_mpc.validation.robust.faults import RobustComparison, compare_output_feedback
 from manifold_mpc.validation.robust.runs import RobustEvaluator, RobustSummary
-from manifold_mpc.validation.tuning import ACCEPTANCE, ROBUST
 
 
 @dataclass(frozen=True)

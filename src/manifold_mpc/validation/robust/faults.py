@@ -10,8 +10,8 @@ from manifold_mpc.simulation.steady_state import SETTLED
 from manifold_mpc.validation.metrics import reasons
 from manifold_mpc.validation.metrics.cost_scale import without_credit_for_violations
 from manifold_mpc.validation.metrics.reasons import Fault, share
+from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, ROBUST
 from manifold_mpc.validation.robust.runs import RobustEvaluator, RobustSummary
-from manifold_mpc.validation.tuning import ACCEPTANCE, ROBUST
 
 
 @dataclass(frozen=True)

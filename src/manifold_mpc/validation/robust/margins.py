@@ -6,10 +6,10 @@ import numpy as np
 
 from manifold_mpc.simulation.robust import RunConditions
 from manifold_mpc.simulation.steady_state import SETTLED
+from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, ROBUST
 from manifold_mpc.validation.metrics.verdict import Margin
 from manifold_mpc.validation.robust.faults import compare_output_feedback, list_faults
 from manifold_mpc.validation.robust.runs import RobustEvaluator, RobustSummary
-from manifold_mpc.validation.tuning import ACCEPTANCE, ROBUST
 
 _LEVELS, _RUNS = np.array(ROBUST.margin_levels), ROBUST.margin_runs
 

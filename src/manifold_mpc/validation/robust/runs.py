@@ -19,10 +19,10 @@ from manifold_mpc.simulation.feedback_laws import FeedbackLaw
 from manifold_mpc.simulation.robust import RobustBatch, RobustSimulator, RunConditions, Segment
 from manifold_mpc.symbolic.batch import batch
 from manifold_mpc.synthesis.estimator import build_estimator
+from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, ROBUST
 from manifold_mpc.validation.robust.settings import RobustSettings
 from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.test_set import TestSet
-from manifold_mpc.validation.tuning import ACCEPTANCE, ROBUST
 
 
 @dataclass(frozen=True)

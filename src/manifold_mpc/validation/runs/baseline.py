@@ -13,8 +13,8 @@ from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.mpc_rollouts import MPCSimulator
 from manifold_mpc.simulation.runs import Trajectory
 from manifold_mpc.validation.metrics.cost_scale import CostScale
+from manifold_mpc.validation.metrics.tuning import ACCEPTANCE
 from manifold_mpc.validation.runs.test_set import TestSet
-from manifold_mpc.validation.tuning import ACCEPTANCE
 
 
 class NoBaseline(Exception):

@@ -4,10 +4,10 @@ import numpy as np
 
 from manifold_mpc.simulation import steady_state
 from manifold_mpc.validation.metrics.reasons import Fault
+from manifold_mpc.validation.metrics.tuning import EVIDENCE
 from manifold_mpc.validation.metrics.verdict import ComparedRun, Failure, Run, Signal
 from manifold_mpc.validation.runs import signals
 from manifold_mpc.validation.runs.signals import RunPair
-from manifold_mpc.validation.tuning import EVIDENCE
 
 
 def compared_run(pair: RunPair, fault: Fault | None, *, cost_steps: int) -> ComparedRun:

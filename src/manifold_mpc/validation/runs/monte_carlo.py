@@ -9,7 +9,7 @@ from manifold_mpc.simulation import steady_state
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.simulation.runs import Trajectory
-from manifold_mpc.validation.tuning import ACCEPTANCE, MONTE_CARLO
+from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, MONTE_CARLO
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from manifold_mpc.simulation.feasible_region import FeasibleRegion
 from manifold_mpc.simulation.mpc_rollouts import MPCRollout, MPCSimulator
 from manifold_mpc.simulation.runs import Trajectory
 from manifold_mpc.simulation.tuning import CONVERGENCE
-from manifold_mpc.validation.tuning import ACCEPTANCE, MONTE_CARLO
+from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, MONTE_CARLO
 
 
 @dataclass(frozen=True)
