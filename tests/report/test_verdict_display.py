@@ -11,6 +11,7 @@ from manifold_mpc.report.figures import control
 from manifold_mpc.report.findings import solver_agreement
 from manifold_mpc.report.results import SystemResults
 from manifold_mpc.report.terminal import verdict_lines
+from manifold_mpc.report.verdict_table import requirement_rows
 from manifold_mpc.scoring.results import Entry, PolicyError, Summary
 from manifold_mpc.validation.metrics.requirements import Requirement
 from manifold_mpc.validation.metrics.verdict import ComparedRun, Failure, Run, Signal, Verdict
@@ -64,6 +65,21 @@ def test_each_verdict_has_its_own_heading_and_a_row_for_each_requirement():
         assert lines[index].split()[-4:] == ["<=", "1.05", "1.0625", shown]
         assert "  The evidence." in lines[index:]
     assert len(rules) == 3
+
+
+def test_a_requirement_that_was_tested_twice_shows_its_worse_result():
+    feedback = {"condition": "with output feedback"}
+    requirements = [
+        Requirement(key="mean", holds=True, measured=1.008),
+        Requirement(key="worst", holds=True, measured=1.01),
+        Requirement(key="mean", holds=None, measured=1.007, **feedback),
+        Requirement(key="worst", holds=True, measured=1.002, **feedback),
+    ]
+    rows = requirement_rows(Verdict(verdict="unknown", reason="", requirements=requirements))
+    assert [(row.requirement, row.measured, row.holds) for row in rows] == [
+        ("Mean cost ratio with output feedback", "1.007", "unknown"),
+        ("Worst cost ratio", "1.01", "yes"),
+    ]
 
 
 def test_a_short_violation_is_drawn_with_its_bound_over_the_time_in_which_it_happens():

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from manifold_mpc.scoring.results import Summary
+from manifold_mpc.validation.metrics.requirements import Requirement
 from manifold_mpc.validation.metrics.verdict import Verdict
 
 HEADINGS = ("requirement", "threshold", "measured", "holds")
@@ -21,11 +22,24 @@ class Row(NamedTuple):
 
 
 def requirement_rows(verdict: Verdict) -> list[Row]:
-    """Returns a row for each requirement that was tested."""
+    """Returns a row for each requirement that was tested.
+
+    One that was tested both on the model and with output feedback shows the worse result.
+    """
+    by_key: dict[str, list[Requirement]] = {}
+    for requirement in verdict.requirements:
+        by_key.setdefault(requirement.key, []).append(requirement)
+    worst = [max(results, key=_severity) for results in by_key.values()]
     return [
         Row(each.title, each.threshold_text, each.measured_text, *_HOLDS_AND_OUTCOME[each.holds])
-        for each in verdict.requirements
+        for each in worst
     ]
+
+
+def _severity(requirement: Requirement) -> tuple[int, float]:
+    measured = requirement.measured or 0.0
+    outcome = [True, None, False].index(requirement.holds)
+    return outcome, -measured if requirement.at_least else measured
 
 
 def verdict_word(summary: Summary) -> str:
