@@ -10,5 +10,5 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """The files that run whole workflows go first, so that the two workers end together."""
-    slow = [f"test_{name}.py" for name in "examples workflow failures auto api tutorial".split()]
+    slow = [f"test_{name}.py" for name in "examples failures tutorial workflow auto api".split()]
     items.sort(key=lambda item: [*slow, item.path.name].index(item.path.name))

@@ -51,6 +51,7 @@ def result(folder):
         return manifold_mpc.run(config(next=ca.Function("f", [X, U], [X + U])), "my & out", 2)
 
 
+@pytest.mark.slow
 def test_a_dict_with_a_live_model_runs_to_a_verdict(folder, result):
     assert result.table("verdicts")["verdict"].tolist() == ["pass"]
     assert result.controller("plant")([1, 0.2]) == pytest.approx([-0.4], abs=1e-5)
@@ -75,6 +76,7 @@ def test_a_saved_controller_is_simulated_beside_the_mpc(folder, result):
     assert [axes.get_title() for axes in found.plot().axes] == ["x", "r", "u"]
 
 
+@pytest.mark.slow
 def test_the_same_model_runs_nothing_and_still_gets_its_answer(folder, result, capsys):
     written = result.report.stat().st_mtime_ns
     with chdir(folder):
@@ -92,6 +94,7 @@ def test_the_same_model_runs_nothing_and_still_gets_its_answer(folder, result, c
     assert "up to date" in again
 
 
+@pytest.mark.slow
 def test_on_a_terminal_there_are_bars_and_a_fail_can_be_an_exit_code(tmp_path):
     write(tmp_path / "config.yaml", plain(config("flat"), tmp_path))
     ours, theirs = pty.openpty()
@@ -116,6 +119,7 @@ def test_on_a_terminal_there_are_bars_and_a_fail_can_be_an_exit_code(tmp_path):
     assert "plant: fail" not in call("manifold-mpc", "run", "-n", cwd=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_failed_job_shows_its_cause_and_its_log_in_plain_lines(tmp_path, capsys):
     write(tmp_path / "a.yaml", plain(config(constraints=["x >= 100"]), tmp_path))
     with chdir(tmp_path), pytest.raises(RuntimeError, match=r"infeasible(.|\n)*log: out/logs/"):

@@ -30,6 +30,7 @@ def with_cost(stage):
     ],
     ids=range(8),
 )
+@pytest.mark.slow
 def test_what_is_too_large_is_refused(change, words):
     with pytest.raises(UserError, match=words):
         system_of(SCALAR | change)

@@ -96,6 +96,7 @@ def test_values_agree_with_python(text):
 
 
 @given(st.text(max_size=30) | st.text("x1.e+-*/^(), ", max_size=12))
+@pytest.mark.slow
 def test_any_text_is_refused_cleanly_or_gives_one_value(text):
     try:
         program = parse(text)

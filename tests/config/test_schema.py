@@ -19,6 +19,7 @@ def test_generated_files_are_current():
         assert path.read_text() == text, f"{path.name} is stale: run `make generated`"
 
 
+@pytest.mark.slow
 def test_the_schema_accepts_our_configs_and_refuses_unknown_keys():
     schema = json.loads((ROOT / "config.schema.json").read_text())
     for path in [

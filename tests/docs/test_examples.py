@@ -14,6 +14,8 @@ from manifold_mpc.config.reading.overlays import merge
 from manifold_mpc.model.model import Model
 from manifold_mpc.pipeline.validation import validate
 
+pytestmark = pytest.mark.slow
+
 
 def run(folder, example, change, *options, examples=ROOT / "examples", **more):
     write(folder / "mine.yaml", merge(SMALL | {"results": "results"}, change))

@@ -43,6 +43,7 @@ def folder(tmp_path_factory):
 
 
 @pytest.mark.parametrize("level", ["-O0", "-Ofast"])
+@pytest.mark.slow
 def test_all_go_into_one_translation_unit_and_answer_as_python(folder, level):
     names, x = [*KINDS, "tanks"], [0.3, -0.2, 0.1, 0.05]
     lines = [f'#include "{name}.c"' for name in names] + ["#include <stdio.h>", "int main(void) {"]
@@ -64,6 +65,7 @@ def test_every_symbol_and_macro_follows_the_name(folder):
 
 
 @pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
+@pytest.mark.slow
 def test_variables_may_have_any_name_and_the_header_works_from_cxx(tmp_path):
     names = ["int", "NAN", "T", "t", "NX", "errno", "class"]
     plain = vars(interface_of(7, horizon=1)) | {"variables": names, "inputs": ["float"]}

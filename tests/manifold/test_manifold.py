@@ -73,6 +73,7 @@ def test_density_normalisation_on_an_unevenly_sampled_circle():
 
 
 @pytest.mark.parametrize("settings", [DiffusionMaps(), PCA()])
+@pytest.mark.slow
 def test_units_and_row_order_change_nothing(policies, settings):
     x, moves = policies
     plain = embed(x, moves, settings, 2).coordinates
@@ -90,11 +91,13 @@ def test_pca_against_the_svd(policies):
     assert min(correlation(found[:, k], expected[:, k]) for k in range(2)) > 0.9999
 
 
+@pytest.mark.slow
 def test_eigenvalue_scaling(policies):
     plain, scaled = (embed(*policies, DiffusionMaps(time=time), 2) for time in (0, 2))
     assert scaled.vectors == pytest.approx(plain.vectors * plain.eigenvalues**2)
 
 
+@pytest.mark.slow
 def test_landmarks_agree_with_the_exact_map(policies):
     exact, sparse = (embed(*policies, DiffusionMaps(landmarks=count), 2) for count in (3000, 400))
     assert sparse.selected.tolist() == exact.selected.tolist()

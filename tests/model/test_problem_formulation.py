@@ -79,6 +79,7 @@ def test_a_delayed_input_acts_after_the_earlier_ones(form):
 
 
 @SOLVERS
+@pytest.mark.slow
 def test_a_delay_works_with_rate_limits_and_leaves_uncontrollable_steps_unconstrained(solver):
     system = posed(
         "ode",

@@ -35,12 +35,14 @@ def by_scipy(bend, start):
 
 @each_solver
 @pytest.mark.parametrize("far", [10, 1e4, 1e6, 1e30, None])
+@pytest.mark.slow
 def test_a_bound_that_means_no_limit(solver, far):
     with mpc_of(drifting(0.3, far=far) | {"solver": {"name": solver}}) as mpc:
         assert mpc.solve([-0.8]).policy[0, 0] == pytest.approx(0.691, abs=5e-4)
 
 
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.slow
 def test_random_units_and_bounds_that_are_never_reached(seed):
     rng = np.random.default_rng(seed)
     bend, solver = (0.3, 0)[seed % 2], ("auto", "ipopt")[seed // 2 % 2]

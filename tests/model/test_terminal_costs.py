@@ -94,6 +94,7 @@ def test_riccati_with_a_step_weight_is_the_lqr_whose_input_is_the_change(solver)
         ((3, 1), (0, 1), {"previous_input": False}),
     ],
 )
+@pytest.mark.slow
 def test_the_terminal_cost_is_the_cost_beyond_the_horizon(terminal, weights, delays, change):
     change = {"previous_input": True} | change
     first, cost = long_horizon_optimum(

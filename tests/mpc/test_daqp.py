@@ -38,6 +38,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.slow
 def test_daqp_alone_agrees_with_ipopt(change, monkeypatch):
     with mpc_of(PLANE | CHANGES[change] | TIGHT) as ipopt:
         points = ipopt.model.draw(np.random.default_rng(0), 12)
@@ -54,6 +55,7 @@ def test_daqp_alone_agrees_with_ipopt(change, monkeypatch):
 
 
 @pytest.mark.parametrize("change", ["plain", "references", "steps", "collocation", "cheap", "dear"])
+@pytest.mark.slow
 def test_batched_trajectories_equal_ipopts(change):
     with mpc_of(PLANE | CHANGES[change] | TIGHT) as ipopt:
         starts = ipopt.model.draw(np.random.default_rng(1), 24)

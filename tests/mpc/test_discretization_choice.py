@@ -20,6 +20,7 @@ STIFF = {
 
 
 @pytest.mark.parametrize("solver", ["auto", "ipopt", "fatrop"])
+@pytest.mark.slow
 def test_a_stiff_model_gets_collocation(solver):
     with mpc_of(STIFF | {"solver": {"name": solver}}) as mpc:
         assert mpc.scheme.method == "collocation"
@@ -31,6 +32,7 @@ def test_a_scheme_that_is_too_coarse_says_what_to_change():
         choose_scheme(Model(system_of(STIFF | {"integrator": {"method": "rk4"}})))
 
 
+@pytest.mark.slow
 def test_a_scheme_is_refined_for_initial_states_that_it_cannot_solve():
     hot = {"constraints": [{"expression": "T_r^2 <= 1"}], "solver": {"starts": 1}}
     model = Model(system_of(hot, "cstr"))

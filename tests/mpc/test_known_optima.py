@@ -16,6 +16,7 @@ each_solver = pytest.mark.parametrize("solver", ["auto", "ipopt", "fatrop"])
 
 
 @pytest.mark.parametrize("solver", ["auto", "ipopt"])
+@pytest.mark.slow
 def test_the_reactor_matches_the_reference(tmp_path, solver):
     system, files = (
         system_of({"solver": {"name": solver}}, "cstr"),
@@ -32,6 +33,7 @@ def test_the_reactor_matches_the_reference(tmp_path, solver):
 
 
 @each_solver
+@pytest.mark.slow
 def test_the_linear_problems_match_the_reference(solver):
     for name, rows in pd.read_csv(DATA / "linear.csv").groupby("system"):
         with mpc_of({"solver": {"name": solver}}, name) as mpc:
@@ -89,6 +91,7 @@ LIMITED = {"u": {"bounds": [-5, 5], "max_step": 0.1}}
         ({"cost": {"stage": "u^2 - 10", "terminal": "-4 * x"}}, [1], [2], -18),
     ],
 )
+@pytest.mark.slow
 def test_problems_solved_by_hand(solver, change, point, policy, cost):
     with mpc_of(SCALAR | change | {"solver": {"name": solver}}) as mpc:
         solution = mpc.solve(np.array(point, float))
@@ -141,6 +144,7 @@ def test_an_infeasible_initial_state_is_named_and_has_no_policy(solver):
         assert mpc.solve(np.array([2.9, 2.0])).solved
 
 
+@pytest.mark.slow
 def test_a_solve_that_never_ends_is_cut_off_and_the_next_one_works(monkeypatch):
     solve = Daqp.solve
 

@@ -30,6 +30,7 @@ def test_threads_share_one_mpc(system, bend):
 
 
 @both_kinds
+@pytest.mark.slow
 def test_the_workers_of_a_pool_inherit_an_mpc_or_are_passed_one(system, bend, monkeypatch):
     with mpc_of(system) as mpc:
         monkeypatch.setitem(inherited, "mpc", mpc)

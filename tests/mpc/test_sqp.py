@@ -32,6 +32,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.slow
 def test_sqp_alone_finds_ipopts_optimum(change):
     with mpc_of(SWING | CHANGES[change] | TIGHT) as mpc:
         for point in mpc.model.draw(np.random.default_rng(0), 6):
@@ -42,6 +43,7 @@ def test_sqp_alone_finds_ipopts_optimum(change):
             assert mpc.nlp.unpack(found.optimum.w)[1] == pytest.approx(right.policy, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_large_plant_is_solved_compiled_or_not_and_told_infeasible(tmp_path):
     settings = rod(20, horizon=5)
     files = tmp_path / "scheme.json", tmp_path / "derivatives.so"
@@ -62,6 +64,7 @@ def test_a_large_plant_is_solved_compiled_or_not_and_told_infeasible(tmp_path):
         assert compiled.solve(np.full(21, 1.5)).status == "infeasible"
 
 
+@pytest.mark.slow
 def test_a_users_choice_of_solver_stands_on_a_large_plant():
     assert mpc_of(rod(20, horizon=2, solver={"name": "ipopt"})).solver_name == "ipopt"
 

@@ -29,6 +29,7 @@ LINE = {
 }
 
 
+@pytest.mark.slow
 def test_the_exit_code_follows_the_results_after_a_retry(tmp_path):
     """A dozen initial states are too few for a pass."""
     (tmp_path / "plant.py").write_text(FAILS_ONCE)
@@ -40,6 +41,7 @@ def test_the_exit_code_follows_the_results_after_a_retry(tmp_path):
     assert (done.returncode, done.stderr.splitlines()[-1]) == (3, "error: no pass for plant.")
 
 
+@pytest.mark.slow
 def test_paths_stay_text(tmp_path):
     folder, results = tmp_path / "a: b #{c}", '--it\'s "$(out)" [1]'
     folder.mkdir()
@@ -80,6 +82,7 @@ def test_on_windows_what_cannot_work_says_so(monkeypatch, capsys):
         mpc_of(SCALAR)
 
 
+@pytest.mark.slow
 def test_exporting_needs_nothing_that_windows_lacks(tmp_path):
     script = """
 import os, sys

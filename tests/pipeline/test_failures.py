@@ -13,6 +13,8 @@ from helpers import CART, ENV, FEW, ROOT, SCALAR, SMALL, call, snakemake, write
 
 from manifold_mpc.config.reading.overlays import merge
 
+pytestmark = pytest.mark.slow
+
 SAMPLING = {"trajectories": 24, "steps": 5, "unseen": 8, "shard_size": 40}
 CONFIG = merge(
     SMALL,
@@ -98,7 +100,8 @@ def test_auto_survives_a_kill_in_each_round(tmp_path):
             assert not (tmp_path / "killed" / source).exists()
     snakemake(tmp_path / "killed", source)
     assert (
-        "shrank" in (tmp_path / "killed/results/logs/cart/alpha/auto_train/auto/3.log").read_text()
+        "distilled"
+        in (tmp_path / "killed/results/logs/cart/alpha/auto_train/auto/3.log").read_text()
     )
     assert (tmp_path / "killed" / source).read_text() == (tmp_path / "whole" / source).read_text()
 

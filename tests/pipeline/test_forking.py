@@ -58,6 +58,7 @@ def gone(path):
 
 
 @pytest.mark.parametrize("forked", [True, False])
+@pytest.mark.slow
 def test_a_job_gets_its_input_arguments_folder_and_environment(server, tmp_path, forked):
     for argument in ("a b", "fail"):
         job = launch(tmp_path, server[1] + "-absent" * (not forked), ECHO, argument)
@@ -65,6 +66,7 @@ def test_a_job_gets_its_input_arguments_folder_and_environment(server, tmp_path,
         assert job.returncode == (argument == "fail")
 
 
+@pytest.mark.slow
 def test_a_job_ends_with_its_launcher_and_a_killed_job_fails(server, tmp_path):
     with launch(tmp_path, server[1], SLEEP) as job:
         child = int(job.stdout.readline())
@@ -75,6 +77,7 @@ def test_a_job_ends_with_its_launcher_and_a_killed_job_fails(server, tmp_path):
         assert job.wait(30) == 128 + 9
 
 
+@pytest.mark.slow
 def test_a_killed_workflow_leaves_no_job_and_no_file(server, tmp_path):
     with launch(tmp_path, server[1], SLEEP) as job:
         job.stdout.readline()
@@ -83,6 +86,7 @@ def test_a_killed_workflow_leaves_no_job_and_no_file(server, tmp_path):
         assert gone(os.path.dirname(server[1]))
 
 
+@pytest.mark.slow
 def test_torch_is_loaded_without_threads_and_earlier_jobs_run_on(server, tmp_path):
     """The first job outlasts the server that started it being replaced by one with torch."""
     with launch(tmp_path, server[1], WAIT) as first:

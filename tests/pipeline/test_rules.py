@@ -46,6 +46,7 @@ def test_a_job_finds_the_receipt_that_the_run_planned(tmp_path):
     assert Receipt.of_job(results, "fit", {"map": "a.b", "system": "logs"}) == planned
 
 
+@pytest.mark.slow
 def test_snakemakes_own_process_does_not_import_torch(tmp_path):
     layer = {
         "run": {"controllers": ["auto", "tuned", "ridge"]},

@@ -13,6 +13,8 @@ from helpers import FEW, ROOT, SMALL, call, snakemake, table, write
 import manifold_mpc
 from manifold_mpc.config.reading.overlays import merge
 
+pytestmark = pytest.mark.slow
+
 CONFIG = merge(
     SMALL,
     {

@@ -47,6 +47,7 @@ def checked(change, x, policy, cost, seed=0):
         ),
     ],
 )
+@pytest.mark.slow
 def test_errors_are_told_from_ties_and_other_local_optima(change, policy, cost, finding, warning):
     record = json.loads(json.dumps(checked(change, 1.0, policy, cost)))
     assert [name for name, count in record["findings"].items() if count] == [finding]

@@ -42,6 +42,7 @@ def test_the_cubic_has_an_intercept_and_cross_terms():
     ],
     ids=lambda settings: settings.kind,
 )
+@pytest.mark.slow
 def test_a_smooth_function_is_learned_in_any_units(settings):
     scale, offset = np.array([1e6, 1e-4]), np.array([5e6, 0])
     layers = fit(settings, X * scale + offset, target(X) * scale, 0, conditioned=True).layers
@@ -125,6 +126,7 @@ def test_conditioning_exposes_a_logarithm_and_a_small_difference():
         assert np.abs(weights).max() < 2
 
 
+@pytest.mark.slow
 def test_the_joint_fit_learns_a_saturated_law_through_phi_in_any_units():
     def law(x):
         return np.clip(np.column_stack([4 * x[:, 0] + 2 * x[:, 1], x[:, 1]]), -1, 1)[:, :, None]

@@ -9,7 +9,7 @@ from helpers import ROOT, SCALAR, interface_of, system_of
 from manifold_mpc.config.embeddings import DiffusionMaps
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.manifold.learning import embed_dataset
-from manifold_mpc.report.claims import evaluate_claims
+from manifold_mpc.report.claims import evaluate_claims, verdict
 from manifold_mpc.report.results import Results, SystemResults
 from manifold_mpc.scoring.results import Summary
 from manifold_mpc.studies.negative_controls import negative_controls
@@ -45,6 +45,7 @@ def verdicts(second):
     [(X @ [[1, 1], [0, 2]], "holds"), (RNG.standard_normal((500, 2)), "does not hold")],
     ids=["other variables", "noise"],
 )
+@pytest.mark.slow
 def test_the_same_manifold_needs_variables_that_determine_it(second, verdict):
     assert verdicts(second)["All parametrizations give the same manifold."]["verdict"] == verdict
 
@@ -53,3 +54,9 @@ def test_what_holds_for_noise_too_is_not_tested():
     row = verdicts(X)["The first control input is a much simpler function of φ than of x*."]
     assert row["verdict"] == "not tested"
     assert row["control"].endswith("which does not fail")
+
+
+def test_a_claim_holds_partly_between_its_two_thresholds_in_either_direction():
+    words = ["holds", "partly", "does not hold"]
+    assert [verdict(value, 1, 2) for value in (1, 2, 3, np.nan)] == [*words, "does not hold"]
+    assert [verdict(value, 2, 1) for value in (2, 1, 0)] == words

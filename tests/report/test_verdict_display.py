@@ -82,6 +82,7 @@ def test_a_requirement_that_was_tested_twice_shows_its_worse_result():
     ]
 
 
+@pytest.mark.slow
 def test_a_short_violation_is_drawn_with_its_bound_over_the_time_in_which_it_happens():
     voltage = np.full(STEPS, 4.1)
     voltage[20:31] = 4.203

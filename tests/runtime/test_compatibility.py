@@ -117,6 +117,7 @@ def test_later_formats_answer_as_they_did_in_python(name):
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 @pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.slow
 def test_later_formats_answer_as_they_did_in_c(tmp_path, name):
     export(SECOND / f"{name}.npz", "c", "plant", tmp_path)
     strict = "-std=c99 -O1 -Wall -Wextra -Wdouble-promotion -Werror".split()

@@ -43,6 +43,7 @@ def test_a_linear_model_gets_the_kalman_filter(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["rk4", "collocation"])
+@pytest.mark.slow
 def test_a_nonlinear_model_is_followed_through_a_nonlinear_sensor_and_a_delay(
     tmp_path, start, method
 ):
@@ -67,6 +68,7 @@ def test_a_nonlinear_model_is_followed_through_a_nonlinear_sensor_and_a_delay(
 
 
 @pytest.mark.parametrize(("load", "gain"), [(0.7, 1), (0, 0.7), (-0.4, 1.3)])
+@pytest.mark.slow
 def test_a_load_a_wrong_gain_and_the_laws_own_error_leave_no_offset(start, load, gain):
     b, _, status = run(start(TANKS, LAW, 0.05), [1.2] * 250, load=load, gain=gain)
     assert abs(b[-1] - 1.2) < 1e-4  # the error of 0.05 alone would leave 0.02
@@ -86,6 +88,7 @@ def test_a_set_point_is_met_even_with_nothing_to_estimate(start):
 
 
 @pytest.mark.parametrize("beyond", [1.05, 2])
+@pytest.mark.slow
 def test_nothing_winds_up_at_an_input_bound(start, beyond):
     settings = TANKS | {"inputs": {"u": {"bounds": [-1, 1]}}}
     short, long = (
@@ -96,6 +99,7 @@ def test_nothing_winds_up_at_an_input_bound(start, beyond):
     assert long[0, -40:].min() > 0.3 - 0.1
 
 
+@pytest.mark.slow
 def test_nothing_winds_up_just_short_of_a_set_point(start):
     settings = TANKS | {"inputs": {"u": {"bounds": [-1, 1]}}}
     _, u, _ = run(start(settings, LAW), [1.05] * 300 + [0.98] * 2, x=(1, 1))
@@ -106,6 +110,7 @@ def test_nothing_winds_up_just_short_of_a_set_point(start):
     assert b.max() < 1.05 + 0.015
 
 
+@pytest.mark.slow
 def test_a_missing_measurement_is_predicted_and_reported(start):
     references = [1.0] * 60 + [0.4] * 14
     whole, gaps = (
@@ -116,6 +121,7 @@ def test_a_missing_measurement_is_predicted_and_reported(start):
 
 
 @pytest.mark.parametrize("code", [-9999, 3e38])
+@pytest.mark.slow
 def test_a_fault_code_counts_as_a_missing_measurement(start, code):
     answers = []
     for bad in (np.nan, code):
@@ -124,6 +130,7 @@ def test_a_fault_code_counts_as_a_missing_measurement(start, code):
     assert answers[0] == answers[1]
 
 
+@pytest.mark.slow
 def test_a_long_outage_of_an_unstable_plant_is_recovered_from(start):
     settings = TANKS | {"linear": TANKS["linear"] | {"A": [[-1, 0], [0.5, 0.5]]}}
     loop = start(settings, [-1.5, -4, 0, -1])
@@ -132,6 +139,7 @@ def test_a_long_outage_of_an_unstable_plant_is_recovered_from(start):
     assert loop([0.1], [0])[0] == pytest.approx(-0.4, abs=0.1)
 
 
+@pytest.mark.slow
 def test_taking_over_from_manual_control_is_bumpless(start):
     loop, b = start(TANKS, LAW), 0.8 + 0.6
     for _ in range(60):
@@ -165,6 +173,7 @@ def test_without_sensors_the_loop_keeps_histories_and_past_inputs(start):
         assert loop([y], [1, 0.5])[0] == pytest.approx(us[-1], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_an_angle_gives_the_same_input_a_period_later_and_its_sensor_may_wrap(tmp_path, start):
     settings = {
         "states": {"a": {"sample": [-3, 3], "period": "2*pi"}, "w": {"sample": [-2, 2]}},

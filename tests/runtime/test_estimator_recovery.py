@@ -86,6 +86,7 @@ def test_an_ordinary_run_of_a_saved_controller_keeps_its_control_inputs(tanks):
         np.random.default_rng(0).uniform(-80, 80, 50).tolist(),
     ],
 )
+@pytest.mark.slow
 def test_the_set_point_is_reached_whatever_was_read_before(tanks, readings):
     assert settled(tanks(), np.array([0.12, 0.85]), readings) == pytest.approx([0.45] * 3, abs=5e-3)
 
@@ -129,6 +130,7 @@ PLANTS = {
 
 
 @pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.slow
 def test_any_domain_is_returned_to_in_a_batch_and_in_c(tmp_path, name):
     sample, a, flow, b, sensor, reading = PLANTS[name]
     settings = {
@@ -181,6 +183,7 @@ def test_a_false_solution_far_out_is_left(tmp_path):
         assert loop.estimate["d"] == pytest.approx(0, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_an_estimate_that_overflows_in_an_outage_is_found_again(tmp_path):
     settings = TANKS | {"linear": TANKS["linear"] | {"A": [[-1, 0], [0.5, 8]]}}
     controller = deployed(tmp_path, settings, LAW)

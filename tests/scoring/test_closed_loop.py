@@ -9,7 +9,6 @@ from scipy.stats import binomtest
 from manifold_mpc import Controller, online
 from manifold_mpc.config.evaluation import ClosedLoop, Studies
 from manifold_mpc.model.model import Model
-from manifold_mpc.report.claims import verdict
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import Affine
 from manifold_mpc.scoring.results import Entry, LoopScore
@@ -17,7 +16,7 @@ from manifold_mpc.scoring.scores import ClosedLoopScorer
 from manifold_mpc.scoring.summary import rank
 from manifold_mpc.simulation.baseline import random_baseline
 from manifold_mpc.simulation.laws import Implicit
-from manifold_mpc.simulation.runs import each, simulate
+from manifold_mpc.simulation.runs import per_run, simulate
 from manifold_mpc.studies import guarantee
 from manifold_mpc.studies.context import StudyContext
 from manifold_mpc.synthesis.feasible_set import feasible_set
@@ -85,13 +84,6 @@ def test_the_rank_goes_by_verdict_and_gives_nothing_for_beating_the_mpc():
         entry("fail", 0.5, 0.1),
     ]
     assert rank([Entry.model_construct(failure="diverged"), *entries[::-1]]) == entries
-
-
-def test_verdicts():
-    assert [verdict(value, 1, 2) for value in (1, 2, 3, np.nan)] == ["holds", "partly"] + [
-        "does not hold"
-    ] * 2
-    assert [verdict(value, 2, 1) for value in (2, 1, 0)] == ["holds", "partly", "does not hold"]
 
 
 def test_a_warm_start_reaches_the_optimum(tmp_path):
@@ -172,7 +164,7 @@ def test_a_reckless_controller_is_kept_inside_by_projection_and_by_the_guard():
         laws = {
             "none": controller,
             "projection": lambda x: controller.project(x)[0][:, 0],
-            "guard": each([online.Guard(controller, mpc, solver=True) for _ in range(4)]),
+            "guard": per_run([online.Guard(controller, mpc, solver=True) for _ in range(4)]),
         }
         judge = ClosedLoopScorer(mpc.model, baseline)
         worst = {

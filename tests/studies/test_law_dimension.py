@@ -7,6 +7,7 @@ from manifold_mpc.studies.structure import apparent_dimension, monotone_error
 from manifold_mpc.studies.toy import toy
 
 
+@pytest.mark.slow
 def test_the_toy_is_a_function_of_the_first_coordinate():
     found = toy()
     assert found["error"] < 1e-3

@@ -39,6 +39,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_cheapest_set_that_the_law_needs_is_chosen(folder):
     sensors = table(folder, "sensors")
     assert {"system", "sensors", "count", "error", "method"} <= set(sensors)

@@ -26,6 +26,7 @@ MOTOR = {
 }
 
 
+@pytest.mark.slow
 def test_a_circle_a_power_limit_and_a_next_state_against_slsqp(tmp_path):
     x = np.random.default_rng(0).uniform(-1, 1, (150, 2)).astype("f4").astype(float)
     gain = np.array([[3.0, 1], [-1, 2]])

@@ -11,6 +11,8 @@ import manifold_mpc
 from manifold_mpc.export.verification import timing
 from manifold_mpc.validation.metrics.verdict import Verdict, with_counterexample
 
+pytestmark = pytest.mark.slow
+
 # The most profit lies on the limit. The MPC fills the tank as fast as it can, and holds it full.
 TANK = {
     "states": {"level": {"sample": [0, 1], "bounds": [None, 1]}},

@@ -65,6 +65,7 @@ def trained(settings, gain, steps=300):
     return [Controller(each.layers, interface, {}) for each in (before, after)]
 
 
+@pytest.mark.slow
 def test_training_through_the_loop_finds_the_riccati_gain():
     x = np.linspace(0.3, 0.9, 5)[:, None]
     before, after = trained(SCALAR, 0.3)
@@ -72,6 +73,7 @@ def test_training_through_the_loop_finds_the_riccati_gain():
     assert after(x) / x == pytest.approx((1 - 5**0.5) / 2, abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_penalty_keeps_a_constraint_that_imitation_violates():
     x = np.linspace(-1, 1, 201)[:, None]
     before, after = trained(SCALAR | {"constraints": [{"expression": "u^4 <= 0.4^4"}]}, 0.6, 500)
@@ -80,6 +82,7 @@ def test_the_penalty_keeps_a_constraint_that_imitation_violates():
 
 
 @pytest.mark.parametrize("settings", [PENDULUM, rod(20, horizon=2)], ids=["small", "large"])
+@pytest.mark.slow
 def test_the_gradient_of_a_rollout_against_finite_differences(settings):
     (model, view, network, step), rng = step_of(settings), np.random.default_rng(1)
     body, points = Perceptron(network.body).double(), model.draw(rng, 8)
@@ -102,6 +105,7 @@ def test_the_gradient_of_a_rollout_against_finite_differences(settings):
 
 
 @pytest.mark.parametrize(("tail", "max_cotangent"), [(0, np.inf), (5, np.inf), (5, 3.0)])
+@pytest.mark.slow
 def test_the_hand_written_backward_pass_against_autograd(tail, max_cotangent):
     (model, view, _, step), rng = step_of(PENDULUM), np.random.default_rng(1)
     body = Perceptron(random_layers([2, 7, 3, 5, 4], Softsign(), rng, bottleneck=1)).double()
@@ -148,11 +152,12 @@ def test_a_rollout_that_blows_up_or_is_not_finite_does_not_own_the_gradient():
 def test_the_loss_weighs_a_cheap_rollout_up_and_leaves_noisy_violations_out():
     """Two steps of two rollouts. The first rollout is the one with process noise."""
     stages = torch.tensor([[[2.0, 7], [0.1, 10]], [[0, 0], [0, 0]]], dtype=torch.float64)
-    loss, penalty = closed_loop.closed_loop_loss(stages, 0 * stages[0], mean_cost=1, cost_floor=0)
+    loss, penalty = closed_loop.closed_loop_loss(stages, 0 * stages[0], mean_cost=1, least_cost=0)
     assert penalty.tolist() == [0, 10]
     assert loss.item() == pytest.approx(((1 + 0.5) + (0.05 + 0.5 + 10 * np.log(2))) / 2)
 
 
+@pytest.mark.slow
 def test_the_step_with_a_history_and_a_stiff_plant():
     settings = {
         "states": {"x": {"sample": [-1, 1]}, "fast": {"sample": [-1, 1]}},

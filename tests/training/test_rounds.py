@@ -29,7 +29,7 @@ def round_of(mean=1.0, worst=1.0, faults=(), failure_rate=0, distilled=False):
         worst_cost_ratio=worst,
     )
     finding = Finding(verdict=verdict, violations=[], failure_rate=failure_rate)
-    fit = {"weights": 1, "policies": 1, "train_error": 0, "test_error": 0}
+    fit = {"weights": 1, "policies": 1, "train_error": 0, "held_out_error": 0}
     return Round(actions=[], findings=[finding], distilled=distilled, **fit)
 
 
@@ -95,6 +95,16 @@ def test_more_rounds_are_advised_only_if_the_figures_still_fall(ratios, improvin
     """The failure rate falls in every case, so the last round is the one chosen."""
     rounds = [costly(each, failure_rate=0.1**number) for number, each in enumerate(ratios)]
     assert ("raise `rounds`" in obstacle(rounds, rounds[-1], GOAL)) == improving
+
+
+def test_an_error_in_a_later_round_is_named_as_the_obstacle():
+    rounds = [costly(1.5)]
+    assert "round 2 failed. It diverged." in obstacle(rounds, rounds[0], GOAL, "It diverged.")
+
+
+def test_an_offset_correction_that_changes_nothing_is_not_claimed():
+    kept = accept_or_roll_back("imitated", None, lambda _: 0.0, lambda network: network, False)
+    assert not kept.corrected
 
 
 def stored(folder, *jobs):

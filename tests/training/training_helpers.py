@@ -16,7 +16,7 @@ def network_of(n_x, n_out=1, constraints=0, activation=SOFTSIGN):
         body=random_layers([n_x, 16, 16, n_out], activation, np.random.default_rng(0)),
         output_scaling=Affine(np.eye(n_out), np.zeros(n_out)),
         back_offs=np.full(constraints, 4e-3),
-        penalties=np.full(constraints, 30.0),
+        penalty_weights=np.full(constraints, 30.0),
     )
 
 

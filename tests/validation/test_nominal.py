@@ -89,6 +89,7 @@ LOOSE = {"cost_ratio": 1e6, "worst_cost_ratio": 1e6}
     ],
     ids=["cycle", "cycle too small to see", "drift", "undefined"],
 )
+@pytest.mark.slow
 def test_what_does_not_settle_fails_whatever_it_costs(scalar, law, faults, radius):
     verdict = validate(Validator(scalar.mpc, scalar.view, scalar.test_set, Goal(**LOOSE), 40), law)
     assert (verdict.verdict, verdict.faults) == ("fail", faults)
@@ -109,6 +110,7 @@ def test_the_search_for_a_small_network_tells_slow_from_restless(scalar, law, ba
     assert stays_bad(baseline, loop, own).tolist() == [bad, bad]
 
 
+@pytest.mark.slow
 def test_runs_last_until_the_mpc_has_settled():
     """The MPC's gain is 1 / 41, so it takes 280 steps to come within a thousandth."""
     validator = validator_of(SCALAR | {"cost": {"stage": "40 * u^2", "terminal": "x^2"}}, 200, 10)
@@ -134,6 +136,7 @@ def economic(unit):
 
 
 @pytest.mark.parametrize("unit", [1, 1e5])
+@pytest.mark.slow
 def test_a_constraint_violation_fails_in_any_units_and_earns_nothing(unit):
     validator = validator_of(economic(unit), 200, 30)
 
@@ -150,6 +153,7 @@ def test_a_constraint_violation_fails_in_any_units_and_earns_nothing(unit):
     assert ClosedLoopScorer(validator.mpc.model, baseline).score(flood).cost_ratio >= 1
 
 
+@pytest.mark.slow
 def test_initial_states_from_which_the_mpc_diverges_are_counted_and_set_aside():
     """No input holds x' = 1.2 x + u beyond |x| = 0.8."""
     plant = {"inputs": {"u": {"bounds": [-0.16, 0.16]}}, "next": {"x": "1.2 * x + u"}}
@@ -188,12 +192,14 @@ def test_infeasible_initial_states_are_counted_and_replaced():
         ),
     ],
 )
+@pytest.mark.slow
 def test_doing_nothing_does_not_win_where_only_the_end_asks_for_motion(change, fault):
     validator = validator_of(SCALAR | {"horizon": 2} | change, 100, 10)
     assert fault in validate(validator, lambda x: 0 * x).faults
     assert validate(validator, lambda x: -x / 2).faults == []
 
 
+@pytest.mark.slow
 def test_a_term_in_a_parameter_alone_changes_no_ratio():
     for term in ("0", "100 * price"):
         cost = {"stage": f"x^2 + u^2 + {term}", "terminal": f"x^2 - {term}"}
@@ -237,6 +243,7 @@ def test_a_few_runs_with_a_high_slack_penalty_hide_no_others():
     assert verdict.worst_cost_ratio == pytest.approx(ratio(0.15), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_an_mpc_that_is_still_converging_is_simulated_longer_and_gives_no_pass():
     """Its gain is 1 / 201, so after 400 steps x has fallen to 0.14 of its initial value."""
     slow = {
@@ -259,6 +266,7 @@ def test_a_state_that_nothing_depends_on_may_drift_but_the_others_may_not():
     assert validate(validator, lambda x: -(x[:, 1:] + (x[:, :1] > 20)) / 2).faults == ["restless"]
 
 
+@pytest.mark.slow
 def test_a_narrow_range_of_initial_states_sets_no_healthy_run_aside():
     cart = {
         "states": {"x": {"sample": [-1, 1]}, "v": {"sample": [-1e-6, 1e-6]}},

@@ -18,6 +18,8 @@ from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.test_set import draw_initial_states, solve_test_set
 from manifold_mpc.validation.validator import RobustSetup, Validator
 
+pytestmark = pytest.mark.slow
+
 # The MPC is u = -x / 2, and the simulated plant is x+ = x + g u.
 GAIN = SCALAR | {
     "define": {"g": 1},

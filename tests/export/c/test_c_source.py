@@ -44,6 +44,7 @@ def compiled(folder, layers, interface, x, samples=X):
     ],
     ids=lambda settings: settings.kind,
 )
+@pytest.mark.slow
 def test_c_agrees_with_python(tmp_path, settings):
     if settings.kind == "joint":
         layers = joint.fit(X, POLICY, 0 * POLICY, None, 3, settings, 0).layers

@@ -147,6 +147,7 @@ def python_closed_loop(loop, delay=0.0):
     return np.array(rows)
 
 
+@pytest.mark.slow
 def test_the_description_offers_both_interfaces_with_direct_feedthrough(tanks):
     assert validate_fmu(str(tanks.with_suffix(".fmu"))) == []
     description = fmpy.read_model_description(tanks)
