@@ -21,7 +21,7 @@ from manifold_mpc.training.auto.context import TrainingContext
 from manifold_mpc.training.auto.records import Round
 from manifold_mpc.training.auto.trainer import RoundInputs, Trainer
 from manifold_mpc.training.auto.training_round import train_round
-from manifold_mpc.training.auto.tuning import FALSIFICATION
+from manifold_mpc.training.auto.tuning import COUNTEREXAMPLE_SEARCH
 from manifold_mpc.training.auto.without_model import fit_without_model
 from manifold_mpc.training.data.aggregated import AggregatedData
 from manifold_mpc.training.distillation import search
@@ -67,13 +67,13 @@ def falsify(job: jobs.AutoFalsify, files: Files) -> None:
     """Runs one shard of the search for counterexamples to a round's network."""
     data = Dataset.load(files.path("dataset")).training(job.subset.size, job.subset.seed)
     distilled = Round(**sequence.read_meta(files.path("network"))["round"]).distilled
-    divisor = FALSIFICATION.distilled_divisor if distilled else 1
+    divisor = COUNTEREXAMPLE_SEARCH.distilled_divisor if distilled else 1
     shard = Shard(
         index=job.shard,
         count=job.shards,
         initial_states=math.ceil(job.starts / divisor),
         sample=math.ceil(job.sample / divisor),
-        screened=FALSIFICATION.screening_factor * job.starts,
+        screened=COUNTEREXAMPLE_SEARCH.screening_factor * job.starts,
         policies=job.policies,
     )
     with open_mpc(job.problem, *files.paths("mpc")) as mpc:

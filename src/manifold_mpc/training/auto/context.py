@@ -48,8 +48,9 @@ class TrainingContext:
         self.closed_loop = closed_loop
         self.goal = goal
         """The user's goal."""
+        self.strict_goal = strict(goal)
         self.baseline = MPCBaseline(
-            mpc, validation_set, closed_loop.steps, strict(goal), always_multistart=False
+            mpc, validation_set, closed_loop.steps, self.strict_goal, always_multistart=False
         )
         """The MPC's runs on the validation set, with the strict goal."""
         self.demonstrations = Demonstrations.of(data).with_aggregated(aggregated, view, mpc.model)

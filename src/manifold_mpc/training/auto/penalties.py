@@ -23,7 +23,7 @@ def first_penalties(network: PolicyNetwork, context: TrainingContext) -> PolicyN
     return replace(
         network,
         back_offs=np.where(penalized, back_off, 0.0),
-        penalties=np.where(penalized, PENALTIES.weight, 0.0),
+        penalty_weights=np.where(penalized, PENALTIES.weight, 0.0),
     )
 
 
@@ -45,18 +45,18 @@ def next_penalties(
         return network, []
 
     # A back-off costs. With cost to spare all grow, as the next violation may be of another.
-    spare = cost_to_spare(last, context.baseline.goal)
+    spare = cost_to_spare(last, context.strict_goal)
     increase = np.where(violated, PENALTIES.back_off_step + spare * (old + violations), 0)
     back_offs = (1 + spare) * old + increase
     if not _sees_state(context):
         back_offs = np.maximum(back_offs, np.where(old > 0, old + violations.max(), 0))
     raised = np.clip(
-        PENALTIES.weight_growth * network.penalties, PENALTIES.weight, PENALTIES.max_weight
+        PENALTIES.weight_growth * network.penalty_weights, PENALTIES.weight, PENALTIES.max_weight
     )
     network = replace(
         network,
         back_offs=np.minimum(back_offs, PENALTIES.max_back_off),
-        penalties=np.where(violated, raised, network.penalties),
+        penalty_weights=np.where(violated, raised, network.penalty_weights),
     )
     names = [name_of(context.model, context.model.rows[i]) for i in np.flatnonzero(violated)]
     return network, list(dict.fromkeys(names))

@@ -41,7 +41,10 @@ class Finding(Stored):
     failure_rate: float
     """An estimate of the share of runs that violate a constraint or do not converge."""
     complete: bool = True
-    """False if the MPC could not be run from every initial state that looked bad."""
+    """False if nothing failed, but too many runs looked bad to compare them all with the MPC.
+
+    A search that finds a failure stops there, so it may leave other faults unseen.
+    """
     solved_again: int = 0
     relabelled: int = 0
     """Of the demonstrations that were solved again, those that got cheaper or changed branch."""
@@ -73,7 +76,7 @@ class Round(Stored):
     weights: int
     policies: int
     train_error: float
-    test_error: float
+    held_out_error: float
     """The first input's mean absolute error, as a share of that input's spread."""
     rolled_back: bool = False
     """Training through the closed loop did harm, and was undone."""

@@ -33,8 +33,7 @@ def accept_or_roll_back(
     loss = cache(validation_loss)
 
     def with_correction(network: PolicyNetwork, rolled_back: bool = False) -> Accepted:
-        if correct_offset:
-            corrected = correct_offset(network)
+        if correct_offset and (corrected := correct_offset(network)) is not network:
             allowed = ROLLBACK.correction_factor * loss(network) + ROLLBACK.correction_slack
             if loss(corrected) <= allowed:
                 return Accepted(corrected, corrected=True, rolled_back=rolled_back)

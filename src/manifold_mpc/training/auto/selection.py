@@ -15,8 +15,10 @@ from manifold_mpc.training.fit.policy_network import PolicyNetwork
 def choose(networks: Sequence[Path], falsifications: Sequence[Path], goal: Goal) -> Fit:
     """Returns the network to deliver, with the record of all rounds as its diagnostics."""
     rounds = sequence.read_rounds(networks, falsifications)
+    stored = [sequence.read_meta(path) for path in networks]
+    failure = next((meta["failure"] for meta in stored if "failure" in meta), None)
     if not rounds:
-        raise FitError(sequence.read_meta(networks[0])["failure"])
+        raise FitError(failure)
     chosen = _chosen(rounds, goal)
     refutations = [each.refutation for each in rounds[chosen].findings if each.refutation]
     details = {"findings": {"__all__": {"refutation", "counterexamples"}}}
@@ -26,8 +28,8 @@ def choose(networks: Sequence[Path], falsifications: Sequence[Path], goal: Goal)
         "chosen": chosen,
         "refutation": refutations[0].model_dump() if refutations else None,
         "counterexamples": sequence.counterexamples_of(rounds),
-        "obstacle": obstacle(rounds, rounds[chosen], goal),
-        "sizes": [each for path in networks for each in sequence.read_meta(path).get("tried", [])],
+        "obstacle": obstacle(rounds, rounds[chosen], goal, failure),
+        "sizes": [each for meta in stored for each in meta.get("tried", [])],
     }
     return Fit(PolicyNetwork.load(networks[chosen]).layers, diagnostics)
 
@@ -44,8 +46,15 @@ def _chosen(rounds: Sequence[Round], goal: Goal) -> int:
     return best_distilled if only_it_holds or rounds[best].is_too_large(goal) else best
 
 
-def obstacle(rounds: Sequence[Round], chosen: Round, goal: Goal) -> str | None:
-    """Returns why the chosen round misses the goal and what to try, or None if it meets it."""
+def obstacle(
+    rounds: Sequence[Round], chosen: Round, goal: Goal, failure: str | None = None
+) -> str | None:
+    """Returns why the chosen round misses the goal and what to try, or None if it meets it.
+
+    `failure` is the error that ended the rounds early, if one did.
+    """
+    if failure and (chosen.is_too_large(goal) or not chosen.meets(goal)):
+        return f"`auto` stopped because round {len(rounds) + 1} failed. {failure}"
     if chosen.is_too_large(goal):
         return (
             f"No network for this x* is as small as {goal.weights:,} weights. Raise `goal.weights`."
@@ -78,11 +87,11 @@ def _likely_cause(trained: Sequence[Round], best: Round, goal: Goal) -> str:
         return "It had only one round, so raise `rounds` of `auto`."
     if _is_improving(trained, goal):
         return "Its last round was clearly the nearest to the goal, so raise `rounds` of `auto`."
-    if best.test_error > TRAINING.overfitting * best.train_error:
+    if best.held_out_error > TRAINING.overfitting * best.train_error:
         return (
-            f"Its error is {best.test_error / best.train_error:.1f} times as large on new policies "
-            "as on those that it was trained on, so they are too sparse. Raise `policies` of "
-            "`auto`, or narrow the `sample` ranges."
+            f"Its error is {best.held_out_error / best.train_error:.1f} times as large on new "
+            "policies as on those that it was trained on, so they are too sparse. Raise "
+            "`policies` of `auto`, or narrow the `sample` ranges."
         )
     return (
         "Its last round was no clear gain on the earlier ones. The control law may jump near the "

@@ -1,6 +1,14 @@
 """The rounds of `auto` so far, and what the next one has to do.
 
-Snakemake plans every round in advance. A job that is not needed writes an empty file.
+Snakemake plans every round in advance. The file of a round's job holds one of these:
+
+- `round`, with a network: the usual result, of training or of distillation.
+- `tried` alone: distillation found no smaller network, which ends the rounds.
+- `failure`: the fit failed, which ends the rounds too.
+- nothing: the rounds were over already.
+
+Distillation may also add `refuted`, a finding against the earlier round of its teacher. If it has
+no smaller network then, the same job trains the large one further, and stores that as its `round`.
 """
 
 import json

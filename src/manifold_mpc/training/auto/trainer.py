@@ -44,7 +44,7 @@ class RoundInputs:
             weights=network.count_weights(self.data.interface),
             policies=policies,
             train_error=first_input_error(network, self.data),
-            test_error=first_input_error(network, self.held_out),
+            held_out_error=first_input_error(network, self.held_out),
         )
 
 
@@ -118,7 +118,10 @@ class Trainer:
 
     def _step(self, network: PolicyNetwork) -> Step:
         """Returns the closed loop's step under the network's penalties. It is slow to build."""
-        context, key = self.context, (network.back_offs.tobytes(), network.penalties.tobytes())
+        context, key = (
+            self.context,
+            (network.back_offs.tobytes(), network.penalty_weights.tobytes()),
+        )
         if key not in self._steps:
             evaluator = context.baseline.evaluator
             violations = self._mpc_costs(self.rollout_length).peak_violations / evaluator.sizes

@@ -22,7 +22,7 @@ from manifold_mpc.training.fit.tuning import NETWORK, ROLLOUTS
 def train_round(
     trainer: Trainer, network: PolicyNetwork | None, earlier: Sequence[Round]
 ) -> tuple[PolicyNetwork, Round]:
-    """Imitates the MPC, fine-tunes through the closed loop, and keeps the better of the two.
+    """Imitates the MPC, fine-tunes through the closed loop, and rolls that back if it does harm.
 
     `network` is that of the last of the `earlier` rounds of training, if there is one.
     """
@@ -61,7 +61,7 @@ def wider(network: PolicyNetwork, record: Round) -> int | None:
     That is so if its error on held-out rows is not much above that on its training rows.
     """
     width = int(NETWORK.growth * network.hidden[0])
-    underfits = record.test_error < TRAINING.overfitting * record.train_error
+    underfits = record.held_out_error < TRAINING.overfitting * record.train_error
     return width if underfits and width <= NETWORK.max_width else None
 
 
@@ -109,35 +109,47 @@ def _imitate_again(
 def _closed_loop_settings(
     trainer: Trainer, network: PolicyNetwork, earlier: Sequence[Round]
 ) -> ClosedLoopSettings:
-    # Without a constraint to keep, there is no reason yet to stray far from the MPC's own inputs.
-    # Bolder ones pay on the model, but they spoil the later inputs and cost dearly under mismatch.
-    unconstrained = not network.penalties.any() and (not earlier or trainer.context.robust)
-    cautious = _rollbacks(earlier) > 0 or unconstrained
+    """Chooses the steps, the rate and the weight of imitation from how the rounds have gone.
+
+    | situation                                       | consequence                   |
+    |-------------------------------------------------|-------------------------------|
+    | only the strict goal was missed, by single runs | no more steps than at first   |
+    | faults are rare, or there was a rollback        | the finest learning rate      |
+    | a round failed only by its worst run            | cheap rollouts weigh more     |
+    | there was a rollback, or see below              | imitation weighs much more    |
+
+    Without a constraint, only the cost is a reason to leave the MPC's inputs. The first round has
+    no evidence of that yet. Under model mismatch it is never worth it, as bolder inputs that pay on
+    the model cost dearly on another plant.
+    """
+    may_optimize_cost = bool(earlier) and trainer.context.robust is None
+    has_reason_to_deviate = network.penalty_weights.any() or may_optimize_cost
+    cautious = _rollbacks(earlier) > 0 or not has_reason_to_deviate
     ratio = TRAINING.cautious_imitation_ratio if cautious else TRAINING.imitation_ratio
     if not earlier:
         return ClosedLoopSettings(trainer.inputs.steps, TRAINING.first_rate, imitation_ratio=ratio)
     last = earlier[-1]
     near_miss = all(each.is_near_miss for each in last.findings)
     common_faults = last.failure_rate > TRAINING.rare or "mean" in last.faults
-    cost_floor = ROLLOUTS.cost_floor
+    least_cost = ROLLOUTS.least_cost
     if any(each.faults == ["worst"] for each in earlier):  # mostly runs from near a steady state
-        cost_floor /= TRAINING.cost_floor_reduction
+        least_cost /= TRAINING.least_cost_reduction
     return ClosedLoopSettings(
         steps=trainer.inputs.steps if near_miss else _grown_steps(trainer, earlier),
         rate=TRAINING.later_rate
         if common_faults and not _rollbacks(earlier)
         else TRAINING.fine_rate,
         imitation_ratio=ratio,
-        cost_floor=cost_floor,
+        least_cost=least_cost,
     )
 
 
 def _imitation_suffices(network: PolicyNetwork, context: TrainingContext) -> bool:
     """Returns whether the cost is far within the goal, and no constraint calls for a back-off."""
-    if network.penalties.any():
+    if network.penalty_weights.any():
         return False
     comparison, bad = context.on_validation_set(network)
-    allowed = TRAINING.flawless * (context.baseline.goal.worst_cost_ratio - 1)
+    allowed = TRAINING.flawless * (context.strict_goal.worst_cost_ratio - 1)
     return bool(comparison.ratio.max() - 1 <= allowed and not bad.any())
 
 

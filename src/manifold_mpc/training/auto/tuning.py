@@ -41,8 +41,8 @@ class TrainingTuning:
     """The imitation gradient's least size. Less lets the boundary between two optima wander."""
     cautious_imitation_ratio: float = 2.0
     """The same after a rollback, or where no constraint is a reason to leave the MPC's inputs."""
-    cost_floor_reduction: float = 6.0
-    """The loss's cost floor falls by this factor once only single runs have cost too much."""
+    least_cost_reduction: float = 6.0
+    """The loss's `least_cost` falls by this factor once only single runs have cost too much."""
     max_rollbacks: int = 2
     """After so many, the plant is taken to be chaotic, and only imitation is used."""
     flawless: float = 0.1
@@ -52,7 +52,7 @@ class TrainingTuning:
     widening_gain: float = 0.9
     """Without a model, widening goes on while it lowers the held-out error by this factor."""
     hard_state_jobs: int = 4
-    """Training concentrates on the hard initial states of so many of the latest jobs."""
+    """Training concentrates on the hard initial states of so many of the latest shards."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class PenaltyTuning:
 
 
 @dataclass(frozen=True)
-class FalsificationTuning:
+class CounterexampleSearchTuning:
     """The search for counterexamples after each round."""
 
     screening_factor: int = 15
@@ -176,6 +176,6 @@ STRICT = StrictGoalTuning()
 TRAINING = TrainingTuning()
 ROLLBACK = RollbackTuning()
 PENALTIES = PenaltyTuning()
-FALSIFICATION = FalsificationTuning()
+COUNTEREXAMPLE_SEARCH = CounterexampleSearchTuning()
 DISTILLATION = DistillationTuning()
 ADVICE = AdviceTuning()

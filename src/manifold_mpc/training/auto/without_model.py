@@ -25,7 +25,7 @@ def fit_without_model(inputs: RoundInputs, goal: Goal) -> tuple[PolicyNetwork, R
     while width := wider(network, record):
         widened = imitate(network, demonstrations, interface, settings, rng, width)
         found = inputs.record(widened, policies, [*record.actions, f"widened it to {width} units"])
-        if not found.test_error < TRAINING.widening_gain * record.test_error:
+        if not found.held_out_error < TRAINING.widening_gain * record.held_out_error:
             break
         network, record = widened, found
     if goal.weights and record.is_too_large(goal):

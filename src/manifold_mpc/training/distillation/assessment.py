@@ -32,7 +32,7 @@ class Assessment:
         self._teachers_excess = max((record.worst("worst_cost_ratio") or 1) - 1, 0)
         self._allowed_excess = max(
             leeway(record, goal) * (goal.worst_cost_ratio - 1),
-            baseline.goal.worst_cost_ratio - 1,
+            context.strict_goal.worst_cost_ratio - 1,
             1e-9,
         )
         self._teachers_loss = context.validation_loss(teacher) if context.robust else 0.0
@@ -43,7 +43,7 @@ class Assessment:
         The tests go from cheap to dear, and end at the first that it fails.
         """
         context, tuning, count = self._context, DISTILLATION, len(self._points)
-        allowed_mean = max(context.baseline.goal.cost_ratio - 1, 1e-9)
+        allowed_mean = max(context.strict_goal.cost_ratio - 1, 1e-9)
         usage = self._worst_usage(network, count // tuning.first_look_divisor + 1)
         if usage <= 1:
             usage = self._worst_usage(network, count)

@@ -23,7 +23,7 @@ from manifold_mpc.seeds import generator, thin
 from manifold_mpc.training.auto.records import Candidate, Finding, Round
 from manifold_mpc.training.auto.sequence import best_of
 from manifold_mpc.training.auto.trainer import Trainer
-from manifold_mpc.training.auto.tuning import DISTILLATION, FALSIFICATION
+from manifold_mpc.training.auto.tuning import COUNTEREXAMPLE_SEARCH, DISTILLATION
 from manifold_mpc.training.data.demonstrations import within_box
 from manifold_mpc.training.distillation.assessment import Assessment
 from manifold_mpc.training.distillation.labels import teachers_demonstrations
@@ -154,7 +154,7 @@ class _Search:
         if not context.model.reachable:
             return within_box(context.model, points)
         fresh = context.region.draw(rng, len(points))
-        towards = fresh[: len(fresh) // FALSIFICATION.near_steady_state_divisor]
+        towards = fresh[: len(fresh) // COUNTEREXAMPLE_SEARCH.near_steady_state_divisor]
         near_steady_state = context.demonstrations.near_steady_state(context.model, towards, rng)
         return rng.permutation(np.vstack([fresh, near_steady_state]))
 

@@ -9,7 +9,7 @@ from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.training.auto.context import TrainingContext
 from manifold_mpc.training.auto.records import Finding
 from manifold_mpc.training.auto.screening import looks_bad
-from manifold_mpc.training.auto.tuning import FALSIFICATION
+from manifold_mpc.training.auto.tuning import COUNTEREXAMPLE_SEARCH
 from manifold_mpc.training.data.aggregated import AggregatedData, aggregate
 from manifold_mpc.training.data.perturbed_states import solve_perturbed
 from manifold_mpc.training.data.relabelling import relabel
@@ -52,28 +52,32 @@ def falsify_network(
     mpc, loop, steps = context.mpc, context.loop(network), context.baseline.steps
     fresh = context.region.draw(rng, shard.initial_states)
     suspects, suspect_rate = _screen(context, loop, shard.screened, rng)
-    towards = fresh[: shard.initial_states // FALSIFICATION.near_steady_state_divisor]
+    towards = fresh[: shard.initial_states // COUNTEREXAMPLE_SEARCH.near_steady_state_divisor]
     near_steady_state = context.demonstrations.near_steady_state(context.model, towards, rng)
     known = context.counterexamples[shard.index :: shard.count]
-    points = np.vstack([fresh, suspects, near_steady_state, known])
+    groups = {"fresh": fresh, "suspect": suspects, "near": near_steady_state, "known": known}
+    points = np.vstack(list(groups.values()))
     initial = SolvedStates(points, solve_each(mpc, points), len(fresh))
     feasible = np.array([each.solved for each in initial.solutions], bool)
+    # The test set keeps the feasible initial states alone, in their order.
+    group = np.repeat(list(groups), [len(each) for each in groups.values()])[feasible]
 
     test_set, rollouts = solve_test_set(mpc, initial, shard.sample, steps, always_multistart=False)
     try:
-        baseline = MPCBaseline(mpc, test_set, steps, context.baseline.goal, always_multistart=False)
+        baseline = MPCBaseline(mpc, test_set, steps, context.strict_goal, always_multistart=False)
     except NoBaseline as reason:
         verdict = without_evidence("baseline", str(reason))
         finding = Finding(verdict=verdict, violations=[], failure_rate=0, complete=False)
         return finding, aggregate(context.model, initial, rollouts)
-    before_known = feasible[: len(points) - len(known)].sum()
-    evidence = falsify(loop, baseline, required=range(before_known, feasible.sum()))
-    feasible_suspects = feasible[len(fresh) :][: len(suspects)].sum() / max(len(suspects), 1)
+    evidence = falsify(loop, baseline, required=np.flatnonzero(group == "known").tolist())
+    feasible_suspects = np.sum(group == "suspect") / max(len(suspects), 1)
     finding = _finding(context, loop, baseline, evidence, suspect_rate * feasible_suspects)
 
     hard_states, relabelled, others = None, None, []
     if finding.verdict.verdict == "fail":
-        budget = shard.policies // (FALSIFICATION.near_miss_divisor if finding.is_near_miss else 1)
+        budget = shard.policies // (
+            COUNTEREXAMPLE_SEARCH.near_miss_divisor if finding.is_near_miss else 1
+        )
         demonstrations = context.demonstrations
         predicted = context.controller(network)(demonstrations.x)
         rows = np.arange(len(demonstrations.x))[shard.index :: shard.count]
@@ -102,7 +106,7 @@ def _screen(
     bad = looks_bad(context.baseline, monte_carlo(loop, points, context.baseline.steps))
     # Many lie where the MPC is infeasible too. Those that probably do not come first.
     order = np.argsort(-context.region.probability(points[bad]), kind="stable")
-    return points[bad][order[: FALSIFICATION.max_suspects]], float(bad.mean())
+    return points[bad][order[: COUNTEREXAMPLE_SEARCH.max_suspects]], float(bad.mean())
 
 
 def _finding(
@@ -124,7 +128,7 @@ def _finding(
     return Finding(
         verdict=verdict.model_copy(update={"compared_run": None}),
         violations=comparison.violations.max(axis=0).tolist(),
-        failure_rate=suspect_rate + FALSIFICATION.sample_weight * sample_rate,
+        failure_rate=suspect_rate + COUNTEREXAMPLE_SEARCH.sample_weight * sample_rate,
         complete=verdict.verdict == "fail" or not evidence.unchecked.size,
         refutation=refutation,
         counterexamples=worst_failures(baseline, comparison).tolist(),
@@ -133,7 +137,7 @@ def _finding(
 
 def _hardest(baseline: MPCBaseline, evidence: Evidence) -> np.ndarray:
     """Returns the indices of the runs that failed and of those that look as if they would."""
-    comparison, tuning = evidence.comparison, FALSIFICATION
+    comparison, tuning = evidence.comparison, COUNTEREXAMPLE_SEARCH
     count = max(tuning.min_hard_states, int(comparison.failed.sum()))
     worst = comparison.indices[np.lexsort((-comparison.ratio, ~comparison.failed))[:count]]
     queues = [worst[: tuning.max_failed_states], evidence.unchecked[: tuning.max_failed_states]]

@@ -8,7 +8,7 @@ from manifold_mpc.files import Record
 from manifold_mpc.simulation.robust import RobustBatch
 from manifold_mpc.training.auto.context import TrainingContext
 from manifold_mpc.training.auto.records import Finding
-from manifold_mpc.training.auto.tuning import FALSIFICATION
+from manifold_mpc.training.auto.tuning import COUNTEREXAMPLE_SEARCH
 from manifold_mpc.training.data.disturbances import fresh_run_numbers
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
 from manifold_mpc.validation.robust import decision
@@ -30,7 +30,7 @@ def falsify_output_feedback(
     robust, feedback = context.robust, context.feedback(network)
     assert robust
     result = decision.validate(robust, feedback, fresh_run_numbers(rng, runs), with_margins=False)
-    worst = result.worst.take(slice(FALSIFICATION.worst_robust_runs))
+    worst = result.worst.take(slice(COUNTEREXAMPLE_SEARCH.worst_robust_runs))
     verdict = decision.combine_verdicts(nominal.verdict, result.verdict)
     update: Record = {
         "verdict": verdict.model_copy(update={"compared_run": None, "robust": None}),
@@ -48,12 +48,16 @@ def falsify_output_feedback(
         return finding, SolvedStates(context.model.box[:0], [], 0)
 
     if finding.is_near_miss:
-        budget //= FALSIFICATION.near_miss_divisor
+        budget //= COUNTEREXAMPLE_SEARCH.near_miss_divisor
     simulator = robust.simulator
-    conditions = worst + simulator.draw(fresh_run_numbers(rng, FALSIFICATION.fresh_robust_runs))
+    conditions = worst + simulator.draw(
+        fresh_run_numbers(rng, COUNTEREXAMPLE_SEARCH.fresh_robust_runs)
+    )
     estimates = RobustBatch(simulator, conditions, feedback).noisy().estimated
     since_change = np.arange(simulator.steps) % simulator.hold
     finite = np.isfinite(estimates).all(axis=2)
-    weights = np.where(finite, 1 / (FALSIFICATION.transient_steps + since_change), 0).ravel()
+    weights = np.where(
+        finite, 1 / (COUNTEREXAMPLE_SEARCH.transient_steps + since_change), 0
+    ).ravel()
     points = rng.choice(estimates.reshape(len(weights), -1), budget, p=weights / weights.sum())
     return finding, SolvedStates(points, solve_each(context.mpc, points), 0)

@@ -40,7 +40,7 @@ class ClosedLoopSettings:
     """The peak learning rate."""
     imitation_ratio: float
     """The imitation loss's gradient is scaled to at least so many times the closed loop's."""
-    cost_floor: float = ROLLOUTS.cost_floor
+    least_cost: float = ROLLOUTS.least_cost
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,29 @@ class Rollouts:
     """The steps for which a rollout is taken to stay at its last state."""
 
 
+class GradientBalance:
+    """Combines the gradients of  closed-loop loss + lambda * imitation loss.
+
+    lambda follows the running means of both gradients' norms, so that the second term's is `ratio`
+    times the first's. It begins higher, which keeps the first steps near the demonstrations.
+    """
+
+    def __init__(self, ratio: float) -> None:
+        self._ratio = ratio
+        self._closed_loop_norm = self._imitation_norm = 0.0
+
+    def __call__(self, closed_loop: Tensor, imitation: Tensor) -> Tensor:
+        """Returns the combined gradient over lambda, whose size stays steady for the optimizer."""
+        norm, smoothing = closed_loop.norm().item(), ROLLOUTS.norm_smoothing
+        self._closed_loop_norm = self._closed_loop_norm or norm
+        clipped_norm = min(norm, ROLLOUTS.max_gradient_growth * self._closed_loop_norm)
+        clipped = closed_loop * (clipped_norm / (norm + 1e-30))
+        self._closed_loop_norm += smoothing * (clipped_norm - self._closed_loop_norm)
+        self._imitation_norm += smoothing * (imitation.norm().item() - self._imitation_norm)
+        balanced = self._ratio * self._closed_loop_norm / (self._imitation_norm + 1e-30)
+        return clipped / max(ROLLOUTS.imitation_weight, balanced) + imitation
+
+
 @np.errstate(all="ignore")
 def train(
     network: PolicyNetwork,
@@ -73,39 +96,31 @@ def train(
     body = network.trainable()
     imitation_loss = ImitationLoss(examples_for(network, demonstrations, interface), Joint())
     optimizer = Soap(body)
-    usual_norm = imitation_norm = 0.0
+    balance = GradientBalance(settings.imitation_ratio)
     for step in progress(range(1, settings.steps + 1), "closed-loop steps"):
         stages, terminal = simulate(body, rollouts, curriculum.draw(), curriculum.rng)
-        loss, penalty = closed_loop_loss(stages, terminal, rollouts.mean_cost, settings.cost_floor)
+        loss, penalty = closed_loop_loss(stages, terminal, rollouts.mean_cost, settings.least_cost)
         if rollouts.disturbances:  # these did not begin at the curriculum's initial states
             penalty[_DISTURBED] = 0
         curriculum.report(penalty)
 
         gradient = optimizer.gradient(loss)
-        if not np.isfinite(norm := gradient.norm().item()):
-            continue
-        usual_norm = usual_norm or norm
-        clipped_norm = min(norm, ROLLOUTS.max_gradient_growth * usual_norm)
-        gradient *= clipped_norm / (norm + 1e-30)
-        usual_norm += ROLLOUTS.norm_smoothing * (clipped_norm - usual_norm)
-
-        imitation = optimizer.gradient(imitation_loss(body, rng))
-        imitation_norm += ROLLOUTS.norm_smoothing * (imitation.norm().item() - imitation_norm)
-        balance = settings.imitation_ratio * usual_norm / (imitation_norm + 1e-30)
-        imitation_weight = max(ROLLOUTS.imitation_weight, balance)
-        rate = settings.rate * schedule(step / settings.steps)
-        optimizer.step(imitation + gradient / imitation_weight, rate)
+        if gradient.norm().isfinite():
+            imitation_gradient = optimizer.gradient(imitation_loss(body, rng))
+            rate = settings.rate * schedule(step / settings.steps)
+            optimizer.step(balance(gradient, imitation_gradient), rate)
     return replace(network, body=body.export())
 
 
 def closed_loop_loss(
-    stages: Tensor, terminal: Tensor, mean_cost: float, cost_floor: float
+    stages: Tensor, terminal: Tensor, mean_cost: float, least_cost: float
 ) -> tuple[Tensor, np.ndarray]:
     """Returns the mean over the rollouts of  w J + k log(1 + P / k),  and each rollout's P.
 
-    J is a rollout's cost, P is its constraint penalty, and k is `penalty_knee`. The weight
+    J is a rollout's cost, and k is `penalty_knee`. P is its constraint penalty, or zero if it has
+    process noise. `stages` and `terminal` hold the two as [cost, penalty]. The weight
 
-        w = 1 / (2 max(mean_cost, C / costly)) + 1 / (2 (C + cost_floor * mean_cost))
+        w = 1 / (2 max(mean_cost, C / costly)) + 1 / (2 (C + least_cost * mean_cost))
 
     counts as a constant. C is the cost above that of the rollout's cheapest step. The first term
     of w lowers the mean cost ratio, and the second lowers each rollout's own ratio.
@@ -120,7 +135,7 @@ def closed_loop_loss(
     stage_costs = stages.detach()[:, :, 0]
     transient = (stage_costs - stage_costs.amin(dim=0)).sum(dim=0)
     weight = 0.5 / (transient / ROLLOUTS.costly).clamp(min=mean_cost)
-    weight += 0.5 / (transient + cost_floor * mean_cost)
+    weight += 0.5 / (transient + least_cost * mean_cost)
     knee = ROLLOUTS.penalty_knee
     loss = (weight * cost + knee * torch.log1p(penalty / knee)).mean()
     return loss, penalty.detach().numpy().copy()

@@ -15,6 +15,7 @@ from manifold_mpc.nn.network import Network
 from manifold_mpc.nn.perceptron import Perceptron
 from manifold_mpc.runtime.layers import Softsign
 from manifold_mpc.training.fit.rollout import Dynamics, terminal_terms
+from manifold_mpc.training.fit.step import COSTS
 
 # Each layer's input, with a last row of ones for the bias, and 1 + |y| if a softsign follows it.
 Activations = list[tuple[np.ndarray, np.ndarray | None]]
@@ -52,8 +53,9 @@ class _Rollout(torch.autograd.Function):
         for k, step_noise in enumerate(noise):
             output, activations = _forward(matrices, activated, features.T)
             outcome, call = step.forward(state, np.ascontiguousarray(output.T, float), step_noise)
-            state, features = outcome[:, : step.n_state].copy(), outcome[:, step.n_state : -2]
-            stages[k] = outcome[:, -2:]
+            state = outcome[:, step.state_columns].copy()
+            features = outcome[:, step.feature_columns]
+            stages[k] = outcome[:, COSTS]
             calls.append((activations, call))
         context.kept = dynamics, tail, matrices, calls
         return torch.from_numpy(stages), torch.from_numpy(state)
@@ -61,22 +63,23 @@ class _Rollout(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         dynamics, tail, matrices, calls = context.kept
-        at_stages, at_last_state = (each.numpy() for each in cotangents)
+        grad_stages, grad_last_state = (each.numpy() for each in cotangents)
         step, n_state, last = dynamics.step, dynamics.step.n_state, len(calls) - 1
         n_features = matrices[0].shape[1] - 1
-        cotangent = np.zeros((len(at_last_state), n_state + n_features + 2))
-        cotangent[:, :n_state] = at_last_state
+        cotangent = np.zeros((len(grad_last_state), n_state + n_features + 2))
+        cotangent[:, step.state_columns] = grad_last_state
         gradients = [np.zeros_like(matrix) for matrix in matrices]
         for k in reversed(range(len(calls) + tail)):
             activations, call = calls[min(k, last)]
-            cotangent[:, -2:] = at_stages[min(k, last)]
+            cotangent[:, COSTS] = grad_stages[min(k, last)]
             gradient = dynamics.clipped(step.backward(call, cotangent))
-            at_output = np.ascontiguousarray(gradient[:, n_state:].T, matrices[0].dtype)
+            grad_output = np.ascontiguousarray(gradient[:, n_state:].T, matrices[0].dtype)
             # The tail only gives the gradient at the last state, and none at the weights.
-            at_features = _backward(
-                matrices, activations, at_output, gradients if k <= last else []
+            grad_features = _backward(
+                matrices, activations, grad_output, gradients if k <= last else []
             )
-            cotangent[:, :n_state], cotangent[:, n_state:-2] = gradient[:, :n_state], at_features.T
+            cotangent[:, step.state_columns] = gradient[:, :n_state]
+            cotangent[:, step.feature_columns] = grad_features.T
         return None, None, None, None, None, *map(torch.from_numpy, gradients)
 
 

@@ -27,7 +27,10 @@ def correct_offset(
     interface: Interface,
     input_set: InputSet | None,
 ) -> PolicyNetwork:
-    """Returns the network that best matches the steady states, of those that change little else."""
+    """Returns the network that best matches the steady states, of those that change little else.
+
+    That is `network` itself if no correction is safe.
+    """
     n_u = len(interface.inputs)
     rows = np.flatnonzero(demonstrations.at_steady_state)
     steady = demonstrations.take(rows[thin(len(rows), OFFSET.steady_state_equations // n_u)])
@@ -65,7 +68,7 @@ def correct_offset(
             if np.mean((outputs(body, elsewhere) - before) ** 2) <= allowed_change:
                 candidates.append(body)
     best = min(candidates, key=lambda body: np.abs(outputs(body, at_steady) - wanted).mean())
-    return replace(network, body=best)
+    return network if best is network.body else replace(network, body=best)
 
 
 def gauss_newton_step(

@@ -37,7 +37,7 @@ class PolicyNetwork:
     """The fixed layer from those outputs to the policy."""
     back_offs: np.ndarray
     """How far inside each constraint its penalty begins, as a share of the constraint's size."""
-    penalties: np.ndarray
+    penalty_weights: np.ndarray
     """The weight of each constraint's penalty."""
 
     @property
@@ -91,7 +91,7 @@ class PolicyNetwork:
         """Writes it, with `meta` beside it."""
         kinds, arrays = pack([*self.preprocessing, *self.body, self.output_scaling])
         layout = {"layers": kinds, "preprocessing": len(self.preprocessing)}
-        constraints = {"back_offs": self.back_offs, "penalties": self.penalties}
+        constraints = {"back_offs": self.back_offs, "penalty_weights": self.penalty_weights}
         write_arrays(path, meta | layout, arrays | constraints)
 
     @classmethod
@@ -105,5 +105,5 @@ class PolicyNetwork:
             body=layers[meta["preprocessing"] :],
             output_scaling=output_scaling,
             back_offs=arrays["back_offs"],
-            penalties=arrays["penalties"],
+            penalty_weights=arrays["penalty_weights"],
         )

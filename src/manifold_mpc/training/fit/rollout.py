@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from manifold_mpc.nn.network import Network
-from manifold_mpc.training.fit.step import Step
+from manifold_mpc.training.fit.step import COSTS, Step
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,9 @@ class _Step(torch.autograd.Function):
         outcome, context.call = step.forward(state.numpy(), output.numpy().astype(float), noise)
         context.dynamics, context.dtype = dynamics, dtype
         return (
-            torch.from_numpy(outcome[:, : step.n_state].copy()),
-            torch.from_numpy(outcome[:, step.n_state : -2].astype(dtype)),
-            torch.from_numpy(outcome[:, -2:]),
+            torch.from_numpy(outcome[:, step.state_columns].copy()),
+            torch.from_numpy(outcome[:, step.feature_columns].astype(dtype)),
+            torch.from_numpy(outcome[:, COSTS]),
         )
 
     @staticmethod
@@ -52,10 +52,10 @@ class _Step(torch.autograd.Function):
         dynamics, step = context.dynamics, context.dynamics.step
         cotangent = np.concatenate([each.numpy() for each in cotangents], axis=1)
         gradient = dynamics.clipped(step.backward(context.call, cotangent))
-        at_output = gradient[:, step.n_state :].astype(context.dtype)
+        grad_output = gradient[:, step.n_state :].astype(context.dtype)
         return (
             torch.from_numpy(gradient[:, : step.n_state]),
-            torch.from_numpy(at_output),
+            torch.from_numpy(grad_output),
             None,
             None,
         )
@@ -88,14 +88,14 @@ class _Tail(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        *at_end, at_costs = cotangents
+        *grad_end, grad_costs = cotangents
         for _ in range(context.count):
-            at_end = list(
+            grad_end = list(
                 torch.autograd.grad(
-                    context.after, context.before, [*at_end, at_costs], retain_graph=True
+                    context.after, context.before, [*grad_end, grad_costs], retain_graph=True
                 )
             )
-        return *at_end, at_costs, None, None, None
+        return *grad_end, grad_costs, None, None, None
 
 
 def roll_out(
@@ -110,18 +110,18 @@ def roll_out(
     It returns [cost, penalty] of each step and run, and of each run's last state. With a `tail`,
     the gradient is as if each run then stayed where it is for so many steps.
     """
-    policy = network.first_outputs(dynamics.n_u)
+    law = network.first_outputs(dynamics.n_u)
     dtype = next(network.parameters()).dtype
     state = torch.from_numpy(initial_state)
     features = torch.from_numpy(dynamics.step.features(initial_state)).to(dtype)
     stages = []
     for step_noise in noise:
         before = state, features
-        state, features, stage = _Step.apply(state, policy(features), step_noise, dynamics)
+        state, features, stage = _Step.apply(state, law(features), step_noise, dynamics)
         stages.append(stage)
     if tail:
         before = before[0].detach().requires_grad_(), before[1].detach().requires_grad_()
-        after = _Step.apply(before[0], policy(before[1]), noise[-1], dynamics)
+        after = _Step.apply(before[0], law(before[1]), noise[-1], dynamics)
         state, _, stages[-1] = _Tail.apply(state, features, stages[-1], before, after, tail)
     return torch.stack(stages), terminal_terms(state, dynamics)
 

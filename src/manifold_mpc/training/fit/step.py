@@ -23,6 +23,9 @@ from manifold_mpc.synthesis.input_set import projectable_constraints
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
 from manifold_mpc.training.fit.tuning import ROLLOUTS
 
+COSTS = slice(-2, None)
+"""The columns of a step's outcome that hold the stage cost and the penalty."""
+
 
 @dataclass(frozen=True)
 class StepCall:
@@ -61,6 +64,9 @@ class Step:
         self.n_extra = model.n_u + 1 if forgets_input else 0
         """For a step weight, the last control input and whether there was one."""
         self.n_state = n_loop + self.n_extra
+        self.state_columns = slice(self.n_state)
+        self.feature_columns = slice(self.n_state, COSTS.start)
+        """The other columns of a step's outcome."""
         is_large_ode = model.is_large and model.problem.ode
         self._integrator = ExponentialIntegrator(model, mpc.scaling) if is_large_ode else None
 
@@ -113,9 +119,9 @@ class Step:
             return gradient
         n_x = self._model.n_x
         substeps, u, p = call.integration
-        at_x, at_u = self._integrator.adjoint(substeps, u, p, gradient[:, -n_x:])
-        gradient = gradient[:, :-n_x] + self._input_backward(call.state, call.output, at_u)
-        gradient[:, :n_x] += at_x
+        grad_x, grad_u = self._integrator.adjoint(substeps, u, p, gradient[:, -n_x:])
+        gradient = gradient[:, :-n_x] + self._input_backward(call.state, call.output, grad_u)
+        gradient[:, :n_x] += grad_x
         return gradient
 
     def _split(self, z: ca.SX) -> tuple[ca.SX, ca.SX]:
@@ -128,7 +134,7 @@ class Step:
         model, evaluator, network = self._model, self._evaluator, self._network
         excess = model.excess(x, evaluator.scaling.u_centre, p, x) / evaluator.sizes
         applies = evaluator.at_end & ~np.array([row.on_input for row in model.rows], bool)
-        weights = np.where(applies, network.penalties, 0)
+        weights = np.where(applies, network.penalty_weights, 0)
         cost = model.function("terminal", model.terminal_cost)(x, 0, p)
         return cost, self._penalty(excess, network.back_offs - final_violations, weights)
 
@@ -167,7 +173,7 @@ class Step:
         cost += self._penalty(excess, np.zeros(len(model.rows)), slack_weights)
         if model.problem.previous_input:
             cost += ca.dot(model.step_weight, (u - z[model.last]) ** 2)
-        weights = np.where(evaluator.at_end, 0, network.penalties)
+        weights = np.where(evaluator.at_end, 0, network.penalty_weights)
         penalty = self._penalty(excess, network.back_offs, weights)
 
         next_x = next_x + noise[: model.n_x]

@@ -35,7 +35,7 @@ class RolloutTuning:
 
     imitation_weight: float = 0.02
     """The least weight of the imitation loss, which keeps the later inputs of a policy right."""
-    cost_floor: float = 3e-3
+    least_cost: float = 3e-3
     """Below this share of the MPC's mean cost, a rollout gains no more weight for being cheap."""
     costly: float = 5.0
     """Above so many times the MPC's mean cost, a rollout's weight falls with its cost."""

@@ -87,7 +87,11 @@ class MPCBaseline:
         """Whether the MPC had not yet settled when its longest runs had to end."""
 
     def at(self, points: np.ndarray, goal: Goal) -> "MPCBaseline":
-        """Returns a baseline for other initial states, with the same run length and cost scale."""
+        """Returns a baseline for other initial states, with the same run length and cost scale.
+
+        It serves `compare` and `retest` only. Its random sample, and its test set's other fields,
+        still describe the original initial states.
+        """
         other = copy(self)
         other.test_set = replace(self.test_set, points=points)
         other.p = self.model.split(points)[1]
