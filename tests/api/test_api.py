@@ -64,6 +64,7 @@ def test_a_dict_with_a_live_model_runs_to_a_verdict(folder, result):
             ask("verdict")
 
 
+@pytest.mark.slow
 def test_a_saved_controller_is_simulated_beside_the_mpc(folder, result):
     with chdir(folder):
         found = online.simulate(result.controller("plant"), {"x": 1, "r": [0, 0, 1]}, steps=5)

@@ -17,9 +17,10 @@ from pages import DOCS, code_blocks
 import manifold_mpc
 from manifold_mpc.config.reading.overlays import merge
 
-pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler"),
+]
 
 
 def follow(language, text, folder, env=None):

@@ -51,6 +51,7 @@ def test_the_cheapest_set_that_the_law_needs_is_chosen(folder):
     assert 'alt="sensors-few"' in (folder / "results/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_set_is_trained_validated_and_exported(folder):
     path = folder / "results/six/few/controllers/direct_poly/controller.npz"
     controller = manifold_mpc.load(path)
