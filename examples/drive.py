@@ -121,5 +121,5 @@ if __name__ == "__main__":
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
     found = drive(options.system, options.folder, options.plot)
-    print(f"mean error at rest of {', '.join(found.outputs)}, by phase:")
+    print(f"mean steady-state error of {', '.join(found.outputs)}, by phase:")
     print(found.errors_at_rest().round(4))

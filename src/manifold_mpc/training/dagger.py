@@ -69,7 +69,7 @@ def _label_runs(
     runs, first_solutions, _ = draw_runs(mpc, lengths, seed, range(count))
     law = Explicit(controller, view, seed)
     finite = np.isfinite(simulate(mpc.model, runs, law).u).all(axis=2)
-    moves = np.minimum(np.arange(controller.horizon), mpc.model.horizon - 1)
+    kept_steps = np.minimum(np.arange(controller.horizon), mpc.model.horizon - 1)
     rows = []
     solution: Solution | None = None
     for run, step in progress(np.argwhere(finite)[: settings.policies].tolist(), "policies"):
@@ -79,5 +79,5 @@ def _label_runs(
         else:
             solution = first_solutions[run]
         if solution.solved:
-            rows.append((x[run], solution.policy[moves], points[run]))
+            rows.append((x[run], solution.policy[kept_steps], points[run]))
     return rows

@@ -53,12 +53,12 @@ class Demonstrations:
         self, aggregated: Sequence[AggregatedData], view: View, model: Model
     ) -> "Demonstrations":
         """Appends what later jobs solved. A row keeps its number, by which it is relabelled."""
-        moves = np.minimum(np.arange(self.policy.shape[1]), model.horizon - 1)
+        steps = np.minimum(np.arange(self.policy.shape[1]), model.horizon - 1)
         parts = [self]
         for number, each in enumerate(aggregated):
             x = _observed(each, view, np.random.default_rng(number))
             added = Demonstrations(
-                each.points, x, each.policy[:, moves], each.cost, each.at_steady_state
+                each.points, x, each.policy[:, steps], each.cost, each.at_steady_state
             )
             usable = np.isfinite(each.cost) & np.isfinite(x).all(axis=1)
             parts.append(added.take(usable & _informative(each, model)))
@@ -66,7 +66,7 @@ class Demonstrations:
             *[np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(self)]
         )
         for each in aggregated:
-            whole.policy[each.relabelled] = each.relabelled_policy[:, moves]
+            whole.policy[each.relabelled] = each.relabelled_policy[:, steps]
             whole.cost[each.relabelled] = each.relabelled_cost
         return whole
 
