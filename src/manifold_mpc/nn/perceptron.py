@@ -9,7 +9,15 @@ from manifold_mpc.nn.network import Dense, Network
 from manifold_mpc.runtime.layers import Affine, Layer, Relu, Softsign
 
 Activation = Callable[[Tensor], Tensor]
-ACTIVATIONS: dict[type, Activation] = {Relu: torch.relu, Softsign: torch.nn.functional.softsign}
+_ONE = torch.ones(())
+
+
+def _softsign(x: Tensor) -> Tensor:
+    """Returns x / (1 + |x|), in fewer allocations than torch's own softsign."""
+    return x / x.abs().add_(_ONE)
+
+
+ACTIVATIONS: dict[type, Activation] = {Relu: torch.relu, Softsign: _softsign}
 
 
 class Perceptron(Network):

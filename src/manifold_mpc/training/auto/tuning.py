@@ -126,9 +126,12 @@ class DistillationTuning:
 
     batches: int = 16
     """The curriculum's batches of initial states to learn from, and again to be tested on."""
-    imitation_steps: int = 8
+    imitation_steps: float = 3.5
+    imitation_batch: int = 768
+    imitation_rate: float = 0.035
+    """The small network's fit. A step's time hardly depends on its batch, so batches are large."""
     later_input_steps: int = 3
-    """The steps for the small network, and for the one that gives the policy's later inputs."""
+    """The steps for the network that gives the policy's later inputs."""
     closed_loop_steps: float = 0.25
     """The steps of one try through the closed loop. Two short tries do better than a long one."""
     rate: float = 4e-3

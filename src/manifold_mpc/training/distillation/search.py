@@ -102,7 +102,11 @@ class _Search:
         """Returns a network of this shape, and whether it seems to meet the strict goal."""
         context, rng, steps = self._context, self._rng, self._trainer.inputs.steps
         untrained = self._teacher.first_input_only(context.model.n_u).reshaped(hidden, rng)
-        settings = Joint(steps=DISTILLATION.imitation_steps * steps)
+        settings = Joint(
+            steps=math.ceil(DISTILLATION.imitation_steps * steps),
+            batch=DISTILLATION.imitation_batch,
+            rate=DISTILLATION.imitation_rate,
+        )
         imitated = imitate(untrained, self._first_inputs, context.interface, settings, rng)
         best, usage = self._with_best_offset(imitated)
         finetuned = best
