@@ -54,7 +54,8 @@ class Stress(Section):
     """
     sample: Annotated[Count, Field(le=100_000)] = 100
     """The number of those initial states from which the MPC is simulated too. They give the mean
-    cost ratio and its confidence bound.
+    cost ratio and its confidence bound. A pass needs at least 30, or 60 with `sensors` or
+    `uncertain`.
     """
 
 

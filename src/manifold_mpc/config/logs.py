@@ -32,7 +32,7 @@ class Logs(Section):
     """
     consecutive: bool | None = None
     """Whether the rows of `data` are consecutive samples, if no column gives the time. By default
-    they are taken to be so only if x* needs earlier values.
+    they are taken to be so if x* needs earlier values, or if there are several files.
     """
     sheet: Text | None = None
     """The sheet to read, if `data` is a workbook in which several sheets have the columns."""

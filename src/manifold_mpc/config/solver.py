@@ -34,8 +34,8 @@ class Solver(Section):
     """The numerical solution of the MPC problem."""
 
     name: Literal["auto", "ipopt", "fatrop"] = "auto"
-    """The solver. `auto` uses DAQP for a convex quadratic program and Fatrop otherwise, and passes
-    any problem on which they fail to IPOPT.
+    """The solver. `auto` uses DAQP for a convex quadratic program and Fatrop otherwise, or our own
+    SQP method from 20 states on. IPOPT takes any problem on which they fail.
     """
     tolerance: Positive = 1e-8
     """The solver's convergence tolerance, which applies to the scaled problem."""
