@@ -135,6 +135,8 @@ class MPC:
         turn, phase = divmod(step, _MULTISTART_PERIOD)
         return [turn % self.starts] if self.starts > 1 and phase == _MULTISTART_PERIOD - 1 else []
 
+    rivals = multistart  # another name, which users' programs may call
+
     def shifted(self, solution: Solution | None, steps: int = 1) -> Guess | None:
         """Returns the usual warm start: a solution and its multipliers, shifted by `steps`."""
         if solution is None or solution.guess is None:

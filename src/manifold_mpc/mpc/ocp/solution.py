@@ -59,3 +59,13 @@ class Solution:
     @property
     def solved(self) -> bool:
         return self.status == "solved"
+
+    @property
+    def contested(self) -> bool:
+        """Another name for `has_worse_optimum`, which users' programs may read."""
+        return self.has_worse_optimum
+
+    @property
+    def upset(self) -> bool:
+        """Another name for `first_guess_lost`, which users' programs may read."""
+        return self.first_guess_lost
