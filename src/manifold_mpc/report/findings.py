@@ -111,7 +111,7 @@ def solver_agreement(system: SystemResults) -> str | None:
     sentences += [text.format(counts[key]) for key, text in _DISAGREEMENTS.items() if counts[key]]
     if check["max_cost_difference"] is not None:
         sentences.append(
-            "Other optima aside, the largest relative difference in the cost is "
+            "At the same optimum, the largest relative difference in the cost is "
             f"{check['max_cost_difference']:.1e}, and the largest in the first control input is "
             f"{check['max_input_difference']:.1e} of its range."
         )

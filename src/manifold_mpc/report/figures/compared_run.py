@@ -101,7 +101,7 @@ def _draw_top_row(row: list[Axes], run: ComparedRun, *, zoom: _Window, whole: _W
     if zoom != whole:
         _draw_signal(row[2], signal, whole)
         row[2].axvspan(zoom.time(zoom.first), zoom.time(zoom.last), color="0.92", zorder=0)
-        row[2].set_title("the whole run; shaded: the other panels")
+        row[2].set_title("the left panel over the whole run")
     if run.noise_ends is not None:
         for axes in (each for each in row if each.lines):
             limits = axes.get_xlim()

@@ -103,8 +103,8 @@ def first_fit(
     direct = first_input_error(fitted(None, trial_steps), held_out)
     helps = with_manifold < NETWORK.manifold_advantage * direct
     trial = (
-        f"{'used' if helps else 'left out'} the manifold, whose error in a trial was "
-        f"{with_manifold / max(direct, 1e-300):.2f} times the direct fit's"
+        f"{'used' if helps else 'left out'} the manifold (a trial fit through it had "
+        f"{with_manifold / max(direct, 1e-300):.2f} times the error of a fit without it)"
     )
     return fitted(phi if helps else None, steps), [trial, action]
 

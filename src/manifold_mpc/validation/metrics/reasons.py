@@ -119,13 +119,13 @@ def pass_reason(verdict: Verdict) -> str:
     """States the evidence for a pass in one sentence, and warns if the MPC falls short."""
     confidence, robust = f"with {ACCEPTANCE.confidence:.0%} confidence", verdict.robust
     simulated = (verdict.starts or 0) - (verdict.set_aside or 0)
-    compared = (verdict.mpc_runs or 0) - (verdict.set_aside or 0)
     bound = percent(verdict.share_bound or 0)
     if robust is None:
         return (
-            f"Simulations from {simulated:,} new initial states, {compared:,} of them compared "
-            f"with the MPC, found no counterexample, so {confidence} the goal holds from at least "
-            f"{bound} of the initial states that the MPC can handle."
+            f"Simulations from {simulated:,} new initial states found no counterexample, and the "
+            f"{verdict.sample:,} random ones that were compared with the MPC show {confidence} "
+            f"that the goal holds from at least {bound} of the initial states that the MPC can "
+            "handle."
         )
     return (
         f"{simulated:,} nominal simulations and {robust.runs:,} {robust.condition} found no "
