@@ -51,7 +51,7 @@
   holds: 0.02
   partly: 0.1
 - system: bemporad
-  claim: That law is noticeably better with diffusion maps than with PCA.
+  claim: A 1-D control law is noticeably better with diffusion maps than with PCA.
   measure: lead_over_pca
   control: constant_policies
   quantity: gain in R²
