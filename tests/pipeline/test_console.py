@@ -37,7 +37,7 @@ def test_the_exit_code_follows_the_results_after_a_retry(tmp_path):
     write(tmp_path / "config.yaml", LINE | {"systems": {"plant": plant}})
     command = ["manifold-mpc", "run", "--require-pass", "--retries", "1", "--cores", "2"]
     done = subprocess.run(command, cwd=tmp_path, env=ENV, capture_output=True, text=True)
-    assert "the node was lost" in done.stderr
+    assert "prepare failed." in done.stderr  # the retry may replace the log before it is shown
     assert (done.returncode, done.stderr.splitlines()[-1]) == (3, "error: no pass for plant.")
 
 

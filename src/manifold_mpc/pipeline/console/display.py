@@ -75,7 +75,7 @@ class Display:
             elif message:
                 continue
             else:
-                self.say("  It left no message, so it may have been killed.")
+                self.say("  It left no message, so it may have been killed or already retried.")
             self.say(f"  log: {log}")
 
     def say(self, text: str, style: str = "") -> None:
