@@ -123,9 +123,9 @@ def pass_reason(verdict: Verdict) -> str:
     if robust is None:
         return (
             f"Simulations from {simulated:,} new initial states found no counterexample, and the "
-            f"{verdict.sample or 0:,} random ones that were compared with the MPC show {confidence} "
-            f"that the goal holds from at least {bound} of the initial states that the MPC can "
-            "handle."
+            f"{verdict.sample or 0:,} random ones that were compared with the MPC show "
+            f"{confidence} that the goal holds from at least {bound} of the initial states that "
+            "the MPC can handle."
         )
     return (
         f"{simulated:,} nominal simulations and {robust.runs:,} {robust.condition} found no "
