@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from manifold_mpc.runtime.distribution import InDistributionTest
-from manifold_mpc.runtime.estimator import Estimator
+from manifold_mpc.runtime.estimation.estimator import Estimator
+from manifold_mpc.runtime.expressions.tape import Tape
 from manifold_mpc.runtime.feedback import OutputFeedback, as_float_array
 from manifold_mpc.runtime.input_set import InputSet
 from manifold_mpc.runtime.interface import Interface, wrapped
 from manifold_mpc.runtime.layers import Layer, apply, first_outputs, fold
 from manifold_mpc.runtime.projection import FeasibleSet
 from manifold_mpc.runtime.single import OneRow
-from manifold_mpc.runtime.tape import Tape
 
 _DOUBLE = np.dtype(float)
 

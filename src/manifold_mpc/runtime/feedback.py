@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from manifold_mpc.runtime.estimator import Estimator
+from manifold_mpc.runtime.estimation.estimator import Estimator
 from manifold_mpc.runtime.interface import Interface, wrapped
 from manifold_mpc.runtime.memory import ARRAYS, Memory, reference_indices
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from manifold_mpc.runtime import tape
-from manifold_mpc.runtime.tape import Tape
+from manifold_mpc.runtime.expressions import tape
+from manifold_mpc.runtime.expressions.tape import Tape
 
 FEASIBILITY_TOLERANCE = 1e-6  # of a constraint's size
 ITERATIONS = 50

@@ -4,8 +4,8 @@ from copy import copy
 
 import numpy as np
 
-from manifold_mpc.runtime import divergence, kalman
-from manifold_mpc.runtime.estimator import Estimator
+from manifold_mpc.runtime.estimation import divergence, kalman
+from manifold_mpc.runtime.estimation.estimator import Estimator
 from manifold_mpc.runtime.history import Window, advance
 from manifold_mpc.runtime.interface import Interface, wrapped
 

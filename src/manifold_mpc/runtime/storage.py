@@ -12,13 +12,13 @@ from manifold_mpc.errors import FitError, UserError
 from manifold_mpc.files import Record, read_arrays, write_arrays
 from manifold_mpc.runtime.controller import Controller, Observer
 from manifold_mpc.runtime.distribution import InDistributionTest
-from manifold_mpc.runtime.estimator import Estimator
+from manifold_mpc.runtime.estimation.estimator import Estimator
+from manifold_mpc.runtime.expressions.tape import FIRST_OF_FORMAT_5
 from manifold_mpc.runtime.input_set import InputSet
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import Layer, apply, pack, unpack
 from manifold_mpc.runtime.memory import Memory
 from manifold_mpc.runtime.projection import FeasibleSet
-from manifold_mpc.runtime.tape import FIRST_OF_FORMAT_5
 
 FORMAT_VERSION = 5  # a file is written in the oldest format that holds it
 Loaded = TypeVar("Loaded", Controller, Observer)

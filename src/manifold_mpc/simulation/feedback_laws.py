@@ -7,7 +7,7 @@ import numpy as np
 
 from manifold_mpc.features.view import View
 from manifold_mpc.mpc.solver import MPC
-from manifold_mpc.runtime.estimator import Estimator
+from manifold_mpc.runtime.estimation.estimator import Estimator
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.simulation.laws import Implicit
 from manifold_mpc.simulation.runs import Law, rounded_to_float32

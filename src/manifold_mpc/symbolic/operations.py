@@ -2,7 +2,7 @@
 
 import casadi as ca
 
-from manifold_mpc.runtime.tape import OPERATIONS
+from manifold_mpc.runtime.expressions.tape import OPERATIONS
 
 CODES = {getattr(ca, f"OP_{name.upper()}"): code for code, name in enumerate(OPERATIONS)}
 CODES[ca.OP_CONSTPOW] = CODES[ca.OP_POW]

@@ -11,8 +11,8 @@ from manifold_mpc.model.dynamics import rowwise
 from manifold_mpc.model.set_points import set_points
 from manifold_mpc.mpc.explicit_step import equal_substeps
 from manifold_mpc.mpc.solver import MPC
-from manifold_mpc.runtime.estimator import CREDIBLE, Estimator
-from manifold_mpc.runtime.tape import Tape
+from manifold_mpc.runtime.estimation.estimator import CREDIBLE, Estimator
+from manifold_mpc.runtime.expressions.tape import Tape
 from manifold_mpc.symbolic.operations import unsupported
 from manifold_mpc.synthesis.tapes import record
 

@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.runtime.tape import Tape
+from manifold_mpc.runtime.expressions.tape import Tape
 from manifold_mpc.symbolic.degree import degree
 from manifold_mpc.symbolic.operations import CODES, IDENTITIES
 

@@ -11,7 +11,7 @@ from manifold_mpc.config.evaluation import ClosedLoop, Goal
 from manifold_mpc.features.view import View
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.controller import Controller
-from manifold_mpc.runtime.estimator import Estimator
+from manifold_mpc.runtime.estimation.estimator import Estimator
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.baseline import noise_levels

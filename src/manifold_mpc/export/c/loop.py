@@ -4,13 +4,13 @@ from typing import Any
 
 from manifold_mpc.export.c.syntax import render
 from manifold_mpc.export.c.tape import render_tape
-from manifold_mpc.runtime import divergence, domain, kalman
-from manifold_mpc.runtime import estimator as estimator_module
 from manifold_mpc.runtime.controller import ControllerParts
-from manifold_mpc.runtime.estimator import Estimator
+from manifold_mpc.runtime.estimation import divergence, domain, kalman
+from manifold_mpc.runtime.estimation import estimator as estimator_module
+from manifold_mpc.runtime.estimation.estimator import Estimator
+from manifold_mpc.runtime.expressions.tape import Tape
 from manifold_mpc.runtime.feedback import argument_names
 from manifold_mpc.runtime.memory import reference_indices
-from manifold_mpc.runtime.tape import Tape
 
 
 def state_type(parts: ControllerParts) -> str:

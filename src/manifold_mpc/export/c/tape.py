@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from manifold_mpc.export.c.syntax import literal, render
-from manifold_mpc.runtime.tape import OPERATIONS, Tape
+from manifold_mpc.runtime.expressions.tape import OPERATIONS, Tape
 
 # tape.libm.j2 defines these, which avr-libc lacks. Each is listed with the others that it calls.
 _OWN_FUNCTIONS = {

@@ -11,7 +11,7 @@ from manifold_mpc.files import read_arrays, write_arrays
 from manifold_mpc.model.set_points import set_points
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.progress import progress
-from manifold_mpc.runtime.estimator import Estimator
+from manifold_mpc.runtime.estimation.estimator import Estimator
 from manifold_mpc.simulation import feedback_laws
 from manifold_mpc.simulation.baseline import noise_levels
 from manifold_mpc.simulation.costs import CostEvaluator, RolloutCost

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manifold_mpc.runtime.domain import finite, into_domain, linearize
-from manifold_mpc.runtime.estimator import Estimator
+from manifold_mpc.runtime.estimation.domain import finite, into_domain, linearize
+from manifold_mpc.runtime.estimation.estimator import Estimator
 
 FIRST_VARIANCE = 1 / 12  # that of a uniform draw from the range
 MOST_VARIANCE = 100.0  # or an unstable plant would overflow it during a long outage

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from manifold_mpc.runtime.tape import Tape
+from manifold_mpc.runtime.expressions.tape import Tape
 
 CREDIBLE = 100  # times a sensor's range over the sampling box: a reading beyond is a fault code
 INTEGRATOR_BAND = 0.05  # of a set point's range: bounds the integrated error and the integrator

@@ -5,7 +5,7 @@ export/c/loop.domain.j2 is the same algorithm in C.
 
 import numpy as np
 
-from manifold_mpc.runtime.tape import Tape
+from manifold_mpc.runtime.expressions.tape import Tape
 
 LARGEST = 1e30  # a larger value counts as an overflow, since C passes values on as floats
 HALVINGS = 10  # the shortest step back into the domain is 2^-10 of the way to `interior`

@@ -5,9 +5,9 @@ export/c/loop.divergence.j2 is the same algorithm in C.
 
 import numpy as np
 
-from manifold_mpc.runtime.domain import finite
-from manifold_mpc.runtime.estimator import Estimator
-from manifold_mpc.runtime.kalman import MOST_VARIANCE, Correction, variances
+from manifold_mpc.runtime.estimation.domain import finite
+from manifold_mpc.runtime.estimation.estimator import Estimator
+from manifold_mpc.runtime.estimation.kalman import MOST_VARIANCE, Correction, variances
 
 RUNAWAY = 1e9  # ranges: an estimate beyond this is losing its digits
 JUMP_NIS = 25.0  # a normalized innovation squared (NIS) that noise does not explain: five sigma

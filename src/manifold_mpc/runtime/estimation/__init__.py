@@ -1,0 +1,1 @@
+"""The state estimator: an extended Kalman filter, and what keeps it working."""

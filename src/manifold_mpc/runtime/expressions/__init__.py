@@ -1,0 +1,1 @@
+"""Expressions of the model in a form that both NumPy and C can evaluate."""
