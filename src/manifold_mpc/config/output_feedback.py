@@ -2,9 +2,18 @@
 
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Discriminator, Field, Tag
 
-from manifold_mpc.config.base import Name, NonNegative, Positive, Range, Section, Whole
+from manifold_mpc.config.base import (
+    Bounds,
+    Count,
+    Name,
+    NonNegative,
+    Positive,
+    Range,
+    Section,
+    Whole,
+)
 
 
 def _or_names(kind: Any, default: float | None) -> BeforeValidator:
@@ -19,12 +28,34 @@ def _or_names(kind: Any, default: float | None) -> BeforeValidator:
     return BeforeValidator(mapping, json_schema_input_type=dict[str, kind] | list[str] | str)
 
 
+class Sensor(Section):
+    """A sensor in the long form. A number in its place is its `noise`."""
+
+    noise: NonNegative = 0.0
+    """The standard deviation of the measurement noise."""
+    range: Bounds = (None, None)
+    """The lowest and the highest valid reading. A reading outside of them is rejected. Write `null`
+    for an open side.
+    """
+    delay: Annotated[Whole, Field(le=50)] = 0
+    """The age of a reading when it arrives, in samples."""
+    every: Annotated[Count, Field(le=1000)] = 1
+    """The number of samples from one reading to the next. Pass NaN at the samples between them."""
+
+
+_NoiseOrSensor = Annotated[
+    Annotated[NonNegative, Tag("a number")] | Annotated[Sensor, Tag("a mapping")],
+    Discriminator(lambda value: "a mapping" if isinstance(value, dict | Sensor) else "a number"),
+]
+
+
 class OutputFeedbackSettings(Section):
     """The keys of a system that describe its sensors, disturbances and model uncertainty."""
 
-    sensors: Annotated[dict[Name, NonNegative], _or_names(NonNegative | None, 0.0)] = {}
-    """The states or definitions that are measured, each with the standard deviation of its noise.
-    The controller then includes a state estimator.
+    sensors: Annotated[dict[Name, _NoiseOrSensor], _or_names(_NoiseOrSensor | None, 0.0)] = {}
+    """The states or definitions that are measured, each with the standard deviation of its noise,
+    or with a mapping of `noise`, `range`, `delay` and `every`. The controller then includes a state
+    estimator.
     """
     estimate: Annotated[dict[Name, Positive | None], _or_names(Positive | None, None)] = {}
     """The `parameters` that are not measured and must be estimated, each with its typical change in
@@ -36,6 +67,11 @@ class OutputFeedbackSettings(Section):
     """
     set_point_changes: Annotated[Whole, Field(le=20)] = 0
     """The number of set-point changes in each simulation of the robust validation."""
+
+    def sensor(self, name: str) -> Sensor:
+        """Returns a sensor in the long form. One that is not listed is exact."""
+        written = self.sensors.get(name, 0.0)
+        return written if isinstance(written, Sensor) else Sensor(noise=written)
 
     @property
     def estimates(self) -> bool:

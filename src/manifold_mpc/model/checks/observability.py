@@ -17,7 +17,7 @@ from manifold_mpc.symbolic.operations import unsupported
 
 def sensors_of(model: Model, settings: OutputFeedbackSettings) -> dict[str, float]:
     """Returns the sensors with their noise levels. By default all states are measured exactly."""
-    return settings.sensors or dict.fromkeys(model.problem.states, 0.0)
+    return {name: settings.sensor(name).noise for name in settings.sensors or model.problem.states}
 
 
 def shifts(model: Model, name: str) -> np.ndarray:
