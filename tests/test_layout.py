@@ -11,7 +11,7 @@ import pytest
 from helpers import ROOT
 
 ORDER = (
-    "runtime config tabular symbolic model mpc policies synthesis features manifold nn regressors "
+    "runtime tabular config symbolic model mpc policies synthesis features manifold nn regressors "
     "export simulation validation scoring release training online studies report pipeline api"
 ).split()
 PACKAGE = ROOT / "src/manifold_mpc"

@@ -14,6 +14,8 @@ SECTIONS = {
     "State": "systems.NAME.states.NAME",
     "Input": "systems.NAME.inputs.NAME",
     "Reference": "systems.NAME.references.NAME and parameters.NAME",
+    "Table": "systems.NAME.tables.NAME",
+    "TableFile": "systems.NAME.tables.NAME, from a file",
     "Linear": "systems.NAME.linear",
     "Cost": "systems.NAME.cost",
     "Constraint": "systems.NAME.constraints[]",

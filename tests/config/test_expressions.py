@@ -6,7 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from manifold_mpc.config.language import constants
-from manifold_mpc.config.language.expressions import MAX_DEPTH, MAX_LENGTH, parse, parse_constraint
+from manifold_mpc.config.language.expressions import (
+    MAX_DEPTH,
+    MAX_LENGTH,
+    check_calls,
+    parse,
+    parse_constraint,
+)
 from manifold_mpc.errors import UserError
 from manifold_mpc.model.symbols import evaluate
 
@@ -67,7 +73,7 @@ def test_names_that_other_languages_reserve():
 )
 def test_refusals(text, message):
     with pytest.raises(UserError, match=message):
-        parse(text)
+        check_calls(parse(text), tables={})
 
 
 def test_the_limits_themselves_are_accepted():
@@ -99,7 +105,7 @@ def test_values_agree_with_python(text):
 @pytest.mark.slow
 def test_any_text_is_refused_cleanly_or_gives_one_value(text):
     try:
-        program = parse(text)
+        check_calls(program := parse(text), tables={})
     except UserError:
         return
     scope = {name: ca.SX(1.5) for kind, name in program if kind == "name"}

@@ -14,7 +14,7 @@ from manifold_mpc.api.objects import plain
 from manifold_mpc.api.result import Result
 from manifold_mpc.config.reading.document import Document
 from manifold_mpc.config.reading.loading import from_files
-from manifold_mpc.config.reading.overlays import PATH_KEYS
+from manifold_mpc.config.reading.overlays import path_entries
 from manifold_mpc.errors import UserError
 from manifold_mpc.files import write_text
 from manifold_mpc.pipeline.launch import command
@@ -71,9 +71,8 @@ def _with_absolute_paths(data: dict[str, Any]) -> dict[str, Any]:
         return os.path.abspath(os.path.expanduser(value)) if isinstance(value, str) else value
 
     for system in filter(None, (data.get("systems") or {}).values()):
-        system |= {key: absolute(system[key]) for key in PATH_KEYS if key in system}
-        if "log" in (system.get("starts") or {}):
-            system["starts"]["log"] = absolute(system["starts"]["log"])
+        for section, key in path_entries(system):
+            section[key] = absolute(section[key])
     return data
 
 

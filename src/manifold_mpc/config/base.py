@@ -103,7 +103,7 @@ def _expression(value: Any) -> Any:
         value = repr(value)
     if not isinstance(value, str):
         raise ValueError("expected a number or an expression such as `-k * x^2`.")
-    parse(value)
+    constants.check_functions(parse(value))
     return value
 
 

@@ -25,6 +25,7 @@ from manifold_mpc.config.base import (
 from manifold_mpc.config.language import constants, expressions, indexing, size
 from manifold_mpc.config.sampling import Starts
 from manifold_mpc.config.solver import Integrator, Solver
+from manifold_mpc.config.tables import Tables, check_fixed
 from manifold_mpc.config.variables import Carried, Input, Reference, State, ahead, earlier, listed
 from manifold_mpc.errors import ConfigError, Key
 
@@ -110,7 +111,8 @@ class Constraint(Section):
     @field_validator("expression")
     @classmethod
     def _parses(cls, text: str) -> str:
-        expressions.parse_constraint(text)
+        for part in expressions.parse_constraint(text):
+            constants.check_functions(part.excess)
         return text
 
 
@@ -151,6 +153,10 @@ class Problem(Section):
     """
     define: Annotated[dict[Name, Definition], Field(max_length=5000)] = {}
     """Constants and named expressions, in any order. A list `k` defines `k[0]`, `k[1]` and so on.
+    """
+    tables: Tables = {}
+    """Lookup tables, which expressions call by name, as in `ocv(soc)` or `torque(speed, load)`. The
+    interpolation is cubic and keeps monotone data monotone. Beyond the ends it follows the tangent.
     """
     python: str | None = None
     """A Python function, written as `file.py:function`, that returns further named expressions
@@ -202,7 +208,9 @@ class Problem(Section):
         data = indexing.written_out(data)
         size.check_used_size(data)
         with constants.of_system(data):
-            return handler(data)
+            problem = handler(data)
+        check_fixed(data)
+        return problem
 
     @property
     def has_model(self) -> bool:

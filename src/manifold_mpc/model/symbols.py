@@ -1,7 +1,7 @@
 """Turning a problem's names and expressions into CasADi symbols."""
 
 import operator
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -13,9 +13,11 @@ from manifold_mpc.config.language import expressions
 from manifold_mpc.config.language.constants import SETTINGS
 from manifold_mpc.config.language.expressions import FUNCTIONS, Program
 from manifold_mpc.config.problem import Problem
+from manifold_mpc.config.tables import Tables
 from manifold_mpc.errors import ConfigError, Key, unknown
 from manifold_mpc.model.imported import python_script
 from manifold_mpc.model.imported.file_tracking import running_a_model
+from manifold_mpc.symbolic.interpolation import Interpolant
 
 STEP = "step"
 # The index of the step along the horizon, unless a system has its own use for the name.
@@ -30,6 +32,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     **expressions.OPERATORS,
     "^": operator.pow,
     **{name: _NOT_IN_CASADI.get(name) or getattr(ca, name) for name in FUNCTIONS},
+    **dict.fromkeys(expressions.LOOKUPS, operator.call),
 }
 
 
@@ -46,7 +49,13 @@ def evaluate(program: Program, scope: Mapping[str, ca.SX], key: Key = ()) -> ca.
     return expressions.run(program, _number, scope, _OPERATIONS)
 
 
-def _unknown_name(name: str, valid: Iterable[str]) -> str:
+def _unknown_name(name: str, valid: Mapping[str, ca.SX]) -> str:
+    table, _, given = name.partition("/")
+    for count in expressions.LOOKUPS.values():
+        if expressions.table_name(table, count) in valid:
+            if given:
+                return f"the table {table} takes {count} argument(s), not {given}."
+            return f"{table} is a table. Give its {count} argument(s) in brackets: `{table}(...)`."
     if name in SETTINGS:
         return (
             f"the expression uses `{name}`, which the system does not give. Add `{name}: ...` "
@@ -56,10 +65,18 @@ def _unknown_name(name: str, valid: Iterable[str]) -> str:
 
 
 class Scope(Mapping[str, ca.SX]):
-    """Every name that an expression may use. A definition is built when it is first needed."""
+    """Every name that an expression may use. A definition is built when it is first needed.
 
-    def __init__(self, values: Mapping[str, ca.SX], definitions: Mapping[str, str]) -> None:
+    The tables can be looked up by their `table_name`, but are not among the names that it lists.
+    """
+
+    def __init__(
+        self, values: Mapping[str, ca.SX], definitions: Mapping[str, str], tables: Tables
+    ) -> None:
         self._values = {name: value for name, value in values.items() if name not in definitions}
+        for name, table in tables.items():
+            lookup = Interpolant(table.grids, table.z or table.y)
+            self._values[expressions.table_name(name, len(table.grids))] = lookup
         self._definitions = definitions
         self._names = dict.fromkeys([*values, *definitions])
 
@@ -77,7 +94,7 @@ class Scope(Mapping[str, ca.SX]):
         return self._values[name]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._names
+        return name in self._names or name in self._values
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._names)
@@ -104,7 +121,7 @@ def build_scope(problem: Problem) -> Scope:
             scope.setdefault(name, ca.SX(setting))
     if STEP not in problem.define:
         scope.setdefault(STEP, INDEX)
-    whole = Scope(scope, problem.define)
+    whole = Scope(scope, problem.define, problem.tables)
     for name, text in sorted(problem.define.items()):
         for each in sorted(expressions.names_in(text)):
             if each not in whole:

@@ -88,7 +88,7 @@ def decimal_mark(sheet: Sheet, body: Body, columns: Sequence[int]) -> str:
                 body.rows[place],
                 column,
                 f"{first[0]!r} is ambiguous: {first[1]!r} may mark decimals or thousands. Write "
-                f'`decimal_mark: "{_OTHER[first[1]]}"` beside `data` if it is {whole}, and '
+                f'`decimal_mark: "{_OTHER[first[1]]}"` beside the path if it is {whole}, and '
                 f'`decimal_mark: "{first[1]}"` if it is {parse(first[0], first[1]):g}.',
             )
     return mark

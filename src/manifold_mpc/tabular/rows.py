@@ -62,6 +62,7 @@ class RowSheet(Sheet):
         else:
             super().__init__(label, [heading(cell) for cell in head[-1][1]], head[-1][0])
             head = head[:-1]
+        self.preamble = list(head)
         self._titles = {tuple(filter(None, cells)) for _, cells in head}
         self._unit_rows: list[dict[int, str]] = []
 

@@ -56,6 +56,8 @@ class Sheet(ABC):
         """Whether there is no header, and the names are the columns' positions."""
         self.units: dict[int, str] = {}
         """From a row beneath the header."""
+        self.preamble: list[tuple[int, list[str]]] = []
+        """The number and the cells of each row above the header, or above data without one."""
         self.skipped: dict[str, list[int]] = {}
         """The rows that hold no policy, by what they are."""
 

@@ -1,6 +1,6 @@
 """A file's columns of numbers, by name."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,7 @@ from manifold_mpc.tabular import numbers
 from manifold_mpc.tabular.formats import open_sheet
 from manifold_mpc.tabular.names import folded, split_unit
 from manifold_mpc.tabular.rows import statistics_at_end
+from manifold_mpc.tabular.sheet import Sheet
 
 
 def read_columns(
@@ -22,20 +23,9 @@ def read_columns(
     """Returns those columns in `headings` that the file has. `T[3]` and `T_3 (K)` match T3."""
     sheet, places = open_sheet(path, [headings[name] for name in required], title), {}
     for name, heading in headings.items():
-        found = [i for i, each in enumerate(sheet.names) if each == heading] or [
-            i
-            for i, each in enumerate(sheet.names)
-            if _plain(each, heading) == _plain(heading, heading) and each not in headings.values()
-        ]
-        if found[1:]:
-            raise sheet.bad_header(
-                f"{len(found)} columns are named {heading!r}. Rename all but one."
-            )
-        if found:
-            places[name] = found[0]
-        elif name in required:
-            reason = unknown("column", heading, filter(None, sheet.names))
-            raise sheet.bad_header(f"{reason} Name the one for {name} under `columns`.")
+        if name in required or _matches(sheet, heading, headings.values()):
+            remedy = f"Name the one for {name} under `columns`."
+            places[name] = find_column(sheet, heading, headings.values(), remedy)
     body = sheet.body(places.values(), places.values())
     if not len(body.rows):
         raise UserError(f"{sheet.label}: there are no rows below the header.")
@@ -45,6 +35,24 @@ def read_columns(
     for place, missing in zip(places.values(), np.isnan(table).T, strict=True):
         numbers.check(sheet, body.first(len(table)), place, missing, np.ones(len(table), bool))
     return dict(zip(places, table.T, strict=True))
+
+
+def find_column(sheet: Sheet, heading: str, wanted: Collection[str], remedy: str) -> int:
+    """Returns the place of one of the `wanted` headings, or raises UserError with the remedy."""
+    found = _matches(sheet, heading, wanted)
+    if found[1:]:
+        raise sheet.bad_header(f"{len(found)} columns are named {heading!r}. Rename all but one.")
+    if not found:
+        raise sheet.bad_header(f"{unknown('column', heading, filter(None, sheet.names))} {remedy}")
+    return found[0]
+
+
+def _matches(sheet: Sheet, heading: str, wanted: Collection[str]) -> list[int]:
+    return [i for i, each in enumerate(sheet.names) if each == heading] or [
+        i
+        for i, each in enumerate(sheet.names)
+        if _plain(each, heading) == _plain(heading, heading) and each not in wanted
+    ]
 
 
 def _plain(text: str, heading: str) -> str:

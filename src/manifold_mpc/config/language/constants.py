@@ -14,9 +14,11 @@ from manifold_mpc.config.language.expressions import (
     FUNCTIONS,
     OPERATORS,
     Program,
+    check_calls,
     names,
     parse,
     run,
+    tables_called,
 )
 from manifold_mpc.errors import UserError, unknown
 
@@ -53,9 +55,13 @@ class Constants:
             **(define if isinstance(define, dict) else {}),
         }
         self.values: dict[str, float] = {}
+        tables = system.get("tables")
+        # Their numbers of arguments are not known before they are validated.
+        self.tables = dict.fromkeys(map(str, tables) if isinstance(tables, dict) else ())
 
     def value(self, program: Program, indices: Mapping[str, int] | None = None) -> float:
         """Evaluates a program. The `indices` of enclosing ranges hide constants of their name."""
+        self._refuse_tables(program)
         scope = {name: float(index) for name, index in (indices or {}).items()}
         for name in sorted(names(program) - scope.keys()):
             if name not in self.values:
@@ -91,7 +97,17 @@ class Constants:
             )
         if isinstance(self.texts[name], list):
             raise UserError(f"{name} is a list. Name one element, as in `{name}[0]`.")
-        return parse(str(self.texts[name]))
+        program = parse(str(self.texts[name]))
+        self._refuse_tables(program)
+        return program
+
+    def _refuse_tables(self, program: Program) -> None:
+        check_calls(program, self.tables)
+        for table, _ in tables_called(program):
+            raise UserError(
+                f"the table {table} can be used in the model, the cost and the constraints, but "
+                "not in place of a number. Give the number."
+            )
 
 
 def _run(program: Program, scope: Mapping[str, float]) -> float:
@@ -113,6 +129,12 @@ def of_system(system: Any) -> Iterator[None]:
         yield
     finally:
         _CURRENT.reset(token)
+
+
+def check_functions(program: Program) -> None:
+    """Raises UserError if a program calls what is neither built in nor a table of the system."""
+    if tables_called(program):
+        check_calls(program, (_CURRENT.get() or Constants({})).tables)
 
 
 def number(text: str) -> float:

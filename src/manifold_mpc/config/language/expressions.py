@@ -29,7 +29,10 @@ OPERATORS: dict[str, Callable[..., Any]] = {  # all but ^, which differs between
     "/": operator.truediv,
     "negate": operator.neg,
 }
+# A call of a table puts the table on the stack like a variable, below its one or two arguments.
+LOOKUPS = {"lookup 1": 1, "lookup 2": 2}  # operation: number of arguments
 _ARGUMENTS = {**dict.fromkeys("+-*/^", 2), "negate": 1, **FUNCTIONS}
+_ARGUMENTS |= {operation: 1 + count for operation, count in LOOKUPS.items()}
 _TYPESET = str.maketrans(  # as pasted from a paper
     {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{MULTIPLICATION SIGN}": "*", "·": "*"}
     | {"≤": "<=", "≥": ">=", "π": "pi"}
@@ -39,7 +42,7 @@ _TOKEN = re.compile(
     r"|(?P<name>[A-Za-z][A-Za-z0-9_]*)|(?P<sign>\*\*|<=|>=|==|[-+*/^(),<>])|(?P<other>\S)"
 )
 
-# ("number", its text), ("name", a variable), or ("apply", an operator or function)
+# ("number", its text), ("name", a variable or a table), or ("apply", an operator or function)
 Program = tuple[tuple[str, str], ...]
 
 
@@ -135,26 +138,51 @@ class _Parser:
             raise self.fail("a number, a name or '('")
 
     def call(self, function: str) -> None:
-        if function not in FUNCTIONS:
-            raise UserError(unknown("function", function, FUNCTIONS))
-        count = 1
+        start, count = len(self.program), 1
         self.sum()
         while self.take(","):
             self.sum()
             count += 1
         self.close()
-        if count != FUNCTIONS[function]:
-            raise UserError(f"{function} takes {FUNCTIONS[function]} argument(s), not {count}.")
-        self.program.append(("apply", function))
+        if function in FUNCTIONS:
+            _check_call(function, count, FUNCTIONS)
+            self.program.append(("apply", function))
+        else:
+            self.program.insert(start, ("name", table_name(function, count)))
+            self.program.append(("apply", f"lookup {count}"))
 
     def close(self) -> None:
         if not self.take(")"):
             raise self.fail("an operator or ')'")
 
 
+def table_name(table: str, arguments: int) -> str:
+    """Returns the name by which a program refers to a table. No variable can have such a name."""
+    return f"{table}/{arguments}"
+
+
+def tables_called(program: Program) -> list[tuple[str, int]]:
+    """Returns each function in a program that is not built in, with its number of arguments."""
+    parts = [name.partition("/") for name in sorted(names(program)) if "/" in name]
+    return [(table, int(count)) for table, _, count in parts]
+
+
+def check_calls(program: Program, tables: Mapping[str, int | None]) -> None:
+    """Raises UserError unless each call fits one of the `tables`' numbers of arguments."""
+    for function, count in tables_called(program):
+        _check_call(function, count, {**tables, **FUNCTIONS})
+
+
+def _check_call(function: str, count: int, known: Mapping[str, int | None]) -> None:
+    if function not in known:
+        raise UserError(unknown("function", function, known))
+    if known[function] not in (count, None):
+        raise UserError(f"{function} takes {known[function]} argument(s), not {count}.")
+
+
 @lru_cache(maxsize=8192)  # more than a system can have definitions and equations
 def parse(text: str) -> Program:
-    """Parses an expression into a postfix program, or raises UserError."""
+    """Parses an expression into a postfix program, or raises UserError. See also `check_calls`."""
     parser = _Parser(text)
     program = parser.side()
     parser.end()

@@ -144,6 +144,8 @@ class _Writer:
             return value
         if key and key[key[0] == "starts" and len(key) > 1] in _VERBATIM:
             return value
+        if key[:1] == ("tables",) and len(key) == 2 and _is_in_file(value):
+            return value
         _at(key, self._budget.spend, _PART)
         if isinstance(value, dict):
             return self._mapping(value, indices, key)
@@ -342,6 +344,10 @@ class _Writer:
 
 def _definitions(system: dict[str, Any]) -> dict[Any, Any]:
     return system["define"] if isinstance(system.get("define"), dict) else {}
+
+
+def _is_in_file(table: Any) -> bool:
+    return isinstance(table, str) or (isinstance(table, dict) and "file" in table)
 
 
 def _at(key: Key, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -15,7 +15,7 @@ from manifold_mpc.config.root import Config
 from manifold_mpc.errors import ConfigError, Key, UserError, unknown
 
 _ALTERNATIVES = [{"ode", "next", "linear"}, {"grid", "trajectories"}, {"dimension", "threshold"}]
-PATH_KEYS = ("data", "python", "ode", "next")  # of a system, where they hold text
+_PATH_KEYS = ("data", "python", "ode", "next")  # of a system, where they hold text
 _KIND_BY_DEFAULT = {"controllers": "chain", "embeddings": "dmaps"}
 
 
@@ -56,12 +56,17 @@ def _with_paths(document: Document, is_default: bool) -> dict[str, Any]:
         data["results"] = _resolved(data["results"], document.folder)
     systems = data.get("systems")
     for system in systems.values() if isinstance(systems, dict) else ():
-        for key in PATH_KEYS:
-            if isinstance(system, dict) and key in system:
-                system[key] = _resolved(system[key], document.folder)
-        if "log" in (starts := _part(system, "starts")):
-            starts["log"] = _resolved(starts["log"], document.folder)
+        for section, key in path_entries(system):
+            section[key] = _resolved(section[key], document.folder)
     return data
+
+
+def path_entries(system: Any) -> list[tuple[dict[str, Any], str]]:
+    """Returns each mapping in a system as written, with its key, that may hold a file's path."""
+    tables = _part(system, "tables")
+    entries = [(system, key) for key in _PATH_KEYS] + [(_part(system, "starts"), "log")]
+    entries += [(t, "file") if isinstance(t, dict) else (tables, n) for n, t in tables.items()]
+    return [(part, key) for part, key in entries if isinstance(part, dict) and key in part]
 
 
 def _merged(documents: Sequence[Document]) -> tuple[dict[str, Any], dict[str, int]]:
