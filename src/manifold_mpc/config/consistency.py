@@ -22,6 +22,7 @@ def check_problem(problem: Problem) -> None:
         _check_cost(problem)
         _check_size(problem)
         _check_horizons(problem)
+        _check_constraint_options(problem)
 
 
 def require_known(key: Key, what: str, names: Iterable[str], valid: Collection[str]) -> None:
@@ -111,6 +112,34 @@ def _check_horizons(problem: Problem) -> None:
                 raise ConfigError(
                     (section, name, "preview"), f"the MPC looks only {horizon} steps ahead."
                 )
+
+
+def _check_constraint_options(problem: Problem) -> None:
+    for name, state in problem.states.items():
+        for option in ("back_off", "between_samples"):
+            if getattr(state, option) and state.bounds == (None, None):
+                raise ConfigError(("states", name, option), "this needs `bounds` on the state.")
+    for index, constraint in enumerate(problem.constraints):
+        parts = expressions.parse_constraint(constraint.expression)
+        for option in ("back_off", "between_samples"):
+            if getattr(constraint, option) and any(part.equality for part in parts):
+                raise ConfigError(
+                    ("constraints", index, option),
+                    "this applies only to inequalities. Write a range, as in `-1 <= x <= 1`.",
+                )
+        if constraint.between_samples and constraint.steps == "last":
+            raise ConfigError(
+                ("constraints", index, "between_samples"),
+                "`steps: last` applies at one instant, the end of the horizon. Keep one key.",
+            )
+    keys: list[Key] = [("states", n) for n, each in problem.states.items() if each.between_samples]
+    keys += [("constraints", i) for i, c in enumerate(problem.constraints) if c.between_samples]
+    if keys and not problem.is_continuous:
+        raise ConfigError(
+            (*keys[0], "between_samples"),
+            "a model in discrete time says nothing about the time between samples. Give it as an "
+            "`ode` or as `linear` with `continuous: true`, or remove this key.",
+        )
 
 
 def _check_shape(key: Key, matrix: object, rows: int, columns: int, meaning: str) -> None:

@@ -1,5 +1,6 @@
 """The part of a system that defines its MPC problem."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
@@ -19,6 +20,7 @@ from manifold_mpc.config.base import (
     Limit,
     Matrix,
     Name,
+    NonNegative,
     Positive,
     Section,
 )
@@ -106,6 +108,15 @@ class Constraint(Section):
     soft: Limit = None
     """Makes the constraint soft. The value is the slack penalty, a cost per unit of violation and
     per step.
+    """
+    back_off: NonNegative | None = None
+    """The constraint back-off, in the expression's units: the MPC and the controller keep this far
+    inside each limit, while violations are measured from the limit itself. By default `auto`
+    chooses it, and 0 rules it out.
+    """
+    between_samples: bool = False
+    """If `true`, the constraint also applies between the samples, while the input is held. This
+    needs a model in continuous time.
     """
 
     @field_validator("expression")
@@ -229,6 +240,37 @@ class Problem(Section):
         return any(each.soft is None for each in bounded) or any(
             each.soft is None for each in self.constraints
         )
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the model is in continuous time, and so says what happens between samples."""
+        return bool(self.ode or (self.linear and self.linear.continuous))
+
+    @property
+    def back_offs(self) -> dict[Key, float | None]:
+        """The back-off of each bounded state and each constraint, or None if it is left to `auto`.
+
+        The keys are `("states", name)` and `("constraints", index)`, as in the model's rows.
+        """
+        states: dict[Key, float | None] = {
+            ("states", name): state.back_off
+            for name, state in self.states.items()
+            if state.bounds != (None, None)
+        }
+        return states | {("constraints", i): c.back_off for i, c in enumerate(self.constraints)}
+
+    def with_back_offs(self, back_offs: Mapping[Key, float | None]) -> Self:
+        """Returns a copy in which the constraints with these keys have these back-offs."""
+
+        def changed(entry: Section, key: Key) -> Section:
+            if key not in back_offs:
+                return entry
+            value = back_offs[key]
+            return entry.model_copy(update={"back_off": None if value is None else float(value)})
+
+        states = {name: changed(each, ("states", name)) for name, each in self.states.items()}
+        constraints = [changed(each, ("constraints", i)) for i, each in enumerate(self.constraints)]
+        return self.model_copy(update={"states": states, "constraints": constraints})
 
     @property
     def signals(self) -> dict[str, Reference]:

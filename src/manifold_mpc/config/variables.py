@@ -43,6 +43,14 @@ class State(Section):
     """Makes the bounds soft. The value is the slack penalty, a cost per unit of violation and per
     step.
     """
+    back_off: NonNegative | None = None
+    """The constraint back-off, in the state's units: the MPC and the controller keep this far
+    inside each bound, while violations are measured from the bounds themselves. By default `auto`
+    chooses it, and 0 rules it out.
+    """
+    between_samples: bool = False
+    """If `true`, the bounds also apply between the samples. This needs a model in continuous time.
+    """
     period: Positive | None = None
     """The period of a state that wraps around, such as `2*pi` for an angle. Controllers then return
     the same input for states that are one period apart.

@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
+from itertools import compress, pairwise
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from manifold_mpc.config.language.expressions import parse, parse_constraint
-from manifold_mpc.config.problem import Cost, Linear, Problem
-from manifold_mpc.config.variables import earlier
+from manifold_mpc.config.problem import Constraint, Cost, Linear, Problem
+from manifold_mpc.config.variables import State, earlier
 from manifold_mpc.errors import ConfigError, Key
 from manifold_mpc.model.dynamics import Dynamics, rowwise
 from manifold_mpc.model.initial_states import InitialStateDistribution
@@ -21,7 +21,7 @@ LARGE = 20  # states
 
 @dataclass(frozen=True)
 class Row:
-    """One scalar constraint, `excess <= 0` or `excess == 0`."""
+    """One scalar constraint as the user wrote it, `excess <= 0` or `excess == 0`."""
 
     key: Key
     excess: ca.SX
@@ -29,6 +29,9 @@ class Row:
     equality: bool = False
     steps: str = "all"
     soft: float | None = None
+    back_off: float = 0.0
+    """The MPC and the controller aim for `excess + back_off <= 0`."""
+    between_samples: bool = False
     after: int = 0
     """The number of first stages that no delayed input can affect, and where it is not imposed."""
     timed: ca.SX | None = None
@@ -42,6 +45,35 @@ class Row:
         if self.steps == "all":
             return stage >= self.after
         return stage == (self.after if self.steps == "first" else horizon - 1)
+
+
+def _row(key: Key, excess: ca.SX, entry: State | Constraint, on_input: bool) -> Row:
+    return Row(
+        key,
+        excess,
+        on_input,
+        soft=entry.soft,
+        back_off=entry.back_off or 0.0,
+        between_samples=entry.between_samples,
+    )
+
+
+def _check_room(rows: list[Row]) -> None:
+    """Raises ConfigError if a back-off leaves nothing between a lower and an upper limit."""
+    for one, other in pairwise(rows):
+        if one.key != other.key or not one.back_off:
+            continue
+        total = one.excess + other.excess
+        variables = ca.vertcat(*ca.symvar(total))
+        if not ca.jacobian(total, variables).is_zero():
+            continue
+        width = -float(ca.Function("total", [variables], [total])(0))
+        if 2 * one.back_off >= width:
+            raise ConfigError(
+                (*one.key, "back_off"),
+                f"the two limits are {width:g} apart, so a back-off of {one.back_off:g} from each "
+                f"leaves nothing between them. Keep it below {width / 2:g}.",
+            )
 
 
 def _at(value: ca.SX, step: int) -> ca.SX:
@@ -69,6 +101,8 @@ class Model(Dynamics):
             costs = [_at(self.timed_cost, k) for k in range(self.horizon)]
             self.stage_cost = ca.cse(ca.sum(ca.vertcat(*costs)) / self.horizon)
         self.rows = [self._with_first_stage(row) for row in self._rows()]
+        self.back_offs = np.array([row.back_off for row in self.rows])
+        """Adding these to `excess` gives the tightened constraints."""
         self.is_timed = timed or any(row.timed is not None for row in self.rows)
         self.reachable = InitialStateDistribution(self, problem.starts) if problem.starts else None
 
@@ -183,7 +217,7 @@ class Model(Dynamics):
             for sign, bound in zip((-1, 1), state.bounds, strict=True):
                 if bound is not None:
                     excess = sign * (self.scope[name] - bound)
-                    rows.append(Row(("states", name), excess, on_input=False, soft=state.soft))
+                    rows.append(_row(("states", name), excess, state, on_input=False))
         for index, entry in enumerate(self.problem.constraints):
             key = ("constraints", index)
             for part in parse_constraint(entry.expression):
@@ -195,5 +229,7 @@ class Model(Dynamics):
                         "this constraint contains no state and no input, so the MPC cannot "
                         "affect it.",
                     )
-                rows.append(Row(key, excess, on_input, part.equality, entry.steps, entry.soft))
+                row = _row(key, excess, entry, on_input=on_input)
+                rows.append(replace(row, equality=part.equality, steps=entry.steps))
+        _check_room(rows)
         return rows

@@ -76,24 +76,31 @@ class CostEvaluator:
         )
         with np.errstate(all="ignore"):
             violations = self.violations(*flat).reshape(count, steps, len(model.rows))
-            violations[:, :-1, self.at_end] = 0
+            slacks = violations
+            if model.back_offs[~self.hard].any():
+                slacks = self.violations(*flat, tightened=True).reshape(violations.shape)
+            violations[:, :-1, self.at_end] = slacks[:, :-1, self.at_end] = 0
             stages = self.stage(*flat[:3]).reshape(count, steps)
             stages += (
                 np.diff(trajectory.u, axis=1, prepend=previous_input[:, None]) ** 2
                 @ model.step_weight
             )
-            slack_penalties = violations[:, :, ~self.hard] @ self.slack_weights[~self.hard]
+            slack_penalties = slacks[:, :, ~self.hard] @ self.slack_weights[~self.hard]
         terminal = self.terminal(trajectory.x[:, -1], references[:, -1])[:, 0]
         return RolloutCost(
             stages + slack_penalties, slack_penalties.sum(axis=1), terminal, violations.max(axis=1)
         )
 
-    def violations(self, x: np.ndarray, u: np.ndarray, p: np.ndarray, to: np.ndarray) -> np.ndarray:
-        """Returns the violations of steps from `x` to `to`.
+    def violations(
+        self, x: np.ndarray, u: np.ndarray, p: np.ndarray, to: np.ndarray, tightened: bool = False
+    ) -> np.ndarray:
+        """Returns the violations of steps from `x` to `to`, without back-offs unless `tightened`.
 
         A constraint that cannot be evaluated at a state that was reached is violated infinitely.
         """
         excess = self.excess(x, u, p, to)
+        if tightened:
+            excess += self.model.back_offs
         violations = np.where(self._equality, np.abs(excess), np.maximum(excess, 0))
         if (undefined := np.isnan(violations)).any():
             reached = np.isfinite(to).all(axis=1, keepdims=True)

@@ -36,7 +36,7 @@ def feasible_set(model: Model, variables: list[str]) -> FeasibleSet | None:
     for k in range(horizon):
         u = policy[:, k]
         x_next = model.dynamics(x, u, p)
-        excess = model.excess(x, u, p, x_next, k)
+        excess = model.excess(x, u, p, x_next, k) + model.back_offs
         for i in (i for i in hard if model.rows[i].holds_at(k, horizon)):
             row = model.rows[i]
             if degree(row.excess if row.timed is None else row.timed, every) <= 1:

@@ -44,7 +44,8 @@ def projectable_constraints(model: Model, variables: list[str]) -> dict[int, lis
     """Returns the coefficients [c, b, A] of `InputSet` for each row that can be projected on.
 
     Such a constraint is hard, convex and at most quadratic in the control input, and depends only
-    on the `variables` of x*. An equality gives two inequalities.
+    on the `variables` of x*. It is tightened by its back-off, and an equality gives two
+    inequalities.
     """
     if not model.rows:
         return {}
@@ -66,7 +67,8 @@ def projectable_constraints(model: Model, variables: list[str]) -> dict[int, lis
     for i, row in enumerate(model.rows):
         if row.soft or (row.steps == "last" and model.horizon > 1) or (errors[:, i] > 1e-5).any():
             continue
-        g = ca.substitute(excess[i], model.u, scaling.u_centre + scaling.u_scale * s) / sizes[i]
+        tightened = excess[i] + row.back_off
+        g = ca.substitute(tightened, model.u, scaling.u_centre + scaling.u_scale * s) / sizes[i]
         max_degree = 1 if row.equality else 2
         if not 1 <= degree(g, s) <= max_degree or any(ca.depends_on(g, v) for v in hidden):
             continue

@@ -3,7 +3,12 @@
 The unknowns run z_0, v_0, z_1, ..., z_N, the order that Fatrop needs. z is the state, followed by
 the last input if steps are limited or weighted. v is the input, then any collocation points, then
 one slack for each soft constraint. The program's parameter is z_0 and the references.
+
+A hard constraint with a back-off appears twice: as it was written, and tightened with an exact
+penalty. So the back-off is kept wherever it can be, and never makes the problem infeasible.
 """
+
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -15,6 +20,21 @@ from manifold_mpc.model.symbols import INDEX, sides
 
 _MAX_SLACK_PENALTY = 100.0  # of a scaled slack; a higher one loosens the solvers' tolerance
 _FARTHEST = 1e3  # a row further than this from its bound is scaled down, against rounding
+_BACK_OFF_PENALTY = 1e4  # in typical stage costs, for a violation of the row's own size
+
+
+def _imposed_rows(model: Model, scaling: Scaling) -> list[tuple[int, Row]]:
+    """Returns the program's constraints, each with the index of its row in the model."""
+    soft = [row.soft * size for row, size in zip(model.rows, scaling.rows, strict=True) if row.soft]
+    penalty = max(_BACK_OFF_PENALTY * scaling.cost, 10 * max(soft, default=0.0))
+    imposed = []
+    for i, row in enumerate(model.rows):
+        if row.back_off and not row.soft:
+            imposed.append((i, replace(row, back_off=0.0)))
+            imposed.append((i, replace(row, soft=penalty / scaling.rows[i])))
+        else:
+            imposed.append((i, row))
+    return imposed
 
 
 def _is_simple_bound(row: Row) -> bool:
@@ -43,19 +63,19 @@ class Transcription:
         self._appends_last_input = self._has_input_changes and not model_has_last_input
         self.n_z = model.n_x + (model.n_u if self._appends_last_input else 0)
         self.n_inner = model.n_x * scheme.inner_points
-        self.n_slack = sum(row.soft is not None for row in model.rows)
+        self._imposed = _imposed_rows(model, scaling)
+        self.n_slack = sum(row.soft is not None for _, row in self._imposed)
         self.n_v = model.n_u + self.n_inner + self.n_slack
         self.width = self.n_z + self.n_v
         self._row_sizes = np.maximum(scaling.rows, scaling.margins / _FARTHEST)
-        soft = [i for i, row in enumerate(model.rows) if row.soft]
-        penalties = np.array([model.rows[i].soft for i in soft], float) * self._row_sizes[soft]
+        penalties = np.array([r.soft * self._row_sizes[i] for i, r in self._imposed if r.soft])
         self.slack_unit = np.minimum(1.0, _MAX_SLACK_PENALTY * scaling.cost / penalties)
         """The violation of its scaled row that a slack of one stands for."""
         unknowns = np.arange(self.width * model.horizon).reshape(-1, self.width)
         self.inputs = unknowns[:, self.n_z : self.n_z + model.n_u].ravel()
         """Where the control inputs are among the unknowns."""
         self.slacks = unknowns[:, self.width - self.n_slack :].ravel()
-        self.may_be_infeasible = self.n_slack < len(model.rows) or model.problem.previous_input
+        self.may_be_infeasible = self.n_slack < len(self._imposed) or model.problem.previous_input
         self.allowed_violation = max(1e-6, 100 * model.problem.solver.tolerance)
         self.stage, bounds, active = self._stage()
         self.terminal = self._terminal()
@@ -101,8 +121,8 @@ class Transcription:
                 path += [(change[i], 0.0, 0.0, held)] if any(held) else []
         excess = model.excess(x, u, model.p, x_next, INDEX)
         slack = model.n_u + self.n_inner
-        for i, row in enumerate(model.rows):
-            value = excess[i] / self._row_sizes[i]
+        for i, row in self._imposed:
+            value = (excess[i] + row.back_off) / self._row_sizes[i]
             when = [row.holds_at(k, horizon) for k in range(horizon)]
             if row.soft:
                 violation = self.slack_unit[slack - model.n_u - self.n_inner] * v[slack]

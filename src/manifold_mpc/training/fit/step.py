@@ -132,7 +132,8 @@ class Step:
         self, x: ca.SX, p: ca.SX, final_violations: np.ndarray
     ) -> tuple[ca.SX, ca.SX]:
         model, evaluator, network = self._model, self._evaluator, self._network
-        excess = model.excess(x, evaluator.scaling.u_centre, p, x) / evaluator.sizes
+        tightened = model.excess(x, evaluator.scaling.u_centre, p, x) + model.back_offs
+        excess = tightened / evaluator.sizes
         applies = evaluator.at_end & ~np.array([row.on_input for row in model.rows], bool)
         weights = np.where(applies, network.penalty_weights, 0)
         cost = model.function("terminal", model.terminal_cost)(x, 0, p)
@@ -167,7 +168,7 @@ class Step:
         x, p = self._split(z)
         centre, reach = evaluator.scaling.x_centre, ROLLOUTS.max_distance * evaluator.state_ranges
         next_x = _clip(next_x, centre - reach, centre + reach)
-        excess = model.excess(x, u, p, next_x) / evaluator.sizes
+        excess = (model.excess(x, u, p, next_x) + model.back_offs) / evaluator.sizes
         slack_weights = np.where(evaluator.at_end, 0, evaluator.slack_weights * evaluator.sizes)
         cost = model.function("stage", model.stage_cost)(x, u, p)
         cost += self._penalty(excess, np.zeros(len(model.rows)), slack_weights)
