@@ -27,7 +27,8 @@ from manifold_mpc.regressors import joint
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.validation.runs.baseline import MPCBaseline
-from manifold_mpc.validation.runs.comparison import compare, mean_ratio
+from manifold_mpc.validation.runs.comparison import compare
+from manifold_mpc.validation.metrics.mean_cost import mean_ratio
 from manifold_mpc.validation.runs.monte_carlo import monte_carlo
 from manifold_mpc.validation.runs.test_set import TestSet
 
@@ -72,7 +73,7 @@ class Experiment:
         runs = monte_carlo(loop, baseline.test_set.points[: max(sample) + 1], baseline.steps)
         found = compare(baseline, runs, sample)
         least = baseline.cost_scale.min_normalizer
-        return 100 * (mean_ratio(found.excess_cost, found.normalizer, least)[0] - 1)
+        return 100 * (mean_ratio(found.excess_cost, found.normalizer, least) - 1)
 
     def measure(self, method: str, *, size: int, steps: int) -> Row:
         """Chooses the method's settings, and returns the median and the range of its scores."""

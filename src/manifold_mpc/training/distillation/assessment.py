@@ -9,8 +9,8 @@ from manifold_mpc.training.auto.screening import looks_bad, stays_bad
 from manifold_mpc.training.auto.sequence import leeway
 from manifold_mpc.training.auto.tuning import DISTILLATION
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
+from manifold_mpc.validation.metrics.mean_cost import mean_ratio
 from manifold_mpc.validation.nominal.counterexamples import retest
-from manifold_mpc.validation.runs.comparison import mean_ratio
 from manifold_mpc.validation.runs.monte_carlo import monte_carlo
 
 
@@ -58,7 +58,7 @@ class Assessment:
         """Returns the network's mean cost ratio on the validation set."""
         comparison, _ = self._context.on_validation_set(network)
         least = self._context.baseline.cost_scale.min_normalizer
-        return mean_ratio(comparison.excess_cost, comparison.normalizer, least)[0]
+        return mean_ratio(comparison.excess_cost, comparison.normalizer, least)
 
     def counterexamples(self, network: PolicyNetwork) -> Finding | None:
         """Tests it against the user's goal wherever its run looks bad, or the MPC's is known."""

@@ -69,7 +69,8 @@ def falsify_network(
         verdict = without_evidence("baseline", str(reason))
         finding = Finding(verdict=verdict, violations=[], failure_rate=0, complete=False)
         return finding, aggregate(context.model, initial, rollouts)
-    evidence = falsify(loop, baseline, required=np.flatnonzero(group == "known").tolist())
+    required = np.flatnonzero(group == "known").tolist()
+    evidence = falsify(loop, baseline, required, decide_mean=False)
     feasible_suspects = np.sum(group == "suspect") / max(len(suspects), 1)
     finding = _finding(context, loop, baseline, evidence, suspect_rate * feasible_suspects)
 

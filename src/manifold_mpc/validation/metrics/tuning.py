@@ -9,8 +9,6 @@ class AcceptanceCriteria:
 
     confidence: float = 0.99
     """The confidence of every bound."""
-    standard_errors: float = 2.326
-    """The normal quantile of that confidence, for the one-sided bound on the mean cost ratio."""
     min_draws: int = 2000
     """The initial states that must be drawn."""
     min_sample: int = 30
@@ -35,6 +33,28 @@ class AcceptanceCriteria:
     """A cost ratio's denominator is at least this share of its mean over the sample."""
     min_cost: float = 1e-9
     """That mean is at least this share of the problem's typical cost."""
+
+
+@dataclass(frozen=True)
+class MeanCostTuning:
+    """These say how soon the bound on the mean cost ratio decides."""
+
+    bets: tuple[tuple[float, float], ...] = ((0.99, 0.6), (0.5, 0.25), (0.2, 0.15))
+    """Each pair is the fraction that is staked, and the share of the capital that bets that way."""
+    lowest_ratio: float = 0.5
+    """A run with a lower cost ratio counts as having this one."""
+    batch: int = 4
+    """The runs that are drawn between two looks at the bound, at first."""
+    batch_divisor: int = 8
+    """Later, it is one for this many that were drawn before."""
+    draws_per_sampled_run: int = 3
+    """Up to this many runs are drawn for each one of the uniform sample."""
+    draws_margin: float = 2.0
+    """If it is more, it is this many times as many as a perfect controller would need."""
+    hard_goal_draws: int = 1000
+    """That second number is at most this."""
+    standard_errors: float = 2.326
+    """The allowance for the test set's own error. Drawing also ends this far above the goal."""
 
 
 @dataclass(frozen=True)
@@ -83,8 +103,6 @@ class FalsificationTuning:
     """What such a batch takes from each of the three rankings, and from near the worst run."""
     promising_share: float = 0.5
     """The search goes on while it finds runs that use this share of the allowed excess cost."""
-    max_sample_factor: int = 4
-    """While the mean is too near the goal to decide, the sample grows up to this many times."""
     planned_violation: float = 2.0
     """The MPC plans to violate a soft constraint if it exceeds this many times the tolerance."""
     neighbours: int = 5
@@ -170,6 +188,7 @@ class EvidenceTuning:
 
 
 ACCEPTANCE = AcceptanceCriteria()
+MEAN_COST = MeanCostTuning()
 MONTE_CARLO = MonteCarloTuning()
 FALSIFICATION = FalsificationTuning()
 EQUILIBRIUM = EquilibriumTuning()

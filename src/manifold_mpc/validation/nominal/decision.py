@@ -7,7 +7,6 @@ from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.simulation.steady_state import SETTLED
 from manifold_mpc.validation.metrics import reasons
 from manifold_mpc.validation.metrics.confidence import success_bound
-from manifold_mpc.validation.metrics.mean_cost import mean_cost_requirement
 from manifold_mpc.validation.metrics.reasons import Fault, Shortfall
 from manifold_mpc.validation.metrics.requirements import Requirement, too_few, too_many
 from manifold_mpc.validation.metrics.tuning import ACCEPTANCE
@@ -24,10 +23,10 @@ from manifold_mpc.validation.runs.signals import RunPair
 
 def decide(loop: NominalLoop, baseline: MPCBaseline, evidence: Evidence) -> Verdict:
     """Returns `fail` if a requirement fails, `unknown` if evidence is missing, or else `pass`."""
-    goal, ratio, error = baseline.goal, evidence.cost_ratio, evidence.cost_error
+    goal, ratio = baseline.goal, evidence.mean_cost.ratio
     steady = find_steady_states(loop, baseline, evidence.rollouts, evidence.comparison)
     checks = NominalChecks(baseline, evidence.rollouts, evidence.comparison, steady.spectral_radii)
-    mean = mean_cost_requirement(ratio=ratio, error=error, goal=goal)
+    mean = evidence.mean_cost.requirement(goal)
     verdict = _figures(baseline, evidence, checks, steady)
     rows, faults = [mean, *checks.requirements(_undecided(evidence))], list(checks.faults)
     if goal.cost_ratio < ratio < np.inf:
@@ -37,8 +36,7 @@ def decide(loop: NominalLoop, baseline: MPCBaseline, evidence: Evidence) -> Verd
     shortfalls = _shortfalls(baseline, evidence)
     rows += [each.requirement for each in shortfalls] or [_enough_draws(baseline)]
     if mean.holds is None:
-        text = reasons.undecided_mean(ratio=ratio, error=error, goal=goal)
-        shortfalls.append(Shortfall(mean, text))
+        shortfalls.append(Shortfall(mean, reasons.undecided_mean_cost(evidence.mean_cost, goal)))
     update: Record = {
         "verdict": "unknown" if shortfalls else "pass",
         "reason": reasons.unknown_reason(shortfalls[0])
@@ -80,7 +78,7 @@ def _figures(
     return Verdict(
         verdict="unknown",
         reason="",
-        cost_ratio=evidence.cost_ratio,
+        cost_ratio=evidence.mean_cost.ratio,
         worst_cost_ratio=comparison.ratio.max(),
         overstep=comparison.max_violation.max(),
         offset=np.nanmax(steady.offsets) if np.isfinite(steady.offsets).any() else None,

@@ -7,11 +7,13 @@ import numpy as np
 
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.runtime.layers import squared_distances
+from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.simulation.steady_state import SETTLED
-from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, FALSIFICATION
+from manifold_mpc.validation.metrics.mean_cost import MeanCost, estimate_mean_cost
+from manifold_mpc.validation.metrics.tuning import FALSIFICATION
 from manifold_mpc.validation.runs.baseline import MPCBaseline
-from manifold_mpc.validation.runs.comparison import Comparison, compare, mean_ratio
+from manifold_mpc.validation.runs.comparison import Comparison, compare
 from manifold_mpc.validation.runs.monte_carlo import RolloutSummary, extend_rollouts, monte_carlo
 
 
@@ -24,9 +26,7 @@ class Evidence:
     comparison: Comparison
     in_sample: np.ndarray
     """Which rows of `comparison` are the first random sample."""
-    cost_ratio: float
-    cost_error: float
-    """The mean cost ratio's standard error."""
+    mean_cost: MeanCost
     unchecked: np.ndarray
     """The initial states whose runs seem to fail, but from which the MPC was not simulated."""
     simulated: list[int]
@@ -35,11 +35,14 @@ class Evidence:
     """For every initial state. A violation that was not compared with the MPC's counts."""
 
 
-def falsify(loop: NominalLoop, baseline: MPCBaseline, required: Sequence[int] = ()) -> Evidence:
+def falsify(
+    loop: NominalLoop, baseline: MPCBaseline, required: Sequence[int] = (), decide_mean: bool = True
+) -> Evidence:
     """Simulates the controller from the whole test set, and the MPC where it looks worst.
 
     It stops soon after the first counterexample, as the verdict is then certain. The `required`
-    initial states are compared with the MPC however they look.
+    initial states are compared with the MPC however they look. With `decide_mean`, so are as many
+    random ones as the bound on the mean cost ratio needs.
     """
     rollouts = monte_carlo(loop, baseline.test_set.points, baseline.steps)
     if not _fails_already(baseline, rollouts):
@@ -49,7 +52,7 @@ def falsify(loop: NominalLoop, baseline: MPCBaseline, required: Sequence[int] = 
     search = _Search(baseline, rollouts, suspects, required)
     search.check_suspects()
     search.check_costly_runs()
-    ratio, error = search.estimate_mean()
+    mean_cost = search.estimate_mean(loop, decide_mean)
     comparison, tolerance = search.comparison, baseline.tolerance
     kept = (violation <= tolerance) & np.isfinite(rollouts.cost)
     kept[comparison.indices] = (comparison.max_violation <= tolerance) & np.isfinite(
@@ -59,8 +62,7 @@ def falsify(loop: NominalLoop, baseline: MPCBaseline, required: Sequence[int] = 
         rollouts=rollouts,
         comparison=comparison,
         in_sample=np.isin(comparison.indices, baseline.sample),
-        cost_ratio=ratio,
-        cost_error=error,
+        mean_cost=mean_cost,
         unchecked=suspects[~np.isin(suspects, search.simulated)],
         simulated=search.simulated,
         constraints_kept=kept,
@@ -105,20 +107,21 @@ class _Search:
             if batch and not is_promising(added, self._baseline.goal):
                 break
 
-    def estimate_mean(self) -> tuple[float, float]:
-        """Returns the mean cost ratio and its standard error, from a growing sample."""
-        baseline, sample = self._baseline, self._baseline.sample
-        ratio, error = self._mean_over(sample)
-        additions = FALSIFICATION.max_sample_factor - 1
-        spare = np.flatnonzero(baseline.test_set.uniform & ~baseline.test_set.sampled)
-        for more in np.array_split(spare[: additions * len(sample)], additions):
-            undecided = abs(ratio - baseline.goal.cost_ratio) < ACCEPTANCE.standard_errors * error
-            if self._falsified or not undecided:
-                break
-            self._add((more, len(more)))
-            sample = np.append(sample, more)
-            ratio, error = self._mean_over(sample)
-        return ratio, error
+    def estimate_mean(self, loop: NominalLoop, may_draw: bool) -> MeanCost:
+        """Returns the mean cost ratio and its bound, from a sample that grows if it `may_draw`."""
+        baseline, rollouts = self._baseline, self._rollouts
+        # A run's last state stands in for the MPC's in the floor, as most have no run of the MPC.
+        floor = baseline.cost_scale.floor(baseline.p, loop.run(rollouts.final_state, 1)[0])
+        costs = np.where(baseline.test_set.uniform, rollouts.cost - floor, np.nan)
+        costs[[index for index in self.simulated if baseline[index].lost]] = np.nan
+        return estimate_mean_cost(
+            costs,
+            baseline.sample,
+            self._compare_costs,
+            goal=baseline.goal,
+            least=baseline.cost_scale.min_normalizer,
+            rng=generator(0, "mean cost") if may_draw and not self._falsified else None,
+        )
 
     @property
     def _falsified(self) -> bool:
@@ -130,10 +133,12 @@ class _Search:
             self.simulated.extend(ranking[~np.isin(ranking, self.simulated)][:count].tolist())
         self.comparison: Comparison = compare(self._baseline, self._rollouts, self.simulated)
 
-    def _mean_over(self, sample: np.ndarray) -> tuple[float, float]:
-        comparison, least = self.comparison, self._baseline.cost_scale.min_normalizer
-        rows = np.isin(comparison.indices, sample)
-        return mean_ratio(comparison.excess_cost[rows], comparison.normalizer[rows], least)
+    def _compare_costs(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not np.isin(indices, self.simulated).all():
+            self._add((np.unique(indices), len(indices)))
+        found, costs = self.comparison, np.full((2, len(self._rollouts.cost)), np.nan)
+        costs[:, found.indices] = found.excess_cost, found.normalizer
+        return costs[0, indices], costs[1, indices]
 
 
 def is_promising(ratios: np.ndarray, goal: Goal) -> bool:
