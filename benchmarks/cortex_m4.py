@@ -1,8 +1,8 @@
 """Runs exported C on an emulated Cortex-M4, and counts its instructions, flash and stack.
 
-Without arguments it measures `auto` for the reactor and for the two examples with an estimator, and
-first builds those that are not up to date. Controllers that you name are only printed. The exit
-code is 1 if a self-test fails, or if the control inputs differ from Python's.
+Without arguments it measures `auto` for the reactor, two examples with an estimator and
+quadrotor12, and first builds those that are not up to date. Controllers that you name are only
+printed. The exit code is 1 if a self-test fails, or if the control inputs differ from Python's.
 """
 
 import subprocess
@@ -20,6 +20,7 @@ import manifold_mpc
 from manifold_mpc.errors import UserError
 from manifold_mpc.export import saved
 from manifold_mpc.export.c.self_test import nominal_measurements, replay_in_python
+from manifold_mpc.runtime.layers import apply
 
 FLAGS = "-std=c99 -O2 -Wall -Wextra -Werror -mcpu=cortex-m4 -mthumb -mfloat-abi=hard"
 FLAGS += " -mfpu=fpv4-sp-d16 -ffunction-sections -fdata-sections --specs=nano.specs -nostartfiles"
@@ -33,6 +34,7 @@ CONTROLLERS = {
     "reactor, `gamma`": (DEFAULT_CONFIG, "cstr/gamma"),
     "reactor with its estimator": ("examples/reactor_sensors.yaml", "cstr/alpha"),
     "tclab with its estimator": ("examples/tclab.yaml", "tclab/alpha"),
+    "quadrotor12": ("examples/plants/quadrotor12.yaml", "quadrotor12/alpha"),
 }
 
 
@@ -60,6 +62,22 @@ def least_saturated_run(controller: manifold_mpc.Controller) -> np.ndarray:
     return max(runs, key=lambda run: len(np.unique(run[:, -len(controller.inputs) :])))
 
 
+def projected_run(controller: manifold_mpc.Controller) -> np.ndarray:
+    """Returns a run that jumps between the points of the region where projection changes most."""
+    parts, loop = controller.parts, controller.start()
+    low, high = parts.interface.region
+    points = np.random.default_rng(0).uniform(low, high, (5000, len(low)))
+    inputs = controller(points)
+    clipped = parts.interface.limit(points, apply(parts.first_input_layers, points)[:, None])[:, 0]
+    change = np.linalg.norm((inputs - clipped) / parts.input_set.scale, axis=1)
+    references = [controller.variables.index(name) for name in loop.references]
+    rows = [
+        [*nominal_measurements(controller, points[i]), *points[i, references], *inputs[i]]
+        for i in np.argsort(change)[-STEPS:]
+    ]
+    return np.array(rows, dtype=np.float32)
+
+
 def emulate(folder: Path, run: np.ndarray) -> tuple[int, np.ndarray]:
     """Returns the flash that plant.c takes, and the words that board/main.c prints for the run."""
 
@@ -83,14 +101,16 @@ def measure(file: Path) -> tuple[Row, bool]:
     """Returns a controller's figures, and whether it computes on the chip what Python does."""
     controller = manifold_mpc.load(file)
     run = least_saturated_run(controller)
+    if controller.parts.input_set:
+        run = np.vstack([run, projected_run(controller)])
     with tempfile.TemporaryDirectory() as temporary:
         saved.export(file, "c", "plant", Path(temporary))
         flash, words = emulate(Path(temporary), run)
     self_test_faults, state_bytes, calibration_ticks, calibration_instructions = words[:4]
-    ticks, stack_bytes, inputs = np.hsplit(words[4:].reshape(STEPS, -1), [1, 2])
-    instructions = np.median(ticks) * calibration_instructions / calibration_ticks
+    ticks, stack_bytes, inputs = np.hsplit(words[4:].reshape(len(run), -1), [1, 2])
+    instructions = ticks * (calibration_instructions / calibration_ticks)
 
-    run[STEPS // 2, 0] = np.nan  # board/main.c drops this measurement too
+    run[len(run) // 2, 0] = np.nan  # board/main.c drops this measurement too
     expected = replay_in_python(controller, run)
     if not np.ptp(expected):
         sys.exit(f"The control inputs of {file} stay constant, so a comparison would show nothing.")
@@ -98,7 +118,8 @@ def measure(file: Path) -> tuple[Row, bool]:
     width = np.where(np.isfinite(width), width, np.ptp(expected, axis=0))
     difference = (np.abs(inputs.copy().view(np.float32) - expected) / width).max()
     row = {
-        "instructions": round(instructions),
+        "instructions": round(np.median(instructions[:STEPS])),
+        "worst_instructions": round(instructions.max()),
         "flash_bytes": flash,
         "stack_bytes": int(stack_bytes.max()),
         "state_bytes": int(state_bytes),

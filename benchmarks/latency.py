@@ -35,11 +35,11 @@ ROUNDS = 5
 Timers = dict[str, Callable[[], Sequence[float]]]  # each returns the seconds of all its calls
 
 
-def compare(timers: Timers, *, percentile: float, weights: int, rounds: int) -> list[Row]:
-    """Returns each method's median time, a high percentile, and its speed-up over the first.
+def compare(timers: Timers, *, weights: int, rounds: int) -> list[Row]:
+    """Returns each method's median, 99th percentile and worst time, and its speed-up.
 
     The methods take turns, so that a slow spell of the machine hits them all. Each call counts with
-    its least time over the rounds, which takes interruptions out of the percentile.
+    its least time over the rounds, which takes interruptions out of the worst time.
     """
     samples = [{name: timer() for name, timer in timers.items()} for _ in range(rounds)]
     seconds = {name: np.min([sample[name] for sample in samples], axis=0) for name in timers}
@@ -49,7 +49,8 @@ def compare(timers: Timers, *, percentile: float, weights: int, rounds: int) -> 
             "method": name,
             "weights": weights if name.startswith("`auto`") else "",
             "median_microseconds": significant(1e6 * np.median(times)),
-            "tail_microseconds": significant(1e6 * np.percentile(times, percentile)),
+            "tail_microseconds": significant(1e6 * np.percentile(times, 99)),
+            "worst_microseconds": significant(1e6 * times.max()),
             "speed_up": significant(first / np.median(times)),
         }
         for name, times in seconds.items()
@@ -95,7 +96,7 @@ def reactor_rows(file: Path, folder: Path, *, quick: bool) -> list[Row]:
     timers["`auto` in Python"] = partial(timing.call_times, controller, points)
     timers |= c_timers(file, "cstr", points)
     rounds = 1 if quick else ROUNDS
-    return compare(timers, percentile=99, weights=count_weights(controller), rounds=rounds)
+    return compare(timers, weights=count_weights(controller), rounds=rounds)
 
 
 def quadrotor_rows(file: Path, folder: Path, *, quick: bool) -> list[Row]:
@@ -107,7 +108,7 @@ def quadrotor_rows(file: Path, folder: Path, *, quick: bool) -> list[Row]:
     timers = {"DAQP, called from C": partial(exact_seconds, mpc, points)}
     timers |= c_timers(file, "quadrotor12", points)
     rounds = 1 if quick else ROUNDS
-    return compare(timers, percentile=100, weights=count_weights(controller), rounds=rounds)
+    return compare(timers, weights=count_weights(controller), rounds=rounds)
 
 
 def main() -> None:

@@ -68,6 +68,7 @@ latency_reactor:
     weights: "{weights}"
     median, µs: "{median_microseconds}"
     99th percentile, µs: "{tail_microseconds}"
+    worst case, µs: "{worst_microseconds}"
     speed-up of the median: "{speed_up}"
 
 latency_quadrotor:
@@ -76,14 +77,15 @@ latency_quadrotor:
     method: "{method}"
     weights: "{weights}"
     median, µs: "{median_microseconds}"
-    worst case, µs: "{tail_microseconds}"
+    worst case, µs: "{worst_microseconds}"
     speed-up of the median: "{speed_up}"
 
 cortex_m4:
   benchmark: cortex_m4
   columns:
     controller: "{controller}"
-    instructions per step: "{instructions}"
+    instructions, median step: "{instructions}"
+    instructions, worst step: "{worst_instructions}"
     flash, bytes: "{flash_bytes}"
     stack, bytes: "{stack_bytes}"
     state, bytes: "{state_bytes}"

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from manifold_mpc.runtime import active_set
 from manifold_mpc.runtime.expressions import tape
 from manifold_mpc.runtime.expressions.tape import Tape
 
 FEASIBILITY_TOLERANCE = 1e-6  # of a constraint's size
-ITERATIONS = 50
+ITERATIONS = 50  # of the interior-point method
 SLACK_PENALTY = 1e4  # on the largest violation, against the squared distance
 MAX_DISTANCE = 1e3  # in half-ranges of an input: a constraint further away is moved this near
 
@@ -32,6 +33,9 @@ class InputSet:
     """(constraints, coefficients, used)."""
     centre: np.ndarray
     scale: np.ndarray
+    active_set: bool = True
+    """Whether linear constraints use the active-set method. A file without this entry was validated
+    with the interior-point method, whose result can differ by 1e-4 of a range, and keeps that."""
 
     @property
     def coefficients(self) -> Tape:
@@ -65,7 +69,9 @@ class InputSet:
             d = _on_a_line(c, b, a, below, above) if n == 1 else np.full((len(todo), n), np.nan)
             if (left := np.isnan(d[:, 0])).any():
                 a_left = None if a is None else a[left]
-                d[left] = _nearest(c[left], b[left], a_left, low=below[left], high=above[left])
+                d[left] = _nearest(
+                    c[left], b[left], a_left, below[left], above[left], self.active_set
+                )
             projected = np.clip(u[todo] + np.nan_to_num(d) * self.scale, low, high)
             violation[todo] = _at(c, b, a, (projected - u[todo]) / self.scale)[0].max(axis=1)
             u = u.copy()
@@ -101,7 +107,29 @@ def _on_a_line(
 
 
 def _nearest(
-    c: np.ndarray, b: np.ndarray, a: np.ndarray | None, low: np.ndarray, high: np.ndarray
+    c: np.ndarray,
+    b: np.ndarray,
+    a: np.ndarray | None,
+    low: np.ndarray,
+    high: np.ndarray,
+    by_active_set: bool,
+) -> np.ndarray:
+    """Returns the shortest feasible d within its bounds, or else the one that violates least."""
+    norm = np.einsum("kij,kij->ki", b, b) + (0 if a is None else (a**2).sum(axis=(2, 3)))
+    norm = np.sqrt(norm)
+    movable = norm > 1e-9 * np.abs(c)
+    factor = np.divide(1, norm, out=np.zeros_like(norm), where=movable)
+    c = np.clip(np.where(movable, c * factor, -1), -MAX_DISTANCE, MAX_DISTANCE)
+    b = b * factor[:, :, None]
+    low, high = np.maximum(low, -MAX_DISTANCE), np.minimum(high, MAX_DISTANCE)
+    if a is None and by_active_set:
+        return active_set.nearest(c, b, low=low, high=high, penalty=SLACK_PENALTY)
+    a = np.zeros((*b.shape, b.shape[2])) if a is None else a * factor[:, :, None, None]
+    return _interior_point(c, b, a, low=low, high=high)
+
+
+def _interior_point(
+    c: np.ndarray, b: np.ndarray, a: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
     """Minimizes |d|^2 / 2 + SLACK_PENALTY t, with d in bounds and each constraint <= t, t >= 0.
 
@@ -109,16 +137,11 @@ def _nearest(
     for degenerate ones, and ends within ITERATIONS steps of equal work.
     """
     count, rows, n = b.shape
-    norm = np.sqrt((b**2).sum(axis=2) + (0 if a is None else (a**2).sum(axis=(2, 3))))
-    movable = norm > 1e-9 * np.abs(c)
-    factor = np.divide(1, norm, out=np.zeros_like(norm), where=movable)
     # The unknowns are d and t. The rows are the constraints, the bounds on d, and t >= 0.
-    value = np.hstack([np.where(movable, c * factor, -1), -high, low, np.zeros((count, 1))])
-    value = np.clip(value, -MAX_DISTANCE, MAX_DISTANCE)
+    value = np.hstack([c, -high, low, np.zeros((count, 1))])
     linear = np.zeros((count, rows + 2 * n + 1, n + 1))
-    linear[:, :rows, :n], linear[:, :rows, n] = b * factor[:, :, None], -1
+    linear[:, :rows, :n], linear[:, :rows, n] = b, -1
     linear[:, rows:-1, :n], linear[:, -1, n] = np.vstack([np.eye(n), -np.eye(n)]), -1
-    a = None if a is None else a * factor[:, :, None, None]
     w = np.zeros((count, n + 1))
     w[:, n] = 1 + value[:, :rows].max(axis=1, initial=0)
     slack = np.maximum(-value - linear[:, :, n] * w[:, n:], 1)
@@ -128,14 +151,12 @@ def _nearest(
     unfinished = np.arange(count)
     for _ in range(ITERATIONS):
         g = value + np.einsum("kij,kj->ki", linear, w)
-        jacobian, hessian = linear, curvature
-        if a is not None:
-            a_d = np.einsum("kijl,kl->kij", a, w[:, :n])
-            jacobian = linear.copy()
-            g[:, :rows] += np.einsum("kij,kj->ki", a_d, w[:, :n])
-            jacobian[:, :rows, :n] += 2 * a_d
-            hessian = np.tile(curvature, (len(w), 1, 1))
-            hessian[:, :n, :n] += 2 * np.einsum("ki,kijl->kjl", dual[:, :rows], a)
+        a_d = np.einsum("kijl,kl->kij", a, w[:, :n])
+        jacobian = linear.copy()
+        g[:, :rows] += np.einsum("kij,kj->ki", a_d, w[:, :n])
+        jacobian[:, :rows, :n] += 2 * a_d
+        hessian = np.tile(curvature, (len(w), 1, 1))
+        hessian[:, :n, :n] += 2 * np.einsum("ki,kijl->kjl", dual[:, :rows], a)
         residual = g + slack
         gap = (slack * dual).mean(axis=1, keepdims=True)
         scaled_residual = (0.1 * gap + dual * residual) / slack
@@ -150,10 +171,9 @@ def _nearest(
         solution[unfinished] = w[:, :n]
         more = (gap[:, 0] > 1e-10) | (np.abs(residual).max(axis=1) > 1e-9)
         if not more.all():
-            unfinished, w, slack, dual, value, linear = (
-                v[more] for v in (unfinished, w, slack, dual, value, linear)
+            unfinished, w, slack, dual, value, linear, a = (
+                v[more] for v in (unfinished, w, slack, dual, value, linear, a)
             )
-            a = None if a is None else a[more]
             if not unfinished.size:
                 break
     return solution

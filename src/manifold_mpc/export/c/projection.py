@@ -4,7 +4,7 @@ import numpy as np
 
 from manifold_mpc.export.c.syntax import render
 from manifold_mpc.export.c.tape import render_tape
-from manifold_mpc.runtime import input_set
+from manifold_mpc.runtime import active_set, input_set
 from manifold_mpc.runtime.controller import ControllerParts
 
 
@@ -28,4 +28,6 @@ def render_projection(name: str, parts: ControllerParts) -> str:
         is_quadratic=terms > 1 + len(parts.interface.inputs),
         coefficients=coefficients,
         settings=input_set,
+        max_steps=active_set.max_steps(len(parts.interface.inputs)),
+        tolerance=active_set.TOLERANCE,
     )
