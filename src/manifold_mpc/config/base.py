@@ -144,6 +144,13 @@ Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_number)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_number)]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), BeforeValidator(_number)]
 Fraction = Annotated[float, Field(ge=0, lt=1), BeforeValidator(_number)]
+# Arithmetic that is whole but for rounding gives an `int`, here as for `Whole`.
+Samples = Annotated[
+    float,
+    Field(ge=0, allow_inf_nan=False),
+    BeforeValidator(_number),
+    AfterValidator(lambda value: round(value) if abs(value - round(value)) < 1e-9 else value),
+]
 # Of two limits on one side, pydantic reports the inner one. So each side is limited only once.
 Integer = Annotated[int, BeforeValidator(_integer)]
 Whole = Annotated[int, Field(ge=0), BeforeValidator(_integer)]

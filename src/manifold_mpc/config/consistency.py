@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable
 
 from manifold_mpc.config.language import expressions
 from manifold_mpc.config.problem import Linear, Problem
+from manifold_mpc.config.variables import earlier
 from manifold_mpc.errors import ConfigError, Key, unknown
 
 MAX_UNKNOWNS = 50_000
@@ -100,6 +101,16 @@ def _check_horizons(problem: Problem) -> None:
                 ("inputs", name, "delay"),
                 f"with this delay, no input would act within the horizon of {horizon}. Lengthen "
                 "the horizon. `delay` counts samples: write `0.6 / dt` for a dead time of 0.6.",
+            )
+        if entry.delay % 1 and not (problem.ode or (problem.linear and problem.linear.continuous)):
+            whole, fraction = int(entry.delay), entry.delay % 1
+            raise ConfigError(
+                ("inputs", name, "delay"),
+                f"a dead time of {entry.delay:.10g} samples needs a model in continuous time, as "
+                "this one says nothing of what happens within a sample. Give an `ode` or a "
+                "`linear` model with `continuous: true`, or round the delay. Or remove it, and "
+                f"write about `{1 - fraction:.3g} * {earlier(name, whole)} + {fraction:.3g} * "
+                f"{earlier(name, whole + 1)}` for {name} under `next`.",
             )
         if problem.depths[name] and entry.usual is None:
             raise ConfigError(

@@ -1,5 +1,6 @@
 """The part of a system that defines its MPC problem."""
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
@@ -28,7 +29,17 @@ from manifold_mpc.config.language import constants, expressions, indexing, size
 from manifold_mpc.config.sampling import Starts
 from manifold_mpc.config.solver import Integrator, Solver
 from manifold_mpc.config.tables import Tables, check_fixed
-from manifold_mpc.config.variables import Carried, Input, Reference, State, ahead, earlier, listed
+from manifold_mpc.config.variables import (
+    MAX_DELAY,
+    Carried,
+    Input,
+    Reference,
+    State,
+    ahead,
+    earlier,
+    listed,
+    split_earlier,
+)
 from manifold_mpc.errors import ConfigError, Key
 
 
@@ -291,10 +302,17 @@ class Problem(Section):
     def depths(self) -> dict[str, int]:
         """For each input, how many of its past values the model, the cost or a constraint needs."""
         used = expressions.reachable(set().union(*self.uses().values()), self.define)
-        depths = {
-            name: max(each.delay, earlier(name, 1) in used - self.define.keys())
-            for name, each in self.inputs.items()
-        }
+        depths = {name: math.ceil(each.delay) for name, each in self.inputs.items()}
+        declared = {*self.define, *self.states, *self.inputs, *self.signals}
+        for name, lag in map(split_earlier, used - declared):
+            if name in depths:
+                if lag > MAX_DELAY:
+                    raise ConfigError(
+                        ("inputs", name),
+                        f"{earlier(name, lag)} is a dead time above the limit of {MAX_DELAY} "
+                        "samples. Lengthen `dt`.",
+                    )
+                depths[name] = max(depths[name], lag)
         least = int(self.previous_input and any(depths.values()))
         return {name: max(depth, least) for name, depth in depths.items()}
 

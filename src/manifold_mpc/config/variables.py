@@ -1,5 +1,6 @@
 """The variables of a system, and the names of their earlier and later values."""
 
+import re
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import (
@@ -13,10 +14,13 @@ from manifold_mpc.config.base import (
     NonNegative,
     Positive,
     Range,
+    Samples,
     Section,
     Whole,
 )
 from manifold_mpc.errors import ConfigError
+
+MAX_DELAY = 100  # samples
 
 
 class Reference(Section):
@@ -70,9 +74,9 @@ class Input(Section):
     """The typical range of the input, which is used for scaling and for drawing previous inputs.
     The default is `bounds`.
     """
-    delay: Annotated[Whole, Field(le=100)] = 0
-    """The dead time, as a whole number of samples. The inputs that have been applied but have not
-    yet acted are part of x*.
+    delay: Annotated[Samples, Field(le=MAX_DELAY)] = 0
+    """The dead time, in samples. It may be fractional if the model is in continuous time. The
+    inputs that have been applied but have not finished acting are part of x*.
     """
 
     @property
@@ -100,6 +104,12 @@ def ahead(name: str, steps: int) -> str:
 def earlier(name: str, steps: int) -> str:
     """Returns the name of an input's value `steps` samples in the past."""
     return f"{name}_previous{steps if steps > 1 else ''}" if steps else name
+
+
+def split_earlier(name: str) -> tuple[str, int]:
+    """Undoes `earlier`. A name of any other form is returned with 0."""
+    match = re.fullmatch(r"(.+)_previous([2-9]|[1-9][0-9]{1,8})?", name)
+    return (match[1], int(match[2] or 1)) if match else (name, 0)
 
 
 def _refuse_values(name: str, entry: Any, kind: type[Section]) -> None:

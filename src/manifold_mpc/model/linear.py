@@ -1,5 +1,6 @@
 """Linear-systems theory for `linear` models: sampling, terminal costs and modes."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -38,15 +39,31 @@ def discrete(linear: Linear, dt: float | None) -> Linear:
     return linear.model_copy(update={"A": a.tolist(), **held, "continuous": False})
 
 
+def late_input_matrix(linear: Linear, dt: float | None, inputs: Sequence[Input]) -> np.ndarray:
+    """Returns the part of the sampled B that multiplies the older of two inputs that both act.
+
+    With a delay of d + f samples, the input of d + 1 samples ago acts for the first share f of a
+    sample, and that of d samples ago for the rest. A whole delay gives a column of zeros.
+    """
+    whole = np.array(discrete(linear, dt).B)
+    late = np.zeros(whole.shape)
+    for index, entry in enumerate(inputs):
+        if dt and (fraction := entry.delay % 1):
+            rest = np.array(discrete(linear, (1 - fraction) * dt).B)
+            late[:, index] = whole[:, index] - rest[:, index]
+    return late
+
+
 def terminal_weight(
-    linear: Linear, cost: Cost, inputs: Sequence[Input]
+    linear: Linear, cost: Cost, inputs: Sequence[Input], dt: float | None = None
 ) -> tuple[np.ndarray, list[PastInput]]:
-    """Returns the matrix P of the `riccati` or `lyapunov` terminal cost z'Pz of a discrete model.
+    """Returns the matrix P of the `riccati` or `lyapunov` terminal cost z'Pz.
 
     z holds the states, followed by the past inputs that are returned with P.
     """
     past = _past_inputs(cost, inputs)
-    a, b, q, r, cross = _augmented(linear, cost, inputs, past)
+    late, linear = late_input_matrix(linear, dt, inputs), discrete(linear, dt)
+    a, b, q, r, cross = _augmented(linear, late, cost, inputs, past)
     if cost.terminal == "lyapunov":
         radius = np.abs(np.linalg.eigvals(linear.A)).max()
         if radius >= 1 - 1e-9:
@@ -70,21 +87,21 @@ def terminal_weight(
 def _past_inputs(cost: Cost, inputs: Sequence[Input]) -> list[PastInput]:
     """The past inputs that the cost beyond the horizon must take into account.
 
-    Without step weights, a delay that all inputs share only shifts the problem in time, and the
-    states suffice. So they do for any delays if the inputs are zero beyond the horizon.
+    Without step weights, a whole delay that all inputs share only shifts the problem in time, and
+    the states suffice. So they do for any whole delays if the inputs are zero beyond the horizon.
     """
     unequal_delays = cost.terminal == "riccati" and len({each.delay for each in inputs}) > 1
-    if not (unequal_delays or any(each.step_weight for each in inputs)):
+    if not (unequal_delays or any(each.step_weight or each.delay % 1 for each in inputs)):
         return []
     return [
         PastInput(index, lag)
         for index, each in enumerate(inputs)
-        for lag in range(1, max(each.delay, 1 if each.step_weight else 0) + 1)
+        for lag in range(1, max(math.ceil(each.delay), 1 if each.step_weight else 0) + 1)
     ]
 
 
 def _augmented(
-    linear: Linear, cost: Cost, inputs: Sequence[Input], past: list[PastInput]
+    linear: Linear, late: np.ndarray, cost: Cost, inputs: Sequence[Input], past: list[PastInput]
 ) -> tuple[np.ndarray, ...]:
     """A, B, Q, R and S of z+ = Az + Bu at the cost z'Qz + u'Ru + 2 z'Su, with z = (x, past)."""
     n_x, n_z = len(linear.A), len(linear.A) + len(past)
@@ -99,8 +116,11 @@ def _augmented(
     for each in past:
         dynamics[place[each], place[PastInput(each.input, each.lag - 1)]] = 1.0
     for index, entry in enumerate(inputs):
-        acting = PastInput(index, entry.delay if past else 0)
-        dynamics[:n_x, place[acting]] = [row[index] for row in linear.B]
+        newer, older = (int(entry.delay), math.ceil(entry.delay)) if past else (0, 0)
+        dynamics[:n_x, place[PastInput(index, newer)]] = (
+            np.array(linear.B)[:, index] - late[:, index]
+        )
+        dynamics[:n_x, place[PastInput(index, older)]] += late[:, index]
         if entry.step_weight:
             change = np.zeros(size)
             change[[place[PastInput(index, 0)], place[PastInput(index, 1)]]] = 1.0, -1.0

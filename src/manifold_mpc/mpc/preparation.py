@@ -76,6 +76,9 @@ def _cheapest(model: Model, probes: list[np.ndarray]) -> Scheme:
         allowed = [each for each in allowed if each.inner_points]  # RK4's derivatives fill in
     if settings.substeps:
         allowed = [Scheme(allowed[0].method, settings.substeps)]
+    # A substep must end wherever a delayed input changes.
+    least = len(model.parts)
+    allowed = list(dict.fromkeys(Scheme(s.method, max(s.substeps, least)) for s in allowed))
     if scheme := accuracy.first_within(allowed):
         return scheme
     raise UserError(accuracy.advice(allowed[-1]))

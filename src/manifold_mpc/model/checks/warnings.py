@@ -69,8 +69,8 @@ def _idle_inputs(model: Model) -> Iterator[str]:
     for row in model.rows:
         if len(tied := _variables(row.excess)) > 1:
             acting |= tied
-    for name, entry in problem.inputs.items():
-        if not {name, earlier(name, entry.delay or 1)} & acting:
+    for name, depth in problem.depths.items():
+        if not {earlier(name, lag) for lag in range(depth + 1)} & acting:
             cause = "its column of `linear.B` is zero" if problem.linear else "no equation uses it"
             yield (
                 f"inputs.{name}: it affects no state, as {cause}. Correct the model, or remove "

@@ -5,6 +5,9 @@ stiff it is, and a sparse remainder, which takes steps of the second order (Cox 
 expression is larger than the model itself.
 """
 
+from itertools import groupby
+from typing import NamedTuple
+
 import casadi as ca
 import numpy as np
 from scipy.linalg import expm
@@ -13,9 +16,31 @@ from manifold_mpc.model.dynamics import rowwise
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.model.scaling import Scaling
-from manifold_mpc.symbolic.batch import batch
+from manifold_mpc.symbolic.batch import Batch, batch
 
 Substeps = list[tuple[np.ndarray, np.ndarray]]
+
+
+class _Step(NamedTuple):
+    """The functions and the transposed matrices of one substep."""
+
+    remainder: Batch
+    remainder_vjp: Batch
+    decay: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+
+
+def _matrices(linear: np.ndarray, h: float) -> list[np.ndarray]:
+    """Returns the matrices of a `_Step` of length `h`."""
+    n = len(linear)
+    block = np.eye(3 * n, k=n)
+    block[:n, :n] = h * linear
+    # Entries that have all but vanished would be denormal in the products, which is slow.
+    return [
+        np.where(np.abs(each) > 1e-30, factor * each, 0).T.copy()
+        for factor, each in zip((1, h, h), np.hsplit(expm(block)[:n], 3), strict=True)
+    ]
 
 
 class ExponentialIntegrator:
@@ -26,27 +51,26 @@ class ExponentialIntegrator:
 
     def __init__(self, model: Model, scaling: Scaling) -> None:
         x, u, p, cotangent = model.x, model.u, model.p, ca.SX.sym("cotangent", model.n_x)
-        rate, probes, n = model.dynamics(x, u, p), scaling.at_initial_states(model), model.n_x
+        rate, probes = model.dynamics(x, u, p), scaling.at_initial_states(model)
         jacobian = ca.jacobian(rate, x)
         entries = rowwise(model.function("jacobian", *jacobian.nonzeros()), *probes)
         linear = ca.DM(jacobian.sparsity(), np.nanmedian(entries, axis=0))
-        remainder = rate - linear @ x
-        self._remainder = batch([x, u, p], remainder)
-        self._remainder_vjp = batch(
-            [x, u, p, cotangent], ca.gradient(ca.dot(cotangent, remainder), ca.vertcat(x, u))
-        )
+        remainders = {}
+        for part in model.parts:
+            remainder = part.dynamics(x, u, p) - linear @ x
+            vjp = ca.gradient(ca.dot(cotangent, remainder), ca.vertcat(x, u))
+            remainders[id(part.dynamics)] = (
+                batch([x, u, p], remainder),
+                batch([x, u, p, cotangent], vjp),
+            )
         truth, own = Plant(model)(*probes), slice(model.n_own)
         for count in (1, 2, 3, 4, 6, 8, 12, 16):
-            self._count = count
-            h = (model.problem.dt or 1.0) / count
-            block = np.eye(3 * n, k=n)
-            block[:n, :n] = h * linear.full()
-            matrices = np.hsplit(expm(block)[:n], 3)
-            # Entries that have all but vanished would be denormal in the products, which is slow.
-            self._decay, self._first, self._second = (
-                np.where(np.abs(each) > 1e-30, factor * each, 0).T.copy()
-                for factor, each in zip((1, h, h), matrices, strict=True)
-            )
+            self._steps: list[_Step] = []
+            for key, equal in groupby(model.substeps(count), lambda each: id(each.dynamics)):
+                first, *others = equal
+                h = (model.problem.dt or 1.0) * (first.end - first.start)
+                step = _Step(*remainders[key], *_matrices(linear.full(), h))
+                self._steps += [step] * (1 + len(others))
             errors = np.abs(self(*probes)[0] - truth)[:, own] / (2 * scaling.x_scale[own])
             if (
                 np.quantile(np.nan_to_num(errors, nan=1).max(axis=1), 0.9)
@@ -57,11 +81,11 @@ class ExponentialIntegrator:
     def __call__(self, x: np.ndarray, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, Substeps]:
         """Returns the next states, and the intermediate states that `adjoint` needs."""
         substeps = []
-        for _ in range(self._count):
-            remainder = self._remainder(x, u, p)
-            middle = x @ self._decay + remainder @ self._first
+        for step in self._steps:
+            remainder = step.remainder(x, u, p)
+            middle = x @ step.decay + remainder @ step.first
             substeps.append((x, middle))
-            x = middle + (self._remainder(middle, u, p) - remainder) @ self._second
+            x = middle + (step.remainder(middle, u, p) - remainder) @ step.second
         return x, substeps
 
     def adjoint(
@@ -69,11 +93,11 @@ class ExponentialIntegrator:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Returns the gradients with respect to x and u, given that for the next state."""
         at_u, n = np.zeros(u.shape), gradient.shape[1]
-        for x, middle in reversed(substeps):
-            at_remainder = gradient @ self._second.T
-            later = self._remainder_vjp(middle, u, p, at_remainder)
+        for step, (x, middle) in zip(reversed(self._steps), reversed(substeps), strict=True):
+            at_remainder = gradient @ step.second.T
+            later = step.remainder_vjp(middle, u, p, at_remainder)
             gradient = gradient + later[:, :n]
-            earlier = self._remainder_vjp(x, u, p, gradient @ self._first.T - at_remainder)
-            gradient = gradient @ self._decay.T + earlier[:, :n]
+            earlier = step.remainder_vjp(x, u, p, gradient @ step.first.T - at_remainder)
+            gradient = gradient @ step.decay.T + earlier[:, :n]
             at_u = at_u + later[:, n:] + earlier[:, n:]
         return gradient, at_u
