@@ -31,7 +31,11 @@ TWO = {"parameters": {"d": {"sample": [-1, 1]}, "e": {"sample": [-1, 1]}}, "line
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"sensors": ["a"], "estimate": []}, r"sensors \(a\) cannot reveal b\."),
+        (
+            TWO | {"ode": {"a": "u - a", "b": "a"}, "sensors": ["a"], "estimate": []},
+            r"sensors \(a\) cannot reveal b\.",
+        ),
+        ({"sensors": ["b", "u"]}, "u is an input"),
         (
             TWO | {"ode": {"a": "u + d + e - a", "b": "a - b"}, "estimate": ["d", "e"]},
             r"reveal d, e\.",

@@ -184,15 +184,20 @@ class Symbols:
         difference, periods = x - other, np.where(self.periods > 0, self.periods, np.inf)
         return difference - np.round(difference / periods) * self.periods
 
-    def observable(self, name: str, key: Key = ()) -> ca.SX:
-        """Returns a state or definition, or raises ConfigError if it cannot be measured."""
+    def observable(self, name: str, key: Key = (), sees_inputs: bool = False) -> ca.SX:
+        """Returns a state or definition, or raises ConfigError if it cannot be measured.
+
+        With `sees_inputs`, it may depend on the inputs that are being held, as a sensor may.
+        """
         if name not in self.scope:
             hidden = {*self.problem.inputs, *self.problem.appended, "pi", STEP, *SETTINGS}
             valid = [n for n in self.scope if n not in hidden]
             raise ConfigError(key, unknown("state or definition", name, valid))
         if name in self.problem.given or name in self.problem.carried:
             raise ConfigError(key, f"{name} is always part of x*. Remove it here.")
-        if ca.depends_on(self.scope[name], self.u):
+        if sees_inputs and name in self.problem.inputs:
+            raise ConfigError(key, f"{name} is an input, which the controller knows. Remove it.")
+        if not sees_inputs and ca.depends_on(self.scope[name], self.u):
             raise ConfigError(key, f"{name} depends on an input, which is not known beforehand.")
         if ca.depends_on(self.scope[name], INDEX):
             raise ConfigError(

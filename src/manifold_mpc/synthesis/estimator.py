@@ -9,15 +9,13 @@ from manifold_mpc.errors import UserError
 from manifold_mpc.model.checks.observability import sensor_period, sensors_of, shifts
 from manifold_mpc.model.dynamics import rowwise
 from manifold_mpc.model.set_points import set_points
-from manifold_mpc.mpc.explicit_step import equal_substeps
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.estimation.estimator import CREDIBLE, Estimator
 from manifold_mpc.runtime.expressions.tape import Tape
 from manifold_mpc.symbolic.operations import unsupported
+from manifold_mpc.synthesis.filter_model import MIN_NOISE, FilterModel
 from manifold_mpc.synthesis.tapes import record
 
-_DEFAULT_DRIFT = 0.01  # of an unknown parameter's range: its standard deviation over one step
-_MIN_NOISE = 1e-4  # of a range: no sensor and no state equation is taken to be more exact
 _SATURATION_TOLERANCE = 1e-4  # of an input's scale
 
 
@@ -31,18 +29,13 @@ def build_estimator(
     samples.
     """
     model = mpc.model
-    problem, n = model.problem, model.n_own
-    names = [*problem.states, *settings.estimate]
-    low, high = np.array([problem.ranges[name] for name in names]).T
-    centre, span = (low + high) / 2, high - low
-    s = ca.SX.sym("s", len(names))
-    unscaled = ca.vertcat(*[model.scope[name] for name in names])
-    parameters = ca.vertsplit(unscaled)[n:]
-    # Previous inputs that are not carried have no symbol, and nothing here depends on them.
-    variables = {*problem.carried, *problem.given} - set(settings.estimate)
-    known = [
-        model.scope[name] if name in variables else ca.SX.sym(name) for name in problem.appended
-    ]
+    problem, augmented = model.problem, FilterModel(mpc, settings, noise)
+    states, known = augmented.states, list(augmented.known.values())
+    centre, span, process = np.array([[each.centre, each.span, each.noise] for each in states]).T
+    s = ca.SX.sym("s", len(states))
+    unscaled = ca.vertcat(*[each.symbol for each in states])
+    s_next = (ca.vertcat(*[each.update for each in states]) - centre) / span
+    parameters = [model.scope[name] for name in settings.estimate]
 
     def tape(values: ca.SX, *more_inputs: ca.SX, with_jacobian: bool) -> Tape:
         values = ca.substitute(values, unscaled, centre + span * s)
@@ -52,16 +45,9 @@ def build_estimator(
             raise UserError(f"The estimator cannot be built with {unsupported(values)}.")
         return recorded
 
-    x_next, substeps = equal_substeps(mpc)
-    s_next = (ca.vertcat(x_next[:n], *parameters) - centre) / span
-    drifts = [
-        drift or _DEFAULT_DRIFT * width
-        for drift, width in zip(settings.estimate.values(), span[n:], strict=True)
-    ]
-
     sensors = sensors_of(model, settings)
     y = ca.vertcat(*[model.scope[name] for name in sensors])
-    readings = rowwise(model.function("y", y), *mpc.scaling.probes)
+    readings = augmented.probed
     spread = np.ptp(readings, axis=0)
     periods = np.array([sensor_period(model, name) for name in sensors])
     # A reading that grows with each period of a state has no range that a fault code could exceed.
@@ -78,14 +64,14 @@ def build_estimator(
 
     return Estimator(
         predict=tape(s_next, model.u, with_jacobian=True),
-        sense=tape(y, with_jacobian=True),
+        sense=tape(augmented.readings, with_jacobian=True),
         show=tape(ca.vertcat(x_star, *parameters, *errors.values()), with_jacobian=False),
-        substeps=substeps,
+        substeps=augmented.substeps,
         sensors=list(sensors),
-        noise=np.maximum(list(sensors.values()), _MIN_NOISE * np.where(spread, spread, 1)) ** 2,
+        noise=np.maximum(list(sensors.values()), MIN_NOISE * np.where(spread, spread, 1)) ** 2,
         periods=periods,
         credible=readings.mean(axis=0) + np.outer([-1, 1], credible),
-        process=np.maximum(np.append(noise[:n], drifts) / span, _MIN_NOISE) ** 2,
+        process=(process / span) ** 2,
         unknown=np.array([problem.appended.index(name) for name in settings.estimate], int),
         trims=set_point_entries,
         spans=np.array([np.ptp(problem.ranges[name]) for name in errors]),

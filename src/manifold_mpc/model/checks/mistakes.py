@@ -35,7 +35,7 @@ def check_system(system: System) -> None:
     if system.bifurcation:
         shown.append((("bifurcation", "output"), system.bifurcation.output))
     for key, name in shown:
-        symbols.observable(name, key)
+        symbols.observable(name, key, sees_inputs=key[0] == "sensors")
     if isinstance(symbols, Model):
         _check_equalities(symbols)
         _check_finite(symbols, [name for _, name in shown])

@@ -1,4 +1,4 @@
-"""Checking observability, and the other requirements of output feedback."""
+"""Checking the sensors, and the other requirements of output feedback."""
 
 import casadi as ca
 import numpy as np
@@ -7,6 +7,7 @@ from manifold_mpc.config.output_feedback import OutputFeedbackSettings
 from manifold_mpc.config.sampling import observed
 from manifold_mpc.config.system import System
 from manifold_mpc.errors import ConfigError, Key
+from manifold_mpc.model.checks.detectability import undetectable
 from manifold_mpc.model.checks.sensor_wrapping import wrap_jumps
 from manifold_mpc.model.dynamics import rowwise
 from manifold_mpc.model.model import Model
@@ -66,16 +67,8 @@ def check_output_feedback(system: System, model: Model) -> None:
                 ("sensors", name),
                 "this sensor is useless, as it is a constant. Measure a quantity that varies.",
             )
-    if system.estimates and (names := unobservable(model, system)):
-        unknown = [name for name in names if name in system.estimate]
-        raise ConfigError(
-            ("estimate",) if unknown else ("sensors",),
-            (
-                f"the sensors ({', '.join(sensors_of(model, system))}) cannot reveal "
-                f"{', '.join(names)}. The model is not observable. Add sensors"
-            )
-            + (", or estimate fewer parameters (at most one for each sensor)." if unknown else "."),
-        )
+    if system.estimates:
+        _check_detectability(system, model)
     for name, (low, high) in system.uncertain.items():
         if not model.scope[name].is_constant():
             raise ConfigError(
@@ -100,6 +93,27 @@ def check_output_feedback(system: System, model: Model) -> None:
                 )
 
 
+def _check_detectability(system: System, model: Model) -> None:
+    every = {name: system.sensor(name).every for name in sensors_of(model, system)}
+    if not (names := undetectable(model, every, list(system.estimate))):
+        return
+    problem = f"the sensors ({', '.join(every)}) cannot reveal {', '.join(names)}."
+    slow = [name for name, period in every.items() if period > 1]
+    if slow and not undetectable(model, dict.fromkeys(every, 1), list(system.estimate)):
+        raise ConfigError(
+            ("sensors", slow[0], "every"),
+            f"{problem} The readings keep step with an oscillation of the plant, and so always "
+            "find it in the same phase. Read at another rate.",
+        )
+    unknown = any(name in system.estimate for name in names)
+    raise ConfigError(
+        ("estimate",) if unknown else ("sensors",),
+        f"{problem} An error in that estimate would not decay, so the model is not detectable. "
+        "Add sensors"
+        + (", or estimate fewer parameters (at most one for each sensor)." if unknown else "."),
+    )
+
+
 def _check_operations(system: System, model: Model) -> None:
     """Refuses what the estimator would have to compute, but cannot without CasADi."""
     needed: list[tuple[Key, ca.SX]] = [
@@ -117,36 +131,3 @@ def _check_operations(system: System, model: Model) -> None:
                 "Write it as a formula, such as a polynomial fit, or remove `sensors` and "
                 "`estimate`.",
             )
-
-
-def unobservable(model: Model, settings: OutputFeedbackSettings) -> list[str]:
-    """Returns the states and parameters that are unobservable at every sampled linearization."""
-    names, n = [*model.problem.states, *settings.estimate], model.n_own
-    s = ca.vertcat(*[model.scope[name] for name in names])
-    ranges = np.ptp([model.problem.ranges[name] for name in names], axis=1)
-    values = ca.vertcat(
-        *model.updates[:n], *[model.scope[name] for name in sensors_of(model, settings)]
-    )
-    jacobian = model.function("jacobian", ca.vec(ca.jacobian(values, s).T))
-    tables = rowwise(jacobian, *[part[:16] for part in Scaling(model).probes])
-    unseen = [np.eye(len(names))]
-    for table in tables[np.isfinite(tables).all(axis=1)].reshape(-1, values.numel(), len(names)):
-        change = table[:n] * ranges / ranges[:n, None]
-        if not model.problem.ode:
-            change = change - np.eye(n, len(names))
-        change = np.pad(change, [(0, len(names) - n), (0, 0)])
-        unseen.append(_unobservable_projector(change, table[n:] * ranges))
-    fewest = min(unseen, key=np.trace)
-    return [name for name, share in zip(names, np.diag(fewest), strict=True) if share > 1e-6]
-
-
-def _unobservable_projector(change: np.ndarray, sensed: np.ndarray) -> np.ndarray:
-    """Returns the orthogonal projector onto the unobservable subspace."""
-    left = np.eye(len(change))
-    new = sensed / np.maximum(np.linalg.norm(sensed, axis=1, keepdims=True), 1e-300)
-    while len(new):
-        _, sizes, directions = np.linalg.svd(new @ left, full_matrices=False)
-        new = directions[sizes > 1e-9]
-        left = left - new.T @ new
-        new = new @ change / max(np.linalg.norm(change, 2), 1e-300)
-    return left

@@ -1,0 +1,94 @@
+"""Sensors that see the held input, are late or are slow, against a textbook Kalman filter."""
+
+import numpy as np
+import pytest
+from export.deployment import LAW, STEP, TANKS, InC, deployed
+from helpers import system_of
+from scipy.integrate import solve_ivp
+
+from manifold_mpc.model.model import Model
+from manifold_mpc.simulation.sensors import Readings, SensorModel, first_held_inputs
+
+
+def tanks(sensor, input_delay=0, **more):
+    settings = TANKS | {"linear": None, "ode": {"a": "u + d - a", "b": "(a - b) / 2"}}
+    settings |= {"define": {"y": "b + 0.4 * u"}, "sensors": {"y": {"noise": 0.05, **sensor}}}
+    settings |= {"inputs": {"u": {"bounds": [-3, 3], "delay": input_delay}}}
+    return settings | {"integrator": {"method": "rk4", "substeps": 12}} | more
+
+
+class TextbookFilter:
+    """Its state stacks (a, b, d) of this sample and of the `delay` samples before."""
+
+    def __init__(self, delay):
+        n = 3 * (delay + 1)
+        self.a, self.q, self.h = np.eye(n, k=-3), np.zeros((n, n)), np.eye(n)[-2]
+        self.a[:3, :3], self.q[:3, :3] = STEP[:3, :3], np.diag([0.01, 0.01, 0.03]) ** 2
+        self.x, self.p = np.zeros(n), np.eye(n)
+
+    def step(self, y, u):
+        if np.isfinite(y):
+            gain = self.p @ self.h / (self.h @ self.p @ self.h + 0.05**2)
+            self.x = self.x + gain * (y - self.h @ self.x)
+            self.p = self.p - np.outer(gain, self.h @ self.p)
+        estimate = self.x[:3]
+        self.x, self.p = self.a @ self.x, self.a @ self.p @ self.a.T + self.q
+        self.x[:3] += STEP[:3, 3] * u
+        return estimate
+
+
+@pytest.mark.parametrize(
+    ("delay", "every", "input_delay", "previous_input"),
+    [(0, 1, 0, True), (0, 1, 0, False), (0, 1, 2, False), (2, 1, 0, False), (3, 4, 1, True)],
+)
+def test_the_filter_is_the_textbooks(tmp_path, delay, every, input_delay, previous_input):
+    settings = tanks({"delay": delay, "every": every}, input_delay, previous_input=previous_input)
+    weights = LAW + [0] * max(input_delay, previous_input)
+    loop, textbook = deployed(tmp_path, settings, weights).start(), TextbookFilter(delay)
+    rng, x, levels, sent = np.random.default_rng(0), np.array([0, 0, 0.3]), [0] * 9, [0] * 9
+    for k in range(160):
+        feedthrough = 0.4 * sent[-1 - input_delay - delay]
+        b = levels[-1 - delay] + 0.05 * rng.normal() if k % every == 0 else np.nan
+        sent.append(rng.uniform(-1, 1) if k else 0)
+        loop.follow([b + feedthrough], [1], sent[-1:])
+        expected = textbook.step(b, u=sent[-1 - input_delay])
+        x = STEP[:3] @ [*x, sent[-1 - input_delay]]
+        levels.append(x[1])
+    assert [loop.estimate[name] for name in "abd"] == pytest.approx(expected, abs=1e-5)
+
+
+def test_the_first_reading_sees_the_previous_input_that_the_caller_gives(tmp_path):
+    loop = deployed(tmp_path, tanks({}, previous_input=True), [*LAW, 0]).start()
+    loop([0.5 + 0.4 * 2], [1, 2])
+    assert loop.estimate["b"] == pytest.approx(0.5, abs=2e-3)
+
+
+@pytest.mark.slow
+def test_c_follows_a_nonlinear_plant_through_a_late_and_slow_sensor_that_sees_the_input(tmp_path):
+    settings = tanks({"noise": 0.01, "delay": 2, "every": 2}, integrator={"tolerance": 1e-5})
+    settings |= {"ode": {"a": "u + d - sinh(a)", "b": "(a - b) / 2"}}
+    settings |= {"define": {"y": "b + 0.1 * u * b"}}
+    deployed(tmp_path, settings, LAW)
+    loop, x, u, readings = InC(tmp_path), [0.5, 0.5], 0, [0.5] * 2
+    for k in range(400):
+        readings.append(x[1] + 0.1 * u * x[1])
+        (u,) = loop([np.nan if k % 2 else readings[-3]], [0.5])
+        x = solve_ivp(
+            lambda _, x, u=u: [u + 0.3 - np.sinh(x[0]), (x[0] - x[1]) / 2], (0, 0.5), x, rtol=1e-8
+        ).y[:, -1]
+    assert x[1] == pytest.approx(0.5, abs=1e-3)
+
+
+def test_the_simulated_sensors_are_late_and_slow_and_see_the_input_that_acts():
+    sensors = {"y": {"delay": 1}, "a": {"every": 3}}
+    system = system_of(tanks({}, input_delay=1, sensors=sensors))
+    model, p = Model(system), np.zeros((1, 2))
+    held = first_held_inputs(model, np.array([[0, 0, 10, 0, 0]]))
+    readings, found = Readings(SensorModel(model, system), held, phases=np.array([2])), []
+    for k in range(5):  # a = b = k, and the input 10 * (k + 2) acts one sample later
+        x = np.array([[k, k, 10 * (k + 1)]])
+        found.append(readings.read(x, p)[0])
+        readings.record_input(x, np.array([[10 * (k + 2)]]), p)
+    late, slow = np.transpose(found)
+    assert late == pytest.approx([4, 4, 1 + 4, 2 + 8, 3 + 12])
+    np.testing.assert_array_equal(slow, [np.nan, 1, np.nan, np.nan, 4])
