@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from manifold_mpc.model.dynamics import rowwise
-from manifold_mpc.model.model import Model
+from manifold_mpc.model.formulation import Formulation
 
 _TRUSTED = 10  # a bound within this many sizes of the estimated inputs is taken as it is
 _INPUT_CHANGES = 10.0 ** np.arange(-15, 16, 0.5)
@@ -15,7 +15,7 @@ _POINTS = 9
 
 
 def typical_input_ranges(
-    model: Model, x: np.ndarray, p: np.ndarray, drawn: bool
+    model: Formulation, x: np.ndarray, p: np.ndarray, drawn: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns the lowest and highest typical value of each input at the states `x`."""
     inputs = list(model.problem.inputs.values())
@@ -48,12 +48,12 @@ def typical_input_ranges(
     return least, np.maximum(most, np.minimum(least + size, high))
 
 
-def _half_ranges(model: Model) -> np.ndarray:
+def _half_ranges(model: Formulation) -> np.ndarray:
     return np.ptp(model.box[:, : model.n_x], axis=0) / 2
 
 
 def _effects(
-    model: Model, x: np.ndarray, p: np.ndarray, neutral: np.ndarray, sides: np.ndarray
+    model: Formulation, x: np.ndarray, p: np.ndarray, neutral: np.ndarray, sides: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Returns the change of each input that matters to the plant, and that which matters to the
     cost.
@@ -98,7 +98,7 @@ def _reaching_one(effect: np.ndarray) -> float:
 
 
 def _unconstrained(
-    model: Model, x: np.ndarray, p: np.ndarray, u: np.ndarray, unit: np.ndarray
+    model: Formulation, x: np.ndarray, p: np.ndarray, u: np.ndarray, unit: np.ndarray
 ) -> np.ndarray:
     """The first input of the linear-quadratic problem that approximates the MPC at each state.
 

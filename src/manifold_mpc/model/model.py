@@ -1,137 +1,100 @@
-"""A problem's dynamics, cost and constraints as CasADi expressions, in the config's units."""
+"""An MPC problem with the functions that evaluate its constraints over one step."""
 
-from dataclasses import dataclass, replace
+import math
 from functools import cached_property
-from itertools import compress, pairwise
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.config.language.expressions import parse, parse_constraint
-from manifold_mpc.config.problem import Constraint, Cost, Linear, Problem
-from manifold_mpc.config.variables import State, earlier
-from manifold_mpc.errors import ConfigError, Key
-from manifold_mpc.model.dynamics import Dynamics, rowwise
-from manifold_mpc.model.initial_states import InitialStateDistribution
-from manifold_mpc.model.symbols import INDEX, evaluate
+from manifold_mpc.model.between_samples import IntervalPath, accurate_path, rate_of
+from manifold_mpc.model.dynamics import rowwise
+from manifold_mpc.model.formulation import LARGE, Formulation, Row
+from manifold_mpc.model.symbols import INDEX
+from manifold_mpc.symbolic import cubics
 
-LARGE = 20  # states
+__all__ = ["LARGE", "Model", "Row"]
 
-
-@dataclass(frozen=True)
-class Row:
-    """One scalar constraint as the user wrote it, `excess <= 0` or `excess == 0`."""
-
-    key: Key
-    excess: ca.SX
-    on_input: bool
-    equality: bool = False
-    steps: str = "all"
-    soft: float | None = None
-    back_off: float = 0.0
-    """The MPC and the controller aim for `excess + back_off <= 0`."""
-    between_samples: bool = False
-    after: int = 0
-    """The number of first stages that no delayed input can affect, and where it is not imposed."""
-    timed: ca.SX | None = None
-    """The constraint in terms of `step`. `excess` is then its value at its first stage."""
-
-    def holds_at(self, stage: int, horizon: int) -> bool:
-        """Whether the constraint is imposed at a stage.
-
-        Stage k constrains u_k with x_k, or x_(k+1) if the constraint contains no input.
-        """
-        if self.steps == "all":
-            return stage >= self.after
-        return stage == (self.after if self.steps == "first" else horizon - 1)
+_LEAST_PIECES = 4  # of a bound between samples, whose caution falls with the square of this number
 
 
-def _row(key: Key, excess: ca.SX, entry: State | Constraint, on_input: bool) -> Row:
-    return Row(
-        key,
-        excess,
-        on_input,
-        soft=entry.soft,
-        back_off=entry.back_off or 0.0,
-        between_samples=entry.between_samples,
-    )
-
-
-def _check_room(rows: list[Row]) -> None:
-    """Raises ConfigError if a back-off leaves nothing between a lower and an upper limit."""
-    for one, other in pairwise(rows):
-        if one.key != other.key or not one.back_off:
-            continue
-        total = one.excess + other.excess
-        variables = ca.vertcat(*ca.symvar(total))
-        if not ca.jacobian(total, variables).is_zero():
-            continue
-        width = -float(ca.Function("total", [variables], [total])(0))
-        if 2 * one.back_off >= width:
-            raise ConfigError(
-                (*one.key, "back_off"),
-                f"the two limits are {width:g} apart, so a back-off of {one.back_off:g} from each "
-                f"leaves nothing between them. Keep it below {width / 2:g}.",
-            )
-
-
-def _at(value: ca.SX, step: int) -> ca.SX:
-    return ca.substitute(value, INDEX, ca.SX(step)) if ca.depends_on(value, INDEX) else value
-
-
-def _quadratic(weight: Any, vector: ca.SX) -> ca.SX:
-    return vector.T @ ca.DM(weight) @ vector
-
-
-class Model(Dynamics):
-    """An MPC problem in symbols: the dynamics, the cost, the constraints and the initial states."""
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self.horizon = problem.horizon or 1
-        self.step_weight = np.array([entry.step_weight for entry in problem.inputs.values()])
-        cost = problem.cost or Cost()
-        self.plan_terminal_cost, self.terminal_cost = self._terminal_costs(cost)
-        """The first may depend on the last input `u`. The second is its minimum over `u`."""
-        self.timed_cost = self._stage_cost(cost)
-        self.stage_cost = self.timed_cost
-        """`timed_cost` may depend on `step`, and `stage_cost` is its mean over the horizon."""
-        if timed := ca.depends_on(self.timed_cost, INDEX):
-            costs = [_at(self.timed_cost, k) for k in range(self.horizon)]
-            self.stage_cost = ca.cse(ca.sum(ca.vertcat(*costs)) / self.horizon)
-        self.rows = [self._with_first_stage(row) for row in self._rows()]
-        self.back_offs = np.array([row.back_off for row in self.rows])
-        """Adding these to `excess` gives the tightened constraints."""
-        self.is_timed = timed or any(row.timed is not None for row in self.rows)
-        self.reachable = InitialStateDistribution(self, problem.starts) if problem.starts else None
-
-    @property
-    def is_large(self) -> bool:
-        """Whether dense Jacobians and an unrolled integrator would cost too much."""
-        return self.n_own >= LARGE
-
-    def draw(self, rng: np.random.Generator, count: int, held_out: bool = False) -> np.ndarray:
-        """Draws initial states. With `held_out`, only a log's validation rows are used."""
-        if self.reachable:
-            return self.reachable.draw(rng, count, held_out)
-        return self.in_box(rng, count)
+class Model(Formulation):
+    """An MPC problem in symbols, with its constraints at the samples and between them."""
 
     def excess(self, x: Any, u: Any, p: Any, x_next: Any, stage: Any = None) -> ca.SX:
-        """Returns the constraint functions at a stage of the horizon, or at a closed-loop step."""
-        if stage is None:
-            now, then = self._excess(x, u, p), self._excess(x_next, u, p)
-        else:
-            now = self._timed_excess(x, u, p, stage)
-            then = self._timed_excess(x_next, u, p, stage + 1)
+        """Returns the constraint functions at a stage of the horizon, or at a closed-loop step.
+
+        For a constraint that applies between samples, this is its peak over the interval.
+        """
+        excess = self.excess_at_samples(x, u, p, x_next, stage)
+        for i, values in self._along_interval(x, u, p, stage).items():
+            peak = cubics.maximum(values)
+            if not self.rows[i].on_input:  # its value at the start belongs to the step before
+                peak = ca.if_else(peak > values[0], peak, values[-1])
+            total = excess[i] + ca.sum(values)  # fmax would hide a NaN
+            excess[i] = ca.if_else(ca.fabs(total) < 1e300, ca.fmax(excess[i], peak), total)
+        return excess
+
+    def excess_at_samples(self, x: Any, u: Any, p: Any, x_next: Any, stage: Any = None) -> ca.SX:
+        """Returns the constraint functions without regard to the time between samples."""
+        now = self._excess_at(x, u, p, stage)
+        then = self._excess_at(x_next, u, p, None if stage is None else stage + 1)
         return ca.vertcat(
             ca.SX(0, 1), *[(now if row.on_input else then)[i] for i, row in enumerate(self.rows)]
         )
+
+    def bounds_between_samples(self, x: Any, u: Any, p: Any, stage: Any) -> dict[int, list[ca.SX]]:
+        """Returns smooth functions for each row that applies between samples, in order of time.
+
+        The row holds throughout the interval if they are at most zero and it holds at the samples.
+        They are linear if the plant and the constraint are.
+        """
+        bounds = {}
+        for i, values in self._along_interval(x, u, p, stage).items():
+            parts = math.ceil(_LEAST_PIECES / (len(self._path.edges) - 1))
+            _, *points = ca.vertsplit(cubics.control_points(values, parts))
+            row = self.rows[i]
+            jumps = row.on_input or ca.depends_on(row.excess, self.x[self.n_own :, :])
+            bounds[i] = points if jumps else points[:-1]
+        return bounds
+
+    def input_sets_slope(self, row: Row) -> bool:
+        """Whether an input acts at once on the rate of change of a constraint function."""
+        slope = ca.jtimes(row.excess, self.x, rate_of(self))
+        return bool(ca.depends_on(slope, ca.vertcat(self.u, self.x[self.n_own :, :])))
 
     def violations(self, x: np.ndarray, u: np.ndarray, p: np.ndarray, x_next: np.ndarray) -> Any:
         """Returns the violation of each constraint at each stage of a predicted trajectory."""
         excess = rowwise(self._stage_excess, x, u, p, x_next, np.arange(len(x))[:, None])
         return np.where([row.equality for row in self.rows], abs(excess), np.maximum(excess, 0))
+
+    def state_with_past_inputs(self, steps: int) -> ca.SX:
+        """Returns the state so many samples after `x`, as far as no new input has acted on it."""
+        x, u = self.x, ca.SX.zeros(self.n_u)
+        for _ in range(steps):
+            if self.problem.ode:
+                x = self.hand_over(self._path.states(x, u, self.p)[:, -1], u, self.p)
+            else:
+                x = self.dynamics(x, u, self.p)
+        return x
+
+    def _along_interval(self, x: Any, u: Any, p: Any, stage: Any) -> dict[int, ca.SX]:
+        """Returns each row that applies between samples, as the values of a piecewise cubic."""
+        values = {}
+        rows = {i: row for i, row in enumerate(self.rows) if row.between_samples}
+        states = self._path.states(x, u, p) if rows else None
+        for on_input in {row.on_input for row in rows.values()}:
+            step = stage if stage is None or on_input else stage + 1
+            table = ca.horzcat(*[self._excess_at(z, u, p, step) for z in ca.horzsplit(states)])
+            values |= {i: table[i, :].T for i, row in rows.items() if row.on_input == on_input}
+        return values
+
+    def _excess_at(self, x: Any, u: Any, p: Any, step: Any) -> ca.SX:
+        return self._excess(x, u, p) if step is None else self._timed_excess(x, u, p, step)
+
+    @cached_property
+    def _path(self) -> IntervalPath:
+        return accurate_path(self)
 
     @cached_property
     def _excess(self) -> ca.Function:
@@ -147,89 +110,3 @@ class Model(Dynamics):
     def _stage_excess(self) -> ca.Function:
         arguments = [self.x, self.u, self.p, ca.SX.sym("next", self.n_x), ca.SX.sym("k")]
         return ca.Function("stage_excess", arguments, [self.excess(*arguments)])
-
-    def _with_first_stage(self, row: Row) -> Row:
-        inputs = self.problem.inputs
-        if not (row.on_input or row.soft) and any(each.delay for each in inputs.values()):
-            own = compress(self.updates[: self.n_own], self.feeding(row.excess))
-            acting = ca.vertcat(row.excess, *own)
-            delays = [
-                k
-                for name, each in inputs.items()
-                for k in range(each.delay + 1)
-                if ca.depends_on(acting, self.scope[earlier(name, k)])
-            ]
-            past = [self.scope[n] for n in self.problem.carried if n not in self.problem.previews]
-            direct = ca.depends_on(row.excess, ca.vertcat(*past))
-            row = replace(row, after=0 if direct else min(delays, default=0))
-        if not ca.depends_on(row.excess, INDEX):
-            return row
-        first = self.horizon - 1 if row.steps == "last" else row.after
-        step = first if row.on_input else first + 1
-        return replace(row, excess=_at(row.excess, step), timed=row.excess)
-
-    def _stage_cost(self, cost: Cost) -> ca.SX:
-        stage = evaluate(parse(cost.stage or "0"), self.scope, ("cost", "stage"))
-        for weight, vector in ((cost.Q, self.x[: self.n_own]), (cost.R, self.u)):
-            if weight:
-                stage = stage + _quadratic(weight, vector)
-        return stage
-
-    def _terminal_costs(self, cost: Cost) -> tuple[ca.SX, ca.SX]:
-        """The terminal cost after the last input `u`, and as a function of the states alone."""
-        if isinstance(cost.terminal, list):
-            terminal = _quadratic(cost.terminal, self.x[: self.n_own])
-        elif cost.terminal and not cost.terminal_expression and self.discrete_linear:
-            return self._infinite_horizon_costs(self.discrete_linear, cost)
-        else:
-            key = ("cost", "terminal")
-            terminal = evaluate(parse(cost.terminal_expression or "0"), self.scope, key)
-            if ca.depends_on(terminal, self.u):
-                raise ConfigError(
-                    key,
-                    "the terminal cost cannot contain an input, since there is no input at step "
-                    "N. Move that term to `stage`.",
-                )
-            terminal = _at(terminal, self.horizon)
-        return terminal, terminal
-
-    def _infinite_horizon_costs(self, linear: Linear, cost: Cost) -> tuple[ca.SX, ca.SX]:
-        """`riccati` or `lyapunov`. A previous input that is not among the states is `u`."""
-        from manifold_mpc.model.linear import minimized_over, terminal_weight  # SciPy is slow
-
-        problem, inputs = self.problem, list(self.problem.inputs)
-        weight, past = terminal_weight(linear, cost, list(problem.inputs.values()))
-        names = list(problem.states)
-        for index, lag in past:
-            name = earlier(inputs[index], lag)
-            names.append(name if name in problem.carried else inputs[index])
-        z = ca.vertcat(*[self.scope[name] for name in names])
-        terminal = _quadratic(weight, z)
-        is_input = np.isin(names, inputs)
-        if not is_input.any():
-            return terminal, terminal
-        states = z[np.flatnonzero(~is_input).tolist()]
-        return terminal, _quadratic(minimized_over(weight, free=is_input), states)
-
-    def _rows(self) -> list[Row]:
-        rows = []
-        for name, state in self.problem.states.items():
-            for sign, bound in zip((-1, 1), state.bounds, strict=True):
-                if bound is not None:
-                    excess = sign * (self.scope[name] - bound)
-                    rows.append(_row(("states", name), excess, state, on_input=False))
-        for index, entry in enumerate(self.problem.constraints):
-            key = ("constraints", index)
-            for part in parse_constraint(entry.expression):
-                excess = evaluate(part.excess, self.scope, key)
-                on_input = ca.depends_on(excess, self.u)
-                if not on_input and not ca.depends_on(excess, self.x):
-                    raise ConfigError(
-                        key,
-                        "this constraint contains no state and no input, so the MPC cannot "
-                        "affect it.",
-                    )
-                row = _row(key, excess, entry, on_input=on_input)
-                rows.append(replace(row, equality=part.equality, steps=entry.steps))
-        _check_room(rows)
-        return rows

@@ -5,10 +5,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from manifold_mpc.model.dynamics import rowwise
+from manifold_mpc.model.formulation import Formulation
 from manifold_mpc.model.input_ranges import typical_input_ranges
-from manifold_mpc.model.model import Model
 
-_INPUT_RANGES: WeakKeyDictionary[Model, tuple[np.ndarray, np.ndarray]] = WeakKeyDictionary()
+_INPUT_RANGES: WeakKeyDictionary[Formulation, tuple[np.ndarray, np.ndarray]] = WeakKeyDictionary()
 
 
 class Scaling:
@@ -18,7 +18,7 @@ class Scaling:
     samples (x, u, p) from those ranges.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Formulation) -> None:
         rng = np.random.default_rng(0)
         x, p, _ = model.split(model.in_box(rng, 256))
         low, high = model.box[:, : model.n_x]
@@ -38,7 +38,7 @@ class Scaling:
         self.cost = float(spread[0] + spread[1] / model.horizon) or 1.0
         self.rows = np.where(spread[2:] > 0, spread[2:], 1.0)
 
-    def at_initial_states(self, model: Model) -> tuple[np.ndarray, ...]:
+    def at_initial_states(self, model: Formulation) -> tuple[np.ndarray, ...]:
         """Returns `probes`, with the states drawn from the distribution of initial states."""
         if not model.reachable:
             return self.probes

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.model.integrators.schemes import rk4, stepper
-from manifold_mpc.model.model import Model
+from manifold_mpc.model.integrators.schemes import stepper
 from manifold_mpc.model.plant import Plant
+from manifold_mpc.model.substeps import rk4, stiff_substep
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.symbolic.batch import batch
 
@@ -35,7 +35,7 @@ def equal_substeps(mpc: MPC) -> tuple[ca.SX, int]:
     if not mpc.scheme.inner_points:
         return rk4(model, model.x, dt / count), count
     count, _ = _accurate(mpc, (1, 2, 4, 8, 16, 32), lambda _, count: 1 / count)
-    return _stiff_substep(model)(model.x, model.u, model.p, dt / count), count
+    return stiff_substep(model)(model.x, model.u, model.p, dt / count), count
 
 
 def _accurate(
@@ -48,7 +48,7 @@ def _accurate(
     model = mpc.model
     probes = mpc.scaling.at_initial_states(model)
     dt = model.problem.dt or 1.0
-    substep = _stiff_substep(model)
+    substep = stiff_substep(model)
     truth = Plant(model)(*probes)
     for count in counts:
         end = model.x
@@ -60,19 +60,3 @@ def _accurate(
         if np.nanquantile(worst, 0.9) < model.problem.integrator.tolerance:
             break
     return count, end
-
-
-def _stiff_substep(model: Model) -> ca.Function:
-    """Linearly implicit Euler steps, extrapolated to the third order."""
-    h = ca.SX.sym("h")
-    x = model.x
-    jacobian = ca.jacobian(model.dynamics(x, model.u, model.p), x)
-    ends = []
-    for count in (1, 2, 3):
-        matrix = ca.SX.eye(model.n_x) - h / count * jacobian
-        end = x
-        for _ in range(count):
-            end = end + ca.solve(matrix, h / count * model.dynamics(end, model.u, model.p))
-        ends.append(end)
-    end = ends[0] / 2 - 4 * ends[1] + 4.5 * ends[2]
-    return ca.Function("substep", [x, model.u, model.p, h], [end], {"cse": True})

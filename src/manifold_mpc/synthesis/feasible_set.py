@@ -36,11 +36,15 @@ def feasible_set(model: Model, variables: list[str]) -> FeasibleSet | None:
     for k in range(horizon):
         u = policy[:, k]
         x_next = model.dynamics(x, u, p)
-        excess = model.excess(x, u, p, x_next, k) + model.back_offs
+        excess = model.excess_at_samples(x, u, p, x_next, k) + model.back_offs
+        between = model.bounds_between_samples(x, u, p, k)
         for i in (i for i in hard if model.rows[i].holds_at(k, horizon)):
             row = model.rows[i]
             if degree(row.excess if row.timed is None else row.timed, every) <= 1:
                 linear += [excess[i], -excess[i]] if row.equality else [excess[i]]
+                linear += [bound + row.back_off for bound in between.get(i, [])]
+            elif row.between_samples:
+                return None
             elif k == 0 and model.n_u == 1 and not row.equality and degree(excess[i], first) <= 2:
                 quadratics.append(_quadratic_form(excess[i], first))
             else:

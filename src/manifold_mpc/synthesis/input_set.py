@@ -5,10 +5,10 @@ import numpy as np
 
 from manifold_mpc.model import constraints
 from manifold_mpc.model.dynamics import rowwise
-from manifold_mpc.model.integrators.schemes import rk4
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.model.scaling import Scaling
+from manifold_mpc.model.substeps import constant_jacobian, exact_step, rk4
 from manifold_mpc.runtime.input_set import InputSet
 from manifold_mpc.symbolic.batch import batch
 from manifold_mpc.symbolic.degree import degree
@@ -45,7 +45,7 @@ def projectable_constraints(model: Model, variables: list[str]) -> dict[int, lis
 
     Such a constraint is hard, convex and at most quadratic in the control input, and depends only
     on the `variables` of x*. It is tightened by its back-off, and an equality gives two
-    inequalities.
+    inequalities. Only its value at the samples counts, even if it applies between them.
     """
     if not model.rows:
         return {}
@@ -58,7 +58,7 @@ def projectable_constraints(model: Model, variables: list[str]) -> dict[int, lis
     s = ca.SX.sym("s", n_u)
     x_next = ca.SX.sym("x", model.n_x)
     excess, exact = (
-        model.excess(model.x, model.u, model.p, x)
+        model.excess_at_samples(model.x, model.u, model.p, x)
         for x in (model.hand_over(_next_state(model), model.u, model.p), x_next)
     )
     # A constraint on the next state is used only if `_next_state` predicts that state accurately.
@@ -94,13 +94,6 @@ def _next_state(model: Model) -> ca.SX:
     dt = model.problem.dt
     if not (model.problem.ode and dt):
         return rate
-    if degree(ca.jacobian(rate, model.x), ca.vertcat(model.x, model.u, model.p)) == 0 and (
-        degree(rate, model.x) <= 1
-    ):
-        from scipy.linalg import expm  # slow to import
-
-        a = ca.evalf(ca.jacobian(rate, model.x)).full()
-        n = model.n_x
-        integral = expm(np.block([[a, np.eye(n)], [np.zeros((n, 2 * n))]]) * dt)[:n, n:]
-        return model.x + ca.sparsify(ca.DM(integral), 1e-15 * dt) @ rate
+    if (a := constant_jacobian(model, rate)) is not None:
+        return exact_step(model.x, rate, a, dt)
     return rk4(model, rk4(model, model.x, dt / 2), dt / 2)

@@ -8,6 +8,7 @@ import numpy as np
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.plant import Plant, rowwise_or_nan
 from manifold_mpc.model.scaling import Scaling
+from manifold_mpc.model.substeps import rk4
 
 DEGREE = 3  # Radau IIA of order 5. It is L-stable, so it damps modes far faster than its step.
 
@@ -26,14 +27,6 @@ class Scheme:
 
     def __str__(self) -> str:
         return f"{self.method} with {self.substeps} substep(s)"
-
-
-def rk4(model: Model, x: ca.SX, h: float) -> ca.SX:
-    """Returns the state after one classical Runge-Kutta step of length `h`."""
-    k = [model.dynamics(x, model.u, model.p)]
-    for length in (h / 2, h / 2, h):
-        k.append(model.dynamics(x + length * k[-1], model.u, model.p))
-    return x + h / 6 * (k[0] + 2 * (k[1] + k[2]) + k[3])
 
 
 def transition(model: Model, scaling: Scaling, scheme: Scheme) -> ca.Function:

@@ -18,11 +18,10 @@ class Program:
     def __init__(self, nlp: Transcription) -> None:
         self.nlp = nlp
         self.horizon = nlp.model.horizon
-        model = nlp.model
         n_z = nlp.n_z
         self.w = ca.MX.sym("x", nlp.width * self.horizon + n_z)
-        self.parameter = ca.MX.sym("p", n_z + model.n_p)
-        initial_state, self.p = ca.vertsplit(self.parameter, [0, n_z, n_z + model.n_p])
+        self.parameter = ca.MX.sym("p", n_z + nlp.p.numel())
+        initial_state, self.p = ca.vertsplit(self.parameter, [0, n_z, self.parameter.numel()])
         index = ca.DM(range(self.horizon)).T
         self._stages = [ca.reshape(self.w[:-n_z], nlp.width, self.horizon), self.p, index]
         self._local = nlp.stage.sx_in()

@@ -2,13 +2,15 @@
 
 The unknowns run z_0, v_0, z_1, ..., z_N, the order that Fatrop needs. z is the state, followed by
 the last input if steps are limited or weighted. v is the input, then any collocation points, then
-one slack for each soft constraint. The program's parameter is z_0 and the references.
+one slack for each soft constraint. The program's parameter is z_0, the references, and the initial
+values of the state constraints that apply between samples.
 
 A hard constraint with a back-off appears twice: as it was written, and tightened with an exact
 penalty. So the back-off is kept wherever it can be, and never makes the problem infeasible.
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -17,6 +19,7 @@ from manifold_mpc.model.integrators.schemes import Scheme, transition
 from manifold_mpc.model.model import Model, Row
 from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.model.symbols import INDEX, sides
+from manifold_mpc.symbolic.batch import Batch, batch
 
 _MAX_SLACK_PENALTY = 100.0  # of a scaled slack; a higher one loosens the solvers' tolerance
 _FARTHEST = 1e3  # a row further than this from its bound is scaled down, against rounding
@@ -77,6 +80,10 @@ class Transcription:
         self.slacks = unknowns[:, self.width - self.n_slack :].ravel()
         self.may_be_infeasible = self.n_slack < len(self._imposed) or model.problem.previous_input
         self.allowed_violation = max(1e-6, 100 * model.problem.solver.tolerance)
+        between = [i for i, row in enumerate(model.rows) if row.between_samples]
+        self._initial = {i: ca.SX.sym("initial") for i in between if not model.rows[i].on_input}
+        self.p = ca.vertcat(model.p, *self._initial.values())
+        """The program's parameter after z_0."""
         self.stage, bounds, active = self._stage()
         self.terminal = self._terminal()
         self._lay_out_rows(bounds, active)
@@ -91,7 +98,7 @@ class Transcription:
             z[model.n_x :] if self._appends_last_input else 0
         )
         cost = model.function("terminal", model.plan_terminal_cost)(x, last_input, model.p)
-        return ca.Function("terminal", [z, model.p], [cost / scaling.cost])
+        return ca.Function("terminal", [z, self.p], [cost / scaling.cost])
 
     def _stage(self) -> tuple[ca.Function, np.ndarray, np.ndarray]:
         """One stage's cost and rows, the path constraints' bounds, and where each holds."""
@@ -119,25 +126,54 @@ class Transcription:
             for i, limit in enumerate(model.max_step / scaling.u_scale):
                 path += [(change[i], -limit, limit, later)] if np.isfinite(limit) else []
                 path += [(change[i], 0.0, 0.0, held)] if any(held) else []
-        excess = model.excess(x, u, model.p, x_next, INDEX)
+        excess = model.excess_at_samples(x, u, model.p, x_next, INDEX)
+        between = model.bounds_between_samples(x, u, model.p, INDEX)
         slack = model.n_u + self.n_inner
         for i, row in self._imposed:
-            value = (excess[i] + row.back_off) / self._row_sizes[i]
             when = [row.holds_at(k, horizon) for k in range(horizon)]
+            parts = [] if _is_simple_bound(row) else [(excess[i] + row.back_off, when)]
+            parts += self._between_samples(i, row, between.get(i, []), when)
+            parts = [(value / self._row_sizes[i], stages) for value, stages in parts]
             if row.soft:
                 violation = self.slack_unit[slack - model.n_u - self.n_inner] * v[slack]
                 cost += row.soft * self._row_sizes[i] * violation
-                signs = (1, -1) if row.equality else (1,)
-                path += [(sign * value - violation, -np.inf, 0.0, when) for sign in signs]
+                for sign in (1, -1) if row.equality else (1,):
+                    path += [(sign * g - violation, -np.inf, 0.0, stages) for g, stages in parts]
                 slack += 1
-            elif not _is_simple_bound(row):
-                path.append((value, 0.0 if row.equality else -np.inf, 0.0, when))
+            else:
+                path += [(g, 0.0 if row.equality else -np.inf, 0.0, stages) for g, stages in parts]
         rows = ca.vertcat(-z_next, *[row[0] for row in path], z)
-        stage = ca.Function(
-            "stage", [ca.vertcat(z, v), model.p, INDEX], [cost / scaling.cost, rows]
-        )
+        stage = ca.Function("stage", [ca.vertcat(z, v), self.p, INDEX], [cost / scaling.cost, rows])
         bounds = np.array([row[1:3] for row in path]).reshape(-1, 2)
         return stage, bounds, np.array([row[3] for row in path], bool).reshape(-1, horizon)
+
+    def _between_samples(
+        self, index: int, row: Row, bounds: list[ca.SX], when: list[bool]
+    ) -> list[tuple[ca.SX, list[bool]]]:
+        """Returns the values that keep a row between samples, and the stages at which each holds.
+
+        No input can mend a state at once. So a state constraint that is violated at the start of
+        its first interval must only get no worse in it, and hold at its end.
+        """
+        tightened = [bound + row.back_off for bound in bounds]
+        if index not in self._initial:
+            return [(value, when) for value in tightened]
+        first = [holds and k == row.after for k, holds in enumerate(when)]
+        later = [holds and k > row.after for k, holds in enumerate(when)]
+        allowed = ca.fmax(self._initial[index] + row.back_off, 0)
+        # The earliest bound stands for the initial slope, which may be beyond the input's reach.
+        controllable = tightened if self.model.input_sets_slope(row) else tightened[1:]
+        return [(g - allowed, first) for g in controllable] + [(g, later) for g in tightened]
+
+    @cached_property
+    def _initial_values(self) -> Batch:
+        """(x, p) -> each constraint of `_initial` at the start of its first interval."""
+        model, values = self.model, []
+        for i in self._initial:
+            after = model.rows[i].after
+            x = model.state_with_past_inputs(after)
+            values.append(model.excess_at_samples(x, ca.SX.zeros(model.n_u), model.p, x, after)[i])
+        return batch([model.x, model.p], *values)
 
     def _lay_out_rows(self, bounds: np.ndarray, active: np.ndarray) -> None:
         """A stage's rows are the gap to the next stage, the path constraints, and z_k = z_0."""
@@ -183,7 +219,11 @@ class Transcription:
         if self._appends_last_input:
             last = last if last.size else self.scaling.u_centre + 0 * x[..., :1]
             parts.append((last - self.scaling.u_centre) / self.scaling.u_scale)
-        return np.concatenate([*parts, p], axis=-1)
+        parts.append(p)
+        if self._initial:
+            values = self._initial_values(np.atleast_2d(x), np.atleast_2d(p))
+            parts.append(values if x.ndim == 2 else values[0])
+        return np.concatenate(parts, axis=-1)
 
     def pack(self, states: np.ndarray, policy: np.ndarray) -> np.ndarray:
         """Returns the scaled unknowns for N + 1 states and N control inputs."""

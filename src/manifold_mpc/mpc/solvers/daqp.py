@@ -187,7 +187,7 @@ class Daqp(Solver):
 
     @cached_property
     def _many_terms(self) -> Batch:
-        p = ca.SX.sym("p", self._nlp.model.n_p)
+        p = self._nlp.p
         return batch([p], self._qp.terms(p))
 
     @cached_property

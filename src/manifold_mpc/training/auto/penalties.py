@@ -18,7 +18,8 @@ def first_penalties(network: PolicyNetwork, context: TrainingContext) -> PolicyN
     baseline = context.baseline
     planned = baseline.test_set.planned_violations / baseline.evaluator.sizes > baseline.tolerance
     penalized = planned.mean(axis=0) < PENALTIES.max_planned_violations
-    penalized[list(projectable_constraints(context.model, context.view.variables))] = False
+    projected = projectable_constraints(context.model, context.view.variables)
+    penalized[[i for i in projected if not context.model.rows[i].between_samples]] = False
     back_off = PENALTIES.back_off if _sees_state(context) else PENALTIES.partial_state_back_off
     return replace(
         network,

@@ -1,0 +1,152 @@
+"""The path of a continuous-time plant within one sampling interval, while the input is held.
+
+A constraint along that path is taken as a piecewise cubic in time. There are as many pieces as it
+takes to agree with an adaptive integrator.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, islice, product
+
+import casadi as ca
+import numpy as np
+
+from manifold_mpc.errors import ConfigError
+from manifold_mpc.model import substeps
+from manifold_mpc.model.dynamics import Dynamics, rowwise
+from manifold_mpc.model.formulation import Formulation
+from manifold_mpc.model.plant import rowwise_or_nan
+from manifold_mpc.model.scaling import Scaling
+from manifold_mpc.symbolic import cubics
+from manifold_mpc.symbolic.batch import batch
+
+# Shares of the interval. They crowd its start, where a step of the input excites the fast modes.
+DENSE = np.union1d(np.linspace(0, 1, 129), np.geomspace(1e-5, 0.05, 48))
+_PROBES = 96
+_PIECES = (1, 2, 3, 4, 6, 8, 12, 16)
+_MANY_PIECES = (24, 32, 48, 64)
+_AIM = 0.1  # of `integrator.tolerance`, since an error here is a violation that goes unseen
+_FURTHER_TRIES = 2  # for that aim, once the tolerance is met
+
+
+def rate_of(model: Dynamics) -> ca.SX:
+    """Returns dx/dt. The shift-register states stay constant within an interval."""
+    problem = model.problem
+    source = model
+    if problem.linear:
+        matrices = problem.linear.model_copy(update={"continuous": False})
+        source = Dynamics(problem.model_copy(update={"linear": matrices}))
+    own = source.dynamics(model.x, model.u, model.p)[: model.n_own]
+    return ca.vertcat(own, ca.SX.zeros(model.n_x - model.n_own))
+
+
+def dense_path(model: Dynamics, x: np.ndarray, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Returns the states at the times `DENSE` by CVODES, as (rows, times, n_x); NaN if it fails."""
+    scale = np.ptp(model.box[:, : model.n_x], axis=0)
+    scaled = ca.SX.sym("scaled", model.n_x)
+    rate = model.function("rate", rate_of(model))(scaled * scale, model.u, model.p) / scale
+    system = {"x": scaled, "p": ca.vertcat(model.u, model.p), "ode": rate}
+    options = {"abstol": 1e-9, "reltol": 1e-9, "max_num_steps": 20_000}
+    options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
+    integrator = ca.integrator("dense", "cvodes", system, 0, DENSE * model.problem.dt, options)
+    start, held = ca.MX.sym("x", model.n_x), ca.MX.sym("held", model.n_u + model.n_p)
+    path = ca.Function("path", [start, held], [ca.vec(integrator(x0=start, p=held)["xf"])])
+    states = rowwise_or_nan(path, x / scale, np.hstack([u, p]))
+    return states.reshape(len(x), len(DENSE), model.n_x) * scale
+
+
+def along(
+    model: Dynamics, values: list[ca.SX], states: np.ndarray, u: np.ndarray, p: np.ndarray
+) -> np.ndarray:
+    """Evaluates expressions along paths of states, with the result (rows, times, expressions)."""
+    count, times, n_x = states.shape
+    held = [np.repeat(each, times, axis=0) for each in (u, p)]
+    found = batch([model.x, model.u, model.p], *values)(states.reshape(-1, n_x), *held)
+    return found.reshape(count, times, len(values))
+
+
+@dataclass(frozen=True)
+class IntervalPath:
+    """The states at the ends and the thirds of each piece of the interval."""
+
+    edges: np.ndarray
+    """Of the pieces, as shares of the interval."""
+    states: ca.Function
+    """(x, u, p) -> one column for each of those times."""
+
+
+@np.errstate(all="ignore")
+def accurate_path(model: Formulation) -> IntervalPath:
+    """Returns the cheapest path that is accurate for the constraints that apply between samples."""
+    rows = [row for row in model.rows if row.between_samples]
+    excess, scaling = [row.excess for row in rows], Scaling(model)
+    x, u, p = (each[:_PROBES] for each in scaling.at_initial_states(model))
+    truth = dense_path(model, x, u, p)
+    true_values = along(model, excess, truth, u, p)
+    known = np.isfinite(truth).all(axis=(1, 2)) & np.isfinite(true_values).all(axis=(1, 2))
+    x, u, p, truth, true_values = (each[known] for each in (x, u, p, truth, true_values))
+    relevant = model.feeding(ca.vertcat(*excess))
+    spreads = 2 * scaling.rows[[row.between_samples for row in model.rows]]
+
+    def error(path: IntervalPath) -> float:
+        """Returns the largest error of a state on the way, or of a constraint's peak."""
+        flat = model.function("states", ca.vec(path.states(model.x, model.u, model.p)))
+        states = rowwise(flat, x, u, p).reshape(len(x), -1, model.n_x)
+        to_dense = cubics.interpolation(path.edges, DENSE)
+        of_states = abs(to_dense @ states - truth) / (2 * scaling.x_scale)
+        peaks = (to_dense @ along(model, excess, states, u, p)).max(axis=1)
+        of_peaks = abs(peaks - true_values.max(axis=1)) / spreads
+        return float(np.append(of_states[..., relevant], of_peaks).max())
+
+    tolerance = model.problem.integrator.tolerance
+    candidates = ((path, error(path)) for path in (_paths(model) if len(x) else ()))
+    first = next(((path, found) for path, found in candidates if found <= tolerance), None)
+    if first is None:
+        raise ConfigError(
+            (*rows[0].key, "between_samples"),
+            "the constraints cannot be followed between the samples to within "
+            f"`integrator.tolerance`, which is {tolerance:g}. Shorten `dt`, smooth any jump in "
+            "the model or the constraints, narrow the `sample` ranges, or raise the tolerance.",
+        )
+    close_by = chain([first], islice(candidates, _FURTHER_TRIES))
+    return next((path for path, found in close_by if found <= _AIM * tolerance), first[0])
+
+
+def _paths(model: Dynamics) -> Iterator[IntervalPath]:
+    """Yields paths in the order of their cost. Pieces that grow in length suit a stiff plant."""
+    rate, dt = rate_of(model), model.problem.dt or 1.0
+    a = substeps.constant_jacobian(model, rate)
+    for counts, growing in product((_PIECES, _MANY_PIECES), (False, True)):
+        for count in counts:
+            edges = np.linspace(0, 1, count + 1) ** (4 if growing else 1)
+            times = cubics.subdivided(edges, 3) * dt
+            if a is not None:
+                later = [substeps.exact_step(model.x, rate, a, h) for h in times[1:]]
+            elif growing:
+                later = _stiff_steps(model, np.diff(times))
+            else:
+                later = _runge_kutta_steps(model, count, dt / count)
+            states = ca.horzcat(model.x, *later)
+            arguments = [model.x, model.u, model.p]
+            yield IntervalPath(edges, ca.Function("path", arguments, [states], {"cse": True}))
+
+
+def _runge_kutta_steps(model: Dynamics, count: int, h: float) -> list[ca.SX]:
+    """Takes one step for each piece, and finds its thirds by Hermite interpolation."""
+    states = [model.x]
+    for _ in range(count):
+        start, end = states[-1], substeps.rk4(model, states[-1], h)
+        first, last = (h * model.dynamics(x, model.u, model.p) for x in (start, end))
+        states += [
+            start + (7 * (end - start) + 4 * first - 2 * last) / 27,
+            start + (20 * (end - start) + 2 * first - 4 * last) / 27,
+            end,
+        ]
+    return states[1:]
+
+
+def _stiff_steps(model: Dynamics, lengths: np.ndarray) -> list[ca.SX]:
+    step, states = substeps.stiff_substep(model), [model.x]
+    for h in lengths:
+        states.append(step(states[-1], model.u, model.p, h))
+    return states[1:]

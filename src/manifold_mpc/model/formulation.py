@@ -1,0 +1,203 @@
+"""A problem's dynamics, cost and constraints as CasADi expressions, in the config's units."""
+
+from dataclasses import dataclass, replace
+from itertools import compress, pairwise
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from manifold_mpc.config.language.expressions import parse, parse_constraint
+from manifold_mpc.config.problem import Constraint, Cost, Linear, Problem
+from manifold_mpc.config.variables import State, earlier
+from manifold_mpc.errors import ConfigError, Key
+from manifold_mpc.model.dynamics import Dynamics
+from manifold_mpc.model.initial_states import InitialStateDistribution
+from manifold_mpc.model.symbols import INDEX, evaluate
+
+LARGE = 20  # states
+
+
+@dataclass(frozen=True)
+class Row:
+    """One scalar constraint as the user wrote it, `excess <= 0` or `excess == 0`."""
+
+    key: Key
+    excess: ca.SX
+    on_input: bool
+    equality: bool = False
+    steps: str = "all"
+    soft: float | None = None
+    back_off: float = 0.0
+    """The MPC and the controller aim for `excess + back_off <= 0`."""
+    between_samples: bool = False
+    after: int = 0
+    """The number of first stages that no delayed input can affect, and where it is not imposed."""
+    timed: ca.SX | None = None
+    """The constraint in terms of `step`. `excess` is then its value at its first stage."""
+
+    def holds_at(self, stage: int, horizon: int) -> bool:
+        """Whether the constraint is imposed at a stage.
+
+        Stage k constrains u_k with x_k, or x_(k+1) if the constraint contains no input.
+        """
+        if self.steps == "all":
+            return stage >= self.after
+        return stage == (self.after if self.steps == "first" else horizon - 1)
+
+
+def _row(key: Key, excess: ca.SX, entry: State | Constraint, on_input: bool) -> Row:
+    return Row(
+        key,
+        excess,
+        on_input,
+        soft=entry.soft,
+        back_off=entry.back_off or 0.0,
+        between_samples=entry.between_samples,
+    )
+
+
+def _check_room(rows: list[Row]) -> None:
+    """Raises ConfigError if a back-off leaves nothing between a lower and an upper limit."""
+    for one, other in pairwise(rows):
+        if one.key != other.key or not one.back_off:
+            continue
+        total = one.excess + other.excess
+        variables = ca.vertcat(*ca.symvar(total))
+        if not ca.jacobian(total, variables).is_zero():
+            continue
+        width = -float(ca.Function("total", [variables], [total])(0))
+        if 2 * one.back_off >= width:
+            raise ConfigError(
+                (*one.key, "back_off"),
+                f"the two limits are {width:g} apart, so a back-off of {one.back_off:g} from each "
+                f"leaves nothing between them. Keep it below {width / 2:g}.",
+            )
+
+
+def _at(value: ca.SX, step: int) -> ca.SX:
+    return ca.substitute(value, INDEX, ca.SX(step)) if ca.depends_on(value, INDEX) else value
+
+
+def _quadratic(weight: Any, vector: ca.SX) -> ca.SX:
+    return vector.T @ ca.DM(weight) @ vector
+
+
+class Formulation(Dynamics):
+    """An MPC problem in symbols: the dynamics, the cost, the constraints and the initial states."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.horizon = problem.horizon or 1
+        self.step_weight = np.array([entry.step_weight for entry in problem.inputs.values()])
+        cost = problem.cost or Cost()
+        self.plan_terminal_cost, self.terminal_cost = self._terminal_costs(cost)
+        """The first may depend on the last input `u`. The second is its minimum over `u`."""
+        self.timed_cost = self._stage_cost(cost)
+        self.stage_cost = self.timed_cost
+        """`timed_cost` may depend on `step`, and `stage_cost` is its mean over the horizon."""
+        if timed := ca.depends_on(self.timed_cost, INDEX):
+            costs = [_at(self.timed_cost, k) for k in range(self.horizon)]
+            self.stage_cost = ca.cse(ca.sum(ca.vertcat(*costs)) / self.horizon)
+        self.rows = [self._with_first_stage(row) for row in self._rows()]
+        self.back_offs = np.array([row.back_off for row in self.rows])
+        """Adding these to `excess` gives the tightened constraints."""
+        self.is_timed = timed or any(row.timed is not None for row in self.rows)
+        self.reachable = InitialStateDistribution(self, problem.starts) if problem.starts else None
+
+    @property
+    def is_large(self) -> bool:
+        """Whether dense Jacobians and an unrolled integrator would cost too much."""
+        return self.n_own >= LARGE
+
+    def draw(self, rng: np.random.Generator, count: int, held_out: bool = False) -> np.ndarray:
+        """Draws initial states. With `held_out`, only a log's validation rows are used."""
+        if self.reachable:
+            return self.reachable.draw(rng, count, held_out)
+        return self.in_box(rng, count)
+
+    def _with_first_stage(self, row: Row) -> Row:
+        inputs = self.problem.inputs
+        if not (row.on_input or row.soft) and any(each.delay for each in inputs.values()):
+            own = compress(self.updates[: self.n_own], self.feeding(row.excess))
+            acting = ca.vertcat(row.excess, *own)
+            delays = [
+                k
+                for name, each in inputs.items()
+                for k in range(each.delay + 1)
+                if ca.depends_on(acting, self.scope[earlier(name, k)])
+            ]
+            past = [self.scope[n] for n in self.problem.carried if n not in self.problem.previews]
+            direct = ca.depends_on(row.excess, ca.vertcat(*past))
+            row = replace(row, after=0 if direct else min(delays, default=0))
+        if not ca.depends_on(row.excess, INDEX):
+            return row
+        first = self.horizon - 1 if row.steps == "last" else row.after
+        step = first if row.on_input else first + 1
+        return replace(row, excess=_at(row.excess, step), timed=row.excess)
+
+    def _stage_cost(self, cost: Cost) -> ca.SX:
+        stage = evaluate(parse(cost.stage or "0"), self.scope, ("cost", "stage"))
+        for weight, vector in ((cost.Q, self.x[: self.n_own]), (cost.R, self.u)):
+            if weight:
+                stage = stage + _quadratic(weight, vector)
+        return stage
+
+    def _terminal_costs(self, cost: Cost) -> tuple[ca.SX, ca.SX]:
+        """The terminal cost after the last input `u`, and as a function of the states alone."""
+        if isinstance(cost.terminal, list):
+            terminal = _quadratic(cost.terminal, self.x[: self.n_own])
+        elif cost.terminal and not cost.terminal_expression and self.discrete_linear:
+            return self._infinite_horizon_costs(self.discrete_linear, cost)
+        else:
+            key = ("cost", "terminal")
+            terminal = evaluate(parse(cost.terminal_expression or "0"), self.scope, key)
+            if ca.depends_on(terminal, self.u):
+                raise ConfigError(
+                    key,
+                    "the terminal cost cannot contain an input, since there is no input at step "
+                    "N. Move that term to `stage`.",
+                )
+            terminal = _at(terminal, self.horizon)
+        return terminal, terminal
+
+    def _infinite_horizon_costs(self, linear: Linear, cost: Cost) -> tuple[ca.SX, ca.SX]:
+        """`riccati` or `lyapunov`. A previous input that is not among the states is `u`."""
+        from manifold_mpc.model.linear import minimized_over, terminal_weight  # SciPy is slow
+
+        problem, inputs = self.problem, list(self.problem.inputs)
+        weight, past = terminal_weight(linear, cost, list(problem.inputs.values()))
+        names = list(problem.states)
+        for index, lag in past:
+            name = earlier(inputs[index], lag)
+            names.append(name if name in problem.carried else inputs[index])
+        z = ca.vertcat(*[self.scope[name] for name in names])
+        terminal = _quadratic(weight, z)
+        is_input = np.isin(names, inputs)
+        if not is_input.any():
+            return terminal, terminal
+        states = z[np.flatnonzero(~is_input).tolist()]
+        return terminal, _quadratic(minimized_over(weight, free=is_input), states)
+
+    def _rows(self) -> list[Row]:
+        rows = []
+        for name, state in self.problem.states.items():
+            for sign, bound in zip((-1, 1), state.bounds, strict=True):
+                if bound is not None:
+                    excess = sign * (self.scope[name] - bound)
+                    rows.append(_row(("states", name), excess, state, on_input=False))
+        for index, entry in enumerate(self.problem.constraints):
+            key = ("constraints", index)
+            for part in parse_constraint(entry.expression):
+                excess = evaluate(part.excess, self.scope, key)
+                on_input = ca.depends_on(excess, self.u)
+                if not on_input and not ca.depends_on(excess, self.x):
+                    raise ConfigError(
+                        key,
+                        "this constraint contains no state and no input, so the MPC cannot "
+                        "affect it.",
+                    )
+                row = _row(key, excess, entry, on_input=on_input)
+                rows.append(replace(row, equality=part.equality, steps=entry.steps))
+        _check_room(rows)
+        return rows
