@@ -59,6 +59,15 @@ def loaded_library(source: str, *flags: str) -> ctypes.CDLL:
         return ctypes.CDLL(str(library))
 
 
+@cache
+def library_for_this_processor(source: str, *flags: str) -> ctypes.CDLL:
+    """Compiles and loads C source with all of this processor's instructions, once a process."""
+    try:
+        return loaded_library(source, *flags, "-march=native")
+    except CompilerError:
+        return loaded_library(source, *flags)
+
+
 def _native(make: Callable[[list[str]], Made]) -> Made:
     """`$CC` is often a cross compiler, set for the controller's target. Then `cc` is tried too."""
     try:

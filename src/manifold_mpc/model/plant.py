@@ -12,6 +12,7 @@ from manifold_mpc.symbolic.batch import Batch, batch
 
 _TOLERANCE = 1e-8  # of one step, as a share of each state's range
 _ATTEMPTS = 500
+STIFF_STEPS = 2500  # a row is stiff if the rest of the interval would take this many steps
 # Dormand and Prince's pair. The last row gives the step of order 5, and _ERROR estimates its error.
 _TABLEAU = (
     (1 / 5,),
@@ -37,7 +38,8 @@ class Plant:
         h = ca.fmin(wanted, left)
         rates = [model.dynamics(x, u, p)]
         if not model.problem.ode:
-            self._step = batch([x, u, p], rates[0])
+            self.explicit_step = batch([x, u, p], rates[0])
+            """The next state, or for an ODE one attempt at a step within the sampling interval."""
             return
         self._hand_over = Batch(model.hand_over)
         for weights in _TABLEAU:
@@ -47,29 +49,33 @@ class Plant:
         error = ca.fmin(ca.norm_2(estimate) / _TOLERANCE, 1e9)  # and so is NaN
         following = h * ca.fmin(ca.fmax(0.85 * (error + 1e-30) ** -0.2, 0.1), 4)
         taken = ca.if_else(error <= 1, ca.vertcat(end, left - h), ca.vertcat(x, left))
-        self._step = batch([x, u, p, left, wanted], taken, following)
+        self.explicit_step = batch([x, u, p, left, wanted], taken, following)
 
     def __call__(self, x: np.ndarray, u: np.ndarray, p: np.ndarray) -> np.ndarray:
         """Returns the next state of each row, or NaN where the integration fails."""
         dt = self.model.problem.dt
         if not (self.model.problem.ode and dt):
-            return self._step(x, u, p)
+            return self.explicit_step(x, u, p)
         ends, rows = np.full(x.shape, np.nan), np.arange(len(x))
         active = [x, u, p, np.full(len(x), dt), np.full(len(x), dt)]
         for attempt in range(_ATTEMPTS):
             if len(rows) * 20 <= attempt:  # so few rows are not worth a pass
                 break
-            found = self._step(*active)
+            found = self.explicit_step(*active)
             now, left, h = found[:, :-2], found[:, -2], found[:, -1]
             active = [now, *active[1:3], left, h]
-            if not (more := (left > 0) & (h * 5 * _ATTEMPTS > left)).all():
+            if not (more := (left > 0) & (h * STIFF_STEPS > left)).all():
                 ends[rows[left <= 0]] = now[left <= 0]
                 rows, active = rows[more], [each[more] for each in active]
         if (stiff := np.isnan(ends[:, 0])).any():
-            ends[stiff] = rowwise_or_nan(self._implicit, x[stiff], u[stiff], p[stiff])
+            ends[stiff] = self.implicit_step(x[stiff], u[stiff], p[stiff])
         if self.model.problem.carried:
             ends = np.where(np.isnan(ends), np.nan, self._hand_over(ends, u, p))
         return ends
+
+    def implicit_step(self, x: np.ndarray, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """Integrates stiff rows over one interval, without advancing the shift registers."""
+        return rowwise_or_nan(self._implicit, x, u, p)
 
     @cached_property
     def _implicit(self) -> ca.Function:

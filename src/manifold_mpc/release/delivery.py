@@ -1,17 +1,16 @@
 """Saving a controller or an observer, and scoring exactly the file that was saved."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from manifold_mpc.compiler import CompilerError
 from manifold_mpc.errors import FitError
 from manifold_mpc.export.c.self_test import examples
 from manifold_mpc.export.c.source import count_weights, generate_c, write_c
-from manifold_mpc.export.verification.agreement import verify_c
-from manifold_mpc.export.verification.native import native
+from manifold_mpc.export.verification.agreement import first_precision, verify_c
+from manifold_mpc.export.verification.footprint import Footprint
+from manifold_mpc.export.verification.native import as_shipped
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.files import Record
 from manifold_mpc.model.constraints import name_of
@@ -26,6 +25,7 @@ from manifold_mpc.scoring.results import ControllerScores, ObserverScores
 from manifold_mpc.seeds import thin
 from manifold_mpc.synthesis.input_set import build_input_set
 from manifold_mpc.validation.metrics.verdict import Verdict, with_counterexample
+from manifold_mpc.validation.runs.monte_carlo import worth_compiling
 from manifold_mpc.validation.validator import ValidationResult, Validator
 
 
@@ -76,19 +76,8 @@ def deliver_controller(
     controller = Controller(
         fit.layers, data.interface, origin, None, input_set, estimator, in_distribution
     )
-    result, in_c = ValidationResult(checks.NO_MODEL, x[:0]), None
-    if validator:
-        with suppress(CompilerError):
-            in_c = native(controller, x) if _is_slow(controller, validator) else None
-        known = [p for each in fit.diagnostics.values() for p in each.get("counterexamples", [])]
-        result = validator.validate(controller, data.interface, in_c, known)
-    verdict = result.verdict
-    checked_at = np.vstack([x[thin(len(x), DELIVERY.checked_rows)], result.visited])
-    scale = np.maximum(np.ptp(data.policy, axis=(0, 1)), spread(data.policy[:, 0]))
-    if validator and data.replaces_states:
-        checked_at = np.vstack([checked_at, validator.around()])
-    complete = bool(validator) and data.replaces_states
-    footprint = verify_c(system, controller, x, checked_at, scale, result.logs, complete)
+    known = [p for each in fit.diagnostics.values() for p in each.get("counterexamples", [])]
+    verdict, footprint = _validate(system, controller, data, x, validator, known)
     for each in fit.diagnostics.values():
         if known := each.get("refutation"):
             verdict = with_counterexample(verdict, Verdict(**known))
@@ -127,7 +116,34 @@ def deliver_controller(
     )
 
 
-def _is_slow(controller: Controller, validator: Validator) -> bool:
-    """Tells whether validating a controller in NumPy would take longer than compiling it."""
-    centres = sum(len(getattr(layer, "centres", ())) for layer in controller.parts.layers)
-    return centres * len(validator.test_set.points) * validator.steps > DELIVERY.compile_above
+def _validate(
+    system: str,
+    controller: Controller,
+    data: Dataset,
+    x: np.ndarray,
+    validator: Validator | None,
+    counterexamples: list[list[float]],
+) -> tuple[Verdict, Footprint]:
+    """Simulates the controller's C in the precision that it is delivered in, and checks that C.
+
+    `x` are rows of the training data. If the check calls for `double`, that is simulated afresh.
+    """
+    scale = np.maximum(np.ptp(data.policy, axis=(0, 1)), spread(data.policy[:, 0]))
+    complete = bool(validator) and data.replaces_states
+
+    def validate(precision: str) -> tuple[ValidationResult, bool]:
+        if not validator:
+            return ValidationResult(checks.NO_MODEL, x[:0]), False
+        compiles = worth_compiling(validator.test_set, validator.steps)
+        in_c = as_shipped(controller, x, precision) if compiles else None
+        return validator.validate(controller, data.interface, in_c, counterexamples), bool(in_c)
+
+    precision = first_precision(controller, x, complete)
+    result, simulated_c = validate(precision)
+    checked_at = np.vstack([x[thin(len(x), DELIVERY.checked_rows)], result.visited])
+    if validator and complete:
+        checked_at = np.vstack([checked_at, validator.around()])
+    footprint = verify_c(system, controller, x, checked_at, scale, result.logs, complete)
+    if simulated_c and footprint.c_precision != precision:
+        result, _ = validate("double")
+    return result.verdict, footprint

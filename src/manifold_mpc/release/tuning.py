@@ -33,8 +33,6 @@ class DeliveryTuning:
     """The rows of training data from which its precision and its examples are chosen."""
     checked_rows: int = 300
     """Those of them at which it is compared with Python."""
-    compile_above: float = 2e8
-    """Validation simulates the compiled code if it would take this many kernel evaluations."""
 
 
 DISTRIBUTION = DistributionTuning()

@@ -23,8 +23,13 @@ class RolloutCost:
     """(runs,): the sum of the slack penalties."""
     terminal: np.ndarray
     """(runs,): the terminal cost of the last state."""
-    peak_violations: np.ndarray
-    """(runs, constraints): the largest violation, in its own units. Infinite if it was NaN."""
+    peak_excess: np.ndarray
+    """(runs, constraints): the largest value of each constraint function, negative if it holds."""
+
+    @property
+    def peak_violations(self) -> np.ndarray:
+        """(runs, constraints): the largest violation, in its own units. Infinite if it was NaN."""
+        return np.maximum(self.peak_excess, 0)
 
     @property
     def cost(self) -> np.ndarray:
@@ -41,7 +46,8 @@ class CostEvaluator:
     """Evaluates a problem's cost and constraints along closed-loop runs.
 
     The end of a run stands for the end of the horizon, so the terminal cost and the terminal
-    constraints apply there.
+    constraints apply there. The compiled loop is built from the CasADi functions of `step` and
+    `terminal`, so all that depends on a step belongs in those.
     """
 
     def __init__(self, model: Model, state_ranges: np.ndarray | None = None) -> None:
@@ -54,11 +60,35 @@ class CostEvaluator:
         self.slack_weights = np.array([row.soft or 0.0 for row in model.rows])
         self.hard = self.slack_weights == 0
         self.at_end = np.array([r.steps == "last" and model.horizon > 1 for r in model.rows], bool)
-        self._equality = np.array([row.equality for row in model.rows], bool)
         x, u, p, x_next = model.x, model.u, model.p, ca.SX.sym("next", model.n_x)
+        before = ca.SX.sym("before", model.n_u)
         self.stage = batch([x, u, p], model.stage_cost)
         self.terminal = batch([x, p], model.terminal_cost)
         self.excess = batch([x, u, p, x_next], model.excess(x, u, p, x_next))
+        self.step = batch([x, u, p, x_next, before], *self._step_terms(x_next, before))
+        """Gives the stage cost with the step weights, the slack penalty of every step, that of the
+        last step alone, and then each constraint function. `before` is the previous input."""
+
+    def _step_terms(self, x_next: ca.SX, before: ca.SX) -> list[ca.SX]:
+        """A constraint that is undefined at a state that was reached is violated infinitely."""
+        model = self.model
+        undefined = ca.if_else(ca.logic_all(ca.fabs(x_next) < np.inf), np.inf, -np.inf)
+        values = self.excess.function(model.x, model.u, model.p, x_next)
+        excess, penalty, final_penalty = [], ca.SX(0), ca.SX(0)
+        for i, row in enumerate(model.rows):
+            value = ca.fabs(values[i]) if row.equality else values[i]
+            excess.append(ca.if_else(value <= np.inf, value, undefined))
+            if row.soft and self.at_end[i]:
+                final_penalty += row.soft * ca.fmax(excess[i] + row.back_off, 0)
+            elif row.soft:
+                penalty += row.soft * ca.fmax(excess[i] + row.back_off, 0)
+        stage = model.stage_cost + ca.dot(ca.SX(model.step_weight), (model.u - before) ** 2)
+        return [stage, penalty, final_penalty, *excess]
+
+    def point_ranges(self, relevant: bool = False) -> np.ndarray:
+        """Returns `state_ranges` or `relevant_ranges`, continued for the rest of a point."""
+        others = np.ptp(self.model.box, axis=0)[self.model.n_x :]
+        return np.append(self.relevant_ranges if relevant else self.state_ranges, others)
 
     def __call__(
         self, start: np.ndarray, references: np.ndarray, trajectory: Trajectory
@@ -69,43 +99,22 @@ class CostEvaluator:
         """
         model, (count, steps, _) = self.model, trajectory.u.shape
         references = np.broadcast_to(references, (count, steps, model.n_p))
-        parts = (trajectory.x[:, :-1], trajectory.u, references, trajectory.x[:, 1:])
-        flat = [part.reshape(count * steps, part.shape[2]) for part in parts]
-        previous_input = (
-            model.split(start)[2] if model.problem.previous_input else trajectory.u[:, 0]
-        )
-        with np.errstate(all="ignore"):
-            violations = self.violations(*flat).reshape(count, steps, len(model.rows))
-            slacks = violations
-            if model.back_offs[~self.hard].any():
-                slacks = self.violations(*flat, tightened=True).reshape(violations.shape)
-            violations[:, :-1, self.at_end] = slacks[:, :-1, self.at_end] = 0
-            stages = self.stage(*flat[:3]).reshape(count, steps)
-            stages += (
-                np.diff(trajectory.u, axis=1, prepend=previous_input[:, None]) ** 2
-                @ model.step_weight
-            )
-            slack_penalties = slacks[:, :, ~self.hard] @ self.slack_weights[~self.hard]
+        first = model.split(start)[2] if model.problem.previous_input else trajectory.u[:, 0]
+        before = np.concatenate([first[:, None], trajectory.u[:, :-1]], axis=1)
+        parts = (trajectory.x[:, :-1], trajectory.u, references, trajectory.x[:, 1:], before)
+        terms = self.step(*[part.reshape(count * steps, part.shape[2]) for part in parts])
+        terms = terms.reshape(count, steps, 3 + len(model.rows))
+        stages, slack_penalties, excess = terms[:, :, 0], terms[:, :, 1], terms[:, :, 3:]
+        slack_penalties[:, -1] += terms[:, -1, 2]
+        peak_excess = np.where(self.at_end, excess[:, -1], excess.max(axis=1))
         terminal = self.terminal(trajectory.x[:, -1], references[:, -1])[:, 0]
-        return RolloutCost(
-            stages + slack_penalties, slack_penalties.sum(axis=1), terminal, violations.max(axis=1)
-        )
+        with np.errstate(invalid="ignore"):
+            stages = stages + slack_penalties
+        return RolloutCost(stages, slack_penalties.sum(axis=1), terminal, peak_excess)
 
-    def violations(
-        self, x: np.ndarray, u: np.ndarray, p: np.ndarray, to: np.ndarray, tightened: bool = False
-    ) -> np.ndarray:
-        """Returns the violations of steps from `x` to `to`, without back-offs unless `tightened`.
-
-        A constraint that cannot be evaluated at a state that was reached is violated infinitely.
-        """
-        excess = self.excess(x, u, p, to)
-        if tightened:
-            excess += self.model.back_offs
-        violations = np.where(self._equality, np.abs(excess), np.maximum(excess, 0))
-        if (undefined := np.isnan(violations)).any():
-            reached = np.isfinite(to).all(axis=1, keepdims=True)
-            violations = np.where(undefined, np.where(reached, np.inf, 0.0), violations)
-        return violations
+    def violations(self, x: np.ndarray, u: np.ndarray, p: np.ndarray, to: np.ndarray) -> np.ndarray:
+        """Returns the violations of steps from `x` to `to`."""
+        return np.maximum(self.step(x, u, p, to, u)[:, 3:], 0)
 
     def ran_away(self, trajectory: Trajectory, stages: np.ndarray) -> np.ndarray:
         """Tells which runs diverge, given their stage costs.

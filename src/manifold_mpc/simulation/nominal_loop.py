@@ -2,13 +2,18 @@
 
 import numpy as np
 
+from manifold_mpc.export.verification.native import NativeController
 from manifold_mpc.features.view import View
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.runtime.history import Window, advance
 from manifold_mpc.simulation import steady_state
+from manifold_mpc.simulation.compiled_loop import compiled_loop
 from manifold_mpc.simulation.costs import CostEvaluator
-from manifold_mpc.simulation.runs import Law, Trajectory, rounded_to_float32
+from manifold_mpc.simulation.runs import Law, RunStatistics, Trajectory, rounded_to_float32
 from manifold_mpc.simulation.tuning import CONVERGENCE, DIVERGENCE
+from manifold_mpc.simulation.work import WORK
+
+_BATCH_CELLS = 4_000_000  # the numbers that one batch of trajectories may hold
 
 
 class NominalLoop:
@@ -23,17 +28,18 @@ class NominalLoop:
         controller: Law,
         view: View,
         region: np.ndarray,
-        in_c: Law | None = None,
+        in_c: NativeController | None = None,
     ) -> None:
-        """`region` is the sampled box of x*. `in_c` is the controller again, for float x*."""
+        """`region` is the sampled box of x*. `in_c` is the controller's C, which is simulated."""
         self.evaluator, self.model = evaluator, evaluator.model
         self._controller, self._in_c = controller, in_c or controller
         self._view, self._region = view, region
         self._plant = Plant(self.model)
         self._width = self.model.box.shape[1]
-        others = np.ptp(self.model.box, axis=0)[self.model.n_x :]
-        self._state_ranges = np.append(evaluator.state_ranges, others)
-        self._relevant_ranges = np.append(evaluator.relevant_ranges, others)
+        self._state_ranges = evaluator.point_ranges()
+        self._relevant_ranges = evaluator.point_ranges(relevant=True)
+        self.work = 0.0
+        """The operations that `statistics` has taken so far, by `WorkEstimates`."""
 
     def initialize(self, points: np.ndarray) -> np.ndarray:
         """Returns the loop states of runs that begin at these points."""
@@ -90,6 +96,33 @@ class NominalLoop:
                 ended |= steady_state.at_steady_state(recent.swapaxes(0, 1))
             active = active[~ended]
         return Trajectory(points.swapaxes(0, 1)[:, :, : model.n_x], u.swapaxes(0, 1)), states
+
+    def statistics(self, states: np.ndarray, steps: int) -> RunStatistics:
+        """Simulates and summarizes runs from these loop states, in compiled code if it can."""
+        controller = self._in_c
+        if isinstance(controller, NativeController) and (
+            compiled := compiled_loop(self.evaluator, self._view)
+        ):
+            found = compiled(controller, states, steps)
+        else:
+            cells = len(states) * steps * (2 * self._width + len(self.model.rows))
+            batches = np.array_split(states, max(1, min(len(states), cells // _BATCH_CELLS)))
+            parts = zip(*[self._statistics_in_numpy(each, steps) for each in batches], strict=True)
+            columns: list = [np.concatenate(each) for each in parts]
+            found = RunStatistics(*[*columns, WORK.numpy_step * len(states) * steps])
+        self.work += found.work
+        return found
+
+    def _statistics_in_numpy(self, states: np.ndarray, steps: int) -> list[np.ndarray]:
+        """Returns the arrays of `RunStatistics`, in their order."""
+        points = states[:, : self._width]
+        p = self.model.split(points)[1][:, None]
+        trajectory, final_state = self.run(states, steps)
+        whole = self.evaluator(points, p, trajectory)
+        horizon = self.evaluator(points, p, trajectory.with_length(self.model.horizon))
+        tail = trajectory.x[:, steady_state.tail_start(steps + 1) :]
+        motions = np.ptp(tail, axis=1), np.ptp(trajectory.x, axis=1)
+        return [whole.cost, horizon.cost, whole.peak_excess, *motions, final_state]
 
     def scales(self, states: np.ndarray) -> np.ndarray:
         """Returns a range for each entry of a loop state, or zero if equilibria ignore it."""

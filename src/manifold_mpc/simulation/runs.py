@@ -71,6 +71,23 @@ class Trajectory:
 
 
 @dataclass(frozen=True)
+class RunStatistics:
+    """What is kept of a batch of noise-free runs, with one row a run, in the config's units."""
+
+    cost: np.ndarray
+    horizon_cost: np.ndarray
+    """The cost of the first N steps, terminal cost included."""
+    peak_excess: np.ndarray
+    """(runs, constraints): the largest value of each constraint function, negative if it holds."""
+    tail_motion: np.ndarray
+    motion: np.ndarray
+    """(runs, n_x): how far each state moves over the tail of the run, and over all of it."""
+    final_state: np.ndarray
+    work: float
+    """The operations that the whole batch took, by `WorkEstimates`."""
+
+
+@dataclass(frozen=True)
 class ScoringBaseline:
     """The MPC's runs against which controllers are scored and ranked. No verdict uses them."""
 

@@ -27,7 +27,7 @@ class Batch:
     """Evaluates an SX function with one dense output on each row of its arguments."""
 
     def __init__(self, function: ca.Function) -> None:
-        self._function = function
+        self.function = function
         self._width = function.nnz_out(0)
         self._mapped: dict[int, Any] = {}
         self._compiled: Callable[..., None] | None = None
@@ -42,7 +42,7 @@ class Batch:
         if self._width and self._rows_left < 0:
             self._rows_left = np.inf
             with contextlib.suppress(CompilerError):
-                self._compiled = vectorized(self._function)
+                self._compiled = vectorized(self.function)
         if self._compiled:
             done = count - count % LANES
             self._compiled(done, *arrays, result)
@@ -50,7 +50,7 @@ class Batch:
             size = min(count - done, _MAX_MAPPED_ROWS)
             size &= -1 << max(size.bit_length() - 3, 0)  # three binary digits, to keep few maps
             if size not in self._mapped:
-                mapped = self._function.map(size)
+                mapped = self.function.map(size)
                 self._mapped[size] = (*mapped.buffer(), mapped)
             buffer, call, _ = self._mapped[size]
             for index, array in enumerate(arrays):

@@ -11,10 +11,11 @@ from pathlib import Path
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.compiler import CompilerError, loaded_library, render_c
+from manifold_mpc.compiler import CompilerError, library_for_this_processor, render_c
 from manifold_mpc.symbolic.operations import IDENTITIES, NAMES
 
 LANES = 8
+FLAGS = ("-O1", "-ffp-contract=off", "-fno-math-errno")
 
 
 def vectorized(function: ca.Function) -> Callable[..., None]:
@@ -23,11 +24,13 @@ def vectorized(function: ca.Function) -> Callable[..., None]:
     The result takes a number of rows that is a multiple of LANES, the arguments, and an array
     for the output.
     """
-    source = _source(function)
-    try:  # the library is made and used by one process, so it may be for this processor alone
-        run = loaded_library(source, "-O1", "-ffp-contract=off", "-march=native").run
-    except CompilerError:
-        run = loaded_library(source, "-O1", "-ffp-contract=off").run
+    source = render_c(
+        Path(__file__).with_suffix(".rows.j2"),
+        functions=vector_source(evaluate=function),
+        input_sizes=[function.nnz_in(i) for i in range(function.n_in())],
+        output_size=function.nnz_out(0),
+    )
+    run = library_for_this_processor(source, *FLAGS).run
     run.argtypes = [ctypes.c_int, *[ctypes.c_void_p] * (function.n_in() + 1)]
     return lambda rows, *arrays: run(rows, *map(_address, arrays))
 
@@ -39,9 +42,24 @@ def _address(array: np.ndarray) -> int:
         return array.ctypes.data
 
 
-def _source(function: ca.Function) -> str:
-    instructions = []
+def vector_source(**functions: ca.Function) -> str:
+    """Returns C that defines the vector type V of W rows, and these functions by their keywords.
+
+    Each takes a `const V *` for each of its arguments, and a `V *` for its one dense output.
+    """
     arities: dict[str, int] = {}
+    instructions = {name: _instructions(each, arities) for name, each in functions.items()}
+    return render_c(
+        Path(__file__).with_suffix(".c.j2"),
+        functions=functions,
+        instructions=instructions,
+        operations=arities,
+    )
+
+
+def _instructions(function: ca.Function, arities: dict[str, int]) -> list[tuple[str, list, list]]:
+    """Lists each instruction's name, targets and operands, and adds its operation to `arities`."""
+    instructions = []
     for k in range(function.n_instructions()):
         kind = function.instruction_id(k)
         reads = function.instruction_input(k)
@@ -62,11 +80,4 @@ def _source(function: ca.Function) -> str:
         else:
             raise CompilerError("the model has an operation that is not written as C")
         instructions.append((name, function.instruction_output(k), reads))
-    return render_c(
-        Path(__file__).with_suffix(".c.j2"),
-        instructions=instructions,
-        operations=arities,
-        input_sizes=[function.nnz_in(i) for i in range(function.n_in())],
-        output_size=function.nnz_out(0),
-        work_size=function.sz_w(),
-    )
+    return instructions

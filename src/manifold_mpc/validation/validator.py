@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from manifold_mpc.config.evaluation import ClosedLoop, Goal
+from manifold_mpc.export.verification.native import NativeController
 from manifold_mpc.features.view import View
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.controller import Controller
@@ -105,7 +106,7 @@ class Validator:
         self,
         controller: Law,
         interface: Interface,
-        in_c: Law | None = None,
+        in_c: NativeController | None = None,
         counterexamples: Sequence[Sequence[float]] = (),
     ) -> ValidationResult:
         """Validates the nominal closed loop, and then the output-feedback one if there is one.

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from manifold_mpc.export.c.header import render_header
-from manifold_mpc.export.c.layers import blocks_of
+from manifold_mpc.export.c.layers import Block, blocks_of
 from manifold_mpc.export.c.loop import render_loop
 from manifold_mpc.export.c.precision import float_suffices
 from manifold_mpc.export.c.projection import render_projection
@@ -45,11 +45,39 @@ def generate_c(
     they and points around them also decide whether `float` is accurate enough. `stem` is the file
     name of the header, without its suffix.
     """
+    precision = precision or choose_precision(controller, samples)
+    self_test = render_self_test(name, controller, samples)
+    return _generate(name, controller, precision, stem, self_test, with_weights=True)[0]
+
+
+def generate_without_weights(
+    name: str, controller: Controller
+) -> tuple[CCode, dict[str, np.ndarray]]:
+    """Generates C code that is the same for all controllers that differ only in their weights.
+
+    It has no self-test, and its arrays of weights are public and empty. Their contents are
+    returned beside it, by their names.
+    """
+    precision = choose_precision(controller, controller.parts.interface.region)
+    code, blocks = _generate(name, controller, precision, "controller", "", with_weights=False)
+    tables = [table for block in blocks for table in block.tables.values()]
+    types = {"unsigned short": np.ushort, "float": np.single, "double": np.double}
+    return code, {f"{name}_{t.identifier}": t.values.astype(types[t.c_type]) for t in tables}
+
+
+def choose_precision(controller: Controller, samples: np.ndarray) -> str:
+    """Returns `float` if that is accurate at and around these rows of x*, or else `double`."""
+    layers, origin = _control_law(controller)
+    suffices = float_suffices(layers, origin, samples, controller.parts.interface)
+    return "float" if suffices else "double"
+
+
+def _generate(
+    name: str, controller: Controller, precision: str, stem: str, self_test: str, with_weights: bool
+) -> tuple[CCode, list[Block]]:
     parts = controller.parts
     interface = parts.interface
     layers, origin = _control_law(controller)
-    if precision is None:
-        precision = "float" if float_suffices(layers, origin, samples, interface) else "double"
     blocks = blocks_of(layers, len(interface.variables), precision)
     table_bytes = sum(block.table_bytes for block in blocks)
     bytes_on_avr = table_bytes if precision == "float" else table_bytes / 2  # its double is a float
@@ -70,9 +98,10 @@ def generate_c(
         math_functions=render_math_functions(name, parts.tapes),
         projection=render_projection(name, parts),
         feedback_loop=render_loop(name, parts),
-        self_test=render_self_test(name, controller, samples),
+        self_test=self_test,
+        with_weights=with_weights,
     )
-    return CCode(source, render_header(name, controller, precision), precision, table_bytes)
+    return CCode(source, render_header(name, controller, precision), precision, table_bytes), blocks
 
 
 def failed_c(name: str) -> CCode:

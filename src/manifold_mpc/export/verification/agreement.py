@@ -8,7 +8,7 @@ import numpy as np
 
 from manifold_mpc.compiler import CompilerError
 from manifold_mpc.export.c.precision import has_kernel
-from manifold_mpc.export.c.source import CCode, count_weights, generate_c, write_c
+from manifold_mpc.export.c.source import CCode, choose_precision, count_weights, generate_c, write_c
 from manifold_mpc.export.verification import replay, timing
 from manifold_mpc.export.verification.footprint import Footprint
 from manifold_mpc.runtime.controller import Controller
@@ -34,7 +34,7 @@ def verify_c(
     the rest of the sampled region does not matter.
     """
     force_float = complete and not has_kernel(controller.parts.layers)
-    code = generate_c(name, controller, samples, "float" if force_float else None)
+    code = generate_c(name, controller, samples, first_precision(controller, samples, complete))
     footprint = _measure(name, controller, code, probes, scale, logs)
     # Without a compiler, only a precision that `generate_c` chose itself has been checked.
     accurate = not force_float if footprint.c_gap is None else footprint.c_gap <= C_GAP
@@ -42,6 +42,13 @@ def verify_c(
         return footprint
     code = generate_c(name, controller, samples, "double")
     return _measure(name, controller, code, probes, scale, logs)
+
+
+def first_precision(controller: Controller, samples: np.ndarray, complete: bool) -> str:
+    """Returns the precision that `verify_c` tries first, given the same arguments."""
+    if complete and not has_kernel(controller.parts.layers):
+        return "float"
+    return choose_precision(controller, samples)
 
 
 def _measure(

@@ -1,33 +1,67 @@
-"""A controller's C code as a Python function of rows, compiled for this processor."""
+"""A controller's exported C, compiled for this processor and loaded into this process."""
 
 import ctypes
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from manifold_mpc.compiler import loaded_library, render_c
-from manifold_mpc.export.c.source import generate_c
+from manifold_mpc.compiler import CompilerError, library_for_this_processor, render_c
+from manifold_mpc.export.c.precision import has_kernel
+from manifold_mpc.export.c.source import CCode, generate_c, generate_without_weights
 from manifold_mpc.runtime.controller import Controller
 
-# -ffast-math itself would change how the whole process rounds tiny numbers, once it is loaded.
-_FLAGS = "-O3 -march=native -fno-math-errno -fassociative-math -fno-signed-zeros -fno-trapping-math"
+_FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math")
+# A sum of kernels vectorizes only if it may be reordered. -ffast-math itself would change how the
+# whole process rounds tiny numbers, once it is loaded.
+_KERNEL_FLAGS = ("-fassociative-math", "-fno-signed-zeros")
 
 
-def native(controller: Controller, samples: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Compiles the control law, which for a sum of kernels is several times as fast as NumPy.
+class NativeController:
+    """Computes control inputs for rows of x* with the exported C. A refused row gives NaN."""
 
-    Raises CompilerError if it cannot be compiled and loaded here.
-    """
-    code = generate_c("native", controller, samples[:8], precision="double")
-    source = render_c(Path(__file__).with_suffix(".c.j2"), code=code)
-    control_rows = loaded_library(source, *_FLAGS.split()).control_rows
-    control_rows.argtypes = [ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p]
+    def __init__(
+        self, controller: Controller, code: CCode, weights: dict[str, np.ndarray] | None = None
+    ) -> None:
+        """`weights` are the contents of the arrays that `code` leaves empty, by their names."""
+        self.controller, self.precision = controller, code.precision
+        self.table_bytes = code.table_bytes
+        flags = _FLAGS + (_KERNEL_FLAGS if has_kernel(controller.parts.layers) else ())
+        source = render_c(Path(__file__).with_suffix(".c.j2"), code=code)
+        self._library = library_for_this_processor(source, *flags)
+        self._weights = [
+            (ctypes.addressof(ctypes.c_char.in_dll(self._library, name)), values.tobytes())
+            for name, values in (weights or {}).items()
+        ]
 
-    def control_law(x: np.ndarray) -> np.ndarray:
+    def library(self) -> ctypes.CDLL:
+        """Returns the library with this controller's weights in it, until another one asks."""
+        for address, data in self._weights:
+            ctypes.memmove(address, data, len(data))
+        return self._library
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
         x = np.ascontiguousarray(x, "f4")
-        u = np.full((len(x), len(controller.inputs)), np.nan, "f4")
-        control_rows(len(x), x.ctypes.data, u.ctypes.data)
+        u = np.full((len(x), len(self.controller.inputs)), np.nan, "f4")
+        self.library().control_rows(len(x), x.ctypes, u.ctypes)
         return u.astype(float)
 
-    return control_law
+
+def as_shipped(
+    controller: Controller, samples: np.ndarray, precision: str
+) -> NativeController | None:
+    """Compiles the controller's C as it is delivered, or returns None without a compiler."""
+    try:
+        return NativeController(controller, generate_c("native", controller, samples, precision))
+    except CompilerError:
+        return None
+
+
+def with_shared_code(controller: Controller) -> NativeController | None:
+    """Returns the C of a network in training, or None without a compiler.
+
+    The weights are passed in, so that one compilation serves all networks of the same shape.
+    """
+    try:
+        return NativeController(controller, *generate_without_weights("native", controller))
+    except CompilerError:
+        return None

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from manifold_mpc.config.evaluation import ClosedLoop, Goal
+from manifold_mpc.export.verification.native import with_shared_code
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.features.view import View
 from manifold_mpc.mpc.solver import MPC
@@ -22,7 +23,7 @@ from manifold_mpc.training.fit.policy_network import PolicyNetwork
 from manifold_mpc.validation.robust.faults import compare_output_feedback
 from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.comparison import Comparison, compare
-from manifold_mpc.validation.runs.monte_carlo import monte_carlo
+from manifold_mpc.validation.runs.monte_carlo import monte_carlo, worth_compiling
 from manifold_mpc.validation.runs.test_set import TestSet
 from manifold_mpc.validation.validator import RobustSetup
 
@@ -79,7 +80,10 @@ class TrainingContext:
     def loop(self, network: PolicyNetwork) -> NominalLoop:
         """Returns the network's closed loop on the model, with the true state."""
         controller = self.controller(network)
-        return NominalLoop(self.baseline.evaluator, controller, self.view, self.interface.region)
+        baseline = self.baseline
+        compiles = worth_compiling(baseline.test_set, baseline.steps)
+        in_c = with_shared_code(controller) if compiles else None
+        return NominalLoop(baseline.evaluator, controller, self.view, self.interface.region, in_c)
 
     def feedback(self, network: PolicyNetwork) -> FeedbackLaw:
         """Returns the network behind the system's estimator."""
