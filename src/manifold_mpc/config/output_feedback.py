@@ -1,6 +1,6 @@
 """The config keys of output feedback and of the mismatch between the plant and the model."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag
 
@@ -41,6 +41,10 @@ class Sensor(Section):
     """The age of a reading when it arrives, in samples."""
     every: Annotated[Count, Field(le=1000)] = 1
     """The number of samples from one reading to the next. Pass NaN at the samples between them."""
+    gate: Annotated[float, Field(ge=1, le=1e6)] | Literal[False] | None = 6.0
+    """A reading is rejected if it is more than this many standard deviations from what the
+    estimator expects, unless the change lasts. `false` or `null` turns the gate off.
+    """
 
 
 _NoiseOrSensor = Annotated[
@@ -54,8 +58,8 @@ class OutputFeedbackSettings(Section):
 
     sensors: Annotated[dict[Name, _NoiseOrSensor], _or_names(_NoiseOrSensor | None, 0.0)] = {}
     """The states or definitions that are measured, each with the standard deviation of its noise,
-    or with a mapping of `noise`, `range`, `delay` and `every`. The controller then includes a state
-    estimator.
+    or with a mapping of `noise`, `range`, `delay`, `every` and `gate`. The controller then includes
+    a state estimator.
     """
     estimate: Annotated[dict[Name, Positive | None], _or_names(Positive | None, None)] = {}
     """The `parameters` that are not measured and must be estimated, each with its typical change in

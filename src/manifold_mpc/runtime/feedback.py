@@ -11,7 +11,7 @@ from manifold_mpc.runtime.interface import Interface, wrapped
 from manifold_mpc.runtime.memory import ARRAYS, Memory, reference_indices
 
 # The flags whose sum is a loop's status.
-OUTSIDE, INFEASIBLE, MISSING = 1, 2, 4
+OUTSIDE, INFEASIBLE, MISSING, STUCK, RESTARTED = 1, 2, 4, 8, 16
 
 
 def as_float_array(value: ArrayLike, what: str) -> np.ndarray:
@@ -64,7 +64,8 @@ class OutputFeedback:
         The names of the references and known parameters that a call takes.
     status : int
         Of the last call, the sum of 1 if x* was outside the sampled region, 2 if no control input
-        satisfied the projected constraints, and 4 if a measurement was missing.
+        satisfied the projected constraints, 4 if a reading was missing or rejected, 8 if a sensor
+        is stuck, and 16 if the estimator restarted.
     estimate : dict
         x* at the last call, by name.
     """
@@ -90,6 +91,21 @@ class OutputFeedback:
         """The past control inputs, newest first. Set `past[0]` if the actuator applied another."""
         return self._memory.past[0]
 
+    @property
+    def residuals(self) -> dict[str, float]:
+        """Each sensor's latest finite reading minus its prediction, in standard deviations."""
+        return self._by_sensor(self._memory.sensors.residual)
+
+    @property
+    def missing(self) -> dict[str, int]:
+        """For how many samples in a row each sensor's reading has been missing or rejected."""
+        return self._by_sensor(self._memory.sensors.missing.astype(int))
+
+    @property
+    def stuck(self) -> dict[str, bool]:
+        """Whether each sensor repeats one reading although the estimator expects it to move."""
+        return self._by_sensor(self._memory.sensors.stuck > 0)
+
     def __call__(
         self, measurements: ArrayLike, rest: ArrayLike = (), *, references: ArrayLike | None = None
     ) -> np.ndarray:
@@ -114,7 +130,7 @@ class OutputFeedback:
         ------
         ValueError
             If an argument has the wrong length, a reference is not finite, or a measurement is
-            missing at the first call. The loop is then unchanged.
+            missing or outside its range at the first call. The loop is then unchanged.
         """
         given = as_float_array(rest if references is None else references, "references").ravel()
         count, n_u = len(self.references), len(self._interface.inputs)
@@ -187,11 +203,13 @@ class OutputFeedback:
         ValueError
             If the state does not fit this loop, which is then unchanged.
         """
+        memory = Memory(self._interface, self._estimator, count=1)
+        if isinstance(state, Mapping):  # a state from an earlier release has no diagnosis
+            state = {"sensor_record": memory.sensor_record[0], **state}
         if not isinstance(state, Mapping) or state.keys() != self.get_state().keys():
             raise ValueError("This is not a loop's state. Pass what `get_state` returned.")
         if state["names"] != self._names():
             raise ValueError(f"This state is of another controller, with {state['names']}.")
-        memory = Memory(self._interface, self._estimator, count=1)
         for name in ARRAYS:
             values = as_float_array(state[name], f"The state's {name!r}")
             target = getattr(memory, name)
@@ -201,6 +219,10 @@ class OutputFeedback:
         memory.started = bool(state["started"])
         status, estimate = int(state["status"]), dict(state["estimate"])
         self._memory, self.status, self.estimate = memory, status, estimate
+
+    def _by_sensor(self, values: np.ndarray) -> dict[str, Any]:
+        names = self._estimator.sensors if self._estimator else []
+        return dict(zip(names, values[0].tolist(), strict=True))
 
     def _names(self) -> dict[str, list[str]]:
         return {
@@ -216,13 +238,16 @@ class OutputFeedback:
             raise ValueError(
                 f"measurements must hold {', '.join(self.measurements)}; got {y.size} values."
             )
-        given = y[0]
-        if self._estimator:
-            y = self._estimator.without_fault_codes(y)
-        if not (self._memory.started or np.isfinite(y).all()):
-            raise ValueError(
-                f"The first measurements, {given}, are incomplete. Start once every sensor reads."
-            )
+        if not self._memory.started:
+            ready = np.isfinite(y)
+            if estimator := self._estimator:
+                ready = np.isfinite(estimator.without_fault_codes(y)) | (estimator.first_wait > 0)
+            if not ready.all():
+                lacking = ", ".join(np.array(self.measurements)[~ready[0]])
+                raise ValueError(
+                    f"The first measurements, {y[0]}, are incomplete. "
+                    f"Start once there is a valid reading of {lacking}."
+                )
         return [y, self._checked(references, self.references)]
 
     def _checked(self, values: ArrayLike, names: list[str]) -> np.ndarray:
@@ -239,6 +264,10 @@ class OutputFeedback:
         estimate = wrapped(np.append(memory.own, memory.known), self._interface.turns)
         self.estimate = dict(zip(self._interface.variables, estimate.tolist(), strict=True))
         self.status = 0 if self._in_region(estimate) else OUTSIDE
-        if not np.isfinite(y).all():
+        sensors = memory.sensors
+        if sensors.missing.any() if self._estimator else not np.isfinite(y).all():
             self.status += MISSING
+        if self._estimator and self._estimator.reports_faults:
+            self.status += STUCK if sensors.stuck.any() else 0
+            self.status += RESTARTED if memory.restarted[0] else 0
         return x

@@ -4,13 +4,13 @@ from copy import copy
 
 import numpy as np
 
-from manifold_mpc.runtime.estimation import divergence, kalman
+from manifold_mpc.runtime.estimation import diagnosis, divergence, kalman
 from manifold_mpc.runtime.estimation.estimator import Estimator
 from manifold_mpc.runtime.history import Window, advance
 from manifold_mpc.runtime.interface import Interface, wrapped
 
 # Each has a row for each run. The names are also keys of a loop's saved state.
-ARRAYS = ("past", "known", "held", "own", "s", "p", "monitor", "trim", "waited")
+ARRAYS = ("past", "known", "held", "own", "s", "p", "monitor", "trim", "waited", "sensor_record")
 
 
 def reference_indices(interface: Interface, estimator: Estimator | None) -> list[int]:
@@ -41,15 +41,23 @@ class Memory:
         self.s, self.p = kalman.prior(count, n)
         """The filter's scaled estimate, and its covariance."""
         self.monitor = divergence.new_monitor(count, n)
+        self.sensor_record = diagnosis.new_record(count, estimator)
+        self.restarted = np.zeros(count, bool)
+        """Whether the filter restarted at this sample."""
         self.trim = np.zeros((count, set_points))
         """The integrator's offset on each set point."""
         self.waited = np.zeros((count, set_points))
         """For how many samples each tracking error has been small."""
 
+    @property
+    def sensors(self) -> diagnosis.Sensors:
+        """The diagnosis of each sensor. It is empty without an estimator."""
+        return diagnosis.view(self.sensor_record)
+
     def take(self, rows: np.ndarray) -> "Memory":
         """Returns the memory of some of the runs."""
         part = copy(self)
-        vars(part).update({name: getattr(self, name)[rows] for name in ARRAYS})
+        vars(part).update({name: getattr(self, name)[rows] for name in (*ARRAYS, "restarted")})
         return part
 
     def update(self, y: np.ndarray, references: np.ndarray, integrating: bool = True) -> np.ndarray:
@@ -59,7 +67,7 @@ class Memory:
         known[:, self._reference_indices] = references
         known[:, interface.signals :] = self.past[:, self._lags - 1, self._inputs]
         if estimator:
-            y = self._estimate(estimator, estimator.without_fault_codes(y), known, integrating)
+            y = self._estimate(estimator, y, known, integrating)
         self.held = np.where(np.isfinite(y), y, self.held) if self.started else y.copy()
         if not (history := interface.history):
             self.own = self.held
@@ -81,7 +89,7 @@ class Memory:
         """Fills in the unknown parameters of `known`, and returns the estimated variables of x*."""
         before = self.known if self.started else known
         with np.errstate(all="ignore"):
-            residuals = self._filter(estimator, y, known)
+            residuals, read = self._filter(estimator, y, known)
             outputs = estimator.show(self.s, known)
             ends = np.cumsum([self._interface.n_current, len(estimator.unknown)])
             variables, parameters, errors = np.split(outputs, ends, axis=1)
@@ -91,11 +99,12 @@ class Memory:
                 waited=self.waited,
                 errors=errors,
                 residuals=residuals,
+                read=read,
                 known_change=known - before,
                 u=self.past[:, 0],
             )
         if integrating:
-            complete = np.isfinite(y).all(axis=1, keepdims=True)
+            complete = ~self.sensors.missing.any(axis=1, keepdims=True)
             self.trim = np.where(complete, offsets, self.trim)
             self.waited = waited
         else:
@@ -103,14 +112,26 @@ class Memory:
             self.waited = np.zeros_like(self.waited)
         return variables
 
-    def _filter(self, estimator: Estimator, y: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """Updates s and p, and returns the part of each measurement that s does not explain."""
+    def _filter(
+        self, estimator: Estimator, y: np.ndarray, known: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Updates s, p and the diagnosis.
+
+        Returns the part of each measurement that s does not explain, and whether it was accepted.
+        """
         s, p = self.s, self.p
         u = self.past[:, 0]
         if self.started:
             s, p = kalman.predict(estimator, s, p, self.known, u)
         passes = 1 if self.started else kalman.FIRST_PASSES
+        sensors = self.sensors
+        innovations, variances = kalman.innovations(estimator, s, p, known, y)
+        y = diagnosis.screen(estimator, sensors, y=y, innovations=innovations, variances=variances)
         new = kalman.correct(estimator, s, p, known, y, passes)
+        corrections = innovations - new.residuals
+        diagnosis.detect_stuck(
+            estimator, sensors, y=y, corrections=corrections, variances=variances
+        )
         failed = diverged = divergence.has_failed(estimator, new)
         if self.started and not estimator.is_linear:  # a linear one converges from anywhere
             read = np.isfinite(y).any(axis=1)
@@ -123,8 +144,10 @@ class Memory:
         if (rows := np.flatnonzero(diverged)).size:
             kalman.restart(estimator, new, rows, known, y)
             divergence.reset(self.monitor, rows, failed, new.nis)
+            diagnosis.reset(sensors, rows)
+        self.restarted = diverged
         self.s, self.p = kalman.confine(estimator, new.s, new.p, known, u)
-        return new.residuals
+        return new.residuals, np.isfinite(y)
 
     def _outside(self) -> np.ndarray:
         """Returns for each run whether its estimated variables were outside the sampled region."""

@@ -3,13 +3,14 @@
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.config.output_feedback import OutputFeedbackSettings
+from manifold_mpc.config.output_feedback import OutputFeedbackSettings, Sensor
 from manifold_mpc.config.variables import ahead
 from manifold_mpc.errors import UserError
 from manifold_mpc.model.checks.observability import sensor_period, sensors_of, shifts
 from manifold_mpc.model.dynamics import rowwise
 from manifold_mpc.model.set_points import set_points
 from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.runtime.estimation.domain import LARGEST
 from manifold_mpc.runtime.estimation.estimator import CREDIBLE, Estimator
 from manifold_mpc.runtime.expressions.tape import Tape
 from manifold_mpc.symbolic.operations import unsupported
@@ -46,6 +47,7 @@ def build_estimator(
         return recorded
 
     sensors = sensors_of(model, settings)
+    described = [settings.sensor(name) for name in sensors]
     y = ca.vertcat(*[model.scope[name] for name in sensors])
     readings = augmented.probed
     spread = np.ptp(readings, axis=0)
@@ -78,7 +80,20 @@ def build_estimator(
         blend=np.array(sensor_weights).reshape(-1, y.numel()),
         patience=patience,
         unsaturated=np.array([model.low + tolerance, model.high - tolerance]),
+        valid=_valid_readings(described),
+        gates=np.array([sensor.gate or np.inf for sensor in described]),
+        every=np.array([sensor.every for sensor in described]),
+        first_wait=np.array([s.every + s.delay if s.every > 1 else 0 for s in described]),
+        reports_faults=True,
     )
+
+
+def _valid_readings(sensors: list[Sensor]) -> np.ndarray:
+    """Returns each sensor's `range` as (2, sensors). A limit stays valid when rounded to float."""
+    limits = np.array([sensor.range for sensor in sensors], float).T  # an open side becomes NaN
+    limits = np.clip(np.where(np.isnan(limits), [[-np.inf], [np.inf]], limits), -LARGEST, LARGEST)
+    rounded = limits.astype(np.float32)
+    return np.array([np.minimum(limits[0], rounded[0]), np.maximum(limits[1], rounded[1])])
 
 
 def _sensor_weights(mpc: MPC, error: ca.SX, y: ca.SX, s: ca.SX) -> np.ndarray:

@@ -9,7 +9,7 @@ from manifold_mpc.export.c.syntax import comment_text, render
 from manifold_mpc.runtime.controller import Controller
 
 
-def render_header(name: str, controller: Controller, precision: str) -> str:
+def render_header(name: str, controller: Controller, precision: str, scalar: str = "double") -> str:
     """Renders the header. It gives the verdict at the top, and in a macro that a build can test."""
     parts, loop = controller.parts, controller.start()
     verdict = comment_text(f"Verdict: {controller.verdict}. {controller.reason}")
@@ -19,6 +19,7 @@ def render_header(name: str, controller: Controller, precision: str) -> str:
         verdict_lines=textwrap.wrap(verdict, width=96, break_on_hyphens=False),
         passed=controller.verdict == "pass",
         precision=precision,
+        scalar=scalar,
         real=state_type(parts),
         dt=controller.dt,
         parts=parts,

@@ -5,7 +5,7 @@ from typing import Any
 from manifold_mpc.export.c.syntax import render
 from manifold_mpc.export.c.tape import render_tape
 from manifold_mpc.runtime.controller import ControllerParts
-from manifold_mpc.runtime.estimation import divergence, domain, kalman
+from manifold_mpc.runtime.estimation import diagnosis, divergence, domain, kalman
 from manifold_mpc.runtime.estimation import estimator as estimator_module
 from manifold_mpc.runtime.estimation.estimator import Estimator
 from manifold_mpc.runtime.expressions.tape import Tape
@@ -18,8 +18,8 @@ def state_type(parts: ControllerParts) -> str:
     return "double" if parts.estimator else "float"
 
 
-def render_loop(name: str, parts: ControllerParts) -> str:
-    """Renders the loop's functions, with the Kalman filter if the controller has one."""
+def render_loop(name: str, parts: ControllerParts, scalar: str = "double") -> str:
+    """Renders the loop's functions, with any Kalman filter, which computes in the type `scalar`."""
     interface, estimator = parts.interface, parts.estimator
     measurements, _ = argument_names(interface, estimator)
     n_u = len(interface.inputs)
@@ -38,26 +38,38 @@ def render_loop(name: str, parts: ControllerParts) -> str:
         n_known=n_known,
         n_observed=interface.n_observed,
         n_current=interface.n_current,
-        **(_filter_values(name, estimator, n_known=n_known, n_u=n_u) if estimator else {}),
+        **(_filter_values(name, estimator, scalar, n_known=n_known, n_u=n_u) if estimator else {}),
     )
 
 
-def _filter_values(name: str, estimator: Estimator, *, n_known: int, n_u: int) -> dict[str, Any]:
+def _filter_values(
+    name: str, estimator: Estimator, scalar: str, *, n_known: int, n_u: int
+) -> dict[str, Any]:
     """Returns the model's functions as C, and the modules whose constants the filter shares."""
     n = len(estimator.process)
     arguments = [f"s[{i}]" for i in range(n)] + [f"known[{i}]" for i in range(n_known)]
 
     def statements(tape: Tape, inputs: list[str]) -> str:
-        return render_tape(name, tape, inputs, [f"out[{i}]" for i in range(len(tape.weights))])
+        outputs = [f"out[{i}]" for i in range(len(tape.weights))]
+        return render_tape(name, tape, inputs, outputs, scalar)
 
     return {
         "n": n,
+        "scalar": scalar,
+        "f": "f" if scalar == "float" else "",  # the suffix of the math functions
+        "number": lambda value: _number(value, scalar),
         "interior": domain.interior(n),
         "predict": statements(estimator.predict, arguments + [f"u[{i}]" for i in range(n_u)]),
         "sense": statements(estimator.sense, arguments),
         "show": statements(estimator.show, arguments),
         "kalman": kalman,
         "domain": domain,
+        "diagnosis": diagnosis,
         "divergence": divergence,
         "integral_action": estimator_module,
     }
+
+
+def _number(value: float, scalar: str) -> str:
+    """Writes a tuning constant with no more digits than it needs."""
+    return repr(float(value)) + ("f" if scalar == "float" else "")

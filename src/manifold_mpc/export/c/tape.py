@@ -21,22 +21,31 @@ _OWN_FUNCTIONS = {
 _OPERATION_NAMES = list(OPERATIONS)
 
 
-def render_tape(name: str, tape: Tape, inputs: list[str], outputs: list[str]) -> str:
+def render_tape(
+    name: str, tape: Tape, inputs: list[str], outputs: list[str], c_type: str = "double"
+) -> str:
     """Renders statements that evaluate a tape. `inputs` and `outputs` are C expressions."""
-    operands = ["1", *inputs, *[f"({literal(value, 'double')})" for value in tape.constants]]
+    operands = ["1", *inputs, *[f"({literal(value, c_type)})" for value in tape.constants]]
     intermediates = {}
     for code, first, second in tape.operations.tolist():
-        operation = _OPERATION_NAMES[code]
-        _, pattern = OPERATIONS[operation]
-        prefix = f"{name}_math_" if operation in _OWN_FUNCTIONS else ""
+        pattern = _pattern(name, _OPERATION_NAMES[code], c_type)
         variable = f"v{len(operands)}"
-        intermediates[variable] = prefix + pattern.format(operands[first], operands[second])
+        intermediates[variable] = pattern.format(operands[first], operands[second])
         operands.append(variable)
     results = {
         output: [(weights[k], operands[tape.used[k]]) for k in np.flatnonzero(weights)]
         for output, weights in zip(outputs, tape.weights, strict=True)
     }
-    return render("tape.c.j2", name, intermediates=intermediates, results=results)
+    return render("tape.c.j2", name, intermediates=intermediates, results=results, c_type=c_type)
+
+
+def _pattern(name: str, operation: str, c_type: str) -> str:
+    """Returns an operation's C expression in this type, with braces for its operands."""
+    _, pattern = OPERATIONS[operation]
+    if operation in _OWN_FUNCTIONS:  # they exist only in double
+        call = f"{name}_math_{pattern}"
+        return call if c_type == "double" else "(float)" + call.replace("{}", "(double){}")
+    return pattern if c_type == "double" else pattern.replace(f"{operation}(", f"{operation}f(")
 
 
 def render_math_functions(name: str, tapes: Sequence[Tape]) -> str:

@@ -11,6 +11,7 @@ from manifold_mpc.runtime.expressions.tape import Tape
 CREDIBLE = 100  # times a sensor's range over the sampling box: a reading beyond is a fault code
 INTEGRATOR_BAND = 0.05  # of a set point's range: bounds the integrated error and the integrator
 STEADY_SET_POINT = 1e-3  # of the same range: the most that a constant set point changes in a step
+_FASTEST_INTEGRATOR = 3.0  # the least time constant, in readings of a slow sensor
 _TAPES = ("predict", "sense", "show")
 
 
@@ -51,6 +52,16 @@ class Estimator:
     """About half of the steps that the closed loop takes to settle."""
     unsaturated: np.ndarray
     """(2, inputs): a control input between these is not saturated."""
+    valid: np.ndarray
+    """(2, sensors): the `range` that the user gave. A reading outside of it is rejected."""
+    gates: np.ndarray
+    """The width of each sensor's innovation gate, in standard deviations. It may be infinite."""
+    every: np.ndarray
+    """The number of samples from one reading of each sensor to the next."""
+    first_wait: np.ndarray
+    """The number of samples that may pass before each sensor's first reading."""
+    reports_faults: bool
+    """Whether the status shows stuck sensors and restarts. Before format 6 it does not."""
 
     @property
     def is_linear(self) -> bool:
@@ -71,9 +82,38 @@ class Estimator:
     def tapes(self) -> list[Tape]:
         return [getattr(self, name) for name in _TAPES]
 
+    @cached_property
+    def reading_limits(self) -> np.ndarray:
+        """(2, sensors): a reading between these is both credible and valid."""
+        low, high = zip(self.credible, self.valid, strict=True)
+        return np.array([np.maximum(*low), np.minimum(*high)])
+
+    @cached_property
+    def integrator_sensors(self) -> np.ndarray:
+        """The slow sensor on whose readings each set point's integrator runs, or -1 if none."""
+        matters = np.abs(self.blend) * self.sensor_ranges > 1e-6 * self.spans[:, None]
+        every = np.where(matters, self.every, 1)
+        return np.where(every.max(axis=1) > 1, every.argmax(axis=1), -1)
+
+    @cached_property
+    def integrator_steps(self) -> np.ndarray:
+        """The time constant of each set point's integrator, in the samples at which it runs."""
+        slowed = np.maximum(
+            self.patience / self.every[self.integrator_sensors], _FASTEST_INTEGRATOR
+        )
+        return np.where(self.integrator_sensors < 0, self.patience, slowed)
+
     def without_fault_codes(self, y: np.ndarray) -> np.ndarray:
-        """Replaces each reading that is far outside its sensor's range with NaN."""
-        return np.where((y >= self.credible[0]) & (y <= self.credible[1]), y, np.nan)
+        """Replaces each reading that is outside of `reading_limits` with NaN."""
+        low, high = self.reading_limits
+        return np.where((y >= low) & (y <= high), y, np.nan)
+
+    def wrapped(self, differences: np.ndarray) -> np.ndarray:
+        """Removes whole periods from differences of readings."""
+        if not self.periods.any():
+            return differences
+        turns = np.round(differences / np.where(self.periods, self.periods, np.inf))
+        return differences - self.periods * turns
 
     def integrate(
         self,
@@ -82,6 +122,7 @@ class Estimator:
         waited: np.ndarray,
         errors: np.ndarray,
         residuals: np.ndarray,
+        read: np.ndarray,
         known_change: np.ndarray,
         u: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -91,7 +132,7 @@ class Estimator:
         or the model leaves. So that it causes no overshoot, it starts only once the tracking error
         has been small for `patience` samples. Against windup, it is bounded, stops while fewer
         inputs are unsaturated than there are set points, and is reset by a large error or a new
-        set point.
+        set point. If the error depends on a slow sensor, it runs only when that was `read`.
         """
         band = INTEGRATOR_BAND * self.spans
         low, high = self.unsaturated
@@ -100,7 +141,8 @@ class Estimator:
         waited = np.where(near, np.minimum(waited + 1, self.patience), 0)
         unsaturated = ((u > low) & (u < high)).sum(axis=1, keepdims=True)
         running = (waited >= self.patience) & (unsaturated >= min(len(band), len(low)))
-        step = np.clip(errors + residuals @ self.blend.T, -band, band) / self.patience
+        running &= (self.integrator_sensors < 0) | read[:, self.integrator_sensors]
+        step = np.clip(errors + residuals @ self.blend.T, -band, band) / self.integrator_steps
         offsets = np.clip(offsets - np.where(running, step, 0), -band, band)
         return np.where(near, offsets, 0), waited
 
@@ -118,4 +160,13 @@ class Estimator:
         values: dict[str, Any] = {k.removeprefix("estimator_"): v for k, v in arrays.items()} | meta
         for name in _TAPES:
             values[name] = Tape(*[values[f"{name}_{f.name}"] for f in fields(Tape)])
+        if "reports_faults" not in values:  # before format 6
+            count = len(values["sensors"])
+            values |= {
+                "valid": np.outer([-np.inf, np.inf], np.ones(count)),
+                "gates": np.full(count, np.inf),
+                "every": np.ones(count, int),
+                "first_wait": np.zeros(count, int),
+                "reports_faults": False,
+            }
         return cls(**{f.name: values[f.name] for f in fields(cls)})

@@ -2,7 +2,7 @@
 
 An extended filter converges only from near the truth. This one therefore keeps its estimate in the
 model's domain, and restarts from the present readings once it has diverged.
-export/c/loop.filter.j2 is the same algorithm in C.
+export/c/loop.filter.j2 is the same filter in C, where the covariance is in UD form.
 """
 
 from typing import NamedTuple
@@ -60,6 +60,15 @@ def predict(
     return s, p * shrink[:, :, None] * shrink[:, None]
 
 
+def innovations(
+    estimator: Estimator, s: np.ndarray, p: np.ndarray, known: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the difference of each reading from its prediction, and the variance of that."""
+    about, expected, jacobian = linearize(estimator.sense, y.shape[1], s, known)
+    errors = estimator.wrapped(y - expected) - np.einsum("kij,kj->ki", jacobian, s - about)
+    return errors, (jacobian @ p * jacobian).sum(axis=2) + estimator.noise
+
+
 def correct(
     estimator: Estimator,
     s: np.ndarray,
@@ -73,13 +82,11 @@ def correct(
     The sensors are taken one by one, so no matrix is inverted and a missing one is skipped.
     """
     before = (s, p)
-    periods = estimator.periods
     for remaining in range(passes, 0, -1):
         about, expected, jacobian = linearize(estimator.sense, y.shape[1], s, known)
         s, p = before
-        errors = y - expected
+        errors = estimator.wrapped(y - expected)
         nis = np.zeros(len(y))
-        errors -= periods * np.round(errors / np.where(periods, periods, np.inf))
         usable = finite(errors[:, :, None])
         jacobian = np.where(usable[:, :, None], jacobian, 0)
         errors = np.where(usable, errors, 0)
