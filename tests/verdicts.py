@@ -1,12 +1,28 @@
 """Helpers for the tests of validation."""
 
-from helpers import interface_of, mpc_of
+from helpers import interface_of, mpc_of, system_of
 
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.features.view import View
 from manifold_mpc.seeds import generator
+from manifold_mpc.validation.robust.settings import RobustSettings
 from manifold_mpc.validation.runs.test_set import draw_initial_states, solve_test_set
-from manifold_mpc.validation.validator import Validator
+from manifold_mpc.validation.validator import RobustSetup, Validator
+
+# The block T is to get hotter than the unmeasured element H allows, so the MPC holds u at 200.
+HEATER = {
+    "states": {"H": {"sample": [20, 180], "bounds": [None, 200]}, "T": {"sample": [20, 100]}},
+    "inputs": {"u": {"bounds": [0, 250]}},
+    "define": {"gain": 1},
+    "next": {"H": "gain * u", "T": "0.5 * T + 0.25 * H"},
+    "horizon": 3,
+    "cost": {"stage": "(T - 120)^2 + 1e-4 * u^2"},
+    "sensors": {"T": 0},
+    "uncertain": {"gain": [0.92, 1.08]},
+    "closed_loop": {"noise": 0, "steps": 16},
+}
+# Its element keeps its heat, which takes the estimator two readings to find.
+SLOW_HEATER = HEATER | {"next": HEATER["next"] | {"H": "0.9 * H + u"}, "uncertain": {}}
 
 
 def consistent(verdict):
@@ -32,6 +48,37 @@ def validator_of(settings, starts=2000, sample=40, view=None, steps=40, **goal):
 
 def validate(validator, law):
     return consistent(validator.validate(law, interface_of(len(validator.view.variables))).verdict)
+
+
+class RobustValidation:
+    """Validates laws of all states, with the system's sensors, noise and uncertain constants."""
+
+    def __init__(self, settings, folder):
+        system, self.mpc = system_of(settings), mpc_of(settings)
+        self.steps = system.closed_loop.steps
+        self.test_set, _ = solve_test_set(
+            self.mpc, draw_initial_states(self.mpc, 2000, generator(0)), 40, self.steps
+        )
+        self.test_set.save(folder / "pace.npz")
+        robust = RobustSettings(
+            output_feedback=system.output_feedback,
+            plant=system.true_plant(),
+            closed_loop=system.closed_loop,
+            seed=0,
+            sample=30,
+        )
+        self.robust_setup, self.view = (
+            RobustSetup(robust, folder / "pace.npz", []),
+            View(self.mpc.model, list(system.states)),
+        )
+        self.interface = self.view.interface(1, self.mpc.model.box)
+
+    def __call__(self, law, mismatch=True, **goal):
+        robust_setup = self.robust_setup if mismatch else None
+        validator = Validator(
+            self.mpc, self.view, self.test_set, Goal(**goal), self.steps, robust_setup
+        )
+        return consistent(validator.validate(law, self.interface).verdict)
 
 
 def start_of(verdict):

@@ -4,19 +4,15 @@ import re
 
 import numpy as np
 import pytest
-from helpers import SCALAR, mpc_of, system_of
-from verdicts import consistent
+from helpers import SCALAR
+from verdicts import RobustValidation
 
 from manifold_mpc.config.evaluation import Goal
-from manifold_mpc.features.view import View
 from manifold_mpc.runtime.memory import Memory
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.feedback_laws import explicit
 from manifold_mpc.training.data.disturbances import RecordedDisturbances
-from manifold_mpc.validation.robust.settings import RobustSettings
 from manifold_mpc.validation.runs.baseline import MPCBaseline
-from manifold_mpc.validation.runs.test_set import draw_initial_states, solve_test_set
-from manifold_mpc.validation.validator import RobustSetup, Validator
 
 pytestmark = pytest.mark.slow
 
@@ -46,43 +42,14 @@ LOAD = {
 LOOSE = {"cost_ratio": 1e6, "worst_cost_ratio": 1e6}
 
 
-class Validation:
-    def __init__(self, settings, folder):
-        system, self.mpc = system_of(settings), mpc_of(settings)
-        self.steps = system.closed_loop.steps
-        self.test_set, _ = solve_test_set(
-            self.mpc, draw_initial_states(self.mpc, 2000, generator(0)), 40, self.steps
-        )
-        self.test_set.save(folder / "pace.npz")
-        robust = RobustSettings(
-            output_feedback=system.output_feedback,
-            plant=system.true_plant(),
-            closed_loop=system.closed_loop,
-            seed=0,
-            sample=30,
-        )
-        self.robust_setup, self.view = (
-            RobustSetup(robust, folder / "pace.npz", []),
-            View(self.mpc.model, ["x"]),
-        )
-        self.interface = self.view.interface(1, self.mpc.model.box)
-
-    def __call__(self, law, mismatch=True, **goal):
-        robust_setup = self.robust_setup if mismatch else None
-        validator = Validator(
-            self.mpc, self.view, self.test_set, Goal(**goal), self.steps, robust_setup
-        )
-        return consistent(validator.validate(law, self.interface).verdict)
-
-
 @pytest.fixture(scope="module")
 def gain(tmp_path_factory):
-    return Validation(GAIN, tmp_path_factory.mktemp("gain"))
+    return RobustValidation(GAIN, tmp_path_factory.mktemp("gain"))
 
 
 @pytest.fixture(scope="module")
 def load(tmp_path_factory):
-    return Validation(LOAD, tmp_path_factory.mktemp("load"))
+    return RobustValidation(LOAD, tmp_path_factory.mktemp("load"))
 
 
 def ideal(x):
@@ -147,21 +114,19 @@ def test_an_offset_too_large_for_integral_action_is_a_fault_whatever_it_costs(lo
     assert (failure.signal.name, error) == ("x", pytest.approx(0.2, abs=2e-3))
 
 
-def test_a_violation_that_the_mpc_shares_is_a_warning_and_any_other_fails(tmp_path):
+def test_a_violation_that_the_mpc_shares_fails_too(tmp_path):
+    """Both aim at the limit before they know the load, which adds up to 0.1."""
     states = {"x": {"sample": [-1, 0.7], "bounds": [None, 0.8]}}
-    validate = Validation(LOAD | {"states": states, "uncertain": {}}, tmp_path)
+    validate = RobustValidation(LOAD | {"states": states, "uncertain": {}}, tmp_path)
 
     def law(x, limit=0.8):
         return ideal(np.minimum(x, [np.inf, limit, np.inf]))
 
     verdict = validate(law)
-    assert verdict.verdict == "pass"
-    assert "the MPC itself violates `x <= 0.8`" in verdict.reason
-    verdict = validate(lambda x: law(x) + 0.05 * (x[:, :1] > 0.805), **LOOSE)
-    assert (verdict.verdict, verdict.faults[0]) == ("fail", "overstep")
+    assert (verdict.verdict, verdict.faults) == ("fail", ["overstep"])
     shown = verdict.compared_run.failure.signal
     assert (shown.name, shown.upper[0]) == ("x", 0.8)
-    assert max(shown.own) > max(shown.mpc) + 0.01 * 0.8
+    assert max(shown.own) == pytest.approx(max(shown.mpc)) == pytest.approx(0.9, abs=0.02)
 
 
 def test_training_meets_the_error_of_the_gain_as_a_surprise(gain):
@@ -189,14 +154,14 @@ def test_constraints_and_set_points_use_the_uncertain_constants(tmp_path):
     change = {"define": {"g": 1, "z": "x / g"}, "next": {"x": "x / 2 + u + d + 1e-9 * g"}}
     change |= {"cost": {"stage": "(z - r)^2", "terminal": "(z - r)^2"}}
     (tmp_path / "free").mkdir()
-    verdict = Validation(LOAD | change, tmp_path / "free")(ideal)
+    verdict = RobustValidation(LOAD | change, tmp_path / "free")(ideal)
     offset = float(
         re.search(r"MPC itself misses the set point `r` by up to (\S+)%", verdict.reason)[1]
     )
     assert 8 < offset <= 12.5
-    verdict = Validation(LOAD | change | {"constraints": ["z <= 1.1"]}, tmp_path)(ideal)
-    assert (verdict.verdict, verdict.faults) == ("fail", ["outside"])
-    assert 0.02 < verdict.overstep <= 0.15 / 1.1 + 0.02
+    verdict = RobustValidation(LOAD | change | {"constraints": ["z <= 1.1"]}, tmp_path)(ideal)
+    assert (verdict.verdict, verdict.faults[0]) == ("fail", "overstep")
+    assert 0.14 / 1.1 < verdict.overstep <= (1.1 / 0.8 - 1.1) / 1.1 + 0.02, "d adds 0.1 at first"
 
 
 @pytest.mark.parametrize(("value", "fault"), [(np.nan, "diverges"), (-1, "estimator")])
@@ -206,10 +171,10 @@ def test_a_failure_of_the_estimator_is_not_excused_because_the_mpc_shares_it(
     """With the estimate stuck at -1, u = r + 1 / 2 and x settles at 2 r + 1, and not at r."""
     settings = LOAD | {"uncertain": {}, "estimate": [], "parameters": {}}
     settings |= {"next": {"x": "x / 2 + u"}, "set_point_changes": 0}
-    robust_result, see = Validation(settings, tmp_path), Memory.update
+    robust_result, see = RobustValidation(settings, tmp_path), Memory.update
 
-    def stuck_at_high_set_points(memory, y, given):
-        seen = see(memory, y, given)
+    def stuck_at_high_set_points(memory, y, given, **options):
+        seen = see(memory, y, given, **options)
         if memory.s.size:  # the MPC with the true state has no estimate
             seen[given[:, 0] > 0.7, 0] = value
         return seen

@@ -4,7 +4,16 @@ from typing import Annotated
 
 from pydantic import Discriminator, Field, Tag
 
-from manifold_mpc.config.base import Count, LargeCount, Name, NonNegative, Number, Positive, Section
+from manifold_mpc.config.base import (
+    Count,
+    LargeCount,
+    Name,
+    NonNegative,
+    Number,
+    Positive,
+    Section,
+    Whole,
+)
 
 Noise = Annotated[
     Annotated[NonNegative, Tag("a number")] | Annotated[dict[Name, NonNegative], Tag("a mapping")],
@@ -22,8 +31,18 @@ class ClosedLoop(Section):
     """The length of each simulation, in steps."""
     noise: Noise | None = None
     """The standard deviation of the noise that is added to the state at each step, as one number or
-    by the name of the state. The default is 0.2% of each state's range.
+    by the name of the state. The default is 0.2% of each state's range. If you give it, a `pass`
+    requires the hard constraints to hold under this noise.
     """
+    warm_up: Annotated[Whole, Field(le=1000)] = 0
+    """The number of samples for which the loop tracks the plant with `follow`, under manual
+    control, before the controller takes over. The verdict then holds only on that condition.
+    """
+
+    @property
+    def declares_noise(self) -> bool:
+        """Whether the user has given any process noise, as opposed to the default or to none."""
+        return any(self.noise.values()) if isinstance(self.noise, dict) else bool(self.noise)
 
 
 class Goal(Section):

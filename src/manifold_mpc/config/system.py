@@ -71,10 +71,14 @@ class System(Logs, OutputFeedbackSettings, Problem):
 
     @property
     def needs_robust_validation(self) -> bool:
-        """Whether the verdict must cover output feedback, as for a choice of noisy sensors."""
+        """Whether the verdict must cover the true plant, and not only the noise-free model."""
         choices = [view for view in self.parametrizations.values() if isinstance(view, Choice)]
-        noisy = self.has_model and any(any(view.levels.values()) for view in choices)
-        return noisy or super().needs_robust_validation
+        reasons = [
+            any(any(view.levels.values()) for view in choices),
+            self.closed_loop.declares_noise and self.has_hard_constraints,
+            self.closed_loop.warm_up,
+        ]
+        return (self.has_model and any(reasons)) or super().needs_robust_validation
 
     @property
     def output_feedback(self) -> OutputFeedbackSettings:

@@ -7,7 +7,8 @@ _TABLES = {
         f"{_CONTROLLER} verdict reason cost_ratio worst_cost_ratio overstep offset spectral_radius "
         "locally_stable c_gap starts infeasible unsolved set_aside steps mpc_runs sample share "
         "share_bound limits_bound confidence start rank recommended chain_runs chain_sample "
-        "chain_lost chain_cost_ratio chain_set_point_error chain_share_bound false_alarms"
+        "chain_lost chain_cost_ratio chain_set_point_error chain_share_bound false_alarms "
+        "excluded chain_warm_up"
     ),
     "margins": f"{_CONTROLLER} constant nominal side holds_to fails_at fault mpc_fails",
     "policy_mse": f"{_CONTROLLER} split input step mse variance {_SWEEP}",

@@ -80,7 +80,8 @@ def build_tables(results: Results, claims: Path) -> dict[str, pd.DataFrame]:
     tables = {name: pd.DataFrame(rows[name], columns=columns) for name, columns in COLUMNS.items()}
     counts = (  # whole numbers that may be missing
         "rank policies dimension c_table_bytes infeasible_steps starts infeasible unsolved "
-        "set_aside steps mpc_runs sample chain_runs chain_sample chain_lost weights"
+        "set_aside steps mpc_runs sample chain_runs chain_sample chain_lost weights "
+        "excluded chain_warm_up"
     ).split()
     return {name: t.astype({c: "Int64" for c in counts if c in t}) for name, t in tables.items()}
 

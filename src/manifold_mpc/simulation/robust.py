@@ -1,5 +1,6 @@
 """Simulating the output-feedback loop of sensors, estimator and controller, with model mismatch."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from manifold_mpc.config.problem import Problem
 from manifold_mpc.model.checks.observability import sensors_of
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.plant import Plant
+from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.runtime.interface import wrapped
 from manifold_mpc.runtime.memory import Memory, reference_indices
 from manifold_mpc.seeds import generator
@@ -20,7 +22,10 @@ from manifold_mpc.symbolic.batch import batch
 
 @dataclass(frozen=True)
 class RunConditions:
-    """Identifies some runs. A run's initial state, set points and noise follow from its number."""
+    """Identifies some runs. A run's initial state, set points and noise follow from its number.
+
+    A run with a negative number starts where the MPC is infeasible with the model's constants.
+    """
 
     numbers: np.ndarray
     constants: np.ndarray
@@ -50,15 +55,31 @@ class RobustSimulator:
         initial_states: np.ndarray,
         hold: int,
         seed: int,
+        warm_up: int = 0,
+        infeasible_states: np.ndarray | None = None,
     ) -> None:
-        """`noise` is the process noise, and each set point lasts `hold` steps."""
+        """`noise` is the process noise, and each set point lasts `hold` steps.
+
+        The controller takes over after `warm_up` samples of manual control.
+        """
         self.model, self.settings, self.noise, self.hold = model, settings, noise, hold
         self.steps = hold * (1 + settings.set_point_changes)
         self._initial_states, self._seed = initial_states, seed
+        self.infeasible_states = (
+            initial_states[:0] if infeasible_states is None else infeasible_states
+        )
+        self.warm_up = warm_up
+        self.noise_factor = 1.0
+        """It multiplies the process noise and the measurement noise."""
         self.plant_model = plant = Model(plant_problem)
         sensors = sensors_of(model, settings)
         self.plant, self.sensor_noise = Plant(plant), np.array(list(sensors.values()))
         self.sense = batch([plant.x, plant.p], *[plant.scope[name] for name in sensors])
+
+    @property
+    def nominal_constants(self) -> np.ndarray:
+        """The model's values of the uncertain constants."""
+        return np.array([float(self.model.scope[name]) for name in self.settings.uncertain])
 
     def draw(self, numbers: np.ndarray) -> RunConditions:
         """Draws the uncertain constants of the runs with these numbers."""
@@ -68,9 +89,29 @@ class RobustSimulator:
         table = np.clip(shares, 0, 1).reshape(len(numbers), len(low))
         return RunConditions(numbers, low + (high - low) * table)
 
+    def at_corners(self, numbers: np.ndarray) -> RunConditions:
+        """Returns runs with every uncertain constant at an end of its range.
+
+        Consecutive numbers take the corners in turn, or random ones if there are too many.
+        """
+        low, high = np.reshape(list(self.settings.uncertain.values()), (-1, 2)).T
+        if len(low) <= SIMULATION.max_enumerated_constants:
+            is_high = (numbers[:, None] >> np.arange(len(low))) & 1
+        else:
+            is_high = np.array([self._rng(k, "corner").integers(2, size=len(low)) for k in numbers])
+        return RunConditions(numbers, np.where(is_high.reshape(len(numbers), len(low)), high, low))
+
+    def changed(self, *, warm_up: int | None = None, noise_factor: float = 1) -> "RobustSimulator":
+        """Returns a simulator of the same runs, with another warm-up or with scaled noise."""
+        other = copy(self)
+        other.warm_up = self.warm_up if warm_up is None else warm_up
+        other.noise_factor = noise_factor
+        return other
+
     def conditions(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """Returns a run's initial point, and its references and parameters for each set point."""
-        start = self._initial_states[number % len(self._initial_states)]
+        states = self._initial_states if number >= 0 else self.infeasible_states
+        start = states[number % len(states)]
         others = self._rng(number, "set points").choice(
             self._initial_states, self.settings.set_point_changes
         )
@@ -79,10 +120,34 @@ class RobustSimulator:
         p[:, count:] = p[0, count:]
         return start, p
 
-    def noise_samples(self, number: int, sensors: int) -> np.ndarray:
+    def noise_samples(self, number: int, sensors: int, warming_up: bool = False) -> np.ndarray:
         """Returns standard normal numbers for each step: for the states, then for the sensors."""
-        rng = self._rng(number, "noise")
-        return np.hstack([rng.standard_normal((self.steps, n)) for n in (self.model.n_x, sensors)])
+        rng = self._rng(number, "warm-up noise" if warming_up else "noise")
+        steps = self.warm_up if warming_up else self.steps
+        return np.hstack([rng.standard_normal((steps, n)) for n in (self.model.n_x, sensors)])
+
+    def manual_inputs(self, conditions: RunConditions, points: np.ndarray) -> np.ndarray:
+        """Returns the control input that each run holds during its warm-up.
+
+        That is the first of a few random ones which leaves the states within their sampled ranges,
+        or else the one that comes nearest. The previous input, if there is one, is tried first.
+        """
+        model, count = self.model, SIMULATION.manual_inputs
+        typical = Scaling(model).probes[1]
+        inputs = np.array(
+            [self._rng(k, "manual input").choice(typical, count) for k in conditions.numbers]
+        )
+        x, p, last = model.split(points)
+        if model.problem.previous_input:
+            inputs[:, 0] = last
+        x, p = (np.repeat(v, count, axis=0) for v in (x, np.hstack([p, conditions.constants])))
+        for _ in range(self.warm_up):
+            alive = (np.abs(x) < DIVERGENCE.magnitude).all(axis=1)
+            x[alive] = self.plant(x[alive], inputs.reshape(len(x), -1)[alive], p[alive])
+        low, high = model.box[:, : model.n_x]
+        outside = np.where(model.periods > 0, 0, np.maximum(low - x, x - high) / (high - low))
+        distance = np.nan_to_num(outside.max(axis=1).clip(min=0), nan=np.inf).reshape(-1, count)
+        return inputs[np.arange(len(points)), distance.argmin(axis=1)]
 
     def _rng(self, number: int, use: str) -> np.random.Generator:
         return generator(self._seed, int(number), use)
@@ -105,7 +170,10 @@ class Segment:
 
 
 class RobustBatch:
-    """A batch of runs in progress, which is simulated one segment at a time."""
+    """A batch of runs in progress, which is simulated one segment at a time.
+
+    Any warm-up is over once the batch is made.
+    """
 
     def __init__(
         self, simulator: RobustSimulator, conditions: RunConditions, feedback: FeedbackLaw
@@ -123,6 +191,15 @@ class RobustBatch:
         places = feedback.view.appended[interface.signals :]
         for (i, lag), place in zip(interface.past_inputs, places, strict=True):
             self._memory.past[:, lag - 1, i] = self._points[:, place]
+        if simulator.warm_up:
+            references = np.repeat(self.set_points[:, :1], simulator.warm_up, axis=1)
+            manual = simulator.manual_inputs(conditions, self._points)
+            self._simulate(references, self._noise(warming_up=True), manual)
+
+    @property
+    def points(self) -> np.ndarray:
+        """The true points of the runs that are in progress."""
+        return self._points
 
     def keep(self, rows: np.ndarray) -> None:
         """Goes on with only these of the runs that are in progress."""
@@ -131,19 +208,24 @@ class RobustBatch:
 
     def noisy(self) -> Segment:
         """Simulates the first part of the runs, with noise and all changes of set point."""
-        simulator, feedback = self._simulator, self._feedback
-        levels = simulator.sensor_noise if feedback.estimator else feedback.view.noise
-        noise_samples = np.array(
-            [simulator.noise_samples(number, len(levels)) for number in self._conditions.numbers]
-        )
-        references = np.repeat(self.set_points, simulator.hold, axis=1)
-        return self._simulate(references, noise_samples * np.append(simulator.noise, levels))
+        references = np.repeat(self.set_points, self._simulator.hold, axis=1)
+        return self._simulate(references, self._noise())
 
     def noise_free(self, steps: int) -> Segment:
         """Simulates further steps at the last set points, without noise."""
         return self._simulate(np.repeat(self.set_points[self.runs, -1:], steps, axis=1), None)
 
-    def _simulate(self, references: np.ndarray, noise: np.ndarray | None) -> Segment:
+    def _noise(self, warming_up: bool = False) -> np.ndarray:
+        simulator, feedback = self._simulator, self._feedback
+        levels = simulator.sensor_noise if feedback.estimator else feedback.view.noise
+        numbers = self._conditions.numbers
+        samples = np.array([simulator.noise_samples(k, len(levels), warming_up) for k in numbers])
+        return simulator.noise_factor * np.append(simulator.noise, levels) * samples
+
+    def _simulate(
+        self, references: np.ndarray, noise: np.ndarray | None, manual: np.ndarray | None = None
+    ) -> Segment:
+        """With `manual` inputs, the loop only follows the plant."""
         simulator, model, feedback = self._simulator, self._simulator.model, self._feedback
         constants = self._conditions.constants[self.runs]
         start = points = self._points
@@ -160,10 +242,11 @@ class RobustBatch:
                 y = wrapped(y, np.outer([-0.5, 1], feedback.estimator.periods))
             y = rounded_to_float32(y)
             given = rounded_to_float32(points[:, self._reference_columns])
-            x_star = self._memory.update(y, given)
+            x_star = self._memory.update(y, given, integrating=manual is None)
             u, x_next = np.full((len(x), model.n_u), np.nan), np.full(x.shape, np.nan)
             if (alive := (np.abs(np.hstack([x, x_star])) < DIVERGENCE.magnitude).all(axis=1)).any():
-                u[alive] = self._law(x_star[alive], self.runs[alive])
+                runs = self.runs[alive]
+                u[alive] = self._law(x_star[alive], runs) if manual is None else manual[runs]
             if (alive := np.isfinite(u).all(axis=1)).any():
                 x_next[alive] = simulator.plant(x[alive], u[alive], plant_p[alive])
             if noise is not None:

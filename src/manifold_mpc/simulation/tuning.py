@@ -65,6 +65,10 @@ class SimulationTuning:
 
     That puts a quarter of them on an end, where a failure is likeliest.
     """
+    max_enumerated_constants: int = 9
+    """With up to this many uncertain constants, the runs take every corner in turn."""
+    manual_inputs: int = 8
+    """The control inputs among which a warm-up looks for one that keeps the plant in its ranges."""
 
 
 CONVERGENCE = ConvergenceCriteria()

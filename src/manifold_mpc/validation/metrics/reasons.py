@@ -123,7 +123,35 @@ def unknown_reason(shortfall: Shortfall) -> str:
 
 
 def pass_reason(verdict: Verdict) -> str:
-    """States the evidence for a pass in one sentence, and warns if the MPC falls short."""
+    """States the evidence for a pass, what it excludes, and where the MPC falls short."""
+    sentences = [_evidence(verdict)]
+    if verdict.excluded is not None:
+        sentences.append(_excluded(verdict.excluded))
+    if verdict.robust and verdict.robust.warning:
+        sentences.append(verdict.robust.warning)
+    return " ".join(sentences)
+
+
+def warm_up(samples: int) -> str:
+    """States the condition of a verdict whose runs began with a warm-up."""
+    return (
+        f"This verdict holds only if the loop tracks the plant with `follow` for {samples:,} "
+        f"sample{'' if samples == 1 else 's'} before the controller takes over "
+        "(`closed_loop.warm_up`)."
+    )
+
+
+def _excluded(count: int) -> str:
+    if not count:
+        return "No initial state was excluded from the test of the hard constraints."
+    subject, them = ("initial state was", "it") if count == 1 else ("initial states were", "them")
+    return (
+        f"{count:,} {subject} excluded, because the MPC cannot keep the hard constraints from "
+        f"{them} even with the true state and the true constants."
+    )
+
+
+def _evidence(verdict: Verdict) -> str:
     confidence, robust = f"with {ACCEPTANCE.confidence:.0%} confidence", verdict.robust
     simulated = (verdict.starts or 0) - (verdict.set_aside or 0)
     bound = percent(verdict.share_bound or 0)
@@ -137,6 +165,5 @@ def pass_reason(verdict: Verdict) -> str:
     return (
         f"{simulated:,} nominal simulations and {robust.runs:,} {robust.condition} found no "
         f"counterexample, so {confidence} the goal holds in at least {bound} and "
-        f"{percent(robust.share_bound)}, respectively, of the runs that the MPC can handle. "
-        f"{robust.warning}"
-    ).strip()
+        f"{percent(robust.share_bound)}, respectively, of the runs that the MPC can handle."
+    )

@@ -141,6 +141,16 @@ class RobustTuning:
     """What a batch takes from each ranking, at first."""
     batch_divisor: int = 30
     """That grows by one for this many runs that were compared before."""
+    max_exclusion_solves: int = 30_000
+    """The most solves of the MPC with which violations of hard constraints are excluded."""
+    infeasible_divisor: int = 10
+    """One in this many runs is added from a state that only the model's constants rule out."""
+    cause_share: float = 0.5
+    """Something is a likely cause of a violation if at most this share remains without it."""
+    warm_ups: tuple[int, ...] = (1, 2, 3, 5, 10, 20, 50)
+    """The warm-ups that are tried if the estimator causes a violation."""
+    warm_up_runs: int = 300
+    """They are tried in this many of the worst runs."""
     failure_weight_divisor: int = 10
     """For training, the sample's failure rate is divided by this."""
     poor_estimate: float = 0.01

@@ -74,16 +74,30 @@ class Margin(Stored):
     mpc_fails: bool | None = None
 
 
+class WorstCase(Stored):
+    """The run that comes nearest to violating one constraint, or violates it most."""
+
+    row: int
+    """The constraint's index among the model's rows."""
+    excess: float
+    """The largest value of the constraint function, in its own units. Negative if it holds."""
+    conditions: str
+
+
 class RobustFigures(Stored):
     """The figures of the runs with output feedback and model mismatch."""
 
     runs: int
     sample: int
     lost: int
+    warm_up: int = 0
+    """The samples of `follow` that came before each run."""
     cost_ratio: float
     set_point_error: float | None
     share_bound: float
     margins: list[Margin] = []
+    worst_cases: list[WorstCase] = []
+    """One for each constraint along the path, from the runs that are not excluded."""
     worst: ComparedRun | None = None
     """The costliest run, if none failed."""
     condition: str = ""
@@ -113,6 +127,8 @@ class Verdict(Stored):
     infeasible: int | None = None
     unsolved: int | None = None
     set_aside: int | None = None
+    excluded: int | None = None
+    """The initial states from which even the MPC, knowing all, violates a hard constraint."""
     steps: int | None = None
     mpc_runs: int | None = None
     sample: int | None = None
@@ -130,7 +146,9 @@ class Verdict(Stored):
         nominal = self.model_dump(exclude={"compared_run", "faults", "requirements", "robust"})
         if self.robust is None:
             return nominal
-        robust = self.robust.model_dump(exclude={"margins", "worst", "condition", "warning"})
+        robust = self.robust.model_dump(
+            exclude={"margins", "worst_cases", "worst", "condition", "warning"}
+        )
         return nominal | {f"chain_{key}": value for key, value in robust.items()}
 
 

@@ -88,6 +88,7 @@ def _figures(
         infeasible=len(test_set.infeasible),
         unsolved=len(test_set.unsolved),
         set_aside=len(set_aside),
+        excluded=_excluded(baseline, evidence),
         steps=baseline.steps,
         mpc_runs=len(evidence.simulated),
         sample=sample,
@@ -96,6 +97,16 @@ def _figures(
         limits_bound=success_bound(kept, int(counted.sum()), confidence),
         confidence=confidence,
     )
+
+
+def _excluded(baseline: MPCBaseline, evidence: Evidence) -> int | None:
+    """Counts the initial states from which the MPC cannot keep the hard constraints, if any."""
+    evaluator = baseline.evaluator
+    if not evaluator.hard.any():
+        return None
+    on_path, runs = evaluator.hard & ~evaluator.at_end, [baseline[i] for i in evidence.simulated]
+    violating = [run.lost or (run.violations[on_path] > baseline.tolerance).any() for run in runs]
+    return len(baseline.test_set.infeasible) + int(sum(violating))
 
 
 def _undecided(evidence: Evidence) -> set[str]:

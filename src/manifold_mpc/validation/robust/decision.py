@@ -1,6 +1,6 @@
 """The acceptance decision with output feedback and model mismatch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from manifold_mpc.validation.metrics.reasons import Fault, Shortfall
 from manifold_mpc.validation.metrics.requirements import Requirement, too_few, too_many
 from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, ROBUST
 from manifold_mpc.validation.metrics.verdict import RobustFigures, Verdict, abridged
-from manifold_mpc.validation.robust import description, margins
+from manifold_mpc.validation.robust import causes, description, margins
+from manifold_mpc.validation.robust.constraints import check_constraints
 from manifold_mpc.validation.robust.falsification import RobustEvidence, falsify
 from manifold_mpc.validation.robust.faults import list_faults
 from manifold_mpc.validation.robust.runs import RobustEvaluator
@@ -38,33 +39,62 @@ class RobustResult:
 def validate(
     robust: RobustEvaluator, feedback: FeedbackLaw, numbers: np.ndarray, with_margins: bool
 ) -> RobustResult:
-    """Validates a controller on the random sample, and on the runs with these further `numbers`."""
+    """Validates a controller on the random sample, and on the runs with these further `numbers`.
+
+    `with_margins` also finds the robustness margins, each constraint's worst case, and the
+    likely cause of a violation.
+    """
     sample, count = len(robust.sample), len(robust.sample) + len(numbers)
     for_margins = margins.margin_conditions(robust).take(slice(None if with_margins else 0))
-    conditions = robust.sample + robust.simulator.draw(numbers) + for_margins
+    from_infeasible = _from_infeasible_states(robust, most=count // ROBUST.infeasible_divisor)
+    conditions = robust.sample + robust.draw(numbers) + for_margins + from_infeasible
     own = robust.run(conditions, feedback)
+    margin_rows, in_range = count + np.arange(len(for_margins)), margins.within_range(for_margins)
+    peak_excess = own.peak_excess.copy()
+    peak_excess[margin_rows[~in_range]] = -np.inf
+    check = check_constraints(robust, conditions, np.maximum(peak_excess, 0))
+    peak_excess[check.excluded | check.unchecked[:, None]] = -np.inf
     evidence = falsify(
         robust,
         conditions,
         own,
         count=count,
-        required=count + np.flatnonzero(margins.within_range(for_margins)),
+        required=np.append(margin_rows[in_range], check.worst_rows),
         has_estimator=bool(feedback.estimator),
     )
-    verdict, comparison = _decide(robust, feedback, evidence), evidence.comparison
-    if len(for_margins) and verdict.robust:
-        table = list(margins.margins(robust, for_margins, own.take(slice(count, None))))
-        figures = verdict.robust.model_copy(update={"margins": table})
-        verdict = verdict.model_copy(update={"robust": figures})
+    evidence = replace(evidence, unchecked=evidence.unchecked + int(check.unchecked.sum()))
+    excluded, comparison = check.excluded.any(axis=1), evidence.comparison
+    verdict = _decide(robust, feedback, evidence, excluded=int(excluded[:count].sum()))
+    untried = len(robust.baseline.test_set.infeasible) - len(from_infeasible)
+    update: Record = {}
+    if robust.evaluator.hard.any():
+        update["excluded"] = int(excluded.sum()) + max(untried, 0)
+    if with_margins and check.counterexamples:
+        cause = causes.explain(robust, feedback, conditions, check)
+        update["reason"] = f"{verdict.reason} {cause}".strip()
+    if with_margins and verdict.robust:
+        tables: Record = {"worst_cases": description.worst_cases(robust, conditions, peak_excess)}
+        if len(for_margins):
+            tables["margins"] = list(margins.margins(robust, for_margins, own.take(margin_rows)))
+        update["robust"] = verdict.robust.model_copy(update=tables)
     return RobustResult(
-        verdict=verdict,
+        verdict=verdict.model_copy(update=update),
         violations=comparison.violations.max(axis=0),
         failure_score=float(comparison.failed[:sample].mean() / ROBUST.failure_weight_divisor),
         worst=evidence.conditions.take(np.lexsort((-comparison.ratio, ~comparison.failed))),
     )
 
 
-def _decide(robust: RobustEvaluator, feedback: FeedbackLaw, evidence: RobustEvidence) -> Verdict:
+def _from_infeasible_states(robust: RobustEvaluator, most: int) -> RunConditions:
+    """Returns runs from where the MPC is infeasible, as other constants may make it feasible."""
+    simulator = robust.simulator
+    count = min(most, len(simulator.infeasible_states)) if simulator.settings.uncertain else 0
+    return robust.draw(-1 - np.arange(count))
+
+
+def _decide(
+    robust: RobustEvaluator, feedback: FeedbackLaw, evidence: RobustEvidence, excluded: int
+) -> Verdict:
     comparison, goal = evidence.comparison, robust.baseline.goal
     condition = description.condition_of(robust)
     in_sample = np.arange(len(evidence.conditions)) < len(robust.sample)
@@ -72,6 +102,9 @@ def _decide(robust: RobustEvaluator, feedback: FeedbackLaw, evidence: RobustEvid
     size, faults = int(comparable.sum()), list_faults(robust, comparison)
     if size < ACCEPTANCE.min_comparable * len(robust.sample) and not faults:
         return _without_baseline(size, drawn=len(robust.sample), condition=condition)
+
+    if evidence.runs - excluded < ACCEPTANCE.min_comparable * evidence.runs and not faults:
+        return _without_baseline(evidence.runs - excluded, drawn=evidence.runs, condition=condition)
 
     ratio, error, rows = np.nan, np.nan, _requirements(robust, evidence)
     shortfalls = _shortfalls(evidence, size, condition)
@@ -96,6 +129,7 @@ def _decide(robust: RobustEvaluator, feedback: FeedbackLaw, evidence: RobustEvid
         runs=evidence.runs,
         sample=size,
         lost=int(comparison.lost.sum()),
+        warm_up=robust.simulator.warm_up,
         cost_ratio=ratio,
         set_point_error=comparison.errors.max() if robust.set_points else None,
         share_bound=success_bound(passed, max(int(counted.sum()), 1), ACCEPTANCE.confidence),
@@ -120,11 +154,11 @@ def _decide(robust: RobustEvaluator, feedback: FeedbackLaw, evidence: RobustEvid
     elif shortfalls:
         outcome = {"verdict": "unknown", "reason": reasons.unknown_reason(shortfalls[0])}
         rows += [each.requirement for each in shortfalls if each.requirement.key != "mean"]
-    violations = np.maximum(comparison.violations, comparison.steady_violations)
+    violations = np.vstack([comparison.violations, comparison.steady_violations[~comparison.lost]])
     return Verdict(
         cost_ratio=ratio if size else None,
         worst_cost_ratio=comparison.ratio.max(),
-        overstep=violations[~comparison.lost].max(initial=0),
+        overstep=violations.max(initial=0),
         requirements=rows,
         robust=figures,
         **outcome,
@@ -194,6 +228,7 @@ def combine_verdicts(nominal: Verdict, robust: Verdict) -> Verdict:
     """Returns the worse of the two verdicts and of each figure, with the requirements of both."""
     update: Record = {
         "robust": robust.robust,
+        "excluded": robust.excluded,
         "faults": list(dict.fromkeys(nominal.faults + robust.faults)),
         "requirements": nominal.requirements + robust.requirements,
     }
@@ -207,4 +242,6 @@ def combine_verdicts(nominal: Verdict, robust: Verdict) -> Verdict:
     elif robust.verdict == "fail" or nominal.verdict == "pass":
         update |= {key: getattr(robust, key) for key in ("verdict", "reason", "start")}
         update["compared_run"] = robust.compared_run or nominal.compared_run
+    if robust.robust and (samples := robust.robust.warm_up):
+        update["reason"] = f"{update.get('reason', nominal.reason)} {reasons.warm_up(samples)}"
     return nominal.model_copy(update=update)

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from manifold_mpc.model.constraints import name_of
 from manifold_mpc.simulation.feedback_laws import FeedbackLaw
 from manifold_mpc.simulation.robust import RobustBatch, RunConditions
 from manifold_mpc.simulation.runs import Trajectory
 from manifold_mpc.simulation.steady_state import SETTLED
 from manifold_mpc.validation.metrics.reasons import Fault, share
 from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, ROBUST
-from manifold_mpc.validation.metrics.verdict import ComparedRun
+from manifold_mpc.validation.metrics.verdict import ComparedRun, WorstCase
 from manifold_mpc.validation.robust.falsification import RobustEvidence
 from manifold_mpc.validation.robust.runs import RobustEvaluator
 from manifold_mpc.validation.runs.compared_run import compared_run
@@ -21,7 +20,9 @@ def condition_of(robust: RobustEvaluator) -> str:
     settings = robust.simulator.settings
     if settings.estimates:
         return "with output feedback"
-    return "with model mismatch" if settings.uncertain else "with set point changes"
+    if settings.uncertain:
+        return "with model mismatch"
+    return "with set point changes" if settings.set_point_changes else "with noise"
 
 
 def start_of(robust: RobustEvaluator, run: RunConditions) -> str:
@@ -34,6 +35,21 @@ def start_of(robust: RobustEvaluator, run: RunConditions) -> str:
         for index, name in enumerate(problem.references):
             text += f"; then {name} = {', '.join(f'{value:.6g}' for value in p[1:, index])}"
     return text
+
+
+def worst_cases(
+    robust: RobustEvaluator, conditions: RunConditions, peak_excess: np.ndarray
+) -> list[WorstCase]:
+    """Describes each constraint's worst run. `peak_excess` is -inf where a run does not count."""
+    return [
+        WorstCase(
+            row=index,
+            excess=peak_excess[row, index] * robust.evaluator.sizes[index],
+            conditions=start_of(robust, conditions.take(np.array([row]))),
+        )
+        for index, row in enumerate(peak_excess.argmax(axis=0).tolist())
+        if peak_excess[row, index] > -np.inf
+    ]
 
 
 def plotted_run(
@@ -69,19 +85,10 @@ def plotted_run(
 
 def mpc_warning(robust: RobustEvaluator, conditions: RunConditions) -> str:
     """Says where the MPC itself falls short, as a controller that matches it does so too."""
-    mpc, baseline, model = (
-        robust.with_estimator(conditions),
-        robust.baseline,
-        robust.simulator.model,
-    )
+    mpc = robust.with_estimator(conditions)
     lost, shortcomings = np.isinf(mpc.cost), []
     if lost.any():
         shortcomings.append(f"diverges or becomes infeasible in {lost.sum()}")
-    violations = mpc.violations[~lost].max(axis=0)
-    shortcomings += [
-        f"violates `{name_of(model, model.rows[i])}` by up to {share(violations[i])} of its size"
-        for i in np.flatnonzero(baseline.evaluator.hard & (violations > baseline.tolerance))
-    ]
     if not_converging := (mpc.motion >= SETTLED).sum():
         shortcomings.append(f"does not converge in {not_converging}")
     errors = mpc.errors[~lost & ~mpc.near_constraint].max(axis=0, initial=0)

@@ -38,7 +38,8 @@ def falsify(
     It stops at the first batch with a counterexample.
     """
     searched = own.take(slice(count))
-    suspects, rows = _suspects(robust, searched), [*range(len(robust.sample)), *required]
+    suspects = _suspects(robust, searched)
+    rows = list(dict.fromkeys([*range(len(robust.sample)), *required.tolist()]))
 
     def compare_more(*rankings: np.ndarray) -> RobustComparison:
         for ranking in rankings:
@@ -66,13 +67,16 @@ def falsify(
 
 
 def _suspects(robust: RobustEvaluator, own: RobustSummary) -> np.ndarray:
-    """Ranks the runs that go wrong in a way that the MPC's random ones do not, the worst first."""
+    """Ranks the runs that go wrong in a way that the MPC's random ones do not, the worst first.
+
+    Hard constraints are left to `check_constraints`.
+    """
     mpc = robust.with_estimator(robust.sample)
     mpc = mpc.take(np.isfinite(mpc.cost))
     if not len(mpc.cost):
         return np.empty(0, int)
-    violation = (own.violations - mpc.violations.max(axis=0)).max(axis=1, initial=0)
-    violation = np.maximum(violation, own.steady_violations.max(axis=1, initial=0))
+    violation = (own.violations - mpc.violations.max(axis=0))[:, ~robust.evaluator.hard]
+    violation = np.hstack([violation, own.steady_violations]).max(axis=1, initial=0)
     mpc_errors = mpc.errors[~mpc.near_constraint]
     mostly_met = 2 * (mpc_errors < ACCEPTANCE.mpc_set_point_error).sum(axis=0) > len(mpc_errors)
     error = np.where(own.near_constraint, 0, own.errors[:, mostly_met].max(axis=1, initial=0))

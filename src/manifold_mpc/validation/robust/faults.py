@@ -11,12 +11,13 @@ from manifold_mpc.validation.metrics import reasons
 from manifold_mpc.validation.metrics.cost_scale import without_credit_for_violations
 from manifold_mpc.validation.metrics.reasons import Fault, share
 from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, ROBUST
+from manifold_mpc.validation.robust.constraints import check_constraints
 from manifold_mpc.validation.robust.runs import RobustEvaluator, RobustSummary
 
 
 @dataclass(frozen=True)
 class RobustComparison:
-    """One row a run. Nothing counts against a controller where the MPC itself is `lost`."""
+    """One row a run. Only hard constraints count where the MPC itself is `lost`."""
 
     lost: np.ndarray
     """The MPC diverges or becomes infeasible, even with state feedback."""
@@ -27,8 +28,6 @@ class RobustComparison:
     ratio: np.ndarray
     violations: np.ndarray
     """(runs, constraints), as far as they count against the controller."""
-    mpc_violates: np.ndarray
-    """(runs, constraints): where the MPC violates the constraint too."""
     steady_violations: np.ndarray
     motion: np.ndarray
     """The motion at the end of the runs in which the MPC settles, and zero in the others."""
@@ -47,9 +46,8 @@ def compare_output_feedback(
 ) -> RobustComparison:
     """Compares the controller's runs, `own`, with the MPC's.
 
-    Noise makes the MPC violate hard constraints too, and then only what goes beyond that counts.
-    A violation that remains without any noise is a fault, whatever the MPC does. So is a failure
-    of the estimator, although the MPC with that estimator shares it.
+    A hard constraint must hold even where this MPC violates it, unless the run is excluded. A
+    failure of the estimator is a fault too, although the MPC with that estimator shares it.
     """
     baseline, tolerance = robust.baseline, robust.baseline.tolerance
     estimated = robust.with_estimator(conditions)
@@ -58,10 +56,9 @@ def compare_output_feedback(
     mpc = estimated.replaced(~has_cost_ratio, informed.take(~has_cost_ratio))
     lost = np.isinf(mpc.cost)
     with np.errstate(invalid="ignore"):
-        mpc_violates = ~(mpc.violations <= tolerance)
-        beyond = np.where(baseline.evaluator.hard, np.fmax(own.violations - mpc.violations, 0), 0)
-        violations = np.where(mpc_violates, beyond, own.violations)
-        violations[lost] = 0
+        soft = np.where((mpc.violations <= tolerance) & ~lost[:, None], own.violations, 0)
+        hard = check_constraints(robust, conditions, own.violations).violations
+        violations = np.where(baseline.evaluator.hard, hard, soft)
         violation = violations.max(axis=1, initial=0)
         cost = without_credit_for_violations(own.cost, mpc.cost, violation > tolerance)
         ratio = np.where(
@@ -83,7 +80,6 @@ def compare_output_feedback(
         normalizer=mpc.cost - mpc.floor,
         ratio=ratio,
         violations=violations,
-        mpc_violates=mpc_violates,
         steady_violations=own.steady_violations,
         motion=motion,
         errors=errors,
@@ -156,7 +152,7 @@ def _describe(robust: RobustEvaluator, comparison: RobustComparison, kind: str, 
             amount=figure,
             size=robust.evaluator.sizes[index],
             goal=goal,
-            beyond_mpc=transient and comparison.mpc_violates[row, index],
+            beyond_mpc=False,
         )
         return Fault(kind, row, text if transient else f"even at steady state {text}", index)
     if kind == "offset":

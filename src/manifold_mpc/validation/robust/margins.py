@@ -14,18 +14,16 @@ from manifold_mpc.validation.robust.runs import RobustEvaluator, RobustSummary
 _LEVELS, _RUNS = np.array(ROBUST.margin_levels), ROBUST.margin_runs
 
 
-def _nominal_values(robust: RobustEvaluator) -> np.ndarray:
-    simulator = robust.simulator
-    return np.array([float(simulator.model.scope[name]) for name in simulator.settings.uncertain])
-
-
 def _sweeps(robust: RobustEvaluator) -> Iterator[tuple[int, str, np.ndarray]]:
     """Yields each constant's index, a side, and the values that are tested on that side.
 
     If a constant's range has one sign, the values go by factors, so that they keep that sign.
     """
-    ranges = robust.simulator.settings.uncertain.values()
-    for index, (value, ends) in enumerate(zip(_nominal_values(robust), ranges, strict=True)):
+    nominal, ranges = (
+        robust.simulator.nominal_constants,
+        robust.simulator.settings.uncertain.values(),
+    )
+    for index, (value, ends) in enumerate(zip(nominal, ranges, strict=True)):
         for side, end in zip(("below", "above"), ends, strict=True):
             if end == value:
                 continue
@@ -37,7 +35,7 @@ def _sweeps(robust: RobustEvaluator) -> Iterator[tuple[int, str, np.ndarray]]:
 
 def margin_conditions(robust: RobustEvaluator) -> RunConditions:
     """Returns the same few runs with the model's constants, and then with each tested value."""
-    nominal = _nominal_values(robust)
+    nominal = robust.simulator.nominal_constants
     rows = [nominal] if nominal.size else []
     for index, _, values in _sweeps(robust):
         rows += [np.where(np.arange(len(nominal)) == index, value, nominal) for value in values]
@@ -55,7 +53,7 @@ def margins(
     robust: RobustEvaluator, conditions: RunConditions, own: RobustSummary
 ) -> Iterator[Margin]:
     """Yields each constant's margin to each side, from the runs in the `margin_conditions`."""
-    names, nominal = list(robust.simulator.settings.uncertain), _nominal_values(robust)
+    names, nominal = list(robust.simulator.settings.uncertain), robust.simulator.nominal_constants
     mpc = robust.with_estimator(conditions)
     for sweep, (i, side, values) in enumerate(_sweeps(robust)):
         margin = Margin(constant=names[i], nominal=nominal[i], side=side, holds_to=nominal[i])

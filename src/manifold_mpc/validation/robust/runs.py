@@ -1,6 +1,7 @@
 """Output-feedback runs of a controller and of the MPC, reduced to a few numbers each."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, fields
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from manifold_mpc.simulation.robust import RobustBatch, RobustSimulator, RunCond
 from manifold_mpc.symbolic.batch import batch
 from manifold_mpc.synthesis.estimator import build_estimator
 from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, ROBUST
+from manifold_mpc.validation.robust.exclusion import Exclusion
 from manifold_mpc.validation.robust.settings import RobustSettings
 from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.test_set import TestSet
@@ -33,10 +35,11 @@ class RobustSummary:
     """Infinite if the run diverged."""
     floor: np.ndarray
     """The cost if each step were as cheap as the cheapest at its set point."""
-    violations: np.ndarray
-    """(runs, constraints): the largest, as shares of each constraint's size."""
+    peak_excess: np.ndarray
+    """(runs, constraints): the largest value of each constraint function, as a share of its size.
+    It is negative if the constraint holds."""
     steady_violations: np.ndarray
-    """The same at the very last step, for hard constraints."""
+    """(runs, constraints): the violations of hard constraints at the very last step."""
     motion: np.ndarray
     """How far the run still moves at its end, as a share of a state's range."""
     errors: np.ndarray
@@ -50,6 +53,11 @@ class RobustSummary:
     """The stage cost of the last step."""
     estimation_error: np.ndarray
     """The largest of any state at the last step, as a share of its range."""
+
+    @property
+    def violations(self) -> np.ndarray:
+        """(runs, constraints): the largest, as shares of each constraint's size."""
+        return np.maximum(self.peak_excess, 0)
 
     def take(self, rows: np.ndarray | slice) -> "RobustSummary":
         """Returns these runs only."""
@@ -109,6 +117,8 @@ class RobustEvaluator:
             initial_states=baseline.test_set.points,
             hold=baseline.steps,
             seed=settings.seed,
+            warm_up=settings.closed_loop.warm_up,
+            infeasible_states=np.vstack([baseline.test_set.infeasible, baseline.test_set.unsolved]),
         )
         self.segment_steps = max(ROBUST.min_segment_steps, baseline.steps // 2)
         self.max_segments = 2 * ACCEPTANCE.max_length_factor
@@ -122,6 +132,7 @@ class RobustEvaluator:
         plant = self.simulator.plant_model
         self.evaluator = CostEvaluator(plant, baseline.evaluator.state_ranges)
         self.evaluator.sizes = baseline.evaluator.sizes
+        self.exclusion = Exclusion(mpc, self.evaluator, self.true_state_mpc, baseline.tolerance)
         errors = {
             name: error / np.ptp(model.problem.ranges[name])
             for name, error in set_points(plant).items()
@@ -133,7 +144,27 @@ class RobustEvaluator:
         for _, arrays in map(read_arrays, stored):
             if arrays:
                 conditions = RunConditions(arrays.pop("numbers"), arrays.pop("constants"))
-                self._with_estimator |= _by_key(conditions, RobustSummary(**arrays))
+                self._with_estimator |= self._by_key(conditions, RobustSummary(**arrays))
+
+    def draw(self, numbers: np.ndarray) -> RunConditions:
+        """Returns the runs with these numbers, of which half are at the corners of `uncertain`.
+
+        Those of the random sample are all drawn at random.
+        """
+        drawn = self.simulator.draw(numbers)
+        corners = self.simulator.at_corners(numbers // 2).constants
+        at_corner = (numbers < 0) | ((numbers >= len(self.sample)) & (numbers % 2 == 1))
+        return RunConditions(numbers, np.where(at_corner[:, None], corners, drawn.constants))
+
+    def excluded(self, run: RunConditions) -> np.ndarray:
+        """Marks the constraints that one run need not satisfy."""
+        return self.exclusion(self.simulator, run)
+
+    def with_warm_up(self, samples: int) -> "RobustEvaluator":
+        """Returns an evaluator of the same runs with another warm-up."""
+        other = copy(self)
+        other.simulator = self.simulator.changed(warm_up=samples)
+        return other
 
     def with_estimator(self, conditions: RunConditions) -> RobustSummary:
         """Returns the runs of the MPC with the system's estimator."""
@@ -169,12 +200,20 @@ class RobustEvaluator:
     def _cached(
         self, conditions: RunConditions, feedback: FeedbackLaw, cache: _Cache
     ) -> RobustSummary:
-        missing = conditions.take(np.array([key not in cache for key in _keys(conditions)], bool))
+        keys = self._keys(conditions)
+        missing = conditions.take(np.array([key not in cache for key in keys], bool))
         size = ROBUST.mpc_batch_runs
         for first in progress(range(0, len(missing), size), "batches of the MPC's runs"):
             part = missing.take(slice(first, first + size))
-            cache |= _by_key(part, self.run(part, feedback))
-        return RobustSummary.joined([cache[key] for key in _keys(conditions)])
+            cache |= self._by_key(part, self.run(part, feedback))
+        return RobustSummary.joined([cache[key] for key in keys])
+
+    def _by_key(self, conditions: RunConditions, runs: RobustSummary) -> _Cache:
+        return {key: runs.take(slice(i, i + 1)) for i, key in enumerate(self._keys(conditions))}
+
+    def _keys(self, conditions: RunConditions) -> list[tuple[float, ...]]:
+        rows = np.column_stack([conditions.numbers, conditions.constants]).tolist()
+        return [(self.simulator.warm_up, *row) for row in rows]
 
     def _run_batch(self, conditions: RunConditions, feedback: FeedbackLaw) -> RobustSummary:
         evaluator, count = self.baseline.evaluator, len(conditions)
@@ -189,7 +228,7 @@ class RobustEvaluator:
             cost=cost.cost,
             floor=self.simulator.hold * cheapest.sum(axis=1) + cost.terminal,
             steady_violations=np.zeros(cost.peak_violations.shape),
-            violations=np.where(evaluator.at_end, 0, cost.peak_violations / evaluator.sizes),
+            peak_excess=np.where(evaluator.at_end, -np.inf, cost.peak_excess / evaluator.sizes),
             motion=np.full(count, np.nan),
             errors=np.full((count, len(self.set_points)), np.nan),
             near_constraint=np.zeros(count, bool),
@@ -214,8 +253,8 @@ class RobustEvaluator:
         evaluator, model = self.evaluator, self.simulator.model
         x, u, p = segment.trajectory.x, segment.trajectory.u[:, -1], segment.references[:, -1]
         on_path, cost = ~evaluator.at_end, self._cost(segment)
-        violations = np.where(on_path, cost.peak_violations / evaluator.sizes, 0)
-        summary.violations[rows] = np.maximum(summary.violations[rows], violations)
+        peaks = np.where(on_path, cost.peak_excess / evaluator.sizes, -np.inf)
+        summary.peak_excess[rows] = np.maximum(summary.peak_excess[rows], peaks)
         summary.motion[rows] = self.motion(segment)
         summary.errors[rows] = np.abs(self._errors(x[:, -1], p))
         input_room = np.minimum(u - model.low, model.high - u) / (2 * evaluator.scaling.u_scale)
@@ -228,11 +267,3 @@ class RobustEvaluator:
         error = model.apart(segment.estimated[:, -1, : model.n_x], x[:, -2])
         error = np.abs(error / evaluator.relevant_ranges)
         summary.estimation_error[rows] = error[:, : model.n_own].max(axis=1)
-
-
-def _by_key(conditions: RunConditions, runs: RobustSummary) -> _Cache:
-    return {key: runs.take(slice(i, i + 1)) for i, key in enumerate(_keys(conditions))}
-
-
-def _keys(conditions: RunConditions) -> list[tuple[float, ...]]:
-    return list(map(tuple, np.column_stack([conditions.numbers, conditions.constants]).tolist()))
