@@ -45,7 +45,7 @@ class Importer:
         # FMPy's `logger` argument would replace the logger of every instance in the process.
         logger = fmi2.fmi2CallbackLoggerTYPE(self.record)
         self.fmu.instantiate(callbacks=fmi2.fmi2CallbackFunctions(logger=logger))
-        self.n_inputs = len(description.modelVariables) - 2
+        self.n_inputs = sum(each.causality == "input" for each in description.modelVariables)
         self.fmu.setupExperiment(startTime=start)
         self.fmu.enterInitializationMode()
         self.fmu.exitInitializationMode()
@@ -152,12 +152,27 @@ def test_the_description_offers_both_interfaces_with_direct_feedthrough(tanks):
     assert validate_fmu(str(tanks.with_suffix(".fmu"))) == []
     description = fmpy.read_model_description(tanks)
     references = {each.name: each.valueReference for each in description.modelVariables}
-    assert references == {"b": 0, "r": 1, "u": 2, "loop.status": 3}
+    diagnosis = {"loop.residual.b": 4, "loop.missing.b": 5, "loop.stuck.b": 6}
+    assert references == {"b": 0, "r": 1, "u": 2, "loop.status": 3} | diagnosis
     for interface in (description.modelExchange, description.coSimulation):
         assert interface.canGetAndSetFMUstate
         assert interface.canSerializeFMUstate
     dependencies = [[each.name for each in output.dependencies] for output in description.outputs]
-    assert dependencies == [["b", "r"]] * 2
+    assert dependencies == [["b", "r"]] * 5
+
+
+def test_the_diagnosis_of_a_sensor_is_an_output(tanks, loop):
+    unit, x, rows = Importer(tanks, CS), np.zeros(2), []
+    for k in range(80):
+        if k <= 45:  # and then it sticks
+            y = 9.0 if k in (20, 21) else x[1]
+        r = 1.2 if k < 50 else 0.2
+        x = plant(x, unit.sample(y, r), DT)
+        loop([y], [r])
+        rows.append([unit.status & 12, *unit.fmu.getInteger([5, 6])])
+        assert unit.fmu.getReal([4]) == pytest.approx([loop.residuals["b"]], abs=1e-3)
+    assert rows[19:23] == [[0, 0, 0], [4, 1, 0], [4, 2, 0], [0, 0, 0]]
+    assert rows[-1] == [8, 0, 1]
 
 
 def test_model_exchange_closes_the_loop_without_delay(tanks, loop):

@@ -57,7 +57,7 @@ def nominal_measurements(controller: Controller, x: np.ndarray) -> np.ndarray:
         return x[:n_y]
     known = x[None, controller.parts.interface.n_observed :]
     middle = np.zeros((1, len(estimator.process)))
-    return np.nan_to_num(estimator.sense(middle, known)[0, :n_y])
+    return np.clip(np.nan_to_num(estimator.sense(middle, known)[0, :n_y]), *estimator.valid)
 
 
 def replay_in_python(controller: Controller, log: np.ndarray) -> np.ndarray:
@@ -81,6 +81,8 @@ def _test_run(controller: Controller, x: np.ndarray) -> np.ndarray:
     y, u = nominal_measurements(controller, x), controller(x)
     rows = [[*y * (1 + 1e-3 * np.sin(k)), *references, *u] for k in range(_STEPS)]
     log = np.array(rows, "f4").astype(float)
+    if estimator := controller.parts.estimator:
+        log[:, : len(y)] = np.clip(log[:, : len(y)], *estimator.valid).astype("f4")
     with_dropout = log.copy()
     with_dropout[-2, 0] = np.nan
     return np.hstack([log, replay_in_python(controller, with_dropout)])

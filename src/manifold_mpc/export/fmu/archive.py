@@ -28,9 +28,10 @@ def write_fmu(path: Path, name: str, controller: Controller, code: CCode) -> lis
     dt = float(controller.dt or 1)
     header = render_c(Path(__file__).with_suffix(".h.j2"), header=code.header)
     # The GUID also marks serialized states, so it depends on all of the code.
-    all_code = header + code.source + _wrapper(name, start_values, dt, guid="")
+    sensors = controller.parts.estimator.sensors if controller.parts.estimator else []
+    all_code = header + code.source + _wrapper(name, start_values, sensors, dt, guid="")
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, all_code)}}}"
-    wrapper = _wrapper(name, start_values, dt, guid=guid)
+    wrapper = _wrapper(name, start_values, sensors, dt, guid=guid)
     files: dict[str, str | bytes] = {
         "modelDescription.xml": _description(name, controller, start_values, guid, dt),
         f"sources/{name}.c": code.source,
@@ -60,17 +61,29 @@ def _start_values(controller: Controller) -> dict[str, float]:
     return y | {name: x[name] for name in loop.references}
 
 
-def _wrapper(name: str, start_values: dict[str, float], dt: float, guid: str) -> str:
+def _wrapper(
+    name: str, start_values: dict[str, float], sensors: list[str], dt: float, guid: str
+) -> str:
     """Returns the C source of the FMI functions."""
     return render_c(
         Path(__file__).with_suffix(".c.j2"),
         name=name,
         macro=name.upper(),
         guid=guid,
+        has_diagnosis=bool(sensors),
         dt=dt,
         tolerated_delay=dt / _STEPS_PER_SAMPLE,
         start_values=[literal(value, "double") for value in start_values.values()],
     )
+
+
+def _variable_types(controller: Controller, inputs: list[str]) -> dict[str, str]:
+    """Returns the FMI type of each variable, in the order of the value references."""
+    types = dict.fromkeys([*inputs, *controller.inputs], "Real") | {"loop.status": "Integer"}
+    if estimator := controller.parts.estimator:
+        for figure, kind in {"residual": "Real", "missing": "Integer", "stuck": "Integer"}.items():
+            types |= {f"loop.{figure}.{sensor}": kind for sensor in estimator.sensors}
+    return types
 
 
 def _description(
@@ -107,21 +120,21 @@ def _description(
         tree.SubElement(categories, "Category", name=category)
     tree.SubElement(root, "DefaultExperiment", stepSize=repr(dt / _STEPS_PER_SAMPLE))
     variables = tree.SubElement(root, "ModelVariables")
-    names = [*start_values, *controller.inputs, "loop.status"]
-    for number, each in enumerate(names):
+    types = _variable_types(controller, list(start_values))
+    for number, (each, kind) in enumerate(types.items()):
         role = {"causality": "input"} if each in start_values else _OUTPUT
         entry = tree.SubElement(
             variables, "ScalarVariable", role, name=each, valueReference=str(number)
         )
         start = {"start": repr(start_values[each])} if each in start_values else {}
-        tree.SubElement(entry, "Integer" if each == names[-1] else "Real", start)
+        tree.SubElement(entry, kind, start)
     structure = tree.SubElement(root, "ModelStructure")
     all_inputs = " ".join(
         str(index + 1) for index in range(len(start_values))
     )  # direct feedthrough
     for section in ("Outputs", "InitialUnknowns"):
         unknowns = tree.SubElement(structure, section)
-        for index in range(len(start_values), len(names)):
+        for index in range(len(start_values), len(types)):
             tree.SubElement(unknowns, "Unknown", index=str(index + 1), dependencies=all_inputs)
     tree.indent(root)
     return tree.tostring(root, "utf-8", xml_declaration=True)

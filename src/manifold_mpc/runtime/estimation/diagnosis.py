@@ -158,6 +158,7 @@ def detect_stuck(
     usual += window * np.minimum(np.abs(corrections), BIAS_STEPS * resolution)
     kept = np.minimum(sensors.allowance, np.maximum(leak * sensors.allowance, usual))
     allowance = np.where(repeated & ~converging & (sensors.ungated == 0), kept, usual)
+    allowance[sensors.resolution == 0] = 0  # a reading that never changed says nothing of the model
     repeats = np.where(repeated, np.minimum(sensors.repeats + 1, STUCK_REPEATS), 0)
     least = STUCK_DEVIATIONS * np.sqrt(estimator.noise) + STUCK_STEPS * resolution + allowance
     stuck = (repeats == STUCK_REPEATS) & ((np.abs(error) > least) | (sensors.stuck > 0))
