@@ -86,8 +86,8 @@ def test_damage_is_refused_by_name(tmp_path):
         write_arrays(path, meta, stored | {name: wrong})
         with pytest.raises(ValueError, match=r"controller\.npz is damaged"):
             manifold_mpc.load(path)
-    write_arrays(path, meta | {"format_version": 6}, stored)
-    with pytest.raises(ValueError, match=r"controller\.npz has format version 6, newer"):
+    write_arrays(path, meta | {"format_version": 99}, stored)
+    with pytest.raises(ValueError, match=r"controller\.npz has format version 99, newer"):
         manifold_mpc.load(path)
 
 

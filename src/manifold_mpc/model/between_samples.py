@@ -13,14 +13,14 @@ import numpy as np
 
 from manifold_mpc.errors import ConfigError
 from manifold_mpc.model import substeps
-from manifold_mpc.model.dynamics import Dynamics, rowwise
+from manifold_mpc.model.dynamics import Dynamics, Part, rowwise
 from manifold_mpc.model.formulation import Formulation
 from manifold_mpc.model.plant import rowwise_or_nan
 from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.symbolic import cubics
 from manifold_mpc.symbolic.batch import batch
 
-# Shares of the interval. They crowd its start, where a step of the input excites the fast modes.
+# Shares of a part of the interval. They crowd its start, where a new input excites the fast modes.
 DENSE = np.union1d(np.linspace(0, 1, 129), np.geomspace(1e-5, 0.05, 48))
 _PROBES = 96
 _PIECES = (1, 2, 3, 4, 6, 8, 12, 16)
@@ -29,30 +29,51 @@ _AIM = 0.1  # of `integrator.tolerance`, since an error here is a violation that
 _FURTHER_TRIES = 2  # for that aim, once the tolerance is met
 
 
-def rate_of(model: Dynamics) -> ca.SX:
-    """Returns dx/dt. The shift-register states stay constant within an interval."""
+def continuous_parts(model: Dynamics) -> list[Part]:
+    """Returns the parts of the interval, each with its dx/dt, also for a `linear` model.
+
+    The shift-register states stay constant within an interval.
+    """
     problem = model.problem
-    source = model
-    if problem.linear:
-        matrices = problem.linear.model_copy(update={"continuous": False})
-        source = Dynamics(problem.model_copy(update={"linear": matrices}))
-    own = source.dynamics(model.x, model.u, model.p)[: model.n_own]
-    return ca.vertcat(own, ca.SX.zeros(model.n_x - model.n_own))
+    if not problem.linear:
+        return model.parts
+    matrices = problem.linear.model_copy(update={"continuous": False})
+    parts = []
+    for part in Dynamics(problem.model_copy(update={"linear": matrices})).parts:
+        own = part.dynamics(model.x, model.u, model.p)[: model.n_own]
+        rate = model.function("rate", own, ca.SX.zeros(model.n_x - model.n_own))
+        parts.append(part._replace(dynamics=rate))
+    return parts
+
+
+def rate_of(model: Dynamics) -> ca.SX:
+    """Returns dx/dt at the end of the interval, when the newest delayed inputs act."""
+    return continuous_parts(model)[-1].dynamics(model.x, model.u, model.p)
+
+
+def in_each_part(model: Dynamics, shares: np.ndarray) -> np.ndarray:
+    """Turns shares from 0 to 1 of every part into shares of the whole interval."""
+    within = [part.start + (part.end - part.start) * shares[1:] for part in model.parts]
+    return np.concatenate([[0.0], *within])
 
 
 def dense_path(model: Dynamics, x: np.ndarray, u: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """Returns the states at the times `DENSE` by CVODES, as (rows, times, n_x); NaN if it fails."""
+    """Returns the states at `DENSE` of each part by CVODES, as (rows, times, n_x), or else NaN."""
     scale = np.ptp(model.box[:, : model.n_x], axis=0)
     scaled = ca.SX.sym("scaled", model.n_x)
-    rate = model.function("rate", rate_of(model))(scaled * scale, model.u, model.p) / scale
-    system = {"x": scaled, "p": ca.vertcat(model.u, model.p), "ode": rate}
     options = {"abstol": 1e-9, "reltol": 1e-9, "max_num_steps": 20_000}
     options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
-    integrator = ca.integrator("dense", "cvodes", system, 0, DENSE * model.problem.dt, options)
     start, held = ca.MX.sym("x", model.n_x), ca.MX.sym("held", model.n_u + model.n_p)
-    path = ca.Function("path", [start, held], [ca.vec(integrator(x0=start, p=held)["xf"])])
+    columns = start
+    for part in continuous_parts(model):
+        rate = part.dynamics(scaled * scale, model.u, model.p) / scale
+        system = {"x": scaled, "p": ca.vertcat(model.u, model.p), "ode": rate}
+        times = DENSE[1:] * model.duration(part)
+        integrator = ca.integrator("dense", "cvodes", system, 0, times, options)
+        columns = ca.horzcat(columns, integrator(x0=columns[:, -1], p=held)["xf"])
+    path = ca.Function("path", [start, held], [ca.vec(columns)])
     states = rowwise_or_nan(path, x / scale, np.hstack([u, p]))
-    return states.reshape(len(x), len(DENSE), model.n_x) * scale
+    return states.reshape(len(x), columns.size2(), model.n_x) * scale
 
 
 def along(
@@ -92,7 +113,7 @@ def accurate_path(model: Formulation) -> IntervalPath:
         """Returns the largest error of a state on the way, or of a constraint's peak."""
         flat = model.function("states", ca.vec(path.states(model.x, model.u, model.p)))
         states = rowwise(flat, x, u, p).reshape(len(x), -1, model.n_x)
-        to_dense = cubics.interpolation(path.edges, DENSE)
+        to_dense = cubics.interpolation(path.edges, in_each_part(model, DENSE))
         of_states = abs(to_dense @ states - truth) / (2 * scaling.x_scale)
         peaks = (to_dense @ along(model, excess, states, u, p)).max(axis=1)
         of_peaks = abs(peaks - true_values.max(axis=1)) / spreads
@@ -114,29 +135,32 @@ def accurate_path(model: Formulation) -> IntervalPath:
 
 def _paths(model: Dynamics) -> Iterator[IntervalPath]:
     """Yields paths in the order of their cost. Pieces that grow in length suit a stiff plant."""
-    rate, dt = rate_of(model), model.problem.dt or 1.0
-    a = substeps.constant_jacobian(model, rate)
+    parts, arguments = continuous_parts(model), [model.x, model.u, model.p]
+    matrices = [substeps.constant_jacobian(model, part.dynamics(*arguments)) for part in parts]
     for counts, growing in product((_PIECES, _MANY_PIECES), (False, True)):
         for count in counts:
             edges = np.linspace(0, 1, count + 1) ** (4 if growing else 1)
-            times = cubics.subdivided(edges, 3) * dt
-            if a is not None:
-                later = [substeps.exact_step(model.x, rate, a, h) for h in times[1:]]
-            elif growing:
-                later = _stiff_steps(model, np.diff(times))
-            else:
-                later = _runge_kutta_steps(model, count, dt / count)
-            states = ca.horzcat(model.x, *later)
-            arguments = [model.x, model.u, model.p]
-            yield IntervalPath(edges, ca.Function("path", arguments, [states], {"cse": True}))
+            states = [model.x]
+            for part, a in zip(parts, matrices, strict=True):
+                start, times = states[-1], cubics.subdivided(edges, 3) * model.duration(part)
+                if a is not None:
+                    rate = part.dynamics(start, model.u, model.p)
+                    states += [substeps.exact_step(start, rate, a, h) for h in times[1:]]
+                elif growing:
+                    states += _stiff_steps(model, part, start, np.diff(times))
+                else:
+                    states += _runge_kutta_steps(model, part, start, count)
+            function = ca.Function("path", arguments, [ca.horzcat(*states)], {"cse": True})
+            yield IntervalPath(in_each_part(model, edges), function)
 
 
-def _runge_kutta_steps(model: Dynamics, count: int, h: float) -> list[ca.SX]:
+def _runge_kutta_steps(model: Dynamics, part: Part, x: ca.SX, count: int) -> list[ca.SX]:
     """Takes one step for each piece, and finds its thirds by Hermite interpolation."""
-    states = [model.x]
+    piece = part._replace(start=0.0, end=(part.end - part.start) / count)
+    states, h = [x], model.duration(piece)
     for _ in range(count):
-        start, end = states[-1], substeps.rk4(model, states[-1], h)
-        first, last = (h * model.dynamics(x, model.u, model.p) for x in (start, end))
+        start, end = states[-1], substeps.rk4(model, piece, states[-1])
+        first, last = (h * part.dynamics(z, model.u, model.p) for z in (start, end))
         states += [
             start + (7 * (end - start) + 4 * first - 2 * last) / 27,
             start + (20 * (end - start) + 2 * first - 4 * last) / 27,
@@ -145,8 +169,8 @@ def _runge_kutta_steps(model: Dynamics, count: int, h: float) -> list[ca.SX]:
     return states[1:]
 
 
-def _stiff_steps(model: Dynamics, lengths: np.ndarray) -> list[ca.SX]:
-    step, states = substeps.stiff_substep(model), [model.x]
+def _stiff_steps(model: Dynamics, part: Part, x: ca.SX, lengths: np.ndarray) -> list[ca.SX]:
+    step, states = substeps.stiff_substep(model, part), [x]
     for h in lengths:
         states.append(step(states[-1], model.u, model.p, h))
     return states[1:]

@@ -37,8 +37,6 @@ class Part(NamedTuple):
     start: float
     end: float
     """Both are shares of the sampling interval."""
-    inputs: ca.SX
-    """The inputs that act, which may be past ones."""
     dynamics: ca.Function
     """From (x, u, p) to dx/dt during this part, for an ODE."""
 
@@ -63,7 +61,7 @@ class Dynamics(Symbols):
         for start, end in pairwise(sorted({0.0, 1.0, *fractions})):
             acting = self._acting((start + end) / 2)
             during = self._with_carried(written, acting)
-            self.parts.append(Part(start, end, acting, self.function("dynamics", *during.values())))
+            self.parts.append(Part(start, end, self.function("dynamics", *during.values())))
             if problem.ode:
                 for key in written:
                     self.equations[key] += (end - start) * during[key]
@@ -81,6 +79,10 @@ class Dynamics(Symbols):
         """Returns the function from (x, u, p) to the values, as one dense column."""
         column = ca.densify(ca.vertcat(ca.SX(0, 1), *values))
         return ca.Function(name, [self.x, self.u, self.p], [column])
+
+    def duration(self, part: Part) -> float:
+        """Returns the length of a part in the model's unit of time."""
+        return (part.end - part.start) * (self.problem.dt or 1.0)
 
     def substeps(self, count: int) -> list[Part]:
         """Divides the sampling interval into `count` steps, or into its `parts` if they are more.

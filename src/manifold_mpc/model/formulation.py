@@ -117,14 +117,14 @@ class Formulation(Dynamics):
         return self.in_box(rng, count)
 
     def _with_first_stage(self, row: Row) -> Row:
-        inputs = self.problem.inputs
-        if not (row.on_input or row.soft) and any(each.delay for each in inputs.values()):
+        depths = self.problem.depths
+        if not (row.on_input or row.soft) and any(depths.values()):
             own = compress(self.updates[: self.n_own], self.feeding(row.excess))
             acting = ca.vertcat(row.excess, *own)
             delays = [
                 k
-                for name, each in inputs.items()
-                for k in range(each.delay + 1)
+                for name, depth in depths.items()
+                for k in range(depth + 1)
                 if ca.depends_on(acting, self.scope[earlier(name, k)])
             ]
             past = [self.scope[n] for n in self.problem.carried if n not in self.problem.previews]
@@ -147,8 +147,8 @@ class Formulation(Dynamics):
         """The terminal cost after the last input `u`, and as a function of the states alone."""
         if isinstance(cost.terminal, list):
             terminal = _quadratic(cost.terminal, self.x[: self.n_own])
-        elif cost.terminal and not cost.terminal_expression and self.discrete_linear:
-            return self._infinite_horizon_costs(self.discrete_linear, cost)
+        elif cost.terminal and not cost.terminal_expression and self.problem.linear:
+            return self._infinite_horizon_costs(self.problem.linear, cost)
         else:
             key = ("cost", "terminal")
             terminal = evaluate(parse(cost.terminal_expression or "0"), self.scope, key)
@@ -166,7 +166,7 @@ class Formulation(Dynamics):
         from manifold_mpc.model.linear import minimized_over, terminal_weight  # SciPy is slow
 
         problem, inputs = self.problem, list(self.problem.inputs)
-        weight, past = terminal_weight(linear, cost, list(problem.inputs.values()))
+        weight, past = terminal_weight(linear, cost, list(problem.inputs.values()), problem.dt)
         names = list(problem.states)
         for index, lag in past:
             name = earlier(inputs[index], lag)

@@ -55,7 +55,7 @@ def late_input_matrix(linear: Linear, dt: float | None, inputs: Sequence[Input])
 
 
 def terminal_weight(
-    linear: Linear, cost: Cost, inputs: Sequence[Input], dt: float | None = None
+    linear: Linear, cost: Cost, inputs: Sequence[Input], dt: float | None
 ) -> tuple[np.ndarray, list[PastInput]]:
     """Returns the matrix P of the `riccati` or `lyapunov` terminal cost z'Pz.
 

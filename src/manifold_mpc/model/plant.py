@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+from collections.abc import Callable
 from functools import cached_property
 
 import casadi as ca
@@ -35,8 +36,9 @@ class Plant:
     def __init__(self, model: Dynamics) -> None:
         self.model, self._scale = model, np.ptp(model.box[:, : model.n_x], axis=0)
         x, u, p, left, wanted = model.x, model.u, model.p, ca.SX.sym("left"), ca.SX.sym("h")
-        h = ca.fmin(wanted, left)
-        rates = [model.dynamics(x, u, p)]
+        dynamics, stop = _present_part(model, left)
+        h = ca.fmin(wanted, left - stop)
+        rates = [dynamics(x)]
         if not model.problem.ode:
             self.explicit_step = batch([x, u, p], rates[0])
             """The next state, or for an ODE one attempt at a step within the sampling interval."""
@@ -44,11 +46,16 @@ class Plant:
         self._hand_over = Batch(model.hand_over)
         for weights in _TABLEAU:
             end = x + h * (ca.horzcat(*rates) @ ca.DM(weights))
-            rates.append(model.dynamics(end, u, p))
+            rates.append(dynamics(end))
         estimate = h * (ca.horzcat(*rates) @ ca.DM(_ERROR)) / (self._scale + 1e-3 * ca.fabs(x))
         error = ca.fmin(ca.norm_2(estimate) / _TOLERANCE, 1e9)  # and so is NaN
         following = h * ca.fmin(ca.fmax(0.85 * (error + 1e-30) ** -0.2, 0.1), 4)
-        taken = ca.if_else(error <= 1, ca.vertcat(end, left - h), ca.vertcat(x, left))
+        remaining = left - h
+        if len(model.parts) > 1:  # a step that the end of a part cuts short is no sign of stiffness
+            is_cut = ca.logic_and(error <= 1, left - stop <= wanted)
+            remaining = ca.if_else(is_cut, stop, remaining)
+            following = ca.if_else(is_cut, ca.fmax(following, wanted), following)
+        taken = ca.if_else(error <= 1, ca.vertcat(end, remaining), ca.vertcat(x, left))
         self.explicit_step = batch([x, u, p, left, wanted], taken, following)
 
     def __call__(self, x: np.ndarray, u: np.ndarray, p: np.ndarray) -> np.ndarray:
@@ -81,14 +88,33 @@ class Plant:
     def _implicit(self) -> ca.Function:
         model, scale = self.model, self._scale
         scaled = ca.SX.sym("scaled", model.n_x)
-        rate = model.dynamics(scaled * scale, model.u, model.p) / scale
         options = {"abstol": 1e-10, "reltol": 1e-10, "max_num_steps": 20_000}
         options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
-        system = {"x": scaled, "p": ca.vertcat(model.u, model.p), "ode": rate}
-        integrator = ca.integrator("plant", "cvodes", system, 0, model.problem.dt, options)
         x, u, p = (ca.MX.sym("v", n) for n in (model.n_x, model.n_u, model.n_p))
-        end = integrator(x0=x / scale, p=ca.vertcat(u, p))["xf"] * scale
-        return ca.Function("plant_step", [x, u, p], [end])
+        end = x / scale
+        for part in model.parts:
+            rate = part.dynamics(scaled * scale, model.u, model.p) / scale
+            system = {"x": scaled, "p": ca.vertcat(model.u, model.p), "ode": rate}
+            integrator = ca.integrator("plant", "cvodes", system, 0, model.duration(part), options)
+            end = integrator(x0=end, p=ca.vertcat(u, p))["xf"]
+        return ca.Function("plant_step", [x, u, p], [end * scale])
+
+
+def _present_part(model: Dynamics, left: ca.SX) -> tuple[Callable[[ca.SX], ca.SX], ca.SX]:
+    """Returns the dynamics when `left` of the interval remains, and what remains when they end."""
+    *earlier, last = model.parts if model.problem.ode else model.parts[-1:]
+    stops = [(1 - part.end) * (model.problem.dt or 1.0) for part in earlier]
+
+    def choose(values: list[ca.SX]) -> ca.SX:
+        chosen = values[-1]
+        for stop, value in reversed(list(zip(stops, values, strict=False))):
+            chosen = ca.if_else(left > stop, value, chosen)
+        return chosen
+
+    def dynamics(x: ca.SX) -> ca.SX:
+        return choose([part.dynamics(x, model.u, model.p) for part in (*earlier, last)])
+
+    return dynamics, choose([*map(ca.SX, stops), ca.SX(0)])
 
 
 def rowwise_or_nan(function: ca.Function, *arguments: np.ndarray) -> np.ndarray:

@@ -3,29 +3,30 @@
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.model.dynamics import Dynamics
+from manifold_mpc.model.dynamics import Dynamics, Part
 from manifold_mpc.symbolic.degree import degree
 
 
-def rk4(model: Dynamics, x: ca.SX, h: float) -> ca.SX:
-    """Returns the state after one classical Runge-Kutta step of length `h`."""
-    k = [model.dynamics(x, model.u, model.p)]
+def rk4(model: Dynamics, part: Part, x: ca.SX) -> ca.SX:
+    """Returns the state after one classical Runge-Kutta step over a part of the interval."""
+    h = model.duration(part)
+    k = [part.dynamics(x, model.u, model.p)]
     for length in (h / 2, h / 2, h):
-        k.append(model.dynamics(x + length * k[-1], model.u, model.p))
+        k.append(part.dynamics(x + length * k[-1], model.u, model.p))
     return x + h / 6 * (k[0] + 2 * (k[1] + k[2]) + k[3])
 
 
-def stiff_substep(model: Dynamics) -> ca.Function:
+def stiff_substep(model: Dynamics, part: Part) -> ca.Function:
     """Returns (x, u, p, h) -> state, by linearly implicit Euler steps extrapolated to order 3."""
     h = ca.SX.sym("h")
     x = model.x
-    jacobian = ca.jacobian(model.dynamics(x, model.u, model.p), x)
+    jacobian = ca.jacobian(part.dynamics(x, model.u, model.p), x)
     ends = []
     for count in (1, 2, 3):
         matrix = ca.SX.eye(model.n_x) - h / count * jacobian
         end = x
         for _ in range(count):
-            end = end + ca.solve(matrix, h / count * model.dynamics(end, model.u, model.p))
+            end = end + ca.solve(matrix, h / count * part.dynamics(end, model.u, model.p))
         ends.append(end)
     end = ends[0] / 2 - 4 * ends[1] + 4.5 * ends[2]
     return ca.Function("substep", [x, model.u, model.p, h], [end], {"cse": True})

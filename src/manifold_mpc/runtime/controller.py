@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from manifold_mpc.runtime.distribution import InDistributionTest
 from manifold_mpc.runtime.estimation.estimator import Estimator
+from manifold_mpc.runtime.expressions.predictor import Predictor
 from manifold_mpc.runtime.expressions.tape import Tape
 from manifold_mpc.runtime.feedback import OutputFeedback, as_float_array
 from manifold_mpc.runtime.input_set import InputSet
@@ -38,8 +39,9 @@ class ControllerParts:
 
     @property
     def tapes(self) -> list[Tape]:
-        """The model's expressions that the estimator and the projection evaluate."""
-        tapes = self.estimator.tapes if self.estimator else []
+        """The model's expressions that the layers, the estimator and the projection evaluate."""
+        tapes = [layer.tape for layer in self.layers if isinstance(layer, Predictor)]
+        tapes += self.estimator.tapes if self.estimator else []
         return [*tapes, self.input_set.coefficients] if self.input_set else tapes
 
 

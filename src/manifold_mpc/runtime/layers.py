@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from manifold_mpc.runtime.expressions.predictor import Predictor
+
 
 @dataclass(frozen=True)
 class Affine:
@@ -170,7 +172,9 @@ def sharpen(kernel: np.ndarray) -> np.ndarray:
     return kernel
 
 
-Layer = Affine | Relu | Softsign | Squash | Circle | Monomials | Matern | Gaussian | Pyramid
+Layer = (
+    Affine | Relu | Softsign | Squash | Circle | Monomials | Matern | Gaussian | Pyramid | Predictor
+)
 _KINDS = {kind.__name__: kind for kind in Layer.__args__}
 
 

@@ -20,7 +20,7 @@ from manifold_mpc.runtime.layers import Layer, apply, pack, unpack
 from manifold_mpc.runtime.memory import Memory
 from manifold_mpc.runtime.projection import FeasibleSet
 
-FORMAT_VERSION = 5  # a file is written in the oldest format that holds it
+FORMAT_VERSION = 6  # a file is written in the oldest format that holds it
 Loaded = TypeVar("Loaded", Controller, Observer)
 
 
@@ -47,6 +47,7 @@ def save(
         3: estimator is not None or interface.turns is not None,
         4: nearness is not None,
         5: new_operations,
+        6: "Predictor" in kinds,
     }
     meta |= {
         "format_version": max(version for version, needed in needs_format.items() if needed),

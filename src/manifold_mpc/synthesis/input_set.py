@@ -90,10 +90,15 @@ def _x_star(model: Model, variables: list[str]) -> ca.SX:
 
 def _next_state(model: Model) -> ca.SX:
     """Returns the next state: exactly in discrete time and for a linear ODE, and else by RK4."""
-    rate = model.dynamics(model.x, model.u, model.p)
-    dt = model.problem.dt
-    if not (model.problem.ode and dt):
+    x, rate = model.x, model.dynamics(model.x, model.u, model.p)
+    if not model.problem.ode:
         return rate
-    if (a := constant_jacobian(model, rate)) is not None:
-        return exact_step(model.x, rate, a, dt)
-    return rk4(model, rk4(model, model.x, dt / 2), dt / 2)
+    if constant_jacobian(model, rate) is None:
+        for part in model.substeps(2 * len(model.parts)):
+            x = rk4(model, part, x)
+        return x
+    for part in model.parts:
+        a = constant_jacobian(model, part.dynamics(model.x, model.u, model.p))
+        assert a is not None
+        x = exact_step(x, part.dynamics(x, model.u, model.p), a, model.duration(part))
+    return x

@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.runtime.expressions.tape import Tape
+from manifold_mpc.runtime.expressions.tape import OPERATIONS, Tape
 from manifold_mpc.symbolic.degree import degree
 from manifold_mpc.symbolic.operations import CODES, IDENTITIES
 
@@ -21,7 +21,10 @@ def record(values: ca.SX, inputs: ca.SX, max_operations: float = np.inf) -> Tape
     steps = range(function.n_instructions())
     if len(steps) > max_operations:
         return None
-    constant_steps = [k for k in steps if function.instruction_id(k) == ca.OP_CONST]
+    constant_steps = {
+        k: place
+        for place, k in enumerate(k for k in steps if function.instruction_id(k) == ca.OP_CONST)
+    }
     constants = [function.instruction_constant(k) for k in constant_steps]
     known = 1 + inputs.numel() + len(constants)
     tape: list[tuple[int, int, int]] = []
@@ -36,7 +39,7 @@ def record(values: ca.SX, inputs: ca.SX, max_operations: float = np.inf) -> Tape
         elif kind == ca.OP_INPUT:
             places[writes[0]] = 1 + reads[1]
         elif kind == ca.OP_CONST:
-            places[writes[0]] = 1 + inputs.numel() + constant_steps.index(k)
+            places[writes[0]] = 1 + inputs.numel() + constant_steps[k]
         elif kind in IDENTITIES:
             places[writes[0]] = places[reads[0]]
         elif kind in CODES:
@@ -53,3 +56,15 @@ def record(values: ca.SX, inputs: ca.SX, max_operations: float = np.inf) -> Tape
     used = np.flatnonzero(weights.any(axis=0))
     operations = np.array(tape, int).reshape(-1, 3)
     return Tape(operations, np.array(constants, float), used, weights[:, used])
+
+
+def replay(tape: Tape, size: int) -> ca.Function:
+    """Undoes `record`, for a tape with so many inputs."""
+    inputs = ca.SX.sym("inputs", size)
+    kinds = [getattr(ca, f"OP_{name.upper()}") for name in OPERATIONS]
+    values = [ca.SX(1), *ca.vertsplit(inputs), *map(ca.SX, tape.constants.tolist())]
+    for code, a, b in tape.operations.tolist():
+        kind, first = kinds[code], values[a]
+        values.append(ca.SX.unary(kind, first) if b < 0 else ca.SX.binary(kind, first, values[b]))
+    used = ca.vertcat(*[values[place] for place in tape.used])
+    return ca.Function("replay", [inputs], [ca.sparsify(ca.DM(tape.weights)) @ used])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from manifold_mpc.errors import UserError
+from manifold_mpc.runtime.expressions.predictor import Predictor
 from manifold_mpc.runtime.layers import (
     Affine,
     Circle,
@@ -81,6 +82,8 @@ def _constants(layer: Layer) -> dict[str, np.ndarray]:
             return {}
         case Affine():
             return {"weight": layer.weight, "bias": layer.bias}
+        case Predictor():
+            return {"arguments": layer.arguments}
         case Monomials():
             return {"factors": layer.factors}
         case Matern():

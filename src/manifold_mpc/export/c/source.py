@@ -12,9 +12,10 @@ from manifold_mpc.export.c.precision import float_suffices
 from manifold_mpc.export.c.projection import render_projection
 from manifold_mpc.export.c.self_test import render_self_test
 from manifold_mpc.export.c.syntax import render
-from manifold_mpc.export.c.tape import render_math_functions
+from manifold_mpc.export.c.tape import render_math_functions, render_tape
 from manifold_mpc.files import write_text
 from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.runtime.expressions.predictor import Predictor
 from manifold_mpc.runtime.layers import Affine, Layer, first_outputs, fold, pack
 
 _AVR_TABLE_BYTES = 60_000  # of the 64 KB of flash that tables can be read from
@@ -93,6 +94,7 @@ def _generate(
         high=_rounded_to_float(interface.high, towards=-np.inf),
         max_step=_rounded_to_float(interface.max_step, towards=-np.inf),
         blocks=blocks,
+        render_tape=render_tape,
         has_estimator=parts.estimator is not None,
         distribution_test=parts.in_distribution_test,
         math_functions=render_math_functions(name, parts.tapes),
@@ -128,6 +130,8 @@ def _control_law(controller: Controller) -> tuple[list[Layer], np.ndarray]:
     # A variable such as 350 +- 1 loses its digits in float unless the offset is subtracted first.
     origin = np.clip(0, *controller.parts.interface.region).astype(np.float32).astype(float)
     layers = first_outputs(controller.parts.layers, len(controller.inputs))
+    if isinstance(layers[0], Predictor):  # which computes in double
+        return fold(layers), np.zeros(len(origin))
     return fold([Affine(np.eye(len(origin)), origin), *layers]), origin
 
 

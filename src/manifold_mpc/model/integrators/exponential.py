@@ -68,8 +68,7 @@ class ExponentialIntegrator:
             self._steps: list[_Step] = []
             for key, equal in groupby(model.substeps(count), lambda each: id(each.dynamics)):
                 first, *others = equal
-                h = (model.problem.dt or 1.0) * (first.end - first.start)
-                step = _Step(*remainders[key], *_matrices(linear.full(), h))
+                step = _Step(*remainders[key], *_matrices(linear.full(), model.duration(first)))
                 self._steps += [step] * (1 + len(others))
             errors = np.abs(self(*probes)[0] - truth)[:, own] / (2 * scaling.x_scale[own])
             if (

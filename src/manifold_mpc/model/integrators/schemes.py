@@ -33,16 +33,11 @@ def transition(model: Model, scaling: Scaling, scheme: Scheme) -> ca.Function:
     """Returns the function (x, u, p, inner points) -> (next state, collocation residuals)."""
     x, inner = model.x, ca.SX.sym("inner", model.n_x, scheme.inner_points)
     residuals = [ca.SX(0, 1)]
-    h = (model.problem.dt or 1.0) / scheme.substeps
-
-    def f(state: ca.SX) -> ca.SX:
-        return model.dynamics(state, model.u, model.p)
-
-    for substep in range(scheme.substeps):
-        if scheme.method == "exact":
-            x = f(x)
-        elif scheme.method == "rk4":
-            x = rk4(model, x, h)
+    if scheme.method == "exact":
+        x = model.dynamics(x, model.u, model.p)
+    for substep, part in enumerate(model.substeps(scheme.substeps) if model.problem.ode else ()):
+        if scheme.method == "rk4":
+            x = rk4(model, part, x)
         else:
             slope_weights, _, _ = ca.collocation_coeff(ca.collocation_points(DEGREE, "radau"))
             points = [
@@ -50,7 +45,9 @@ def transition(model: Model, scaling: Scaling, scheme: Scheme) -> ca.Function:
                 for j in range(DEGREE)
             ]
             slopes = ca.horzcat(x, *points) @ slope_weights
-            residuals += [(slopes[:, j] - h * f(z)) / scaling.x_scale for j, z in enumerate(points)]
+            for j, z in enumerate(points):
+                change = model.duration(part) * part.dynamics(z, model.u, model.p)
+                residuals.append((slopes[:, j] - change) / scaling.x_scale)
             x = points[-1]
     end = model.hand_over(x, model.u, model.p)
     arguments = [model.x, model.u, model.p, ca.vec(inner)]
@@ -101,7 +98,8 @@ class Accuracy:
     def advice(self, scheme: Scheme) -> str:
         """Returns a message that gives a scheme's error, and says what to change."""
         fix = "Shorten `dt`, narrow the `sample` ranges, or raise `integrator.tolerance`."
-        if better := self.first_within(LADDER):
+        enough = [each for each in LADDER if each.substeps >= len(self._model.parts)]
+        if better := self.first_within(enough):
             fix = f"Set `integrator: {{method: {better.method}, substeps: {better.substeps}}}`."
         return (
             f"The discretization ({scheme}) differs from an adaptive integrator by "

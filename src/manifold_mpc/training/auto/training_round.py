@@ -7,6 +7,7 @@ import numpy as np
 
 from manifold_mpc.config.controllers import Joint
 from manifold_mpc.seeds import generator
+from manifold_mpc.synthesis.predictor import predict_across_delay
 from manifold_mpc.training.auto.context import TrainingContext
 from manifold_mpc.training.auto.penalties import first_penalties, next_penalties
 from manifold_mpc.training.auto.records import Round
@@ -76,6 +77,7 @@ def _imitate_first(trainer: Trainer, rng: np.random.Generator) -> tuple[PolicyNe
         steps=TRAINING.imitation_steps * inputs.steps,
         rng=rng,
         ignored=list(compress(context.model.problem.all_states, irrelevant)),
+        prediction=predict_across_delay(context.mpc, context.view.variables),
     )
     return first_penalties(network, context), actions
 

@@ -16,6 +16,7 @@ from manifold_mpc.regressors import joint, recovery
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import Affine, Circle, Layer, apply
+from manifold_mpc.synthesis.predictor import Prediction
 from manifold_mpc.training.data.demonstrations import Demonstrations
 from manifold_mpc.training.fit.policy_network import PolicyNetwork, untrained_body
 from manifold_mpc.training.fit.tuning import NETWORK
@@ -74,12 +75,13 @@ def first_fit(
     steps: int,
     rng: np.random.Generator,
     ignored: Sequence[str] = (),
+    prediction: Prediction | None = None,
 ) -> tuple[PolicyNetwork, list[str]]:
     """Fits a new network, through the manifold if a trial favours that, and says what was done.
 
     `phi` has the manifold's coordinates of `data`, whose rows are the first demonstrations.
     """
-    preprocessing = _preprocessing(data, demonstrations, ignored)
+    preprocessing = _preprocessing(data, demonstrations, ignored, prediction)
     output_scaling = joint.output_scaling(demonstrations.policy)
     n_features = apply(preprocessing, demonstrations.x[:1]).shape[1]
 
@@ -94,6 +96,8 @@ def first_fit(
         return imitate(network, demonstrations, data.interface, settings, rng, phi=coordinates)
 
     action = f"fitted {len(demonstrations.x):,} policies"
+    if prediction:
+        action += f" to the state that the model predicts {prediction.samples} samples ahead"
     if phi is None or not len(held_out.x):
         return fitted(None, steps), [action]
     unknown = np.full((len(demonstrations.x) - len(phi), phi.shape[1]), np.nan)
@@ -110,18 +114,24 @@ def first_fit(
 
 
 def _preprocessing(
-    data: Dataset, demonstrations: Demonstrations, ignored: Sequence[str]
+    data: Dataset,
+    demonstrations: Demonstrations,
+    ignored: Sequence[str],
+    prediction: Prediction | None,
 ) -> list[Layer]:
     """Returns the fixed layers that turn x* into well-conditioned features.
 
     The law cannot depend on `ignored` variables, and they may drift out of the range that the
     network is trained on, so they are dropped.
     """
-    used = [name not in ignored for name in data.interface.variables]
-    layers: list[Layer] = []
-    if (turns := data.interface.turns) is not None:  # an angle becomes its sine and cosine
-        angles = np.flatnonzero(turns[1])
-        layers = [Circle(angles, 2 * np.pi / turns[1, angles])]
+    variables, turns = data.interface.variables, data.interface.turns
+    columns = prediction.columns if prediction else list(range(len(variables)))
+    used = [variables[i] not in ignored for i in columns]
+    layers: list[Layer] = [prediction.layer] if prediction else []
+    if turns is not None:  # an angle becomes its sine and cosine
+        periods = turns[1, columns]
+        angles = np.flatnonzero(periods)
+        layers.append(Circle(angles, 2 * np.pi / periods[angles]))
         used += [used[i] for i in angles]
     if any(used) and not all(used):
         layers.append(Affine(np.eye(len(used))[:, used], np.zeros(sum(used))))

@@ -15,11 +15,13 @@ from manifold_mpc.features.view import View
 from manifold_mpc.model.integrators.exponential import ExponentialIntegrator
 from manifold_mpc.mpc.explicit_step import explicit_step
 from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.runtime.expressions.predictor import Predictor
 from manifold_mpc.runtime.history import advance
 from manifold_mpc.runtime.layers import Affine, Circle, Layer, Monomials, Squash
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.symbolic.batch import batch
 from manifold_mpc.synthesis.input_set import projectable_constraints
+from manifold_mpc.synthesis.predictor import symbolic_prediction
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
 from manifold_mpc.training.fit.tuning import ROLLOUTS
 
@@ -252,6 +254,8 @@ def _symbolic(layer: Layer, x: ca.SX) -> ca.SX:
                 values[i] = ca.sin(frequency * x[i])
                 values.append(ca.cos(frequency * x[i]))
             return ca.vertcat(*values)
+        case Predictor():
+            return symbolic_prediction(layer, x)
         case Monomials(factors):
             padded = [1, *ca.vertsplit(x)]
             return ca.vertcat(*[math.prod(padded[i] for i in term) for term in factors.tolist()])
