@@ -19,6 +19,7 @@ from manifold_mpc.runtime.projection import FeasibleSet
 from manifold_mpc.runtime.single import OneRow
 
 _DOUBLE = np.dtype(float)
+_ROWS_AT_ONCE = 10_000  # in the out-of-distribution test, which takes kilobytes for each
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,25 @@ class ControllerParts:
         tapes = [layer.tape for layer in self.layers if isinstance(layer, Predictor)]
         tapes += self.estimator.tapes if self.estimator else []
         return [*tapes, self.input_set.coefficients] if self.input_set else tapes
+
+    def outside_variables(self, x: np.ndarray) -> np.ndarray:
+        """Returns for each row of x* the index of the variable furthest outside the region, or -1.
+
+        Distance is in widths of the region, and is infinite for a value that is not finite.
+        """
+        low, high = self.interface.status_region
+        with np.errstate(all="ignore"):
+            x = wrapped(x, self.interface.turns)
+            widths = np.maximum(low - x, x - high) / np.where(high > low, high - low, 1)
+        widths[np.isnan(widths)] = np.inf
+        indices = np.where((widths > 0).any(axis=1), widths.argmax(axis=1), -1)
+        if test := self.in_distribution_test:
+            inside = np.flatnonzero(indices < 0)
+            for first in range(0, len(inside), _ROWS_AT_ONCE):
+                rows = inside[first : first + _ROWS_AT_ONCE]
+                far = rows[~test(x[rows])]
+                indices[far] = test.steepest_variable(x[far])
+        return indices
 
 
 class _Fitted:
@@ -101,6 +121,9 @@ class Controller(_Fitted):
         The result of its validation: "pass", "fail" or "unknown".
     reason : str
         The evidence for that verdict.
+    identifier : str or None
+        The release that made it and a digest of its weights and settings, as in its C header, its
+        FMU and its report. It is None unless the controller was loaded from a file.
     can_project : bool
         Whether `project` is available.
     """
@@ -116,6 +139,7 @@ class Controller(_Fitted):
         nearness: InDistributionTest | None = None,
     ) -> None:
         super().__init__(layers, interface, settings)
+        self.identifier: str | None = None
         self.can_project = feasible is not None
         self.dt: float | None = settings.get("problem", {}).get("dt")
         validation = settings.get("verdict", {})
@@ -230,7 +254,7 @@ class Controller(_Fitted):
         return self._interface.limit(x, policy)
 
     def in_region(self, x: ArrayLike) -> np.ndarray:
-        """Tells whether x lies in the region that the controller was trained on.
+        """Tells whether x lies in the region of the training data and of ordinary runs.
 
         Parameters
         ----------
@@ -240,7 +264,7 @@ class Controller(_Fitted):
         Returns
         -------
         bool or ndarray of bool, shape (m,)
-            True where each variable is within its sampled range. For a large plant, or one with
+            True where each variable is within its range. For a large plant, or one with
             `starts`, x must also be near the training data.
 
         Raises
@@ -251,10 +275,34 @@ class Controller(_Fitted):
         return self._in_region(self._checked(x))
 
     def _in_region(self, x: np.ndarray) -> np.ndarray:
-        low, high = self._interface.region
+        low, high = self._interface.status_region
         inside = ((x >= low) & (x <= high)).all(axis=-1)
         in_distribution = self.parts.in_distribution_test
         return inside & in_distribution(x) if in_distribution else inside
+
+    def outside_variable(self, x: ArrayLike) -> str | list[str | None] | None:
+        """Tells which variable puts x outside the region of `in_region`.
+
+        Parameters
+        ----------
+        x : array_like, shape (n,) or (m, n)
+            One value of x*, in the order of `variables`, or a batch of m rows.
+
+        Returns
+        -------
+        str or None, or a list of m of those
+            The variable that is furthest outside its range, in widths of that range, or else the
+            one that adds most to the distance from the training data. None within the region.
+
+        Raises
+        ------
+        ValueError
+            If `x` has the wrong shape or is not finite.
+        """
+        x = self._checked(x)
+        indices = self.parts.outside_variables(np.atleast_2d(x))
+        names = [self.variables[i] if i >= 0 else None for i in indices]
+        return names if x.ndim == 2 else names[0]
 
     def project(self, x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Projects the predicted policy on the set that satisfies every hard constraint.

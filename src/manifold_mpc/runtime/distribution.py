@@ -30,11 +30,20 @@ class InDistributionTest:
 
     def squared_distances(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Returns the squared distances along the principal axes and across them."""
+        from_centres, from_subspace = self._offsets(x)
+        return (from_centres**2).sum(axis=-1).min(axis=-1), (from_subspace**2).sum(axis=-1)
+
+    def steepest_variable(self, x: np.ndarray) -> np.ndarray:
+        """Returns for each row the index of the scaled variable that affects its distance most."""
+        from_centres, from_subspace = self._offsets(x)
+        nearest = from_centres[np.arange(len(x)), (from_centres**2).sum(axis=2).argmin(axis=1)]
+        gradient = (nearest * self.along) @ self.axes + from_subspace * self.across
+        return np.abs(gradient).argmax(axis=1)
+
+    def _offsets(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         y = (x - self.centre) * self.scale
         s = y @ self.axes.T
-        from_centres = (s * self.along)[..., None, :] - self.spots
-        from_subspace = (y - s @ self.axes) * self.across
-        return (from_centres**2).sum(axis=-1).min(axis=-1), (from_subspace**2).sum(axis=-1)
+        return (s * self.along)[..., None, :] - self.spots, (y - s @ self.axes) * self.across
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):

@@ -36,6 +36,13 @@ class Interface:
     """How many references and parameters there are, with their previews."""
     past: list[list[int]] | None = None
     """The input and the lag of each past control input in x*. Default: any previous inputs."""
+    calibrated_region: np.ndarray | None = None
+    """(2, n_x*): `region`, widened to hold x* in ordinary closed-loop runs."""
+
+    @property
+    def status_region(self) -> np.ndarray:
+        """The box outside which the status is 1."""
+        return self.region if self.calibrated_region is None else self.calibrated_region
 
     @property
     def past_inputs(self) -> list[list[int]]:

@@ -14,11 +14,13 @@ from manifold_mpc.runtime.controller import Controller, Observer
 from manifold_mpc.runtime.distribution import InDistributionTest
 from manifold_mpc.runtime.estimation.estimator import Estimator
 from manifold_mpc.runtime.expressions.tape import FIRST_OF_FORMAT_5
+from manifold_mpc.runtime.identifier import identifier_of
 from manifold_mpc.runtime.input_set import InputSet
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import Layer, apply, pack, unpack
 from manifold_mpc.runtime.memory import Memory
 from manifold_mpc.runtime.projection import FeasibleSet
+from manifold_mpc.version import __version__
 
 FORMAT_VERSION = 6  # a file is written in the oldest format that holds it
 Loaded = TypeVar("Loaded", Controller, Observer)
@@ -47,10 +49,11 @@ def save(
         3: estimator is not None or interface.turns is not None,
         4: nearness is not None,
         5: new_operations,
-        6: "Predictor" in kinds,
+        6: interface.calibrated_region is not None or "Predictor" in kinds,
     }
     meta |= {
         "format_version": max(version for version, needed in needs_format.items() if needed),
+        "release": __version__,
         "kind": kind,
         "layers": kinds,
         "settings": settings,
@@ -116,6 +119,7 @@ def load_as(kind: type[Loaded], path: Path) -> Loaded:
 
 def _build(meta: Record, arrays: dict[str, np.ndarray]) -> Controller | Observer:
     """Builds what a file holds, and tries it once so that damage shows now."""
+    identifier = identifier_of(meta, arrays)  # before any default is filled in
     problem = meta["settings"].get("problem", {})
     meta.setdefault("signals", sum(len(problem.get(k, ())) for k in ("references", "parameters")))
     layers = unpack(meta["layers"], arrays)
@@ -124,6 +128,8 @@ def _build(meta: Record, arrays: dict[str, np.ndarray]) -> Controller | Observer
     limits = np.array([interface.low, interface.high, interface.max_step])
     if limits.shape != (3, n_u) or interface.region.shape != (2, n_x) or np.isnan(limits).any():
         raise ValueError("its input constraints do not fit its variables")
+    if interface.status_region.shape != (2, n_x) or np.isnan(interface.status_region).any():
+        raise ValueError("its region does not fit its variables")
     policy_size = interface.horizon * n_u
     n_in, n_out = {"controller": (n_x, policy_size), "observer": (policy_size, n_x)}[meta["kind"]]
     finite = all(np.isfinite(a).all() for name, a in arrays.items() if name.startswith("layer"))
@@ -147,6 +153,7 @@ def _build(meta: Record, arrays: dict[str, np.ndarray]) -> Controller | Observer
     controller = Controller(
         layers, interface, meta["settings"], feasible, input_set, estimator, in_distribution_test
     )
+    controller.identifier = identifier
     controller.in_region(interface.region[0])
     controller(interface.region[0])  # a part that does not fit fails here
     if estimator:
