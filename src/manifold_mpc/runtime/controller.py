@@ -347,7 +347,11 @@ class Controller(_Fitted):
             A new loop. Call it at every sample, as in `u = loop(measurements, references)`.
         """
         return OutputFeedback(
-            self._checked_control, self._in_region, self._interface, self.parts.estimator
+            self._checked_control,
+            self._in_region,
+            self._interface,
+            self.parts.estimator,
+            self.parts.outside_variables,
         )
 
     def _checked_control(self, x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

@@ -50,11 +50,13 @@ class OutputFeedback:
     control : callable
         Gives the control input for x*, and whether that satisfies the projected constraints.
     in_region : callable
-        Tells whether x* is in the sampled region.
+        Tells whether x* is in the region.
     interface : Interface
         The controller's variables and input constraints.
     estimator : Estimator or None
         The controller's Kalman filter, if it has one.
+    outside_variables : callable, optional
+        Gives for rows of x* the index of the variable that is outside the region, or -1.
 
     Attributes
     ----------
@@ -63,7 +65,7 @@ class OutputFeedback:
     references : list of str
         The names of the references and known parameters that a call takes.
     status : int
-        Of the last call, the sum of 1 if x* was outside the sampled region, 2 if no control input
+        Of the last call, the sum of 1 if x* was outside the region, 2 if no control input
         satisfied the projected constraints, 4 if a reading was missing or rejected, 8 if a sensor
         is stuck, and 16 if the estimator restarted.
     estimate : dict
@@ -76,7 +78,9 @@ class OutputFeedback:
         in_region: Callable[[np.ndarray], np.ndarray],
         interface: Interface,
         estimator: Estimator | None,
+        outside_variables: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
+        self._outside_variables = outside_variables
         self._control = control
         self._in_region = in_region
         self._interface = interface
@@ -105,6 +109,14 @@ class OutputFeedback:
     def stuck(self) -> dict[str, bool]:
         """Whether each sensor repeats one reading although the estimator expects it to move."""
         return self._by_sensor(self._memory.sensors.stuck > 0)
+
+    @property
+    def outside_variable(self) -> str | None:
+        """The variable of x* that set status 1 at the last call, or None if that was not set."""
+        if not (self.status & OUTSIDE and self._outside_variables):
+            return None
+        names = self._interface.variables
+        return names[self._outside_variables(np.array([[self.estimate[n] for n in names]]))[0]]
 
     def __call__(
         self, measurements: ArrayLike, rest: ArrayLike = (), *, references: ArrayLike | None = None

@@ -126,6 +126,14 @@ def echo(tmp_path_factory):
     return extracted(file, "fmu")  # the name that is most likely to collide with the wrapper's
 
 
+@pytest.mark.parametrize("interface", [ME, CS])
+def test_it_gives_the_variable_that_is_outside_the_region(tanks, interface):
+    unit = Importer(tanks, interface)
+    for reference, status, index in ((1, 0, -1), (2.5, 1, 2), (1, 0, -1)):
+        unit.sample(1, reference)
+        assert (unit.status, *unit.fmu.getInteger([7])) == (status, index)
+
+
 def plant(x, u, duration):
     """Advances the tanks exactly, under a constant load."""
     rates = np.array([[-1, 0, 1, 1], [0.5, -0.5, 0, 0], [0] * 4, [0] * 4])
@@ -153,12 +161,13 @@ def test_the_description_offers_both_interfaces_with_direct_feedthrough(tanks):
     description = fmpy.read_model_description(tanks)
     references = {each.name: each.valueReference for each in description.modelVariables}
     diagnosis = {"loop.residual.b": 4, "loop.missing.b": 5, "loop.stuck.b": 6}
+    diagnosis |= {"loop.outside_variable": 7}
     assert references == {"b": 0, "r": 1, "u": 2, "loop.status": 3} | diagnosis
     for interface in (description.modelExchange, description.coSimulation):
         assert interface.canGetAndSetFMUstate
         assert interface.canSerializeFMUstate
     dependencies = [[each.name for each in output.dependencies] for output in description.outputs]
-    assert dependencies == [["b", "r"]] * 5
+    assert dependencies == [["b", "r"]] * 6
 
 
 def test_the_diagnosis_of_a_sensor_is_an_output(tanks, loop):

@@ -17,6 +17,7 @@ def render_header(name: str, controller: Controller, precision: str, scalar: str
         "header.h.j2",
         name,
         verdict_lines=textwrap.wrap(verdict, width=96, break_on_hyphens=False),
+        identifier=controller.identifier,
         passed=controller.verdict == "pass",
         precision=precision,
         scalar=scalar,
@@ -27,5 +28,14 @@ def render_header(name: str, controller: Controller, precision: str, scalar: str
         references=loop.references,
         has_rate_limits=np.isfinite(parts.interface.max_step).any(),
         projected=[comment_text(each) for each in controller.settings.get("projected", [])],
-        false_alarms=controller.settings.get("verdict", {}).get("false_alarms") or 0,
+        false_alarms=controller.settings.get("verdict", {}).get("false_alarms"),
+        sample_ranges=_sample_ranges(controller),
     )
+
+
+def _sample_ranges(controller: Controller) -> dict[str, list[float]]:
+    """Returns the config's `sample` range of each variable that has one."""
+    problem = controller.settings.get("problem", {})
+    groups = [problem.get(key) or {} for key in ("states", "references", "parameters")]
+    ranges = {name: each.get("sample") for group in groups for name, each in group.items()}
+    return {name: ends for name, ends in ranges.items() if ends}

@@ -83,7 +83,7 @@ def _variable_types(controller: Controller, inputs: list[str]) -> dict[str, str]
     if estimator := controller.parts.estimator:
         for figure, kind in {"residual": "Real", "missing": "Integer", "stuck": "Integer"}.items():
             types |= {f"loop.{figure}.{sensor}": kind for sensor in estimator.sensors}
-    return types
+    return types | {"loop.outside_variable": "Integer"}
 
 
 def _description(
@@ -97,6 +97,7 @@ def _description(
         modelName=name,
         guid=guid,
         description=verdict,
+        version=controller.identifier or "",
         generationTool=f"manifold-mpc {__version__}",
         numberOfEventIndicators="0",
     )
@@ -128,6 +129,8 @@ def _description(
         )
         start = {"start": repr(start_values[each])} if each in start_values else {}
         tree.SubElement(entry, kind, start)
+    numbered = ", ".join(f"{i} for {each}" for i, each in enumerate(controller.variables))
+    variables[-1].set("description", f"The variable that set status 1: -1 for none, {numbered}")
     structure = tree.SubElement(root, "ModelStructure")
     all_inputs = " ".join(
         str(index + 1) for index in range(len(start_values))
