@@ -21,6 +21,7 @@ SECTIONS = {
     "Constraint": "systems.NAME.constraints[]",
     "Integrator": "systems.NAME.integrator",
     "Solver": "systems.NAME.solver",
+    "Sensor": "systems.NAME.sensors.NAME",
     "History": "systems.NAME.parametrizations.NAME, as a history",
     "Choice": "systems.NAME.parametrizations.NAME, as a choice of sensors",
     "Starts": "systems.NAME.starts",

@@ -63,6 +63,23 @@ def test_the_first_reading_sees_the_previous_input_that_the_caller_gives(tmp_pat
     assert loop.estimate["b"] == pytest.approx(0.5, abs=2e-3)
 
 
+def test_the_first_reading_of_a_late_sensor_tells_of_the_present_state(tmp_path):
+    slow_plant = {"ode": {"a": "u + d - a", "b": "(a - b) / 200"}, "define": {"y": "b"}}
+    loop = deployed(tmp_path, tanks({"delay": 5}) | slow_plant, LAW).start()
+    loop([2.8], [1])
+    assert loop.estimate["b"] == pytest.approx(2.8, abs=0.01)
+
+
+def test_an_output_that_depends_on_the_input_meets_its_set_point(tmp_path):
+    settings = tanks({}, cost={"stage": "(y - r)^2"})
+    law = [-0.5, -1, 2.5 / 1.4, -1]  # its steady state has a = b = u = r / 1.4, and y = r
+    loop, x, u = deployed(tmp_path, settings, law, bias=0.05).start(), [0, 0], 0
+    for _ in range(200):
+        (u,) = loop([x[1] + 0.4 * u], [1])
+        x = STEP[:2] @ [*x, 0, u]
+    assert x[1] + 0.4 * u == pytest.approx(1, abs=1e-4)  # the law's own error would leave 0.028
+
+
 @pytest.mark.slow
 def test_c_follows_a_nonlinear_plant_through_a_late_and_slow_sensor_that_sees_the_input(tmp_path):
     settings = tanks({"noise": 0.01, "delay": 2, "every": 2}, integrator={"tolerance": 1e-5})

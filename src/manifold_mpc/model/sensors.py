@@ -11,12 +11,18 @@ from math import floor
 import casadi as ca
 import numpy as np
 
+from manifold_mpc.config.output_feedback import OutputFeedbackSettings
 from manifold_mpc.config.variables import earlier
 from manifold_mpc.model.dynamics import rowwise
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.scaling import Scaling
 
 _PROBES = 64
+
+
+def sensors_of(model: Model, settings: OutputFeedbackSettings) -> dict[str, float]:
+    """Returns the sensors with their noise levels. By default all states are measured exactly."""
+    return {name: settings.sensor(name).noise for name in settings.sensors or model.problem.states}
 
 
 def held_inputs(model: Model) -> list[str]:
@@ -63,11 +69,10 @@ class Linearization:
         return expm(self.change) if self.continuous else np.eye(len(self.change)) + self.change
 
 
-def linearizations(
-    model: Model, sensors: Sequence[str], estimated: Sequence[str]
-) -> list[Linearization]:
+def linearizations(model: Model, settings: OutputFeedbackSettings) -> list[Linearization]:
     """Linearizes the plant and its sensors at random points of the sampling box."""
     problem, n = model.problem, model.n_own
+    sensors, estimated = sensors_of(model, settings), settings.estimate
     names = [*problem.states, *estimated]
     values = [*model.updates[:n], *[model.scope[name] for name in sensors]]
     widths, found = _widths(model, names), []

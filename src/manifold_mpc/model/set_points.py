@@ -8,25 +8,41 @@ from manifold_mpc.model.symbols import INDEX
 
 
 def set_points(model: Model) -> dict[str, ca.SX]:
-    """Returns the tracking error y - r of each reference r that exactly one output y follows."""
-    problem, own = model.problem, model.x[: model.n_own]
+    """Returns the tracking error y - r of each reference r that exactly one output y follows.
+
+    An output that depends on the inputs too counts only if no other follows that reference.
+    """
+    problem = model.problem
     past = [model.scope[name] for name in problem.carried if name not in problem.previews]
     inputs = ca.vertcat(model.u, *past)
-    terms = [term for term in _terms(model.timed_cost) if not ca.depends_on(term, inputs)]
+    terms = _terms(model.timed_cost)
+    without_inputs = [term for term in terms if not ca.depends_on(term, inputs)]
     found = {}
-    for name, reference in problem.references.items():
-        r, errors = model.scope[name], []
-        later = [model.scope[ahead(name, k)] for k in range(reference.preview + 1)]
-        for term in terms:
-            term = ca.substitute(term, ca.vertcat(*later), ca.repmat(r, len(later)))
-            curvature, gradient = ca.hessian(
-                ca.substitute(term, INDEX, ca.SX(model.horizon - 1)), r
-            )
-            if ca.depends_on(gradient, own) and curvature.is_constant() and float(curvature) > 0:
-                errors.append(-gradient / curvature)
+    for name in problem.references:
+        errors = _errors(model, name, without_inputs) or _errors(model, name, terms)
         if len(errors) == 1:
             found[name] = errors[0]
     return found
+
+
+def has_other_costs(model: Model) -> bool:
+    """Whether the cost has terms that may pull the steady state away from the set points."""
+    terms = [term for term in _terms(model.timed_cost) if not term.is_constant()]
+    return len(terms) > len(set_points(model)) or not model.plan_terminal_cost.is_constant()
+
+
+def _errors(model: Model, reference: str, terms: list[ca.SX]) -> list[ca.SX]:
+    """Returns y - r for each term that is a multiple of its square, if y depends on the state."""
+    r, errors = model.scope[reference], []
+    steps = range(model.problem.references[reference].preview + 1)
+    later = ca.vertcat(*[model.scope[ahead(reference, k)] for k in steps])
+    for term in terms:
+        term = ca.substitute(term, later, ca.repmat(r, len(steps)))
+        curvature, gradient = ca.hessian(ca.substitute(term, INDEX, ca.SX(model.horizon - 1)), r)
+        follows_state = ca.depends_on(gradient, model.x[: model.n_own])
+        if follows_state and curvature.is_constant() and float(curvature) > 0:
+            errors.append(-gradient / curvature)
+    return errors
 
 
 def _is_weight(value: ca.SX) -> bool:

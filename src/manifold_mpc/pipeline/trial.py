@@ -9,13 +9,12 @@ import numpy as np
 from manifold_mpc.config.system import System
 from manifold_mpc.errors import UserError
 from manifold_mpc.features.parametrize import check_history
-from manifold_mpc.model.checks.observability import sensors_of
 from manifold_mpc.model.checks.warnings import config_warnings
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.plant import Plant
-from manifold_mpc.model.set_points import set_points
 from manifold_mpc.mpc.preparation import choose_scheme
 from manifold_mpc.mpc.solver import MPC, Guess, Solution
+from manifold_mpc.pipeline.offset_free import describe_estimator
 from manifold_mpc.policies.failures import DOMAIN, explain, share
 from manifold_mpc.policies.logs.description import describe
 from manifold_mpc.policies.logs.importing import import_policies
@@ -49,14 +48,10 @@ class Trial:
             model = Model(system)
             with MPC(model, choose_scheme(model, pilots=0)) as mpc:
                 solving = self._solve(mpc)
+                if system.estimates:
+                    self.lines += describe_estimator(mpc, system)
             if system.solver.compile and mpc.solver_name != "daqp":
                 solving /= _COMPILED_LARGE if model.is_large else _COMPILED
-            if system.estimates:
-                self.lines.append(
-                    f"a state estimator uses the sensors {', '.join(sensors_of(model, system))}; "
-                    "set points with offset-free tracking: "
-                    f"{', '.join(set_points(model)) or 'none'}"
-                )
         total = _duration(solving + _SECONDS_A_FIT * (fits + 2 * self._rounds))
         part = f", {_duration(solving)} of it to solve the MPC" if solving else ""
         self.lines.append(f"a run takes roughly {total} of one core{part}")

@@ -38,7 +38,7 @@ class Memory:
         """The first part of x*: those variables, with any history."""
         self.known = np.zeros((count, interface.signals + len(self._lags)))
         """The rest of x*: the references and parameters, then the past control inputs."""
-        self.s, self.p = kalman.prior(count, n)
+        self.s, self.p = kalman.prior(count, estimator)
         """The filter's scaled estimate, and its covariance."""
         self.monitor = divergence.new_monitor(count, n)
         self.sensor_record = diagnosis.new_record(count, estimator)

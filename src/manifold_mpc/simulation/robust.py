@@ -7,7 +7,6 @@ import numpy as np
 
 from manifold_mpc.config.output_feedback import OutputFeedbackSettings
 from manifold_mpc.config.problem import Problem
-from manifold_mpc.model.checks.observability import sensors_of
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.model.scaling import Scaling
@@ -16,8 +15,8 @@ from manifold_mpc.runtime.memory import Memory, reference_indices
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.feedback_laws import FeedbackLaw
 from manifold_mpc.simulation.runs import Trajectory, rounded_to_float32
+from manifold_mpc.simulation.sensors import Readings, SensorModel, first_held_inputs
 from manifold_mpc.simulation.tuning import DIVERGENCE, SIMULATION
-from manifold_mpc.symbolic.batch import batch
 
 
 @dataclass(frozen=True)
@@ -72,9 +71,7 @@ class RobustSimulator:
         self.noise_factor = 1.0
         """It multiplies the process noise and the measurement noise."""
         self.plant_model = plant = Model(plant_problem)
-        sensors = sensors_of(model, settings)
-        self.plant, self.sensor_noise = Plant(plant), np.array(list(sensors.values()))
-        self.sense = batch([plant.x, plant.p], *[plant.scope[name] for name in sensors])
+        self.plant, self.sensors = Plant(plant), SensorModel(plant, settings)
 
     @property
     def nominal_constants(self) -> np.ndarray:
@@ -191,6 +188,8 @@ class RobustBatch:
         places = feedback.view.appended[interface.signals :]
         for (i, lag), place in zip(interface.past_inputs, places, strict=True):
             self._memory.past[:, lag - 1, i] = self._points[:, place]
+        held = first_held_inputs(simulator.model, self._points)
+        self._readings = Readings(simulator.sensors, held, phases=conditions.numbers)
         if simulator.warm_up:
             references = np.repeat(self.set_points[:, :1], simulator.warm_up, axis=1)
             manual = simulator.manual_inputs(conditions, self._points)
@@ -204,7 +203,7 @@ class RobustBatch:
     def keep(self, rows: np.ndarray) -> None:
         """Goes on with only these of the runs that are in progress."""
         self._points, self.runs = self._points[rows], self.runs[rows]
-        self._memory = self._memory.take(rows)
+        self._memory, self._readings = self._memory.take(rows), self._readings.take(rows)
 
     def noisy(self) -> Segment:
         """Simulates the first part of the runs, with noise and all changes of set point."""
@@ -217,7 +216,7 @@ class RobustBatch:
 
     def _noise(self, warming_up: bool = False) -> np.ndarray:
         simulator, feedback = self._simulator, self._feedback
-        levels = simulator.sensor_noise if feedback.estimator else feedback.view.noise
+        levels = simulator.sensors.noise if feedback.estimator else feedback.view.noise
         numbers = self._conditions.numbers
         samples = np.array([simulator.noise_samples(k, len(levels), warming_up) for k in numbers])
         return simulator.noise_factor * np.append(simulator.noise, levels) * samples
@@ -236,7 +235,11 @@ class RobustBatch:
             p = references[:, step]
             points = model.join(x, p, last)
             plant_p = np.hstack([p, constants])
-            y = simulator.sense(x, plant_p) if feedback.estimator else feedback.view.measure(points)
+            y = (
+                self._readings.read(x, plant_p)
+                if feedback.estimator
+                else feedback.view.measure(points)
+            )
             y = y if noise is None else y + noise[:, step, model.n_x :]
             if feedback.estimator:  # a sensor of an angle wraps
                 y = wrapped(y, np.outer([-0.5, 1], feedback.estimator.periods))
@@ -254,6 +257,7 @@ class RobustBatch:
             near = model.periods.astype(bool) | (abs(x_next - model.box[0, : model.n_x]) < far)
             x_next[~near.all(axis=1)] = np.nan
             self._memory.record_input(u)
+            self._readings.record_input(x, u, plant_p)
             records.append(
                 (x_next, u, np.hstack([y, given]), x_star, self._estimated_points(points, x_star))
             )

@@ -6,9 +6,8 @@ import numpy as np
 
 from manifold_mpc.config.output_feedback import OutputFeedbackSettings
 from manifold_mpc.config.variables import earlier
-from manifold_mpc.model.checks.observability import sensors_of
 from manifold_mpc.model.model import Model
-from manifold_mpc.model.sensors import held_inputs, next_held_inputs
+from manifold_mpc.model.sensors import held_inputs, next_held_inputs, sensors_of
 from manifold_mpc.symbolic.batch import batch
 
 

@@ -4,33 +4,42 @@ import casadi as ca
 import numpy as np
 
 from manifold_mpc.config.output_feedback import OutputFeedbackSettings, Sensor
+from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.variables import ahead
 from manifold_mpc.errors import UserError
-from manifold_mpc.model.checks.observability import sensor_period, sensors_of, shifts
+from manifold_mpc.model.checks.observability import sensor_period, shifts
+from manifold_mpc.model.disturbance_model import design_disturbance_model
 from manifold_mpc.model.dynamics import rowwise
+from manifold_mpc.model.sensors import sensors_of
 from manifold_mpc.model.set_points import set_points
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.estimation.domain import LARGEST
 from manifold_mpc.runtime.estimation.estimator import CREDIBLE, Estimator
 from manifold_mpc.runtime.expressions.tape import Tape
 from manifold_mpc.symbolic.operations import unsupported
-from manifold_mpc.synthesis.filter_model import MIN_NOISE, FilterModel
+from manifold_mpc.synthesis.filter_model import FilterModel
 from manifold_mpc.synthesis.tapes import record
 
 _SATURATION_TOLERANCE = 1e-4  # of an input's scale
 
 
 def build_estimator(
-    mpc: MPC, settings: OutputFeedbackSettings, x_star: ca.SX, noise: np.ndarray, patience: int
+    mpc: MPC,
+    settings: OutputFeedbackSettings,
+    x_star: ca.SX,
+    noise: np.ndarray,
+    patience: int,
+    plant: Problem | None = None,
 ) -> Estimator:
     """Builds the extended Kalman filter and the integral action from the MPC's model.
 
     `x_star` gives the estimated variables of x* in the model's symbols. `noise` is the standard
     deviation that one step adds to each state, and `patience` is the integrator's time constant in
-    samples.
+    samples. `plant` is the problem with its `uncertain` constants as parameters.
     """
     model = mpc.model
-    problem, augmented = model.problem, FilterModel(mpc, settings, noise)
+    problem, biases = model.problem, design_disturbance_model(model, settings, plant).biases
+    augmented = FilterModel(mpc, settings, biases=biases, noise=noise, patience=patience)
     states, known = augmented.states, list(augmented.known.values())
     centre, span, process = np.array([[each.centre, each.span, each.noise] for each in states]).T
     s = ca.SX.sym("s", len(states))
@@ -62,15 +71,16 @@ def build_estimator(
         steps = range(problem.references[name].preview + 1)
         set_point_entries[i, [problem.appended.index(ahead(name, k)) for k in steps]] = 1
     sensor_weights = [_sensor_weights(mpc, error, y, unscaled) for error in errors.values()]
+    shown = ca.vertcat(x_star, *parameters, *errors.values())
     tolerance = _SATURATION_TOLERANCE * mpc.scaling.u_scale
 
     return Estimator(
         predict=tape(s_next, model.u, with_jacobian=True),
         sense=tape(augmented.readings, with_jacobian=True),
-        show=tape(ca.vertcat(x_star, *parameters, *errors.values()), with_jacobian=False),
+        show=tape(augmented.at_reading(shown), with_jacobian=False),
         substeps=augmented.substeps,
         sensors=list(sensors),
-        noise=np.maximum(list(sensors.values()), MIN_NOISE * np.where(spread, spread, 1)) ** 2,
+        noise=augmented.sensor_noise**2,
         periods=periods,
         credible=readings.mean(axis=0) + np.outer([-1, 1], credible),
         process=(process / span) ** 2,
@@ -83,8 +93,9 @@ def build_estimator(
         valid=_valid_readings(described),
         gates=np.array([sensor.gate or np.inf for sensor in described]),
         every=np.array([sensor.every for sensor in described]),
-        first_wait=np.array([s.every + s.delay if s.every > 1 else 0 for s in described]),
+        first_wait=np.array([s.delay + (s.every if s.every > 1 else 0) for s in described]),
         reports_faults=True,
+        first_covariance=augmented.first_covariance(),
     )
 
 

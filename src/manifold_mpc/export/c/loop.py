@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+
 from manifold_mpc.export.c.syntax import render
 from manifold_mpc.export.c.tape import render_tape
 from manifold_mpc.runtime.controller import ControllerParts
 from manifold_mpc.runtime.estimation import diagnosis, divergence, domain, kalman
 from manifold_mpc.runtime.estimation import estimator as estimator_module
-from manifold_mpc.runtime.estimation.estimator import Estimator
+from manifold_mpc.runtime.estimation.estimator import FIRST_VARIANCE, Estimator
 from manifold_mpc.runtime.expressions.tape import Tape
 from manifold_mpc.runtime.feedback import argument_names
 from manifold_mpc.runtime.memory import reference_indices
@@ -58,16 +60,28 @@ def _filter_values(
         "scalar": scalar,
         "f": "f" if scalar == "float" else "",  # the suffix of the math functions
         "number": lambda value: _number(value, scalar),
+        "first_factors": _first_factors(estimator),
         "interior": domain.interior(n),
         "predict": statements(estimator.predict, arguments + [f"u[{i}]" for i in range(n_u)]),
         "sense": statements(estimator.sense, arguments),
         "show": statements(estimator.show, arguments),
+        "first_variance": FIRST_VARIANCE,
         "kalman": kalman,
         "domain": domain,
         "diagnosis": diagnosis,
         "divergence": divergence,
         "integral_action": estimator_module,
     }
+
+
+def _first_factors(estimator: Estimator) -> np.ndarray | None:
+    """Returns the first covariance as U D U' in one matrix, or None if it is the default."""
+    covariance = estimator.first_covariance
+    if np.allclose(covariance, FIRST_VARIANCE * np.eye(len(covariance)), rtol=0, atol=1e-15):
+        return None
+    upper = np.linalg.cholesky(covariance[::-1, ::-1])[::-1, ::-1]
+    roots = np.diag(upper)
+    return np.triu(upper / roots, k=1) + np.diag(roots**2)
 
 
 def _number(value: float, scalar: str) -> str:

@@ -1,9 +1,10 @@
 """Detectability: every mode of the plant that no sensor sees must decay by itself."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
+from manifold_mpc.config.output_feedback import OutputFeedbackSettings
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.sensors import Linearization, linearizations, unit_rows
 
@@ -11,18 +12,18 @@ _SLOWEST_DECAY = 1e-5  # in one sample: a slower mode counts as an integrator
 _TOLERANCE = 1e-6
 
 
-def undetectable(model: Model, every: Mapping[str, int], estimated: Sequence[str]) -> list[str]:
+def undetectable(model: Model, settings: OutputFeedbackSettings, every: Sequence[int]) -> list[str]:
     """Returns the states and parameters that take part in an unobservable mode that persists.
 
     `every` gives the samples between the readings of each sensor. A nonlinear plant is linearized
     at random points. What the sensors see at the best of them counts as observable, and the rest
     must decay at each point where they see that much.
     """
-    names = [*model.problem.states, *estimated]
-    plants = linearizations(model, sensors=list(every), estimated=estimated)
+    names = [*model.problem.states, *settings.estimate]
+    plants = linearizations(model, settings)
     if not plants:
         return names
-    periods, projectors = np.array(list(every.values())), []
+    periods, projectors = np.array(every), []
     for plant in plants:
         projectors.append(_unobservable(plant, periods))
         if np.trace(projectors[-1]) < 0.5:

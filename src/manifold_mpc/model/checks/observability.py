@@ -3,7 +3,6 @@
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.config.output_feedback import OutputFeedbackSettings
 from manifold_mpc.config.sampling import observed
 from manifold_mpc.config.system import System
 from manifold_mpc.errors import ConfigError, Key
@@ -12,13 +11,9 @@ from manifold_mpc.model.checks.sensor_wrapping import wrap_jumps
 from manifold_mpc.model.dynamics import rowwise
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.scaling import Scaling
+from manifold_mpc.model.sensors import sensors_of
 from manifold_mpc.model.set_points import set_points
 from manifold_mpc.symbolic.operations import unsupported
-
-
-def sensors_of(model: Model, settings: OutputFeedbackSettings) -> dict[str, float]:
-    """Returns the sensors with their noise levels. By default all states are measured exactly."""
-    return {name: settings.sensor(name).noise for name in settings.sensors or model.problem.states}
 
 
 def shifts(model: Model, name: str) -> np.ndarray:
@@ -95,11 +90,11 @@ def check_output_feedback(system: System, model: Model) -> None:
 
 def _check_detectability(system: System, model: Model) -> None:
     every = {name: system.sensor(name).every for name in sensors_of(model, system)}
-    if not (names := undetectable(model, every, list(system.estimate))):
+    if not (names := undetectable(model, system, list(every.values()))):
         return
     problem = f"the sensors ({', '.join(every)}) cannot reveal {', '.join(names)}."
     slow = [name for name, period in every.items() if period > 1]
-    if slow and not undetectable(model, dict.fromkeys(every, 1), list(system.estimate)):
+    if slow and not undetectable(model, system, every=[1] * len(every)):
         raise ConfigError(
             ("sensors", slow[0], "every"),
             f"{problem} The readings keep step with an oscillation of the plant, and so always "

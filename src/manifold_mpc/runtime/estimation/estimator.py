@@ -8,6 +8,7 @@ import numpy as np
 
 from manifold_mpc.runtime.expressions.tape import Tape
 
+FIRST_VARIANCE = 1 / 12  # that of a uniform draw from the range
 CREDIBLE = 100  # times a sensor's range over the sampling box: a reading beyond is a fault code
 INTEGRATOR_BAND = 0.05  # of a set point's range: bounds the integrated error and the integrator
 STEADY_SET_POINT = 1e-3  # of the same range: the most that a constant set point changes in a step
@@ -19,9 +20,10 @@ _TAPES = ("predict", "sense", "show")
 class Estimator:
     """The model and the tuning of an extended Kalman filter. Its field names are in saved files.
 
-    Its state s holds the plant's states and then the unknown parameters, each centred on its range
-    and divided by that range's width. Each tape takes s and `known`, which is the end of x*: the
-    references and parameters, then the past control inputs.
+    Its state s holds the plant's states, then any held inputs, delayed readings and biases, and
+    then the unknown parameters. Each is centred on its range and divided by that range's width.
+    Each tape takes s and `known`, which is the end of x*: the references and parameters, then the
+    past control inputs.
     """
 
     predict: Tape
@@ -62,6 +64,8 @@ class Estimator:
     """The number of samples that may pass before each sensor's first reading."""
     reports_faults: bool
     """Whether the status shows stuck sensors and restarts. Before format 6 it does not."""
+    first_covariance: np.ndarray
+    """The covariance of s before any reading."""
 
     @property
     def is_linear(self) -> bool:
@@ -169,4 +173,5 @@ class Estimator:
                 "first_wait": np.zeros(count, int),
                 "reports_faults": False,
             }
+        values.setdefault("first_covariance", FIRST_VARIANCE * np.eye(len(values["process"])))
         return cls(**{f.name: values[f.name] for f in fields(cls)})

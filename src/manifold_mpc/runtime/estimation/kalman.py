@@ -12,7 +12,6 @@ import numpy as np
 from manifold_mpc.runtime.estimation.domain import finite, into_domain, linearize
 from manifold_mpc.runtime.estimation.estimator import Estimator
 
-FIRST_VARIANCE = 1 / 12  # that of a uniform draw from the range
 MOST_VARIANCE = 100.0  # or an unstable plant would overflow it during a long outage
 FIRST_PASSES = 5  # of linearizing the sensors, as the first guess may be far off
 DAMPED_PASSES = 20  # that come before those at a restart, so that none overshoots
@@ -32,9 +31,10 @@ class Correction(NamedTuple):
     """The normalized innovation squared, averaged over the sensors that gave a reading."""
 
 
-def prior(count: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+def prior(count: int, estimator: Estimator | None) -> tuple[np.ndarray, np.ndarray]:
     """Returns the estimate and its covariance before any reading, for `count` runs."""
-    return np.zeros((count, n)), np.tile(FIRST_VARIANCE * np.eye(n), (count, 1, 1))
+    covariance = estimator.first_covariance if estimator else np.empty((0, 0))
+    return np.zeros((count, len(covariance))), np.tile(covariance, (count, 1, 1))
 
 
 def predict(
@@ -113,7 +113,7 @@ def restart(
     estimator: Estimator, new: Correction, rows: np.ndarray, known: np.ndarray, y: np.ndarray
 ) -> None:
     """Replaces these rows of `new` with an estimate from the present readings alone."""
-    s, p = prior(len(rows), new.s.shape[1])
+    s, p = prior(len(rows), estimator)
     fresh = correct(estimator, s, p, known[rows], y[rows], passes=DAMPED_PASSES + FIRST_PASSES)
     usable = finite(fresh.s) & finite(fresh.p).all(axis=1)
     new.s[rows] = np.where(usable[:, None], fresh.s, s)

@@ -93,7 +93,9 @@ def design_estimator(
     own_steps = max(ROBUST.min_estimator_steps, int(mpc_steps) // ROBUST.estimator_speedup)
     noise = noise_levels(mpc.model, settings.closed_loop)
     x_star = view.symbolic(mpc.model.x, mpc.model.p)
-    return build_estimator(mpc, settings.output_feedback, x_star, noise, own_steps)
+    return build_estimator(
+        mpc, settings.output_feedback, x_star, noise, own_steps, plant=settings.plant
+    )
 
 
 class RobustEvaluator:
@@ -138,7 +140,7 @@ class RobustEvaluator:
             for name, error in set_points(plant).items()
         }
         self.set_points = list(errors)
-        self._errors = batch([plant.x, plant.p], *errors.values())
+        self._errors = batch([plant.x, plant.u, plant.p], *errors.values())
         self._with_estimator: _Cache = {}
         self._with_true_state: _Cache = {}
         for _, arrays in map(read_arrays, stored):
@@ -256,7 +258,7 @@ class RobustEvaluator:
         peaks = np.where(on_path, cost.peak_excess / evaluator.sizes, -np.inf)
         summary.peak_excess[rows] = np.maximum(summary.peak_excess[rows], peaks)
         summary.motion[rows] = self.motion(segment)
-        summary.errors[rows] = np.abs(self._errors(x[:, -1], p))
+        summary.errors[rows] = np.abs(self._errors(x[:, -1], u, p))
         input_room = np.minimum(u - model.low, model.high - u) / (2 * evaluator.scaling.u_scale)
         excess = evaluator.excess(x[:, -2], u, p, x[:, -1]) / evaluator.sizes
         room = np.hstack([input_room, -excess[:, on_path]])
