@@ -101,11 +101,10 @@ def test_a_math_function_comes_with_those_that_it_calls(tmp_path, function):
     assert call("cc", *STRICT, "-D__AVR__", "-c", "t.c", cwd=tmp_path) == ""
 
 
-def test_an_estimator_may_use_every_function_and_then_needs_format_5(estimator):
+def test_an_estimator_may_use_every_function(estimator):
     folder, controller = estimator
     for loop in (controller.start(), InC(folder)):
         assert loop([0.5204998778])[0] == pytest.approx(0.5, abs=1e-5)  # erf(0.5)
-    assert read_arrays(folder / "controller.npz")[0]["format_version"] == 5
 
 
 def test_a_projected_constraint_may_use_every_function(tmp_path):

@@ -60,4 +60,5 @@ def _generate(name: str, controller: Controller) -> tuple[CCode, list[str]]:
             notes.append(
                 f"warning: C and Python differ by {footprint.c_gap:.2g} of a control input's range."
             )
-    return generate_c(name, controller, x, precision, name), notes
+    estimator_precision = controller.settings.get("c_estimator_precision")
+    return generate_c(name, controller, x, precision, name, estimator_precision), notes

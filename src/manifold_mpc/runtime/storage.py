@@ -49,7 +49,9 @@ def save(
         3: estimator is not None or interface.turns is not None,
         4: nearness is not None,
         5: new_operations,
-        6: interface.calibrated_region is not None or "Predictor" in kinds,
+        6: interface.calibrated_region is not None
+        or "Predictor" in kinds
+        or (estimator is not None and estimator.reports_faults),
     }
     meta |= {
         "format_version": max(version for version, needed in needs_format.items() if needed),

@@ -38,8 +38,8 @@ def test_c_that_differs_from_python_is_made_again_in_double_or_fails(
 ):
     export = generate_c
 
-    def faulty(*arguments):
-        made = export(*arguments)
+    def faulty(*arguments, **options):
+        made = export(*arguments, **options)
         wrong = made.source.replace("u[j] = input;", "u[j] = input + 0.01f;")
         return replace(made, source=wrong) if made.precision in spoilt else made
 

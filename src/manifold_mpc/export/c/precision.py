@@ -5,10 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from manifold_mpc.runtime.estimation.domain import LARGEST
+from manifold_mpc.runtime.estimation.estimator import Estimator
+from manifold_mpc.runtime.expressions.tape import OPERATIONS
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import Affine, Gaussian, Layer, Matern, Pyramid, apply
 
 _TOLERANCE = 1e-4  # of a control input's range
+_PERIODIC = {"sin", "cos", "tan", "fmod", "remainder", "floor", "ceil"}
 
 
 def has_kernel(layers: Sequence[Layer]) -> bool:
@@ -28,6 +32,24 @@ def float_suffices(
         exact = np.clip(apply(layers, x), interface.low, interface.high)
         rounded = np.clip(apply(single_layers, x.astype("f4")), interface.low, interface.high)
     return bool((np.abs(rounded - exact) <= _TOLERANCE * np.ptp(exact, axis=0)).all())
+
+
+def estimator_may_use_float(estimator: Estimator, interface: Interface) -> bool:
+    """Returns whether a comparison on short runs can show that `float` suffices for an estimator.
+
+    It cannot if a state may be periodic, since that loses its digits only after many periods.
+    """
+    names = list(OPERATIONS)
+    seen_through = {
+        names[code] for tape in (estimator.sense, estimator.show) for code in tape.operations[:, 0]
+    }
+    numbers = [each for tape in estimator.tapes for each in (tape.constants, tape.weights)]
+    return not (
+        interface.turns is not None
+        or estimator.periods.any()
+        or seen_through & _PERIODIC
+        or any((np.abs(each) >= LARGEST).any() for each in (*numbers, estimator.credible))
+    )
 
 
 def _in_single_precision(layer: Layer) -> Layer:

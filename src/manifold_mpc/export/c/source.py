@@ -39,16 +39,21 @@ def generate_c(
     samples: np.ndarray,
     precision: str | None = None,
     stem: str = "controller",
+    estimator_precision: str | None = None,
 ) -> CCode:
     """Generates the C code of a controller, with `name` as the prefix of every symbol.
 
     `samples` are rows of x*, from which the self-test takes its points. Without a `precision`,
     they and points around them also decide whether `float` is accurate enough. `stem` is the file
-    name of the header, without its suffix.
+    name of the header, without its suffix. An estimator computes in `double` unless its precision
+    is given, since only `verify_c` can tell whether `float` suffices.
     """
     precision = precision or choose_precision(controller, samples)
     self_test = render_self_test(name, controller, samples)
-    return _generate(name, controller, precision, stem, self_test, with_weights=True)[0]
+    scalar = estimator_precision or "double"
+    return _generate(
+        name, controller, precision, stem, self_test, with_weights=True, scalar=scalar
+    )[0]
 
 
 def generate_without_weights(
@@ -74,7 +79,13 @@ def choose_precision(controller: Controller, samples: np.ndarray) -> str:
 
 
 def _generate(
-    name: str, controller: Controller, precision: str, stem: str, self_test: str, with_weights: bool
+    name: str,
+    controller: Controller,
+    precision: str,
+    stem: str,
+    self_test: str,
+    with_weights: bool,
+    scalar: str = "double",
 ) -> tuple[CCode, list[Block]]:
     parts = controller.parts
     interface = parts.interface
@@ -99,11 +110,12 @@ def _generate(
         distribution_test=parts.in_distribution_test,
         math_functions=render_math_functions(name, parts.tapes),
         projection=render_projection(name, parts),
-        feedback_loop=render_loop(name, parts),
+        feedback_loop=render_loop(name, parts, scalar),
         self_test=self_test,
         with_weights=with_weights,
     )
-    return CCode(source, render_header(name, controller, precision), precision, table_bytes), blocks
+    header = render_header(name, controller, precision, scalar)
+    return CCode(source, header, precision, table_bytes), blocks
 
 
 def failed_c(name: str) -> CCode:

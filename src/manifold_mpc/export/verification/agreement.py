@@ -1,13 +1,13 @@
 """Checking that the compiled C code gives the same control inputs as Python."""
 
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from manifold_mpc.compiler import CompilerError
-from manifold_mpc.export.c.precision import has_kernel
+from manifold_mpc.export.c.precision import estimator_may_use_float, has_kernel
 from manifold_mpc.export.c.source import CCode, choose_precision, count_weights, generate_c, write_c
 from manifold_mpc.export.verification import replay, timing
 from manifold_mpc.export.verification.footprint import Footprint
@@ -23,7 +23,7 @@ def verify_c(
     samples: np.ndarray,
     probes: np.ndarray,
     scale: np.ndarray,
-    logs: Iterable[np.ndarray] = (),
+    logs: Sequence[np.ndarray] = (),
     complete: bool = False,
 ) -> Footprint:
     """Compiles the C code and compares it with Python, again in `double` if `float` is inaccurate.
@@ -31,17 +31,31 @@ def verify_c(
     `_control` is compared at `probes`, which are rows of x*, and `_step` on each of `logs`, which
     holds a run's measurements, references and control inputs. `scale` is each input's range.
     `complete` says that the probes cover all x* that a state can give, so that the accuracy in
-    the rest of the sampled region does not matter.
+    the rest of the sampled region does not matter. An estimator gets `float` only if that agrees on
+    the logs.
     """
-    force_float = complete and not has_kernel(controller.parts.layers)
-    code = generate_c(name, controller, samples, first_precision(controller, samples, complete))
-    footprint = _measure(name, controller, code, probes, scale, logs)
+    parts = controller.parts
+
+    def measured(precision: str, estimator_precision: str | None) -> Footprint:
+        code = generate_c(
+            name, controller, samples, precision, estimator_precision=estimator_precision
+        )
+        footprint = _measure(name, controller, code, probes, scale, logs)
+        return footprint.model_copy(update={"c_estimator_precision": estimator_precision})
+
+    precision = first_precision(controller, samples, complete)
+    if logs and parts.estimator and estimator_may_use_float(parts.estimator, parts.interface):
+        footprint = measured(precision, "float")
+        if footprint.c_gap is not None and footprint.c_gap <= C_GAP:
+            return footprint
+    estimator_precision = "double" if parts.estimator else None
+    footprint = measured(precision, estimator_precision)
     # Without a compiler, only a precision that `generate_c` chose itself has been checked.
+    force_float = complete and not has_kernel(parts.layers)
     accurate = not force_float if footprint.c_gap is None else footprint.c_gap <= C_GAP
-    if accurate or code.precision == "double":
+    if accurate or precision == "double":
         return footprint
-    code = generate_c(name, controller, samples, "double")
-    return _measure(name, controller, code, probes, scale, logs)
+    return measured("double", estimator_precision)
 
 
 def first_precision(controller: Controller, samples: np.ndarray, complete: bool) -> str:
@@ -57,7 +71,7 @@ def _measure(
     code: CCode,
     x: np.ndarray,
     scale: np.ndarray,
-    logs: Iterable[np.ndarray],
+    logs: Sequence[np.ndarray],
 ) -> Footprint:
     x = x.astype(np.float32).astype(float)
     footprint = Footprint(

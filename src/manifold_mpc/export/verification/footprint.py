@@ -8,6 +8,7 @@ class Footprint(Stored):
 
     weights: int | None = None
     c_precision: str | None = None
+    c_estimator_precision: str | None = None
     c_table_bytes: int | None = None
     python_seconds: float | None = None
     c_seconds: float | None = None

@@ -18,7 +18,7 @@ LARGEST_RESIDUAL = 1e9  # in standard deviations
 
 DEFAULT_RESOLUTION = 0.01  # of a sensor's range: assumed until its reading has changed
 COARSEST_RESOLUTION = 0.05  # of a sensor's range
-GATE_STEPS = 1.5  # of the resolution: the least width of the gate
+GATE_STEPS = 2.5  # of the resolution: the least width of the gate
 
 STUCK_REPEATS = 8  # of the same reading, before a sensor can count as stuck
 STUCK_DEVIATIONS = 6.0  # of the noise: the least expected movement of a stuck sensor
@@ -98,7 +98,7 @@ def screen(
 
     The gate is a number of the innovation's standard deviations. These assume a perfect model, so
     the gate widens to the recent innovations, and to the movement that the model predicts since the
-    last reading. It is also wider than one step of a quantized sensor.
+    last reading. It is also wider than two steps of a quantized sensor.
     """
     comparable = np.abs(innovations) < LARGEST
     residual = np.clip(innovations / np.sqrt(variances), -LARGEST_RESIDUAL, LARGEST_RESIDUAL)
@@ -108,7 +108,7 @@ def screen(
 
     width = estimator.gates * np.maximum(1, np.sqrt(sensors.mean_square) / USUAL_RMS)
     movement = np.abs(estimator.wrapped(y - sensors.last) - innovations)
-    least = np.maximum(movement, GATE_STEPS * _resolution(estimator, sensors))
+    least = movement + GATE_STEPS * _resolution(estimator, sensors)
     outlier = valid & comparable & (sensors.ungated == 0)
     outlier &= (np.abs(residual) > width) & (np.abs(innovations) > least)
     lasting = outlier & (sensors.rejections >= MOST_REJECTIONS)
@@ -140,7 +140,7 @@ def detect_stuck(
     While a reading repeats, these corrections undo the movement that the model predicts, so their
     sum is how far the reading should have moved. A sensor is stuck once that exceeds its noise, its
     resolution, and the error that the model showed while the reading still changed. It stays so
-    until its reading changes.
+    until another reading is accepted.
     """
     read = np.isfinite(y) & (np.abs(corrections) < LARGEST)
     window = stuck_window(estimator)
