@@ -198,6 +198,10 @@ class Problem(Section):
     """The sampling time. It is required with `ode`, and with a continuous `linear` model."""
     horizon: Annotated[Count, Field(le=1000)] | None = None
     """The prediction horizon N, in steps. It is required with a model."""
+    duration: Annotated[Count, Field(le=100_000)] | None = None
+    """The length of a batch, in samples. Training and the verdict then cover that long from each
+    initial state, and the closed loop need not settle. By default the plant runs for ever.
+    """
     control_horizon: Count | None = None
     """The number of steps at which the inputs are free. Their last value is held to the end of the
     prediction horizon.

@@ -69,6 +69,18 @@ class System(Logs, OutputFeedbackSettings, Problem):
             return system.model_copy(update={"consecutive": True})
         return system
 
+    @model_validator(mode="wrap")
+    @classmethod
+    def _within_duration(cls, data: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
+        """Simulations last as long as a batch, unless the user has made them shorter."""
+        system = handler(data)
+        if not (steps := system.duration):
+            return system
+        if "steps" in system.closed_loop.model_fields_set:
+            steps = min(steps, system.closed_loop.steps)
+        closed_loop = system.closed_loop.model_copy(update={"steps": steps})
+        return system.model_copy(update={"closed_loop": closed_loop})
+
     @property
     def needs_robust_validation(self) -> bool:
         """Whether the verdict must cover the true plant, and not only the noise-free model."""
@@ -172,6 +184,10 @@ def _check_parametrizations(system: System) -> None:
 
 
 def _check_simulations(system: System) -> None:
+    if system.duration and not system.has_model:
+        raise ConfigError(("duration",), "this key needs a model: give `ode`, `next` or `linear`.")
+    if system.duration and system.duration <= system.set_point_changes:
+        raise ConfigError(("duration",), "a batch needs more samples than `set_point_changes`.")
     if isinstance(system.closed_loop.noise, dict):
         require_known(("closed_loop", "noise"), "state", system.closed_loop.noise, system.states)
     if system.bifurcation:

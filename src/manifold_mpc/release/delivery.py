@@ -25,6 +25,7 @@ from manifold_mpc.scoring.results import ControllerScores, ObserverScores
 from manifold_mpc.seeds import thin
 from manifold_mpc.synthesis.input_set import build_input_set
 from manifold_mpc.validation.metrics.verdict import Verdict, with_counterexample
+from manifold_mpc.validation.runs.coverage import coverage
 from manifold_mpc.validation.runs.monte_carlo import worth_compiling
 from manifold_mpc.validation.validator import ValidationResult, Validator
 
@@ -83,6 +84,10 @@ def deliver_controller(
             verdict = with_counterexample(verdict, Verdict(**known))
     verdict = checks.with_c_agreement(verdict, footprint.c_gap)
     verdict = checks.with_size(verdict, weights=count_weights(controller), max_weights=most_weights)
+    if validator and (
+        text := coverage(validator.mpc.model.problem, validator.test_set, verdict.steps)
+    ):
+        verdict = verdict.model_copy(update={"reason": f"{verdict.reason} {text}"})
     if validator and (drawn := validator.mpc.model.reachable):
         reason = f"{verdict.reason} Only initial states from {drawn} were tested."
         verdict = verdict.model_copy(update={"reason": reason})

@@ -18,6 +18,7 @@ from manifold_mpc.model.plant import STIFF_STEPS, Plant
 from manifold_mpc.progress import log
 from manifold_mpc.simulation import steady_state
 from manifold_mpc.simulation.costs import CostEvaluator
+from manifold_mpc.simulation.long_runs.orbits import cost_weights
 from manifold_mpc.simulation.runs import RunStatistics
 from manifold_mpc.simulation.tuning import CONVERGENCE, DIVERGENCE
 from manifold_mpc.simulation.work import WORK
@@ -49,6 +50,7 @@ class CompiledLoop:
             n_x_star=len(view.variables),
             state_ranges=evaluator.point_ranges(),
             at_end=evaluator.at_end,
+            averages=evaluator.averages,
             convergence=CONVERGENCE,
             stiff_steps=STIFF_STEPS,
         )
@@ -59,8 +61,9 @@ class CompiledLoop:
     ) -> RunStatistics:
         """Simulates `steps` steps from each of these loop states."""
         model, states = self._model, np.ascontiguousarray(states, float)
-        widths = [1, 1, len(model.rows), model.n_x, model.n_x, states.shape[1]]
+        widths = [1, 1, 1, len(model.rows), model.n_x, model.n_x, states.shape[1]]
         summaries, counts = np.empty((len(states), sum(widths))), np.zeros(3, np.int64)
+        weights = np.column_stack(cost_weights(steps))
         errors: list[BaseException] = []
 
         def implicit_step(pointer: "ctypes._Pointer[ctypes.c_double]") -> int:
@@ -78,18 +81,20 @@ class CompiledLoop:
             len(states),
             int(steps),
             int(steady_state.tail_start(steps + 1)),
+            weights.ctypes,
             states.ctypes,
             summaries.ctypes,
             counts.ctypes,
         ):
             raise errors[0]
-        cost, horizon_cost, *others = np.split(summaries, np.cumsum(widths[:-1]), axis=1)
+        cost, horizon_cost, average, *others = np.split(summaries, np.cumsum(widths[:-1]), axis=1)
         prices = [
             WORK.step + self._step_operations + WORK.weight_byte * controller.table_bytes,
             self._plant.explicit_step.function.n_instructions(),
             WORK.implicit_step,
         ]
-        return RunStatistics(cost[:, 0], horizon_cost[:, 0], *others, work=float(counts @ prices))
+        costs = cost[:, 0], horizon_cost[:, 0], average[:, 0]
+        return RunStatistics(*costs, *others, work=float(counts @ prices))
 
 
 @lru_cache(maxsize=8)

@@ -8,6 +8,7 @@ import numpy as np
 from manifold_mpc.model import constraints
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.scaling import Scaling
+from manifold_mpc.simulation.long_runs import orbits
 from manifold_mpc.simulation.runs import Trajectory
 from manifold_mpc.simulation.tuning import DIVERGENCE
 from manifold_mpc.symbolic.batch import batch
@@ -50,8 +51,19 @@ class CostEvaluator:
     `terminal`, so all that depends on a step belongs in those.
     """
 
-    def __init__(self, model: Model, state_ranges: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        state_ranges: np.ndarray | None = None,
+        *,
+        drifts: bool = False,
+        averages: bool = False,
+    ) -> None:
         """`state_ranges` replaces the sampled ranges, where runs are known to go much further."""
+        self.drifts = drifts
+        """Whether the MPC's runs drift along a slow mode, so that steady motion is no fault."""
+        self.averages = averages
+        """Whether the MPC's runs end on orbits, so that the end of a run counts at its average."""
         self.model, self.scaling = model, Scaling(model)
         self.sizes = constraints.sizes(model, self.scaling)
         self.state_ranges = 2 * self.scaling.x_scale if state_ranges is None else state_ranges
@@ -112,6 +124,25 @@ class CostEvaluator:
             stages = stages + slack_penalties
         return RolloutCost(stages, slack_penalties.sum(axis=1), terminal, peak_excess)
 
+    def total(self, cost: RolloutCost, p: np.ndarray, trajectory: Trajectory) -> np.ndarray:
+        """Returns the cost by which runs with these constant references, (runs, n_p), are compared.
+
+        That is their plain cost, unless the evaluator `averages`.
+        """
+        if not self.averages:
+            return cost.cost
+        count, steps = cost.stages.shape
+        stage_weights, end_weights = orbits.cost_weights(steps)
+        parts = trajectory.x[:, :-1], trajectory.u, trajectory.x[:, 1:]
+        x, u, x_next = (part.reshape(count * steps, -1) for part in parts)
+        p = np.repeat(p, steps, axis=0)
+        final_penalty = self.step(x, u, p, x_next, u)[:, 2].reshape(count, steps)
+        endings = self.terminal(x_next, p).reshape(count, steps) + final_penalty
+        stages, half = cost.stages.copy(), steps // 2
+        with np.errstate(invalid="ignore"):
+            stages[:, -1] -= final_penalty[:, -1]
+            return stages @ stage_weights + endings[:, half:] @ end_weights[half:]
+
     def violations(self, x: np.ndarray, u: np.ndarray, p: np.ndarray, to: np.ndarray) -> np.ndarray:
         """Returns the violations of steps from `x` to `to`."""
         return np.maximum(self.step(x, u, p, to, u)[:, 3:], 0)
@@ -120,7 +151,7 @@ class CostEvaluator:
         """Tells which runs diverge, given their stage costs.
 
         Such a run is not finite, or ends outside the sampled box at a cost that has grown and is
-        still rising.
+        still rising, and not merely within a cycle.
         """
         part = max(1, stages.shape[1] // DIVERGENCE.cost_parts)
         with np.errstate(all="ignore"):
@@ -129,8 +160,10 @@ class CostEvaluator:
             before_last = above_least[:, -2 * part :][:, :part].mean(axis=1)
             last = above_least[:, -part:].mean(axis=1)
             distance = abs(trajectory.x[:, -1] - self.scaling.x_centre)
-            outside = (distance > self.state_ranges / 2).any(axis=1)
+            outside = (distance > self.state_ranges / 2)[:, self.model.periods == 0].any(axis=1)
+            earlier = above_least[:, stages.shape[1] // 2 : -part].max(axis=1, initial=0)
+            at_peak = above_least[:, -part:].max(axis=1) > DIVERGENCE.cost_rise * earlier
         grown = (last > DIVERGENCE.cost_growth * early) & (last > self.scaling.cost)
-        rising = last > DIVERGENCE.cost_rise * before_last
+        rising = at_peak & (last > DIVERGENCE.cost_rise * before_last)
         finite = np.isfinite(stages).all(axis=1) & np.isfinite(trajectory.x).all(axis=(1, 2))
         return (outside & grown & rising) | ~finite

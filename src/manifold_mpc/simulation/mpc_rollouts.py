@@ -1,6 +1,6 @@
 """Noise-free runs of the implicit MPC, which end when it has reached a steady state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.simulation import steady_state
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.laws import Implicit
+from manifold_mpc.simulation.long_runs import drift
 from manifold_mpc.simulation.runs import Trajectory
 from manifold_mpc.simulation.tuning import CONVERGENCE, DIVERGENCE, SIMULATION
 
@@ -22,13 +23,38 @@ class MPCRollout:
     solves: list[Solution]
     """One at each of `points`."""
     converged: bool
+    slow_states: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+    """Marks the states that still drift, if the run's transient is over."""
+
+    def __add__(self, later: "MPCRollout") -> "MPCRollout":
+        return replace(
+            later,
+            trajectory=Trajectory.in_sequence([self.trajectory, later.trajectory]),
+            points=np.vstack([self.points, later.points]),
+            solves=self.solves + later.solves,
+        )
+
+    @property
+    def is_past_transient(self) -> bool:
+        """Whether it ends at a steady state, or at one that moves with a slow mode."""
+        return self.converged or bool(self.slow_states.any())
 
 
 class MPCSimulator:
     """Simulates the nominal closed loop of the MPC, one run at a time."""
 
-    def __init__(self, mpc: MPC, evaluator: CostEvaluator, always_multistart: bool = True) -> None:
-        """Unless `always_multistart`, more guesses are tried only if the first ones disagree."""
+    def __init__(
+        self,
+        mpc: MPC,
+        evaluator: CostEvaluator,
+        always_multistart: bool = True,
+        usual_cost_change: float = 0.0,
+    ) -> None:
+        """Unless `always_multistart`, more guesses are tried only if the first ones disagree.
+
+        `usual_cost_change` is the fastest change of the stage cost in a typical transient.
+        """
+        self._usual_cost_change = usual_cost_change
         self._always_multistart = always_multistart
         self._mpc, self._evaluator, self._plant = mpc, evaluator, Plant(mpc.model)
         self._state_ranges = np.append(
@@ -37,11 +63,16 @@ class MPCSimulator:
         default_guesses = SIMULATION.first_guesses if mpc.starts > 1 else 1
         self._guesses = mpc.model.problem.solver.starts or default_guesses
 
-    def run(self, start: np.ndarray, steps: int, most: int = 0) -> MPCRollout:
-        """Simulates `steps` steps from `start`, and up to `most` while the run still converges."""
+    def run(
+        self, start: np.ndarray, steps: int, most: int = 0, multistart: bool = True
+    ) -> MPCRollout:
+        """Simulates `steps` steps from `start`, and up to `most` while its transient lasts.
+
+        Without `multistart`, the first step is solved from the usual guesses only.
+        """
         model = self._mpc.model
-        first = None if self._always_multistart else self._mpc.solve(start)
-        if not first or first.has_worse_optimum:
+        first = None if self._always_multistart and multistart else self._mpc.solve(start)
+        if not first or (first.has_worse_optimum and multistart):
             first = self._mpc.solve(start, cold=range(self._guesses))
         law = Implicit(self._mpc, first=first)
         points, converged = [start], False
@@ -63,13 +94,37 @@ class MPCSimulator:
                 recent = np.array([points[-CONVERGENCE.window - 1 :]]) / self._state_ranges
                 converged = steady_state.at_steady_state(recent)[0]
         trajectory = Trajectory(np.array([points])[:, :, : model.n_x], np.array([inputs]))
-        return MPCRollout(trajectory, np.array(points[:-1]), law.solves, bool(converged))
+        slow_states = self._slow_states(points, inputs) & (not converged)
+        return MPCRollout(
+            trajectory, np.array(points[:-1]), law.solves, bool(converged), slow_states
+        )
+
+    def continued(self, start: np.ndarray, trajectory: Trajectory, steps: int) -> MPCRollout:
+        """Simulates the further steps that bring a run from `start` to a length of `steps`."""
+        model = self._mpc.model
+        point = model.join(trajectory.x[0, -1], model.split(start)[1], trajectory.u[0, -1])
+        return self.run(point, steps - trajectory.u.shape[1], multistart=False)
+
+    def _slow_states(self, points: list, inputs: list) -> np.ndarray:
+        """Marks the states that drift after the transient. A batch has no time to drift."""
+        model = self._mpc.model
+        x, p, _ = model.split(np.array(points))
+        slow = drift.slow_states(x, self._evaluator.relevant_ranges) & (model.periods == 0)
+        if model.problem.duration or not slow.any():
+            return np.zeros(model.n_x, bool)
+        stages = self._evaluator.stage(x[:-1], np.array(inputs), p[:-1])[:, 0]
+        return slow & drift.is_transient_over(stages, self._usual_cost_change)
 
     def _converging(self, points: list, inputs: list, steps: int, most: int) -> bool:
-        """Tells whether the run slows down or its cost falls. It decides every half of `steps`."""
+        """Tells whether the run slows down or its cost falls, by more than a slow mode's drift.
+
+        It decides every half of `steps`.
+        """
         half = max(1, steps // 2)
         if len(inputs) >= most or (len(inputs) - steps) % half or len(inputs) < 2 * half:
             return len(inputs) < most
+        if self._slow_states(points, inputs).any():
+            return False
         recent = np.array(points[-2 * half - 1 : -1])
         x, p, _ = self._mpc.model.split(recent)
         moved = (np.ptp(recent.reshape(2, half, -1), axis=1) / self._state_ranges).max(axis=1)

@@ -9,6 +9,7 @@ from manifold_mpc.runtime.history import Window, advance
 from manifold_mpc.simulation import steady_state
 from manifold_mpc.simulation.compiled_loop import compiled_loop
 from manifold_mpc.simulation.costs import CostEvaluator
+from manifold_mpc.simulation.long_runs import orbits
 from manifold_mpc.simulation.runs import Law, RunStatistics, Trajectory, rounded_to_float32
 from manifold_mpc.simulation.tuning import CONVERGENCE, DIVERGENCE
 from manifold_mpc.simulation.work import WORK
@@ -122,7 +123,10 @@ class NominalLoop:
         horizon = self.evaluator(points, p, trajectory.with_length(self.model.horizon))
         tail = trajectory.x[:, steady_state.tail_start(steps + 1) :]
         motions = np.ptp(tail, axis=1), np.ptp(trajectory.x, axis=1)
-        return [whole.cost, horizon.cost, whole.peak_excess, *motions, final_state]
+        cost, average = self.evaluator.total(whole, p[:, 0], trajectory), np.zeros(len(states))
+        if self.evaluator.averages:
+            average = orbits.average_cost(whole.stages)[0]
+        return [cost, horizon.cost, average, whole.peak_excess, *motions, final_state]
 
     def scales(self, states: np.ndarray) -> np.ndarray:
         """Returns a range for each entry of a loop state, or zero if equilibria ignore it."""

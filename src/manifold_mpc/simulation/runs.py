@@ -77,6 +77,8 @@ class RunStatistics:
     cost: np.ndarray
     horizon_cost: np.ndarray
     """The cost of the first N steps, terminal cost included."""
+    average_cost: np.ndarray
+    """The average stage cost in the second half, if the evaluator `averages`, and else zero."""
     peak_excess: np.ndarray
     """(runs, constraints): the largest value of each constraint function, negative if it holds."""
     tail_motion: np.ndarray

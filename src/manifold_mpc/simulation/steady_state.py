@@ -32,6 +32,12 @@ def motion(x: np.ndarray, state_ranges: np.ndarray) -> np.ndarray:
     return (np.ptp(x[:, tail_start(x.shape[1]) :], axis=1) / state_ranges).max(axis=1)
 
 
+def oscillation(x: np.ndarray, state_ranges: np.ndarray) -> np.ndarray:
+    """Returns how far each run goes back and forth over its tail. A steady drift gives zero."""
+    tail = x[:, tail_start(x.shape[1]) :]
+    return ((np.ptp(tail, axis=1) - np.abs(tail[:, -1] - tail[:, 0])) / state_ranges).max(axis=1)
+
+
 def settling_steps(x: np.ndarray, state_ranges: np.ndarray) -> np.ndarray:
     """Returns the step from which each run stays near its last state."""
     far = (np.abs(x - x[:, -1:]) > SETTLED / 2 * state_ranges).any(axis=2)

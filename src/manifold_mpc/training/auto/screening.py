@@ -17,7 +17,7 @@ def looks_bad(baseline: MPCBaseline, runs: RolloutSummary) -> np.ndarray:
     """
     mpc_runs = [baseline[index] for index in baseline.usable.tolist()]
     kept = np.median([each.violations for each in mpc_runs], axis=0) <= baseline.tolerance
-    mpc_converges = np.mean([each.settled for each in mpc_runs]) > 0.5
+    mpc_converges = baseline.usually_settles and np.mean([each.settled for each in mpc_runs]) > 0.5
     violates = runs.violations[:, kept].max(axis=1, initial=0) > baseline.tolerance
     still_moves = runs.motion >= steady_state.SETTLED
     return np.isinf(runs.cost) | violates | (mpc_converges & still_moves)

@@ -113,8 +113,9 @@ class Trainer:
         cost_left = np.cumsum(np.abs(stages - stages[:, -1:])[:, ::-1], axis=1)[:, ::-1]
         transients = (cost_left > ROLLOUTS.cost_left * cost_left[:, :1]).sum(axis=1)
         length = ROLLOUTS.length_factor * np.quantile(transients, ROLLOUTS.length_quantile)
-        horizon = self.context.model.horizon
-        return int(max(horizon, np.clip(length, ROLLOUTS.min_length, ROLLOUTS.max_length)))
+        model = self.context.model
+        length = max(model.horizon, np.clip(length, ROLLOUTS.min_length, ROLLOUTS.max_length))
+        return int(min(length, model.problem.duration or length))
 
     def _step(self, network: PolicyNetwork) -> Step:
         """Returns the closed loop's step under the network's penalties. It is slow to build."""

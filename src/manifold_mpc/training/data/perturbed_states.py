@@ -64,7 +64,7 @@ def more_steady_states(
 
     Each run begins at the nearest known steady state, so it is short.
     """
-    known = np.array([rollout.points[-1] for rollout in rollouts if rollout.converged])
+    known = np.array([rollout.points[-1] for rollout in rollouts if rollout.is_past_transient])
     if not (model.n_p and len(known)):
         return []
     columns = slice(model.n_x, model.n_x + model.n_p)

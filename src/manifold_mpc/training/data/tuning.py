@@ -37,6 +37,8 @@ class DemonstrationTuning:
     """Their references are drawn from so much beyond the range, so that some lie on its ends."""
     max_labels_per_run: tuple[int, int] = (2, 10)
     """A controller's run is labelled for at most a N + b steps, where N is the horizon."""
+    steps_before_violation: int = 15
+    """A late violation is trained on from between one and two times so many steps before it."""
     labelled_settling: float = 10.0
     """It is labelled until it has settled to within so many times the verdict's tolerance."""
 

@@ -36,6 +36,31 @@ def solve_along_rollouts(
     return rollouts
 
 
+def before_late_violations(
+    loop: NominalLoop, initial_states: np.ndarray, lengths: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """Returns the states shortly before a violation, in runs that first violate a constraint late.
+
+    Labelling and training follow a run only through its first steps, so they must begin there.
+    Each run lasts as many steps as `lengths` says.
+    """
+    model, evaluator = loop.model, loop.evaluator
+    segment = max(model.horizon, DEMONSTRATIONS.steps_before_violation)
+    earlier = states = loop.initialize(initial_states)
+    found = [states[:0]]
+    for step in range(0, lengths.max(initial=0), segment):
+        runs = loop.statistics(states, segment)
+        excess = (runs.peak_excess / evaluator.sizes)[:, ~evaluator.at_end]
+        violates = (excess > tolerance).any(axis=1)
+        if step > segment:
+            found.append(earlier[violates])
+        going_on = ~violates & (lengths > step + segment) & np.isfinite(runs.cost)
+        earlier, states, lengths = states[going_on], runs.final_state[going_on], lengths[going_on]
+        if not len(states):
+            break
+    return np.vstack(found)[:, : model.box.shape[1]]
+
+
 def _solve_along(mpc: MPC, points: list[np.ndarray], inputs: np.ndarray) -> list[Solution]:
     """Solves at each point, until the run has diverged or two solves in a row have failed."""
     solutions: list[Solution] = []

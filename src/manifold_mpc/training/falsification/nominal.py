@@ -13,7 +13,7 @@ from manifold_mpc.training.auto.tuning import COUNTEREXAMPLE_SEARCH
 from manifold_mpc.training.data.aggregated import AggregatedData, aggregate
 from manifold_mpc.training.data.perturbed_states import solve_perturbed
 from manifold_mpc.training.data.relabelling import relabel
-from manifold_mpc.training.data.visited_states import solve_along_rollouts
+from manifold_mpc.training.data.visited_states import before_late_violations, solve_along_rollouts
 from manifold_mpc.training.falsification.output_feedback import falsify_output_feedback
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
 from manifold_mpc.validation.metrics.verdict import without_evidence
@@ -56,15 +56,25 @@ def falsify_network(
     near_steady_state = context.demonstrations.near_steady_state(context.model, towards, rng)
     known = context.counterexamples[shard.index :: shard.count]
     groups = {"fresh": fresh, "suspect": suspects, "near": near_steady_state, "known": known}
+    groups["late"] = context.baseline.test_set.late_points[shard.index :: shard.count]
     points = np.vstack(list(groups.values()))
     initial = SolvedStates(points, solve_each(mpc, points), len(fresh))
     feasible = np.array([each.solved for each in initial.solutions], bool)
     # The test set keeps the feasible initial states alone, in their order.
     group = np.repeat(list(groups), [len(each) for each in groups.values()])[feasible]
 
-    test_set, rollouts = solve_test_set(mpc, initial, shard.sample, steps, always_multistart=False)
+    test_set, rollouts = solve_test_set(
+        mpc, initial, shard.sample, steps, always_multistart=False, extend=False
+    )
     try:
-        baseline = MPCBaseline(mpc, test_set, steps, context.strict_goal, always_multistart=False)
+        baseline = MPCBaseline(
+            mpc,
+            test_set,
+            steps,
+            context.strict_goal,
+            always_multistart=False,
+            evaluator=loop.evaluator,
+        )
     except NoBaseline as reason:
         verdict = without_evidence("baseline", str(reason))
         finding = Finding(verdict=verdict, violations=[], failure_rate=0, complete=False)
@@ -84,7 +94,10 @@ def falsify_network(
         rows = np.arange(len(demonstrations.x))[shard.index :: shard.count]
         relabelling = relabel(mpc, loop, demonstrations, predicted, rows, budget // 2, rng)
         relabelled, half = relabelling.solutions, (budget - relabelling.solves) // 2
-        hard_states = test_set.points[_hardest(baseline, evidence)]
+        hardest = _hardest(baseline, evidence)
+        points, lengths = test_set.points[hardest], evidence.rollouts.steps[hardest]
+        late = before_late_violations(loop, points, lengths, baseline.tolerance)
+        hard_states = np.vstack([late, points])
         rollouts += solve_along_rollouts(mpc, loop, hard_states, steps, half)
         others.append(solve_perturbed(mpc, rollouts, half, rng))
         counts = {"solved_again": relabelling.tried, "relabelled": len(relabelled)}

@@ -84,7 +84,7 @@ def _figures(
         offset=np.nanmax(steady.offsets) if np.isfinite(steady.offsets).any() else None,
         spectral_radius=radius,
         locally_stable=None if radius is None else radius <= ACCEPTANCE.max_spectral_radius,
-        starts=len(test_set.points),
+        starts=int((~test_set.late).sum()),
         infeasible=len(test_set.infeasible),
         unsolved=len(test_set.unsolved),
         set_aside=len(set_aside),
@@ -155,8 +155,7 @@ def _plotted_run(
 
 
 def _enough_draws(baseline: MPCBaseline) -> Requirement:
-    test_set, least = baseline.test_set, ACCEPTANCE.min_draws
-    draws = len(test_set.points) + len(test_set.infeasible) + len(test_set.unsolved)
+    draws, least = baseline.test_set.drawn, ACCEPTANCE.min_draws
     holds = True if draws >= least else None
     return Requirement(key="draws", threshold=least, measured=draws, at_least=True, holds=holds)
 

@@ -171,8 +171,7 @@ def _unexcused_violation(baseline: MPCBaseline, rollouts: RolloutSummary) -> np.
 
 def _suspects(baseline: MPCBaseline, rollouts: RolloutSummary, violation: np.ndarray) -> np.ndarray:
     """Ranks the runs that violate a constraint, diverge or do not converge."""
-    mpc_settles = any(baseline[index].settled for index in baseline.usable.tolist())
-    not_converging = mpc_settles & (rollouts.motion >= SETTLED)
+    not_converging = baseline.usually_settles & (rollouts.motion >= SETTLED)
     diverged = np.isinf(rollouts.cost) | np.isnan(rollouts.motion)
     suspects = np.flatnonzero((violation > baseline.tolerance) | diverged | not_converging)
     # Two orders alternate. The largest violations give the figure, and the initial states with the

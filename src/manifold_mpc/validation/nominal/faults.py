@@ -117,4 +117,5 @@ class NominalChecks:
         ratio, goal = self.comparison.ratio[self.costliest], self.baseline.goal
         if not goal.worst_cost_ratio < ratio < np.inf:
             return None
-        return Fault("worst", self.costliest, reasons.worst_cost(ratio, goal))
+        where = "on its final orbit " if self.comparison.on_average[self.costliest] else ""
+        return Fault("worst", self.costliest, where + reasons.worst_cost(ratio, goal))

@@ -14,7 +14,7 @@ from manifold_mpc.validation.runs.monte_carlo import RolloutSummary
 
 @dataclass(frozen=True)
 class SteadyStates:
-    """One row for each compared run. It is NaN where the MPC does not settle."""
+    """One row for each compared run. It is NaN where the MPC does not settle, or drifts."""
 
     offsets: np.ndarray
     """The distance from the MPC's steady state, as a share of a state's range."""
@@ -32,7 +32,7 @@ def find_steady_states(
     mpc_ends = loop.initialize(model.join(comparison.mpc_final_state, p, last_inputs))
     guesses = np.where(comparison.not_converging[:, None], mpc_ends, rollouts.final_state[indices])
     states, radii = np.full(guesses.shape, np.nan), np.full(len(guesses), np.nan)
-    settled = comparison.mpc_settled
+    settled = comparison.mpc_settled & (not baseline.evaluator.drifts)
     if settled.any():
         states[settled], radii[settled] = stability.equilibria(loop, guesses[settled])
     ranges = baseline.evaluator.relevant_ranges

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from manifold_mpc.simulation import steady_state
+from manifold_mpc.simulation.long_runs.tuning import ORBIT
 from manifold_mpc.simulation.runs import Trajectory
 from manifold_mpc.validation.metrics.cost_scale import without_credit_for_violations
 from manifold_mpc.validation.runs.baseline import MPCBaseline
@@ -22,6 +23,8 @@ class Comparison:
     normalizer: np.ndarray
     """The MPC's cost above the floor."""
     ratio: np.ndarray
+    on_average: np.ndarray
+    """Whether the excess is that of the orbit on which the run ends."""
     violations: np.ndarray
     """(runs, constraints), as far as they count against the controller."""
     mpc_settled: np.ndarray
@@ -49,7 +52,14 @@ def compare(baseline: MPCBaseline, own: RolloutSummary, starts: list[int]) -> Co
     mpc_violations = np.array([run.violations for run in mpc_runs])
     mpc_cost = np.array([run.cost for run in mpc_runs])
     given_up = np.isnan(own.motion[rows])
-    cost = own.cost[rows]
+    cost, on_average = own.cost[rows], np.zeros(len(rows), bool)
+    if evaluator.averages:
+        # The orbit on which a run ends counts for a whole run's length, if that is worse.
+        average, uncertainty = np.transpose([run.average_cost for run in mpc_runs])
+        allowance = ORBIT.allowance * np.maximum(uncertainty, baseline.usual_uncertainty)
+        surplus = baseline.steps * (own.average_cost[rows] - average - allowance)
+        on_average = surplus > np.maximum(cost - mpc_cost, 0)
+        cost = np.where(on_average, mpc_cost + surplus, cost)
     for k in np.flatnonzero(given_up | (own.violations[rows] > baseline.tolerance).any(axis=1)):
         longer = baseline.rollout_for(int(rows[k]), int(own.steps[rows[k]]))
         mpc_violations[k] = longer.violations
@@ -70,6 +80,7 @@ def compare(baseline: MPCBaseline, own: RolloutSummary, starts: list[int]) -> Co
         excess_cost=cost - mpc_cost,
         normalizer=mpc_cost - floor,
         ratio=ratio,
+        on_average=on_average,
         violations=violations,
         mpc_settled=settled,
         not_converging=not_converging,

@@ -12,13 +12,17 @@ from pathlib import Path
 import numpy as np
 
 from manifold_mpc.files import read_arrays, write_arrays
+from manifold_mpc.model.model import Model
 from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.progress import progress
 from manifold_mpc.simulation import steady_state
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.feasible_region import FeasibleRegion
+from manifold_mpc.simulation.long_runs import orbits
+from manifold_mpc.simulation.long_runs.tuning import ORBIT
 from manifold_mpc.simulation.mpc_rollouts import MPCRollout, MPCSimulator
 from manifold_mpc.simulation.runs import Trajectory
+from manifold_mpc.simulation.slow_modes import follow_drifts
 from manifold_mpc.simulation.tuning import CONVERGENCE
 from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, MONTE_CARLO
 
@@ -51,6 +55,21 @@ class TestSet:
     """The states and the control inputs of the sample's runs."""
     solved_throughout: np.ndarray
     """Whether every solve of a run succeeded."""
+    slow_states: np.ndarray
+    """(runs, n_x): the states that still drift when a run's transient is over."""
+    on_orbit: np.ndarray
+    """Whether a run ends on an orbit."""
+    late: np.ndarray
+    """Which points were not drawn, but are states that the MPC drifts to. They come last."""
+
+    @property
+    def late_points(self) -> np.ndarray:
+        return self.points[self.late]
+
+    @property
+    def drawn(self) -> int:
+        """The number of initial states that were drawn, feasible or not."""
+        return int((~self.late).sum()) + len(self.infeasible) + len(self.unsolved)
 
     def save(self, path: Path) -> None:
         """Writes the test set, or one shard of it."""
@@ -122,17 +141,24 @@ def solve_each(mpc: MPC, points: np.ndarray, enough: float = np.inf) -> list[Sol
 
 
 def solve_test_set(
-    mpc: MPC, tried: SolvedStates, sample: int, steps: int, always_multistart: bool = True
+    mpc: MPC,
+    tried: SolvedStates,
+    sample: int,
+    steps: int,
+    always_multistart: bool = True,
+    extend: bool = True,
 ) -> tuple[TestSet, list[MPCRollout]]:
-    """Builds a test set, by simulating the MPC from the first `sample` feasible initial states."""
-    model = mpc.model
+    """Builds a test set, by simulating the MPC from the first `sample` feasible initial states.
+
+    With `extend`, runs go on for as long as their transient or their average cost needs, and later
+    states of a slow drift are added as initial states. It also returns all that was simulated.
+    """
+    model, duration = mpc.model, mpc.model.problem.duration
+    steps, extend = duration or steps, extend and not duration
     status = np.array([each.status for each in tried.solutions], str)
     kept = np.flatnonzero(status == "solved")
     points, solutions = tried.points[kept], [tried.solutions[i] for i in kept]
-    plans = Trajectory(
-        np.array([each.states for each in solutions]).reshape(-1, model.horizon + 1, model.n_x),
-        np.array([each.policy for each in solutions]).reshape(-1, model.horizon, model.n_u),
-    )
+    plans = _plans(model, solutions)
     # A state may start in a narrow range, such as a speed of nearly zero, and then go far beyond.
     ranges = 2 * mpc.scaling.x_scale
     if kept.size:
@@ -141,31 +167,90 @@ def solve_test_set(
     evaluator = CostEvaluator(model, ranges)
     uniform = kept < tried.uniform
     sampled = uniform & (np.arange(len(kept)) < sample)
-    simulator = MPCSimulator(mpc, evaluator, always_multistart)
+    simulator = MPCSimulator(
+        mpc, evaluator, always_multistart, _usual_cost_change(evaluator, points, plans)
+    )
     rollouts = [
-        simulator.run(point, steps, most=ACCEPTANCE.max_length_factor * steps)
+        simulator.run(point, steps, most=ACCEPTANCE.max_length_factor * steps if extend else 0)
         for point in progress(list(points[sampled]), "runs of the MPC")
     ]
+    slow_states = np.array([each.slow_states for each in rollouts], bool).reshape(-1, model.n_x)
+    settling_ranges = np.where(slow_states.any(axis=0), np.inf, evaluator.relevant_ranges)
+    on_orbit = np.array([_is_on_orbit(model, each, settling_ranges) for each in rollouts], bool)
+    pieces = []
+    if extend:
+        rollouts = _with_longer_orbits(simulator, evaluator, rollouts, on_orbit, steps)
+        pieces = follow_drifts(simulator, evaluator, rollouts, steps)
+    points = np.vstack([points, *[piece.points[-1] for piece in pieces]])
+    solutions += [piece.solves[-1] for piece in pieces]
     run_steps = np.array([rollout.trajectory.u.shape[1] for rollout in rollouts], int)
     trajectories = [plans.take(slice(0)), *[rollout.trajectory for rollout in rollouts]]
     trajectory = Trajectory.joined(trajectories, run_steps.max(initial=steps))
-    planned = evaluator(points, model.split(points)[1][:, None], plans).peak_violations
+    planned = evaluator(points, model.split(points)[1][:, None], _plans(model, solutions))
     test_set = TestSet(
         points=points,
-        uniform=uniform,
+        uniform=np.pad(uniform, (0, len(pieces))),
         optimal_cost=np.array([each.cost for each in solutions]),
-        planned_violations=np.where(evaluator.hard, 0.0, planned),
-        sampled=sampled,
+        planned_violations=np.where(evaluator.hard, 0.0, planned.peak_violations),
+        sampled=np.pad(sampled, (0, len(pieces))),
         infeasible=tried.points[status == "infeasible"],
         unsolved=tried.points[~np.isin(status, ["solved", "infeasible"])],
-        settling_steps=_steps_to_show_settling(rollouts, trajectory, evaluator.relevant_ranges),
+        settling_steps=_steps_to_show_settling(rollouts, trajectory, settling_ranges),
         run_steps=run_steps,
         state_ranges=evaluator.state_ranges[None],
         x=trajectory.x,
         u=trajectory.u,
         solved_throughout=np.array([all(s.solved for s in r.solves) for r in rollouts], bool),
+        slow_states=slow_states,
+        on_orbit=on_orbit,
+        late=np.arange(len(points)) >= len(kept),
     )
-    return test_set, rollouts
+    return test_set, rollouts + pieces
+
+
+def _plans(model: Model, solutions: list[Solution]) -> Trajectory:
+    return Trajectory(
+        np.array([each.states for each in solutions]).reshape(-1, model.horizon + 1, model.n_x),
+        np.array([each.policy for each in solutions]).reshape(-1, model.horizon, model.n_u),
+    )
+
+
+def _usual_cost_change(evaluator: CostEvaluator, points: np.ndarray, plans: Trajectory) -> float:
+    """Returns the median, over the optimal plans, of the fastest change of the stage cost."""
+    stages = evaluator(points, evaluator.model.split(points)[1][:, None], plans).stages
+    changes = np.abs(np.diff(stages, axis=1)).max(axis=1, initial=0)
+    return float(np.median(changes)) if len(points) else 0.0
+
+
+def _is_on_orbit(model: Model, rollout: MPCRollout, ranges: np.ndarray) -> bool:
+    if model.problem.duration or rollout.converged:
+        return False
+    return orbits.is_on_orbit(rollout.trajectory.x[0], steady_state.SETTLED * ranges, model.periods)
+
+
+def _with_longer_orbits(
+    simulator: MPCSimulator,
+    evaluator: CostEvaluator,
+    rollouts: list[MPCRollout],
+    on_orbit: np.ndarray,
+    steps: int,
+) -> list[MPCRollout]:
+    """Doubles the length of the runs on an orbit, while their average cost is uncertain."""
+    rollouts, rows = list(rollouts), np.flatnonzero(on_orbit).tolist()
+    for _ in range(ORBIT.doublings if rows else 0):
+        points = np.array([rollouts[row].points[0] for row in rows])
+        runs = Trajectory.joined([rollouts[row].trajectory for row in rows], steps)
+        stages = evaluator(points, evaluator.model.split(points)[1][:, None], runs).stages
+        if not orbits.needs_longer_runs(stages):
+            break
+        steps *= 2
+        for row in progress(rows, "longer runs of the MPC"):
+            before = rollouts[row]
+            if len(before.points) < steps and np.isfinite(before.trajectory.x).all():
+                rollouts[row] = before + simulator.continued(
+                    before.points[0], before.trajectory, steps
+                )
+    return rollouts
 
 
 def _steps_to_show_settling(

@@ -1,0 +1,1 @@
+"""Runs that do not settle, because they drift along a slow mode or end on an orbit."""
