@@ -97,6 +97,7 @@ def deliver_controller(
         "verdict": verdict.figures(),
         "projected": enforced,
         "c_precision": footprint.c_precision,
+        "c_estimator_precision": footprint.c_estimator_precision,
         "examples": chosen.tolist(),
     }
     storage.save(
@@ -111,7 +112,14 @@ def deliver_controller(
         in_distribution,
     )
     saved = storage.load_as(Controller, path)
-    write_c(generate_c(system, saved, chosen, footprint.c_precision), path)
+    code = generate_c(
+        system,
+        saved,
+        chosen,
+        footprint.c_precision,
+        estimator_precision=footprint.c_estimator_precision,
+    )
+    write_c(code, path)
     return ControllerScores(
         verdict=verdict,
         maps=fit.diagnostics,
