@@ -33,8 +33,9 @@ def test_the_mpcs_own_law_fails_as_it_overheats_the_true_element(heater):
     assert "violates `H <= 200` by 16," in verdict.reason
     assert "likely cause is that `gain` is 1.08 and not 1" in verdict.reason
     assert verdict.excluded == 0
-    (worst,) = verdict.robust.worst_cases
-    assert (worst.excess, worst.conditions[-11:]) == (pytest.approx(16), "gain = 1.08")
+    (value,) = verdict.limits
+    assert (value.limit, value.worst, value.violation) == pytest.approx((200, 216, 16))
+    assert (value.plant, value.estimator, value.uncertain) == ("true", True, "gain = 1.08")
 
 
 @pytest.mark.parametrize(("temperature", "expected"), [(185.1, "pass"), (185.5, "fail")])

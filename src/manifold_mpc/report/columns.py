@@ -10,6 +10,10 @@ _TABLES = {
         "chain_lost chain_cost_ratio chain_set_point_error chain_share_bound false_alarms "
         "excluded chain_warm_up"
     ),
+    "limits": (
+        f"{_CONTROLLER} constraint quantity side limit worst worst_at_samples violation back_off "
+        "soft between_samples time plant estimator initial_state references parameters uncertain"
+    ),
     "margins": f"{_CONTROLLER} constant nominal side holds_to fails_at fault mpc_fails",
     "policy_mse": f"{_CONTROLLER} split input step mse variance {_SWEEP}",
     "inverse_mse": "system parametrization observer split variable mse points variance",

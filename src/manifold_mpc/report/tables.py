@@ -22,6 +22,7 @@ def _controller_rows(summary: Summary) -> Rows:
         row = entry.row() | {"status": status, "recommended": entry is summary.best}
         yield "controllers", row
         yield "verdicts", row | entry.verdict.figures()
+        yield from (("limits", row | dict(value)) for value in entry.verdict.limits)
         if robust := entry.verdict.robust:
             yield from (("margins", row | dict(margin)) for margin in robust.margins)
         if entry.failure:

@@ -22,6 +22,8 @@ from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.simulation.robust import RobustBatch
 from manifold_mpc.simulation.runs import Law, SimulationConditions, simulate
 from manifold_mpc.simulation.tuning import DIVERGENCE
+from manifold_mpc.validation.limits import worst_runs
+from manifold_mpc.validation.limits.worst_values import with_worst_values
 from manifold_mpc.validation.metrics.tuning import EVIDENCE
 from manifold_mpc.validation.metrics.verdict import Verdict, with_counterexample, without_evidence
 from manifold_mpc.validation.nominal.counterexamples import retest
@@ -123,20 +125,24 @@ class Validator:
         evidence = falsify(loop, baseline)
         visited = self._visited(loop, evidence)
         verdict = decide(loop, baseline, evidence)
+        runs = worst_runs.nominal_runs(loop, baseline, evidence)
         if counterexamples and verdict.verdict != "fail":
             known = baseline.at(np.array(counterexamples), self.goal)
             if found := retest(loop, known, list(range(len(counterexamples)))):
                 verdict = with_counterexample(verdict, found.verdict)
+                runs += worst_runs.counterexample_runs(loop, baseline, found)
         if not self.robust_setup:
-            return ValidationResult(verdict, visited)
+            return ValidationResult(with_worst_values(verdict, runs, baseline.tolerance), visited)
         robust = self.robust_setup.evaluator(self.mpc, baseline)
         feedback = explicit(controller, self.view, interface, self.estimator)
         numbers = np.arange(len(robust.sample), len(self.test_set.points))
-        robust_verdict = decision.validate(robust, feedback, numbers, with_margins=True).verdict
+        result = decision.validate(robust, feedback, numbers, with_margins=True)
+        verdict = decision.combine_verdicts(verdict, result.verdict)
+        runs += worst_runs.true_plant_runs(robust, feedback, result)
         logged = robust.sample.take(slice(EVIDENCE.logged_runs))
         segment = RobustBatch(robust.simulator, logged, feedback).noisy()
         logs = list(np.concatenate([segment.measured, segment.trajectory.u], axis=2))
-        return ValidationResult(decision.combine_verdicts(verdict, robust_verdict), visited, logs)
+        return ValidationResult(with_worst_values(verdict, runs, baseline.tolerance), visited, logs)
 
     def _visited(self, loop: NominalLoop, evidence: Evidence) -> np.ndarray:
         """Returns x* at some states along the runs that were compared last, which looked worst."""

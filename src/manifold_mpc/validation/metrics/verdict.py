@@ -74,14 +74,30 @@ class Margin(Stored):
     mpc_fails: bool | None = None
 
 
-class WorstCase(Stored):
-    """The run that comes nearest to violating one constraint, or violates it most."""
+class WorstValue(Stored):
+    """The worst value of one constraint in the user's units, and the run in which it occurs."""
 
-    row: int
-    """The constraint's index among the model's rows."""
-    excess: float
-    """The largest value of the constraint function, in its own units. Negative if it holds."""
-    conditions: str
+    constraint: str
+    quantity: str
+    side: str
+    """`upper`, `lower` or `equal`."""
+    limit: float
+    worst: float
+    """In continuous time, this includes the time between samples."""
+    worst_at_samples: float
+    violation: float
+    back_off: float
+    soft: bool
+    between_samples: bool
+    """Whether the constraint is enforced there."""
+    time: float
+    plant: str
+    """`nominal`, or `true` for a run with noise and model mismatch."""
+    estimator: bool
+    initial_state: str
+    references: str
+    parameters: str
+    uncertain: str
 
 
 class RobustFigures(Stored):
@@ -96,8 +112,6 @@ class RobustFigures(Stored):
     set_point_error: float | None
     share_bound: float
     margins: list[Margin] = []
-    worst_cases: list[WorstCase] = []
-    """One for each constraint along the path, from the runs that are not excluded."""
     worst: ComparedRun | None = None
     """The costliest run, if none failed."""
     condition: str = ""
@@ -140,15 +154,15 @@ class Verdict(Stored):
     compared_run: ComparedRun | None = None
     """The run that shows a fail or, if there is none, the one that cost most against the MPC's."""
     robust: RobustFigures | None = None
+    limits: list[WorstValue] = []
 
     def figures(self) -> Record:
         """Returns the columns of verdicts.csv, which the saved controller holds too."""
-        nominal = self.model_dump(exclude={"compared_run", "faults", "requirements", "robust"})
+        parts = {"compared_run", "faults", "requirements", "robust", "limits"}
+        nominal = self.model_dump(exclude=parts)
         if self.robust is None:
             return nominal
-        robust = self.robust.model_dump(
-            exclude={"margins", "worst_cases", "worst", "condition", "warning"}
-        )
+        robust = self.robust.model_dump(exclude={"margins", "worst", "condition", "warning"})
         return nominal | {f"chain_{key}": value for key, value in robust.items()}
 
 

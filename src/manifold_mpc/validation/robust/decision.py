@@ -34,6 +34,10 @@ class RobustResult:
     """It is proportional to the share of the random sample that failed."""
     worst: RunConditions
     """The runs that were compared, the worst first."""
+    conditions: RunConditions
+    """All runs of the controller."""
+    peak_excess: np.ndarray
+    """(runs, constraints), as shares of their sizes. Minus infinity where a run does not count."""
 
 
 def validate(
@@ -41,8 +45,7 @@ def validate(
 ) -> RobustResult:
     """Validates a controller on the random sample, and on the runs with these further `numbers`.
 
-    `with_margins` also finds the robustness margins, each constraint's worst case, and the
-    likely cause of a violation.
+    `with_margins` also finds the robustness margins, and the likely cause of a violation.
     """
     sample, count = len(robust.sample), len(robust.sample) + len(numbers)
     for_margins = margins.margin_conditions(robust).take(slice(None if with_margins else 0))
@@ -72,12 +75,12 @@ def validate(
     if with_margins and check.counterexamples:
         cause = causes.explain(robust, feedback, conditions, check)
         update["reason"] = f"{verdict.reason} {cause}".strip()
-    if with_margins and verdict.robust:
-        tables: Record = {"worst_cases": description.worst_cases(robust, conditions, peak_excess)}
-        if len(for_margins):
-            tables["margins"] = list(margins.margins(robust, for_margins, own.take(margin_rows)))
-        update["robust"] = verdict.robust.model_copy(update=tables)
+    if len(for_margins) and verdict.robust:
+        table = list(margins.margins(robust, for_margins, own.take(margin_rows)))
+        update["robust"] = verdict.robust.model_copy(update={"margins": table})
     return RobustResult(
+        conditions=conditions,
+        peak_excess=peak_excess,
         verdict=verdict.model_copy(update=update),
         violations=comparison.violations.max(axis=0),
         failure_score=float(comparison.failed[:sample].mean() / ROBUST.failure_weight_divisor),

@@ -8,7 +8,7 @@ from manifold_mpc.simulation.runs import Trajectory
 from manifold_mpc.simulation.steady_state import SETTLED
 from manifold_mpc.validation.metrics.reasons import Fault, share
 from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, ROBUST
-from manifold_mpc.validation.metrics.verdict import ComparedRun, WorstCase
+from manifold_mpc.validation.metrics.verdict import ComparedRun
 from manifold_mpc.validation.robust.falsification import RobustEvidence
 from manifold_mpc.validation.robust.runs import RobustEvaluator
 from manifold_mpc.validation.runs.compared_run import compared_run
@@ -35,21 +35,6 @@ def start_of(robust: RobustEvaluator, run: RunConditions) -> str:
         for index, name in enumerate(problem.references):
             text += f"; then {name} = {', '.join(f'{value:.6g}' for value in p[1:, index])}"
     return text
-
-
-def worst_cases(
-    robust: RobustEvaluator, conditions: RunConditions, peak_excess: np.ndarray
-) -> list[WorstCase]:
-    """Describes each constraint's worst run. `peak_excess` is -inf where a run does not count."""
-    return [
-        WorstCase(
-            row=index,
-            excess=peak_excess[row, index] * robust.evaluator.sizes[index],
-            conditions=start_of(robust, conditions.take(np.array([row]))),
-        )
-        for index, row in enumerate(peak_excess.argmax(axis=0).tolist())
-        if peak_excess[row, index] > -np.inf
-    ]
 
 
 def plotted_run(

@@ -107,17 +107,17 @@ def _fixed_set_points(model: Model) -> dict[str, float]:
 def constrained_quantity(pair: RunPair, index: int) -> Signal:
     """Returns what a constraint bounds, with all bounds that the same config entry puts on it."""
     model = pair.model
-    name, value, bounds = _as_bounded(model, index)
+    name, value, bounds = as_bounded(model, index)
     for other, row in enumerate(model.rows):
         if row.key == model.rows[index].key:
-            other_name, _, other_bounds = _as_bounded(model, other)
+            other_name, _, other_bounds = as_bounded(model, other)
             if other_name == name:
                 bounds |= other_bounds
     at_end = bool(pair.evaluator.at_end[index])
     return pair.signal(name, value, **bounds).model_copy(update={"at_end": at_end})
 
 
-def _as_bounded(model: Model, index: int) -> tuple[str, ca.SX, dict[str, ca.SX]]:
+def as_bounded(model: Model, index: int) -> tuple[str, ca.SX, dict[str, ca.SX]]:
     """Writes a constraint as a name, an expression, and its `lower` bound, `upper` one or both."""
     row = model.rows[index]
     if (bound := bound_of(model, row)) is not None:
