@@ -31,7 +31,7 @@ def quantities(wall, air):
     return {"wall": wall, "air": air, "mean": (wall + air) / 2, "ohm": np.exp(air / 3)}
 
 
-def settle(loop, sensors):
+def settle(loop, sensors, want=1, measured_load=False):
     """Runs the loop on a room whose air loses more heat than the model says."""
     wall, air, past = 0, 0, [quantities(0, 0)] * 9
     for k in range(400):
@@ -40,7 +40,7 @@ def settle(loop, sensors):
             np.nan if k % each.get("every", 1) else past[-1 - each.get("delay", 0)][name]
             for name, each in sensors.items()
         ]
-        (heat,) = loop(readings, [1])
+        (heat,) = loop(readings, [want, *[0.3] * measured_load])
         wall, air = 0.8 * wall + 0.2 * (heat + 0.3), 0.6 * air + 0.2 * wall
     return quantities(wall, air)
 
@@ -70,6 +70,20 @@ def test_no_bias_hides_a_state_with_a_hard_constraint(tmp_path):
     true = settle(loop, {"wall": {}, "air": {}})
     assert true["wall"] - true["air"] > 0.5  # which the model takes to be zero
     assert loop.estimate["wall"] == pytest.approx(true["wall"], abs=0.05)
+    assert true["air"] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("language", ["python", pytest.param("c", marks=pytest.mark.slow)])
+def test_integral_action_stands_in_for_biases_within_the_sampled_set_points(tmp_path, language):
+    want = {"want": {"sample": [-1, 2]}}
+    controller = deployed(tmp_path, ROOM | {"estimate": [], "references": want}, LAW)
+    loop = InC(tmp_path) if language == "c" else controller.start()
+    sensors = {"wall": {}, "air": {}}
+    assert settle(loop, sensors, measured_load=True)["air"] == pytest.approx(1, abs=1e-3)
+    # The set point is shifted to 2.15 at most. With exact estimates, the steady state then has
+    # 2 air = wall = 2.5 * 2.15 - air - 0.5 wall.
+    air = settle(loop, sensors, want=2, measured_load=True)["air"]
+    assert air == pytest.approx(2.5 * 2.15 / 4, abs=0.05)
 
 
 @pytest.mark.parametrize(
@@ -82,7 +96,7 @@ def test_no_bias_hides_a_state_with_a_hard_constraint(tmp_path):
         ({"cost": {"stage": "(air - want)^2 + heat^2"}}, "the MPC itself"),
         ({"sensors": ["wall"]}, "do not measure its output"),
         ({"estimate": []}, "takes 1 estimated parameter"),
-        (uncertain("0.8 * wall + 0.2 * (k * heat + load)"), "errors beyond `uncertain`"),
+        (uncertain("0.8 * wall + 0.2 * (k * heat + load)"), "absorb the `uncertain`"),
         (uncertain("0.8 * wall + 0.2 * (heat + load)", air="0.8 * k * air + 0.2 * wall"), None),
         (HOT_WALL, "hide a violation of wall <= 2"),
         (

@@ -6,7 +6,10 @@ from export.deployment import LAW, STEP, TANKS, InC, deployed
 from helpers import system_of
 from scipy.integrate import solve_ivp
 
+from manifold_mpc.features.view import View
 from manifold_mpc.model.model import Model
+from manifold_mpc.simulation.feedback_laws import explicit
+from manifold_mpc.simulation.robust import RobustBatch, RobustSimulator
 from manifold_mpc.simulation.sensors import Readings, SensorModel, first_held_inputs
 
 
@@ -109,3 +112,17 @@ def test_the_simulated_sensors_are_late_and_slow_and_see_the_input_that_acts():
     late, slow = np.transpose(found)
     assert late == pytest.approx([4, 4, 1 + 4, 2 + 8, 3 + 12])
     np.testing.assert_array_equal(slow, [np.nan, 1, np.nan, np.nan, 4])
+
+
+def test_the_filter_agrees_with_the_sensors_that_validation_simulates(tmp_path):
+    settings = tanks({"noise": 0.001, "delay": 2, "every": 3}, input_delay=1.5)
+    system, controller = system_of(settings), deployed(tmp_path, settings, [*LAW, 0, 0], noise=1e-3)
+    model, parts = Model(system), controller.parts
+    points = model.draw(np.random.default_rng(0), 3)
+    simulator = RobustSimulator(
+        model, system, system.true_plant(), np.zeros(model.n_x), points, hold=60, seed=0
+    )
+    law = explicit(controller, View(model, ["a", "b"]), parts.interface, parts.estimator)
+    run = RobustBatch(simulator, simulator.draw(np.arange(3)), law).noisy()
+    assert np.isfinite(run.measured[:, :3, 0]).argmax(axis=1).tolist() == [0, 2, 1]
+    assert run.estimated[:, -1, :2] == pytest.approx(run.trajectory.x[:, -2, :2], abs=0.01)

@@ -49,6 +49,8 @@ class DisturbanceModel:
     biases: list[Bias] = field(default_factory=list)
     obstacles: dict[str, str] = field(default_factory=dict)
     """For each set point at which a model error can leave an offset, the reason."""
+    left_to_integrator: list[str] = field(default_factory=list)
+    """Those of them that are measured, so that integral action can work against the offset."""
 
 
 def design_disturbance_model(
@@ -74,7 +76,8 @@ def design_disturbance_model(
         return DisturbanceModel(obstacles=obstacles)
 
     def without_biases(reason: str) -> DisturbanceModel:
-        return DisturbanceModel(obstacles=obstacles | dict.fromkeys(measured, reason))
+        reasons = obstacles | dict.fromkeys(measured, reason)
+        return DisturbanceModel(obstacles=reasons, left_to_integrator=list(measured))
 
     remedy = "Add a parameter, such as a load, to an equation and to `estimate`"
     unbiased = np.vstack(list(measured.values()))
@@ -85,9 +88,9 @@ def design_disturbance_model(
         )
     if plant and settings.uncertain and _absorbs_uncertainty(Model(plant), settings):
         return without_biases(
-            "only if the model has errors beyond `uncertain`. The estimated parameters absorb "
-            "those, so the estimates are kept accurate and no sensor gets a bias. To allow for "
-            "another error, add its constant to `uncertain`"
+            "the estimated parameters absorb the `uncertain` constants, so no sensor gets a bias, "
+            "which would make the estimates noisier. If the model has other errors, add their "
+            "constants to `uncertain`"
         )
     for row in _hard_constraints(model, names):
         rows = determining_readings(model, settings, row.excess, unknown=names)

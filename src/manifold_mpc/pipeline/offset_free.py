@@ -26,7 +26,10 @@ def describe_estimator(mpc: MPC, system: System) -> list[str]:
     return [
         f"a state estimator uses the sensors {', '.join(sensors_of(mpc.model, system))}; "
         f"set points with offset-free tracking: {', '.join(free) or 'none'}",
-        *[f"an offset from {name} may remain: {reason}" for name, reason in obstacles.items()],
+        *[
+            f"a steady-state error in {name} is possible: {reason}"
+            for name, reason in obstacles.items()
+        ],
     ]
 
 

@@ -100,7 +100,9 @@ class Memory:
                 errors=errors,
                 residuals=residuals,
                 read=read,
+                known=known,
                 known_change=known - before,
+                model_error=diagnosis.model_error(estimator, self.sensors),
                 u=self.past[:, 0],
             )
         if integrating:

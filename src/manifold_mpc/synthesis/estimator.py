@@ -38,8 +38,8 @@ def build_estimator(
     samples. `plant` is the problem with its `uncertain` constants as parameters.
     """
     model = mpc.model
-    problem, biases = model.problem, design_disturbance_model(model, settings, plant).biases
-    augmented = FilterModel(mpc, settings, biases=biases, noise=noise, patience=patience)
+    problem, design = model.problem, design_disturbance_model(model, settings, plant)
+    augmented = FilterModel(mpc, settings, biases=design.biases, noise=noise, patience=patience)
     states, known = augmented.states, list(augmented.known.values())
     centre, span, process = np.array([[each.centre, each.span, each.noise] for each in states]).T
     s = ca.SX.sym("s", len(states))
@@ -95,6 +95,8 @@ def build_estimator(
         every=np.array([sensor.every for sensor in described]),
         first_wait=np.array([s.delay + (s.every if s.every > 1 else 0) for s in described]),
         reports_faults=True,
+        widens=np.array([name in design.left_to_integrator for name in errors], bool),
+        lowest=np.array([problem.ranges[name][0] for name in errors]),
         first_covariance=augmented.first_covariance(),
     )
 

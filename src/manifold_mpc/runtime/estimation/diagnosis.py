@@ -173,6 +173,12 @@ def detect_stuck(
         np.copyto(field, value, where=read)
 
 
+def model_error(estimator: Estimator, sensors: Sensors) -> np.ndarray:
+    """Returns each run's largest `model_error` at a sensor that is not stuck, in its range."""
+    shares = np.abs(sensors.model_error) / estimator.sensor_ranges
+    return np.where(sensors.stuck > 0, 0, shares).max(axis=1)
+
+
 def _resolution(estimator: Estimator, sensors: Sensors) -> np.ndarray:
     assumed = DEFAULT_RESOLUTION * estimator.sensor_ranges
     return np.where(sensors.resolution > 0, sensors.resolution, assumed)

@@ -11,6 +11,7 @@ from manifold_mpc.runtime.expressions.tape import Tape
 FIRST_VARIANCE = 1 / 12  # that of a uniform draw from the range
 CREDIBLE = 100  # times a sensor's range over the sampling box: a reading beyond is a fault code
 INTEGRATOR_BAND = 0.05  # of a set point's range: bounds the integrated error and the integrator
+WIDEST_BAND = 0.5  # of the same range: that bound while the model is wrong, if it `widens`
 STEADY_SET_POINT = 1e-3  # of the same range: the most that a constant set point changes in a step
 _FASTEST_INTEGRATOR = 3.0  # the least time constant, in readings of a slow sensor
 _TAPES = ("predict", "sense", "show")
@@ -66,6 +67,10 @@ class Estimator:
     """Whether the status shows stuck sensors and restarts. Before format 6 it does not."""
     first_covariance: np.ndarray
     """The covariance of s before any reading."""
+    widens: np.ndarray
+    """For each set point, whether its integrator must also remove the errors of the model."""
+    lowest: np.ndarray
+    """The lower end of each set point's range."""
 
     @property
     def is_linear(self) -> bool:
@@ -127,7 +132,9 @@ class Estimator:
         errors: np.ndarray,
         residuals: np.ndarray,
         read: np.ndarray,
+        known: np.ndarray,
         known_change: np.ndarray,
+        model_error: np.ndarray,
         u: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Advances the integral action, and returns the new `offsets` and `waited`.
@@ -137,17 +144,25 @@ class Estimator:
         has been small for `patience` samples. Against windup, it is bounded, stops while fewer
         inputs are unsaturated than there are set points, and is reset by a large error or a new
         set point. If the error depends on a slow sensor, it runs only when that was `read`.
+
+        Where the bound `widens`, it grows by the `model_error` that the readings show, as a share
+        of their range. The shifted set point then still stays near its sampled range.
         """
-        band = INTEGRATOR_BAND * self.spans
+        least = INTEGRATOR_BAND * self.spans
+        share = np.minimum(INTEGRATOR_BAND + model_error[:, None], WIDEST_BAND)
+        band = np.where(self.widens, share * self.spans, least)
+        room_below = known[:, self.trims.argmax(axis=1)] - self.lowest if band.size else band
+        lower = -np.clip(least + room_below, least, band)
+        upper = np.clip(least + self.spans - room_below, least, band)
         low, high = self.unsaturated
         steady = np.abs(known_change) @ self.trims.T <= STEADY_SET_POINT * self.spans
         near = (np.abs(errors) < band) & steady
         waited = np.where(near, np.minimum(waited + 1, self.patience), 0)
         unsaturated = ((u > low) & (u < high)).sum(axis=1, keepdims=True)
-        running = (waited >= self.patience) & (unsaturated >= min(len(band), len(low)))
+        running = (waited >= self.patience) & (unsaturated >= min(len(self.spans), len(low)))
         running &= (self.integrator_sensors < 0) | read[:, self.integrator_sensors]
         step = np.clip(errors + residuals @ self.blend.T, -band, band) / self.integrator_steps
-        offsets = np.clip(offsets - np.where(running, step, 0), -band, band)
+        offsets = np.clip(offsets - np.where(running, step, 0), lower, upper)
         return np.where(near, offsets, 0), waited
 
     def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -173,5 +188,9 @@ class Estimator:
                 "first_wait": np.zeros(count, int),
                 "reports_faults": False,
             }
-        values.setdefault("first_covariance", FIRST_VARIANCE * np.eye(len(values["process"])))
+        values = {
+            "first_covariance": FIRST_VARIANCE * np.eye(len(values["process"])),
+            "widens": np.zeros(len(values["spans"]), bool),
+            "lowest": np.zeros(len(values["spans"])),
+        } | values
         return cls(**{f.name: values[f.name] for f in fields(cls)})
