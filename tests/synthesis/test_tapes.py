@@ -16,6 +16,7 @@ from helpers import SCALAR, call, system_of
 
 from manifold_mpc.config.language.expressions import FUNCTIONS, parse
 from manifold_mpc.errors import UserError
+from manifold_mpc.export.c.source import generate_c, write_c
 from manifold_mpc.export.c.tape import render_math_functions, render_tape
 from manifold_mpc.files import read_arrays
 from manifold_mpc.model.symbols import evaluate
@@ -71,6 +72,19 @@ def test_c_agrees_with_casadi_with_and_without_a_whole_libm(tmp_path, operations
     assert found == pytest.approx(expected, rel=TOLERANCE, nan_ok=True)
 
 
+def test_c_in_float_agrees_with_casadi_and_promotes_nothing(tmp_path, operations):
+    tape, _, expected = operations
+    outputs = [f"out[{i}]" for i in range(expected.shape[1])]
+    body = render_tape("t", tape, ["x[0]", "x[1]"], outputs, "float")
+    source = "#include <math.h>\n" + render_math_functions("t", [tape])
+    (tmp_path / "t.c").write_text(f"{source}void run(const float *x, float *out)\n{{\n{body}}}\n")
+    flags = [*STRICT, "-Wdouble-promotion", "-Wfloat-conversion", "-shared", "-fPIC"]
+    call("cc", *flags, "t.c", "-o", "t.so", "-lm", cwd=tmp_path)
+    found = np.zeros(expected.shape[1], "f4")
+    ctypes.CDLL(str(tmp_path / "t.so")).run(POINTS[0].astype("f4").ctypes, found.ctypes)
+    assert found == pytest.approx(expected[0], rel=1e-5, nan_ok=True)
+
+
 def link_for_avr(folder, *files):
     call("avr-gcc", "-mmcu=atmega2560", "-Os", *STRICT, *files, "-lm", cwd=folder)
     return call("avr-nm", "a.out", cwd=folder)
@@ -118,11 +132,15 @@ def test_a_projected_constraint_may_use_every_function(tmp_path):
 
 
 @needs_avr
-def test_an_estimator_links_on_avr(estimator):
-    folder, _ = estimator
+@pytest.mark.parametrize("precision", ["float", "double"])
+def test_an_estimator_links_on_avr(tmp_path, estimator, precision):
+    _, controller = estimator
+    region = controller.parts.interface.region
+    code = generate_c("plant", controller, region, estimator_precision=precision)
+    write_c(code, tmp_path / "controller")
     main = '#include "controller.h"\nint main(void) { return plant_self_test(); }\n'
-    (folder / "main.c").write_text(main)
-    assert " T plant_step" in link_for_avr(folder, "main.c", "controller.c")
+    (tmp_path / "main.c").write_text(main)
+    assert " T plant_step" in link_for_avr(tmp_path, "main.c", "controller.c")
 
 
 @pytest.mark.parametrize("kind", ["bspline", "linear"])
