@@ -32,7 +32,6 @@ def render_loop(name: str, parts: ControllerParts, scalar: str = "double") -> st
         interface=interface,
         estimator=estimator,
         history=interface.history,
-        has_distribution_test=parts.in_distribution_test is not None,
         reference_indices=reference_indices(interface, estimator),
         real=state_type(parts),
         n_u=n_u,
