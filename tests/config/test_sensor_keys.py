@@ -5,6 +5,7 @@ from helpers import system_of
 
 from manifold_mpc.config.output_feedback import Sensor
 from manifold_mpc.errors import UserError
+from manifold_mpc.model.checks.warnings import config_warnings
 
 LAG = {
     "states": {"x": {"sample": [-2, 2]}},
@@ -24,6 +25,11 @@ def test_both_forms_may_be_mixed_and_the_short_one_stays_a_number():
     assert system.sensor("y") == Sensor(noise=0.003, range=(2.5, None), delay=2, every=10)
 
 
+def test_a_range_that_rejects_some_true_readings_gets_a_warning():
+    system = system_of(LAG | {"sensors": {"x": {"range": [-2, 2]}, "y": {"range": [-2, None]}}})
+    assert [each.split(":")[0] for each in config_warnings(system)] == ["sensors.y.range"]
+
+
 @pytest.mark.parametrize(
     ("sensor", "message"),
     [
@@ -32,6 +38,7 @@ def test_both_forms_may_be_mixed_and_the_short_one_stays_a_number():
         ({"range": [4, 2]}, "sensors.x.range.*reversed"),
         ({"delay": 1.5}, "sensors.x.delay"),
         ({"delay": 10**9}, "sensors.x.delay.*50"),
+        ({"range": [273, 373]}, "sensors.x.range.*every reading would be rejected"),
         ({"every": 0}, "sensors.x.every"),
     ],
 )

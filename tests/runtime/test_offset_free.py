@@ -13,7 +13,7 @@ ROOM = {
     "references": {"want": {"sample": [-2, 2]}},
     "parameters": {"load": {"sample": [-1, 1]}},
     "next": {"wall": "0.8 * wall + 0.2 * (heat + load)", "air": "0.8 * air + 0.2 * wall"},
-    "define": {"mean": "(wall + air) / 2", "ohm": "exp(air / 3)"},
+    "define": {"mean": "(wall + air) / 2", "ohm": "exp(air / 3)", "alarm": "max(wall - 9, 0)"},
     "horizon": 15,
     "cost": {"stage": "(air - want)^2"},
     "sensors": {"wall": 0.01, "air": 0.01},
@@ -28,7 +28,7 @@ def uncertain(wall, air=ROOM["next"]["air"]):
 
 
 def quantities(wall, air):
-    return {"wall": wall, "air": air, "mean": (wall + air) / 2, "ohm": np.exp(air / 3)}
+    return {"wall": wall, "air": air, "mean": (wall + air) / 2, "ohm": np.exp(air / 3), "alarm": 0}
 
 
 def settle(loop, sensors, want=1, measured_load=False):
@@ -52,6 +52,7 @@ def settle(loop, sensors, want=1, measured_load=False):
         ({"air": {}, "mean": {}, "wall": {}}, "air", "python"),
         ({"wall": {}, "air": {}}, "mean", "python"),
         ({"wall": {}, "ohm": {}}, "air", "python"),
+        ({"alarm": {}, "air": {}}, "air", "python"),  # it reads zero throughout the sampling box
         pytest.param(
             {"wall": {}, "air": {"every": 5, "delay": 2}}, "air", "c", marks=pytest.mark.slow
         ),

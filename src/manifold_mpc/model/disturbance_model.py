@@ -131,6 +131,8 @@ def determining_readings(
     for sensor in np.argsort(np.array(list(noise.values())) / sizes, kind="stable")[::-1]:
         used[sensor] = False
         used[sensor] = not is_fixed_by(used)
+    if not used.any():
+        return np.empty((0, len(noise)))
     columns = (sensed / sizes[:, None])[:, used].swapaxes(1, 2).reshape(-1, used.sum())
     target = tables[:, 0].ravel()
     weights = np.linalg.lstsq(columns, target)[0]
@@ -173,7 +175,8 @@ def _biases(model: Model, plant: Linearization, unbiased: np.ndarray) -> list[Bi
     Otherwise the augmented plant would not be detectable, and the result is empty.
     """
     n, (n_sensors, n_variables) = model.n_own, plant.sensed.shape
-    sizes = np.maximum(np.linalg.norm(plant.sensed, axis=1), 1e-300)
+    sizes = np.linalg.norm(plant.sensed, axis=1)
+    sizes[sizes == 0] = 1
     sensed, balance = plant.sensed / sizes[:, None], unit_rows(plant.change[:n])
     kept = _basis(unbiased * sizes)
     while len(kept) < n_variables - n:  # keep the sensor that tells most about what is still free

@@ -10,6 +10,7 @@ from manifold_mpc.config.sampling import observed
 from manifold_mpc.config.system import System
 from manifold_mpc.errors import ConfigError, Key
 from manifold_mpc.model.checks.observability import check_output_feedback, shifts
+from manifold_mpc.model.checks.sensor_ranges import check_sensor_ranges
 from manifold_mpc.model.dynamics import rowwise
 from manifold_mpc.model.model import Model, Row
 from manifold_mpc.model.scaling import Scaling
@@ -46,6 +47,7 @@ def check_system(system: System) -> None:
             if derived and shifts(symbols, name).size:
                 raise ConfigError(key, f"{name} is different a period later. Use the state itself.")
         check_output_feedback(system, symbols)
+        check_sensor_ranges(symbols, system)
 
 
 def _expressions(model: Model) -> list[tuple[Key, ca.SX]]:
