@@ -1,5 +1,7 @@
 """Building a system's estimator from its model."""
 
+from itertools import compress
+
 import casadi as ca
 import numpy as np
 
@@ -20,6 +22,7 @@ from manifold_mpc.symbolic.operations import unsupported
 from manifold_mpc.synthesis.filter_model import FilterModel
 from manifold_mpc.synthesis.tapes import record
 
+_INTEGRATOR_DELAYS = 3  # the least time constant of an integrator on late readings, in their delay
 _SATURATION_TOLERANCE = 1e-4  # of an input's scale
 
 
@@ -71,6 +74,14 @@ def build_estimator(
         steps = range(problem.references[name].preview + 1)
         set_point_entries[i, [problem.appended.index(ahead(name, k)) for k in steps]] = 1
     sensor_weights = [_sensor_weights(mpc, error, y, unscaled) for error in errors.values()]
+    widens = np.array([name in design.left_to_integrator for name in errors], bool)
+    for name, weights in compress(zip(list(errors), sensor_weights, strict=True), widens):
+        # A wrong model also predicts wrongly across a delay, so the error is taken as it was read.
+        used = np.abs(weights) * spread > 1e-6 * np.ptp(problem.ranges[name])
+        delays = np.where(used, [sensor.delay for sensor in described], 0)
+        if delays.any():
+            errors[name] += ca.dot(weights, augmented.readings - y)
+            patience = max(patience, _INTEGRATOR_DELAYS * int(delays.max()))
     shown = ca.vertcat(x_star, *parameters, *errors.values())
     tolerance = _SATURATION_TOLERANCE * mpc.scaling.u_scale
 
@@ -95,7 +106,7 @@ def build_estimator(
         every=np.array([sensor.every for sensor in described]),
         first_wait=np.array([s.delay + (s.every if s.every > 1 else 0) for s in described]),
         reports_faults=True,
-        widens=np.array([name in design.left_to_integrator for name in errors], bool),
+        widens=widens,
         lowest=np.array([problem.ranges[name][0] for name in errors]),
         first_covariance=augmented.first_covariance(),
     )
