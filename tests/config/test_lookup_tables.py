@@ -9,6 +9,8 @@ from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.reading.loading import from_files
 from manifold_mpc.errors import UserError
 from manifold_mpc.model.checks.systems import validate_systems
+from manifold_mpc.model.model import Model
+from manifold_mpc.mpc.preparation import choose_scheme
 from manifold_mpc.pipeline.planning.settings import canonical
 
 CURVE = {"x": [-2, -1, 0.5, 2], "y": [-1, -0.8, 0.25, 3]}
@@ -37,6 +39,8 @@ def test_the_mpc_finds_the_optimum_of_a_problem_with_a_table():
     [
         (None, "soc,V\n-2,-1\n-1,-0.8\n0.5,0.25\n2,3\n", CURVE),
         (None, "a,b\n1,2\n2,5\n3,6\n", {"x": [1, 2, 3], "y": [2, 5, 6]}),
+        (None, "a,b,note\n1,2,ok\n2,5,\n", {"x": [1, 2], "y": [2, 5]}),
+        (None, "a,10,20,40\n\n1,1.5,2,3\n2,4,5,6\n", MAP),
         ({}, "-2;-1\n-1;-0,8\n0,5;0,25\n2;3\n", CURVE),
         ({"x": "a", "y": "V [V]"}, "V [V],n,a\n-1,p,-2\n-0.8,q,-1\n0.25,r,0.5\n3,s,2\n", CURVE),
         ({}, "a,b,c\n1,10,1.5\n1,20,2\n1,40,3\n2,10,4\n2,20,5\n2,40,6\n", MAP),
@@ -69,6 +73,7 @@ def test_a_file_becomes_numbers_in_the_settings_of_the_jobs(tmp_path, keys, text
         (",10,30,20\n1,1,2,3\n2,4,5,6\n", "row 1, column 4: 20 follows 30"),
         (",10,20,30\n1,1,2,3\n2,4,5\n3,7,8,9\n", "row 3: 3 cells"),
         (",10,20\n1,1,2,3\n2,4,5,6\n3,7,8,9\n", "row 1: 3 cells"),
+        ("a,n/a,20,30\n1,1,2,3\n2,4,5,6\n", "row 1, column 2: 'n/a'"),
         (None, "cannot read"),
     ],
 )
@@ -110,6 +115,21 @@ def test_bad_numbers_are_refused_by_line(tmp_path, table, line, message):
 def test_a_wrong_call_is_refused(tmp_path, call, more, message):
     with pytest.raises(UserError, match=message):
         checked(tmp_path, CURVE, call, **more)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("more", [{"sensors": {"x": 0.01}}])
+def test_a_map_that_costs_too_much_is_refused_with_a_size_that_does(more):
+    def scheme_for(size):
+        grid = np.linspace(-2, 2, size)
+        table = {"x": grid.tolist(), "y": grid.tolist(), "z": np.sin(grid + grid[:, None]).tolist()}
+        changes = {"tables": {"f": table}, "next": None, "ode": {"x": "f(x, u)"}, "dt": 0.1}
+        system = system_of(SCALAR | changes | more)
+        return choose_scheme(Model(system), pilots=0)
+
+    with pytest.raises(UserError, match="f from 30 x 30 to") as error:
+        scheme_for(30)
+    assert scheme_for(int(str(error.value).split()[-1].rstrip("."))).method == "rk4"
 
 
 def test_a_table_may_use_constants_unless_they_are_uncertain():

@@ -79,6 +79,15 @@ def test_a_map_is_as_accurate_as_scipys():
     assert abs(evaluated([x, y], z, at, at)[0] - truth).max() < 1.5 * abs(scipys - truth).max()
 
 
+def test_the_long_tape_of_a_large_map_agrees_with_casadi():
+    rng = np.random.default_rng(2)
+    v, result = with_gradient([uneven(rng, 20), uneven(rng, 20)], rng.normal(size=(20, 20)))
+    result = ca.vertcat(result, ca.erf(result[0]))
+    tape, points = record(result, v), rng.uniform(-1, 22, (700, 2))
+    assert tape(points) == pytest.approx(rowwise(ca.Function("f", [v], [result]), points))
+    assert tape(points[:0]).shape == (0, 4)
+
+
 def test_tapes_and_compiled_code_give_the_same_values():
     rng = np.random.default_rng(1)
     v, result = with_gradient([uneven(rng, 4), uneven(rng, 3)], rng.normal(size=(4, 3)))

@@ -29,12 +29,13 @@ def read_lookup_table(
         places = [find_column(sheet, each, headings, _NAME_THEM) for each in headings]
     else:
         places = [place for place, name in enumerate(sheet.names) if name or not place]
-    _refuse_short_first_row(sheet)
-    body = sheet.body(places, places)
+    body = _with_first_rows(sheet, sheet.body(places, places))
+    if not headings:  # a column of remarks is no part of the table
+        places = [place for place in places if any(map(is_number, body.texts(place)))]
     if len(body.rows) < 2:
         raise UserError(f"{sheet.label}: a table needs at least two rows of numbers.")
     mark = mark or numbers.decimal_mark(sheet, body, places)
-    if not headings and len(places) > 2 and not is_number(body.texts(0)[0]):
+    if not headings and len(places) > 2 and not is_number(body.texts(places[0])[0]):
         return _matrix(sheet, body, places, mark)
     if len(places) not in (2, 3):
         raise UserError(
@@ -48,16 +49,26 @@ def read_lookup_table(
     return columns
 
 
-def _refuse_short_first_row(sheet: Sheet) -> None:
-    """The reader passes over such a row, as a log's may be cut off. A table would lose a point."""
-    for row, cells in sheet.preamble if sheet.by_position else ():
+def _with_first_rows(sheet: Sheet, body: Body) -> Body:
+    """Puts back the rows of numbers that the reader took for text above the data.
+
+    A log's first row may be cut off and is passed over, but a table would lose a point.
+    """
+    for row, cells in reversed(sheet.preamble) if sheet.by_position else ():
         first, *rest = cells or [""]
-        has_grid_points = len(rest) > 1 and all(map(is_number, rest))
-        if is_number(first) or (has_grid_points and not COMMENT.match(first)):
+        has_grid_points = (
+            len(rest) > 1 and any(map(is_number, rest[1:])) and not COMMENT.match(first)
+        )
+        if not (is_number(first) or has_grid_points):
+            continue
+        if len(cells) != len(sheet.names):
             raise UserError(
-                f"{sheet.label}, row {row}: {1 + len(rest)} cells where other rows have "
+                f"{sheet.label}, row {row}: {len(cells)} cells where other rows have "
                 f"{len(sheet.names)}. Complete this row, or put # before it."
             )
+        columns = {k: np.array([cells[k], *body.texts(k)], object) for k in body.cells}
+        body = Body(np.append(row, body.rows), columns)
+    return body
 
 
 def _open(path: Path, headings: Sequence[str], title: str | None) -> Sheet:

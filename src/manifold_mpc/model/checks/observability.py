@@ -8,6 +8,7 @@ from manifold_mpc.config.system import System
 from manifold_mpc.errors import ConfigError, Key
 from manifold_mpc.model.checks.detectability import undetectable
 from manifold_mpc.model.checks.sensor_wrapping import wrap_jumps
+from manifold_mpc.model.checks.table_size import check_tables_for_estimator
 from manifold_mpc.model.dynamics import rowwise
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.scaling import Scaling
@@ -55,6 +56,7 @@ def check_output_feedback(system: System, model: Model) -> None:
     """Raises ConfigError if the sensors, estimated parameters or uncertain constants are unfit."""
     if system.estimates:
         _check_operations(system, model)
+        check_tables_for_estimator(model, list(system.sensors))
     for name in system.sensors:
         sensor_period(model, name)
         if model.scope[name].is_constant():
@@ -123,6 +125,6 @@ def _check_operations(system: System, model: Model) -> None:
             raise ConfigError(
                 key,
                 f"the expression uses {culprit}, which the estimator cannot run in NumPy or in C. "
-                "Write it as a formula, such as a polynomial fit, or remove `sensors` and "
+                "Write it as a formula or under `tables`, or remove `sensors` and "
                 "`estimate`.",
             )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
@@ -65,6 +66,18 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], str]] = {
 }
 FIRST_OF_FORMAT_5 = list(OPERATIONS).index("erf")  # readers of format 4 know those before it
 _FUNCTIONS = [function for function, _ in OPERATIONS.values()]
+_LONG = 2000  # operations, from which a tape runs them in groups
+_VALUES_AT_ONCE = 2_000_000  # of such a tape, which limits its memory
+# A function, the places of its results, and those of each of its operands.
+_Group = tuple[Callable[..., Any], np.ndarray, list[np.ndarray]]
+
+
+def _with_known_values(operations: int, constants: np.ndarray, x: np.ndarray) -> np.ndarray:
+    known = 1 + x.shape[1] + len(constants)
+    values = np.empty((known + operations, len(x)))
+    values[0], values[1 : 1 + x.shape[1]] = 1.0, x.T
+    values[1 + x.shape[1] : known] = constants[:, None]
+    return values
 
 
 def run(tape: np.ndarray, constants: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -73,8 +86,7 @@ def run(tape: np.ndarray, constants: np.ndarray, x: np.ndarray) -> np.ndarray:
     A row of `tape` is an operation and the places of its operands, the second -1 if it has none.
     """
     known = 1 + x.shape[1] + len(constants)
-    values = np.ones((known + len(tape), len(x)))
-    values[1 : 1 + x.shape[1]], values[1 + x.shape[1] : known] = x.T, constants[:, None]
+    values = _with_known_values(len(tape), constants, x)
     with np.errstate(all="ignore"):
         for place, (operation, a, b) in enumerate(tape.tolist(), known):
             function = _FUNCTIONS[operation]
@@ -92,7 +104,12 @@ class Tape:
     weights: np.ndarray
 
     def __call__(self, *parts: np.ndarray) -> np.ndarray:
-        values = run(self.operations, self.constants, np.hstack(parts))[self.used]
+        x = np.hstack(parts)
+        if len(self.operations) < _LONG:
+            values = run(self.operations, self.constants, x)[self.used]
+        else:
+            chunks = np.array_split(x, 1 + len(x) * len(self.operations) // _VALUES_AT_ONCE)
+            values = np.hstack([self._run_in_groups(chunk)[self.used] for chunk in chunks])
         finite = np.isfinite(values)
         with np.errstate(all="ignore"):
             if finite.all():
@@ -100,3 +117,32 @@ class Tape:
             # As in C, a value that is not finite spoils only the results that use it.
             spoiled = (self.weights != 0) @ ~finite
             return np.where(spoiled, np.nan, self.weights @ np.where(finite, values, 0)).T
+
+    def _run_in_groups(self, x: np.ndarray) -> np.ndarray:
+        """Does as `run` does with far fewer calls, for the many like terms of a lookup table."""
+        known = 1 + x.shape[1] + len(self.constants)
+        values = _with_known_values(len(self.operations), self.constants, x)
+        if known not in self._groups:
+            self._groups[known] = _independent_groups(self.operations, known)
+        with np.errstate(all="ignore"):
+            for function, places, operands in self._groups[known]:
+                result = function(*[values[each].ravel() for each in operands])
+                values[places] = result.reshape(len(places), len(x))
+        return values
+
+    @cached_property
+    def _groups(self) -> dict[int, list[_Group]]:
+        return {}
+
+
+def _independent_groups(tape: np.ndarray, known: int) -> list[_Group]:
+    """Groups the operations of one kind that lie equally many operations after the known values."""
+    depths = [0] * known
+    groups: dict[tuple[int, int], list[int]] = {}
+    for row, (operation, a, b) in enumerate(tape.tolist()):
+        depths.append(1 + max(depths[a], depths[max(b, 0)]))
+        groups.setdefault((depths[-1], operation), []).append(row)
+    return [
+        (_FUNCTIONS[operation], known + np.array(rows), [c for c in tape[rows, 1:].T if c[0] >= 0])
+        for (_, operation), rows in sorted(groups.items())
+    ]
