@@ -35,7 +35,7 @@ def test_the_mpcs_own_law_fails_as_it_overheats_the_true_element(heater):
     assert verdict.excluded == 0
     (value,) = verdict.limits
     assert (value.limit, value.worst, value.violation) == pytest.approx((200, 216, 16))
-    assert (value.plant, value.estimator, value.uncertain) == ("true", True, "gain = 1.08")
+    assert (value.plant, value.estimator, value.uncertain) == ("true plant", True, "gain = 1.08")
 
 
 @pytest.mark.parametrize(("temperature", "expected"), [(185.1, "pass"), (185.5, "fail")])

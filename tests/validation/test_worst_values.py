@@ -43,7 +43,7 @@ def test_a_violation_between_samples_is_measured_and_warned_of():
         "upper",
         4,
         0.5,
-        "nominal",
+        "nominal plant",
     )
     assert voltage.worst == pytest.approx(4 + (1 - emptiest) / 2)
     assert voltage.worst_at_samples == pytest.approx(4)
@@ -95,6 +95,10 @@ def test_the_worst_value_on_the_true_plant_names_its_constants(tmp_path):
     mismatch = {"uncertain": {"gain": [0.8, 1.2]}, "closed_loop": {"noise": 0, "steps": 20}}
     verdict = RobustValidation(CHARGER | mismatch, tmp_path)(lambda q: 1 - q, **LOOSE)
     voltage = verdict.limits[1]
-    assert (voltage.plant, voltage.estimator, voltage.uncertain) == ("true", False, "gain = 1.2")
+    assert (voltage.plant, voltage.estimator, voltage.uncertain) == (
+        "true plant",
+        False,
+        "gain = 1.2",
+    )
     assert voltage.worst == pytest.approx(4 + 0.6 * (1 - first_value(voltage.initial_state)))
     assert voltage.worst > 4.46

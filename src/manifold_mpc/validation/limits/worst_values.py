@@ -16,14 +16,19 @@ _NAMED = 3  # constraints in a warning
 def with_worst_values(verdict: Verdict, batches: Sequence[Runs], tolerance: float) -> Verdict:
     """Adds the worst values of these runs, and a warning of any violation between samples.
 
-    `tolerance` is the violation that is allowed, as a share of a constraint's size.
+    The first batch is on the MPC's own model. `tolerance` is the violation that is allowed, as a
+    share of a constraint's size.
     """
     if not batches:
         return verdict
     evaluator = batches[0].evaluator
     at_samples = _largest(map(peaks_at_samples, batches))
     overall = _largest([at_samples, *map(peaks_between_samples, batches)])
-    values = {i: _worst_value(i, overall[i], at_samples[i]) for i in sorted(at_samples)}
+    back_offs = evaluator.model.back_offs
+    values = {
+        i: _worst_value(i, overall[i], at_samples[i], back_off=back_offs[i])
+        for i in sorted(at_samples)
+    }
     shares = {i: overall[i].excess / evaluator.sizes[i] for i in values}
     unseen = []
     for i in sorted(values, key=lambda index: -shares[index]):
@@ -70,7 +75,7 @@ def _quantity(index: int, peak: Peak) -> tuple[str, str, float, float]:
     return name, "equal" if len(bounds) > 1 else side, float(found[0]), float(found[1])
 
 
-def _worst_value(index: int, peak: Peak, at_samples: Peak) -> WorstValue:
+def _worst_value(index: int, peak: Peak, at_samples: Peak, back_off: float) -> WorstValue:
     runs, model = peak.runs, peak.runs.evaluator.model
     problem, row = model.problem, model.rows[index]
     quantity, side, worst, limit = _quantity(index, peak)
@@ -90,11 +95,11 @@ def _worst_value(index: int, peak: Peak, at_samples: Peak) -> WorstValue:
         worst=worst,
         worst_at_samples=_quantity(index, at_samples)[2],
         violation=max(peak.excess, 0.0),
-        back_off=row.back_off,
+        back_off=back_off,
         soft=row.soft is not None,
         between_samples=row.between_samples,
         time=(peak.step + peak.share) * (problem.dt or 1.0),
-        plant="true" if runs.on_true_plant else "nominal",
+        plant="true plant" if runs.on_true_plant else "nominal plant",
         estimator=runs.with_estimator,
         initial_state=listed([*problem.states, *problem.past_inputs]),
         references=listed(problem.references),
