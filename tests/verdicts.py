@@ -50,6 +50,16 @@ def validate(validator, law):
     return consistent(validator.validate(law, interface_of(len(validator.view.variables))).verdict)
 
 
+def robust_settings(system):
+    return RobustSettings(
+        output_feedback=system.output_feedback,
+        plant=system.true_plant(),
+        closed_loop=system.closed_loop,
+        seed=0,
+        sample=30,
+    )
+
+
 class RobustValidation:
     """Validates laws of all states, with the system's sensors, noise and uncertain constants."""
 
@@ -60,15 +70,8 @@ class RobustValidation:
             self.mpc, draw_initial_states(self.mpc, 2000, generator(0)), 40, self.steps
         )
         self.test_set.save(folder / "pace.npz")
-        robust = RobustSettings(
-            output_feedback=system.output_feedback,
-            plant=system.true_plant(),
-            closed_loop=system.closed_loop,
-            seed=0,
-            sample=30,
-        )
         self.robust_setup, self.view = (
-            RobustSetup(robust, folder / "pace.npz", []),
+            RobustSetup(robust_settings(system), folder / "pace.npz", []),
             View(self.mpc.model, list(system.states)),
         )
         self.interface = self.view.interface(1, self.mpc.model.box)

@@ -53,6 +53,10 @@ def users_data_files(w):
     return ancient([name for name in names if not re.search(r"[{}<>]", name)])
 
 
+def back_offs_if_any(w):
+    return [RESULTS / w.system / "mpc/back_offs.json"] if plan.has_back_offs(w.system) else []
+
+
 def policy_shards(w):
     return [RESULTS / w.system / "shards" / f"{name}.npz" for name in plan.shards(w.system)]
 

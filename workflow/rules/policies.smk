@@ -1,9 +1,35 @@
 # The training data: policies, solved or read from the user's files, and x* for each of them.
 
 
+rule choose_back_offs:
+    """Find the back-offs with which the hard constraints hold on the true plant, and their cost."""
+    input:
+        outdated=if_outdated("choose_back_offs"),
+    output:
+        back_offs=SYSTEM / "mpc/back_offs.json",
+    log:
+        LOGS / "{system}/choose_back_offs.log",
+    priority: 3
+    conda:
+        "../../envs/environment.yaml"
+    threads: 1
+    resources:
+        mem_mb=needs.memory("choose_back_offs"),
+        runtime=needs.minutes("choose_back_offs"),
+    params:
+        python=run_script("policies/choose_back_offs.py"),
+        settings=settings("choose_back_offs"),
+        receipt=receipt_file("choose_back_offs"),
+    shell:
+        "{params.python} {log:q} {params.receipt:q}"
+        " -- --back_offs {output.back_offs:q}"
+        " <<< {params.settings:q}"
+
+
 rule prepare:
     """Choose the discretization and the solver, and compile the derivatives."""
     input:
+        back_offs=back_offs_if_any,
         outdated=if_outdated("prepare"),
     output:
         mpc=MPC,
@@ -22,6 +48,7 @@ rule prepare:
         receipt=receipt_file("prepare"),
     shell:
         "{params.python} {log:q} {params.receipt:q}"
+        " --back_offs {input.back_offs:q}"
         " -- --mpc {output.mpc:q}"
         " <<< {params.settings:q}"
 

@@ -21,7 +21,6 @@ from manifold_mpc.config.base import (
     Limit,
     Matrix,
     Name,
-    NonNegative,
     Positive,
     Section,
 )
@@ -31,6 +30,7 @@ from manifold_mpc.config.solver import Integrator, Solver
 from manifold_mpc.config.tables import Tables, check_fixed
 from manifold_mpc.config.variables import (
     MAX_DELAY,
+    BackOff,
     Carried,
     Input,
     Reference,
@@ -120,10 +120,10 @@ class Constraint(Section):
     """Makes the constraint soft. The value is the slack penalty, a cost per unit of violation and
     per step.
     """
-    back_off: NonNegative | None = None
+    back_off: BackOff | None = None
     """The constraint back-off, in the expression's units: the MPC and the controller keep this far
-    inside each limit, while violations are measured from the limit itself. By default `auto`
-    chooses it, and 0 rules it out.
+    inside each limit, while violations are measured from the limit itself. A list gives one for
+    each comparison of a chain. By default `auto` chooses it, and 0 rules it out.
     """
     between_samples: bool = False
     """If `true`, the constraint also applies between the samples, while the input is held. This
@@ -262,26 +262,27 @@ class Problem(Section):
         return bool(self.ode or (self.linear and self.linear.continuous))
 
     @property
-    def back_offs(self) -> dict[Key, float | None]:
+    def back_offs(self) -> dict[Key, BackOff | None]:
         """The back-off of each bounded state and each constraint, or None if it is left to `auto`.
 
         The keys are `("states", name)` and `("constraints", index)`, as in the model's rows.
         """
-        states: dict[Key, float | None] = {
+        states: dict[Key, BackOff | None] = {
             ("states", name): state.back_off
             for name, state in self.states.items()
             if state.bounds != (None, None)
         }
         return states | {("constraints", i): c.back_off for i, c in enumerate(self.constraints)}
 
-    def with_back_offs(self, back_offs: Mapping[Key, float | None]) -> Self:
+    def with_back_offs(self, back_offs: Mapping[Key, BackOff | None]) -> Self:
         """Returns a copy in which the constraints with these keys have these back-offs."""
+        return self.with_option("back_off", back_offs)
+
+    def with_option(self, option: str, values: Mapping[Key, Any]) -> Self:
+        """Returns a copy in which one option of the constraints with these keys is changed."""
 
         def changed(entry: Section, key: Key) -> Section:
-            if key not in back_offs:
-                return entry
-            value = back_offs[key]
-            return entry.model_copy(update={"back_off": None if value is None else float(value)})
+            return entry.model_copy(update={option: values[key]}) if key in values else entry
 
         states = {name: changed(each, ("states", name)) for name, each in self.states.items()}
         constraints = [changed(each, ("constraints", i)) for i, each in enumerate(self.constraints)]

@@ -5,7 +5,9 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import (
     BeforeValidator,
+    Discriminator,
     Field,
+    Tag,
 )
 
 from manifold_mpc.config.base import (
@@ -34,6 +36,13 @@ class Reference(Section):
     """
 
 
+BackOff = Annotated[
+    Annotated[NonNegative, Tag("a number")]
+    | Annotated[list[NonNegative], Field(min_length=1, max_length=20), Tag("a list")],
+    Discriminator(lambda value: "a list" if isinstance(value, list | tuple) else "a number"),
+]
+
+
 class State(Section):
     """A state variable of the plant."""
 
@@ -47,10 +56,10 @@ class State(Section):
     """Makes the bounds soft. The value is the slack penalty, a cost per unit of violation and per
     step.
     """
-    back_off: NonNegative | None = None
+    back_off: BackOff | None = None
     """The constraint back-off, in the state's units: the MPC and the controller keep this far
-    inside each bound, while violations are measured from the bounds themselves. By default `auto`
-    chooses it, and 0 rules it out.
+    inside each bound, while violations are measured from the bounds themselves. A list gives one
+    for each bound. By default `auto` chooses it, and 0 rules it out.
     """
     between_samples: bool = False
     """If `true`, the bounds also apply between the samples. This needs a model in continuous time.

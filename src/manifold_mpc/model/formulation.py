@@ -46,33 +46,39 @@ class Row:
         return stage == (self.after if self.steps == "first" else horizon - 1)
 
 
-def _row(key: Key, excess: ca.SX, entry: State | Constraint, on_input: bool) -> Row:
-    return Row(
-        key,
-        excess,
-        on_input,
-        soft=entry.soft,
-        back_off=entry.back_off or 0.0,
-        between_samples=entry.between_samples,
-    )
+def _with_options(rows: list[Row], entry: State | Constraint) -> list[Row]:
+    """Gives the rows of one state's bounds, or of one constraint, the options of that entry."""
+    given = entry.back_off or 0.0
+    back_offs = given if isinstance(given, list) else [given] * len(rows)
+    if len(back_offs) != len(rows):
+        raise ConfigError(
+            (*rows[0].key, "back_off"),
+            f"give one number, or a list with one for each limit, of which there are {len(rows)}.",
+        )
+    for (one, other), width in zip(pairwise(back_offs), widths(rows), strict=False):
+        if any(back_offs) and one + other >= width:
+            raise ConfigError(
+                (*rows[0].key, "back_off"),
+                f"the two limits are {width:g} apart, so back-offs of {one:g} and {other:g} leave "
+                f"nothing between them. Keep them below {width / 2:g} on average.",
+            )
+    return [
+        replace(row, soft=entry.soft, back_off=back_off, between_samples=entry.between_samples)
+        for row, back_off in zip(rows, back_offs, strict=True)
+    ]
 
 
-def _check_room(rows: list[Row]) -> None:
-    """Raises ConfigError if a back-off leaves nothing between a lower and an upper limit."""
-    for one, other in pairwise(rows):
-        if one.key != other.key or not one.back_off:
+def widths(rows: list[Row]) -> np.ndarray:
+    """Returns how far each row's limit is from an opposite one at a fixed distance, or infinity."""
+    found = np.full(len(rows), np.inf)
+    for i, (one, other) in enumerate(pairwise(rows)):
+        if one.key != other.key:
             continue
         total = one.excess + other.excess
-        variables = ca.vertcat(*ca.symvar(total))
-        if not ca.jacobian(total, variables).is_zero():
-            continue
-        width = -float(ca.Function("total", [variables], [total])(0))
-        if 2 * one.back_off >= width:
-            raise ConfigError(
-                (*one.key, "back_off"),
-                f"the two limits are {width:g} apart, so a back-off of {one.back_off:g} from each "
-                f"leaves nothing between them. Keep it below {width / 2:g}.",
-            )
+        variables = ca.vertcat(ca.SX(0, 1), *ca.symvar(total))
+        if ca.jacobian(total, variables).is_zero():
+            found[i : i + 2] = -float(ca.Function("total", [variables], [total])(0))
+    return found
 
 
 def _at(value: ca.SX, step: int) -> ca.SX:
@@ -182,12 +188,14 @@ class Formulation(Dynamics):
     def _rows(self) -> list[Row]:
         rows = []
         for name, state in self.problem.states.items():
-            for sign, bound in zip((-1, 1), state.bounds, strict=True):
-                if bound is not None:
-                    excess = sign * (self.scope[name] - bound)
-                    rows.append(_row(("states", name), excess, state, on_input=False))
+            bounds = [
+                Row(("states", name), sign * (self.scope[name] - bound), on_input=False)
+                for sign, bound in zip((-1, 1), state.bounds, strict=True)
+                if bound is not None
+            ]
+            rows += _with_options(bounds, state) if bounds else []
         for index, entry in enumerate(self.problem.constraints):
-            key = ("constraints", index)
+            key, parts = ("constraints", index), []
             for part in parse_constraint(entry.expression):
                 excess = evaluate(part.excess, self.scope, key)
                 on_input = ca.depends_on(excess, self.u)
@@ -197,7 +205,6 @@ class Formulation(Dynamics):
                         "this constraint contains no state and no input, so the MPC cannot "
                         "affect it.",
                     )
-                row = _row(key, excess, entry, on_input=on_input)
-                rows.append(replace(row, equality=part.equality, steps=entry.steps))
-        _check_room(rows)
+                parts.append(Row(key, excess, on_input, equality=part.equality, steps=entry.steps))
+            rows += _with_options(parts, entry)
         return rows

@@ -13,6 +13,7 @@ from manifold_mpc.model.integrators.schemes import LADDER, Accuracy, Scheme
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.model.scaling import Scaling
+from manifold_mpc.mpc.back_off import BackOffs
 from manifold_mpc.mpc.ocp.formulations import Formulations
 from manifold_mpc.mpc.ocp.transcription import Transcription
 from manifold_mpc.mpc.solver import MPC
@@ -84,9 +85,14 @@ def _cheapest(model: Model, probes: list[np.ndarray]) -> Scheme:
     raise UserError(accuracy.advice(allowed[-1]))
 
 
-def prepare(problem: Problem, record: Path, library: Path) -> None:
-    """Writes the scheme and the compiled derivatives. `library` is empty if there are none."""
-    model = Model(problem)
+def prepare(
+    problem: Problem, record: Path, library: Path, back_offs: BackOffs | None = None
+) -> None:
+    """Writes the scheme, any back-offs, and the compiled derivatives.
+
+    `library` is empty if there are no compiled derivatives.
+    """
+    model = Model(back_offs.applied_to(problem) if back_offs else problem)
     scheme = choose_scheme(model)
     formulations = Formulations(Transcription(model, Scaling(model), scheme))
     code = b""
@@ -98,10 +104,19 @@ def prepare(problem: Problem, record: Path, library: Path) -> None:
             note = f"The solver's derivatives are interpreted, which is slower: {error}."
     with atomic(library) as file:
         file.write(code)
-    write_json(record, {"scheme": asdict(scheme), "note": note})
+    kept = back_offs and back_offs.model_dump()
+    write_json(record, {"scheme": asdict(scheme), "note": note, "back_offs": kept})
+
+
+def prepared_back_offs(record: Path) -> BackOffs | None:
+    """Returns the back-offs that `prepare` was given."""
+    kept = read_json(record).get("back_offs")
+    return BackOffs(**kept) if kept else None
 
 
 def open_mpc(problem: Problem, record: Path, library: Path) -> MPC:
     """Returns the MPC for the two files that `prepare` wrote."""
     scheme = Scheme(**read_json(record)["scheme"])
+    if back_offs := prepared_back_offs(record):
+        problem = back_offs.applied_to(problem)
     return MPC(Model(problem), scheme, library if library.stat().st_size else None)

@@ -37,6 +37,16 @@ class OnView(OnProblem):
     seed: int
 
 
+class ChooseBackOffs(OnProblem):
+    """Finds the constraints' back-offs, and measures what they cost."""
+
+    robust: RobustSettings | None
+    """None if there are none to find, as all are set by hand."""
+    goal: Goal
+    steps: int
+    seed: int
+
+
 class Solve(OnProblem):
     """Solves the trajectories from `first` up to `stop` in one group of initial states."""
 

@@ -1,8 +1,12 @@
 """The requirements on a controller's files, which are added to its closed-loop verdict."""
 
 from manifold_mpc.export.verification.agreement import C_GAP
+from manifold_mpc.model.constraints import name_of
+from manifold_mpc.model.model import Model
 from manifold_mpc.validation.metrics.requirements import Requirement
 from manifold_mpc.validation.metrics.verdict import Verdict, without_evidence
+
+_MOST_NAMED = 4  # back-offs in a sentence
 
 NO_MODEL = without_evidence(
     "model",
@@ -46,6 +50,19 @@ def with_size(verdict: Verdict, *, weights: int, max_weights: int | None) -> Ver
     )
     text = f"The controller has {weights:,} weights (the goal: {max_weights:,})."
     return _with_requirement(verdict, row, text)
+
+
+def with_back_offs(verdict: Verdict, model: Model, cost_ratio: float | None) -> Verdict:
+    """Says which back-offs the controller and its MPC keep, and what they cost."""
+    kept = [f"{row.back_off:g} from `{name_of(model, row)}`" for row in model.rows if row.back_off]
+    if len(kept) > _MOST_NAMED:
+        kept[_MOST_NAMED - 1 :] = [f"one from {len(kept) - _MOST_NAMED + 1} more limits"]
+    text = (
+        f"The controller and the MPC that it is compared with keep a back-off: {', '.join(kept)}."
+    )
+    if cost_ratio is not None:
+        text += f" With that caution, the MPC's cost is {cost_ratio:.4g} times the nominal MPC's."
+    return verdict.model_copy(update={"reason": f"{verdict.reason} {text}"})
 
 
 def _with_requirement(verdict: Verdict, row: Requirement, failure: str) -> Verdict:

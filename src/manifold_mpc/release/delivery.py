@@ -14,6 +14,7 @@ from manifold_mpc.export.verification.native import as_shipped
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.files import Record
 from manifold_mpc.model.constraints import name_of
+from manifold_mpc.mpc.back_off import BackOffs
 from manifold_mpc.numerics import spread
 from manifold_mpc.release import assembly, checks
 from manifold_mpc.release.region import region
@@ -53,6 +54,7 @@ def deliver_controller(
     validator: Validator | None,
     projects: bool,
     most_weights: int | None = None,
+    back_offs: BackOffs | None = None,
 ) -> ControllerScores:
     """Joins the fitted `maps` into a controller, validates it, and scores the saved file.
 
@@ -84,6 +86,12 @@ def deliver_controller(
             verdict = with_counterexample(verdict, Verdict(**known))
     verdict = checks.with_c_agreement(verdict, footprint.c_gap)
     verdict = checks.with_size(verdict, weights=count_weights(controller), max_weights=most_weights)
+    if validator and back_offs and any(back_offs.values):
+        verdict = checks.with_back_offs(verdict, validator.mpc.model, back_offs.cost_ratio)
+        tightened = validator.mpc.model.problem.model_dump(
+            mode="json", include={"states", "constraints"}
+        )
+        origin = origin | {"problem": origin["problem"] | tightened}
     if validator and (
         text := coverage(validator.mpc.model.problem, validator.test_set, verdict.steps)
     ):

@@ -1,7 +1,7 @@
 """A controller or the implicit MPC, together with the system's estimator if it has one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,6 +37,24 @@ def explicit(
         return law(rounded_to_float32(x))
 
     return FeedbackLaw(view, interface, estimator, begin=lambda count: control)
+
+
+def stopping(feedback: FeedbackLaw, steps: np.ndarray) -> FeedbackLaw:
+    """Returns a law that gives each run of a batch up after its own number of steps."""
+
+    def begin(count: int) -> BatchLaw:
+        law, left = feedback.begin(count), np.array(steps)
+
+        def control(x: np.ndarray, runs: np.ndarray) -> np.ndarray:
+            u, going = np.full((len(x), len(feedback.interface.inputs)), np.nan), left[runs] > 0
+            left[runs] -= 1
+            if going.any():
+                u[going] = law(x[going], runs[going])
+            return u
+
+        return control
+
+    return replace(feedback, begin=begin)
 
 
 def implicit(mpc: MPC, view: View, estimator: Estimator | None) -> FeedbackLaw:

@@ -63,7 +63,7 @@ class RobustSimulator:
         """
         self.model, self.settings, self.noise, self.hold = model, settings, noise, hold
         self.steps = hold * (1 + settings.set_point_changes)
-        self._initial_states, self._seed = initial_states, seed
+        self.initial_states, self._seed = initial_states, seed
         self.infeasible_states = (
             initial_states[:0] if infeasible_states is None else infeasible_states
         )
@@ -98,19 +98,26 @@ class RobustSimulator:
             is_high = np.array([self._rng(k, "corner").integers(2, size=len(low)) for k in numbers])
         return RunConditions(numbers, np.where(is_high.reshape(len(numbers), len(low)), high, low))
 
-    def changed(self, *, warm_up: int | None = None, noise_factor: float = 1) -> "RobustSimulator":
-        """Returns a simulator of the same runs, with another warm-up or with scaled noise."""
+    def changed(
+        self,
+        *,
+        warm_up: int | None = None,
+        noise_factor: float = 1,
+        initial_states: np.ndarray | None = None,
+    ) -> "RobustSimulator":
+        """Returns a simulator with another warm-up, with scaled noise, or from other states."""
         other = copy(self)
         other.warm_up = self.warm_up if warm_up is None else warm_up
         other.noise_factor = noise_factor
+        other.initial_states = self.initial_states if initial_states is None else initial_states
         return other
 
     def conditions(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """Returns a run's initial point, and its references and parameters for each set point."""
-        states = self._initial_states if number >= 0 else self.infeasible_states
+        states = self.initial_states if number >= 0 else self.infeasible_states
         start = states[number % len(states)]
         others = self._rng(number, "set points").choice(
-            self._initial_states, self.settings.set_point_changes
+            self.initial_states, self.settings.set_point_changes
         )
         p = self.model.split(np.vstack([start, others]))[1]
         count = len(self.model.problem.references)

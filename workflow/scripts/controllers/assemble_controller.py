@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from manifold_mpc.config.sampling import chosen
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.features.view import View
-from manifold_mpc.mpc.preparation import open_mpc
+from manifold_mpc.mpc.preparation import open_mpc, prepared_back_offs
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.execution.harness import Files, run
 from manifold_mpc.release.delivery import deliver_controller
@@ -15,11 +15,12 @@ from manifold_mpc.validation.validator import RobustSetup, Validator
 
 def main(job: jobs.AssembleController, files: Files) -> None:
     data = Dataset.load(files.path("dataset"))
-    validator = None
+    validator, back_offs = None, None
     trained_on = data.training(job.subset.size, job.subset.seed)
     with ExitStack() as stack:
         if job.problem.has_model:
             mpc = stack.enter_context(open_mpc(job.problem, *files.paths("mpc")))
+            back_offs = prepared_back_offs(files.paths("mpc")[0])
             view = View(mpc.model, chosen(job.parametrization, data.interface.variables))
             test_set = TestSet.load(files.paths("test_set"))
             loop = job.closed_loop
@@ -38,6 +39,7 @@ def main(job: jobs.AssembleController, files: Files) -> None:
             validator,
             job.projects,
             job.goal.weights,
+            back_offs,
         )
     scores.save(files.path("scores"))
 

@@ -23,13 +23,13 @@ from manifold_mpc.symbolic.batch import Batch, batch
 
 _MAX_SLACK_PENALTY = 100.0  # of a scaled slack; a higher one loosens the solvers' tolerance
 _FARTHEST = 1e3  # a row further than this from its bound is scaled down, against rounding
-_BACK_OFF_PENALTY = 1e4  # in typical stage costs, for a violation of the row's own size
+BACK_OFF_PENALTY = 1e4  # in typical stage costs, for a violation of the row's own size
 
 
 def _imposed_rows(model: Model, scaling: Scaling) -> list[tuple[int, Row]]:
     """Returns the program's constraints, each with the index of its row in the model."""
     soft = [row.soft * size for row, size in zip(model.rows, scaling.rows, strict=True) if row.soft]
-    penalty = max(_BACK_OFF_PENALTY * scaling.cost, 10 * max(soft, default=0.0))
+    penalty = max(BACK_OFF_PENALTY * scaling.cost, 10 * max(soft, default=0.0))
     imposed = []
     for i, row in enumerate(model.rows):
         if row.back_off and not row.soft:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 # The rules of each stage, with the seconds that a job takes on the reactor.
 _STAGES: dict[str, dict[str, float]] = {
     "policies": {
+        "choose_back_offs": 20,
         "prepare": 6,
         "solve": 2,
         "merge_shards": 1,

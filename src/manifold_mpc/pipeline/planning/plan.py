@@ -75,6 +75,21 @@ class Plan:
             for k in range(shards)
         }
 
+    def finds_back_offs(self, system: str) -> bool:
+        """Returns whether `auto` is to find the back-offs that the true plant needs."""
+        settings = self.config.systems[system]
+        return (
+            any(variant.auto for variant in self.variants.controllers.values())
+            and settings.needs_robust_validation
+            and settings.has_hard_constraints
+            and None in settings.back_offs.values()
+        )
+
+    def has_back_offs(self, system: str) -> bool:
+        """Returns whether the system's MPC may have back-offs, found or set by hand."""
+        by_hand = any(self.config.systems[system].back_offs.values())
+        return system in self.modelled and (by_hand or self.finds_back_offs(system))
+
     def auto(self, controller: str) -> Auto:
         """Returns the settings of a controller of the kind `auto`."""
         settings = self.variants.controllers[controller].auto

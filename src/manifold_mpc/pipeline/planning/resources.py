@@ -62,6 +62,7 @@ class Needs:
         if system.needs_robust_validation:
             robust_steps = (6 + system.set_point_changes) * steps
         solves = {
+            "choose_back_offs": 20_000 + 100 * steps + 20 * robust_steps,
             "prepare": 1000,
             "solve": (system.sampling.shard_size or 500) + system.sampling.length,
             "run_mpc": max(system.closed_loop.starts, 100) * steps,

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel
 
 from manifold_mpc.config.embeddings import DiffusionMaps
-from manifold_mpc.config.evaluation import ClosedLoop, Studies
+from manifold_mpc.config.evaluation import ClosedLoop, Goal, Studies
 from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.maps import MapSettings, Subset
 from manifold_mpc.config.regressors import Estimator
@@ -154,6 +154,16 @@ class Settings:
 
     def _embedding(self, name: str | None) -> Any:
         return name and self._variants.embeddings[name].settings
+
+    def choose_back_offs(self, system: str) -> jobs.ChooseBackOffs:
+        settings, finds = self._config.systems[system], self._plan.finds_back_offs(system)
+        return jobs.ChooseBackOffs(
+            **self._problem(system, *settings.sensors, *settings.uncertain),
+            robust=self._robust(system, "validation_set") if finds else None,
+            goal=Goal(overstep=settings.goal.overstep),
+            steps=settings.closed_loop.steps,
+            seed=self._seed("back-off"),
+        )
 
     def prepare(self, system: str) -> jobs.OnProblem:
         return jobs.OnProblem(**self._problem(system))

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from manifold_mpc.simulation.feedback_laws import FeedbackLaw
+from manifold_mpc.mpc.back_off import largest_back_offs, relaxed
+from manifold_mpc.simulation.feedback_laws import FeedbackLaw, implicit, stopping
 from manifold_mpc.simulation.robust import RobustBatch, RobustSimulator, RunConditions
 from manifold_mpc.validation.metrics.tuning import ROBUST
 from manifold_mpc.validation.robust.constraints import ConstraintCheck, check_constraints
@@ -44,12 +45,18 @@ def explain(
             )
     causes = [*counterexample.constants(), *estimator, *counterexample.noise()]
     causes = [c for c in causes if c.remaining <= ROBUST.cause_share * counterexample.violation]
-    if not causes:
+    if not causes:  # the controller violates it on the model too
         return ""
     first, *others = sorted(causes, key=lambda cause: max(cause.remaining, tolerance))
-    sentences = [f"The likely cause is {first.name}: {first.remedy}."]
-    sentences += [f"Another is {cause.name}: {cause.remedy}." for cause in others[:1]]
-    if counterexample.step < robust.simulator.model.horizon:
+    curable = counterexample.with_largest_back_off() <= tolerance
+    sentences = [
+        "A larger `back_off` would prevent this violation."
+        if curable
+        else "No back-off can prevent this violation.",
+        f"The likely cause is {first.name}: {first.remedy}.",
+        *[f"Another is {cause.name}: {cause.remedy}." for cause in others[:1]],
+    ]
+    if not curable and counterexample.step < robust.simulator.model.horizon:
         sentences.append(
             "The violation comes soon after the start, so it may also help to narrow the `sample` "
             "ranges to initial states further from the constraint."
@@ -116,8 +123,20 @@ class _Counterexample:
     def noise(self) -> list[_Cause]:
         quiet = self._robust.simulator.changed(noise_factor=0)
         remaining = self._remaining(quiet, self._run, self._feedback)
-        remedy = "raise the constraint's `back_off`, or check the noise levels in the config"
+        remedy = "check its levels in `closed_loop.noise` and `sensors`"
         return [_Cause(remaining[0], "the noise", remedy)]
+
+    def with_largest_back_off(self) -> float:
+        """Returns the violation that is left if the MPC keeps as far from the limit as it can."""
+        robust, model = self._robust, self._robust.simulator.model
+        back_offs = model.back_offs.copy()
+        back_offs[self._index] = max(
+            back_offs[self._index], largest_back_offs(robust.nominal_mpc)[self._index]
+        )
+        with relaxed(robust.nominal_mpc, back_offs) as mpc:
+            law = implicit(mpc, robust.mpc.view, robust.mpc.estimator)
+            law = stopping(law, np.array([self.step + model.horizon + 1]))
+            return self._remaining(robust.simulator, self._run, law)[0]
 
     def _remaining(
         self, simulator: RobustSimulator, runs: RunConditions, feedback: FeedbackLaw
@@ -137,10 +156,8 @@ class _Counterexample:
             segments.append(batch.noise_free(self._noise_free_steps))
         violations, errors = [], []
         for segment in segments:
-            x, u = segment.trajectory.x, segment.trajectory.u
-            steps = (x[:, :-1], u, segment.references, x[:, 1:])
-            flat = [part.reshape(u.shape[0] * u.shape[1], part.shape[2]) for part in steps]
-            violations.append(evaluator.violations(*flat)[:, self._index].reshape(u.shape[:2]))
+            x = segment.trajectory.x
+            violations.append(self._robust.excess(segment)[:, :, self._index].clip(min=0))
             error = model.apart(segment.estimated[:, :, : model.n_x], x[:, :-1])
             errors.append(np.abs(error / evaluator.relevant_ranges)[:, :, : model.n_own])
         return np.hstack(violations) / evaluator.sizes[self._index], np.nan_to_num(

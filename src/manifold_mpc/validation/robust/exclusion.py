@@ -27,30 +27,41 @@ class Exclusion:
         """`evaluator` is that of the plant, whose last parameters are the uncertain constants."""
         self._nominal, self._evaluator = mpc, evaluator
         self._state_feedback, self._tolerance = state_feedback, tolerance
-        self._known: dict[tuple[int, bytes, bytes], np.ndarray] = {}
+        self._known: dict[tuple[int, int | None, bytes, bytes], np.ndarray] = {}
         self.solves = 0
         """The number of times that the MPC has been solved so far."""
 
-    def __call__(self, simulator: RobustSimulator, run: RunConditions) -> np.ndarray:
-        """Marks the constraints that the MPC violates in one run, or all if it gives no input."""
-        key = simulator.warm_up, run.numbers.tobytes(), run.constants.tobytes()
+    def __call__(
+        self, simulator: RobustSimulator, run: RunConditions, steps: int | None = None
+    ) -> np.ndarray:
+        """Marks the constraints that the MPC violates in one run, or all if it gives no input.
+
+        The run is cut short after `steps`, if they are given.
+        """
+        key = simulator.warm_up, steps, run.numbers.tobytes(), run.constants.tobytes()
         if key not in self._known:
-            self._known[key] = self._violated(simulator, run)
+            self._known[key] = self._violated(simulator, run, steps)
         return self._known[key]
 
-    def _violated(self, simulator: RobustSimulator, run: RunConditions) -> np.ndarray:
+    def _violated(
+        self, simulator: RobustSimulator, run: RunConditions, steps: int | None
+    ) -> np.ndarray:
         evaluator, plant = self._evaluator, self._evaluator.model
         takeover = RobustBatch(simulator, run, self._state_feedback)
         x, _, last_input = simulator.model.split(takeover.points[0])
         violated, set_points = np.zeros(len(plant.rows), bool), takeover.set_points[0]
-        for count, references in enumerate(set_points, 1):
+        for count, references in enumerate(set_points):
+            length = min(simulator.hold, (steps or simulator.steps) - count * simulator.hold)
+            if length <= 0:
+                break
             p = np.append(references, run.constants[0])
             point = plant.join(x, p, last_input)
             self.solves += 1
             if not (np.isfinite(point).all() and self._mpc.solve(point, cold=[0]).solved):
                 return np.ones(len(plant.rows), bool)
-            most = ACCEPTANCE.max_length_factor * simulator.hold if count == len(set_points) else 0
-            rollout = self._simulator.run(point, simulator.hold, most)
+            goes_on = steps is None and count == len(set_points) - 1
+            most = ACCEPTANCE.max_length_factor * length if goes_on else 0
+            rollout = self._simulator.run(point, length, most)
             self.solves += len(rollout.solves)
             trajectory = rollout.trajectory
             if not np.isfinite(trajectory.x).all():

@@ -128,6 +128,7 @@ class RobustEvaluator:
         view = View(model, list(model.problem.states))
         estimator = design_estimator(mpc, settings, view, settling_test_set)
         self.mpc = feedback_laws.implicit(mpc, view, estimator)
+        self.nominal_mpc = mpc
         self.true_state_mpc = feedback_laws.implicit(mpc, view, None)
         self.sample = self.simulator.draw(np.arange(settings.sample))
         # An uncertain constant may appear in an output or a constraint too.
@@ -192,6 +193,14 @@ class RobustEvaluator:
         """Returns the points at which a segment's runs begin, with their uncertain constants."""
         x, _, last_input = self.simulator.model.split(segment.start)
         return self.simulator.plant_model.join(x, segment.references[:, 0], last_input)
+
+    def excess(self, segment: Segment) -> np.ndarray:
+        """Returns the constraint functions, (runs, steps, n), or -inf once a run is given up."""
+        x, u = segment.trajectory.x, segment.trajectory.u
+        steps = (x[:, :-1], u, segment.references, x[:, 1:], u)
+        flat = [part.reshape(u.shape[0] * u.shape[1], part.shape[2]) for part in steps]
+        excess = self.evaluator.step(*flat)[:, -len(self.evaluator.sizes) :]
+        return excess.reshape(*u.shape[:2], -1)
 
     def motion(self, segment: Segment) -> np.ndarray:
         """Returns how far each run moves in a segment's second half, as a share of a range."""
