@@ -122,8 +122,8 @@ def test_the_mpc_just_keeps_a_bound_between_samples(solver, change, spring):
 
 @pytest.mark.parametrize("back_off", [0, 0.1])
 def test_a_constraint_holds_at_the_end_of_an_interval_with_the_input_still_held(back_off):
-    system = system_of(CHARGER).with_back_offs({("constraints", 0): back_off})
-    with mpc_of(system.model_dump(include=set(CHARGER))) as mpc:
+    constraint = CHARGER["constraints"][0] | {"back_off": back_off}
+    with mpc_of(CHARGER | {"constraints": [constraint]}) as mpc:
         # q + 0.5 i + i = 1 - back_off
         assert mpc.solve(np.array([0.3])).policy[0] == pytest.approx([(0.7 - back_off) / 1.5])
     assert excess_of(CHARGER, [[0.3]], [[0.7]]) == pytest.approx([0.35])
@@ -138,6 +138,27 @@ def test_a_state_beyond_its_bound_returns_in_one_sample_and_no_faster(delay, opt
         solution = mpc.solve(np.array([1.05] + [0.1] * delay))
     assert solution.policy[0] == pytest.approx([end - 1.05 - 0.1 * delay], abs=1e-6)
     assert excess_of(MASS | tank, [[1.05] + [-0.1] * delay], [[-0.1]]) == pytest.approx([-0.05])
+
+
+@pytest.mark.parametrize(
+    "change", [{}, {"ode": None, "linear": {"A": 0, "B": 1, "continuous": True}}]
+)
+def test_a_violation_before_a_delayed_input_acts_leaves_the_mpc_feasible(change):
+    """The past input takes x to 1.1 in half a sample, and the new one has the other half."""
+    tank = {"states": {"x": POSITION}, "ode": {"x": "u"}}
+    tank["inputs"] = {"u": {"bounds": [-10, 10], "delay": 0.5}}
+    with mpc_of(MASS | tank | change) as mpc:
+        assert mpc.solve(np.array([1.0, 0.2])).policy[0] == pytest.approx([-0.2], abs=1e-6)
+    assert excess_of(MASS | tank | change, [[1.0, 0.2]], [[-0.2]]) == pytest.approx([0.1])
+
+
+@pytest.mark.slow
+def test_a_large_plant_keeps_its_bound_along_the_collocation_polynomials(monkeypatch):
+    monkeypatch.setattr("manifold_mpc.model.model._MAX_PATH_WORK", 0)
+    with mpc_of(MASS | SPRING | {"integrator": {"method": "collocation"}}) as mpc:
+        inputs = mpc.solve(np.array([0.7, 2.0])).policy[:1, 0]
+    path = path_of(lambda _, z, u: [z[1], u - 3 * np.sin(z[0])], [0.7, 2.0], inputs)
+    assert 1 - 8 / 16 / 18 < path[0].max() < 1.001
 
 
 @pytest.mark.slow

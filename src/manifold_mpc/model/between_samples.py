@@ -6,7 +6,7 @@ takes to agree with an adaptive integrator.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain, islice, product
+from itertools import chain, compress, islice, product
 
 import casadi as ca
 import numpy as np
@@ -17,6 +17,7 @@ from manifold_mpc.model.dynamics import Dynamics, Part, rowwise
 from manifold_mpc.model.formulation import Formulation
 from manifold_mpc.model.plant import rowwise_or_nan
 from manifold_mpc.model.scaling import Scaling
+from manifold_mpc.seeds import thin
 from manifold_mpc.symbolic import cubics
 from manifold_mpc.symbolic.batch import batch
 
@@ -44,11 +45,6 @@ def continuous_parts(model: Dynamics) -> list[Part]:
         rate = model.function("rate", own, ca.SX.zeros(model.n_x - model.n_own))
         parts.append(part._replace(dynamics=rate))
     return parts
-
-
-def rate_of(model: Dynamics) -> ca.SX:
-    """Returns dx/dt at the end of the interval, when the newest delayed inputs act."""
-    return continuous_parts(model)[-1].dynamics(model.x, model.u, model.p)
 
 
 def in_each_part(model: Dynamics, shares: np.ndarray) -> np.ndarray:
@@ -96,35 +92,52 @@ class IntervalPath:
     """(x, u, p) -> one column for each of those times."""
 
 
-@np.errstate(all="ignore")
+class PathAccuracy:
+    """Compares piecewise cubic paths with the adaptive integrator, from some points."""
+
+    def __init__(self, model: Formulation, x: np.ndarray, u: np.ndarray, p: np.ndarray) -> None:
+        between, scaling = [row.between_samples for row in model.rows], Scaling(model)
+        self._model, self._excess = model, [row.excess for row in compress(model.rows, between)]
+        x, u, p = (each[thin(len(x), _PROBES)] for each in (x, u, p))
+        truth = dense_path(model, x, u, p)
+        peaks = along(model, self._excess, truth, u, p).max(axis=1)
+        known = np.isfinite(truth).all(axis=(1, 2)) & np.isfinite(peaks).all(axis=1)
+        self.points = x[known], u[known], p[known]
+        self._truth, self._peaks = truth[known], peaks[known]
+        self._ranges, self._spreads = 2 * scaling.x_scale, 2 * scaling.rows[between]
+
+    @np.errstate(all="ignore")
+    def errors(self, edges: np.ndarray, states: np.ndarray) -> tuple[float, float]:
+        """Returns the largest error of a state on the way, and that of a constraint's peak.
+
+        `states` is (points, times, n_x), as in `IntervalPath`. The errors are shares of ranges.
+        """
+        model, (_, u, p) = self._model, self.points
+        if not (len(states) and np.isfinite(states).all()):
+            return np.inf, np.inf
+        to_dense = cubics.interpolation(edges, in_each_part(model, DENSE))
+        relevant = model.feeding(ca.vertcat(*self._excess))
+        of_states = (abs(to_dense @ states - self._truth) / self._ranges)[..., relevant]
+        peaks = (to_dense @ along(model, self._excess, states, u, p)).max(axis=1)
+        of_peaks = np.nan_to_num(abs(peaks - self._peaks) / self._spreads, nan=np.inf)
+        return float(of_states.max(initial=0)), float(of_peaks.max())
+
+
 def accurate_path(model: Formulation) -> IntervalPath:
     """Returns the cheapest path that is accurate for the constraints that apply between samples."""
-    rows = [row for row in model.rows if row.between_samples]
-    excess, scaling = [row.excess for row in rows], Scaling(model)
-    x, u, p = (each[:_PROBES] for each in scaling.at_initial_states(model))
-    truth = dense_path(model, x, u, p)
-    true_values = along(model, excess, truth, u, p)
-    known = np.isfinite(truth).all(axis=(1, 2)) & np.isfinite(true_values).all(axis=(1, 2))
-    x, u, p, truth, true_values = (each[known] for each in (x, u, p, truth, true_values))
-    relevant = model.feeding(ca.vertcat(*excess))
-    spreads = 2 * scaling.rows[[row.between_samples for row in model.rows]]
+    accuracy = PathAccuracy(model, *Scaling(model).at_initial_states(model))
 
     def error(path: IntervalPath) -> float:
-        """Returns the largest error of a state on the way, or of a constraint's peak."""
-        flat = model.function("states", ca.vec(path.states(model.x, model.u, model.p)))
-        states = rowwise(flat, x, u, p).reshape(len(x), -1, model.n_x)
-        to_dense = cubics.interpolation(path.edges, in_each_part(model, DENSE))
-        of_states = abs(to_dense @ states - truth) / (2 * scaling.x_scale)
-        peaks = (to_dense @ along(model, excess, states, u, p)).max(axis=1)
-        of_peaks = abs(peaks - true_values.max(axis=1)) / spreads
-        return float(np.append(of_states[..., relevant], of_peaks).max())
+        columns = path.states(model.x, model.u, model.p)
+        states = rowwise(model.function("states", ca.vec(columns)), *accuracy.points)
+        return max(accuracy.errors(path.edges, states.reshape(-1, *columns.shape[::-1])))
 
     tolerance = model.problem.integrator.tolerance
-    candidates = ((path, error(path)) for path in (_paths(model) if len(x) else ()))
+    candidates = ((path, error(path)) for path in _paths(model))
     first = next(((path, found) for path, found in candidates if found <= tolerance), None)
     if first is None:
         raise ConfigError(
-            (*rows[0].key, "between_samples"),
+            (*next(row.key for row in model.rows if row.between_samples), "between_samples"),
             "the constraints cannot be followed between the samples to within "
             f"`integrator.tolerance`, which is {tolerance:g}. Shorten `dt`, smooth any jump in "
             "the model or the constraints, narrow the `sample` ranges, or raise the tolerance.",

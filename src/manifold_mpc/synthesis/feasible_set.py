@@ -42,7 +42,7 @@ def feasible_set(model: Model, variables: list[str]) -> FeasibleSet | None:
             row = model.rows[i]
             if degree(row.excess if row.timed is None else row.timed, every) <= 1:
                 linear += [excess[i], -excess[i]] if row.equality else [excess[i]]
-                linear += [bound + row.back_off for bound in between.get(i, [])]
+                linear += [bound.value + row.back_off for bound in between.get(i, [])]
             elif row.between_samples:
                 return None
             elif k == 0 and model.n_u == 1 and not row.equality and degree(excess[i], first) <= 2:

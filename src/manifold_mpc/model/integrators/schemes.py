@@ -1,14 +1,17 @@
 """Discretizing an ODE over one sample, and measuring the error of doing so."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
+from manifold_mpc.model.between_samples import PathAccuracy
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.plant import Plant, rowwise_or_nan
 from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.model.substeps import rk4
+from manifold_mpc.symbolic.batch import batch
 
 DEGREE = 3  # Radau IIA of order 5. It is L-stable, so it damps modes far faster than its step.
 
@@ -56,16 +59,36 @@ def transition(model: Model, scaling: Scaling, scheme: Scheme) -> ca.Function:
 
 def stepper(model: Model, scaling: Scaling, scheme: Scheme) -> ca.Function:
     """Returns the function from (x, u, p) to the next state as the MPC predicts it."""
-    step = transition(model, scaling, scheme)
     if not scheme.inner_points:
+        step = transition(model, scaling, scheme)
         return model.function("step", step(model.x, model.u, model.p, ca.SX(0, 1))[0])
+    return _solved(model, scaling, scheme).slice("step", [0, 1, 2], [1])
+
+
+def collocation_path(
+    model: Model, scaling: Scaling, x: ca.SX, inner: ca.SX
+) -> tuple[np.ndarray, ca.SX]:
+    """Returns the collocation polynomials as the edges and the states of an `IntervalPath`."""
+    points = ca.horzsplit(ca.reshape(inner, model.n_x, -1))
+    states = [x, *[scaling.x_centre + scaling.x_scale * z for z in points]]
+    nodes = np.vander([0, *ca.collocation_points(DEGREE, "radau")])
+    weights = ca.DM(np.vander([1 / 3, 2 / 3], DEGREE + 1) @ np.linalg.inv(nodes)).T
+    for k in range(0, len(points), DEGREE):
+        states[k + 1 : k + 3] = ca.horzsplit(ca.horzcat(*states[k : k + 4]) @ weights)
+    edges = [0.0, *[part.end for part in model.substeps(len(points) // DEGREE)]]
+    return np.array(edges), ca.horzcat(*states)
+
+
+def _solved(model: Model, scaling: Scaling, scheme: Scheme) -> ca.Function:
+    """Returns (x, u, p) -> (inner points, next state), by Newton's method."""
+    step = transition(model, scaling, scheme)
     inner = ca.SX.sym("inner", step.numel_in(3))
     end, residual = step(model.x, model.u, model.p, inner)
     implicit = ca.Function("implicit", [inner, model.x, model.u, model.p], [residual, end])
     newton = ca.rootfinder("newton", "newton", implicit, {"abstol": 1e-9, "max_iter": 100})
     x, u, p = (ca.MX.sym("v", n) for n in (model.n_x, model.n_u, model.n_p))
     guess = ca.repmat((x - scaling.x_centre) / scaling.x_scale, scheme.inner_points)
-    return ca.Function("step", [x, u, p], [newton(guess, x, u, p)[1]])
+    return ca.Function("solved", [x, u, p], newton(guess, x, u, p))
 
 
 LADDER = [Scheme("rk4", n) for n in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)] + [
@@ -89,7 +112,25 @@ class Accuracy:
         predicted = rowwise_or_nan(stepper(self._model, self._scaling, scheme), *self._points)
         with np.errstate(all="ignore"):
             error = np.abs(predicted - self._truth) / self._extent
-        return float(error.max()) if error.size and np.isfinite(error).all() else np.inf
+        if not (error.size and np.isfinite(error).all()):
+            return np.inf
+        return max(float(error.max()), self._error_between_samples(scheme))
+
+    def _error_between_samples(self, scheme: Scheme) -> float:
+        """Returns the error of a constraint's peak, if the MPC takes it from this scheme."""
+        model, scaling = self._model, self._scaling
+        if not (scheme.inner_points and model.has_costly_path):
+            return 0.0
+        x, u, p = self._between.points
+        solved = _solved(model, scaling, scheme).slice("inner", [0, 1, 2], [0])
+        inner = ca.SX.sym("inner", solved.numel_out(0))
+        edges, columns = collocation_path(model, scaling, model.x, inner)
+        states = batch([model.x, inner], ca.vec(columns))(x, rowwise_or_nan(solved, x, u, p))
+        return self._between.errors(edges, states.reshape(-1, *columns.shape[::-1]))[1]
+
+    @cached_property
+    def _between(self) -> PathAccuracy:
+        return PathAccuracy(self._model, *self._points)
 
     def first_within(self, schemes: list[Scheme]) -> Scheme | None:
         """Returns the first scheme whose error is within the tolerance, if there is one."""

@@ -15,8 +15,8 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.model.integrators.schemes import Scheme, transition
-from manifold_mpc.model.model import Model, Row
+from manifold_mpc.model.integrators.schemes import Scheme, collocation_path, transition
+from manifold_mpc.model.model import Bound, Model, Row
 from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.model.symbols import INDEX, sides
 from manifold_mpc.symbolic.batch import Batch, batch
@@ -127,7 +127,9 @@ class Transcription:
                 path += [(change[i], -limit, limit, later)] if np.isfinite(limit) else []
                 path += [(change[i], 0.0, 0.0, held)] if any(held) else []
         excess = model.excess_at_samples(x, u, model.p, x_next, INDEX)
-        between = model.bounds_between_samples(x, u, model.p, INDEX)
+        collocated = self.n_inner and model.has_costly_path
+        own = collocation_path(model, scaling, x, inner) if collocated else None
+        between = model.bounds_between_samples(x, u, model.p, INDEX, own)
         slack = model.n_u + self.n_inner
         for i, row in self._imposed:
             when = [row.holds_at(k, horizon) for k in range(horizon)]
@@ -148,30 +150,32 @@ class Transcription:
         return stage, bounds, np.array([row[3] for row in path], bool).reshape(-1, horizon)
 
     def _between_samples(
-        self, index: int, row: Row, bounds: list[ca.SX], when: list[bool]
+        self, index: int, row: Row, bounds: list[Bound], when: list[bool]
     ) -> list[tuple[ca.SX, list[bool]]]:
         """Returns the values that keep a row between samples, and the stages at which each holds.
 
-        No input can mend a state at once. So a state constraint that is violated at the start of
-        its first interval must only get no worse in it, and hold at its end.
+        No input can mend a state at once. So a state constraint that is violated when the first
+        input begins to act must only get no worse, and hold at the next sample.
         """
-        tightened = [bound + row.back_off for bound in bounds]
+        tightened = [bound.value + row.back_off for bound in bounds]
         if index not in self._initial:
             return [(value, when) for value in tightened]
         first = [holds and k == row.after for k, holds in enumerate(when)]
         later = [holds and k > row.after for k, holds in enumerate(when)]
         allowed = ca.fmax(self._initial[index] + row.back_off, 0)
-        # The earliest bound stands for the initial slope, which may be beyond the input's reach.
-        controllable = tightened if self.model.input_sets_slope(row) else tightened[1:]
+        share, sets_slope = self.model.first_effect(row)
+        # The earliest bound after that stands for the slope, which may be beyond the input's reach.
+        skipped = sum(bound.share <= share + 1e-12 for bound in bounds) + (0 if sets_slope else 1)
+        controllable = tightened[skipped:]
         return [(g - allowed, first) for g in controllable] + [(g, later) for g in tightened]
 
     @cached_property
     def _initial_values(self) -> Batch:
-        """(x, p) -> each constraint of `_initial` at the start of its first interval."""
+        """(x, p) -> each constraint of `_initial` when the first input begins to act on it."""
         model, values = self.model, []
         for i in self._initial:
-            after = model.rows[i].after
-            x = model.state_with_past_inputs(after)
+            after, (share, _) = model.rows[i].after, model.first_effect(model.rows[i])
+            x = model.state_with_past_inputs(after, share)
             values.append(model.excess_at_samples(x, ca.SX.zeros(model.n_u), model.p, x, after)[i])
         return batch([model.x, model.p], *values)
 
