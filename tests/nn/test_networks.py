@@ -8,8 +8,8 @@ from manifold_mpc.config.controllers import Joint
 from manifold_mpc.nn import imitation
 from manifold_mpc.nn.architecture import bottleneck_of, random_layers, sizes_of, widened
 from manifold_mpc.nn.network import Dense, Network, as_tensor
-from manifold_mpc.nn.perceptron import Perceptron
-from manifold_mpc.runtime.layers import Affine, Relu, Softsign, Squash, apply
+from manifold_mpc.nn.perceptron import GatedPerceptron, Perceptron
+from manifold_mpc.runtime.layers import Affine, Gate, Relu, Softsign, Squash, apply
 
 X = np.random.default_rng(0).standard_normal((200, 3))
 
@@ -22,7 +22,6 @@ def test_torch_and_numpy_compute_the_same_map(activation):
         outputs, latent = network.with_latent(as_tensor(X))
         assert outputs.numpy() == pytest.approx(apply(layers, X), abs=1e-5)
         assert latent.numpy() == pytest.approx(apply(layers[:3], X), abs=1e-5)
-        assert network.first_outputs(1)(as_tensor(X)) == pytest.approx(outputs[:, :1], abs=1e-6)
     assert apply(network.export(), X) == pytest.approx(apply(layers, X), abs=1e-5)
 
 
@@ -72,3 +71,19 @@ def test_soap_fits_any_network_to_a_badly_conditioned_linear_map():
     imitation.train(network, examples, Joint(steps=1000, rate=0.05), np.random.default_rng(0))
     (found,) = network.export()
     assert [*found.weight[:, 0], *found.bias] == pytest.approx([0, 3, -3, 0.5], abs=0.02)
+
+
+@pytest.mark.slow
+def test_heads_fit_a_jump_that_one_head_cannot():
+    rng, x = np.random.default_rng(0), np.linspace(-1, 1, 400)[:, None]
+    wanted = np.where(x > 0.2, 1 - x, -1 + x / 2)
+    network = GatedPerceptron([*random_layers([1, 16, 2 * 2], Softsign(), rng), Gate(2)])
+    examples = imitation.Examples(x, wanted, wanted, np.ones(1))
+    imitation.train(network, examples, Joint(steps=500), rng)
+    fine = np.linspace(0, 0.4, 4001)[:, None]
+    outputs = apply(network.export(), fine)
+    assert outputs == pytest.approx(network(as_tensor(fine)).detach().numpy(), abs=1e-5)
+    # Every output is on one of the two branches, and they meet at about the right place.
+    on_upper = np.abs(outputs - (1 - fine)) < 0.05
+    assert (on_upper | (np.abs(outputs - (fine / 2 - 1)) < 0.05)).all()
+    assert fine[on_upper].min() == pytest.approx(0.2, abs=0.02)

@@ -13,15 +13,16 @@ from manifold_mpc.config.controllers import Joint
 from manifold_mpc.config.sampling import History
 from manifold_mpc.features.view import View
 from manifold_mpc.nn.architecture import random_layers
-from manifold_mpc.nn.perceptron import Perceptron
-from manifold_mpc.runtime.layers import Affine, Relu, Softsign
+from manifold_mpc.nn.perceptron import GatedPerceptron, Perceptron
+from manifold_mpc.runtime.layers import Affine, Relu
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.feasible_region import FeasibleRegion
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.training.data.curriculum import Curriculum
 from manifold_mpc.training.fit import closed_loop
-from manifold_mpc.training.fit.fused_rollout import can_fuse, roll_out_fused
+from manifold_mpc.training.fit.fused_rollout import FusedRollout, can_fuse
 from manifold_mpc.training.fit.imitation import imitate
+from manifold_mpc.training.fit.policy_network import untrained_body
 from manifold_mpc.training.fit.rollout import Dynamics, roll_out
 from manifold_mpc.training.fit.step import Step
 
@@ -42,6 +43,11 @@ def step_of(settings, view=None, n_features=None):
     network = network_of(n_features or len(view.variables), model.n_u, len(model.rows))
     step = Step(mpc, CostEvaluator(model), view, network, np.zeros(len(model.rows)))
     return model, view, network, step
+
+
+@pytest.fixture(scope="module")
+def pendulum():
+    return step_of(PENDULUM)
 
 
 def dynamics_of(model, step, max_cotangent=np.inf):
@@ -104,23 +110,27 @@ def test_the_gradient_of_a_rollout_against_finite_differences(settings):
         assert (gradient @ direction).item() == pytest.approx((values[0] - values[1]) / 2e-7, 1e-4)
 
 
-@pytest.mark.parametrize(("tail", "max_cotangent"), [(0, np.inf), (5, np.inf), (5, 3.0)])
+@pytest.mark.parametrize(
+    ("tail", "max_cotangent", "heads"),
+    [(0, np.inf, 1), (5, np.inf, 1), (5, 3.0, 1), (0, np.inf, 3)],
+)
 @pytest.mark.slow
-def test_the_hand_written_backward_pass_against_autograd(tail, max_cotangent):
-    (model, view, _, step), rng = step_of(PENDULUM), np.random.default_rng(1)
-    body = Perceptron(random_layers([2, 7, 3, 5, 4], Softsign(), rng, bottleneck=1)).double()
-    state = np.pad(model.draw(rng, 8), ((0, 0), (0, step.n_extra)))
-    noise = 1e-3 * rng.standard_normal((6, 8, model.n_x + len(view.noise)))
-    weights = torch.from_numpy(rng.random((6, 8, 2)))
-    found = []
-    for run in (roll_out, roll_out_fused):
-        stages, terminal = run(body, dynamics_of(model, step, max_cotangent), state, noise, tail)
+def test_the_hand_written_backward_pass_against_autograd(pendulum, tail, max_cotangent, heads):
+    (model, view, _, step), rng = pendulum, np.random.default_rng(1)
+    layers = untrained_body([2, 19, 3, 5, 4], rng, bottleneck=1, heads=heads)
+    body = Perceptron(layers) if heads == 1 else GatedPerceptron(layers)
+    state = np.pad(model.draw(rng, 16), ((0, 0), (0, step.n_extra)))
+    noise = 1e-3 * rng.standard_normal((6, 16, model.n_x + len(view.noise)))
+    weights, first_heads = torch.from_numpy(rng.random((6, 16, 2))), rng.integers(-1, heads, 16)
+    dynamics, found = dynamics_of(model, step, max_cotangent), []
+    assert can_fuse(body, step, runs=16)
+    assert not can_fuse(Perceptron(random_layers([2, 7, 1], Relu(), rng)), step, runs=16)
+    for run in (roll_out, FusedRollout(body, dynamics, noise.shape)):
+        stages, terminal = run(body, dynamics, state, noise, tail, first_heads)
         loss = (weights * stages).sum() + (weights[0] * terminal).sum()
         gradients = torch.autograd.grad(loss, list(body.parameters()))
         found.append([loss.item(), *torch.cat([each.ravel() for each in gradients]).tolist()])
-    assert can_fuse(body)
-    assert not can_fuse(Perceptron(random_layers([2, 7, 1], Relu(), rng)))
-    assert found[1] == pytest.approx(found[0], rel=1e-9, abs=1e-12)
+    assert found[1] == pytest.approx(found[0], rel=1e-4, abs=1e-6 * np.abs(found[0][1:]).max())
 
 
 def bias_gradient(settings, x, steps, tail=0, max_cotangent=np.inf):

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from manifold_mpc.runtime.layers import Affine, Layer, Relu
+from manifold_mpc.runtime.layers import Affine, Gate, Layer, Relu
 
 
 def random_layers(
@@ -23,6 +23,11 @@ def random_layers(
         if index not in (bottleneck, len(sizes) - 2):
             layers.append(activation)
     return layers
+
+
+def heads_of(layers: Sequence[Layer]) -> int:
+    """Returns the number of heads."""
+    return layers[-1].heads if isinstance(layers[-1], Gate) else 1
 
 
 def sizes_of(layers: Sequence[Layer]) -> list[int]:
@@ -46,10 +51,10 @@ def widened(layers: Sequence[Layer], width: int, rng: np.random.Generator) -> li
     hidden = [size if k == bottleneck else width for k, size in enumerate(sizes[1:-1])]
     activation = next(layer for layer in layers if not isinstance(layer, Affine))
     wider = random_layers([sizes[0], *hidden, sizes[-1]], activation, rng, bottleneck)
-    for old, new in zip(layers, wider, strict=True):
+    for old, new in zip(layers, wider, strict=False):  # a gate may follow
         if isinstance(old, Affine) and isinstance(new, Affine):
             n_in, n_out = old.weight.shape
             new.weight[:, :n_out] = 0
             new.weight[:n_in, :n_out] = old.weight
             new.bias[:n_out] = old.bias
-    return wider
+    return [*wider, *layers[len(wider) :]]

@@ -14,6 +14,7 @@ from manifold_mpc.nn.optimizers import Soap, schedule
 from manifold_mpc.progress import progress
 
 _HUBER_WIDTH = 0.025  # of the scaled outputs; larger errors count linearly, as jumps cannot be fit
+_TEMPERATURE = 0.03  # of the scaled outputs too
 _CURVE_POINTS = 50
 
 
@@ -32,12 +33,18 @@ class Examples:
 
 
 class ImitationLoss:
-    """The loss on a random batch of examples:
+    """The loss on a random batch of examples. With one head, it is
 
-        mean over rows of  sum_j w_j huber(y_j - nearest right y_j) / sum_j w_j
-        + embedding_weight * mean of (latent - its target)^2
+        mean over rows of e  +  embedding_weight * mean of (latent - its target)^2,
+        e = sum_j w_j huber(y_j - nearest right y_j) / sum_j w_j
 
-    The Huber function is scaled to a slope of one.
+    The Huber function is scaled to a slope of one. With several heads, each has its own e, and a
+    row's loss is that of a mixture of experts, whose weights p are the softmax of the scores:
+
+        -t log sum_k p_k exp(-e_k / t)
+
+    A row then trains the heads that fit it, and raises their scores. Heads that are within about
+    t of the best one count as fitting too.
     """
 
     def __init__(self, examples: Examples, settings: Joint) -> None:
@@ -45,25 +52,32 @@ class ImitationLoss:
         self._features = as_tensor(examples.features)
         self._lowest, self._highest = as_tensor(examples.lowest), as_tensor(examples.highest)
         self._latent = None if examples.latent is None else as_tensor(examples.latent)
-        weights = examples.weights / examples.weights.sum() / settings.batch
-        self._weights = as_tensor(np.tile(weights, (settings.batch, 1)))
+        self._weights = as_tensor(examples.weights / examples.weights.sum())
 
     def __call__(self, network: Network, rng: np.random.Generator) -> Tensor:
         rows = torch.from_numpy(rng.integers(len(self._features), size=self._settings.batch))
         features = self._features.index_select(0, rows)
+        if network.n_heads > 1:
+            return self._mixture_loss(*network.heads(features), rows)
         if self._latent is None:
-            return self._output_loss(network(features), rows)
+            return self._errors(network(features), rows).mean()
         outputs, latent = network.with_latent(features)
         target = self._latent.index_select(0, rows)
         target = torch.where(target.isnan(), latent.detach(), target)
         latent_loss = torch.nn.functional.mse_loss(latent, target)
-        return self._output_loss(outputs, rows) + self._settings.embedding_weight * latent_loss
+        return self._errors(outputs, rows).mean() + self._settings.embedding_weight * latent_loss
 
-    def _output_loss(self, outputs: Tensor, rows: Tensor) -> Tensor:
+    def _mixture_loss(self, scores: Tensor, outputs: Tensor, rows: Tensor) -> Tensor:
+        errors = self._errors(outputs.permute(2, 0, 1).contiguous(), rows)
+        likelihoods = scores.T.log_softmax(dim=0) - errors / _TEMPERATURE
+        return -_TEMPERATURE * likelihoods.logsumexp(dim=0).mean()
+
+    def _errors(self, outputs: Tensor, rows: Tensor) -> Tensor:
+        """Returns e for outputs of the shape (..., rows, outputs)."""
         lowest, highest = self._lowest.index_select(0, rows), self._highest.index_select(0, rows)
         nearest_right = outputs.detach().clamp(lowest, highest)
         errors = smooth_l1_loss(outputs, nearest_right, reduction="none", beta=_HUBER_WIDTH)
-        return (errors * self._weights).sum()
+        return errors @ self._weights
 
 
 class LossCurve:

@@ -1,7 +1,6 @@
 """The interface that every trainable network has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -38,6 +37,8 @@ class Network(torch.nn.Module, ABC):
     The losses, the optimizers and the steady-state offset correction use only this interface.
     """
 
+    n_heads = 1
+
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
         """Returns the outputs for each row of `x`."""
@@ -50,9 +51,13 @@ class Network(torch.nn.Module, ABC):
         """Returns the outputs, and the values in the bottleneck of a network that has one."""
         raise TypeError(f"{type(self).__name__} has no bottleneck")
 
-    def first_outputs(self, count: int) -> Callable[[Tensor], Tensor]:
-        """Returns the map to the first outputs alone. It is valid until the weights change."""
-        return lambda x: self(x)[:, :count]
+    def heads(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns each head's score (rows, heads) and its outputs (rows, outputs, heads).
+
+        `forward` gives the outputs of the head with the highest score.
+        """
+        outputs = self(x)
+        return outputs.new_zeros(len(x), 1), outputs[:, :, None]
 
     def dense_layers(self) -> list[Dense]:
         """Returns the layers that hold the parameters, in the order of `parameters()`."""

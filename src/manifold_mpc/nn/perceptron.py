@@ -1,4 +1,4 @@
-"""The multilayer perceptron."""
+"""The multilayer perceptron, with one head or with several."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from manifold_mpc.nn.network import Dense, Network
-from manifold_mpc.runtime.layers import Affine, Layer, Relu, Softsign
+from manifold_mpc.runtime.layers import Affine, Gate, Layer, Relu, Softsign
 
 Activation = Callable[[Tensor], Tensor]
 _ONE = torch.ones(())
@@ -58,10 +58,30 @@ class Perceptron(Network):
                 return _through(self._steps[k:], latent), latent
         return super().with_latent(x)
 
-    def first_outputs(self, count: int) -> Activation:
-        hidden, last = self._steps[:-1], self.dense_layers()[-1]
-        weight, bias = last.weight[:, :count].contiguous(), last.bias[:count]
-        return lambda x: torch.addmm(bias, _through(hidden, x), weight)
+
+class GatedPerceptron(Network):
+    """A perceptron whose last layer holds several heads, of which a hard gate passes one on.
+
+    Each head is continuous, and the whole can jump where the gate changes from one to another.
+    """
+
+    def __init__(self, layers: Sequence[Layer]) -> None:
+        super().__init__()
+        *shared, gate = layers
+        assert isinstance(gate, Gate)
+        self.perceptron = Perceptron(shared)
+        self.n_heads = gate.heads
+
+    def forward(self, x: Tensor) -> Tensor:
+        scores, outputs = self.heads(x)
+        return outputs[torch.arange(len(x)), :, scores.argmax(dim=1)]
+
+    def heads(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        values = self.perceptron(x).unflatten(1, (-1, self.n_heads))
+        return values[:, 0], values[:, 1:]
+
+    def export(self) -> list[Layer]:
+        return [*self.perceptron.export(), Gate(self.n_heads)]
 
 
 def _through(steps: Sequence[Activation], x: Tensor) -> Tensor:

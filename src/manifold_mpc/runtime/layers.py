@@ -72,6 +72,21 @@ class Circle:
 
 
 @dataclass(frozen=True)
+class Gate:
+    """Passes on the outputs of the head that has the highest score, or of the first in a tie.
+
+    It takes each head's score, then each head's first output, then each head's second, and so on.
+    """
+
+    heads: int
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        values = x.reshape(*x.shape[:-1], x.shape[-1] // self.heads, self.heads)
+        chosen = values[..., :1, :].argmax(axis=-1, keepdims=True)
+        return np.take_along_axis(values[..., 1:, :], chosen, axis=-1)[..., 0]
+
+
+@dataclass(frozen=True)
 class Monomials:
     """Products of the values, which are the terms of a polynomial."""
 
@@ -173,7 +188,17 @@ def sharpen(kernel: np.ndarray) -> np.ndarray:
 
 
 Layer = (
-    Affine | Relu | Softsign | Squash | Circle | Monomials | Matern | Gaussian | Pyramid | Predictor
+    Affine
+    | Relu
+    | Softsign
+    | Squash
+    | Circle
+    | Gate
+    | Monomials
+    | Matern
+    | Gaussian
+    | Pyramid
+    | Predictor
 )
 _KINDS = {kind.__name__: kind for kind in Layer.__args__}
 
@@ -205,11 +230,19 @@ def fold(layers: Sequence[Layer], through_bottlenecks: bool = False) -> list[Lay
 
 
 def first_outputs(layers: Sequence[Layer], count: int) -> list[Layer]:
-    """Returns the same map with only its first `count` outputs. It must end in an affine layer."""
+    """Returns the same map with only its first `count` outputs.
+
+    It must end in an affine layer, or in a gate that follows one.
+    """
     *body, last = layers
+    if isinstance(last, Gate):
+        return [*first_outputs(body, (1 + count) * last.heads), last]
     if not isinstance(last, Affine):
         raise TypeError("the last layer is not affine")
     weight, bias = last.weight[:, :count].copy(), last.bias[:count].copy()
+    if body and isinstance(body[-1], Gate):
+        used = 1 + np.flatnonzero(weight.any(axis=1)).max(initial=0)
+        return [*first_outputs(body, int(used)), Affine(weight[:used], bias)]
     if body and isinstance(kernel := body[-1], Matern | Gaussian | Pyramid):
         used = weight.any(axis=1)
         body[-1], weight = replace(kernel, weights=kernel.weights[..., used]), weight[used]

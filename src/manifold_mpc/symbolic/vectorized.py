@@ -7,6 +7,7 @@ the functions that glibc has for vectors, and for `erfinv`, which CasADi has to 
 import ctypes
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -24,6 +25,12 @@ def vectorized(function: ca.Function) -> Callable[..., None]:
     The result takes a number of rows that is a multiple of LANES, the arguments, and an array
     for the output.
     """
+    run = c_function(function)
+    return lambda rows, *arrays: run(rows, *map(_address, arrays))
+
+
+def c_function(function: ca.Function) -> Any:
+    """Returns the same as the C function `void run(int rows, const double *..., double *out)`."""
     source = render_c(
         Path(__file__).with_suffix(".rows.j2"),
         functions=vector_source(evaluate=function),
@@ -32,7 +39,7 @@ def vectorized(function: ca.Function) -> Callable[..., None]:
     )
     run = library_for_this_processor(source, *FLAGS).run
     run.argtypes = [ctypes.c_int, *[ctypes.c_void_p] * (function.n_in() + 1)]
-    return lambda rows, *arrays: run(rows, *map(_address, arrays))
+    return run
 
 
 def _address(array: np.ndarray) -> int:

@@ -10,6 +10,7 @@ from manifold_mpc.runtime.expressions.predictor import Predictor
 from manifold_mpc.runtime.layers import (
     Affine,
     Circle,
+    Gate,
     Gaussian,
     Layer,
     Matern,
@@ -78,7 +79,7 @@ def blocks_of(layers: Sequence[Layer], n_in: int, precision: str) -> list[Block]
 def _constants(layer: Layer) -> dict[str, np.ndarray]:
     """Returns the arrays that a layer's C code reads."""
     match layer:
-        case Relu() | Softsign() | Squash() | Circle():
+        case Relu() | Softsign() | Squash() | Circle() | Gate():
             return {}
         case Affine():
             return {"weight": layer.weight, "bias": layer.bias}

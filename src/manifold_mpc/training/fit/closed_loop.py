@@ -3,6 +3,7 @@
 Its rollouts need no solve, so they can begin at any number of initial states.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from manifold_mpc.config.controllers import Joint
 from manifold_mpc.nn.imitation import ImitationLoss
-from manifold_mpc.nn.network import Network
+from manifold_mpc.nn.network import Network, as_tensor
 from manifold_mpc.nn.optimizers import Soap, schedule
 from manifold_mpc.progress import progress
 from manifold_mpc.runtime.interface import Interface
@@ -19,7 +20,8 @@ from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.training.data.curriculum import Curriculum
 from manifold_mpc.training.data.demonstrations import Demonstrations
 from manifold_mpc.training.data.disturbances import RecordedDisturbances
-from manifold_mpc.training.fit.fused_rollout import can_fuse, roll_out_fused
+from manifold_mpc.training.data.tuning import CURRICULUM
+from manifold_mpc.training.fit.fused_rollout import FusedRollout, can_fuse
 from manifold_mpc.training.fit.imitation import examples_for
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
 from manifold_mpc.training.fit.rollout import Dynamics, roll_out
@@ -95,10 +97,10 @@ def train(
     """Minimizes the closed-loop loss plus a multiple of the imitation loss."""
     body = network.trainable()
     imitation_loss = ImitationLoss(examples_for(network, demonstrations, interface), Joint())
-    optimizer = Soap(body)
+    optimizer, simulate = Soap(body), Simulator(body, rollouts, settings.steps)
     balance = GradientBalance(settings.imitation_ratio)
     for step in progress(range(1, settings.steps + 1), "closed-loop steps"):
-        stages, terminal = simulate(body, rollouts, curriculum.draw(), curriculum.rng)
+        stages, terminal = simulate(curriculum.draw(), curriculum.rng)
         loss, penalty = closed_loop_loss(stages, terminal, rollouts.mean_cost, settings.least_cost)
         if rollouts.disturbances:  # these did not begin at the curriculum's initial states
             penalty[_DISTURBED] = 0
@@ -141,27 +143,47 @@ def closed_loop_loss(
     return loss, penalty.detach().numpy().copy()
 
 
-def simulate(
-    network: Network, rollouts: Rollouts, points: np.ndarray, rng: np.random.Generator
-) -> tuple[Tensor, Tensor]:
-    """Rolls the network out from these points, with noise and disturbances in some rollouts."""
-    model, step, count = rollouts.loop.model, rollouts.step, len(points)
-    n_x, n_noise = model.n_x, len(rollouts.noise)
-    noise = np.zeros((rollouts.length, count, n_noise + model.n_p))
-    process, sensors = np.split(rollouts.noise, [n_x])
-    noise[:, _NOISY, :n_x] = process * rng.standard_normal(noise[:, _NOISY, :n_x].shape)
-    if sensors.any():
-        noise[:, :, n_x:n_noise] = sensors * rng.standard_normal(noise[:, :, n_x:n_noise].shape)
-    if rollouts.disturbances:
-        points = points.copy()
-        disturbed = len(points[_DISTURBED])
-        points[_DISTURBED], recorded = rollouts.disturbances.draw(rng, disturbed, rollouts.length)
-        noise[:, _DISTURBED, :n_x] += recorded[:, :, :n_x]
-        noise[:, _DISTURBED, n_noise:] = recorded[:, :, n_x:]
-    state = rollouts.loop.initialize(points)
-    scales = np.pad(rollouts.loop.scales(state), (0, step.n_extra))
-    # The loss is a mean, so each rollout's share of the gradient is that much smaller.
-    dynamics = Dynamics(step, model.n_u, scales, max_cotangent=ROLLOUTS.max_cotangent / count)
-    state = np.pad(state, ((0, 0), (0, step.n_extra)))
-    run = roll_out_fused if can_fuse(network) else roll_out
-    return run(network, dynamics, state, noise, rollouts.tail)
+class Simulator:
+    """Rolls a network out from batches of points, with noise and disturbances in some rollouts."""
+
+    def __init__(self, network: Network, rollouts: Rollouts, batches: int) -> None:
+        """`batches` is how often it will be called."""
+        self._network, self._rollouts = network, rollouts
+        loop, step, runs = rollouts.loop, rollouts.step, CURRICULUM.batch
+        scales = np.pad(loop.scales(loop.initialize(loop.model.box)), (0, step.n_extra))
+        # The loss is a mean, so each rollout's share of the gradient is that much smaller.
+        self._dynamics = Dynamics(step, loop.model.n_u, scales, ROLLOUTS.max_cotangent / runs)
+        self._noise_shape = (rollouts.length, runs, len(rollouts.noise) + loop.model.n_p)
+        self._roll_out: Callable[..., tuple[Tensor, Tensor]] = roll_out
+        if batches * rollouts.length >= ROLLOUTS.compiled_steps and can_fuse(network, step, runs):
+            self._roll_out = FusedRollout(network, self._dynamics, self._noise_shape)
+
+    def __call__(
+        self, points: np.ndarray, rng: np.random.Generator, first_heads: np.ndarray | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Returns [cost, penalty] of each step and run, and of each run's last state."""
+        rollouts = self._rollouts
+        n_x, n_noise = rollouts.loop.model.n_x, len(rollouts.noise)
+        noise = np.zeros(self._noise_shape)
+        process, sensors = np.split(rollouts.noise, [n_x])
+        noise[:, _NOISY, :n_x] = process * rng.standard_normal(noise[:, _NOISY, :n_x].shape)
+        if sensors.any():
+            noise[:, :, n_x:n_noise] = sensors * rng.standard_normal(noise[:, :, n_x:n_noise].shape)
+        if rollouts.disturbances:
+            points = points.copy()
+            count = len(points[_DISTURBED])
+            points[_DISTURBED], recorded = rollouts.disturbances.draw(rng, count, rollouts.length)
+            noise[:, _DISTURBED, :n_x] += recorded[:, :, :n_x]
+            noise[:, _DISTURBED, n_noise:] = recorded[:, :, n_x:]
+        state = self._initial_state(points)
+        return self._roll_out(
+            self._network, self._dynamics, state, noise, rollouts.tail, first_heads
+        )
+
+    def features(self, points: np.ndarray) -> Tensor:
+        """Returns what the network is given at the first step from each point."""
+        return as_tensor(self._rollouts.step.features(self._initial_state(points)))
+
+    def _initial_state(self, points: np.ndarray) -> np.ndarray:
+        extra = np.zeros((len(points), self._rollouts.step.n_extra))
+        return np.hstack([self._rollouts.loop.initialize(points), extra])

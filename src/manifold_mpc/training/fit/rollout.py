@@ -104,20 +104,30 @@ def roll_out(
     initial_state: np.ndarray,
     noise: np.ndarray,
     tail: int = 0,
+    first_heads: np.ndarray | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Runs a batch of closed loops, for as many steps as the (steps, runs, n) `noise` has.
 
     It returns [cost, penalty] of each step and run, and of each run's last state. With a `tail`,
-    the gradient is as if each run then stayed where it is for so many steps.
+    the gradient is as if each run then stayed where it is for so many steps. `first_heads` are the
+    heads that give each run's first control input, whatever their scores, or -1 for the gate's.
     """
-    law = network.first_outputs(dynamics.n_u)
+
+    def law(features: Tensor, imposed: np.ndarray | None = None) -> Tensor:
+        if imposed is None:
+            return network(features)[:, : dynamics.n_u]
+        scores, outputs = network.heads(features)
+        heads = np.where(imposed < 0, scores.argmax(dim=1).numpy(), imposed)
+        return outputs[np.arange(len(heads)), : dynamics.n_u, heads]
+
     dtype = next(network.parameters()).dtype
     state = torch.from_numpy(initial_state)
     features = torch.from_numpy(dynamics.step.features(initial_state)).to(dtype)
     stages = []
     for step_noise in noise:
         before = state, features
-        state, features, stage = _Step.apply(state, law(features), step_noise, dynamics)
+        output = law(features, None if stages else first_heads)
+        state, features, stage = _Step.apply(state, output, step_noise, dynamics)
         stages.append(stage)
     if tail:
         before = before[0].detach().requires_grad_(), before[1].detach().requires_grad_()

@@ -6,11 +6,13 @@ next features, the stage cost, and a penalty on the constraints.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from manifold_mpc.compiler import CompilerError
 from manifold_mpc.features.view import View
 from manifold_mpc.model.integrators.exponential import ExponentialIntegrator
 from manifold_mpc.mpc.explicit_step import explicit_step
@@ -19,7 +21,8 @@ from manifold_mpc.runtime.expressions.predictor import Predictor
 from manifold_mpc.runtime.history import advance
 from manifold_mpc.runtime.layers import Affine, Circle, Layer, Monomials, Squash
 from manifold_mpc.simulation.costs import CostEvaluator
-from manifold_mpc.symbolic.batch import batch
+from manifold_mpc.symbolic.batch import Batch, batch
+from manifold_mpc.symbolic.vectorized import c_function
 from manifold_mpc.synthesis.input_set import projectable_constraints
 from manifold_mpc.synthesis.predictor import symbolic_prediction
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
@@ -126,6 +129,16 @@ class Step:
         gradient[:, :n_x] += grad_x
         return gradient
 
+    @cached_property
+    def in_c(self) -> tuple[Any, Any] | None:
+        """The step and its vector-Jacobian product as C functions, if they can be had."""
+        if self._integrator:
+            return None
+        try:
+            return c_function(self._forward.function), c_function(self._backward.function)
+        except CompilerError:
+            return None
+
     def _split(self, z: ca.SX) -> tuple[ca.SX, ca.SX]:
         """Returns the plant's state, and its references and parameters."""
         return z[: self._model.n_x], _part(z, self._model.n_x, self._model.n_p)
@@ -226,7 +239,7 @@ class Step:
         return _clip(values, -ROLLOUTS.max_feature, ROLLOUTS.max_feature)
 
 
-def _vector_jacobian(arguments: list[ca.SX], result: ca.SX, variables: ca.SX) -> Any:
+def _vector_jacobian(arguments: list[ca.SX], result: ca.SX, variables: ca.SX) -> Batch:
     """Returns a batched function of the arguments and of a cotangent of the result."""
     cotangent = ca.SX.sym("cotangent", result.numel())
     return batch([*arguments, cotangent], ca.gradient(ca.dot(cotangent, result), variables))

@@ -59,6 +59,8 @@ class RolloutTuning:
     """The network's inputs, which are of order one, are clipped to this."""
     quadratic_projection_steps: int = 4
     """The Newton steps that project a control input on a quadratic constraint."""
+    compiled_steps: int = 2000
+    """From so many time steps in all, compiling the rollout saves more than it takes."""
     min_length: int = 10
     max_length: int = 60
     """A rollout's length lies between these two, but is at least the horizon."""
