@@ -118,7 +118,9 @@ def test_a_wrong_call_is_refused(tmp_path, call, more, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("more", [{"sensors": {"x": 0.01}}])
+@pytest.mark.parametrize(
+    "more", [{"integrator": {"method": "rk4", "substeps": 8}}, {"sensors": {"x": 0.01}}]
+)
 def test_a_map_that_costs_too_much_is_refused_with_a_size_that_does(more):
     def scheme_for(size):
         grid = np.linspace(-2, 2, size)

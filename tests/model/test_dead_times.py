@@ -157,6 +157,12 @@ def test_one_input_reaches_two_states_after_different_times():
     )
 
 
+def test_a_path_that_is_longer_than_the_horizon_causes_a_warning():
+    system = system_of(plant({"next": {"a": "a + u_previous6", "b": "b + v_previous5"}}, (0, 0)))
+    (warning,) = config_warnings(system)
+    assert warning.startswith("inputs.u: it acts after 6 samples")
+
+
 def test_a_state_that_is_named_like_a_past_input_stays_a_state():
     states = {"a": {"sample": [-1, 1]}, "u_previous2": {"sample": [-1, 1]}}
     equations = {"next": {"a": "u_previous2 + v", "u_previous2": "u"}}

@@ -109,7 +109,8 @@ class Dynamics(Symbols):
         for name, depth in self.problem.depths.items():
             if depth >= LONG_DELAY:
                 past = [self.problem.point.index(earlier(name, k + 1)) for k in range(depth)]
-                level = rng.uniform(*self.box[:, past[0]], size=(count, 1))
+                low, high = self.box[:, past[0]]
+                level = rng.uniform(low, high, size=(count, 1))
                 independence = rng.uniform(-0.25, 1.25, size=(count, 1)).clip(0, 1)
                 points[:, past] = level + independence * (points[:, past] - level)
         return points

@@ -9,6 +9,7 @@ from manifold_mpc.compiler import CompilerError
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.errors import UserError
 from manifold_mpc.files import atomic, read_json, write_json
+from manifold_mpc.model.checks.table_size import check_tables_for_scheme
 from manifold_mpc.model.integrators.schemes import LADDER, Accuracy, Scheme
 from manifold_mpc.model.model import Model
 from manifold_mpc.model.plant import Plant
@@ -27,6 +28,7 @@ def choose_scheme(model: Model, pilots: int = 16) -> Scheme:
     The box alone is not enough: a plant may be mild there and stiff where its trajectories go.
     """
     if not model.problem.ode:
+        check_tables_for_scheme(model, Scheme())
         return Scheme()
     rng = np.random.default_rng(0)
     probes = list(Scaling(model).at_initial_states(model))
@@ -81,6 +83,7 @@ def _cheapest(model: Model, probes: list[np.ndarray]) -> Scheme:
     least = len(model.parts)
     allowed = list(dict.fromkeys(Scheme(s.method, max(s.substeps, least)) for s in allowed))
     if scheme := accuracy.first_within(allowed):
+        check_tables_for_scheme(model, scheme)
         return scheme
     raise UserError(accuracy.advice(allowed[-1]))
 

@@ -33,8 +33,9 @@ class Interpolant:
         total = ca.SX(0)
         for parities in product((0, 1), repeat=len(axes)):
             corner = [axis[parity] for axis, parity in zip(axes, parities, strict=True)]
+            of_parity = tuple(slice(each, None, 2) for each in parities)
             for orders in product((0, 1), repeat=len(axes)):
-                picked = ca.DM(self._data[*orders, *[slice(each, None, 2) for each in parities]])
+                picked = ca.DM(self._data[orders][of_parity])
                 weight = ca.SX(1)
                 for (indicator, weights), order in zip(corner, orders, strict=True):
                     picked = picked.T @ indicator

@@ -72,7 +72,13 @@ def _idle_inputs(model: Model) -> Iterator[str]:
         if len(tied := _variables(row.excess)) > 1:
             acting |= tied
     for name, depth in problem.depths.items():
-        if not {earlier(name, lag) for lag in range(depth + 1)} & acting:
+        lags = [lag for lag in range(depth + 1) if earlier(name, lag) in acting]
+        if lags and lags[0] >= model.horizon:
+            yield (
+                f"inputs.{name}: it acts after {lags[0]} samples, which is beyond the horizon, so "
+                "the MPC cannot see its effect. Lengthen `horizon`."
+            )
+        if not lags:
             cause = "its column of `linear.B` is zero" if problem.linear else "no equation uses it"
             yield (
                 f"inputs.{name}: it affects no state, as {cause}. Correct the model, or remove "
