@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from helpers import system_of
+from helpers import configured, system_of
 from verdicts import HEATER, SLOW_HEATER, robust_settings
 
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.errors import UserError
 from manifold_mpc.model.model import Model
 from manifold_mpc.mpc.preparation import open_mpc, prepare
+from manifold_mpc.pipeline.planning.plan import Plan
 from manifold_mpc.training.back_off.choice import choose_back_offs
 
 pytestmark = pytest.mark.slow
@@ -78,3 +79,18 @@ def test_each_limit_of_a_range_can_have_its_own_back_off():
     assert Model(system).back_offs.tolist() == [1, 15]
     with pytest.raises(UserError, match="one for each limit, of which there are 1"):
         Model(system_of(with_element(back_off=[1, 15])))
+
+
+@pytest.mark.parametrize(
+    ("settings", "controller", "expected"),
+    [
+        (HEATER, "auto", (True, True)),
+        (HEATER, "tuned", (False, False)),
+        (with_element(back_off=0), "auto", (False, False)),
+        (with_element(back_off=3), "tuned", (False, True)),
+        (HEATER | {"sensors": {}, "uncertain": {}}, "auto", (False, False)),
+    ],
+)
+def test_only_a_system_that_may_need_a_back_off_spends_a_job_on_it(settings, controller, expected):
+    plan = Plan(configured({"run": {"controllers": [controller]}, "systems": {"plant": settings}}))
+    assert (plan.finds_back_offs("plant"), plan.has_back_offs("plant")) == expected

@@ -4,8 +4,12 @@ import re
 
 import numpy as np
 import pytest
-from helpers import system_of
+from helpers import interface_of, system_of
 from verdicts import HEATER, SLOW_HEATER, RobustValidation
+
+from manifold_mpc.export.c.header import render_header
+from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.runtime.layers import Affine
 
 pytestmark = pytest.mark.slow
 
@@ -32,6 +36,7 @@ def test_the_mpcs_own_law_fails_as_it_overheats_the_true_element(heater):
     assert max(verdict.compared_run.failure.signal.own) == pytest.approx(216)
     assert "violates `H <= 200` by 16," in verdict.reason
     assert "likely cause is that `gain` is 1.08 and not 1" in verdict.reason
+    assert "A larger `back_off` would prevent" in verdict.reason
     assert verdict.excluded == 0
     (value,) = verdict.limits
     assert (value.limit, value.worst, value.violation) == pytest.approx((200, 216, 16))
@@ -86,6 +91,15 @@ def test_a_run_is_excluded_only_if_the_mpc_fails_with_the_true_constants(tmp_pat
     assert (careless.verdict, careless.faults) == ("fail", ["overstep"])
 
 
+def test_a_violation_that_no_back_off_prevents_gets_a_cause_and_a_remedy(tmp_path):
+    """At six times the gain, the back-off would have to take the element's whole range."""
+    settings = HEATER | {"uncertain": {"gain": [1, 6]}}
+    verdict = RobustValidation(settings, tmp_path)(holding(110), **LOOSE)
+    assert verdict.verdict == "fail"
+    assert "No back-off can prevent this violation" in verdict.reason
+    assert "`gain` is 6 and not 1: narrow its range" in verdict.reason
+
+
 def test_the_estimators_first_samples_are_named_and_a_warm_up_mends_them(tmp_path):
     """The first estimate of H is 100. From H = 180, the law then heats to 195 + 0.9 * 80."""
     (tmp_path / "cold").mkdir()
@@ -99,3 +113,8 @@ def test_the_estimators_first_samples_are_named_and_a_warm_up_mends_them(tmp_pat
     verdict = RobustValidation(SLOW_HEATER | loop, tmp_path)(dead_beat(195), **LOOSE)
     assert (verdict.verdict, verdict.robust.warm_up) == ("pass", 1)
     assert "only if the loop tracks the plant with `follow` for 1 sample before" in verdict.reason
+    layers = [Affine(np.zeros((1, 3)), np.zeros(3))]
+    controller = Controller(layers, interface_of(1), {"verdict": verdict.figures()})
+    header = " ".join(render_header("heater", controller, "float").replace(" * ", " ").split())
+    assert "with `follow` for 1 sample before" in header
+    assert "#define HEATER_WARM_UP 1 " in header

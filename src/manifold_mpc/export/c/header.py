@@ -29,6 +29,7 @@ def render_header(name: str, controller: Controller, precision: str, scalar: str
         has_rate_limits=np.isfinite(parts.interface.max_step).any(),
         projected=[comment_text(each) for each in controller.settings.get("projected", [])],
         false_alarms=controller.settings.get("verdict", {}).get("false_alarms"),
+        warm_up=controller.settings.get("verdict", {}).get("chain_warm_up") or 0,
         sample_ranges=_sample_ranges(controller),
     )
 
