@@ -8,7 +8,7 @@ _TABLES = {
         "locally_stable c_gap starts infeasible unsolved set_aside steps mpc_runs sample share "
         "share_bound limits_bound confidence start rank recommended chain_runs chain_sample "
         "chain_lost chain_cost_ratio chain_set_point_error chain_share_bound false_alarms "
-        "excluded chain_warm_up"
+        "excluded chain_warm_up limits_starts"
     ),
     "limits": (
         f"{_CONTROLLER} constraint quantity side limit worst worst_at_samples violation back_off "

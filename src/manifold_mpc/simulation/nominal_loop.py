@@ -34,6 +34,7 @@ class NominalLoop:
         """`region` is the sampled box of x*. `in_c` is the controller's C, which is simulated."""
         self.evaluator, self.model = evaluator, evaluator.model
         self._controller, self._in_c = controller, in_c or controller
+        self._native = in_c
         self._view, self._region = view, region
         self._plant = Plant(self.model)
         self._width = self.model.box.shape[1]
@@ -41,6 +42,11 @@ class NominalLoop:
         self._relevant_ranges = evaluator.point_ranges(relevant=True)
         self.work = 0.0
         """The operations that `statistics` has taken so far, by `WorkEstimates`."""
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether `statistics` runs in compiled code."""
+        return bool(self._native and compiled_loop(self.evaluator, self._view))
 
     def initialize(self, points: np.ndarray) -> np.ndarray:
         """Returns the loop states of runs that begin at these points."""
@@ -100,17 +106,16 @@ class NominalLoop:
 
     def statistics(self, states: np.ndarray, steps: int) -> RunStatistics:
         """Simulates and summarizes runs from these loop states, in compiled code if it can."""
-        controller = self._in_c
-        if isinstance(controller, NativeController) and (
-            compiled := compiled_loop(self.evaluator, self._view)
-        ):
-            found = compiled(controller, states, steps)
+        if self._native and (compiled := compiled_loop(self.evaluator, self._view)):
+            found = compiled(self._native, states, steps)
         else:
             cells = len(states) * steps * (2 * self._width + len(self.model.rows))
             batches = np.array_split(states, max(1, min(len(states), cells // _BATCH_CELLS)))
             parts = zip(*[self._statistics_in_numpy(each, steps) for each in batches], strict=True)
             columns: list = [np.concatenate(each) for each in parts]
-            found = RunStatistics(*[*columns, WORK.numpy_step * len(states) * steps])
+            operations = self._plant.explicit_step.function.n_instructions()
+            work = (WORK.numpy_step + WORK.numpy_factor * operations) * len(states) * steps
+            found = RunStatistics(*[*columns, work])
         self.work += found.work
         return found
 

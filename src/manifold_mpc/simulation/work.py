@@ -16,8 +16,9 @@ class WorkEstimates:
     """What the controller takes for each byte of its weights."""
     implicit_step: float = 5e6
     """One sampling interval of a stiff run."""
-    numpy_step: float = 2e4
-    """One step of one run without a compiler."""
+    numpy_step: float = 1e4
+    numpy_factor: float = 10
+    """In NumPy, a step of one run takes the first, plus this many times the plant's operations."""
     max_compiled_operations: int = 50_000
     """A larger loop would take longer to compile than to simulate in NumPy."""
     min_compiled_steps: int = 20_000

@@ -28,7 +28,8 @@ from manifold_mpc.validation.metrics.tuning import EVIDENCE
 from manifold_mpc.validation.metrics.verdict import Verdict, with_counterexample, without_evidence
 from manifold_mpc.validation.nominal.counterexamples import retest
 from manifold_mpc.validation.nominal.decision import decide
-from manifold_mpc.validation.nominal.falsification import Evidence, falsify
+from manifold_mpc.validation.nominal.falsification import Evidence
+from manifold_mpc.validation.nominal.search import search
 from manifold_mpc.validation.robust import decision
 from manifold_mpc.validation.robust.runs import RobustEvaluator, design_estimator
 from manifold_mpc.validation.robust.settings import RobustSettings
@@ -122,10 +123,12 @@ class Validator:
             nothing = np.empty((0, len(interface.variables)))
             return ValidationResult(without_evidence("baseline", str(reason)), nothing)
         loop = NominalLoop(baseline.evaluator, controller, self.view, interface.region, in_c)
-        evidence = falsify(loop, baseline)
-        visited = self._visited(loop, evidence)
-        verdict = decide(loop, baseline, evidence)
-        runs = worst_runs.nominal_runs(loop, baseline, evidence)
+        # The test set depends on the config's seed, and so the search does too.
+        rng = generator(0, "falsification", self.test_set.points[0].tobytes().hex())
+        searched, evidence = search(loop, baseline, self.mpc, rng, effort=self.test_set.drawn)
+        visited = self._visited(loop, searched, evidence)
+        verdict = decide(loop, searched, evidence)
+        runs = worst_runs.nominal_runs(loop, searched, evidence)
         if counterexamples and verdict.verdict != "fail":
             known = baseline.at(np.array(counterexamples), self.goal)
             if found := retest(loop, known, list(range(len(counterexamples)))):
@@ -144,10 +147,10 @@ class Validator:
         logs = list(np.concatenate([segment.measured, segment.trajectory.u], axis=2))
         return ValidationResult(with_worst_values(verdict, runs, baseline.tolerance), visited, logs)
 
-    def _visited(self, loop: NominalLoop, evidence: Evidence) -> np.ndarray:
+    def _visited(self, loop: NominalLoop, baseline: MPCBaseline, evidence: Evidence) -> np.ndarray:
         """Returns x* at some states along the runs that were compared last, which looked worst."""
         indices = evidence.comparison.indices[-EVIDENCE.visited_runs :]
-        states = [loop.initialize(self.test_set.points[indices])]
+        states = [loop.initialize(baseline.test_set.points[indices])]
         for steps in range(1, EVIDENCE.visited_states + 1):
             states.append(loop.run(states[-1], steps)[1])
         states.append(evidence.rollouts.final_state[indices])

@@ -1,6 +1,5 @@
 """One shard of the search for counterexamples after a round, and the policies that it adds."""
 
-from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,9 +17,11 @@ from manifold_mpc.training.falsification.output_feedback import falsify_output_f
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
 from manifold_mpc.validation.metrics.verdict import without_evidence
 from manifold_mpc.validation.nominal.counterexamples import worst_failures
-from manifold_mpc.validation.nominal.decision import decide
-from manifold_mpc.validation.nominal.falsification import Evidence, falsify, rankings
+from manifold_mpc.validation.nominal.decision import decide, refute
+from manifold_mpc.validation.nominal.falsification import Evidence, rankings
+from manifold_mpc.validation.nominal.search import search
 from manifold_mpc.validation.runs.baseline import MPCBaseline, NoBaseline
+from manifold_mpc.validation.runs.comparison import compare
 from manifold_mpc.validation.runs.monte_carlo import monte_carlo
 from manifold_mpc.validation.runs.test_set import SolvedStates, solve_each, solve_test_set
 
@@ -80,7 +81,17 @@ def falsify_network(
         finding = Finding(verdict=verdict, violations=[], failure_rate=0, complete=False)
         return finding, aggregate(context.model, initial, rollouts)
     required = np.flatnonzero(group == "known").tolist()
-    evidence = falsify(loop, baseline, required, decide_mean=False)
+    baseline, evidence = search(
+        loop,
+        baseline,
+        mpc,
+        rng,
+        effort=2 * context.baseline.test_set.drawn,  # the verdict's test set is twice as large
+        shards=shard.count,
+        required=required,
+        stop_at=context.goal,
+        decide_mean=False,
+    )
     feasible_suspects = np.sum(group == "suspect") / max(len(suspects), 1)
     finding = _finding(context, loop, baseline, evidence, suspect_rate * feasible_suspects)
 
@@ -95,7 +106,7 @@ def falsify_network(
         relabelling = relabel(mpc, loop, demonstrations, predicted, rows, budget // 2, rng)
         relabelled, half = relabelling.solutions, (budget - relabelling.solves) // 2
         hardest = _hardest(baseline, evidence)
-        points, lengths = test_set.points[hardest], evidence.rollouts.steps[hardest]
+        points, lengths = baseline.test_set.points[hardest], evidence.rollouts.steps[hardest]
         late = before_late_violations(loop, points, lengths, baseline.tolerance)
         hard_states = np.vstack([late, points])
         rollouts += solve_along_rollouts(mpc, loop, hard_states, steps, half)
@@ -133,11 +144,10 @@ def _finding(
     verdict, comparison = decide(loop, baseline, evidence), evidence.comparison
     refutation = None
     if verdict.faults:
-        with_users_goal = copy(baseline)
-        with_users_goal.goal = context.goal
-        refutation = decide(loop, with_users_goal, evidence)
-        if not set(refutation.faults) - {"mean"}:  # the verdict's own sample is the larger
-            refutation = None
+        # The mean is left to the verdict, whose own sample is the larger.
+        users = baseline.with_goal(context.goal)
+        compared = compare(users, evidence.rollouts, evidence.simulated)
+        refutation = refute(loop, users, evidence.rollouts, compared)
     sample_rate = np.mean(comparison.failed[evidence.in_sample])
     return Finding(
         verdict=verdict.model_copy(update={"compared_run": None}),

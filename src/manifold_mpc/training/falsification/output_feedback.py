@@ -1,7 +1,5 @@
 """The search for counterexamples with the estimator, the noise and the model mismatch."""
 
-from copy import copy
-
 import numpy as np
 
 from manifold_mpc.files import Record
@@ -38,10 +36,8 @@ def falsify_output_feedback(
         "failure_rate": nominal.failure_rate + result.failure_score,
     }
     if not nominal.refutation and set(result.verdict.faults) - {"mean"}:
-        with_users_goal = copy(robust)
-        with_users_goal.baseline = copy(robust.baseline)
-        with_users_goal.baseline.goal = context.goal
-        again = decision.validate(with_users_goal, feedback, worst.numbers, with_margins=False)
+        users = robust.with_goal(context.goal)
+        again = decision.validate(users, feedback, worst.numbers, with_margins=False)
         update["refutation"] = again.verdict if set(again.verdict.faults) - {"mean"} else None
     finding = nominal.model_copy(update=update)
     if not verdict.faults:

@@ -125,6 +125,8 @@ def unknown_reason(shortfall: Shortfall) -> str:
 def pass_reason(verdict: Verdict) -> str:
     """States the evidence for a pass, what it excludes, and where the MPC falls short."""
     sentences = [_evidence(verdict)]
+    if (verdict.limits_starts or 0) > (verdict.starts or 0):
+        sentences.append(_screening(verdict))
     if verdict.excluded is not None:
         sentences.append(_excluded(verdict.excluded))
     if verdict.robust and verdict.robust.warning:
@@ -138,6 +140,15 @@ def warm_up(samples: int) -> str:
         f"This verdict holds only if the loop tracks the plant with `follow` for {samples:,} "
         f"sample{'' if samples == 1 else 's'} before the controller takes over "
         "(`closed_loop.warm_up`)."
+    )
+
+
+def _screening(verdict: Verdict) -> str:
+    held = "did not diverge" if verdict.excluded is None else "kept the hard constraints"
+    return (
+        f"The nominal loop {held} from {verdict.limits_starts:,} random initial states, so with "
+        f"{ACCEPTANCE.confidence:.0%} confidence that holds for at least "
+        f"{percent(verdict.limits_bound or 0)} of them all."
     )
 
 

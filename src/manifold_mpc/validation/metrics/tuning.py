@@ -77,8 +77,6 @@ class MonteCarloTuning:
     """These are added to the MPC's settling time, after room for the tail that shows it."""
     still_moving: float = 1e-4
     """A run goes on while it moves by this share of a range, so that a slow drift can show."""
-    batch_cells: int = 4_000_000
-    """The numbers that one batch of runs may hold."""
     floor_final_states: int = 150
     """With references, the cost floor is sought at the end of this many of the MPC's runs."""
     floor_other_states: int = 50
@@ -91,16 +89,18 @@ class FalsificationTuning:
 
     max_suspects: int = 1000
     """The most runs that are compared because they violate a constraint or do not converge."""
+    suspects_after_miss: int = 20
+    """The most of those once some run has failed in a lesser way."""
     first_suspects: int = 3
     """The number of those in the first batch."""
     first_costly: int = 2
     """The number of costly-looking runs in the first batch."""
     batch_divisor: int = 20
     """A later batch of suspects grows by one for this many runs that were compared before."""
-    max_batches: int = 15
+    max_batches: int = 4
     """The most batches of runs that only look costly."""
-    batch_sizes: tuple[int, ...] = (3, 3, 2, 2)
-    """What such a batch takes from each of the three rankings, and from near the worst run."""
+    batch_sizes: tuple[int, ...] = (3, 3, 2)
+    """What such a batch takes from each of the three rankings."""
     promising_share: float = 0.5
     """The search goes on while it finds runs that use this share of the allowed excess cost."""
     planned_violation: float = 2.0

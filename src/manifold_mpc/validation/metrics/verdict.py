@@ -148,6 +148,7 @@ class Verdict(Stored):
     sample: int | None = None
     share: float | None = None
     share_bound: float | None = None
+    limits_starts: int | None = None
     limits_bound: float | None = None
     confidence: float | None = None
     start: str | None = None
@@ -193,7 +194,8 @@ def without_evidence(key: str, reason: str) -> Verdict:
 
 def percent(bound: float) -> str:
     """Formats a lower bound as a percentage. It rounds down, so as not to overstate the bound."""
-    return f"{int(1000 * bound) / 10:g}%"
+    digits = 1 if bound < 0.999 else 3
+    return f"{int(100 * 10**digits * bound) / 10**digits:g}%"
 
 
 def abridged(values: str) -> str:

@@ -13,6 +13,7 @@ from manifold_mpc.validation.metrics.tuning import ACCEPTANCE
 from manifold_mpc.validation.metrics.verdict import ComparedRun, Verdict, abridged
 from manifold_mpc.validation.nominal.falsification import Evidence
 from manifold_mpc.validation.nominal.faults import NominalChecks
+from manifold_mpc.validation.nominal.screening import Screening
 from manifold_mpc.validation.nominal.steady_states import SteadyStates, find_steady_states
 from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.compared_run import compared_run
@@ -75,6 +76,11 @@ def _figures(
     counted = test_set.uniform.copy()
     counted[set_aside] = False
     kept, radius = int(evidence.constraints_kept[counted].sum()), checks.spectral_radius
+    # Screening ends at some number of suspects, so its draws count only if none of them failed.
+    screening = evidence.screening
+    if not screening or failed.any() or evidence.unchecked.size:
+        screening = Screening(test_set.points[:0])
+    tested = int(counted.sum()) + screening.kept
     return Verdict(
         verdict="unknown",
         reason="",
@@ -86,27 +92,28 @@ def _figures(
         locally_stable=None if radius is None else radius <= ACCEPTANCE.max_spectral_radius,
         starts=int((~test_set.late).sum()),
         infeasible=len(test_set.infeasible),
-        unsolved=len(test_set.unsolved),
-        set_aside=len(set_aside),
-        excluded=_excluded(baseline, evidence),
+        unsolved=len(test_set.unsolved) + screening.unsolved,
+        set_aside=int((~test_set.late[set_aside]).sum()),
+        excluded=_excluded(baseline, evidence, screening),
         steps=baseline.steps,
         mpc_runs=len(evidence.simulated),
         sample=sample,
         share=passed / sample,
         share_bound=success_bound(passed, sample, confidence),
-        limits_bound=success_bound(kept, int(counted.sum()), confidence),
+        limits_starts=tested,
+        limits_bound=success_bound(kept + screening.kept, tested, confidence),
         confidence=confidence,
     )
 
 
-def _excluded(baseline: MPCBaseline, evidence: Evidence) -> int | None:
+def _excluded(baseline: MPCBaseline, evidence: Evidence, screening: Screening) -> int | None:
     """Counts the initial states from which the MPC cannot keep the hard constraints, if any."""
     evaluator = baseline.evaluator
     if not evaluator.hard.any():
         return None
     on_path, runs = evaluator.hard & ~evaluator.at_end, [baseline[i] for i in evidence.simulated]
     violating = [run.lost or (run.violations[on_path] > baseline.tolerance).any() for run in runs]
-    return len(baseline.test_set.infeasible) + int(sum(violating))
+    return len(baseline.test_set.infeasible) + screening.infeasible + int(sum(violating))
 
 
 def _undecided(evidence: Evidence) -> set[str]:

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from manifold_mpc.config.evaluation import Goal
+from manifold_mpc.model.constraints import ROUNDING
 from manifold_mpc.runtime.layers import squared_distances
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.simulation.steady_state import SETTLED
 from manifold_mpc.validation.metrics.mean_cost import MeanCost, estimate_mean_cost
 from manifold_mpc.validation.metrics.tuning import FALSIFICATION
+from manifold_mpc.validation.nominal.screening import Screening
 from manifold_mpc.validation.runs.baseline import MPCBaseline
 from manifold_mpc.validation.runs.comparison import Comparison, compare
 from manifold_mpc.validation.runs.monte_carlo import RolloutSummary, extend_rollouts, monte_carlo
@@ -33,23 +35,32 @@ class Evidence:
     """The initial states from which the MPC was simulated."""
     constraints_kept: np.ndarray
     """For every initial state. A violation that was not compared with the MPC's counts."""
+    suspects: int
+    """The number of runs that violate a constraint, diverge or do not converge."""
+    screening: Screening | None = None
+    """The test from further random initial states, whose suspects were added to the test set."""
 
 
 def falsify(
-    loop: NominalLoop, baseline: MPCBaseline, required: Sequence[int] = (), decide_mean: bool = True
+    loop: NominalLoop,
+    baseline: MPCBaseline,
+    required: Sequence[int] = (),
+    decide_mean: bool = True,
+    stop_at: Goal | None = None,
 ) -> Evidence:
     """Simulates the controller from the whole test set, and the MPC where it looks worst.
 
-    It stops soon after the first counterexample, as the verdict is then certain. The `required`
-    initial states are compared with the MPC however they look. With `decide_mean`, so are as many
-    random ones as the bound on the mean cost ratio needs.
+    It stops soon after the first counterexample to the goal `stop_at`, by default the baseline's.
+    The `required` initial states are compared with the MPC however they look. With `decide_mean`,
+    so are as many random ones as the bound on the mean cost ratio needs.
     """
+    stop_at = stop_at or baseline.goal
     rollouts = monte_carlo(loop, baseline.test_set.points, baseline.steps)
-    if not _fails_already(baseline, rollouts):
+    if not _fails_already(baseline.with_goal(stop_at), rollouts):
         rollouts = extend_rollouts(loop, rollouts, baseline.steps)
     violation = _unexcused_violation(baseline, rollouts)
     suspects = _suspects(baseline, rollouts, violation)
-    search = _Search(baseline, rollouts, suspects, required)
+    search = _Search(baseline, rollouts, suspects, required, stop_at)
     search.check_suspects()
     search.check_costly_runs()
     mean_cost = search.estimate_mean(loop, decide_mean)
@@ -66,7 +77,22 @@ def falsify(
         unchecked=suspects[~np.isin(suspects, search.simulated)],
         simulated=search.simulated,
         constraints_kept=kept,
+        suspects=len(suspects),
     )
+
+
+def misses(comparison: Comparison, goal: Goal) -> np.ndarray:
+    """Tells which of the compared runs miss a goal, which may be looser than their baseline's."""
+    too_costly = ~(comparison.ratio <= goal.worst_cost_ratio)
+    return comparison.failed & (
+        _is_unsafe(comparison, goal) | comparison.not_converging | too_costly
+    )
+
+
+def _is_unsafe(comparison: Comparison, goal: Goal) -> np.ndarray:
+    """Tells which runs have one of the gravest faults: they violate a constraint, or diverge."""
+    violates = comparison.max_violation > max(goal.overstep, ROUNDING)
+    return violates | np.isinf(comparison.ratio)
 
 
 class _Search:
@@ -78,7 +104,9 @@ class _Search:
         rollouts: RolloutSummary,
         suspects: np.ndarray,
         required: Sequence[int],
+        stop_at: Goal,
     ) -> None:
+        self._stop_at = stop_at
         self._baseline, self._rollouts, self._suspects = baseline, rollouts, suspects
         self._rankings = rankings(baseline, rollouts)
         self.simulated = [*baseline.sample.tolist(), *required]
@@ -88,23 +116,25 @@ class _Search:
         )
 
     def check_suspects(self) -> None:
-        """Compares the runs that violate a constraint, diverge or do not converge."""
-        wanted = min(len(self._suspects), FALSIFICATION.max_suspects)
-        while not self._falsified and 0 < np.isin(self._suspects, self.simulated).sum() < wanted:
+        """Compares the runs that violate a constraint, diverge or do not converge.
+
+        A lesser fault only shortens this, since it must not hide a violation or a divergence.
+        """
+        while not _is_unsafe(self.comparison, self._stop_at).any():
+            failed = self.comparison.failed.any()
+            most = FALSIFICATION.suspects_after_miss if failed else FALSIFICATION.max_suspects
+            if np.isin(self._suspects[:most], self.simulated).all():
+                break
             self._add((self._suspects, 1 + len(self.simulated) // FALSIFICATION.batch_divisor))
 
     def check_costly_runs(self) -> None:
-        """Compares the runs that look costliest, and the neighbours of the worst so far."""
-        points, widths = self._baseline.test_set.points, np.ptp(self._baseline.model.box, axis=0)
-        for batch in range(FALSIFICATION.max_batches):
+        """Compares the runs that look costliest."""
+        for _ in range(FALSIFICATION.max_batches):
             if self._falsified:
                 break
-            before = self.comparison
-            worst = points[before.indices[before.ratio.argmax()]]
-            neighbours = np.argsort(np.abs((points - worst) / widths).sum(axis=1))
-            self._add(*zip([*self._rankings, neighbours], FALSIFICATION.batch_sizes, strict=True))
-            added = self.comparison.ratio[len(before.indices) :]
-            if batch and not is_promising(added, self._baseline.goal):
+            before = len(self.comparison.indices)
+            self._add(*zip(self._rankings, FALSIFICATION.batch_sizes, strict=True))
+            if not is_promising(self.comparison.ratio[before:], self._stop_at):
                 break
 
     def estimate_mean(self, loop: NominalLoop, may_draw: bool) -> MeanCost:
@@ -125,7 +155,7 @@ class _Search:
 
     @property
     def _falsified(self) -> bool:
-        return bool(self.comparison.failed.any())
+        return bool(misses(self.comparison, self._stop_at).any())
 
     def _add(self, *batches: tuple[np.ndarray, int]) -> None:
         """Compares the first runs of each ranking that are new, as many as its count says."""

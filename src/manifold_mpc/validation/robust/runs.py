@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.features.view import View
 from manifold_mpc.files import read_arrays, write_arrays
 from manifold_mpc.model.set_points import set_points
@@ -162,6 +163,12 @@ class RobustEvaluator:
     def excluded(self, run: RunConditions) -> np.ndarray:
         """Marks the constraints that one run need not satisfy."""
         return self.exclusion(self.simulator, run)
+
+    def with_goal(self, goal: Goal) -> "RobustEvaluator":
+        """Returns an evaluator that shares all runs with this one, for another goal."""
+        other = copy(self)
+        other.baseline = self.baseline.with_goal(goal)
+        return other
 
     def with_warm_up(self, samples: int) -> "RobustEvaluator":
         """Returns an evaluator of the same runs with another warm-up."""

@@ -125,6 +125,19 @@ class MPCBaseline:
         other.known, other.longer_runs = {}, {}
         return other
 
+    def with_goal(self, goal: Goal) -> "MPCBaseline":
+        """Returns a baseline that shares all runs with this one, for comparing by another goal."""
+        other = self.at(self.test_set.points, goal)
+        other.known, other.longer_runs = self.known, self.longer_runs
+        return other
+
+    def extended(self, test_set: TestSet) -> "MPCBaseline":
+        """Returns the baseline of a test set that has further initial states after this one's."""
+        other = self.at(test_set.points, self.goal)
+        other.test_set = test_set
+        other.known, other.longer_runs = dict(self.known), dict(self.longer_runs)
+        return other
+
     @property
     def tolerance(self) -> float:
         """The constraint violation that is allowed, as a share of the constraint's size."""
