@@ -119,7 +119,8 @@ class Model(Formulation):
 
     def _along_interval(self, states: ca.SX, u: Any, p: Any, stage: Any) -> dict[int, ca.SX]:
         """Returns each row that applies between samples, at each column of `states`."""
-        values, rows = {}, self._between
+        values: dict[int, ca.SX] = {}
+        rows = self._between
         for on_input in {row.on_input for row in rows.values()}:
             step = stage if stage is None or on_input else stage + 1
             table = ca.horzcat(*[self._excess_at(z, u, p, step) for z in ca.horzsplit(states)])

@@ -72,7 +72,11 @@ def deliver_controller(
     if validator and projects:
         model = validator.mpc.model
         input_set, projected = build_input_set(model, data.interface.variables)
-        enforced = list(dict.fromkeys(name_of(model, model.rows[i]) for i in projected))
+        names = [
+            name_of(model, row) + (" (at the samples only)" if row.between_samples else "")
+            for row in (model.rows[i] for i in projected)
+        ]
+        enforced = list(dict.fromkeys(names))
     estimator = validator.estimator if validator else None
     controller = Controller(fit.layers, data.interface, origin, None, input_set, estimator)
     in_distribution, false_alarms = region(controller, data, trained_on, validator)

@@ -70,7 +70,8 @@ def peaks_at_samples(runs: Runs) -> dict[int, Peak]:
     for i, k in enumerate(excess.argmax(axis=0).tolist()):
         if excess[k, i] > -np.inf:
             share, state = (0.0, x[k]) if model.rows[i].on_input else (1.0, x_next[k])
-            peaks[i] = Peak(excess[k, i], runs, *divmod(k, steps), share=share, x=state)
+            run, step = divmod(k, steps)
+            peaks[i] = Peak(excess[k, i], runs, run, step, share=share, x=state)
     return peaks
 
 
