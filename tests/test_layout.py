@@ -12,7 +12,8 @@ from helpers import ROOT
 
 ORDER = (
     "runtime tabular config symbolic model mpc policies synthesis features manifold nn regressors "
-    "export simulation validation scoring release training online studies report pipeline api"
+    "export simulation validation scoring release training online studies report pipeline "
+    "commissioning api"
 ).split()
 PACKAGE = ROOT / "src/manifold_mpc"
 MOST_MODULES = 16  # about 15

@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from types import ModuleType
 
 from manifold_mpc.config.reading.loading import from_files, workflow_folder
 from manifold_mpc.errors import UserError
@@ -15,6 +16,9 @@ from manifold_mpc.pipeline.launch import (
 from manifold_mpc.pipeline.launch import command
 from manifold_mpc.platforms import require_posix
 from manifold_mpc.version import __version__
+
+# Each has `add_parser(commands)`, and sets a `handler` that returns the exit status.
+_COMMISSIONING: tuple[ModuleType, ...] = ()
 
 
 def init(folder: Path) -> None:
@@ -146,6 +150,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         metavar="DIR",
         help="the folder to write to (default: the current folder)",
     )
+    for module in _COMMISSIONING:
+        module.add_parser(commands)
     words = list(sys.argv[1:] if arguments is None else arguments)
     passed_on = words[:1] == ["run"] and words[1:] not in (["-h"], ["--help"])
     try:
@@ -157,9 +163,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             init(parsed.DIR)
         elif parsed.command == "export":
             export(parsed.CONTROLLER, parsed.to, parsed.name, parsed.output)
-        else:
+        elif parsed.command == "check":
             require_posix("`manifold-mpc check`")
             check(_existing(parsed.FILE))
+        else:
+            return int(parsed.handler(parsed))
     except UserError as error:
         print(f"error: {error}", file=sys.stderr)
         return 1

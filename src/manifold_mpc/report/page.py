@@ -104,6 +104,18 @@ def _mse_table(name: str, table: pd.DataFrame, system: str) -> list[Record]:
     return _records(view.rename(columns=lambda column: column.replace(", move ", ", step ")))
 
 
+def template_environment(*folders: Path) -> jinja2.Environment:
+    """Returns the report's templates and those in `folders`, which escape all that they show."""
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader([Path(__file__).parent, *folders]),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"show": _show, "cell": _cell, "duration": _duration, "prose": _prose}
+    return environment
+
+
 def render(
     results: Results, claims: Path, folders: Sequence[Path], captions: Path, config: Record
 ) -> str:
@@ -112,37 +124,34 @@ def render(
     `claims` and `captions` are the files of the paper's claims and of the figures' captions,
     `folders` hold the figures, and `config` is shown at the end of the page.
     """
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"show": _show, "cell": _cell, "duration": _duration, "prose": _prose}
     tables = build_tables(results, claims)
     versions = {"manifold-mpc": __version__, "Python": platform.python_version()}
-    return environment.get_template("page.html").render(
-        systems=results.systems,
-        tables={name: _records(table) for name, table in tables.items()},
-        mse_tables={
-            system: {
-                name: _mse_table(name, tables[name], system)
-                for name in ("policy_mse", "inverse_mse")
-            }
-            for system in results.systems
-        },
-        figures=_figures(folders, captions),
-        findings=findings,
-        advice=advice,
-        solver_is_fast_enough=solver_is_fast_enough,
-        verdict_word=verdict_word,
-        headings=HEADINGS,
-        requirement_rows=requirement_rows,
-        own_headings=lambda keys: {key: key for key in keys},
-        percent=percent,
-        seed=config["seed"],
-        config=yaml.safe_dump(
-            config, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110
-        ),
-        versions=versions | {name: metadata.version(name) for name in _PACKAGES},
+    return (
+        template_environment()
+        .get_template("page.html")
+        .render(
+            systems=results.systems,
+            tables={name: _records(table) for name, table in tables.items()},
+            mse_tables={
+                system: {
+                    name: _mse_table(name, tables[name], system)
+                    for name in ("policy_mse", "inverse_mse")
+                }
+                for system in results.systems
+            },
+            figures=_figures(folders, captions),
+            findings=findings,
+            advice=advice,
+            solver_is_fast_enough=solver_is_fast_enough,
+            verdict_word=verdict_word,
+            headings=HEADINGS,
+            requirement_rows=requirement_rows,
+            own_headings=lambda keys: {key: key for key in keys},
+            percent=percent,
+            seed=config["seed"],
+            config=yaml.safe_dump(
+                config, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110
+            ),
+            versions=versions | {name: metadata.version(name) for name in _PACKAGES},
+        )
     )

@@ -23,7 +23,7 @@ def read_columns(
     """Returns those columns in `headings` that the file has. `T[3]` and `T_3 (K)` match T3."""
     sheet, places = open_sheet(path, [headings[name] for name in required], title), {}
     for name, heading in headings.items():
-        if name in required or _matches(sheet, heading, headings.values()):
+        if name in required or matching_columns(sheet, heading, headings.values()):
             remedy = f"Name the one for {name} under `columns`."
             places[name] = find_column(sheet, heading, headings.values(), remedy)
     body = sheet.body(places.values(), places.values())
@@ -39,7 +39,7 @@ def read_columns(
 
 def find_column(sheet: Sheet, heading: str, wanted: Collection[str], remedy: str) -> int:
     """Returns the place of one of the `wanted` headings, or raises UserError with the remedy."""
-    found = _matches(sheet, heading, wanted)
+    found = matching_columns(sheet, heading, wanted)
     if found[1:]:
         raise sheet.bad_header(f"{len(found)} columns are named {heading!r}. Rename all but one.")
     if not found:
@@ -47,7 +47,8 @@ def find_column(sheet: Sheet, heading: str, wanted: Collection[str], remedy: str
     return found[0]
 
 
-def _matches(sheet: Sheet, heading: str, wanted: Collection[str]) -> list[int]:
+def matching_columns(sheet: Sheet, heading: str, wanted: Collection[str]) -> list[int]:
+    """Returns the places of the columns that spell one of the `wanted` headings."""
     return [i for i, each in enumerate(sheet.names) if each == heading] or [
         i
         for i, each in enumerate(sheet.names)

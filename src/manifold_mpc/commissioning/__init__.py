@@ -1,0 +1,1 @@
+"""Work with a controller on its machine: identify, verify, replay and compare."""
