@@ -14,6 +14,7 @@ from manifold_mpc.model.model import Model
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.mpc.preparation import choose_scheme
 from manifold_mpc.mpc.solver import MPC, Guess, Solution
+from manifold_mpc.pipeline.batch_process import suggest_duration
 from manifold_mpc.pipeline.offset_free import describe_estimator
 from manifold_mpc.policies.failures import DOMAIN, explain, share
 from manifold_mpc.policies.logs.description import describe
@@ -83,6 +84,8 @@ class Trial:
             where = _named(system.point, points[statuses.index(failures[0])])
             self.warnings.append(f"Solves failed, first at {where}: {explain(failures)}")
         self.warnings += _not_finite(mpc, points[:_INITIAL_STATES])
+        feasible = points[np.array(statuses) == "solved"]
+        self.warnings += suggest_duration(mpc, feasible, system.closed_loop.steps)
 
         cold = np.mean([each.seconds for each in solutions[1:] or solutions])  # the first sets up
         warm = _warm_seconds(mpc, point, solution)

@@ -1,6 +1,6 @@
-"""Noise-free runs of the implicit MPC, which end when it has reached a steady state."""
+"""Noise-free runs of the implicit MPC, which end when it has reached a steady state or a cycle."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.simulation import steady_state
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.laws import Implicit
-from manifold_mpc.simulation.long_runs import drift
+from manifold_mpc.simulation.long_runs import drift, orbits
 from manifold_mpc.simulation.runs import Trajectory
 from manifold_mpc.simulation.tuning import CONVERGENCE, DIVERGENCE, SIMULATION
 
@@ -21,18 +21,10 @@ class MPCRollout:
     trajectory: Trajectory
     points: np.ndarray
     solves: list[Solution]
-    """One at each of `points`."""
+    """One at each of `points`. On an orbit, they may cover only the start of the trajectory."""
     converged: bool
     slow_states: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
     """Marks the states that still drift, if the run's transient is over."""
-
-    def __add__(self, later: "MPCRollout") -> "MPCRollout":
-        return replace(
-            later,
-            trajectory=Trajectory.in_sequence([self.trajectory, later.trajectory]),
-            points=np.vstack([self.points, later.points]),
-            solves=self.solves + later.solves,
-        )
 
     @property
     def is_past_transient(self) -> bool:
@@ -60,6 +52,7 @@ class MPCSimulator:
         self._state_ranges = np.append(
             evaluator.relevant_ranges, np.ptp(mpc.model.box, axis=0)[mpc.model.n_x :]
         )
+        self._periods = np.pad(mpc.model.periods, (0, len(self._state_ranges) - mpc.model.n_x))
         default_guesses = SIMULATION.first_guesses if mpc.starts > 1 else 1
         self._guesses = mpc.model.problem.solver.starts or default_guesses
 
@@ -75,9 +68,9 @@ class MPCSimulator:
         if not first or (first.has_worse_optimum and multistart):
             first = self._mpc.solve(start, cold=range(self._guesses))
         law = Implicit(self._mpc, first=first)
-        points, converged = [start], False
+        points, converged, period = [start], False, 0
         inputs: list[np.ndarray] = []
-        while not converged and (
+        while not (converged or period) and (
             len(inputs) < steps or self._converging(points, inputs, steps, most)
         ):
             x, p, _ = model.split(points[-1][None])
@@ -93,7 +86,14 @@ class MPCSimulator:
             if len(inputs) >= CONVERGENCE.window:
                 recent = np.array([points[-CONVERGENCE.window - 1 :]]) / self._state_ranges
                 converged = steady_state.at_steady_state(recent)[0]
-        trajectory = Trajectory(np.array([points])[:, :, : model.n_x], np.array([inputs]))
+            if not converged and len(inputs) % CONVERGENCE.window == 0:
+                period = orbits.period_of(np.array(points), self._state_ranges, self._periods)
+        x, u = np.array(points)[:, : model.n_x], np.array(inputs)
+        if period and (left := steps - len(u)) > 0:
+            advances = (model.periods > 0) | np.isinf(self._evaluator.relevant_ranges)
+            x = orbits.repeated(x, period, left, advances)
+            u = orbits.repeated(u, period, left, np.zeros(model.n_u, bool))
+        trajectory = Trajectory(x[None], u[None])
         slow_states = self._slow_states(points, inputs) & (not converged)
         return MPCRollout(
             trajectory, np.array(points[:-1]), law.solves, bool(converged), slow_states

@@ -19,6 +19,26 @@ def is_on_orbit(x: np.ndarray, least_motion: np.ndarray, periods: np.ndarray) ->
     return bool((returns & still_moves).any())
 
 
+def period_of(points: np.ndarray, ranges: np.ndarray, periods: np.ndarray) -> int:
+    """Returns after how many steps the last of these points repeats an earlier one, or else zero.
+
+    `periods` are those of the angles among the points' variables. A steady state has no period.
+    """
+    difference = points[-2::-1] - points[-1]
+    turn = np.where(periods > 0, periods, 1)
+    difference -= periods * np.round(difference / turn)
+    distance = np.abs(difference / ranges).max(axis=1)
+    repeats = distance < ORBIT.repetition * np.maximum.accumulate(distance)
+    return int(repeats.argmax()) + 1 if repeats.any() else 0
+
+
+def repeated(values: np.ndarray, period: int, steps: int, advances: np.ndarray) -> np.ndarray:
+    """Appends `steps` rows by repeating the last cycle. The columns that `advances` marks go on."""
+    cycles, phases = np.divmod(np.arange(steps), period)
+    gain = np.where(advances, values[-1] - values[max(-period - 1, -len(values))], 0)
+    return np.vstack([values, values[-period:][phases] + (cycles[:, None] + 1) * gain])
+
+
 def window(steps: int) -> np.ndarray:
     """Returns Hann weights for so many steps, which sum to one."""
     weights = np.sin(np.pi * np.arange(1, steps + 1) / (steps + 1)) ** 2

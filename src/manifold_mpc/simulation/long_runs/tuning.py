@@ -42,6 +42,8 @@ class OrbitTuning:
 
     path_length: float = 1.5
     """A state goes back and forth if its path is this many times as long as its extent."""
+    repetition: float = 1e-6
+    """The MPC's run is periodic if it returns to a point within this share of the orbit's size."""
     uncertainty: float = 5e-3
     """Runs are doubled in length while their cost is less certain than this share."""
     uncertainty_quantile: float = 0.9

@@ -64,7 +64,10 @@ def aggregate(
     last_rows = np.cumsum(lengths, dtype=int)[len(singles) :] - 1
     at_steady_state = np.zeros(len(solutions), bool)
     at_steady_state[last_rows] = [rollout.is_past_transient for rollout in rollouts]
-    applied = [np.zeros((len(singles), model.n_u)), *[each.trajectory.u[0] for each in rollouts]]
+    applied = [
+        np.zeros((len(singles), model.n_u)),
+        *[each.trajectory.u[0, : len(each.solves)] for each in rollouts],
+    ]
     shape = (-1, model.horizon, model.n_u)
     return AggregatedData(
         points=np.vstack([singles, *[rollout.points for rollout in rollouts]]),

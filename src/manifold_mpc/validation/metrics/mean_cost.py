@@ -51,13 +51,6 @@ class MeanCost:
         )
 
 
-def mean_cost_requirement(
-    *, ratio: float, error: float, goal: Goal, condition: str = ""
-) -> Requirement:
-    """Returns the requirement for an estimate with this standard error."""
-    return MeanCost(ratio, ratio + MEAN_COST.standard_errors * error).requirement(goal, condition)
-
-
 def estimate_mean_cost(
     costs: np.ndarray,
     sample: np.ndarray,

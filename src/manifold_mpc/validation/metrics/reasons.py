@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.validation.metrics.mean_cost import MeanCost
 from manifold_mpc.validation.metrics.requirements import Requirement, Unit, measured_text
-from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, MEAN_COST
+from manifold_mpc.validation.metrics.tuning import ACCEPTANCE
 from manifold_mpc.validation.metrics.verdict import Verdict, percent
 
 DIVERGES = "the closed loop diverges, although it does not with the MPC"
@@ -77,12 +77,7 @@ def mean_cost(ratio: float, goal: Goal) -> str:
     )
 
 
-def undecided_mean(*, ratio: float, error: float, goal: Goal) -> str:
-    """Describes an estimate with this standard error whose bound is above the goal."""
-    return undecided_mean_cost(MeanCost(ratio, ratio + MEAN_COST.standard_errors * error), goal)
-
-
-def undecided_mean_cost(mean: MeanCost, goal: Goal) -> str:
+def undecided_mean(mean: MeanCost, goal: Goal) -> str:
     """Describes a mean cost whose upper confidence bound is above the goal."""
     return (
         f"the mean cost ratio of {mean.ratio:.5g} is too close to the goal of {goal.cost_ratio:g} "

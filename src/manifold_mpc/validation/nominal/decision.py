@@ -37,7 +37,7 @@ def decide(loop: NominalLoop, baseline: MPCBaseline, evidence: Evidence) -> Verd
     shortfalls = _shortfalls(baseline, evidence)
     rows += [each.requirement for each in shortfalls] or [_enough_draws(baseline)]
     if mean.holds is None:
-        shortfalls.append(Shortfall(mean, reasons.undecided_mean_cost(evidence.mean_cost, goal)))
+        shortfalls.append(Shortfall(mean, reasons.undecided_mean(evidence.mean_cost, goal)))
     update: Record = {
         "verdict": "unknown" if shortfalls else "pass",
         "reason": reasons.unknown_reason(shortfalls[0])

@@ -10,7 +10,6 @@ from manifold_mpc.simulation.robust import RunConditions
 from manifold_mpc.simulation.steady_state import SETTLED
 from manifold_mpc.validation.metrics import reasons
 from manifold_mpc.validation.metrics.confidence import success_bound
-from manifold_mpc.validation.metrics.mean_cost import mean_cost_requirement
 from manifold_mpc.validation.metrics.reasons import Fault, Shortfall
 from manifold_mpc.validation.metrics.requirements import Requirement, too_few, too_many
 from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, ROBUST
@@ -20,7 +19,6 @@ from manifold_mpc.validation.robust.constraints import check_constraints
 from manifold_mpc.validation.robust.falsification import RobustEvidence, falsify
 from manifold_mpc.validation.robust.faults import list_faults
 from manifold_mpc.validation.robust.runs import RobustEvaluator
-from manifold_mpc.validation.runs.comparison import mean_ratio
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,8 @@ def validate(
 ) -> RobustResult:
     """Validates a controller on the random sample, and on the runs with these further `numbers`.
 
-    `with_margins` also finds the robustness margins, and the likely cause of a violation.
+    `with_margins` also finds the robustness margins, and the likely cause of a violation, and
+    compares as many random runs as the bound on the mean cost ratio needs.
     """
     sample, count = len(robust.sample), len(robust.sample) + len(numbers)
     for_margins = margins.margin_conditions(robust).take(slice(None if with_margins else 0))
@@ -64,6 +63,7 @@ def validate(
         count=count,
         required=np.append(margin_rows[in_range], check.worst_rows),
         has_estimator=bool(feedback.estimator),
+        decide_mean=with_margins,
     )
     evidence = replace(evidence, unchecked=evidence.unchecked + int(check.unchecked.sum()))
     excluded, comparison = check.excluded.any(axis=1), evidence.comparison
@@ -109,17 +109,13 @@ def _decide(
     if evidence.runs - excluded < ACCEPTANCE.min_comparable * evidence.runs and not faults:
         return _without_baseline(evidence.runs - excluded, drawn=evidence.runs, condition=condition)
 
-    ratio, error, rows = np.nan, np.nan, _requirements(robust, evidence)
+    ratio, rows = np.nan, _requirements(robust, evidence)
     shortfalls = _shortfalls(evidence, size, condition)
-    if size:
-        least = robust.baseline.cost_scale.min_normalizer
-        excess, normalizer = comparison.excess_cost[comparable], comparison.normalizer[comparable]
-        ratio, error = mean_ratio(excess, normalizer, least)
-        mean = mean_cost_requirement(ratio=ratio, error=error, goal=goal, condition=condition)
+    if size and (mean_cost := evidence.mean_cost):
+        ratio, mean = mean_cost.ratio, mean_cost.requirement(goal, condition)
         rows.insert(0, mean)
         if mean.holds is None:
-            text = reasons.undecided_mean(ratio=ratio, error=error, goal=goal)
-            shortfalls.append(Shortfall(mean, text))
+            shortfalls.append(Shortfall(mean, reasons.undecided_mean(mean_cost, goal)))
     costliest = int(comparison.ratio.argmax())
     if goal.cost_ratio < ratio < np.inf:
         faults.append(Fault("mean", costliest, reasons.mean_cost(ratio, goal)))

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.robust import RunConditions
 from manifold_mpc.simulation.steady_state import SETTLED
+from manifold_mpc.validation.metrics.mean_cost import MeanCost, estimate_mean_cost
 from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, ROBUST
 from manifold_mpc.validation.nominal.falsification import is_promising
 from manifold_mpc.validation.robust.faults import RobustComparison, compare_output_feedback
@@ -22,6 +24,8 @@ class RobustEvidence:
     """The number of runs that the controller made, compared or not."""
     unchecked: int
     """The number of runs that seem to fail, but were not compared."""
+    mean_cost: MeanCost | None
+    """None if the MPC completes no run of the random sample."""
 
 
 def falsify(
@@ -32,10 +36,12 @@ def falsify(
     count: int,
     required: np.ndarray,
     has_estimator: bool,
+    decide_mean: bool,
 ) -> RobustEvidence:
     """Compares the sample and the `required` runs, and then the worst of the first `count` runs.
 
-    It stops at the first batch with a counterexample.
+    It stops at the first batch with a counterexample. With `decide_mean`, it also compares as many
+    random runs as the bound on the mean cost ratio needs.
     """
     searched = own.take(slice(count))
     suspects = _suspects(robust, searched)
@@ -62,8 +68,29 @@ def falsify(
         comparison = compare_more(*rankings)
         if not is_promising(comparison.ratio[before:], robust.baseline.goal):
             break
+
+    def compare_costs(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows.extend(np.setdiff1d(indices, rows).tolist())
+        found = compare_output_feedback(robust, conditions.take(indices), own.take(indices))
+        costs = np.where(found.has_cost_ratio, [found.excess_cost, found.normalizer], np.nan)
+        return costs[0], costs[1]
+
+    sample, mean_cost = np.arange(len(robust.sample)), None
+    if comparison.has_cost_ratio[sample].any():
+        costs = np.full(len(conditions), np.nan)
+        costs[:count] = np.where(robust.at_corner(conditions.numbers[:count]), np.nan, cost)
+        costs[np.array(rows)[~comparison.has_cost_ratio]] = np.nan
+        mean_cost = estimate_mean_cost(
+            costs,
+            sample,
+            compare_costs,
+            goal=robust.baseline.goal,
+            least=robust.baseline.cost_scale.min_normalizer,
+            rng=generator(0, "mean cost") if decide_mean and not comparison.failed.any() else None,
+        )
+        comparison = compare_more()
     unchecked = int((~np.isin(suspects, rows)).sum())
-    return RobustEvidence(conditions.take(np.array(rows)), comparison, count, unchecked)
+    return RobustEvidence(conditions.take(np.array(rows)), comparison, count, unchecked, mean_cost)
 
 
 def _suspects(robust: RobustEvaluator, own: RobustSummary) -> np.ndarray:

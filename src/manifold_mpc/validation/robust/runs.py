@@ -1,5 +1,6 @@
 """Output-feedback runs of a controller and of the MPC, reduced to a few numbers each."""
 
+import math
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, fields
@@ -112,20 +113,21 @@ class RobustEvaluator:
     ) -> None:
         """`stored` are files that `save` has written."""
         model, self.baseline = mpc.model, baseline
+        duration, holds = model.problem.duration, 1 + settings.output_feedback.set_point_changes
         self.simulator = RobustSimulator(
             model,
             settings.output_feedback,
             settings.plant,
             noise=noise_levels(model, settings.closed_loop),
-            initial_states=baseline.test_set.points,
-            hold=baseline.steps,
+            initial_states=baseline.test_set.points[~baseline.test_set.late],
+            hold=math.ceil(duration / holds) if duration else baseline.steps,
             seed=settings.seed,
             warm_up=settings.closed_loop.warm_up,
             infeasible_states=np.vstack([baseline.test_set.infeasible, baseline.test_set.unsolved]),
         )
         self.segment_steps = max(ROBUST.min_segment_steps, baseline.steps // 2)
-        self.max_segments = 2 * ACCEPTANCE.max_length_factor
-        """A run's noise-free end is simulated in segments of half a set point's duration."""
+        self.max_segments = 0 if duration else 2 * ACCEPTANCE.max_length_factor
+        """A run's noise-free end is simulated in segments of half a set point. A batch has none."""
         view = View(model, list(model.problem.states))
         estimator = design_estimator(mpc, settings, view, settling_test_set)
         self.mpc = feedback_laws.implicit(mpc, view, estimator)
@@ -157,8 +159,12 @@ class RobustEvaluator:
         """
         drawn = self.simulator.draw(numbers)
         corners = self.simulator.at_corners(numbers // 2).constants
-        at_corner = (numbers < 0) | ((numbers >= len(self.sample)) & (numbers % 2 == 1))
-        return RunConditions(numbers, np.where(at_corner[:, None], corners, drawn.constants))
+        constants = np.where(self.at_corner(numbers)[:, None], corners, drawn.constants)
+        return RunConditions(numbers, constants)
+
+    def at_corner(self, numbers: np.ndarray) -> np.ndarray:
+        """Tells which of these runs are at a corner of `uncertain`, and so are not random."""
+        return (numbers < 0) | ((numbers >= len(self.sample)) & (numbers % 2 == 1))
 
     def excluded(self, run: RunConditions) -> np.ndarray:
         """Marks the constraints that one run need not satisfy."""
@@ -255,6 +261,10 @@ class RobustEvaluator:
             final_cost=np.full(count, np.nan),
             estimation_error=np.full(count, np.nan),
         )
+        if not self.max_segments:  # a batch has no steady state at which anything is required
+            self._record_end(summary, running.runs, noisy)
+            summary.motion[np.isfinite(summary.motion)] = 0
+            summary.errors[:] = summary.steady_violations[:] = summary.estimation_error[:] = 0
         for _ in range(self.max_segments):
             self._record_end(summary, running.runs, running.noise_free(self.segment_steps))
             running.keep(summary.motion[running.runs] > ROBUST.still_moving)

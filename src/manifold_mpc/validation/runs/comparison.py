@@ -60,15 +60,18 @@ def compare(baseline: MPCBaseline, own: RolloutSummary, starts: list[int]) -> Co
         surplus = baseline.steps * (own.average_cost[rows] - average - allowance)
         on_average = surplus > np.maximum(cost - mpc_cost, 0)
         cost = np.where(on_average, mpc_cost + surplus, cost)
-    for k in np.flatnonzero(given_up | (own.violations[rows] > baseline.tolerance).any(axis=1)):
-        longer = baseline.rollout_for(int(rows[k]), int(own.steps[rows[k]]))
-        mpc_violations[k] = longer.violations
-        if given_up[k] and not longer.lost:
+    # Longer runs of the MPC are dear, so they end once they have confirmed a fault of each kind.
+    for k in np.flatnonzero(given_up):
+        if not baseline.rollout_for(int(rows[k]), int(own.steps[rows[k]])).lost:
             cost[k] = np.inf
-    with np.errstate(invalid="ignore"):
-        beyond = np.fmax(own.violations[rows] - mpc_violations, 0)
-    beyond = np.where(evaluator.hard & ~evaluator.at_end, beyond, 0.0)
-    violations = np.where(mpc_violations <= baseline.tolerance, own.violations[rows], beyond)
+            break
+    own_violations = own.violations[rows]
+    largest = _held_against(baseline, own_violations, mpc_violations).max(axis=1, initial=0)
+    for k in np.argsort(-largest)[: np.sum(largest > baseline.tolerance)]:
+        mpc_violations[k] = baseline.rollout_for(int(rows[k]), int(own.steps[rows[k]])).violations
+        if _held_against(baseline, own_violations[k], mpc_violations[k]).max() > baseline.tolerance:
+            break
+    violations = _held_against(baseline, own_violations, mpc_violations)
     violates = violations.max(axis=1, initial=0) > baseline.tolerance
     cost = without_credit_for_violations(cost, mpc_cost, violates)
     floor = cost_scale.floor(baseline.p[rows], trajectory)
@@ -89,13 +92,9 @@ def compare(baseline: MPCBaseline, own: RolloutSummary, starts: list[int]) -> Co
     )
 
 
-def mean_ratio(
-    excess_cost: np.ndarray, normalizer: np.ndarray, least: float
-) -> tuple[float, float]:
-    """Returns the ratio of the summed costs of a random sample, and its standard error."""
-    mean = max(normalizer.mean(), least)
-    share = excess_cost.mean() / mean
-    if not np.isfinite(share) or len(excess_cost) < 2:
-        return float(1 + share), np.inf
-    deviation = (excess_cost - share * normalizer).std(ddof=1)
-    return float(1 + share), float(deviation / mean / len(excess_cost) ** 0.5)
+def _held_against(baseline: MPCBaseline, own: np.ndarray, mpc: np.ndarray) -> np.ndarray:
+    """Returns the controller's violations, as far as the MPC's do not excuse them."""
+    evaluator = baseline.evaluator
+    with np.errstate(invalid="ignore"):
+        beyond = np.where(evaluator.hard & ~evaluator.at_end, np.fmax(own - mpc, 0), 0.0)
+    return np.where(mpc <= baseline.tolerance, own, beyond)

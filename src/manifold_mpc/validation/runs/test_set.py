@@ -6,7 +6,7 @@ simulated in closed loop from a random sample.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -246,10 +246,10 @@ def _with_longer_orbits(
         steps *= 2
         for row in progress(rows, "longer runs of the MPC"):
             before = rollouts[row]
-            if len(before.points) < steps and np.isfinite(before.trajectory.x).all():
-                rollouts[row] = before + simulator.continued(
-                    before.points[0], before.trajectory, steps
-                )
+            if before.trajectory.u.shape[1] < steps and np.isfinite(before.trajectory.x).all():
+                later = simulator.continued(before.points[0], before.trajectory, steps)
+                whole = Trajectory.in_sequence([before.trajectory, later.trajectory])
+                rollouts[row] = replace(before, trajectory=whole)
     return rollouts
 
 
