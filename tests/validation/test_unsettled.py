@@ -1,6 +1,6 @@
 """The verdict on plants that never settle: slow modes, batches and orbits."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -12,6 +12,7 @@ from manifold_mpc.export.verification.native import with_shared_code
 from manifold_mpc.features.view import View
 from manifold_mpc.pipeline.batch_process import suggest_duration
 from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.runtime.layers import Affine
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.long_runs import orbits
@@ -19,6 +20,7 @@ from manifold_mpc.simulation.mpc_rollouts import MPCSimulator
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.training.data.visited_states import before_late_violations
 from manifold_mpc.validation.runs.coverage import coverage
+from manifold_mpc.validation.runs.drift_region import with_drift_region
 
 # The MPC is u = -x / 2. Whatever it does, z goes to 10 with a time constant of 500 steps, unless x
 # has an offset: that of x = 0.02 takes z to 12.
@@ -46,6 +48,17 @@ def test_runs_end_with_the_transient_and_the_drift_is_followed(slow):
     verdict = validate(slow, law_of_x(lambda x, z: -x / 2))
     assert (verdict.faults, verdict.starts) == ([], 60)
     assert "slow drift in `z`" in coverage(slow.mpc.model.problem, test_set, verdict.steps)
+
+
+@pytest.mark.slow
+def test_the_region_reaches_as_far_as_the_drift(slow):
+    @dataclass
+    class Data:
+        interface: Interface
+
+    data = Data(slow.view.interface(1, slow.mpc.model.box))
+    region = with_drift_region(data, slow.view, slow.test_set).interface.region
+    assert region == pytest.approx(np.array([[-1, 0], [1, 10]]), abs=0.05)
 
 
 @pytest.mark.slow

@@ -40,6 +40,7 @@ class Implicit:
         self._allowed_change = SIMULATION.warm_start_reference_change * reference_ranges
         self._references = np.full(mpc.model.n_p, np.inf)
         self.solves: list[Solution] = []
+        self._tried_at, self._tried = np.full(mpc.model.box.shape[1], np.inf), set[int]()
 
     def __call__(self, point: np.ndarray) -> np.ndarray:
         mpc = self._mpc
@@ -48,7 +49,7 @@ class Implicit:
             references = mpc.model.split(point)[1]
             same_references = (np.abs(references - self._references) <= self._allowed_change).all()
             guess = mpc.shifted(self.plan, self._plan_age) if same_references else None
-            cold_starts = mpc.multistart(self._step // self._every) if guess else []
+            cold_starts = self._untried_guesses(point) if guess else []
             if self._first and not self._step:
                 solution = self._first
             else:
@@ -60,3 +61,13 @@ class Implicit:
         if self.plan is None:
             return np.full(mpc.model.n_u, np.nan)
         return self.plan.policy[min(self._plan_age, mpc.model.horizon - 1)]
+
+    def _untried_guesses(self, point: np.ndarray) -> list[int]:
+        """Returns the cold guesses that are due, but for those that were tried just here."""
+        if due := self._mpc.multistart(self._step // self._every):
+            near = SIMULATION.multistart_distance * np.ptp(self._mpc.model.box, axis=0)
+            if not (np.abs(point - self._tried_at) <= near).all():
+                self._tried_at, self._tried = point.copy(), set()
+            due = [guess for guess in due if guess not in self._tried]
+            self._tried.update(due)
+        return due

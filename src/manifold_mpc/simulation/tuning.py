@@ -58,6 +58,8 @@ class SimulationTuning:
     """The batches that are drawn in search of states that are probably feasible."""
     first_guesses: int = 8
     """The guesses at the MPC's first step. A poor local optimum would flatter every controller."""
+    multistart_distance: float = 0.02
+    """A run of the MPC tries a cold guess again only once it has moved this far."""
     warm_start_reference_change: float = 0.05
     """The MPC is warm-started unless a reference has changed by more than this of its range."""
     constant_draws: tuple[float, float] = (-1 / 6, 7 / 6)

@@ -9,6 +9,7 @@ from manifold_mpc.mpc.preparation import open_mpc, prepared_back_offs
 from manifold_mpc.pipeline import jobs
 from manifold_mpc.pipeline.execution.harness import Files, run
 from manifold_mpc.release.delivery import deliver_controller
+from manifold_mpc.validation.runs.drift_region import with_drift_region
 from manifold_mpc.validation.runs.test_set import TestSet
 from manifold_mpc.validation.validator import RobustSetup, Validator
 
@@ -23,6 +24,8 @@ def main(job: jobs.AssembleController, files: Files) -> None:
             back_offs = prepared_back_offs(files.paths("mpc")[0])
             view = View(mpc.model, chosen(job.parametrization, data.interface.variables))
             test_set = TestSet.load(files.paths("test_set"))
+            if job.projects:  # only `auto` does, and only it is trained along a drift
+                data = with_drift_region(data, view, test_set)
             loop = job.closed_loop
             robust = (
                 RobustSetup(job.robust, files.path("settling_set"), files.paths("robust_runs"))

@@ -28,6 +28,7 @@ from manifold_mpc.training.distillation import search
 from manifold_mpc.training.falsification.nominal import Shard, falsify_network
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
 from manifold_mpc.validation.runs.baseline import NoBaseline
+from manifold_mpc.validation.runs.drift_region import with_drift_region
 from manifold_mpc.validation.runs.test_set import TestSet
 from manifold_mpc.validation.validator import RobustSetup
 
@@ -110,14 +111,16 @@ def _context(
             job.robust, files.path("settling_set"), files.paths("robust_runs")
         )
     solved = files.paths("demonstrations") + files.paths("falsifications")
+    view = View(mpc.model, chosen(job.parametrization, data.interface.variables))
+    validation_set = TestSet.load(files.paths("validation_set"))
     try:
         context = TrainingContext(
             mpc=mpc,
-            view=View(mpc.model, chosen(job.parametrization, data.interface.variables)),
-            data=data,
+            view=view,
+            data=with_drift_region(data, view, validation_set),
             goal=job.goal,
             closed_loop=job.closed_loop,
-            validation_set=TestSet.load(files.paths("validation_set")),
+            validation_set=validation_set,
             aggregated=AggregatedData.load(solved),
             robust_setup=robust_setup,
         )
