@@ -24,6 +24,7 @@ from manifold_mpc.training.fit.fused_rollout import FusedRollout, can_fuse
 from manifold_mpc.training.fit.imitation import imitate
 from manifold_mpc.training.fit.policy_network import untrained_body
 from manifold_mpc.training.fit.rollout import Dynamics, roll_out
+from manifold_mpc.training.fit.simulator import Rollouts
 from manifold_mpc.training.fit.step import Step
 
 PENDULUM = {
@@ -61,7 +62,7 @@ def trained(settings, gain, steps=300):
     demonstrations = demonstrations_of(x, -gain * x)
     before = imitate(network, demonstrations, interface, Joint(steps=300), rng)
     loop = NominalLoop(CostEvaluator(model), None, view, interface.region)
-    rollouts = closed_loop.Rollouts(step, loop, length=10, mean_cost=0.5, noise=np.zeros(2))
+    rollouts = Rollouts(step, loop, length=10, mean_cost=0.5, noise=np.zeros(2))
     region = FeasibleRegion(model, x, np.ones(300, bool))
     curriculum = Curriculum(model, region, demonstrations, x[:0], rng)
     settings = closed_loop.ClosedLoopSettings(steps, rate=3e-3, imitation_ratio=0)

@@ -6,12 +6,13 @@ from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.files import write_arrays
 from manifold_mpc.training.auto.penalties import cost_to_spare
 from manifold_mpc.training.auto.records import Finding, Round
-from manifold_mpc.training.auto.rollback import accept_or_roll_back
+from manifold_mpc.training.auto.score import best_by
 from manifold_mpc.training.auto.selection import obstacle
 from manifold_mpc.training.auto.sequence import (
     best_of,
     counterexamples_of,
     is_as_good,
+    needs_training,
     next_task,
     read_rounds,
 )
@@ -63,28 +64,46 @@ def test_the_best_round_meets_the_goal_or_else_fails_least_often():
 
 
 @pytest.mark.parametrize(
-    ("finetuned", "corrected", "cautious", "winner"),
+    ("scores", "winner"),
     [
-        (0.5, 0.01, False, "finetuned, corrected"),  # all its harm was an offset
-        (0.01, 0.5, False, "finetuned"),
-        (0.5, 0.5, False, "imitated, corrected"),
-        (0.03, 0.03, False, "finetuned, corrected"),
-        (0.03, 0.03, True, "imitated, corrected"),
+        ([3.0, 2.5, 40.0], 0),  # the preferred one is not clearly worse
+        ([9.0, 0.2, 0.1], 1),
+        ([9.0, 8.0, 0.1], 2),
     ],
 )
-def test_finetuning_is_judged_after_the_offset_correction_and_no_network_twice(
-    finetuned, corrected, cautious, winner
+def test_the_first_candidate_that_is_not_clearly_worse_wins_and_none_is_scored_twice(
+    scores, winner
 ):
-    losses = {"imitated": 0.02, "imitated, corrected": 0.02}
-    losses |= {"finetuned": finetuned, "finetuned, corrected": corrected}
-    kept = accept_or_roll_back(
-        "imitated", "finetuned", losses.pop, "{}, corrected".format, cautious
-    )
-    assert (kept.network, kept.rolled_back) == (winner, "imitated" in winner)
+    assert best_by(dict(enumerate(scores)).pop, range(3)) == winner
 
 
-def test_a_network_without_a_rival_is_not_run():
-    assert accept_or_roll_back("imitated", None, {}.pop, None, False).network == "imitated"
+def test_no_rival_is_made_for_a_candidate_that_is_well_within_the_goal():
+    candidates = iter(["first", "second"])
+    assert best_by(lambda _: 0.01, candidates) == "first"
+    assert list(candidates) == ["second"]
+
+
+@pytest.mark.parametrize(
+    ("ratios", "goes_on"),
+    [
+        ((1.5, 1.48, 1.6), False),
+        ((1.5, 1.48, 1.3), True),
+        ((1.5, 1.48), True),
+        ((1.07, 1.08, 1.07), True),  # so near that a round may well get there
+    ],
+)
+def test_training_stops_early_if_a_far_goal_comes_no_nearer(ratios, goes_on):
+    rounds = [costly(each, failure_rate=0.1) for each in ratios]
+    assert needs_training(rounds, GOAL, max_rounds=6) == goes_on
+    assert ("no nearer" in obstacle(rounds, rounds[0], GOAL)) != goes_on
+
+
+def test_training_does_not_stop_before_heads_have_had_their_rounds():
+    rounds = [costly(1.5, failure_rate=0.1) for _ in range(3)]
+    rounds[-1].findings[0] = rounds[-1].findings[0].model_copy(update={"optima_compete": True})
+    assert needs_training(rounds, GOAL, max_rounds=6)
+    gated = costly(1.7, failure_rate=0.2).model_copy(update={"heads": 4})
+    assert needs_training([*rounds, gated, gated], GOAL, max_rounds=6)
 
 
 @pytest.mark.parametrize(
@@ -100,11 +119,6 @@ def test_more_rounds_are_advised_only_if_the_figures_still_fall(ratios, improvin
 def test_an_error_in_a_later_round_is_named_as_the_obstacle():
     rounds = [costly(1.5)]
     assert "round 2 failed. It diverged." in obstacle(rounds, rounds[0], GOAL, "It diverged.")
-
-
-def test_an_offset_correction_that_changes_nothing_is_not_claimed():
-    kept = accept_or_roll_back("imitated", None, lambda _: 0.0, lambda network: network, False)
-    assert not kept.corrected
 
 
 def stored(folder, *jobs):

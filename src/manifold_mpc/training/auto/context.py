@@ -15,10 +15,10 @@ from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.synthesis.input_set import build_input_set
 from manifold_mpc.training.auto.records import strict
 from manifold_mpc.training.auto.screening import looks_bad
-from manifold_mpc.training.auto.tuning import ROLLBACK, TRAINING
 from manifold_mpc.training.data.aggregated import AggregatedData, feasible_region
 from manifold_mpc.training.data.curriculum import Curriculum
 from manifold_mpc.training.data.demonstrations import Demonstrations
+from manifold_mpc.training.data.hard_states import HardStates
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
 from manifold_mpc.validation.robust.faults import compare_output_feedback
 from manifold_mpc.validation.runs.baseline import MPCBaseline
@@ -62,15 +62,18 @@ class TrainingContext:
         self.robust = robust_setup.evaluator(mpc, self.baseline) if robust_setup else None
         """The output-feedback runs, for a system with sensors or uncertain constants."""
         self._estimator = robust_setup.estimator(mpc, view) if robust_setup else None
-        self._hard_states = [each.hard_states for each in aggregated[-TRAINING.hard_state_jobs :]]
+        self.hard_states = HardStates.joined([each.hard_states for each in aggregated])
+        """The initial states on which training concentrates. They include the counterexamples."""
 
     def add_counterexamples(self, points: Sequence[Sequence[float]]) -> None:
         """Makes training concentrate on these initial states, and tests include them."""
         self.counterexamples = np.vstack([self.counterexamples, *points])
+        added = HardStates.not_compared(self.model, self.counterexamples)
+        self.hard_states = HardStates.joined([self.hard_states, added])
 
     def curriculum(self, rng: np.random.Generator) -> Curriculum:
         """Returns a source of initial states that concentrates where earlier networks did badly."""
-        hard_states = np.vstack([*self._hard_states, self.counterexamples])
+        hard_states = self.hard_states.points
         return Curriculum(self.model, self.region, self.demonstrations, hard_states, rng)
 
     def controller(self, network: PolicyNetwork) -> Controller:
@@ -95,18 +98,9 @@ class TrainingContext:
         runs = monte_carlo(self.loop(network), baseline.test_set.points, baseline.steps)
         return compare(baseline, runs, baseline.sample.tolist()), looks_bad(baseline, runs)
 
-    def validation_loss(self, network: PolicyNetwork) -> float:
-        """Returns the mean excess of the cost ratio over one, plus the share of bad runs.
-
-        With output feedback, the mean excess of those runs is added.
-        """
-        comparison, bad = self.on_validation_set(network)
-        loss = _mean_excess(comparison.ratio) + bad.mean()
-        if robust := self.robust:
-            runs = robust.run(robust.sample, self.feedback(network))
-            loss += _mean_excess(compare_output_feedback(robust, robust.sample, runs).ratio)
-        return float(loss)
-
-
-def _mean_excess(ratios: np.ndarray) -> float:
-    return float(np.mean(np.clip(ratios, 1, ROLLBACK.max_ratio) - 1))
+    def output_feedback_ratios(self, network: PolicyNetwork) -> np.ndarray:
+        """Returns the cost ratios of its runs on the true plant, if the system has such runs."""
+        if not (robust := self.robust):
+            return np.empty(0)
+        runs = robust.run(robust.sample, self.feedback(network))
+        return compare_output_feedback(robust, robust.sample, runs).ratio

@@ -45,9 +45,10 @@ class Finding(Stored):
 
     A search that finds a failure stops there, so it may leave other faults unseen.
     """
-    solved_again: int = 0
     relabelled: int = 0
-    """Of the demonstrations that were solved again, those that got cheaper or changed branch."""
+    """The demonstrations that got cheaper or changed branch when they were solved again."""
+    optima_compete: bool = False
+    """Whether the MPC has distinct optima of similar cost where the network misses the goal."""
     refutation: Verdict | None = None
     """The `fail`, if one of the runs breaks the user's own goal too."""
     counterexamples: list[list[float]] = []
@@ -81,6 +82,7 @@ class Round(Stored):
     rolled_back: bool = False
     """Training through the closed loop did harm, and was undone."""
     distilled: bool = False
+    heads: int = 1
     findings: list[Finding] = []
 
     def worst(self, figure: str) -> float | None:
@@ -104,10 +106,9 @@ class Round(Stored):
         return sum(each.failure_rate for each in self.findings) / max(len(self.findings), 1)
 
     @property
-    def relabelled_share(self) -> float:
-        """The share of the demonstrations that changed, of those that were solved again."""
-        solved_again = sum(each.solved_again for each in self.findings)
-        return sum(each.relabelled for each in self.findings) / max(solved_again, 1)
+    def needs_heads(self) -> bool:
+        """Whether this network is continuous, and fails where the control law jumps."""
+        return self.heads == 1 and any(each.optima_compete for each in self.findings)
 
     def usages(self, goal: Goal) -> dict[str, float]:
         """Returns the share of the goal's allowance that each measured figure takes."""

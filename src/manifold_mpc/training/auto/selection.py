@@ -69,24 +69,25 @@ def obstacle(
             "`shrink` of `auto`."
         )
     trained = [each for each in rounds if not each.distilled]
+    why = ""
+    if sequence.is_stuck(trained, goal):
+        why = f", since the last {TRAINING.patience} brought it no nearer to the goal"
     return (
-        f"`auto` gave up after {len(trained)} round(s). In its best round, {best.faults_in_words}. "
-        f"{_likely_cause(trained, best, goal)}"
+        f"`auto` gave up after {len(trained)} round(s){why}. In its best round, "
+        f"{best.faults_in_words}. {_likely_cause(trained, best, goal)}"
     )
 
 
 def _likely_cause(trained: Sequence[Round], best: Round, goal: Goal) -> str:
-    relabelled = max(each.relabelled_share for each in trained[-2:])
-    if relabelled > ADVICE.competing_optima:
-        return (
-            f"The MPC itself has competing optima: {relabelled:.0%} of the policies that were "
-            "fitted worst changed when they were solved again. Raise `solver.starts` and "
-            "`policies` of `auto`, or make the optimum unique."
-        )
     if len(trained) == 1:
         return "It had only one round, so raise `rounds` of `auto`."
     if _is_improving(trained, goal):
         return "Its last round was clearly the nearest to the goal, so raise `rounds` of `auto`."
+    if trained[-1].heads > 1 or trained[-1].needs_heads:
+        return (
+            "The MPC has competing optima, so its control law jumps. Raise `policies` and `rounds` "
+            "of `auto`, or make the optimum unique."
+        )
     if best.held_out_error > TRAINING.overfitting * best.train_error:
         return (
             f"Its error is {best.held_out_error / best.train_error:.1f} times as large on new "

@@ -21,7 +21,7 @@ import numpy as np
 from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.files import Record, write_arrays
 from manifold_mpc.training.auto.records import Finding, Round
-from manifold_mpc.training.auto.tuning import DISTILLATION
+from manifold_mpc.training.auto.tuning import DISTILLATION, TRAINING
 
 
 def read_meta(path: Path) -> Record:
@@ -80,12 +80,28 @@ def is_as_good(distilled: Round, teacher: Round, goal: Goal) -> bool:
 
 
 def needs_training(rounds: Sequence[Round], goal: Goal, max_rounds: int) -> bool:
-    """Training ends when the strict goal holds, or the user's goal has held twice."""
+    """Training ends when the strict goal holds, the user's has held twice, or it is stuck."""
     trained = [each for each in rounds if not each.distilled]
     if not trained:
         return True
     met_twice = sum(each.meets(goal) for each in trained) > 1
-    return len(trained) < max_rounds and bool(trained[-1].faults) and not met_twice
+    has_ended = met_twice or not trained[-1].faults or is_stuck(trained, goal)
+    return len(trained) < max_rounds and not has_ended
+
+
+def is_stuck(trained: Sequence[Round], goal: Goal) -> bool:
+    """Tells whether the latest rounds of one network have brought a far goal no nearer."""
+    own = [each for each in trained if each.heads == trained[-1].heads]
+    before, latest = own[: -TRAINING.patience], own[-TRAINING.patience :]
+    if not before or latest[-1].needs_heads:
+        return False
+    best_usage = min(each.usage(goal) for each in before)
+    best_rate = min(each.failure_rate for each in before)
+    return best_usage > TRAINING.far_usage and not any(
+        each.usage(goal) < TRAINING.progress * best_usage
+        or each.failure_rate < TRAINING.progress * best_rate
+        for each in latest
+    )
 
 
 def next_task(
@@ -99,6 +115,7 @@ def next_task(
 
     Distillation follows training if the goal holds or the network is too large, and it ends at a
     small network that is as good. If it finds a counterexample to its teacher, training goes on.
+    A network with several heads needs its size, so it is distilled only if it is too large.
     """
     rounds = read_rounds(networks, falsifications)
     if len(rounds) < len(networks):
@@ -110,6 +127,6 @@ def next_task(
         return None
     if needs_training(rounds, goal, max_rounds):
         return "train"
-    wanted = best.meets(goal) or best.is_too_large(goal)
+    wanted = (best.meets(goal) and best.heads == 1) or best.is_too_large(goal)
     allowed = sum(each.distilled for each in rounds) < max_distillations
     return "distil" if wanted and allowed else None

@@ -15,12 +15,14 @@ from manifold_mpc.simulation.costs import RolloutCost
 from manifold_mpc.simulation.runs import Trajectory
 from manifold_mpc.training.auto.context import TrainingContext
 from manifold_mpc.training.auto.records import Round
+from manifold_mpc.training.auto.score import hard_state_usages
 from manifold_mpc.training.data.demonstrations import Demonstrations
 from manifold_mpc.training.data.disturbances import RecordedDisturbances
 from manifold_mpc.training.fit import closed_loop
 from manifold_mpc.training.fit.imitation import first_input_error
 from manifold_mpc.training.fit.offset_correction import correct_offset
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
+from manifold_mpc.training.fit.simulator import Rollouts
 from manifold_mpc.training.fit.step import Step
 from manifold_mpc.training.fit.tuning import ROLLOUTS
 
@@ -43,6 +45,7 @@ class RoundInputs:
             actions=actions,
             weights=network.count_weights(self.data.interface),
             policies=policies,
+            heads=network.heads,
             train_error=first_input_error(network, self.data),
             held_out_error=first_input_error(network, self.held_out),
         )
@@ -70,7 +73,7 @@ class Trainer:
             disturbances = RecordedDisturbances.record(
                 context.robust, context.feedback(network), generator(seed, "surprises")
             )
-        rollouts = closed_loop.Rollouts(
+        rollouts = Rollouts(
             step=self._step(network),
             loop=context.loop(network),
             length=self.rollout_length,
@@ -87,6 +90,7 @@ class Trainer:
             context.interface,
             settings,
             rng,
+            self._hard_state_usages if len(context.hard_states.points) else None,
         )
 
     @property
@@ -116,6 +120,10 @@ class Trainer:
         model = self.context.model
         length = max(model.horizon, np.clip(length, ROLLOUTS.min_length, ROLLOUTS.max_length))
         return int(min(length, model.problem.duration or length))
+
+    def _hard_state_usages(self, network: PolicyNetwork) -> np.ndarray:
+        context = self.context
+        return hard_state_usages(context.baseline, context.loop(network), context.hard_states)
 
     def _step(self, network: PolicyNetwork) -> Step:
         """Returns the closed loop's step under the network's penalties. It is slow to build."""

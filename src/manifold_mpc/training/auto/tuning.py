@@ -24,47 +24,49 @@ class TrainingTuning:
     step_growth: float = 0.5
     max_steps: float = 2.0
     """Each round takes `step_growth` more steps than the one before, up to `max_steps`."""
-    first_rate: float = 1e-3
-    """The learning rate through the closed loop in the first round."""
-    later_rate: float = 1e-3 / 2
-    """The same in later rounds, while faults are common."""
-    fine_rate: float = 1e-3 / 3
-    """The same once faults are rare, or after a rollback."""
+    rate: float = 1e-3
+    max_rate_divisor: int = 3
+    """In a network's round k, the closed loop's learning rate is `rate` / min(k, this)."""
     rare: float = 1e-3
-    """Faults in a smaller share of the runs call for finer steps, and not for a larger network."""
+    """Faults in a smaller share of the runs do not call for a larger network."""
     refit_rate: float = 5e-3
-    refit_rate_after_rollback: float = 1e-2
-    """The learning rates at which a later round fits the demonstrations again."""
+    """The learning rate at which a later round fits the demonstrations again."""
     refit_cost_ratio: float = 1.05
     """It does so if the mean cost ratio is above this."""
     imitation_ratio: float = 0.1
     """The imitation gradient's least size. Less lets the boundary between two optima wander."""
+    gated_imitation_ratio: float = 0.3
+    """The same with several heads, since only imitation trains a head where it is not chosen."""
     cautious_imitation_ratio: float = 2.0
     """The same after a rollback, or where no constraint is a reason to leave the MPC's inputs."""
     least_cost_reduction: float = 6.0
     """The loss's `least_cost` falls by this factor once only single runs have cost too much."""
-    max_rollbacks: int = 2
-    """After so many, the plant is taken to be chaotic, and only imitation is used."""
     flawless: float = 0.1
     """Imitation suffices if its worst run takes only this share of the strict allowance."""
     overfitting: float = 2.0
     """Above this ratio of held-out error to training error, data is lacking and not width."""
     widening_gain: float = 0.9
     """Without a model, widening goes on while it lowers the held-out error by this factor."""
-    hard_state_jobs: int = 4
-    """Training concentrates on the hard initial states of so many of the latest shards."""
+    patience: int = 2
+    """Training stops after so many rounds in a row without progress, if it is far from the goal."""
+    far_usage: float = 2.0
+    """That is, if it takes more than so many times an allowance."""
+    progress: float = 0.8
+    """A round makes progress if its usage or its failure rate is below this share of the best."""
 
 
 @dataclass(frozen=True)
-class RollbackTuning:
-    """A change is kept while the validation loss is at most factor * the loss before + slack."""
+class ScoreTuning:
+    """The score by which a round compares its networks."""
 
-    training_factor: float = 2.0
-    training_slack: float = 0.005
-    correction_factor: float = 1.2
-    correction_slack: float = 0.002
+    failure_usage: float = 2.0
+    """The least usage of a run that diverges, violates a constraint or does not converge."""
+    max_usage: float = 100.0
     max_ratio: float = 2.0
-    """In the validation loss, a run's cost ratio counts up to this."""
+    """In the mean cost, a run's cost ratio counts up to this."""
+    factor: float = 1.5
+    slack: float = 0.5
+    """A score is clearly above another if it exceeds factor * that + slack."""
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,8 @@ class CounterexampleSearchTuning:
     """So many times fewer policies are solved when only the strict goal is missed."""
     distilled_divisor: int = 3
     """So many times fewer initial states are tried on a network that distillation has tested."""
+    branch_factor: int = 5
+    """So many times as many policies are solved where the MPC's optima compete."""
     min_hard_states: int = 5
     """At least so many of the costliest runs count as hard."""
     max_failed_states: int = 40
@@ -152,7 +156,7 @@ class DistillationTuning:
     mean_share: float = 0.8
     """The share of the strict allowance that the mean cost may take."""
     robust_share: float = 0.5
-    """The share by which the validation loss with output feedback may exceed the teacher's."""
+    """The share by which the mean cost with output feedback may exceed the teacher's."""
     leeway_factor: float = 1.1
     max_leeway: float = 0.9
     """If the teacher misses the strict goal too, the small network may use `leeway_factor` times
@@ -169,15 +173,13 @@ class DistillationTuning:
 class AdviceTuning:
     """What `auto` names as the cause when it gives up."""
 
-    competing_optima: float = 0.2
-    """The optima compete if relabelling changed this share of the policies that it tried."""
     improvement: float = 0.8
     """It is still improving if each missed figure is below this share of its earlier best."""
 
 
 STRICT = StrictGoalTuning()
 TRAINING = TrainingTuning()
-ROLLBACK = RollbackTuning()
+SCORE = ScoreTuning()
 PENALTIES = PenaltyTuning()
 COUNTEREXAMPLE_SEARCH = CounterexampleSearchTuning()
 DISTILLATION = DistillationTuning()

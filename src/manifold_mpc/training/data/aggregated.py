@@ -1,7 +1,7 @@
 """The solutions that one job of `auto` adds to the training data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ from manifold_mpc.model.model import Model
 from manifold_mpc.mpc.ocp.solution import Solution
 from manifold_mpc.simulation.feasible_region import FeasibleRegion
 from manifold_mpc.simulation.mpc_rollouts import MPCRollout
+from manifold_mpc.training.data.hard_states import HardStates
 from manifold_mpc.validation.runs.test_set import SolvedStates
 
 
@@ -30,7 +31,7 @@ class AggregatedData:
     initial_states: np.ndarray
     feasible: np.ndarray
     """Whether the MPC was solved at each of `initial_states`."""
-    hard_states: np.ndarray
+    hard_states: HardStates
     """Initial states from which the controller did badly."""
     relabelled: np.ndarray
     """The rows of the earlier demonstrations that have a better policy now."""
@@ -39,12 +40,19 @@ class AggregatedData:
 
     def save(self, path: Path, meta: Record) -> None:
         """Writes the arrays, with `meta` beside them."""
-        write_arrays(path, meta, vars(self))
+        arrays = dict(vars(self))
+        arrays |= {f"hard_{name}": each for name, each in vars(arrays.pop("hard_states")).items()}
+        write_arrays(path, meta, arrays)
 
     @classmethod
     def load(cls, paths: Sequence[Path]) -> list["AggregatedData"]:
         """Reads these files, and passes over those of jobs that had nothing to do."""
-        return [cls(**arrays) for path in paths if (arrays := read_arrays(path)[1])]
+        loaded = []
+        for path in paths:
+            if arrays := read_arrays(path)[1]:
+                hard = [arrays.pop(f"hard_{field.name}") for field in fields(HardStates)]
+                loaded.append(cls(**arrays, hard_states=HardStates(*hard)))
+        return loaded
 
 
 def aggregate(
@@ -52,7 +60,7 @@ def aggregate(
     initial: SolvedStates,
     rollouts: Sequence[MPCRollout],
     others: Sequence[SolvedStates] = (),
-    hard_states: np.ndarray | None = None,
+    hard_states: HardStates | None = None,
     relabelled: dict[int, Solution] | None = None,
 ) -> AggregatedData:
     """Gathers the solves at the initial states, along the rollouts, and at any other states."""
@@ -78,7 +86,7 @@ def aggregate(
         at_steady_state=at_steady_state,
         initial_states=initial.points,
         feasible=np.array([each.solved for each in initial.solutions], bool),
-        hard_states=initial.points[:0] if hard_states is None else hard_states,
+        hard_states=hard_states or HardStates.not_compared(model, initial.points[:0]),
         relabelled=np.array(list(relabelled), int),
         relabelled_policy=np.array([each.policy for each in relabelled.values()]).reshape(shape),
         relabelled_cost=np.array([each.cost for each in relabelled.values()]),

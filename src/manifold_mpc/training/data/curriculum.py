@@ -5,6 +5,7 @@ import numpy as np
 from manifold_mpc.model.model import Model
 from manifold_mpc.simulation.feasible_region import FeasibleRegion
 from manifold_mpc.training.data.demonstrations import Demonstrations
+from manifold_mpc.training.data.hard_states import neighbours
 from manifold_mpc.training.data.tuning import CURRICULUM
 
 
@@ -29,8 +30,9 @@ class Curriculum:
         self._region = region
         self._demonstrations = demonstrations
         self._hard_states = hard_states
+        self._priorities: np.ndarray | None = None
         self._fresh_batches: list[np.ndarray] = []
-        self._last_batch = self._violating = hard_states[:0]
+        self._fresh = self._last_batch = self._violating = hard_states[:0]
 
     def draw(self) -> np.ndarray:
         """Returns the next batch, in random order."""
@@ -42,7 +44,7 @@ class Curriculum:
         feasible = self._region.probability(near_violating) > rng.random(copies)
         kinds = [
             near_violating[feasible],
-            self._near(self._hard_states, tuning.near_hard if len(self._hard_states) else 0, fresh),
+            self._near(self._hard_states, tuning.near_hard, fresh, self._priorities),
             rng.choice(self._demonstrations.points, tuning.demonstrated),
             self._demonstrations.near_steady_state(
                 self._model, fresh[-tuning.near_steady_state :], rng
@@ -51,6 +53,20 @@ class Curriculum:
         ]
         self._last_batch = rng.permutation(np.vstack(kinds)[: tuning.batch])
         return self._last_batch
+
+    def draw_candidates(self) -> np.ndarray:
+        """Returns states among which to look for a boundary between two heads.
+
+        Some are from later steps of runs, since a run may meet such a boundary at any step.
+        """
+        fresh = self.rng.choice(self._fresh, CURRICULUM.batch)
+        later = self.rng.choice(self._demonstrations.points, CURRICULUM.batch)
+        return np.vstack([self._last_batch, fresh, later])
+
+    def prioritize(self, usages: np.ndarray) -> None:
+        """Takes the share of the allowance that the network now uses from each hard state."""
+        weights = np.clip(usages, *CURRICULUM.priority_usages) ** 2
+        self._priorities = weights / weights.sum()
 
     def report(self, penalty: np.ndarray) -> None:
         """Takes the constraint penalty of each rollout of the last batch."""
@@ -63,8 +79,8 @@ class Curriculum:
     def _draw_fresh_batches(self) -> list[np.ndarray]:
         width, tuning = self._model.box.shape[1], CURRICULUM
         fresh = self._region.draw(self.rng, tuning.batch * tuning.block)
-        points = fresh if len(fresh) else self._demonstrations.points
-        batches = np.resize(points, (tuning.block, tuning.batch, width))
+        self._fresh = fresh if len(fresh) else self._demonstrations.points
+        batches = np.resize(self._fresh, (tuning.block, tuning.batch, width))
         outer = self._pushed_outward(batches[:, : tuning.pushed_outward].reshape(-1, width))
         batches[:, : tuning.pushed_outward] = outer.reshape(tuning.block, -1, width)
         return list(batches)
@@ -80,13 +96,16 @@ class Curriculum:
             moved = np.clip(centre + factor * (points - centre), *self._model.box)
         return np.where(self._region.probability(moved)[:, None] > 0.5, moved, points)
 
-    def _near(self, points: np.ndarray, count: int, fresh: np.ndarray) -> np.ndarray:
-        """Returns so many random neighbours of these points."""
-        points = self.rng.choice(points, count)
-        low, high = self._model.box
-        size = 10 ** self.rng.uniform(*CURRICULUM.near_exponents, (count, 1))
-        moved = points + size * (high - low) * self.rng.standard_normal(points.shape)
-        if self._model.reachable:
-            one, other = self.rng.choice(fresh, (2, count))
-            return points + CURRICULUM.reachable_stretch * size * (one - other)
-        return np.clip(moved, np.minimum(low, points), np.maximum(high, points))
+    def _near(
+        self,
+        points: np.ndarray,
+        count: int,
+        fresh: np.ndarray,
+        probabilities: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Returns so many random neighbours of these points, or none if there is no point."""
+        if not len(points):
+            return points
+        sizes = 10 ** self.rng.uniform(*CURRICULUM.near_exponents, (count, 1))
+        centres = self.rng.choice(points, count, p=probabilities)
+        return neighbours(self._model, centres, sizes, fresh, self.rng)

@@ -30,6 +30,11 @@ class Demonstrations:
         """Takes the rows of a system's own policies."""
         return cls(data.points, data.x, data.policy, data.cost, np.zeros(len(data.x), bool))
 
+    @property
+    def lowest_cost(self) -> float:
+        """The cost of the cheapest policy."""
+        return float(np.nanmin(self.cost))
+
     def take(self, rows: np.ndarray) -> "Demonstrations":
         """Returns only these rows."""
         return Demonstrations(*[getattr(self, field.name)[rows] for field in fields(self)])

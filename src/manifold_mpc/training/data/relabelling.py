@@ -54,7 +54,7 @@ def relabel(
     ranks = [*range(2, min(tuning.neighbours + 2, len(scaled)))]
     _, neighbours = KDTree(scaled).query(scaled[rows], ranks)
     own_runs, _ = loop.run(loop.initialize(demonstrations.points[rows]), model.horizon)
-    lowest_cost = np.nanmin(costs)
+    lowest_cost = demonstrations.lowest_cost
     solutions: dict[int, Solution] = {}
     changed: list[bool] = []
     for k, row in enumerate(progress(rows.tolist(), "policies solved again")):

@@ -60,6 +60,28 @@ class RelabellingTuning:
 
 
 @dataclass(frozen=True)
+class BranchTuning:
+    """How competing optima are detected and demonstrated."""
+
+    examined_states: int = 12
+    """So many of the worst initial states are solved from several guesses."""
+    competing_share: float = 0.25
+    """The optima compete if this share of them has two that are distinct and cost about as much."""
+    distinct_inputs: float = 0.25
+    """Two optima are distinct if an input differs by this share of its half-range."""
+    similar_cost: float = 0.25
+    """They cost about as much within this share of the cost above the cheapest policy's."""
+    fresh_share: float = 0.15
+    run_share: float = 0.55
+    """The shares of a round's policies that go to fresh initial states, and to the MPC's runs."""
+    least_cost: float = 0.05
+    """This share of the mean optimal cost is added to each, when costly states are ranked."""
+    runs_per_state: int = 3
+    near_exponents: tuple[float, float] = (-2.5, -1.3)
+    """So many runs begin near each costly state, at a share 10^e of each range from it."""
+
+
+@dataclass(frozen=True)
 class CurriculumTuning:
     """The initial states in one batch of training rollouts. What is left over is drawn afresh."""
 
@@ -69,8 +91,10 @@ class CurriculumTuning:
     """Those from states at which the MPC was solved."""
     near_steady_state: int = 16
     """Those from near a steady state."""
-    near_hard: int = 24
-    """Those from near an initial state at which falsification found the controller poor."""
+    near_hard: int = 32
+    """Those from near an initial state at which falsification found a controller poor."""
+    priority_usages: tuple[float, float] = (0.15, 3.0)
+    """Such a state is drawn in proportion to the square of its usage, clipped to this range."""
     near_violating: int = 32
     """At most so many are from near those that violated a constraint in the batch before."""
     copies_per_violation: int = 4
@@ -105,5 +129,6 @@ class DisturbanceTuning:
 
 DEMONSTRATIONS = DemonstrationTuning()
 RELABELLING = RelabellingTuning()
+BRANCHES = BranchTuning()
 CURRICULUM = CurriculumTuning()
 DISTURBANCES = DisturbanceTuning()

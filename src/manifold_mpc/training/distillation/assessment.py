@@ -5,6 +5,7 @@ import numpy as np
 from manifold_mpc.progress import log
 from manifold_mpc.training.auto.context import TrainingContext
 from manifold_mpc.training.auto.records import Finding, Round
+from manifold_mpc.training.auto.score import mean_excess
 from manifold_mpc.training.auto.screening import looks_bad, stays_bad
 from manifold_mpc.training.auto.sequence import leeway
 from manifold_mpc.training.auto.tuning import DISTILLATION
@@ -35,7 +36,9 @@ class Assessment:
             context.strict_goal.worst_cost_ratio - 1,
             1e-9,
         )
-        self._teachers_loss = context.validation_loss(teacher) if context.robust else 0.0
+        self._teachers_feedback_excess = (
+            self._output_feedback_excess(teacher) if context.robust else 0.0
+        )
 
     def usage(self, network: PolicyNetwork) -> float:
         """Estimates the share of the strict goal's allowance that the network takes.
@@ -50,7 +53,7 @@ class Assessment:
         if usage <= 1:
             usage = max(usage, (self.cost_ratio(network) - 1) / (tuning.mean_share * allowed_mean))
         if usage <= 1 and context.robust:
-            worse = context.validation_loss(network) - self._teachers_loss
+            worse = self._output_feedback_excess(network) - self._teachers_feedback_excess
             usage = max(usage, worse / (tuning.robust_share * allowed_mean))
         return float(usage)
 
@@ -79,6 +82,9 @@ class Assessment:
             refutation=found.verdict,
             counterexamples=found.points.tolist(),
         )
+
+    def _output_feedback_excess(self, network: PolicyNetwork) -> float:
+        return mean_excess(self._context.output_feedback_ratios(network))
 
     def _worst_usage(self, network: PolicyNetwork, count: int) -> float:
         """Returns the usage of the worst run from the first initial states."""

@@ -128,9 +128,13 @@ class _Search:
     def for_later_inputs(self, depth: int) -> PolicyNetwork:
         """Returns a network of this depth that gives the teacher's whole policy."""
         teacher = self._teacher
-        if len(teacher.hidden) == depth and bottleneck_of(teacher.body) is None:
+        if (
+            len(teacher.hidden) == depth
+            and teacher.heads == 1
+            and bottleneck_of(teacher.body) is None
+        ):
             return teacher
-        untrained = teacher.reshaped([NETWORK.width] * depth, self._rng)
+        untrained = teacher.reshaped([NETWORK.width] * depth, self._rng, heads=1)
         settings = Joint(steps=DISTILLATION.later_input_steps * self._trainer.inputs.steps)
         return imitate(untrained, self._labels, self._context.interface, settings, self._rng)
 

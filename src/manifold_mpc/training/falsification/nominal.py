@@ -10,15 +10,14 @@ from manifold_mpc.training.auto.records import Finding
 from manifold_mpc.training.auto.screening import looks_bad
 from manifold_mpc.training.auto.tuning import COUNTEREXAMPLE_SEARCH
 from manifold_mpc.training.data.aggregated import AggregatedData, aggregate
-from manifold_mpc.training.data.perturbed_states import solve_perturbed
-from manifold_mpc.training.data.relabelling import relabel
-from manifold_mpc.training.data.visited_states import before_late_violations, solve_along_rollouts
+from manifold_mpc.training.data.branches import optima_compete
+from manifold_mpc.training.falsification.labelling import Labels, hardest, label
 from manifold_mpc.training.falsification.output_feedback import falsify_output_feedback
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
 from manifold_mpc.validation.metrics.verdict import without_evidence
 from manifold_mpc.validation.nominal.counterexamples import worst_failures
 from manifold_mpc.validation.nominal.decision import decide, refute
-from manifold_mpc.validation.nominal.falsification import Evidence, rankings
+from manifold_mpc.validation.nominal.falsification import Evidence
 from manifold_mpc.validation.nominal.search import search
 from manifold_mpc.validation.runs.baseline import MPCBaseline, NoBaseline
 from manifold_mpc.validation.runs.comparison import compare
@@ -95,30 +94,34 @@ def falsify_network(
     feasible_suspects = np.sum(group == "suspect") / max(len(suspects), 1)
     finding = _finding(context, loop, baseline, evidence, suspect_rate * feasible_suspects)
 
-    hard_states, relabelled, others = None, None, []
+    labels = Labels([], [], None, {})
     if finding.verdict.verdict == "fail":
-        budget = shard.policies // (
-            COUNTEREXAMPLE_SEARCH.near_miss_divisor if finding.is_near_miss else 1
-        )
-        demonstrations = context.demonstrations
-        predicted = context.controller(network)(demonstrations.x)
-        rows = np.arange(len(demonstrations.x))[shard.index :: shard.count]
-        relabelling = relabel(mpc, loop, demonstrations, predicted, rows, budget // 2, rng)
-        relabelled, half = relabelling.solutions, (budget - relabelling.solves) // 2
-        hardest = _hardest(baseline, evidence)
-        points, lengths = baseline.test_set.points[hardest], evidence.rollouts.steps[hardest]
-        late = before_late_violations(loop, points, lengths, baseline.tolerance)
-        hard_states = np.vstack([late, points])
-        rollouts += solve_along_rollouts(mpc, loop, hard_states, steps, half)
-        others.append(solve_perturbed(mpc, rollouts, half, rng))
-        counts = {"solved_again": relabelling.tried, "relabelled": len(relabelled)}
-        finding = finding.model_copy(update=counts)
+        compete, budget = False, shard.policies
+        if finding.is_near_miss:
+            budget //= COUNTEREXAMPLE_SEARCH.near_miss_divisor
+        else:
+            worst = baseline.test_set.points[hardest(baseline, evidence)]
+            lowest_cost = context.demonstrations.lowest_cost
+            compete = network.heads > 1 or optima_compete(mpc, worst, lowest_cost)
+        if compete:
+            budget *= COUNTEREXAMPLE_SEARCH.branch_factor
+        rows = np.arange(len(context.demonstrations.x))[shard.index :: shard.count]
+        labels = label(network, context, baseline, evidence, rollouts, rows, budget, compete, rng)
+        update = {"relabelled": len(labels.relabelled), "optima_compete": compete}
+        finding = finding.model_copy(update=update)
     if context.robust:
         finding, estimates = falsify_output_feedback(
             network, context, finding, shard.initial_states, shard.policies // 2, rng
         )
-        others.append(estimates)
-    return finding, aggregate(context.model, initial, rollouts, others, hard_states, relabelled)
+        labels.others.append(estimates)
+    return finding, aggregate(
+        context.model,
+        initial,
+        rollouts + labels.rollouts,
+        labels.others,
+        labels.hard_states,
+        labels.relabelled,
+    )
 
 
 def _screen(
@@ -157,14 +160,3 @@ def _finding(
         refutation=refutation,
         counterexamples=worst_failures(baseline, comparison).tolist(),
     )
-
-
-def _hardest(baseline: MPCBaseline, evidence: Evidence) -> np.ndarray:
-    """Returns the indices of the runs that failed and of those that look as if they would."""
-    comparison, tuning = evidence.comparison, COUNTEREXAMPLE_SEARCH
-    count = max(tuning.min_hard_states, int(comparison.failed.sum()))
-    worst = comparison.indices[np.lexsort((-comparison.ratio, ~comparison.failed))[:count]]
-    queues = [worst[: tuning.max_failed_states], evidence.unchecked[: tuning.max_failed_states]]
-    queues += [each[: tuning.ranked_states] for each in rankings(baseline, evidence.rollouts)[:2]]
-    in_turn = sorted((place, int(index)) for queue in queues for place, index in enumerate(queue))
-    return np.array(list(dict.fromkeys(index for _, index in in_turn)), int)

@@ -11,6 +11,9 @@ class NetworkTuning:
     """The units in each hidden layer of the first network."""
     depth: int = 3
     """Its hidden layers."""
+    heads: int = 4
+    gated_width: int = 64
+    """The heads and the width of the network that takes over where the MPC's optima compete."""
     growth: float = 1.5
     """The factor by which a network that is too small is widened."""
     max_width: int = 108
@@ -61,6 +64,8 @@ class RolloutTuning:
     """The Newton steps that project a control input on a quadratic constraint."""
     compiled_steps: int = 2000
     """From so many time steps in all, compiling the rollout saves more than it takes."""
+    priority_interval: int = 100
+    """The gradient steps after which the network is run again from all hard states."""
     min_length: int = 10
     max_length: int = 60
     """A rollout's length lies between these two, but is at least the horizon."""
@@ -71,6 +76,20 @@ class RolloutTuning:
     """A rollout lasts `length_factor` times that quantile of the transients."""
     min_steady_gradient: float = 1e-3
     """Above this scaled gradient of the stage cost at a steady state, a rollout gets a tail."""
+
+
+@dataclass(frozen=True)
+class GateTuning:
+    """Training the gate through the closed loop. Losses are about shares of a rollout's cost."""
+
+    exploration: float = 3.0
+    """A head whose score is lower by this much is tried e times less often."""
+    tie: float = 0.05
+    """Two heads whose losses differ by less than about this are trained alike."""
+    least_share: float = 0.2
+    """The dearer head of a pair is still trained with this weight."""
+    max_regret: float = 0.3
+    """A larger difference of the two losses moves the gate no more than this."""
 
 
 @dataclass(frozen=True)
@@ -95,4 +114,5 @@ class OffsetTuning:
 
 NETWORK = NetworkTuning()
 ROLLOUTS = RolloutTuning()
+GATE = GateTuning()
 OFFSET = OffsetTuning()
