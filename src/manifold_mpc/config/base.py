@@ -12,11 +12,13 @@ from pydantic import (
     ConfigDict,
     Discriminator,
     Field,
+    PlainSerializer,
+    WrapValidator,
     model_validator,
 )
 from pydantic.fields import FieldInfo
 
-from manifold_mpc.config.language import constants
+from manifold_mpc.config.language import constants, tunable
 from manifold_mpc.config.language.expressions import parse
 from manifold_mpc.errors import ConfigError, unknown
 
@@ -71,6 +73,12 @@ def _number(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError(f"expected a number, not {str(value).lower()}.")
     return constants.number(value) if isinstance(value, str) else value
+
+
+def _default(value: Any) -> Any:
+    """Lets a tunable constant stand for its default."""
+    default = constants.tunable_number(value) if isinstance(value, str) else None
+    return value if default is None else default
 
 
 def _integer(value: Any) -> Any:
@@ -166,4 +174,23 @@ Matrix = Annotated[
     list[Annotated[list[Number], Field(fail_fast=True)]],
     Field(fail_fast=True),  # a message for each of thousands of entries would take minutes
     BeforeValidator(_matrix, json_schema_input_type=list[list[float]] | float),
+]
+
+# The same, where tunable constants may stand.
+_KEEPS_TEXT = WrapValidator(tunable.keeping_text), PlainSerializer(tunable.as_written)
+TunableNumber = Annotated[Number, *_KEEPS_TEXT]
+TunableWeight = Annotated[NonNegative, *_KEEPS_TEXT]
+TunableBounds = Annotated[
+    tuple[TunableNumber | None, TunableNumber | None],
+    BeforeValidator(_open_sides),
+    AfterValidator(_ordered),
+]
+TunableMatrix = Annotated[
+    list[Annotated[list[TunableNumber], Field(fail_fast=True)]],
+    Field(fail_fast=True),
+    BeforeValidator(_matrix, json_schema_input_type=list[list[float]] | float),
+]
+_Default = Annotated[Number, BeforeValidator(_default)]
+TunableRange = Annotated[
+    tuple[_Default, _Default], BeforeValidator(_pair), AfterValidator(_ordered)
 ]

@@ -51,7 +51,7 @@ def _check_names(problem: Problem) -> None:
                 raise ConfigError(
                     (section, name), f"this name is also used under `{owner[name]}`. Rename one."
                 )
-            is_column = section not in ("inputs", "define")
+            is_column = section not in ("inputs", "define") or name in problem.tunable
             if is_column and (name in _COLUMNS or made.fullmatch(name)):
                 raise ConfigError(
                     (section, name), "policies.csv has another column of this name. Rename it."

@@ -23,8 +23,11 @@ from manifold_mpc.config.base import (
     Name,
     Positive,
     Section,
+    TunableMatrix,
+    TunableRange,
 )
 from manifold_mpc.config.language import constants, expressions, indexing, size
+from manifold_mpc.config.language.tunable import TunableConstants, Tuned
 from manifold_mpc.config.sampling import Starts
 from manifold_mpc.config.solver import Integrator, Solver
 from manifold_mpc.config.tables import Tables, check_fixed
@@ -65,7 +68,7 @@ class Linear(Section):
 
 
 Terminal = Annotated[
-    Annotated[Matrix, Tag("a matrix")] | Annotated[Expression, Tag("an expression")],
+    Annotated[TunableMatrix, Tag("a matrix")] | Annotated[Expression, Tag("an expression")],
     Discriminator(lambda value: "a matrix" if isinstance(value, list) else "an expression"),
 ]
 
@@ -91,9 +94,9 @@ class Cost(Section):
 
     stage: Expression | None = None
     """The stage cost, an expression that is summed over the steps 0 to N-1."""
-    Q: Matrix | None = None
+    Q: TunableMatrix | None = None
     """A weight matrix that adds x'Qx to the stage cost."""
-    R: Matrix | None = None
+    R: TunableMatrix | None = None
     """A weight matrix that adds u'Ru to the stage cost."""
     terminal: Terminal | None = None
     """The terminal cost at step N. It is an expression, a matrix P that gives x'Px, or `lyapunov`
@@ -176,6 +179,11 @@ class Problem(Section):
     define: Annotated[dict[Name, Definition], Field(max_length=5000)] = {}
     """Constants and named expressions, in any order. A list `k` defines `k[0]`, `k[1]` and so on.
     """
+    tunable: Annotated[dict[Name, TunableRange], Field(max_length=20)] = {}
+    """Constants under `define` that can be changed without training again, each with its range.
+    They may stand in the cost, in `step_weight`, in constraints, and in state and input bounds. A
+    positive range that spans a factor of 30 or more is sampled by its logarithm.
+    """
     tables: Tables = {}
     """Lookup tables, which expressions call by name, as in `ocv(soc)` or `torque(speed, load)`. The
     interpolation is cubic and keeps monotone data monotone. Beyond the ends it follows the tangent.
@@ -236,7 +244,30 @@ class Problem(Section):
         with constants.of_system(data):
             problem = handler(data)
         check_fixed(data)
+        if problem.tunable:
+            return problem.model_copy(update=TunableConstants(vars(problem)).at_extremes())
         return problem
+
+    @property
+    def default_tuning(self) -> dict[str, float]:
+        """The value under `define` of each tunable constant."""
+        return TunableConstants(vars(self)).defaults()
+
+    @property
+    def tuned_numbers(self) -> dict[Key, Tuned]:
+        """The bounds, step weights and entries of weight matrices that are tunable."""
+        found: dict[Key, Any] = {}
+        if not self.tunable:
+            return found
+        for section in ("states", "inputs"):
+            for name, entry in getattr(self, section).items():
+                found |= {(section, name, "bounds", i): b for i, b in enumerate(entry.bounds)}
+                found[section, name, "step_weight"] = getattr(entry, "step_weight", None)
+        for key in ("Q", "R", "terminal"):
+            if isinstance(matrix := getattr(self.cost, key, None), list):
+                for i, row in enumerate(matrix):
+                    found |= {("cost", key, i, j): entry for j, entry in enumerate(row)}
+        return {key: number for key, number in found.items() if isinstance(number, Tuned)}
 
     @property
     def has_model(self) -> bool:
@@ -290,8 +321,9 @@ class Problem(Section):
 
     @property
     def signals(self) -> dict[str, Reference]:
-        """The references, followed by the parameters."""
-        return self.references | self.parameters
+        """The references, followed by the parameters and the tunable constants."""
+        tunable = {name: Reference.model_construct(sample=r) for name, r in self.tunable.items()}
+        return self.references | self.parameters | tunable
 
     @property
     def given(self) -> dict[str, Reference]:
@@ -378,6 +410,7 @@ class Problem(Section):
         if self.cost:
             texts["cost", "stage"] = self.cost.stage
             texts["cost", "terminal"] = self.cost.terminal_expression
+        texts |= {key: number.text for key, number in self.tuned_numbers.items()}
         uses = {key: expressions.names(expressions.parse(t)) for key, t in texts.items() if t}
         for index, constraint in enumerate(self.constraints):
             parts = expressions.parse_constraint(constraint.expression)
@@ -389,6 +422,7 @@ class Problem(Section):
         if self.function_file:  # whose arguments may name any of them
             return self
         profiles = self.starts.states.values() if self.starts else ()
+        also += tuple(self.tunable)
         also += tuple(name for text in profiles for name in expressions.mentioned(text))
         needed = expressions.reachable(set(also).union(*self.uses().values()), self.define)
         return self.model_copy(

@@ -7,6 +7,7 @@ from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, model_valida
 from manifold_mpc.config.base import LargeCount, Name
 from manifold_mpc.config.consistency import check_problem, require_distinct, require_known
 from manifold_mpc.config.evaluation import Bifurcation, ClosedLoop, Goal, Scenario, Stress
+from manifold_mpc.config.language.expressions import names_in, reachable
 from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.output_feedback import OutputFeedbackSettings
 from manifold_mpc.config.problem import Problem
@@ -103,9 +104,11 @@ class System(Logs, OutputFeedbackSettings, Problem):
         """Returns the problem with its `uncertain` constants turned into its last parameters."""
         problem = self.problem(*self.sensors)
         drawn = {name: Reference(sample=each) for name, each in self.uncertain.items()}
+        # The tunable constants are among these, so that the uncertain ones come after them.
+        known = {name: each for name, each in self.signals.items() if name not in self.references}
         update: dict[str, Any] = {
             "define": {name: text for name, text in self.define.items() if name not in drawn},
-            "parameters": self.parameters | drawn,
+            "parameters": known | drawn if drawn else self.parameters,
         }
         if self._written and self.linear and self.cost:
             form = "ode" if self.linear.continuous else "next"
@@ -145,6 +148,7 @@ class System(Logs, OutputFeedbackSettings, Problem):
         _check_parametrizations(self)
         _check_simulations(self)
         _check_output_feedback(self)
+        _check_tunable(self)
         _check_initial_states(self)
         return self
 
@@ -196,7 +200,7 @@ def _check_simulations(system: System) -> None:
         require_known(("scenarios", name, "track"), "reference", scenario.track, system.signals)
         for part, needed, optional in (
             ("start", system.states, system.past_inputs),
-            ("references", system.signals, []),
+            ("references", system.references | system.parameters, system.tunable),
         ):
             key, found = ("scenarios", name, part), getattr(scenario, part)
             require_known(key, "name", found, [*needed, *optional])
@@ -222,6 +226,26 @@ def _check_output_feedback(system: System) -> None:
         raise ConfigError(("set_point_changes",), "there are no `references` to change.")
 
 
+def _check_tunable(system: System) -> None:
+    if system.tunable and not system.has_model:
+        raise ConfigError(("tunable",), "this key needs a model: give `ode`, `next` or `linear`.")
+    texts = [*system.tunable, *[number.text for number in system.tuned_numbers.values()]]
+    used = reachable(set().union(*map(names_in, texts)), system.define)
+    for name in sorted(used & system.uncertain.keys()):
+        raise ConfigError(
+            ("uncertain", name),
+            "the controller must know its `tunable` constants, bounds and weights, and one of "
+            "them depends on this constant. Give it a constant of its own.",
+        )
+    for label, scenario in system.scenarios.items():
+        for name, (low, high) in system.tunable.items():
+            if not all(low <= value <= high for value in scenario.references.get(name, ())):
+                raise ConfigError(
+                    ("scenarios", label, "references", name),
+                    f"a value is outside the `tunable` range, [{low:g}, {high:g}].",
+                )
+
+
 def _check_initial_states(system: System) -> None:
     if not (starts := system.starts):
         return
@@ -234,7 +258,8 @@ def _check_initial_states(system: System) -> None:
             "`starts`. Remove one of the two.",
         )
     require_known(("starts", "states"), "state", starts.states, system.states)
-    require_known(("starts", "columns"), "name", starts.columns, system.point)
+    logged = [name for name in system.point if name not in system.tunable]
+    require_known(("starts", "columns"), "name", starts.columns, logged)
     for name in starts.variables.keys() & {*system.point, *system.inputs, *system.define}:
         raise ConfigError(("starts", "variables", name), "this name is taken. Rename it.")
     for name, entry in system.inputs.items():

@@ -11,13 +11,14 @@ from pydantic import (
 )
 
 from manifold_mpc.config.base import (
-    Bounds,
     Limit,
     NonNegative,
     Positive,
     Range,
     Samples,
     Section,
+    TunableBounds,
+    TunableWeight,
     Whole,
 )
 from manifold_mpc.errors import ConfigError
@@ -48,7 +49,7 @@ class State(Section):
 
     sample: Range | None = None
     """The range `[low, high]` from which initial states are drawn. It is required with a model."""
-    bounds: Bounds = (None, None)
+    bounds: TunableBounds = (None, None)
     """The state constraint `[low, high]`, which applies at the steps 1 to N. `null` or `.inf`
     leaves a side unbounded.
     """
@@ -73,11 +74,11 @@ class State(Section):
 class Input(Section):
     """A control input of the plant."""
 
-    bounds: Bounds = (None, None)
+    bounds: TunableBounds = (None, None)
     """The input constraint `[low, high]`. `null` or `.inf` leaves a side unbounded."""
     max_step: Limit = None
     """The rate limit, which is the largest change of the input from one step to the next."""
-    step_weight: NonNegative = 0.0
+    step_weight: TunableWeight = 0.0
     """The weight in the cost of the squared change of the input from one step to the next."""
     sample: Range | None = None
     """The typical range of the input, which is used for scaling and for drawing previous inputs.
@@ -92,7 +93,7 @@ class Input(Section):
     def usual(self) -> tuple[float, float] | None:
         """The typical range: `sample` if it is given, or else the bounds if both are finite."""
         low, high = self.sample or self.bounds
-        return None if low is None or high is None else (low, high)
+        return None if low is None or high is None else (float(low), float(high))
 
 
 class Carried(NamedTuple):

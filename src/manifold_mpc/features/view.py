@@ -10,7 +10,9 @@ from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.model.symbols import Symbols
 from manifold_mpc.runtime.history import Window, history_names, stack
 from manifold_mpc.runtime.interface import Interface, wrapped
+from manifold_mpc.runtime.tuning import Tuning
 from manifold_mpc.symbolic.batch import batch
+from manifold_mpc.synthesis.tapes import record
 
 
 class View:
@@ -72,6 +74,21 @@ class View:
             turns=self.turns,
             signals=signals,
             past=[lags[name] for name in problem.past_inputs],
+            tuning=self._tuning(),
+        )
+
+    def _tuning(self) -> Tuning | None:
+        symbols, problem = self._symbols, self._symbols.problem
+        if not problem.tunable:
+            return None
+        bounds = record(ca.vertcat(ca.SX(0, 1), *symbols.tuned_bounds.values()), symbols.tunable)
+        assert bounds  # a tape has every function of a constant expression
+        return Tuning(
+            names=list(problem.tunable),
+            defaults=np.array(list(problem.default_tuning.values())),
+            ranges=np.array(list(problem.tunable.values())).T,
+            bounds=bounds,
+            bounded=np.array(list(symbols.tuned_bounds), int).reshape(-1, 2),
         )
 
     def symbolic(self, x: ca.SX, p: ca.SX) -> ca.SX:

@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 
+from manifold_mpc.config.language.tunable import Tuned, probes
 from manifold_mpc.model.dynamics import rowwise
 from manifold_mpc.model.model import Model, Row
 from manifold_mpc.model.scaling import Scaling
@@ -16,7 +17,8 @@ def sizes(model: Model, scaling: Scaling) -> np.ndarray:
 
     The size is at most the largest distance from the sampling box to the constraint, so that 350 K
     is no looser than 77 C. A constraint without a constant takes the median distance. A linear one
-    with a tiny constant, as in `h >= 1e-6`, takes 1% of that.
+    with a tiny constant, as in `h >= 1e-6`, takes 1% of that. A tunable constant counts at
+    its smallest.
     """
     with np.errstate(all="ignore"):
         values = rowwise(model.function("rows", *[r.excess for r in model.rows]), *scaling.probes)
@@ -25,7 +27,9 @@ def sizes(model: Model, scaling: Scaling) -> np.ndarray:
         distances = distances[np.isfinite(distances) & (distances > 0)]
         median, largest = np.quantile(distances, [0.5, 1]) if distances.size else (1.0, 1.0)
         linear = degree(row.excess, ca.vertcat(model.x, model.u, model.p)) <= 1
-        constant = abs(_constant(row.excess))
+        tunings = probes(model.problem.tunable if ca.depends_on(row.excess, model.tunable) else {})
+        each = [abs(_constant(model.tuned(row.excess, tuning))) for tuning in tunings]
+        constant = min(filter(None, each), default=0.0)
         least = 0.01 * median if linear else 0.0
         found.append(np.clip(constant, least, largest) if constant else median)
     return np.array(found)
@@ -68,4 +72,5 @@ def name_of(model: Model, row: Row) -> str:
         text = " ".join(model.problem.constraints[int(row.key[1])].expression.split())
         return text if len(text) < 80 else f"{text[:76]} ..."
     is_upper = bound == model.problem.states[str(row.key[1])].bounds[1]
-    return f"{row.key[1]} {'<=' if is_upper else '>='} {bound:g}"
+    level = " ".join(bound.text.split()) if isinstance(bound, Tuned) else f"{bound:g}"
+    return f"{row.key[1]} {'<=' if is_upper else '>='} {level}"

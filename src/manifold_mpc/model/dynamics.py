@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from manifold_mpc.config.language.expressions import parse
+from manifold_mpc.config.language.tunable import at_shares
 from manifold_mpc.config.problem import Linear, Problem
 from manifold_mpc.config.variables import earlier
 from manifold_mpc.errors import ConfigError, Key
@@ -16,6 +17,7 @@ from manifold_mpc.model.imported import casadi_function
 from manifold_mpc.model.symbols import INDEX, Symbols, evaluate
 
 LONG_DELAY = 4  # samples
+_TUNABLE_ENDS = 0.1  # the share of the draws of a tunable constant that is at each end of its range
 
 
 def rowwise(function: ca.Function, *arguments: np.ndarray) -> np.ndarray:
@@ -106,6 +108,7 @@ class Dynamics(Symbols):
         partly in common: from an input that was held to one that was white noise.
         """
         points = rng.uniform(self.box[0], self.box[1], size=(count, self.box.shape[1]))
+        points = self.with_tunable_scales(points)
         for name, depth in self.problem.depths.items():
             if depth >= LONG_DELAY:
                 past = [self.problem.point.index(earlier(name, k + 1)) for k in range(depth)]
@@ -113,6 +116,19 @@ class Dynamics(Symbols):
                 level = rng.uniform(low, high, size=(count, 1))
                 independence = rng.uniform(-0.25, 1.25, size=(count, 1)).clip(0, 1)
                 points[:, past] = level + independence * (points[:, past] - level)
+        return points
+
+    def with_tunable_scales(self, points: np.ndarray, ends: float = _TUNABLE_ENDS) -> np.ndarray:
+        """Gives the tunable constants their own distribution, in points that fill the box evenly.
+
+        That is even on each range's own scale, with the share `ends` at either end of the range.
+        """
+        points = points.copy()
+        for column, (low, high) in zip(
+            self.tunable_columns, self.problem.tunable.values(), strict=True
+        ):
+            shares = (points[:, self.n_x + column] - low) / (high - low)
+            points[:, self.n_x + column] = at_shares((low, high), (shares - ends) / (1 - 2 * ends))
         return points
 
     def join(self, x: np.ndarray, p: np.ndarray, last_input: np.ndarray) -> np.ndarray:

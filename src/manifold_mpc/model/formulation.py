@@ -1,13 +1,13 @@
 """A problem's dynamics, cost and constraints as CasADi expressions, in the config's units."""
 
 from dataclasses import dataclass, replace
-from itertools import compress, pairwise
-from typing import Any
+from itertools import chain, compress, pairwise
 
 import casadi as ca
 import numpy as np
 
 from manifold_mpc.config.language.expressions import parse, parse_constraint
+from manifold_mpc.config.language.tunable import Tuned
 from manifold_mpc.config.problem import Constraint, Cost, Linear, Problem
 from manifold_mpc.config.variables import State, earlier
 from manifold_mpc.errors import ConfigError, Key
@@ -85,8 +85,8 @@ def _at(value: ca.SX, step: int) -> ca.SX:
     return ca.substitute(value, INDEX, ca.SX(step)) if ca.depends_on(value, INDEX) else value
 
 
-def _quadratic(weight: Any, vector: ca.SX) -> ca.SX:
-    return vector.T @ ca.DM(weight) @ vector
+def _quadratic(weight: ca.SX | ca.DM, vector: ca.SX) -> ca.SX:
+    return vector.T @ weight @ vector
 
 
 class Formulation(Dynamics):
@@ -96,6 +96,7 @@ class Formulation(Dynamics):
         super().__init__(problem)
         self.horizon = problem.horizon or 1
         self.step_weight = np.array([entry.step_weight for entry in problem.inputs.values()])
+        """The largest weight of each input's change. `step_cost` has the tuned one."""
         cost = problem.cost or Cost()
         self.plan_terminal_cost, self.terminal_cost = self._terminal_costs(cost)
         """The first may depend on the last input `u`. The second is its minimum over `u`."""
@@ -115,6 +116,11 @@ class Formulation(Dynamics):
     def is_large(self) -> bool:
         """Whether dense Jacobians and an unrolled integrator would cost too much."""
         return self.n_own >= LARGE
+
+    def step_cost(self, change: ca.SX, p: ca.SX) -> ca.SX:
+        """Returns the cost of a change of the inputs, at these references and parameters."""
+        weights = ca.vertcat(*[self.number(u.step_weight) for u in self.problem.inputs.values()])
+        return ca.dot(ca.Function("weights", [self.p], [weights])(p), change**2)
 
     def draw(self, rng: np.random.Generator, count: int, held_out: bool = False) -> np.ndarray:
         """Draws initial states. With `held_out`, only a log's validation rows are used."""
@@ -146,13 +152,13 @@ class Formulation(Dynamics):
         stage = evaluate(parse(cost.stage or "0"), self.scope, ("cost", "stage"))
         for weight, vector in ((cost.Q, self.x[: self.n_own]), (cost.R, self.u)):
             if weight:
-                stage = stage + _quadratic(weight, vector)
+                stage = stage + _quadratic(self.matrix(weight), vector)
         return stage
 
     def _terminal_costs(self, cost: Cost) -> tuple[ca.SX, ca.SX]:
         """The terminal cost after the last input `u`, and as a function of the states alone."""
         if isinstance(cost.terminal, list):
-            terminal = _quadratic(cost.terminal, self.x[: self.n_own])
+            terminal = _quadratic(self.matrix(cost.terminal), self.x[: self.n_own])
         elif cost.terminal and not cost.terminal_expression and self.problem.linear:
             return self._infinite_horizon_costs(self.problem.linear, cost)
         else:
@@ -169,7 +175,11 @@ class Formulation(Dynamics):
 
     def _infinite_horizon_costs(self, linear: Linear, cost: Cost) -> tuple[ca.SX, ca.SX]:
         """`riccati` or `lyapunov`. A previous input that is not among the states is `u`."""
-        from manifold_mpc.model.linear import minimized_over, terminal_weight  # SciPy is slow
+        from manifold_mpc.model.linear import (  # SciPy is slow to import
+            minimized_over,
+            terminal_weight,
+            tunable_terminal_weights,
+        )
 
         problem, inputs = self.problem, list(self.problem.inputs)
         weight, past = terminal_weight(linear, cost, list(problem.inputs.values()), problem.dt)
@@ -178,18 +188,27 @@ class Formulation(Dynamics):
             name = earlier(inputs[index], lag)
             names.append(name if name in problem.carried else inputs[index])
         z = ca.vertcat(*[self.scope[name] for name in names])
-        terminal = _quadratic(weight, z)
         is_input = np.isin(names, inputs)
+        entries = [u.step_weight for u in problem.inputs.values()]
+        entries += chain(*cost.Q or (), *cost.R or ())
+        if any(isinstance(entry, Tuned) for entry in entries):
+            whole, minimized = tunable_terminal_weights(self, linear, cost, weight, free=is_input)
+        else:
+            whole = ca.DM(weight)
+            minimized = ca.DM(minimized_over(weight, free=is_input)) if is_input.any() else whole
+        terminal = _quadratic(whole, z)
         if not is_input.any():
             return terminal, terminal
         states = z[np.flatnonzero(~is_input).tolist()]
-        return terminal, _quadratic(minimized_over(weight, free=is_input), states)
+        return terminal, _quadratic(minimized, states)
 
     def _rows(self) -> list[Row]:
         rows = []
         for name, state in self.problem.states.items():
             bounds = [
-                Row(("states", name), sign * (self.scope[name] - bound), on_input=False)
+                Row(
+                    ("states", name), sign * (self.scope[name] - self.number(bound)), on_input=False
+                )
                 for sign, bound in zip((-1, 1), state.bounds, strict=True)
                 if bound is not None
             ]

@@ -88,7 +88,8 @@ class InitialStateDistribution:
         from manifold_mpc.tabular.table import read_columns  # slow to import
 
         problem, settings = self._model.problem, self._settings
-        headings = {name: settings.columns.get(name, name) for name in problem.point}
+        names = [name for name in problem.point if name not in problem.tunable]
+        headings = {name: settings.columns.get(name, name) for name in names}
         required = list(dict.fromkeys([*problem.states, *settings.columns]))
         try:
             found = read_columns(
@@ -119,17 +120,17 @@ class InitialStateDistribution:
         ranges = [each.usual for each in problem.inputs.values()]
         ranges += [each.sample for each in problem.parameters.values()]
         low, high = np.array(ranges).T
-        first = len(problem.references)
+        varying = slice(len(problem.references), len(problem.references | problem.parameters))
         steps = self._settings.warm_up
         levels = rng.uniform(low, high, (count, len(low)))
         jump_probability = rng.uniform(0, min(1, 4 / steps), (count, 1))
         for step in range(steps):
             fresh = rng.uniform(low, high, levels.shape)
             levels = np.where(rng.random(levels.shape) < jump_probability, fresh, levels)
-            wanted, p[:, first:] = levels[:, : model.n_u], levels[:, model.n_u :]
+            wanted, p[:, varying] = levels[:, : model.n_u], levels[:, model.n_u :]
             if problem.previous_input and step:
                 wanted = np.clip(wanted, u - model.max_step, u + model.max_step)
-            u = np.clip(wanted, model.low, model.high)
+            u = np.clip(wanted, *model.input_bounds(p))
             finite = np.isfinite(x).all(axis=1)
             x[finite] = self._plant(x[finite], u[finite], p[finite])
         return model.join(x, p, u)

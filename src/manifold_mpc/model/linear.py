@@ -4,13 +4,19 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 from scipy import linalg
 
+from manifold_mpc.config.language.tunable import probes
 from manifold_mpc.config.problem import Cost, Linear
 from manifold_mpc.config.variables import Input
 from manifold_mpc.errors import ConfigError
 from manifold_mpc.files import Record
+from manifold_mpc.model.symbols import Symbols
+from manifold_mpc.symbolic import riccati
+
+_MAX_TUNABLE_STATES = 10  # of a terminal weight that is an expression, whose size grows as the cube
 
 
 class PastInput(NamedTuple):
@@ -82,6 +88,44 @@ def terminal_weight(
             "the Riccati equation has no stabilizing solution. Check that B reaches every "
             "unstable mode of A and that R is positive, or give a matrix.",
         ) from None
+
+
+def tunable_terminal_weights(
+    symbols: Symbols, linear: Linear, cost: Cost, guess: np.ndarray, free: np.ndarray
+) -> tuple[ca.SX, ca.SX]:
+    """Returns `terminal_weight` in terms of the tunable constants, and its `minimized_over`.
+
+    `guess` is its value for one tuning.
+    """
+    problem, inputs = symbols.problem, list(symbols.problem.inputs.values())
+    if len(guess) > _MAX_TUNABLE_STATES:
+        raise ConfigError(
+            ("cost", "terminal"),
+            f"`{cost.terminal}` follows `tunable` weights for at most {_MAX_TUNABLE_STATES} states "
+            f"and past inputs, and here are {len(guess)}. Give a matrix or an expression.",
+        )
+    past, n_x, n_z = _past_inputs(cost, inputs), len(linear.A), len(guess)
+    late = late_input_matrix(linear, problem.dt, inputs)
+    a, b, *_ = _augmented(discrete(linear, problem.dt), late, cost, inputs, past)
+    weight = ca.SX.zeros(n_z + len(inputs), n_z + len(inputs))
+    weight[:n_x, :n_x] = symbols.matrix(cost.Q or [])
+    weight[n_z:, n_z:] = symbols.matrix(cost.R) if cost.R else 0
+    for index, entry in enumerate(inputs):
+        if entry.step_weight:
+            change = np.zeros(weight.size1())
+            change[[n_z + index, n_x + past.index(PastInput(index, 1))]] = 1.0, -1.0
+            weight += symbols.number(entry.step_weight) * ca.DM(np.outer(change, change))
+    if cost.terminal == "lyapunov":
+        b, weight = b[:, :0], weight[:n_z, :n_z]
+    weight = (weight + weight.T) / 2
+    whole = riccati.solution(a, b, weight, guess, symbols.tunable, probes(problem.tunable))
+    if whole is None:
+        raise ConfigError(
+            ("cost", "terminal"),
+            f"`{cost.terminal}` has no stabilizing solution for some of the `tunable` weights. "
+            "Keep their ranges above zero, or give a matrix.",
+        )
+    return whole, riccati.minimized_over(whole, free)
 
 
 def _past_inputs(cost: Cost, inputs: Sequence[Input]) -> list[PastInput]:

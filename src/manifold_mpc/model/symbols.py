@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,13 @@ import numpy as np
 from manifold_mpc.config.language import expressions
 from manifold_mpc.config.language.constants import SETTINGS
 from manifold_mpc.config.language.expressions import FUNCTIONS, Program
+from manifold_mpc.config.language.tunable import Tuned
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.tables import Tables
 from manifold_mpc.errors import ConfigError, Key, unknown
 from manifold_mpc.model.imported import python_script
 from manifold_mpc.model.imported.file_tracking import running_a_model
+from manifold_mpc.symbolic.batch import Batch, batch
 from manifold_mpc.symbolic.interpolation import Interpolant
 
 STEP = "step"
@@ -121,7 +123,8 @@ def build_scope(problem: Problem) -> Scope:
             scope.setdefault(name, ca.SX(setting))
     if STEP not in problem.define:
         scope.setdefault(STEP, INDEX)
-    whole = Scope(scope, problem.define, problem.tables)
+    fixed = {name: text for name, text in problem.define.items() if name not in problem.tunable}
+    whole = Scope(scope, fixed, problem.tables)
     for name, text in sorted(problem.define.items()):
         for each in sorted(expressions.names_in(text)):
             if each not in whole:
@@ -172,7 +175,63 @@ class Symbols:
         end = len(problem.point) if self.appends_previous else self.n_x
         self.last = slice(end - len(problem.previous), end)
         self.low, self.high = sides([entry.bounds for entry in problem.inputs.values()])
+        """The inputs' bounds. Where one is tunable, this is its widest."""
         self.max_step = np.array([entry.max_step or np.inf for entry in problem.inputs.values()])
+        self.tunable = ca.vertcat(ca.SX(0, 1), *[self.scope[name] for name in problem.tunable])
+        self.tunable_columns = [list(problem.given).index(name) for name in problem.tunable]
+        """Where the tunable constants are in `p`."""
+        self.tuned_bounds = {
+            (side, i): (ca.fmax, ca.fmin)[side](self.number(bound), float(bound))
+            for i, entry in enumerate(problem.inputs.values())
+            for side, bound in enumerate(entry.bounds)
+            if isinstance(bound, Tuned)
+        }
+        """The tunable bounds, by their side (0 for the lower one) and their input."""
+
+    def number(self, value: float) -> ca.SX:
+        """Returns a number of the config, as an expression if it depends on tunable constants."""
+        if isinstance(value, Tuned):
+            return evaluate(expressions.parse(value.text), self.scope)
+        return ca.SX(value)
+
+    def matrix(self, rows: Sequence[Sequence[float]]) -> ca.SX:
+        """Does the same as `number` for a matrix."""
+        found = ca.SX(ca.DM(np.array(rows, float)))
+        for i, row in enumerate(rows if self.problem.tunable else ()):
+            for j in (j for j, entry in enumerate(row) if isinstance(entry, Tuned)):
+                found[i, j] = self.number(row[j])
+        return found
+
+    def tuned(self, value: ca.SX, values: Sequence[float] | np.ndarray) -> ca.SX:
+        """Returns an expression with these values in place of the tunable constants."""
+        return ca.substitute(value, self.tunable, ca.SX(ca.DM(values))) if len(values) else value
+
+    def bounds_at(self, tuning: np.ndarray) -> list[tuple[float | None, float | None]]:
+        """Returns the bounds of each state, and then of each input, at these tunable values."""
+
+        def value(bound: float | None) -> float | None:
+            return None if bound is None else float(self.tuned(self.number(bound), tuning))
+
+        entries = (self.problem.all_states | self.problem.inputs).values()
+        return [(value(each.bounds[0]), value(each.bounds[1])) for each in entries]
+
+    def symbolic_input_bounds(self, p: ca.SX) -> list[ca.SX]:
+        """Returns the inputs' lower and upper bounds at these references and parameters."""
+        bounds = [ca.SX(self.low), ca.SX(self.high)]
+        for (side, i), bound in self.tuned_bounds.items():
+            bounds[side][i] = ca.Function("bound", [self.p], [bound])(p)
+        return bounds
+
+    def input_bounds(self, p: np.ndarray) -> list[np.ndarray]:
+        """Does the same for one value of `p` or for rows of it. The results broadcast to inputs."""
+        if not self.tuned_bounds:
+            return [self.low, self.high]
+        table = self._input_bounds(p.reshape(-1, self.n_p)).reshape(*p.shape[:-1], -1)
+        return np.split(table, 2, axis=-1)
+
+    @cached_property
+    def _input_bounds(self) -> Batch:
+        return batch([self.p], *self.symbolic_input_bounds(self.p))
 
     def split(self, points: np.ndarray) -> list[np.ndarray]:
         """Splits points into the states, the references and the previous inputs."""

@@ -98,7 +98,7 @@ class MPC:
                 attempts.append(self._attempt(self.solver, self.nlp.parameter(point), guess))
             if not attempts or attempts[0].status not in ("solved", "infeasible"):
                 attempts += self._solve_from_guesses(point, guess, cold)
-        return self._best(attempts)
+        return self._best(attempts, point)
 
     def optima(self, points: np.ndarray) -> Optima | None:
         """Solves all points together. Returns None if the solver cannot do that."""
@@ -110,6 +110,7 @@ class MPC:
             return None
         w, costs, iterations = batch
         states, policies = self.nlp.unpack(w)
+        policies = self._within_tuned_bounds(policies, points[:, None])
         return Optima(policies, states, costs * self.scaling.cost, iterations, w)
 
     def solve_at_once(self, points: np.ndarray) -> list[Solution | None]:
@@ -233,6 +234,12 @@ class MPC:
                 attempts.append(self._attempt(self._fallback, parameter, each))
         return attempts
 
+    def _within_tuned_bounds(self, policy: np.ndarray, point: np.ndarray) -> np.ndarray:
+        """A solver keeps a tunable bound only to its tolerance."""
+        if not self.model.tuned_bounds:
+            return policy
+        return np.clip(policy, *self.model.input_bounds(self.model.split(point)[1]))
+
     def _needs_watchdog(self, solver: Solver) -> bool:
         return solver.may_hang or self.model.problem.solver.time_limit < _SHORT_TIME_LIMIT
 
@@ -250,7 +257,7 @@ class MPC:
     ) -> Outcome:
         return (self._fallback if is_fallback else self.solver).solve(parameter, guess)
 
-    def _best(self, attempts: list[Outcome]) -> Solution:
+    def _best(self, attempts: list[Outcome], point: np.ndarray) -> Solution:
         iterations = sum(outcome.iterations for outcome in attempts)
         seconds = sum(outcome.seconds for outcome in attempts)
         best = min(attempts, key=lambda outcome: outcome.cost if outcome.optimum else np.inf)
@@ -258,7 +265,7 @@ class MPC:
             states, policy = self.nlp.unpack(best.optimum.w)
             return Solution(
                 "solved",
-                policy,
+                self._within_tuned_bounds(policy, point),
                 states,
                 cost=best.cost * self.scaling.cost,
                 iterations=iterations,

@@ -32,7 +32,9 @@ def exact_seconds(mpc: MPC, points: np.ndarray) -> np.ndarray:
     nlp = mpc.nlp
     if not (Daqp.suits(mpc.formulations) and (qp := mpc.formulations.qp) and len(points)):
         return np.empty(0)
-    form = Condensed(nlp, qp, slacks=False)
+    tunable, points = mpc.model.n_x + np.array(mpc.model.tunable_columns, int), points.copy()
+    points[:, tunable] = points[0, tunable]  # the set-up is for one tuning
+    form = Condensed(nlp, qp.tuned(points[0, tunable]), slacks=False)
     controllable = np.abs(form.free).max(axis=1) > 1e-12
     size = form.free.shape[1]
     parameters = nlp.parameter(points)

@@ -14,6 +14,7 @@ from manifold_mpc.config.sampling import Parametrization, chosen
 from manifold_mpc.errors import UserError, unknown
 from manifold_mpc.features.view import View
 from manifold_mpc.model.model import Model
+from manifold_mpc.model.symbols import Symbols
 from manifold_mpc.mpc.preparation import choose_scheme
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.controller import Controller
@@ -21,6 +22,7 @@ from manifold_mpc.runtime.feedback import as_float_array
 from manifold_mpc.simulation import runs
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.laws import Explicit, Implicit
+from manifold_mpc.symbolic.batch import batch
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,12 +60,18 @@ class Comparison:
                 axes.plot(time, values, color=colour, linewidth=width, drawstyle=style, label=law)
             limits = axes.get_ylim()
             for bound in (each for each in getattr(entry, "bounds", ()) if each is not None):
-                axes.axhline(bound, color="C3", linestyle="--", linewidth=1)
+                axes.plot(time, self._level(bound), color="C3", linestyle="--", linewidth=1)
             axes.set(title=name, xlabel="time", ylim=limits)
         for axes in grid.flat[len(shown) :]:
             axes.remove()
         grid[0, 0].legend(frameon=False)
         return figure
+
+    def _level(self, bound: float) -> np.ndarray:
+        """Returns a bound at each step, since a tunable one may change."""
+        symbols, rows = Symbols(self._problem), self.table[self.table.iloc[:, 0] == "mpc"]
+        level = batch([symbols.tunable], symbols.number(bound))
+        return level(rows.iloc[:, 3:][list(self._problem.tunable)].to_numpy())[:, 0]
 
 
 def simulate(controller: Controller, start: Mapping[str, ArrayLike], steps: int = 80) -> Comparison:
@@ -76,7 +84,8 @@ def simulate(controller: Controller, start: Mapping[str, ArrayLike], steps: int 
     start : dict
         The initial value of every state, reference and parameter, by name. A reference or parameter
         may be a list with a value for each step, of which the last is held. Past inputs may be
-        given too, and are otherwise as near zero as their bounds allow.
+        given too, and are otherwise as near zero as their bounds allow. So may tunable constants,
+        which otherwise have their defaults.
     steps : int
         The length of the simulation.
 
@@ -127,7 +136,11 @@ def _conditions(
         several = name in problem.signals and value.ndim == 1 and value.size
         if not (np.isfinite(value).all() and (several or value.shape == (1,))):
             raise UserError(f"{name} must be a finite number; got {value}.")
-    if missing := [name for name in (*problem.states, *problem.signals) if name not in values]:
+    for name, (low, high) in problem.tunable.items():
+        if not all(low <= value <= high for value in values.get(name, ())):
+            raise UserError(f"{name} is outside its range, [{low:g}, {high:g}].")
+    needed = [*problem.states, *problem.references, *problem.parameters]
+    if missing := [name for name in needed if name not in values]:
         raise UserError(f"Add a value for {', '.join(missing)}.")
     idle = dict(zip(problem.inputs, np.clip(0, model.low, model.high), strict=True))
     known = {name: idle[name.rpartition("_previous")[0]] for name in past}

@@ -81,7 +81,8 @@ def _offsets_of_mpc(mpc: MPC, system: System) -> np.ndarray:
         x, p, _ = model.split(run.points[-1:])
         u = run.trajectory.u[:, -1]
         offsets, excess = np.split(rowwise(at_end, x, u, p)[0], [len(errors)])
-        room = np.minimum(u[0] - model.low, model.high - u[0]) / scaling.u_scale
+        least, most = model.input_bounds(p[0])
+        room = np.minimum(u[0] - least, most - u[0]) / scaling.u_scale
         if run.converged and (np.append(room, -excess / scaling.rows) > _ACTIVE).all():
             largest = np.maximum(largest, np.abs(offsets))
     return largest

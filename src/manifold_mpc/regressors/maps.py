@@ -31,7 +31,7 @@ def fit_map(wanted: MapSettings, data: Dataset, phi: Any) -> Fit:
         case "joint":
             width = (width or data.dimension) if phi is None else phi.shape[1]
             front = recovery.fit(data.x, data.points) if data.replaces_states else []
-            x, saturated = apply(front, data.x), data.interface.saturated(data.policy)
+            x, saturated = apply(front, data.x), data.interface.saturated(data.policy, data.x)
             result = joint.fit(x, data.policy, saturated, phi, width, settings, seed)
             result = checked(replace(result, layers=fold([*front, *result.layers])), data.x)
         case "policy_encoder":  # phi was made from the first control inputs only

@@ -43,6 +43,7 @@ class ControllerParts:
         """The model's expressions that the layers, the estimator and the projection evaluate."""
         tapes = [layer.tape for layer in self.layers if isinstance(layer, Predictor)]
         tapes += self.estimator.tapes if self.estimator else []
+        tapes += [self.interface.tuning.bounds] if self.interface.tuning else []
         return [*tapes, self.input_set.coefficients] if self.input_set else tapes
 
     def outside_variables(self, x: np.ndarray) -> np.ndarray:
@@ -124,6 +125,8 @@ class Controller(_Fitted):
     identifier : str or None
         The release that made it and a digest of its weights and settings, as in its C header, its
         FMU and its report. It is None unless the controller was loaded from a file.
+    tunable : dict
+        The range `(low, high)` of each tunable constant. Their values are part of x*.
     can_project : bool
         Whether `project` is available.
     """
@@ -140,6 +143,8 @@ class Controller(_Fitted):
     ) -> None:
         super().__init__(layers, interface, settings)
         self.identifier: str | None = None
+        ranges = interface.tuning.ranges.T.tolist() if interface.tuning else []
+        self.tunable = dict(zip(interface.tunable, map(tuple, ranges), strict=True))
         self.can_project = feasible is not None
         self.dt: float | None = settings.get("problem", {}).get("dt")
         validation = settings.get("verdict", {})
@@ -159,7 +164,10 @@ class Controller(_Fitted):
         self._clipping_box = interface.clipping_box
         # The rest serves the fast path of a call with one row.
         self._only_saturates = (
-            move_set is None and not interface.previous_input and interface.turns is None
+            move_set is None
+            and not interface.previous_input
+            and interface.turns is None
+            and not interface.has_tuned_bounds
         )
         self._box = list(zip(*self._clipping_box.tolist(), strict=True))
         self._one_row = OneRow(first_input_layers).__call__

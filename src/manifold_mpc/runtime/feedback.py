@@ -36,7 +36,8 @@ def argument_names(
     else:
         measured = interface.variables[: interface.n_observed]
     appended = interface.variables[interface.n_observed :]
-    return measured, [appended[i] for i in reference_indices(interface, estimator)]
+    given = [appended[i] for i in reference_indices(interface, estimator)]
+    return measured, [name for name in given if name not in interface.tunable]
 
 
 class OutputFeedback:
@@ -87,6 +88,7 @@ class OutputFeedback:
         self._estimator = estimator
         self._memory = Memory(interface, estimator, count=1)
         self.measurements, self.references = argument_names(interface, estimator)
+        self._tuned = interface.tuning.defaults if interface.tuning else np.empty(0)
         self.status = 0
         self.estimate: dict[str, float] = {}
 
@@ -94,6 +96,11 @@ class OutputFeedback:
     def past(self) -> np.ndarray:
         """The past control inputs, newest first. Set `past[0]` if the actuator applied another."""
         return self._memory.past[0]
+
+    @property
+    def tuned(self) -> dict[str, float]:
+        """The present value of each tunable constant."""
+        return dict(zip(self._interface.tunable, self._tuned.tolist(), strict=True))
 
     @property
     def residuals(self) -> dict[str, float]:
@@ -160,6 +167,21 @@ class OutputFeedback:
         self._memory.record_input(u[None])
         return u
 
+    def tune(self, /, **values: float) -> None:
+        """Changes tunable constants from the next call on. The estimate is kept.
+
+        Parameters
+        ----------
+        **values : float
+            The new value of each constant that changes, as in `loop.tune(T_max=44)`.
+
+        Raises
+        ------
+        ValueError
+            If a constant is not tunable, or a value is outside its range. Nothing changes then.
+        """
+        self._tuned = self._tuned_to(values)
+
     def follow(self, measurements: ArrayLike, references: ArrayLike, move: ArrayLike) -> None:
         """Tracks the plant for one sample of manual control, for a bumpless transfer later.
 
@@ -200,6 +222,7 @@ class OutputFeedback:
             "estimate": dict(self.estimate),
             "names": self._names(),
             **{name: getattr(self._memory, name)[0].tolist() for name in ARRAYS},
+            **({"tuned": self.tuned} if self.tuned else {}),
         }
 
     def set_state(self, state: Mapping[str, Any]) -> None:
@@ -228,9 +251,24 @@ class OutputFeedback:
             if values.shape != target.shape[1:] and (values.size or target.size):
                 raise ValueError(f"The state's {name!r} does not fit this controller.")
             target[0] = values.reshape(target.shape[1:])
+        saved = state.get("tuned", {})
+        if not isinstance(saved, Mapping) or saved.keys() != self.tuned.keys():
+            raise ValueError("The state's 'tuned' does not fit this controller.")
+        tuned = self._tuned_to(saved)
         memory.started = bool(state["started"])
         status, estimate = int(state["status"]), dict(state["estimate"])
         self._memory, self.status, self.estimate = memory, status, estimate
+        self._tuned = tuned
+
+    def _tuned_to(self, values: Mapping[str, float]) -> np.ndarray:
+        if tuning := self._interface.tuning:
+            return tuning.changed(self._tuned, values)
+        if values:
+            raise ValueError(
+                f"{', '.join(values)} cannot be tuned: this controller was trained without "
+                "`tunable` constants."
+            )
+        return self._tuned
 
     def _by_sensor(self, values: np.ndarray) -> dict[str, Any]:
         names = self._estimator.sensors if self._estimator else []
@@ -271,7 +309,7 @@ class OutputFeedback:
     def _update(self, y: np.ndarray, references: np.ndarray, integrating: bool) -> np.ndarray:
         """Updates the memory, `status` and `estimate`, and returns x* for the control law."""
         memory = self._memory
-        x = memory.update(y, references, integrating)[0]
+        x = memory.update(y, np.append(references, self._tuned)[None], integrating)[0]
         # The estimate is x* without the integrator's offsets on the set points.
         estimate = wrapped(np.append(memory.own, memory.known), self._interface.turns)
         self.estimate = dict(zip(self._interface.variables, estimate.tolist(), strict=True))

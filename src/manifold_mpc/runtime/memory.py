@@ -14,7 +14,7 @@ ARRAYS = ("past", "known", "held", "own", "s", "p", "monitor", "trim", "waited",
 
 
 def reference_indices(interface: Interface, estimator: Estimator | None) -> list[int]:
-    """Returns where the references that the caller gives are in the known part of x*."""
+    """Returns where the given references, and then the tunable constants, are in `known`."""
     unknown = estimator.unknown.tolist() if estimator else []
     return [place for place in range(interface.signals) if place not in unknown]
 
@@ -103,7 +103,7 @@ class Memory:
                 known=known,
                 known_change=known - before,
                 model_error=diagnosis.model_error(estimator, self.sensors),
-                u=self.past[:, 0],
+                u=self._last_input(),
             )
         if integrating:
             complete = ~self.sensors.missing.any(axis=1, keepdims=True)
@@ -113,6 +113,14 @@ class Memory:
             self.trim = np.zeros_like(self.trim)
             self.waited = np.zeros_like(self.waited)
         return variables
+
+    def _last_input(self) -> np.ndarray:
+        """Returns the last control inputs. One on a tunable bound counts as on its widest."""
+        interface, u = self._interface, self.past[:, 0]
+        if not (interface.has_tuned_bounds and self.started):
+            return u
+        side = interface.at_tuned_bounds(np.hstack([self.own, self.known]), u)
+        return np.select([side < 0, side > 0], [interface.low, interface.high], u)
 
     def _filter(
         self, estimator: Estimator, y: np.ndarray, known: np.ndarray

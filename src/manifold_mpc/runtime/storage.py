@@ -50,6 +50,7 @@ def save(
         4: nearness is not None,
         5: new_operations,
         6: interface.calibrated_region is not None
+        or interface.tuning is not None
         or not {"Gate", "Predictor"}.isdisjoint(kinds)
         or (estimator is not None and estimator.reports_faults),
     }

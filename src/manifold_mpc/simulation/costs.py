@@ -94,7 +94,7 @@ class CostEvaluator:
                 final_penalty += row.soft * ca.fmax(excess[i] + row.back_off, 0)
             elif row.soft:
                 penalty += row.soft * ca.fmax(excess[i] + row.back_off, 0)
-        stage = model.stage_cost + ca.dot(ca.SX(model.step_weight), (model.u - before) ** 2)
+        stage = model.stage_cost + model.step_cost(model.u - before, model.p)
         return [stage, penalty, final_penalty, *excess]
 
     def point_ranges(self, relevant: bool = False) -> np.ndarray:

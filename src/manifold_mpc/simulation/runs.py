@@ -120,10 +120,12 @@ def tracking_conditions(
 ) -> SimulationConditions:
     """Returns the conditions of one run, from each reference's value at each step.
 
-    A reference keeps its last value once the given ones are used up.
+    A reference keeps its last value once the given ones are used up. A tunable constant that is not
+    among them has its default.
     """
     problem, steps = model.problem, len(noise)
     known = dict(start)
+    references = {k: np.array([v]) for k, v in problem.default_tuning.items()} | dict(references)
     p = np.empty((1, steps, model.n_p))
     for i, (name, signal) in enumerate(problem.signals.items()):
         values = np.take(references[name], np.arange(steps + signal.preview), mode="clip")

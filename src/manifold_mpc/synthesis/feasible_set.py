@@ -32,6 +32,9 @@ def feasible_set(model: Model, variables: list[str]) -> FeasibleSet | None:
         for names in (problem.all_states, problem.given, problem.previous)
     )
     first = ca.vertcat(x_star, policy[:, 0])
+    low, high = model.symbolic_input_bounds(p)
+    if degree(ca.vertcat(low, high), x_star) > 1:
+        return None
     linear, quadratics = [], []
     for k in range(horizon):
         u = policy[:, k]
@@ -49,7 +52,7 @@ def feasible_set(model: Model, variables: list[str]) -> FeasibleSet | None:
                 quadratics.append(_quadratic_form(excess[i], first))
             else:
                 return None
-        input_constraints = [(u - model.high, model.high), (model.low - u, model.low)]
+        input_constraints = [(u - high, model.high), (low - u, model.low)]
         if last.numel():
             input_constraints += [
                 (sign * (u - last) - model.max_step, model.max_step) for sign in (1, -1)

@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from copy import copy
 from typing import Any
 
 from manifold_mpc.config.language.expressions import (
@@ -41,12 +42,17 @@ class Constants:
     """The constants of one system, as written. Each is evaluated when it is first needed."""
 
     def __init__(self, system: Mapping[str, Any]) -> None:
+        tunable = system.get("tunable")
+        self._tunables: dict[str, frozenset[str]] = {
+            name: frozenset([name]) for name in (tunable if isinstance(tunable, dict) else ())
+        }
+        """The tunable constants on which each constant depends, once it is evaluated."""
         self.variables = {
             name
             for section in ("states", "inputs", "references", "parameters")
             if isinstance(listed := system.get(section), dict | list)
             for name in listed
-            if isinstance(name, str)
+            if isinstance(name, str) and name not in self._tunables
         }
         define = system.get("define")
         self.texts = {
@@ -61,6 +67,28 @@ class Constants:
 
     def value(self, program: Program, indices: Mapping[str, int] | None = None) -> float:
         """Evaluates a program. The `indices` of enclosing ranges hide constants of their name."""
+        value = self.default(program, indices)
+        for name in sorted(self._tunables_of(names(program).difference(indices or ()))):
+            raise UserError(
+                f"{name} is `tunable`, but this number is fixed. A tunable constant may stand in "
+                "the cost, in `step_weight`, in constraints and in bounds. Give a number here."
+            )
+        return value
+
+    def tunables_in(self, program: Program) -> frozenset[str]:
+        """Returns the tunable constants on which a program depends."""
+        self.default(program)
+        return self._tunables_of(names(program))
+
+    def tuned(self, values: Mapping[str, float]) -> "Constants":
+        """Returns the constants with these values for the tunable ones."""
+        other = copy(self)
+        fixed = {name: v for name, v in self.values.items() if not self._tunables[name]}
+        other.values = fixed | dict(values)
+        return other
+
+    def default(self, program: Program, indices: Mapping[str, int] | None = None) -> float:
+        """Evaluates a program as `value` does, but lets tunable constants have their defaults."""
         self._refuse_tables(program)
         scope = {name: float(index) for name, index in (indices or {}).items()}
         for name in sorted(names(program) - scope.keys()):
@@ -68,6 +96,9 @@ class Constants:
                 self._evaluate(name)
             scope[name] = self.values[name]
         return _run(program, scope)
+
+    def _tunables_of(self, used: set[str]) -> frozenset[str]:
+        return frozenset().union(*[self._tunables[name] for name in used])
 
     def _evaluate(self, first: str) -> None:
         # Each name on the path, with the names that it uses and that are still to be looked at.
@@ -78,6 +109,7 @@ class Constants:
             needed = next((each for each in path[name] if each not in self.values), None)
             if needed is None:
                 self.values[name] = _run(self._program(name), self.values)
+                self._tunables.setdefault(name, self._tunables_of(names(self._program(name))))
                 path.popitem()
             elif needed in path:
                 cycle = " -> ".join([*list(path)[list(path).index(needed) :], needed])
@@ -135,6 +167,14 @@ def check_functions(program: Program) -> None:
     """Raises UserError if a program calls what is neither built in nor a table of the system."""
     if tables_called(program):
         check_calls(program, (_CURRENT.get() or Constants({})).tables)
+
+
+def tunable_number(text: str) -> float | None:
+    """Returns the default value of an expression in tunable constants, and None for any other."""
+    with suppress(UserError):  # which `number` reports
+        if (known := _CURRENT.get()) and known.tunables_in(parse(text)):
+            return known.default(parse(text))
+    return None
 
 
 def number(text: str) -> float:

@@ -193,7 +193,7 @@ class _Writer:
 
     def _members(self, written: Any, key: Key) -> list[tuple[Any, Indices]]:
         if not (match := INDEXED.fullmatch(str(written))):
-            if key == ("uncertain",):
+            if key in (("uncertain",), ("tunable",)):
                 self._refuse_whole_lists(str(written))
             by_name = key and key[-1] in _BY_NAME and key != ("states",)
             return [(name, {}) for name in (self._names(written) if by_name else [written])]

@@ -13,6 +13,7 @@ from manifold_mpc.runtime.estimation.estimator import FIRST_VARIANCE, Estimator
 from manifold_mpc.runtime.expressions.tape import Tape
 from manifold_mpc.runtime.feedback import argument_names
 from manifold_mpc.runtime.memory import reference_indices
+from manifold_mpc.runtime.tuning import AT_BOUND
 
 
 def state_type(parts: ControllerParts) -> str:
@@ -23,7 +24,7 @@ def state_type(parts: ControllerParts) -> str:
 def render_loop(name: str, parts: ControllerParts, scalar: str = "double") -> str:
     """Renders the loop's functions, with any Kalman filter, which computes in the type `scalar`."""
     interface, estimator = parts.interface, parts.estimator
-    measurements, _ = argument_names(interface, estimator)
+    measurements, references = argument_names(interface, estimator)
     n_u = len(interface.inputs)
     n_known = len(interface.variables) - interface.n_observed
     return render(
@@ -36,6 +37,8 @@ def render_loop(name: str, parts: ControllerParts, scalar: str = "double") -> st
         real=state_type(parts),
         n_u=n_u,
         n_y=len(measurements),
+        n_r=len(references),
+        at_bound=AT_BOUND,
         n_known=n_known,
         n_observed=interface.n_observed,
         n_current=interface.n_current,

@@ -28,6 +28,7 @@ def render_self_test(name: str, controller: Controller, samples: np.ndarray) -> 
         run=most_varied,
         tolerance=_TOLERANCE * input_ranges(u),
         steps=_STEPS,
+        is_tunable=bool(controller.tunable),
         real=state_type(controller.parts),
     )
 
@@ -61,13 +62,20 @@ def nominal_measurements(controller: Controller, x: np.ndarray) -> np.ndarray:
 
 
 def replay_in_python(controller: Controller, log: np.ndarray) -> np.ndarray:
-    """Returns Python's control inputs for rows of measurements, references and applied inputs."""
+    """Returns Python's control inputs for the rows of a log.
+
+    A row has the measurements, the references, any tuned values, and the applied inputs.
+    """
     loop = controller.start()
     n_y, n_u = len(loop.measurements), len(controller.inputs)
+    first_tuned, tuning = n_y + len(loop.references), controller.parts.interface.tuning
     inputs = []
     for row in log:
+        if tuning:
+            values = np.clip(row[first_tuned:-n_u], *tuning.ranges)  # they were rounded to float
+            loop.tune(**dict(zip(tuning.names, values, strict=True)))
         try:
-            inputs.append(loop(row[:n_y], row[n_y:-n_u]))
+            inputs.append(loop(row[:n_y], row[n_y:first_tuned]))
         except ValueError:  # the estimate has overflowed, which the verdict reports
             break
         loop.past[0] = row[-n_u:]
@@ -78,6 +86,7 @@ def _test_run(controller: Controller, x: np.ndarray) -> np.ndarray:
     """Makes up a run near x*: rows of measurements, references, applied and expected inputs."""
     values = dict(zip(controller.variables, x, strict=True))
     references = [values[name] for name in controller.start().references]
+    references += [np.clip(values[name], *ends) for name, ends in controller.tunable.items()]
     y, u = nominal_measurements(controller, x), controller(x)
     rows = [[*y * (1 + 1e-3 * np.sin(k)), *references, *u] for k in range(_STEPS)]
     log = np.array(rows, "f4").astype(float)

@@ -4,6 +4,7 @@ import platform
 import re
 import uuid
 import zipfile
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree as tree
 
@@ -16,6 +17,7 @@ from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.version import __version__
 
 _OUTPUT = {"causality": "output", "variability": "discrete"}
+_TUNABLE = {"causality": "parameter", "variability": "tunable"}
 _BINARIES = {"Linux": "linux64/{}.so", "Darwin": "darwin64/{}.dylib"}
 
 # The default communication step is the sample time divided by this. A longer one gets a warning.
@@ -29,9 +31,10 @@ def write_fmu(path: Path, name: str, controller: Controller, code: CCode) -> lis
     header = render_c(Path(__file__).with_suffix(".h.j2"), header=code.header)
     # The GUID also marks serialized states, so it depends on all of the code.
     sensors = controller.parts.estimator.sensors if controller.parts.estimator else []
-    all_code = header + code.source + _wrapper(name, start_values, sensors, dt, guid="")
+    wrapper_with = partial(_wrapper, name, start_values, sensors, dt, bool(controller.tunable))
+    all_code = header + code.source + wrapper_with(guid="")
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, all_code)}}}"
-    wrapper = _wrapper(name, start_values, sensors, dt, guid=guid)
+    wrapper = wrapper_with(guid=guid)
     files: dict[str, str | bytes] = {
         "modelDescription.xml": _description(name, controller, start_values, guid, dt),
         f"sources/{name}.c": code.source,
@@ -62,7 +65,12 @@ def _start_values(controller: Controller) -> dict[str, float]:
 
 
 def _wrapper(
-    name: str, start_values: dict[str, float], sensors: list[str], dt: float, guid: str
+    name: str,
+    start_values: dict[str, float],
+    sensors: list[str],
+    dt: float,
+    is_tunable: bool,
+    guid: str,
 ) -> str:
     """Returns the C source of the FMI functions."""
     return render_c(
@@ -71,6 +79,7 @@ def _wrapper(
         macro=name.upper(),
         guid=guid,
         has_diagnosis=bool(sensors),
+        is_tunable=is_tunable,
         dt=dt,
         tolerated_delay=dt / _STEPS_PER_SAMPLE,
         start_values=[literal(value, "double") for value in start_values.values()],
@@ -131,11 +140,16 @@ def _description(
         tree.SubElement(entry, kind, start)
     numbered = ", ".join(f"{i} for {each}" for i, each in enumerate(controller.variables))
     variables[-1].set("description", f"The variable that set status 1: -1 for none, {numbered}")
+    for each, default in controller.start().tuned.items():
+        number, (low, high) = len(variables), controller.tunable[each]
+        entry = tree.SubElement(
+            variables, "ScalarVariable", _TUNABLE, name=each, valueReference=str(number)
+        )
+        tree.SubElement(entry, "Real", start=repr(default), min=repr(low), max=repr(high))
     structure = tree.SubElement(root, "ModelStructure")
-    all_inputs = " ".join(
-        str(index + 1) for index in range(len(start_values))
-    )  # direct feedthrough
-    for section in ("Outputs", "InitialUnknowns"):
+    inputs, parameters = range(len(start_values)), range(len(types), len(variables))
+    for section, known in {"Outputs": [*inputs], "InitialUnknowns": [*inputs, *parameters]}.items():
+        all_inputs = " ".join(str(index + 1) for index in known)  # direct feedthrough
         unknowns = tree.SubElement(structure, section)
         for index in range(len(start_values), len(types)):
             tree.SubElement(unknowns, "Unknown", index=str(index + 1), dependencies=all_inputs)

@@ -11,6 +11,7 @@ from manifold_mpc.config.system import System
 from manifold_mpc.errors import ConfigError, Key
 from manifold_mpc.model.checks.observability import check_output_feedback, shifts
 from manifold_mpc.model.checks.sensor_ranges import check_sensor_ranges
+from manifold_mpc.model.checks.tunable import check_tunable
 from manifold_mpc.model.dynamics import rowwise
 from manifold_mpc.model.model import Model, Row
 from manifold_mpc.model.scaling import Scaling
@@ -38,6 +39,7 @@ def check_system(system: System) -> None:
     for key, name in shown:
         symbols.observable(name, key, sees_inputs=key[0] == "sensors")
     if isinstance(symbols, Model):
+        check_tunable(symbols, [each for each in shown if each[0][0] != "scenarios"])
         _check_equalities(symbols)
         _check_finite(symbols, [name for _, name in shown])
         _check_periods(symbols)

@@ -15,6 +15,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from manifold_mpc.config.language.tunable import Tuned
 from manifold_mpc.model.integrators.schemes import Scheme, collocation_path, transition
 from manifold_mpc.model.model import Bound, Model, Row
 from manifold_mpc.model.scaling import Scaling
@@ -41,7 +42,8 @@ def _imposed_rows(model: Model, scaling: Scaling) -> list[tuple[int, Row]]:
 
 
 def _is_simple_bound(row: Row) -> bool:
-    return row.key[0] == "states" and row.soft is None
+    """Whether a row is a hard bound on a state that no tunable constant moves."""
+    return row.key[0] == "states" and row.soft is None and len(ca.symvar(row.excess)) == 1
 
 
 def _free_stages(model: Model) -> list[bool]:
@@ -114,13 +116,16 @@ class Transcription:
         cost = ca.substitute(model.timed_cost, ca.vertcat(model.x, model.u), ca.vertcat(x, u))
         always = [True] * horizon
         path = [(residuals[i], 0.0, 0.0, always) for i in range(self.n_inner)]
+        for (side, i), bound in model.tuned_bounds.items():
+            beyond = (u[i] - bound if side else bound - u[i]) / scaling.u_scale[i]
+            path.append((beyond, -np.inf, 0.0, always))
         if self._has_input_changes:
             if self._appends_last_input:
                 z_next = ca.vertcat(z_next, scaled_u)
                 change = scaled_u - z[model.n_x :]
             else:
                 change = (u - x[model.last]) / scaling.u_scale
-            cost += has_last * ca.dot(model.step_weight * scaling.u_scale**2, change**2)
+            cost += has_last * model.step_cost(scaling.u_scale * change, model.p)
             later = [model.problem.previous_input, *self._free[1:]]
             held = [not free for free in self._free]
             for i, limit in enumerate(model.max_step / scaling.u_scale):
@@ -205,6 +210,7 @@ class Transcription:
     def _bound_unknowns(self) -> None:
         model, scaling = self.model, self.scaling
         hard = [(None, None) if s.soft else s.bounds for s in model.problem.all_states.values()]
+        hard = [tuple(None if isinstance(b, Tuned) else b for b in pair) for pair in hard]
         limits = []
         for free, x, u in zip((-np.inf, np.inf), sides(hard), (model.low, model.high), strict=True):
             table = np.full((model.horizon + 1, self.width), free)

@@ -1,13 +1,15 @@
 """A convex quadratic MPC problem, solved exactly and in this process by DAQP."""
 
+import math
 import time
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import casadi as ca
 import numpy as np
 
 from manifold_mpc.mpc.ocp.condensing import Condensed, fits_dense_solver
 from manifold_mpc.mpc.ocp.formulations import Formulations
+from manifold_mpc.mpc.ocp.quadratic import Quadratic
 from manifold_mpc.mpc.ocp.solution import Guess, Outcome
 from manifold_mpc.mpc.ocp.transcription import Transcription
 from manifold_mpc.mpc.solvers.base import Solver
@@ -17,6 +19,7 @@ from manifold_mpc.symbolic.calls import Call
 _PROXIMAL_STEPS = 40
 _NEAR = 1e-3  # a guess this close to a bound is taken to be on it
 _INFEASIBLE = -1  # DAQP's exit flag
+_KEPT_BYTES = 1e8  # of the condensed problems of recent tunings
 
 
 class _LeastDistance:
@@ -121,6 +124,32 @@ class _LeastDistance:
         return found["x"].copy()
 
 
+class _Problems:
+    """The condensed problems of one tuning: with every constraint hard, and with the slacks."""
+
+    def __init__(self, nlp: Transcription, qp: Quadratic) -> None:
+        self._nlp, self._qp = nlp, qp
+        self.hard = _LeastDistance(nlp, Condensed(nlp, qp, slacks=False))
+
+    @cached_property
+    def soft(self) -> _LeastDistance | None:
+        if not fits_dense_solver(self._nlp, slacks=True):
+            return None
+        return _LeastDistance(self._nlp, Condensed(self._nlp, self._qp, slacks=True))
+
+    @cached_property
+    def conclusive(self) -> bool:
+        """Whether a failure to find a feasible point proves that there is none."""
+        return self._nlp.may_be_infeasible and self.hard.form.well_conditioned()
+
+    def hard_rows_conflict(self, known: np.ndarray) -> bool:
+        form = self.hard.form
+        values = form.known @ known
+        soft = form.shares.any(axis=1)
+        self.hard(form.low - values, np.where(soft, np.inf, form.high - values))
+        return self.hard.infeasible
+
+
 class Daqp(Solver):
     """A dual active-set method on the condensed problem, for convex quadratic programs."""
 
@@ -134,7 +163,14 @@ class Daqp(Solver):
         super().__init__(formulations)
         assert formulations.qp is not None
         self._qp = formulations.qp
-        self._hard = _LeastDistance(self._nlp, Condensed(self._nlp, self._qp, slacks=False))
+        nlp = self._nlp
+        columns = [] if self._qp.matrices is None else nlp.model.tunable_columns
+        self._tuning = nlp.n_z + np.array(columns, int)
+        """Where the program's parameter has the constants on which the matrices depend."""
+        size = 64 * len(nlp.lbw) * (len(nlp.inputs) + len(nlp.slacks) + self._qp.offset.shape[1])
+        self._problems = lru_cache(math.ceil(_KEPT_BYTES / (size + 1e5)))(self._condensed)
+        if not self._tuning.size:
+            self._problems()
         self._terms = Call(self._qp.terms)
         self._cost = Call(formulations.program.cost())
         self._iterations = 0
@@ -147,18 +183,23 @@ class Daqp(Solver):
         """Takes soft constraints as hard first: right if no multiplier exceeds a slack penalty."""
         began = time.perf_counter()
         nlp = self._nlp
-        hard = self._hard
         self._iterations = 0
         known = np.concatenate([parameter[: nlp.n_z], self._terms(p=parameter[nlp.n_z :])["t"]])
         if not np.isfinite(known).all():
             return Outcome("invalid number detected")
+        try:
+            problems = self._problems(*parameter[self._tuning].tolist())
+        except np.linalg.LinAlgError:  # it is not convex at this tuning
+            return Outcome("no convergence")
+        hard = problems.hard
         w = self._optimum(hard, known, guess)
         infeasible = hard.infeasible
         if nlp.n_slack and (w is None or (hard.multipliers @ hard.form.shares > 1).any()):
-            infeasible = infeasible and self._hard_rows_conflict(known)
-            w = None if infeasible or not self._soft else self._optimum(self._soft, known, guess)
+            infeasible = infeasible and problems.hard_rows_conflict(known)
+            soft = None if infeasible else problems.soft
+            w = self._optimum(soft, known, guess) if soft else None
         if w is None:
-            status = "infeasible" if infeasible and self._conclusive else "no convergence"
+            status = "infeasible" if infeasible and problems.conclusive else "no convergence"
             return Outcome(status, self._iterations, time.perf_counter() - began)
         if nlp.n_slack:
             w[nlp.slacks] = np.maximum(w[nlp.slacks], 0.0)
@@ -168,10 +209,17 @@ class Daqp(Solver):
         )
 
     @np.errstate(all="ignore")
-    def solve_batch(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Solves the rows that need only one active-set search, with every constraint hard."""
+    def solve_batch(
+        self, parameters: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """Solves the rows that need only one active-set search, with every constraint hard.
+
+        Rows with matrices of their own have no work in common, and give None.
+        """
+        if self._tuning.size:
+            return None
         nlp = self._nlp
-        hard = self._hard
+        hard = self._problems().hard
         form = hard.form
         known = np.hstack([parameters[:, : nlp.n_z], self._many_terms(parameters[:, nlp.n_z :])])
         plain = np.isfinite(known).all(axis=1) & (not len(form.proximal_free))
@@ -194,23 +242,8 @@ class Daqp(Solver):
     def _many_costs(self) -> Batch:
         return Batch(self._formulations.program.cost().expand())
 
-    @cached_property
-    def _soft(self) -> _LeastDistance | None:
-        nlp = self._nlp
-        if not fits_dense_solver(nlp, slacks=True):
-            return None
-        return _LeastDistance(nlp, Condensed(nlp, self._qp, slacks=True))
-
-    @cached_property
-    def _conclusive(self) -> bool:
-        return self._nlp.may_be_infeasible and self._hard.form.well_conditioned()
-
-    def _hard_rows_conflict(self, known: np.ndarray) -> bool:
-        form = self._hard.form
-        values = form.known @ known
-        soft = form.shares.any(axis=1)
-        self._hard(form.low - values, np.where(soft, np.inf, form.high - values))
-        return self._hard.infeasible
+    def _condensed(self, *tuning: float) -> _Problems:
+        return _Problems(self._nlp, self._qp.tuned(np.array(tuning)))
 
     def _optimum(
         self, problem: _LeastDistance, known: np.ndarray, guess: Guess | None

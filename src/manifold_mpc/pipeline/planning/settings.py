@@ -44,6 +44,7 @@ _ORDERED = (
     "inputs",
     "references",
     "parameters",
+    "tunable",
     "sensors",
     "estimate",
     "uncertain",

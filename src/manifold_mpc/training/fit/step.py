@@ -94,7 +94,7 @@ class Step:
             next_x = explicit_step(mpc)(x, u, p)
         next_z, cost, penalty = self._transition(z, u, next_x, noise)
         if forgets_input:
-            cost += extra[-1] * ca.dot(model.step_weight, (u - extra[:-1]) ** 2)
+            cost += extra[-1] * model.step_cost(u - extra[:-1], p)
             extra = ca.vertcat(u, 1)
         features = self._features(next_z, _part(noise, model.n_x, len(view.noise)))
         outcome = ca.densify(ca.vertcat(next_z, extra, features, cost, penalty))
@@ -157,13 +157,13 @@ class Step:
     def _control_input(self, z: ca.SX, output: ca.SX) -> ca.SX:
         """Scales, clips and projects the output. One pass is exact if one constraint is active."""
         model, scaling, n_u = self._model, self._evaluator.scaling, self._model.n_u
-        low, high = ca.SX(model.low), ca.SX(model.high)
+        x, p = self._split(z)
+        low, high = bounds = model.symbolic_input_bounds(p)
         if model.problem.previous_input:
-            low = _clip(z[model.last] - model.max_step, model.low, model.high)
-            high = _clip(z[model.last] + model.max_step, model.low, model.high)
+            low = _clip(z[model.last] - model.max_step, *bounds)
+            high = _clip(z[model.last] + model.max_step, *bounds)
         to_input = self._network.output_scaling
         u = _clip(to_input.bias[:n_u] + np.diag(to_input.weight)[:n_u] * output, low, high)
-        x, p = self._split(z)
         constraints = projectable_constraints(model, self._view.variables).values()
         for coefficients in (each for sides in constraints for each in sides):
             # In the scaled input s, the constraint is c + b's + s'As <= 0.
@@ -188,7 +188,7 @@ class Step:
         cost = model.function("stage", model.stage_cost)(x, u, p)
         cost += self._penalty(excess, np.zeros(len(model.rows)), slack_weights)
         if model.problem.previous_input:
-            cost += ca.dot(model.step_weight, (u - z[model.last]) ** 2)
+            cost += model.step_cost(u - z[model.last], p)
         weights = np.where(evaluator.at_end, 0, network.penalty_weights)
         penalty = self._penalty(excess, network.back_offs, weights)
 

@@ -26,7 +26,7 @@ def compared_run(pair: RunPair, fault: Fault | None, *, cost_steps: int) -> Comp
         own=Run(x=pair.own.x[0].tolist(), u=pair.own.u[0].tolist()),
         mpc=Run(x=pair.mpc.x[0].tolist(), u=pair.mpc.u[0].tolist()),
         state=int(_distances(pair).max(axis=0).argmax()),
-        bounds=[each.bounds for each in (problem.all_states | problem.inputs).values()],
+        bounds=model.bounds_at(pair.p[0, model.tunable_columns]),
         cost=cost,
         references=dict(zip(problem.references, references.tolist(), strict=True)),
         outputs=outputs[: EVIDENCE.max_signals],

@@ -68,7 +68,7 @@ def tracked_outputs(pair: RunPair) -> list[Signal]:
         output = error + model.scope[reference]
         name = _name_of_output(pair, output) or f"output that follows {reference}"
         signals.append(pair.signal(name, output, set_point=model.scope[reference]))
-    for name, value in _fixed_set_points(model).items():
+    for name, value in _fixed_set_points(model, pair.p[0, model.tunable_columns]).items():
         signals.append(pair.signal(name, model.scope[name], set_point=ca.SX(value)))
     return signals
 
@@ -91,9 +91,9 @@ def _name_of_output(pair: RunPair, output: ca.SX) -> str | None:
     return None
 
 
-def _fixed_set_points(model: Model) -> dict[str, float]:
+def _fixed_set_points(model: Model, tuning: np.ndarray) -> dict[str, float]:
     """Finds the states that the stage cost holds only as w (x - c)^2, with c other than zero."""
-    gradient, found = ca.gradient(model.stage_cost, model.x), {}
+    gradient, found = ca.gradient(model.tuned(model.stage_cost, tuning), model.x), {}
     for index, name in enumerate(model.problem.states):
         state, derivative = model.x[index], gradient[index]
         curvature = ca.jacobian(derivative, state)
@@ -123,7 +123,7 @@ def as_bounded(model: Model, index: int) -> tuple[str, ca.SX, dict[str, ca.SX]]:
     if (bound := bound_of(model, row)) is not None:
         name = str(row.key[1])
         is_upper = float(ca.evalf(ca.jacobian(row.excess, model.scope[name]))) > 0
-        return name, model.scope[name], {"upper" if is_upper else "lower": ca.SX(bound)}
+        return name, model.scope[name], {"upper" if is_upper else "lower": model.number(bound)}
 
     def bounds(side: str, level: ca.SX) -> dict[str, ca.SX]:
         return dict.fromkeys(("lower", "upper") if row.equality else (side,), level)
