@@ -76,10 +76,9 @@ def estimate_mean_cost(
     while True:
         ratios = 1 + excess / np.maximum(normalizer, least)
         ratio = mean_ratio(weights * excess, weights * normalizer, least)
-        residuals = (excess - (ratio - 1) * normalizer) / max(
-            np.nanmean(weights * normalizer), least
-        )
-        test_set_error = _error(np.sqrt(weights) * residuals, count=np.count_nonzero(costs))
+        mean = max(float(np.nanmean(weights * normalizer)), least)
+        residuals = (excess - (ratio - 1) * normalizer) / mean
+        test_set_error = _error(np.sqrt(weights) * residuals, count=int((costs > 0).sum()))
         bound = upper_bound(ratios, stakes, worst=goal.worst_cost_ratio)
         found = MeanCost(ratio, min(bound + test_set_error, max(bound, goal.worst_cost_ratio)))
         decided = (

@@ -107,7 +107,7 @@ class MPCBaseline:
         uncertainties = [self[index].average_cost[1] for index in usable]
         self.usual_uncertainty = np.quantile(uncertainties, ORBIT.uncertainty_quantile)
         """How uncertain the average stage cost is at the end of a run."""
-        cut_short = unsettled & ~drifting & ~test_set.on_orbit & (not duration)
+        cut_short = unsettled & ~drifting & (not duration)
         cut_short &= test_set.run_steps >= ACCEPTANCE.max_length_factor * steps
         self.still_converging = bool(cut_short[np.isin(self.sample, usable)].any())
         """Whether the MPC had not yet settled when its longest runs had to end."""

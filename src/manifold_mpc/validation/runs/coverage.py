@@ -16,8 +16,9 @@ def coverage(problem: Problem, test_set: TestSet, steps: int | None) -> str:
     if steps is None:
         return ""
     longer, sentences = ACCEPTANCE.max_length_factor * steps, []
-    if (slow := test_set.slow_states.any(axis=0)).any():
-        names = [f"`{name}`" for name, flag in zip(problem.all_states, slow, strict=True) if flag]
+    if test_set.slow_states.any():
+        columns = zip(problem.all_states, test_set.slow_states.T, strict=True)
+        names = [f"`{name}`" for name, drifts in columns if drifts.any()]
         sentences.append(
             f"After the MPC's transient, there is a slow drift in {', '.join(names)}. Costs were "
             f"compared over {steps:,} samples, also from states along that drift. Constraints were "
