@@ -14,8 +14,9 @@ from manifold_mpc.version import __version__
 
 if TYPE_CHECKING:
     from manifold_mpc.api.result import Result
+    from manifold_mpc.commissioning.replay.outcome import Replay
 
-__all__ = ["Controller", "Observer", "__version__", "load", "run"]
+__all__ = ["Controller", "Observer", "__version__", "load", "replay", "run"]
 
 
 def run(
@@ -53,3 +54,56 @@ def run(
     from manifold_mpc.api import running
 
     return running.run(config, results, cores)
+
+
+def replay(
+    controller: Controller | str | os.PathLike[str],
+    log: str | os.PathLike[str],
+    *,
+    constants: Mapping[str, float] | None = None,
+    columns: Mapping[str, str] | None = None,
+    sheet: str | None = None,
+    decimal_mark: str | None = None,
+    report: str | os.PathLike[str] | None = None,
+) -> "Replay":
+    """Runs a saved controller along a machine's log, and checks the machine against it.
+
+    Parameters
+    ----------
+    controller : Controller or path
+        The controller, or its `controller.npz`.
+    log : path
+        A table with a row for each sample: the measurements, references and applied inputs.
+    constants : dict, optional
+        The value of each reference or parameter that was constant, in place of its column.
+    columns : dict, optional
+        The log's heading for a name, or for `time`, where the two differ.
+    sheet : str, optional
+        The sheet of a workbook.
+    decimal_mark : str, optional
+        "." or ",", where the log's numbers leave that open.
+    report : path, optional
+        The HTML page to write. By default none is written.
+
+    Returns
+    -------
+    Replay
+        Whether the machine applied the controller's inputs, whether it stayed within what was
+        validated, and whether the model still fits.
+
+    Raises
+    ------
+    ValueError
+        If the controller or the log cannot be read, or if they do not belong together.
+    """
+    from manifold_mpc.commissioning.replay import outcome
+
+    return outcome.replay(
+        controller,
+        log,
+        constants=constants or {},
+        report=report,
+        columns=columns,
+        sheet=sheet,
+        decimal_mark=decimal_mark,
+    )

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 
+from manifold_mpc.commissioning.commands import replay
 from manifold_mpc.config.reading.loading import from_files, workflow_folder
 from manifold_mpc.errors import UserError
 from manifold_mpc.files import write_text
@@ -18,7 +19,7 @@ from manifold_mpc.platforms import require_posix
 from manifold_mpc.version import __version__
 
 # Each has `add_parser(commands)`, and sets a `handler` that returns the exit status.
-_COMMISSIONING: tuple[ModuleType, ...] = ()
+_COMMISSIONING: tuple[ModuleType, ...] = (replay,)
 
 
 def init(folder: Path) -> None:

@@ -72,8 +72,8 @@ def test_every_table_and_every_column_of_the_verdicts_is_described():
 
 def test_the_python_reference_has_every_public_function_with_its_parameters():
     public = {name: getattr(online, name) for name in online.__all__}
-    public |= {"load": manifold_mpc.load, "run": manifold_mpc.run}
-    assert set(manifold_mpc.__all__) == {"Controller", "Observer", "__version__", "load", "run"}
+    functions = set(manifold_mpc.__all__) - {"Controller", "Observer", "__version__"}
+    public |= {name: getattr(manifold_mpc, name) for name in functions}
     for owner in (manifold_mpc.Controller, Result):
         methods = inspect.getmembers(owner, inspect.isfunction)
         public |= {name: method for name, method in methods if not name.startswith("_")}

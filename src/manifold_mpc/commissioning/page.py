@@ -51,6 +51,15 @@ class Plot:
         return base64.b64encode(file.getvalue()).decode()
 
 
+def summary(findings: Sequence[Finding], notes: Sequence[str], page: Path | None) -> str:
+    """Returns the text for the terminal."""
+    lines = [
+        f"{each.title} {(each.word or each.verdict).upper()}\n  {each.text}" for each in findings
+    ]
+    lines += [f"note: {note}" for note in notes]
+    return "\n".join([*lines, f"Open {page}"] if page else lines)
+
+
 def write_page(
     path: Path,
     title: str,

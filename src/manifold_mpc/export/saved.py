@@ -24,12 +24,11 @@ def export(file: Path, target: str, name: str | None, folder: Path) -> list[str]
         raise UserError(f"there is no file {file}. Name a controller.npz.")
     controller = load_as(Controller, file)
     name = controller.settings.get("system", "controller") if name is None else name
-    for each in (name, *controller.variables, *controller.inputs, *controller.start().measurements):
-        if not _NAME.fullmatch(each):
-            raise UserError(
-                f"{each!r} is not a valid name in C. "
-                "Use a letter, then letters, digits and underscores."
-            )
+    if invalid := invalid_c_names(controller, name):
+        raise UserError(
+            f"{invalid[0]!r} is not a valid name in C. "
+            "Use a letter, then letters, digits and underscores."
+        )
     if name.lower() in _HEADERS.split():
         raise UserError(f"{name}.h would hide a header of the C library. Choose another --name.")
     code, notes = _generate(name, controller)
@@ -42,6 +41,12 @@ def export(file: Path, target: str, name: str | None, folder: Path) -> list[str]
             write_text(path, text)
     verdict = f"Its verdict is {controller.verdict}. {controller.reason}"
     return [f"Wrote {' and '.join(map(str, written))}. {verdict}", *notes]
+
+
+def invalid_c_names(controller: Controller, *more: str) -> list[str]:
+    """Returns those of `more` and of a controller's names that cannot stand in C."""
+    names = (*more, *controller.variables, *controller.inputs, *controller.start().measurements)
+    return [name for name in names if not _NAME.fullmatch(name)]
 
 
 def _generate(name: str, controller: Controller) -> tuple[CCode, list[str]]:

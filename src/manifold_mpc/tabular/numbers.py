@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import chain
 
 import numpy as np
 
@@ -10,6 +12,8 @@ from manifold_mpc.tabular.sheet import Body, Sheet, Stored
 
 _OTHER = {".": ",", ",": "."}
 _PLAIN = NARROW | str.maketrans("\u2212\u2013", "--")
+_AT_ONCE = 1000  # cells
+_PLAIN_CHARACTERS = re.compile(r"[-+0-9.,eE]*")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 # Fortran writes 1.0D+00, and leaves the letter out of an exponent of three digits.
 _FORTRAN = re.compile(r"(?<=[0-9.])[dD](?=[-+]?[0-9]+$)|(?<=[0-9])(?=[-+][0-9]{3}$)")
@@ -44,8 +48,19 @@ def values(body: Body, column: int, mark: str) -> np.ndarray:
     """Returns a column as numbers, with NaN for each cell that is not a finite number."""
     found = body.cells[column]
     if found.dtype.kind != "f":
-        found = np.array([parse(cell, mark) for cell in found.tolist()], float)
+        cells = found.tolist()
+        parts = (_parse_all(cells[i : i + _AT_ONCE], mark) for i in range(0, len(cells), _AT_ONCE))
+        found = np.array(list(chain.from_iterable(parts)), float)
     return np.where(abs(found) < 1e300, found, np.nan)
+
+
+def _parse_all(cells: list[str], mark: str) -> list[float]:
+    """Does what `parse` does for each cell, but much faster if they are all plain."""
+    text = "".join(cells)
+    if _OTHER[mark] not in text and _PLAIN_CHARACTERS.fullmatch(text):
+        with suppress(ValueError):
+            return [float(cell.replace(",", ".") or "nan") for cell in cells]
+    return [np.nan if ":" in cell else parse(cell, mark) for cell in cells]
 
 
 def check(sheet: Sheet, body: Body, column: int, bad: np.ndarray, needed: np.ndarray) -> None:

@@ -17,7 +17,9 @@ class NoTimes(UserError):
 
 def read_times(sheet: Sheet, body: Body, column: int, mark: str) -> np.ndarray:
     """Reads a time column. Numbers are kept, and dates and times of day become seconds."""
-    readings = [numbers.values(body, column, each) for each in (mark, ".", ",")]
+    readings = [numbers.values(body, column, mark)]
+    if np.isnan(readings[0]).any():
+        readings.append(numbers.values(body, column, "," if mark == "." else "."))
     if not any(np.isfinite(each).all() for each in readings):
         texts = pd.Series(body.texts(column), dtype=str).str.replace(
             r"(?<=:\d\d),", ".", regex=True

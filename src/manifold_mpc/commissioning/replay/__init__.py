@@ -1,0 +1,1 @@
+"""Running a saved controller along a machine's log."""
