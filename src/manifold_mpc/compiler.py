@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import hashlib
 import os
 import shlex
 import shutil
@@ -20,6 +21,7 @@ class CompilerError(Exception):
 
 
 Made = TypeVar("Made")
+_shared_folders: list[Path] = []
 
 
 @cache
@@ -53,10 +55,24 @@ def shared_library(source: str, *flags: str) -> bytes:
 
 
 def loaded_library(source: str, *flags: str) -> ctypes.CDLL:
-    """Compiles C source and loads it into this process."""
+    """Compiles C source and loads it into this process, unless another has left it to be shared."""
+    name = hashlib.sha256(repr((source, flags, _named())).encode()).hexdigest() + ".so"
+    if _shared_folders and (shared := _shared_folders[-1] / name).exists():
+        return ctypes.CDLL(str(shared))
     with tempfile.TemporaryDirectory() as folder:
-        (library := Path(folder, "code.so")).write_bytes(shared_library(source, *flags))
+        (library := Path(folder, name)).write_bytes(shared_library(source, *flags))
+        if _shared_folders:
+            with contextlib.suppress(OSError):  # a link appears whole, or not at all
+                os.link(library, shared)
         return ctypes.CDLL(str(library))
+
+
+def share_libraries(folder: Path) -> None:
+    """Makes `loaded_library` keep its libraries in a folder, for the other jobs of a run.
+
+    The folder must be private, and in this machine's temporary directory.
+    """
+    _shared_folders.append(folder)
 
 
 @cache

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import SCALAR, system_of
 
+from manifold_mpc import compiler
 from manifold_mpc.config.sampling import History
 from manifold_mpc.export.verification.native import as_shipped, with_shared_code
 from manifold_mpc.features.view import View
@@ -97,3 +98,13 @@ def test_without_a_compiler_the_loop_runs_in_numpy(monkeypatch):
     assert in_c is None
     loop = NominalLoop(CostEvaluator(model), controller, view, model.box, in_c)
     assert loop.statistics(np.ones((1, 1)), 40).cost == pytest.approx(1.25 / 0.75)
+
+
+def test_a_library_that_another_job_has_left_is_not_compiled_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(compiler, "_shared_folders", [])
+    compiler.share_libraries(tmp_path)
+    source = "int answer(void) { return ANSWER; }"
+    assert compiler.loaded_library(source, "-DANSWER=1").answer() == 1
+    assert compiler.loaded_library(source, "-DANSWER=2").answer() == 2
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert compiler.loaded_library(source, "-DANSWER=1").answer() == 1

@@ -8,7 +8,11 @@ import numpy as np
 from manifold_mpc.errors import FitError
 from manifold_mpc.export.c.self_test import examples
 from manifold_mpc.export.c.source import count_weights, generate_c, write_c
-from manifold_mpc.export.verification.agreement import first_precision, verify_c
+from manifold_mpc.export.verification.agreement import (
+    first_estimator_precision,
+    first_precision,
+    verify_c,
+)
 from manifold_mpc.export.verification.footprint import Footprint
 from manifold_mpc.export.verification.native import as_shipped
 from manifold_mpc.features.dataset import Dataset
@@ -156,19 +160,20 @@ def _validate(
     scale = np.maximum(np.ptp(data.policy, axis=(0, 1)), spread(data.policy[:, 0]))
     complete = bool(validator) and data.replaces_states
 
-    def validate(precision: str) -> tuple[ValidationResult, bool]:
+    def validate(precision: str, estimator_precision: str | None) -> tuple[ValidationResult, bool]:
         if not validator:
             return ValidationResult(checks.NO_MODEL, x[:0]), False
         compiles = worth_compiling(validator.test_set, validator.steps)
-        in_c = as_shipped(controller, x, precision) if compiles else None
+        in_c = as_shipped(controller, x, precision, estimator_precision) if compiles else None
         return validator.validate(controller, data.interface, in_c, counterexamples), bool(in_c)
 
-    precision = first_precision(controller, x, complete)
-    result, simulated_c = validate(precision)
+    precisions = first_precision(controller, x, complete), first_estimator_precision(controller)
+    result, simulated_c = validate(*precisions)
     checked_at = np.vstack([x[thin(len(x), DELIVERY.checked_rows)], result.visited])
     if validator and complete:
         checked_at = np.vstack([checked_at, validator.around()])
     footprint = verify_c(system, controller, x, checked_at, scale, result.logs, complete)
-    if simulated_c and footprint.c_precision != precision:
-        result, _ = validate("double")
+    shipped = footprint.c_precision or precisions[0], footprint.c_estimator_precision
+    if simulated_c and shipped != precisions:
+        result, _ = validate(*shipped)
     return result.verdict, footprint

@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from manifold_mpc.export.verification.native import NativeController
+from manifold_mpc.export.verification.native_memory import NativeMemory
 from manifold_mpc.features.view import View
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.estimation.estimator import Estimator
 from manifold_mpc.runtime.interface import Interface
+from manifold_mpc.runtime.memory import Memory
 from manifold_mpc.simulation.laws import Implicit
 from manifold_mpc.simulation.runs import Law, rounded_to_float32
 from manifold_mpc.simulation.tuning import DIVERGENCE
@@ -26,17 +29,29 @@ class FeedbackLaw:
     estimator: Estimator | None
     begin: Callable[[int], BatchLaw]
     """Returns the law, with a fresh internal state, for a batch of so many runs."""
+    estimator_in_c: NativeController | None = None
+    """A controller with the same estimator, whose C is then simulated in its place."""
+
+    def memory(self, count: int) -> Memory | NativeMemory:
+        """Returns the estimator and the other memory of the loop, for a batch of so many runs."""
+        if self.estimator and self.estimator_in_c:
+            return NativeMemory(self.estimator_in_c, count)
+        return Memory(self.interface, self.estimator, count)
 
 
 def explicit(
-    law: Law, view: View, interface: Interface, estimator: Estimator | None
+    law: Law,
+    view: View,
+    interface: Interface,
+    estimator: Estimator | None,
+    estimator_in_c: NativeController | None = None,
 ) -> FeedbackLaw:
     """Wraps an explicit controller, which gets x* rounded as its C code does."""
 
     def control(x: np.ndarray, runs: np.ndarray) -> np.ndarray:
         return law(rounded_to_float32(x))
 
-    return FeedbackLaw(view, interface, estimator, begin=lambda count: control)
+    return FeedbackLaw(view, interface, estimator, lambda count: control, estimator_in_c)
 
 
 def stopping(feedback: FeedbackLaw, steps: np.ndarray) -> FeedbackLaw:

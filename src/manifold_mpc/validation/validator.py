@@ -137,7 +137,7 @@ class Validator:
         if not self.robust_setup:
             return ValidationResult(with_worst_values(verdict, runs, baseline.tolerance), visited)
         robust = self.robust_setup.evaluator(self.mpc, baseline)
-        feedback = explicit(controller, self.view, interface, self.estimator)
+        feedback = explicit(in_c or controller, self.view, interface, self.estimator, in_c)
         numbers = np.arange(len(robust.sample), len(self.test_set.points))
         result = decision.validate(robust, feedback, numbers, with_margins=True)
         verdict = decision.combine_verdicts(verdict, result.verdict)

@@ -44,7 +44,7 @@ def verify_c(
         return footprint.model_copy(update={"c_estimator_precision": estimator_precision})
 
     precision = first_precision(controller, samples, complete)
-    if logs and parts.estimator and estimator_may_use_float(parts.estimator, parts.interface):
+    if logs and first_estimator_precision(controller) == "float":
         footprint = measured(precision, "float")
         if footprint.c_gap is not None and footprint.c_gap <= C_GAP:
             return footprint
@@ -63,6 +63,13 @@ def first_precision(controller: Controller, samples: np.ndarray, complete: bool)
     if complete and not has_kernel(controller.parts.layers):
         return "float"
     return choose_precision(controller, samples)
+
+
+def first_estimator_precision(controller: Controller) -> str | None:
+    """Returns the same for the estimator, if there is one."""
+    if not (estimator := controller.parts.estimator):
+        return None
+    return "float" if estimator_may_use_float(estimator, controller.parts.interface) else "double"
 
 
 def _measure(

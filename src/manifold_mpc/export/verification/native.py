@@ -23,10 +23,13 @@ class NativeController:
         self, controller: Controller, code: CCode, weights: dict[str, np.ndarray] | None = None
     ) -> None:
         """`weights` are the contents of the arrays that `code` leaves empty, by their names."""
-        self.controller, self.precision = controller, code.precision
+        self.controller = controller
         self.table_bytes = code.table_bytes
         flags = _FLAGS + (_KERNEL_FLAGS if has_kernel(controller.parts.layers) else ())
-        source = render_c(Path(__file__).with_suffix(".c.j2"), code=code)
+        template = Path(__file__).with_suffix(".c.j2")
+        parts = controller.parts
+        tunable = len(parts.interface.tunable)
+        source = render_c(template, code=code, estimator=parts.estimator, tunable=tunable)
         self._library = library_for_this_processor(source, *flags)
         self._weights = [
             (ctypes.addressof(ctypes.c_char.in_dll(self._library, name)), values.tobytes())
@@ -47,11 +50,17 @@ class NativeController:
 
 
 def as_shipped(
-    controller: Controller, samples: np.ndarray, precision: str
+    controller: Controller,
+    samples: np.ndarray,
+    precision: str,
+    estimator_precision: str | None = None,
 ) -> NativeController | None:
     """Compiles the controller's C as it is delivered, or returns None without a compiler."""
+    code = generate_c(
+        "native", controller, samples, precision, estimator_precision=estimator_precision
+    )
     try:
-        return NativeController(controller, generate_c("native", controller, samples, precision))
+        return NativeController(controller, code)
     except CompilerError:
         return None
 

@@ -23,6 +23,7 @@ import sys
 import tempfile
 import traceback
 from collections.abc import Callable
+from pathlib import Path
 from typing import NoReturn
 
 import manifold_mpc
@@ -214,7 +215,11 @@ def _run_job(files: list[int]) -> NoReturn:
 def _main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
-    server = _Server(socket.socket(fileno=int(sys.argv[1])))
+    listener = socket.socket(fileno=int(sys.argv[1]))
+    server = _Server(listener)
+    from manifold_mpc.compiler import share_libraries  # slow to import, for all but the server
+
+    share_libraries(Path(listener.getsockname()).parent)
     _import_solvers()
     server.fork_successor(_import_everything)
     server.serve()

@@ -1,15 +1,17 @@
 """What the jobs of `auto` share: the MPC, its runs on the validation set, and the data so far."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from manifold_mpc.config.evaluation import ClosedLoop, Goal
-from manifold_mpc.export.verification.native import with_shared_code
+from manifold_mpc.export.verification.native import NativeController, with_shared_code
 from manifold_mpc.features.dataset import Dataset
 from manifold_mpc.features.view import View
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.runtime.layers import Affine
 from manifold_mpc.simulation.feedback_laws import FeedbackLaw, explicit
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.synthesis.input_set import build_input_set
@@ -83,14 +85,27 @@ class TrainingContext:
     def loop(self, network: PolicyNetwork) -> NominalLoop:
         """Returns the network's closed loop on the model, with the true state."""
         controller = self.controller(network)
-        baseline = self.baseline
-        compiles = worth_compiling(baseline.test_set, baseline.steps)
-        in_c = with_shared_code(controller) if compiles else None
-        return NominalLoop(baseline.evaluator, controller, self.view, self.interface.region, in_c)
+        evaluator, in_c = self.baseline.evaluator, self._in_c(controller)
+        return NominalLoop(evaluator, controller, self.view, self.interface.region, in_c)
 
     def feedback(self, network: PolicyNetwork) -> FeedbackLaw:
         """Returns the network behind the system's estimator."""
-        return explicit(self.controller(network), self.view, self.interface, self._estimator)
+        controller = self.controller(network)
+        law = self._in_c(controller) or controller
+        return explicit(law, self.view, self.interface, self._estimator, self._estimator_in_c)
+
+    def _in_c(self, controller: Controller) -> NativeController | None:
+        compiles = worth_compiling(self.baseline.test_set, self.baseline.steps)
+        return with_shared_code(controller) if compiles else None
+
+    @cached_property
+    def _estimator_in_c(self) -> NativeController | None:
+        """The estimator takes long to compile, so one with an empty law serves all networks."""
+        if not self._estimator:
+            return None
+        n_x, n_u = len(self.interface.variables), len(self.interface.inputs)
+        no_law = [Affine(np.zeros((n_x, n_u)), np.zeros(n_u))]
+        return self._in_c(Controller(no_law, self.interface, {}, estimator=self._estimator))
 
     def on_validation_set(self, network: PolicyNetwork) -> tuple[Comparison, np.ndarray]:
         """Returns its runs beside the MPC's, and which of all its runs look bad."""

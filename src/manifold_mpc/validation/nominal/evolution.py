@@ -40,6 +40,12 @@ class Trials:
         return points[np.unique(cells, axis=0, return_index=True)[1]]
 
 
+def constraint_groups(constraints: np.ndarray) -> list[np.ndarray]:
+    """Divides the indices of constraints among a few searches."""
+    count = min(len(constraints), OPTIMIZATION.constraint_groups)
+    return [constraints[first::count] for first in range(count)]
+
+
 def maximize(
     score: Score,
     box: np.ndarray,

@@ -11,7 +11,7 @@ import numpy as np
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.simulation.runs import Trajectory
-from manifold_mpc.validation.nominal.evolution import Score, Trials, maximize
+from manifold_mpc.validation.nominal.evolution import Score, Trials, constraint_groups, maximize
 from manifold_mpc.validation.nominal.falsification import rankings
 from manifold_mpc.validation.nominal.planner import Planner, solves_in_batches
 from manifold_mpc.validation.nominal.tuning import OPTIMIZATION
@@ -31,9 +31,8 @@ def propose_counterexamples(
     search = _Search(loop, baseline, mpc, effort, rng)
     if loop.model.reachable:  # most of the box is not an initial state
         return search.costly_in_test_set()
-    found, count = [search.costly()], len(loop.model.rows)
-    groups = min(count, OPTIMIZATION.constraint_groups)
-    for constraints in (np.arange(first, count, groups) for first in range(groups)):
+    found = [search.costly()]
+    for constraints in constraint_groups(np.arange(len(loop.model.rows))):
         found += [search.violating(constraints), search.costly_near(constraints)]
     return np.vstack(found)
 

@@ -2,18 +2,10 @@
 
 import numpy as np
 
-from manifold_mpc.model.model import Model
 from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.simulation.runs import Trajectory
 from manifold_mpc.validation.nominal.tuning import OPTIMIZATION
-from manifold_mpc.validation.runs.test_set import solve_each
-
-
-def plans_of(model: Model, solutions: list[Solution]) -> Trajectory:
-    """Returns the predicted states and the control inputs of solutions."""
-    states = np.reshape([each.states for each in solutions], (-1, model.horizon + 1, model.n_x))
-    inputs = np.reshape([each.policy for each in solutions], (-1, model.horizon, model.n_u))
-    return Trajectory(states, inputs)
+from manifold_mpc.validation.runs.test_set import plans_of, solve_each
 
 
 def solves_in_batches(mpc: MPC) -> bool:

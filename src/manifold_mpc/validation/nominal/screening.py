@@ -30,7 +30,12 @@ class Screening:
 
 
 def screen(
-    loop: NominalLoop, baseline: MPCBaseline, mpc: MPC, effort: int, rng: np.random.Generator
+    loop: NominalLoop,
+    baseline: MPCBaseline,
+    mpc: MPC,
+    effort: int,
+    rng: np.random.Generator,
+    in_training: bool,
 ) -> Screening:
     """Tests random initial states, within the budgets for a test set of `effort` initial states.
 
@@ -41,6 +46,7 @@ def screen(
         return found
     planner, watched = Planner(mpc, SCREENING.solves * effort), _watched(baseline)
     wanted = SCREENING.initial_states * effort
+    work = SCREENING.work * effort * (SCREENING.training_share if in_training else 1)
     drawn, work_before, size = 0, loop.work, min(wanted, SCREENING.first_batch)
     while size > 0:
         points = model.draw(rng, size, held_out=True)
@@ -60,7 +66,7 @@ def screen(
                 found.unsolved += 1
         found.kept += size - len(failing)
         drawn, spent = drawn + size, loop.work - work_before
-        affordable = int((SCREENING.work * effort - spent) * drawn / spent)
+        affordable = int((work - spent) * drawn / spent)
         size = min(wanted - found.kept, affordable, SCREENING.max_batch)
     return found
 

@@ -11,11 +11,10 @@ from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.validation.metrics.tuning import FALSIFICATION
 from manifold_mpc.validation.nominal.falsification import Evidence, falsify, misses
 from manifold_mpc.validation.nominal.optimization import propose_counterexamples
-from manifold_mpc.validation.nominal.planner import plans_of
 from manifold_mpc.validation.nominal.screening import screen
 from manifold_mpc.validation.nominal.tuning import OPTIMIZATION, SCREENING
 from manifold_mpc.validation.runs.baseline import MPCBaseline
-from manifold_mpc.validation.runs.test_set import solve_each
+from manifold_mpc.validation.runs.test_set import plans_of, solve_each
 
 
 def search(
@@ -34,7 +33,8 @@ def search(
 
     Unless the test set has a counterexample, further random initial states are screened and the
     optimizer is run. Their budgets are those for a test set of `effort` initial states, and
-    `shards` jobs divide the screening among them. The other arguments are those of `falsify`.
+    `shards` jobs divide the screening among them. The other arguments are those of `falsify`,
+    of which only training turns off `decide_mean`.
     """
     stop_at, test_set = stop_at or baseline.goal, baseline.test_set
     first = falsify(loop, baseline, required, decide_mean, stop_at)
@@ -47,7 +47,7 @@ def search(
     screening = None
     # Further suspects must not take the runs of the MPC that those of the test set need.
     if first.suspects + SCREENING.mpc_runs < FALSIFICATION.max_suspects:
-        screening = screen(loop, baseline, mpc, effort // shards, rng)
+        screening = screen(loop, baseline, mpc, effort // shards, rng, in_training=not decide_mean)
         baseline = _with_points(baseline, mpc, screening.suspects)
     evidence = falsify(loop, baseline, required, decide_mean, stop_at)
     return baseline, replace(evidence, screening=screening)

@@ -12,7 +12,9 @@ class ScreeningTuning:
     """These say from how many further random initial states the constraints are tested."""
 
     initial_states: int = 50
-    work: float = 3e7
+    work: float = 8e7
+    training_share: float = 0.25
+    """The shards of a round of training together get this share of that work."""
     solves: float = 0.6
     """The solves that tell whether the MPC is feasible where the controller violates one."""
     mpc_runs: int = 50
@@ -67,5 +69,20 @@ class OptimizationTuning:
     """They differ by at least this share of some range."""
 
 
+@dataclass(frozen=True)
+class RobustOptimizationTuning:
+    """These tune the search with the estimator, the noise and the uncertain constants."""
+
+    min_runs: int = 150
+    """Fewer random runs than this get no search."""
+    population: int = 48
+    constraint_generations: int = 12
+    cost_generations: int = 4
+    exclusion_runs: int = 100
+    exclusion_solves: int = 1500
+    """The violating runs, and the solves in them, for which one search may ask the MPC."""
+
+
 SCREENING = ScreeningTuning()
 OPTIMIZATION = OptimizationTuning()
+ROBUST_OPTIMIZATION = RobustOptimizationTuning()

@@ -176,6 +176,12 @@ class RobustEvaluator:
         other.baseline = self.baseline.with_goal(goal)
         return other
 
+    def without_settling(self) -> "RobustEvaluator":
+        """Returns an evaluator whose `run` leaves out the noise-free end."""
+        other = copy(self)
+        other.max_segments = 0
+        return other
+
     def with_warm_up(self, samples: int) -> "RobustEvaluator":
         """Returns an evaluator of the same runs with another warm-up."""
         other = copy(self)

@@ -158,7 +158,7 @@ def solve_test_set(
     status = np.array([each.status for each in tried.solutions], str)
     kept = np.flatnonzero(status == "solved")
     points, solutions = tried.points[kept], [tried.solutions[i] for i in kept]
-    plans = _plans(model, solutions)
+    plans = plans_of(model, solutions)
     # A state may start in a narrow range, such as a speed of nearly zero, and then go far beyond.
     ranges = 2 * mpc.scaling.x_scale
     if kept.size:
@@ -186,7 +186,7 @@ def solve_test_set(
     run_steps = np.array([rollout.trajectory.u.shape[1] for rollout in rollouts], int)
     trajectories = [plans.take(slice(0)), *[rollout.trajectory for rollout in rollouts]]
     trajectory = Trajectory.joined(trajectories, run_steps.max(initial=steps))
-    planned = evaluator(points, model.split(points)[1][:, None], _plans(model, solutions))
+    planned = evaluator(points, model.split(points)[1][:, None], plans_of(model, solutions))
     test_set = TestSet(
         points=points,
         uniform=np.pad(uniform, (0, len(pieces))),
@@ -208,7 +208,8 @@ def solve_test_set(
     return test_set, rollouts + pieces
 
 
-def _plans(model: Model, solutions: list[Solution]) -> Trajectory:
+def plans_of(model: Model, solutions: list[Solution]) -> Trajectory:
+    """Returns the predicted states and the control inputs of solutions."""
     return Trajectory(
         np.array([each.states for each in solutions]).reshape(-1, model.horizon + 1, model.n_x),
         np.array([each.policy for each in solutions]).reshape(-1, model.horizon, model.n_u),
