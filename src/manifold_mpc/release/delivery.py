@@ -20,8 +20,7 @@ from manifold_mpc.files import Record
 from manifold_mpc.model.constraints import name_of
 from manifold_mpc.mpc.back_off import BackOffs
 from manifold_mpc.numerics import spread
-from manifold_mpc.release import assembly, checks
-from manifold_mpc.release.region import region
+from manifold_mpc.release import assembly, checks, region
 from manifold_mpc.release.tuning import DELIVERY
 from manifold_mpc.runtime import storage
 from manifold_mpc.runtime.controller import Controller, Observer
@@ -83,9 +82,12 @@ def deliver_controller(
         enforced = list(dict.fromkeys(names))
     estimator = validator.estimator if validator else None
     controller = Controller(fit.layers, data.interface, origin, None, input_set, estimator)
-    in_distribution, false_alarms = region(controller, data, trained_on, validator)
+    if validator:
+        calibrated = region.calibrate(controller, trained_on.x, validator)
+    else:
+        calibrated = region.from_data(controller, data, trained_on.x)
     controller = Controller(
-        fit.layers, data.interface, origin, None, input_set, estimator, in_distribution
+        fit.layers, calibrated.interface, origin, None, input_set, estimator, calibrated.test
     )
     known = [p for each in fit.diagnostics.values() for p in each.get("counterexamples", [])]
     verdict, footprint = _validate(system, controller, data, x, validator, known)
@@ -108,7 +110,7 @@ def deliver_controller(
         reason = f"{verdict.reason} Only initial states from {drawn} were tested."
         verdict = verdict.model_copy(update={"reason": reason})
     chosen = examples(controller, x)
-    verdict = verdict.model_copy(update={"false_alarms": false_alarms})
+    verdict = verdict.model_copy(update={"false_alarms": calibrated.false_alarms})
     settings = origin | {
         "verdict": verdict.figures(),
         "projected": enforced,
@@ -120,12 +122,12 @@ def deliver_controller(
         path,
         "controller",
         fit.layers,
-        data.interface,
+        calibrated.interface,
         settings,
         data.feasible,
         input_set,
         estimator,
-        in_distribution,
+        calibrated.test,
     )
     saved = storage.load_as(Controller, path)
     code = generate_c(
@@ -138,6 +140,7 @@ def deliver_controller(
     write_c(code, path)
     return ControllerScores(
         verdict=verdict,
+        identifier=saved.identifier,
         maps=fit.diagnostics,
         policies=max(each["policies"] for each in fit.diagnostics.values()),
         errors=policy_errors(saved, data, trained_on),

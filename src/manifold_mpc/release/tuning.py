@@ -4,6 +4,26 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
+class RegionTuning:
+    """These calibrate the region, so that well under 1% of ordinary runs leave it."""
+
+    runs: int = 2000
+    """The closed-loop runs that it takes in all."""
+    max_samples: int = 10_000_000
+    """It takes fewer beyond this many samples, or for a large plant with a small test set."""
+    min_runs: int = 400
+    """It never takes fewer than these."""
+    shares: tuple[float, float, float] = (0.25, 0.375, 0.375)
+    """The shares of them that shape the region, size it, and measure its false alarms."""
+    quantile: float = 0.9975
+    """The share of runs that it must hold. One run in each set may be an outlier."""
+    margin: float = 1.25
+    """A side moves out this many times as far as those runs pass it."""
+    min_widening: float = 0.01
+    """It then moves by this share of the width, unless the caller gives the variable exactly."""
+
+
+@dataclass(frozen=True)
 class DistributionTuning:
     """These shape the out-of-distribution test."""
 
@@ -35,5 +55,6 @@ class DeliveryTuning:
     """Those of them at which it is compared with Python."""
 
 
+REGION = RegionTuning()
 DISTRIBUTION = DistributionTuning()
 DELIVERY = DeliveryTuning()

@@ -48,6 +48,7 @@ class ControllerScores(FitScores, Footprint):
     """A controller's verdict, errors against the policies, and the size and speed of its C code."""
 
     verdict: Verdict
+    identifier: str | None = None
     policies: int | None = None
     errors: list[PolicyError] = []
 

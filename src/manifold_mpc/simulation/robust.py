@@ -197,10 +197,11 @@ class RobustBatch:
             self._memory.past[:, lag - 1, i] = self._points[:, place]
         held = first_held_inputs(simulator.model, self._points)
         self._readings = Readings(simulator.sensors, held, phases=conditions.numbers)
+        self.warm_up: Segment | None = None
         if simulator.warm_up:
             references = np.repeat(self.set_points[:, :1], simulator.warm_up, axis=1)
             manual = simulator.manual_inputs(conditions, self._points)
-            self._simulate(references, self._noise(warming_up=True), manual)
+            self.warm_up = self._simulate(references, self._noise(warming_up=True), manual)
 
     @property
     def points(self) -> np.ndarray:
