@@ -5,13 +5,18 @@ import numpy as np
 from manifold_mpc.features.view import Sensor, View
 from manifold_mpc.mpc.solver import MPC, Solution
 from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.simulation.runs import Law
 from manifold_mpc.simulation.tuning import SIMULATION
 
 
 class Explicit:
     """Applies a controller in a batch of runs. `visited` keeps every point and its x*."""
 
-    def __init__(self, controller: Controller, view: View, seed: int = 0) -> None:
+    def __init__(
+        self, controller: Controller, view: View, seed: int = 0, in_c: Law | None = None
+    ) -> None:
+        """`in_c` is the compiled controller, which is called instead if it is given."""
+        self._law = in_c or controller
         self._controller, self._sensor = controller, Sensor(view, np.random.default_rng(seed))
         self.visited: list[tuple[np.ndarray, np.ndarray]] = []
 
@@ -20,7 +25,7 @@ class Explicit:
         self.visited.append((points, x))
         u = np.full((len(x), len(self._controller.inputs)), np.nan)
         finite = np.isfinite(x).all(axis=1)
-        u[finite] = self._controller(x[finite])
+        u[finite] = self._law(x[finite])
         self._sensor.applied(u)
         return u
 

@@ -87,7 +87,7 @@ class OrdinaryRuns:
         rng = generator(seed, int(numbers[0]), "region")
         references = np.repeat(model.split(points)[1][:, None], self._steps, axis=1)
         noise = self._noise * rng.standard_normal((len(points), self._steps, model.n_x))
-        law = Explicit(self._controller, self._view, seed=int(rng.integers(2**31)))
+        law = Explicit(self._controller, self._view, seed=int(rng.integers(2**31)), in_c=self._in_c)
         trajectory = simulate(model, SimulationConditions(points, references, noise), law)
         x_star = np.stack([x for _, x in law.visited], axis=1)
         return [x_star[np.isfinite(trajectory.x).all(axis=(1, 2))]]
