@@ -56,7 +56,7 @@ def _solve(
     for _ in range(max_steps(size - 1)):
         normal = normals[each, entering]
         shares, direction = _decompose(normal, active, inverse)
-        unused = ~active.any(axis=2)
+        unused = np.count_nonzero(active, axis=2) == 0
         length = np.einsum("kj,kj->k", direction, direction)
         independent = (length > _EPSILON) & unused.any(axis=1)
         limits = np.where(shares > _EPSILON, multipliers / shares, np.inf)
