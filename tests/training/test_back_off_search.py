@@ -38,6 +38,22 @@ def test_only_the_limit_that_is_reached_gets_the_back_off_that_the_gain_needs(tm
     assert policy[0] == pytest.approx([200 - upper])
 
 
+def test_a_linear_model_with_a_measured_disturbance_gets_one_too():
+    """x+ = g u + d, and u = 1.5 - b for d = -0.5. So 1.1 (1.5 - b) <= 1.5, or b >= 0.136."""
+    settings = {
+        "states": {"x": {"sample": [-1, 1], "bounds": [None, 1]}},
+        "inputs": {"u": {"bounds": [-5, 5]}},
+        "parameters": {"d": {"sample": [-0.5, 0.5]}},
+        "define": {"g": 1},
+        "linear": {"A": [[0]], "B": [["g"]], "E": [[1]]},
+        "horizon": 2,
+        "cost": {"stage": "(x - 2)^2 + 1e-3 * u^2"},
+        "uncertain": {"g": [0.9, 1.1]},
+        "closed_loop": {"noise": 0, "steps": 16},
+    }
+    assert 0.15 / 1.1 <= chosen(settings).values[0] <= 1.2 * 0.15 / 1.1
+
+
 def test_the_noise_gets_room_for_its_tail():
     """In 100,000 runs of 16 steps, a normal number exceeds 5.7 with a chance of 1%."""
     noisy = {"sensors": {}, "uncertain": {}, "closed_loop": {"noise": {"H": 1}, "steps": 16}}

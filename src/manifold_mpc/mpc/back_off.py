@@ -7,7 +7,6 @@ from manifold_mpc.errors import Key
 from manifold_mpc.model.constraints import sizes
 from manifold_mpc.model.formulation import widths
 from manifold_mpc.model.model import Model
-from manifold_mpc.mpc.ocp.transcription import BACK_OFF_PENALTY
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.stored import Stored
 
@@ -42,20 +41,3 @@ def largest_back_offs(mpc: MPC) -> np.ndarray:
     """Returns the largest back-off of each row that is worth trying."""
     ranges = np.maximum(sizes(mpc.model, mpc.scaling), 2 * mpc.scaling.rows)
     return _LARGEST_SHARE * np.minimum(ranges, widths(mpc.model.rows) / 2)
-
-
-def relaxed(mpc: MPC, back_offs: np.ndarray) -> MPC:
-    """Returns an MPC with these back-offs, whose hard inequalities have an exact penalty instead.
-
-    It gives the same inputs where the tightened constraints can hold, and does its best elsewhere.
-    It does without multistart, unless the config asks for that.
-    """
-    problem, scaling = with_back_offs(mpc.model, back_offs), mpc.scaling
-    rows = zip(mpc.model.rows, scaling.rows, strict=True)
-    penalties = {row.key: float(BACK_OFF_PENALTY * scaling.cost / size) for row, size in rows}
-    for row in mpc.model.rows:
-        if row.soft or row.equality:
-            penalties.pop(row.key, None)
-    solver = problem.solver.model_copy(update={"starts": problem.solver.starts or 1})
-    problem = problem.with_option("soft", penalties).model_copy(update={"solver": solver})
-    return MPC(Model(problem), mpc.scheme)

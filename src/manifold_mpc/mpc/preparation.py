@@ -1,7 +1,10 @@
 """Choosing a discretization that is accurate where the MPC goes, and storing the choice."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -20,6 +23,8 @@ from manifold_mpc.mpc.ocp.transcription import Transcription
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.mpc.solvers.derivatives import compile_derivatives
 from manifold_mpc.mpc.solvers.selection import select_solver
+
+_SOLVES_WORTH_COMPILING = 500
 
 
 def choose_scheme(model: Model, pilots: int = 16) -> Scheme:
@@ -97,18 +102,33 @@ def prepare(
     """
     model = Model(back_offs.applied_to(problem) if back_offs else problem)
     scheme = choose_scheme(model)
-    formulations = Formulations(Transcription(model, Scaling(model), scheme))
-    code = b""
-    note = None
-    if problem.solver.compile and select_solver(formulations).uses_derivatives:
-        try:
-            code = compile_derivatives(formulations)
-        except CompilerError as error:
-            note = f"The solver's derivatives are interpreted, which is slower: {error}."
+    code, note = _derivatives(model, scheme)
     with atomic(library) as file:
         file.write(code)
     kept = back_offs and back_offs.model_dump()
     write_json(record, {"scheme": asdict(scheme), "note": note, "back_offs": kept})
+
+
+def _derivatives(model: Model, scheme: Scheme) -> tuple[bytes, str | None]:
+    """Returns the compiled derivatives if the solver uses any, and a note if compiling failed."""
+    formulations = Formulations(Transcription(model, Scaling(model), scheme))
+    if not (model.problem.solver.compile and select_solver(formulations).uses_derivatives):
+        return b"", None
+    try:
+        return compile_derivatives(formulations), None
+    except CompilerError as error:
+        return b"", f"The solver's derivatives are interpreted, which is slower: {error}."
+
+
+@contextmanager
+def temporary_mpc(model: Model, scheme: Scheme, solves: int) -> Iterator[MPC]:
+    """Gives an MPC for about so many solves, with compiled derivatives if that saves time."""
+    code = _derivatives(model, scheme)[0] if solves >= _SOLVES_WORTH_COMPILING else b""
+    with TemporaryDirectory() as folder:
+        library = Path(folder) / "derivatives.so"
+        library.write_bytes(code)
+        with MPC(model, scheme, library if code else None) as mpc:
+            yield mpc
 
 
 def prepared_back_offs(record: Path) -> BackOffs | None:

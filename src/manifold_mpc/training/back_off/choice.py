@@ -10,7 +10,7 @@ from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.model.model import Model
 from manifold_mpc.mpc.back_off import BackOffs, with_back_offs
-from manifold_mpc.mpc.preparation import choose_scheme
+from manifold_mpc.mpc.preparation import choose_scheme, temporary_mpc
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.costs import CostEvaluator
@@ -31,7 +31,7 @@ def choose_back_offs(
 ) -> BackOffs:
     """Finds the back-offs that are left to `auto`, unless `robust` is None, and the cost of all."""
     model, rng = Model(problem), generator(seed)
-    with MPC(model, choose_scheme(model)) as mpc:
+    with MPC(model, choose_scheme(model, pilots=BACK_OFF.pilot_runs)) as mpc:
         values = model.back_offs
         if robust and left_to_auto(mpc).any():
             try:
@@ -74,7 +74,7 @@ def cost_of_back_offs(
     conditions = SimulationConditions(points, references, np.zeros((len(p), steps, nominal.n_x)))
     runs = []
     for model in (nominal, Model(with_back_offs(mpc.model, back_offs))):
-        with MPC(model, mpc.scheme) as each:
+        with temporary_mpc(model, mpc.scheme, len(points) * steps) as each:
             runs.append(simulate(model, conditions, per_run([Implicit(each) for _ in points])))
     nominal_cost, cost = (evaluator(points, references, each).cost for each in runs)
     if not (complete := np.isfinite(nominal_cost + cost)).any():

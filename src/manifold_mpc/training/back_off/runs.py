@@ -4,14 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from manifold_mpc.mpc.back_off import relaxed
-from manifold_mpc.mpc.solver import MPC
-from manifold_mpc.simulation import feedback_laws
+from manifold_mpc.simulation.feedback_laws import stopping
 from manifold_mpc.simulation.robust import RobustBatch, RunConditions
 from manifold_mpc.simulation.runs import Trajectory
 from manifold_mpc.training.back_off.tuning import BACK_OFF
+from manifold_mpc.validation.robust.relaxed import RelaxedMPC
 from manifold_mpc.validation.robust.runs import RobustEvaluator
-from manifold_mpc.validation.runs.test_set import solve_each
 
 
 class RunPool:
@@ -21,20 +19,20 @@ class RunPool:
     """
 
     def __init__(
-        self, mpc: MPC, robust: RobustEvaluator, usual_steps: int, rng: np.random.Generator
+        self, mpc: RelaxedMPC, robust: RobustEvaluator, usual_steps: int, rng: np.random.Generator
     ) -> None:
         self._mpc, self._robust, self._usual_steps, self._rng = mpc, robust, usual_steps, rng
-        self._simulator = robust.simulator
-        self._points = mpc.model.box[:0]
+        self._simulator, self._model = robust.simulator, mpc.original
+        self._points = self._model.box[:0]
         self._constants = robust.simulator.draw(np.arange(0)).constants
         self._steps = np.empty(0, int)
-        self._peak_steps = np.empty((0, len(mpc.model.rows)), int)
-        self._estimator = estimator = robust.mpc.estimator
-        if estimator:  # so that it takes the magnified noise for normal
+        self._peak_steps = np.empty((0, len(self._model.rows)), int)
+        if estimator := robust.mpc.estimator:  # so that it takes the magnified noise for normal
             factor = BACK_OFF.noise_factor**2
-            self._estimator = replace(
+            estimator = replace(
                 estimator, noise=factor * estimator.noise, process=factor * estimator.process
             )
+        self._feedback = replace(robust.mpc, estimator=estimator)
 
     def add(self, share: float, worst: np.ndarray) -> np.ndarray:
         """Draws this share of a round's runs, some near the `worst`, and returns their indices."""
@@ -56,16 +54,14 @@ class RunPool:
     def peaks(self, runs: np.ndarray, back_offs: np.ndarray) -> np.ndarray:
         """Simulates the MPC with these back-offs, and returns (runs, constraints)."""
         robust, conditions = self._robust, self._conditions(runs)
-        with relaxed(self._mpc, back_offs) as mpc:
-            law = feedback_laws.implicit(mpc, robust.mpc.view, self._estimator)
-            law = feedback_laws.stopping(law, self._steps[runs])
-            excess = robust.excess(RobustBatch(self._simulator, conditions, law).noisy())
+        law = stopping(self._mpc.in_place_of(self._feedback, back_offs), self._steps[runs])
+        excess = robust.excess(RobustBatch(self._simulator, conditions, law).noisy())
         self._peak_steps[runs] = excess.argmax(axis=1)
         return excess.max(axis=1)
 
     def shorten(self, run: int, constraints: np.ndarray) -> None:
         """Ends a run well after its peaks of these constraints, since it will be repeated."""
-        needed = 2 * self._peak_steps[run, constraints].max() + self._mpc.model.horizon
+        needed = 2 * self._peak_steps[run, constraints].max() + self._model.horizon
         self._steps[run] = min(self._steps[run], needed)
 
     def excluded(self, run: int) -> np.ndarray:
@@ -78,7 +74,7 @@ class RunPool:
 
     def _draw(self, count: int, worst: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Returns initial states and constants, and the steps of those that have a `worst` run."""
-        model, rng = self._mpc.model, self._rng
+        model, rng = self._model, self._rng
         points, steps = model.draw(rng, count), np.zeros(count, int)
         constants = self._simulator.at_corners(len(self._points) + np.arange(count)).constants
         low, high = model.box
@@ -101,13 +97,12 @@ class RunPool:
     def _planned_peaks(self, points: np.ndarray) -> np.ndarray:
         """Returns the peaks along the MPC's first plans, as shares of the constraints' sizes."""
         evaluator = self._robust.baseline.evaluator
-        with relaxed(self._mpc, np.zeros(len(evaluator.sizes))) as mpc:
-            solutions = solve_each(mpc, points)
+        solutions = self._mpc.solve_each(points, np.zeros(len(evaluator.sizes)))
         plans = Trajectory(
             np.array([each.states for each in solutions]),
             np.array([each.policy for each in solutions]),
         )
-        peaks = evaluator(points, mpc.model.split(points)[1][:, None], plans).peak_excess
+        peaks = evaluator(points, self._model.split(points)[1][:, None], plans).peak_excess
         solved = np.array([each.solved for each in solutions])
         return np.where(solved[:, None], peaks / evaluator.sizes, np.inf)
 

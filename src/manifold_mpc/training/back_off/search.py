@@ -13,6 +13,7 @@ from manifold_mpc.progress import log
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.training.back_off.runs import RunPool
 from manifold_mpc.training.back_off.tuning import BACK_OFF
+from manifold_mpc.validation.robust.relaxed import relaxed
 from manifold_mpc.validation.robust.runs import RobustEvaluator
 
 
@@ -34,18 +35,19 @@ def find_back_offs(
     mpc: MPC, robust: RobustEvaluator, usual_steps: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Returns a back-off for each row of the model. Those that were set by hand stay."""
-    search = _Search(mpc, robust, RunPool(mpc, robust, usual_steps, rng))
-    sizes, free = robust.evaluator.sizes, search.free
-    near = np.zeros(len(sizes), bool)
-    for number, share in enumerate(BACK_OFF.round_sizes):
-        before = search.back_offs
-        near |= free & (search.add_runs(share) > -BACK_OFF.near * sizes)
-        if not near.any():
-            break
-        search.fit()
-        log.info(f"back-offs after round {number + 1}: {search.back_offs[free].round(6).tolist()}")
-        if number and (search.back_offs <= (1 + BACK_OFF.reserve) * before).all():
-            break
+    with relaxed(mpc, solves=BACK_OFF.usual_runs * usual_steps) as stand_in:
+        search = _Search(mpc, robust, RunPool(stand_in, robust, usual_steps, rng))
+        sizes, free = robust.evaluator.sizes, search.free
+        near = np.zeros(len(sizes), bool)
+        for number, share in enumerate(BACK_OFF.round_sizes):
+            before = search.back_offs
+            near |= free & (search.add_runs(share) > -BACK_OFF.near * sizes)
+            if not near.any():
+                break
+            search.fit()
+            log.info(f"back-offs after round {number + 1}: {search.back_offs.round(6).tolist()}")
+            if number and (search.back_offs <= (1 + BACK_OFF.reserve) * before).all():
+                break
     for_noise = _noise_floor(robust.baseline.evaluator, robust.simulator.noise) - search.tolerance
     found = np.maximum((1 + BACK_OFF.reserve) * search.back_offs, np.where(near, for_noise, 0))
     return np.where(free, np.minimum(_rounded_up(found), search.largest), mpc.model.back_offs)

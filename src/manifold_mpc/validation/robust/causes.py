@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from manifold_mpc.mpc.back_off import largest_back_offs, relaxed
-from manifold_mpc.simulation.feedback_laws import FeedbackLaw, implicit, stopping
+from manifold_mpc.mpc.back_off import largest_back_offs
+from manifold_mpc.simulation.feedback_laws import FeedbackLaw, stopping
 from manifold_mpc.simulation.robust import RobustBatch, RobustSimulator, RunConditions
 from manifold_mpc.validation.metrics.tuning import ROBUST
 from manifold_mpc.validation.robust.constraints import ConstraintCheck, check_constraints
+from manifold_mpc.validation.robust.relaxed import relaxed
 from manifold_mpc.validation.robust.runs import RobustEvaluator
 
 
@@ -133,9 +134,9 @@ class _Counterexample:
         back_offs[self._index] = max(
             back_offs[self._index], largest_back_offs(robust.nominal_mpc)[self._index]
         )
-        with relaxed(robust.nominal_mpc, back_offs) as mpc:
-            law = implicit(mpc, robust.mpc.view, robust.mpc.estimator)
-            law = stopping(law, np.array([self.step + model.horizon + 1]))
+        steps = self.step + model.horizon + 1
+        with relaxed(robust.nominal_mpc, solves=steps) as mpc:
+            law = stopping(mpc.in_place_of(robust.mpc, back_offs), np.array([steps]))
             return self._remaining(robust.simulator, self._run, law)[0]
 
     def _remaining(
