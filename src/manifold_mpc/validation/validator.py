@@ -7,20 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-from manifold_mpc.config.evaluation import ClosedLoop, Goal
+from manifold_mpc.config.evaluation import Goal
 from manifold_mpc.export.verification.native import NativeController
 from manifold_mpc.features.view import View
 from manifold_mpc.mpc.solver import MPC
-from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.estimation.estimator import Estimator
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.seeds import generator
-from manifold_mpc.simulation.baseline import noise_levels
 from manifold_mpc.simulation.feedback_laws import explicit
-from manifold_mpc.simulation.laws import Explicit
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.simulation.robust import RobustBatch
-from manifold_mpc.simulation.runs import Law, SimulationConditions, simulate
+from manifold_mpc.simulation.runs import Law
 from manifold_mpc.simulation.tuning import DIVERGENCE
 from manifold_mpc.validation.limits import worst_runs
 from manifold_mpc.validation.limits.worst_values import with_worst_values
@@ -88,22 +85,6 @@ class Validator:
         width, shape = EVIDENCE.surrounding_width, (EVIDENCE.surrounding_states, len(low))
         points = low + (high - low) * generator(0).uniform(-width, 1 + width, shape)
         return _finite_rows(self.view.complete(self.view.measure(points), points))
-
-    def noisy_runs(self, controller: Controller) -> np.ndarray:
-        """Returns x* along noisy runs, (runs, steps, n), leaving out those that are clipped."""
-        model, points = self.mpc.model, self.test_set.points[: EVIDENCE.noisy_runs]
-        references = np.repeat(model.split(points)[1][:, None], self.steps, axis=1)
-        if self.robust_setup and self.robust_setup.settings.output_feedback.set_point_changes:
-            count = len(model.problem.references)
-            references[:, self.steps // 2 :, :count] = references[::-1, :1, :count]
-        noise = generator(0, "region").standard_normal((len(points), self.steps, model.n_x))
-        noise *= noise_levels(model, ClosedLoop(noise=self.noise))
-        law = Explicit(controller, self.view)
-        trajectory = simulate(model, SimulationConditions(points, references, noise), law)
-        x_star = np.stack([x for _, x in law.visited], axis=1)
-        low, high = controller.parts.interface.clipping_box
-        inside = ((x_star >= low) & (x_star <= high)).all(axis=(1, 2))
-        return x_star[inside & np.isfinite(trajectory.x).all(axis=(1, 2))]
 
     def validate(
         self,

@@ -189,8 +189,6 @@ class EvidenceTuning:
     """The random states in and around the sampling box at which the C code is checked."""
     surrounding_width: float = 0.25
     """They reach this share of the box's width beyond each side."""
-    noisy_runs: int = 2000
-    """The noisy runs that calibrate the out-of-distribution test."""
     max_signals: int = 20
     """The most outputs, and the most constraints, that are kept of a run for its plot."""
     excess_cost_share: float = 0.9
