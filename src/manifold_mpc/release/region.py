@@ -41,8 +41,9 @@ def calibrate(controller: Controller, x: np.ndarray, validator: Validator) -> Re
     robust = validator.robust_setup.settings if validator.robust_setup else None
     longest = int(max(validator.steps, *test_set.run_steps, *test_set.settling_steps))
     steps = model.problem.duration or longest
-    is_slow = has_kernel(controller.parts.layers) and worth_compiling(test_set, steps)
-    in_c = as_shipped(controller, x[:1], "double") if is_slow else None
+    is_slow = has_kernel(controller.parts.layers) or controller.parts.estimator is not None
+    compiles = is_slow and worth_compiling(test_set, steps)
+    in_c = as_shipped(controller, x[:1], "double") if compiles else None
     simulate = OrdinaryRuns(controller, model, validator.view, steps, validator.noise, robust, in_c)
     count = min(REGION.runs, REGION.max_samples // steps)
     count = max(REGION.min_runs, min(count, len(test_set.points)) if model.n_x >= LARGE else count)

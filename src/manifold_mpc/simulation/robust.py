@@ -11,12 +11,22 @@ from manifold_mpc.model.model import Model
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.runtime.interface import wrapped
-from manifold_mpc.runtime.memory import Memory, reference_indices
+from manifold_mpc.runtime.memory import reference_indices
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.feedback_laws import FeedbackLaw
 from manifold_mpc.simulation.runs import Trajectory, rounded_to_float32
 from manifold_mpc.simulation.sensors import Readings, SensorModel, first_held_inputs
 from manifold_mpc.simulation.tuning import DIVERGENCE, SIMULATION
+
+_FIRST_SPECIFIED = 2**50  # above the number of any random run
+
+
+@dataclass(frozen=True)
+class _SpecifiedRun:
+    point: np.ndarray
+    set_points: np.ndarray
+    constants: np.ndarray
+    noise_number: int
 
 
 @dataclass(frozen=True)
@@ -24,6 +34,7 @@ class RunConditions:
     """Identifies some runs. A run's initial state, set points and noise follow from its number.
 
     A run with a negative number starts where the MPC is infeasible with the model's constants.
+    The numbers that `RobustSimulator.specify` gives out stand for the conditions that it was given.
     """
 
     numbers: np.ndarray
@@ -70,6 +81,7 @@ class RobustSimulator:
         self.warm_up = warm_up
         self.noise_factor = 1.0
         """It multiplies the process noise and the measurement noise."""
+        self._specified: dict[int, _SpecifiedRun] = {}
         self.plant_model = plant = Model(plant_problem)
         self.plant, self.sensors = Plant(plant), SensorModel(plant, settings)
 
@@ -82,9 +94,27 @@ class RobustSimulator:
         """Draws the uncertain constants of the runs with these numbers."""
         low, high = np.reshape(list(self.settings.uncertain.values()), (-1, 2)).T
         ends = SIMULATION.constant_draws
-        shares = [self._rng(k, "constants").uniform(*ends, len(low)) for k in numbers]
+        shares = [self.generator(k, "constants").uniform(*ends, len(low)) for k in numbers]
         table = np.clip(shares, 0, 1).reshape(len(numbers), len(low))
-        return RunConditions(numbers, low + (high - low) * table)
+        return self._with_specified(numbers, low + (high - low) * table)
+
+    def specify(
+        self, points: np.ndarray, set_points: np.ndarray, constants: np.ndarray, noise_number: int
+    ) -> RunConditions:
+        """Returns new runs with these conditions, and with the noise of the run `noise_number`."""
+        numbers = _FIRST_SPECIFIED + len(self._specified) + np.arange(len(points))
+        for row, number in enumerate(numbers.tolist()):
+            run = _SpecifiedRun(points[row], set_points[row], constants[row], noise_number)
+            self._specified[number] = run
+        return RunConditions(numbers, constants)
+
+    def is_specified(self, numbers: np.ndarray) -> np.ndarray:
+        """Tells which of these runs are not random."""
+        return numbers >= _FIRST_SPECIFIED
+
+    def noise_numbers(self, numbers: np.ndarray) -> np.ndarray:
+        """Returns the numbers from which these runs' noise follows."""
+        return np.array([self._noise_number(each) for each in numbers.tolist()], int)
 
     def at_corners(self, numbers: np.ndarray) -> RunConditions:
         """Returns runs with every uncertain constant at an end of its range.
@@ -95,7 +125,9 @@ class RobustSimulator:
         if len(low) <= SIMULATION.max_enumerated_constants:
             is_high = (numbers[:, None] >> np.arange(len(low))) & 1
         else:
-            is_high = np.array([self._rng(k, "corner").integers(2, size=len(low)) for k in numbers])
+            is_high = np.array(
+                [self.generator(k, "corner").integers(2, size=len(low)) for k in numbers]
+            )
         return RunConditions(numbers, np.where(is_high.reshape(len(numbers), len(low)), high, low))
 
     def changed(
@@ -114,9 +146,11 @@ class RobustSimulator:
 
     def conditions(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """Returns a run's initial point, and its references and parameters for each set point."""
+        if specified := self._specified.get(number):
+            return specified.point, specified.set_points
         states = self.initial_states if number >= 0 else self.infeasible_states
         start = states[number % len(states)]
-        others = self._rng(number, "set points").choice(
+        others = self.generator(number, "set points").choice(
             self.initial_states, self.settings.set_point_changes
         )
         p = self.model.split(np.vstack([start, others]))[1]
@@ -126,7 +160,7 @@ class RobustSimulator:
 
     def noise_samples(self, number: int, sensors: int, warming_up: bool = False) -> np.ndarray:
         """Returns standard normal numbers for each step: for the states, then for the sensors."""
-        rng = self._rng(number, "warm-up noise" if warming_up else "noise")
+        rng = self.generator(number, "warm-up noise" if warming_up else "noise")
         steps = self.warm_up if warming_up else self.steps
         return np.hstack([rng.standard_normal((steps, n)) for n in (self.model.n_x, sensors)])
 
@@ -139,7 +173,7 @@ class RobustSimulator:
         model, count = self.model, SIMULATION.manual_inputs
         typical = Scaling(model).probes[1]
         inputs = np.array(
-            [self._rng(k, "manual input").choice(typical, count) for k in conditions.numbers]
+            [self.generator(k, "manual input").choice(typical, count) for k in conditions.numbers]
         )
         x, p, last = model.split(points)
         if model.problem.previous_input:
@@ -153,8 +187,17 @@ class RobustSimulator:
         distance = np.nan_to_num(outside.max(axis=1).clip(min=0), nan=np.inf).reshape(-1, count)
         return inputs[np.arange(len(points)), distance.argmin(axis=1)]
 
-    def _rng(self, number: int, use: str) -> np.random.Generator:
-        return generator(self._seed, int(number), use)
+    def generator(self, number: int, use: str) -> np.random.Generator:
+        """Returns the random generator of one run, for one use."""
+        return generator(self._seed, self._noise_number(int(number)), use)
+
+    def _noise_number(self, number: int) -> int:
+        return self._specified[number].noise_number if number in self._specified else number
+
+    def _with_specified(self, numbers: np.ndarray, constants: np.ndarray) -> RunConditions:
+        for row in np.flatnonzero(self.is_specified(numbers)):
+            constants[row] = self._specified[numbers[row]].constants
+        return RunConditions(numbers, constants)
 
 
 @dataclass(frozen=True)
@@ -188,7 +231,7 @@ class RobustBatch:
         self._law = feedback.begin(len(conditions))
         self.runs = np.arange(len(conditions))
         interface = feedback.interface
-        self._memory = Memory(interface, feedback.estimator, len(conditions))
+        self._memory = feedback.memory(len(conditions))
         self._reference_columns = np.array(feedback.view.appended, int)[
             reference_indices(interface, feedback.estimator)
         ]
@@ -196,7 +239,9 @@ class RobustBatch:
         for (i, lag), place in zip(interface.past_inputs, places, strict=True):
             self._memory.past[:, lag - 1, i] = self._points[:, place]
         held = first_held_inputs(simulator.model, self._points)
-        self._readings = Readings(simulator.sensors, held, phases=conditions.numbers)
+        self._readings = Readings(
+            simulator.sensors, held, phases=simulator.noise_numbers(conditions.numbers)
+        )
         self.warm_up: Segment | None = None
         if simulator.warm_up:
             references = np.repeat(self.set_points[:, :1], simulator.warm_up, axis=1)

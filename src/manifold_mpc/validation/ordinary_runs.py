@@ -3,6 +3,7 @@
 import numpy as np
 
 from manifold_mpc.config.evaluation import ClosedLoop
+from manifold_mpc.export.verification.native import NativeController
 from manifold_mpc.features.view import View
 from manifold_mpc.model.model import Model
 from manifold_mpc.runtime.controller import Controller
@@ -13,7 +14,7 @@ from manifold_mpc.simulation.baseline import noise_levels
 from manifold_mpc.simulation.feedback_laws import explicit
 from manifold_mpc.simulation.laws import Explicit
 from manifold_mpc.simulation.robust import RobustBatch, RobustSimulator, Segment
-from manifold_mpc.simulation.runs import Law, SimulationConditions, simulate
+from manifold_mpc.simulation.runs import SimulationConditions, simulate
 from manifold_mpc.validation.metrics.tuning import ROBUST
 from manifold_mpc.validation.robust.settings import RobustSettings
 from manifold_mpc.validation.runs.test_set import TestSet
@@ -43,7 +44,7 @@ class OrdinaryRuns:
         steps: int,
         noise: float | dict[str, float] | None,
         robust: RobustSettings | None,
-        in_c: Law | None = None,
+        in_c: NativeController | None = None,
     ) -> None:
         """Each set point lasts `steps` steps. `robust` adds the sensors and the model mismatch.
 
@@ -108,7 +109,7 @@ class OrdinaryRuns:
             warm_up=self._robust.closed_loop.warm_up,
         )
         feedback = explicit(
-            self._in_c or self._controller, self._view, parts.interface, parts.estimator
+            self._in_c or self._controller, self._view, parts.interface, parts.estimator, self._in_c
         )
         batch = RobustBatch(simulator, simulator.draw(numbers), feedback)
         segments = [each for each in (batch.warm_up, batch.noisy()) if each]

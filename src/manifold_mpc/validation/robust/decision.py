@@ -15,10 +15,11 @@ from manifold_mpc.validation.metrics.requirements import Requirement, too_few, t
 from manifold_mpc.validation.metrics.tuning import ACCEPTANCE, ROBUST
 from manifold_mpc.validation.metrics.verdict import RobustFigures, Verdict, abridged
 from manifold_mpc.validation.robust import causes, description, margins
-from manifold_mpc.validation.robust.constraints import check_constraints
+from manifold_mpc.validation.robust.constraints import ConstraintCheck, check_constraints
 from manifold_mpc.validation.robust.falsification import RobustEvidence, falsify
 from manifold_mpc.validation.robust.faults import list_faults
-from manifold_mpc.validation.robust.runs import RobustEvaluator
+from manifold_mpc.validation.robust.optimization import propose_runs
+from manifold_mpc.validation.robust.runs import RobustEvaluator, RobustSummary
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ def validate(
 ) -> RobustResult:
     """Validates a controller on the random sample, and on the runs with these further `numbers`.
 
+    Unless those fail, the runs that an optimizer proposes are added.
     `with_margins` also finds the robustness margins, and the likely cause of a violation, and
     compares as many random runs as the bound on the mean cost ratio needs.
     """
@@ -52,19 +54,34 @@ def validate(
     conditions = robust.sample + robust.draw(numbers) + for_margins + from_infeasible
     own = robust.run(conditions, feedback)
     margin_rows, in_range = count + np.arange(len(for_margins)), margins.within_range(for_margins)
-    peak_excess = own.peak_excess.copy()
-    peak_excess[margin_rows[~in_range]] = -np.inf
-    check = check_constraints(robust, conditions, np.maximum(peak_excess, 0))
-    peak_excess[check.excluded | check.unchecked[:, None]] = -np.inf
-    evidence = falsify(
-        robust,
-        conditions,
-        own,
-        count=count,
-        required=np.append(margin_rows[in_range], check.worst_rows),
-        has_estimator=bool(feedback.estimator),
-        decide_mean=with_margins,
-    )
+
+    def gather(required: np.ndarray) -> tuple[np.ndarray, ConstraintCheck, RobustEvidence]:
+        peak_excess = own.peak_excess.copy()
+        peak_excess[margin_rows[~in_range]] = -np.inf
+        check = check_constraints(robust, conditions, np.maximum(peak_excess, 0))
+        peak_excess[check.excluded | check.unchecked[:, None]] = -np.inf
+        evidence = falsify(
+            robust,
+            conditions,
+            own,
+            count=count,
+            required=np.append(required, check.worst_rows),
+            has_estimator=bool(feedback.estimator),
+            decide_mean=with_margins,
+        )
+        return peak_excess, check, evidence
+
+    peak_excess, check, evidence = gather(margin_rows[in_range])
+    # In training, a lesser fault must not hide a violation.
+    if not check.counterexamples and not (with_margins and evidence.comparison.failed.any()):
+        random = slice(count)
+        rng = robust.simulator.generator(int(conditions.numbers[count - 1]), "search")
+        proposed = propose_runs(robust, feedback, conditions.take(random), own.take(random), rng)
+        if len(proposed):
+            rows = len(conditions) + np.arange(len(proposed))
+            conditions += proposed
+            own = RobustSummary.joined([own, robust.run(proposed, feedback)])
+            peak_excess, check, evidence = gather(np.append(margin_rows[in_range], rows))
     evidence = replace(evidence, unchecked=evidence.unchecked + int(check.unchecked.sum()))
     excluded, comparison = check.excluded.any(axis=1), evidence.comparison
     verdict = _decide(robust, feedback, evidence, excluded=int(excluded[:count].sum()))

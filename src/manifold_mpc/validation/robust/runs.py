@@ -159,7 +159,8 @@ class RobustEvaluator:
         """
         drawn = self.simulator.draw(numbers)
         corners = self.simulator.at_corners(numbers // 2).constants
-        constants = np.where(self.at_corner(numbers)[:, None], corners, drawn.constants)
+        at_corner = self.at_corner(numbers) & ~self.simulator.is_specified(numbers)
+        constants = np.where(at_corner[:, None], corners, drawn.constants)
         return RunConditions(numbers, constants)
 
     def at_corner(self, numbers: np.ndarray) -> np.ndarray:
