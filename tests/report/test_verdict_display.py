@@ -140,3 +140,14 @@ def test_a_disagreement_with_ipopt_is_counted():
     for part in ("7 of the 900", "agrees on 5", "For 2 it finds a better", "3.0e-08", "2.0e-06"):
         assert part in text
     assert solver_agreement(SystemResults({"census": {}}, None, {})) is None
+
+
+@pytest.mark.parametrize(("on_model", "remedy"), [(True, "`back_off`"), (False, "`stress.starts`")])
+def test_more_training_is_not_advised_if_only_the_true_plant_violates_a_limit(on_model, remedy):
+    rows = [
+        Requirement(key="overstep", holds=on_model),
+        Requirement(key="overstep", holds=False, condition="with output feedback"),
+    ]
+    verdict = Verdict(verdict="fail", reason="", faults=["overstep"], requirements=rows)
+    (line,) = advice(summary_of(verdict))
+    assert remedy in line

@@ -19,6 +19,10 @@ _TRAINING_REMEDIES = {
     "unstable": _STEADY_STATE,
     "offset": "Widen the `sample` ranges of the parameters under `estimate`.",
 }
+_TRUE_PLANT = (
+    "The constraints hold on the model, but not on the true plant. If the verdict names a cause, "
+    "follow its remedy. Otherwise raise the constraint's `back_off` above that in limits.csv."
+)
 # Remedies for faults that more training does not remove.
 _DESIGN_REMEDIES = {
     "outside": "A constraint is violated at steady state. Tighten that constraint, or measure or "
@@ -61,10 +65,18 @@ def advice(summary: Summary) -> list[str]:
         return []
     faults = best.verdict.faults
     lines = _for_auto(best) if best.recipe.kind == "auto" else _for_regression(best, summary)
+    if _violates_only_on_the_true_plant(best):
+        lines = [_TRUE_PLANT, *(lines if set(faults) - {"overstep", "outside"} else [])]
     lines += [_DESIGN_REMEDIES[fault] for fault in faults if fault in _DESIGN_REMEDIES]
     if best.history:
         lines.append("Measure more, or keep a longer history: the MPC sees the whole state.")
     return list(dict.fromkeys(lines))
+
+
+def _violates_only_on_the_true_plant(entry: Entry) -> bool:
+    rows = [row for row in entry.verdict.requirements if row.key == "overstep"]
+    conditions = [row.condition for row in rows if row.holds is False]
+    return bool(conditions) and all(conditions)
 
 
 def _for_auto(entry: Entry) -> list[str]:
