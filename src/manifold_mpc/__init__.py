@@ -4,7 +4,7 @@ The public names are those below and those of `manifold_mpc.online`. This module
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from manifold_mpc import platforms
@@ -14,9 +14,10 @@ from manifold_mpc.version import __version__
 
 if TYPE_CHECKING:
     from manifold_mpc.api.result import Result
+    from manifold_mpc.commissioning.identification.result import Identification
     from manifold_mpc.commissioning.replay.outcome import Replay
 
-__all__ = ["Controller", "Observer", "__version__", "load", "replay", "run"]
+__all__ = ["Controller", "Observer", "__version__", "identify", "load", "replay", "run"]
 
 
 def run(
@@ -54,6 +55,63 @@ def run(
     from manifold_mpc.api import running
 
     return running.run(config, results, cores)
+
+
+def identify(
+    config: str | os.PathLike[str] | Mapping[str, Any],
+    logs: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    fit: str | Sequence[str],
+    *,
+    output: str | os.PathLike[str] | None = None,
+    system: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    sheet: str | None = None,
+    decimal_mark: str | None = None,
+    report: str | os.PathLike[str] | None = None,
+) -> "Identification":
+    """Fits constants of `define` to logged inputs and measurements.
+
+    Parameters
+    ----------
+    config : path or dict
+        A config file, or a dictionary of the same shape. Its constants are the first guess.
+    logs : path or list of paths
+        Tables with a row for each sample: the inputs, the measurements and any measured parameters.
+    fit : str or list of str
+        The constants to fit, as a list or separated by commas.
+    output : path, optional
+        The config to write, which is to be laid over `config`. By default none is written.
+    system : str, optional
+        The system, if several have these constants.
+    columns : dict, optional
+        The logs' heading for a name, or for `time`, where the two differ.
+    sheet : str, optional
+        The sheet of a workbook.
+    decimal_mark : str, optional
+        "." or ",", where the logs' numbers leave that open.
+    report : path, optional
+        The HTML page to write. By default none is written.
+
+    Returns
+    -------
+    Identification
+        The constants with their confidence intervals, and the scores on held-out data.
+
+    Raises
+    ------
+    ValueError
+        If the config has a mistake, a log cannot be read, or a constant cannot be fitted.
+    """
+    from manifold_mpc.api.identification import identify_from
+
+    return identify_from(
+        config,
+        logs,
+        fit,
+        system,
+        targets={"output": output, "report": report},
+        log_options={"columns": columns, "sheet": sheet, "decimal_mark": decimal_mark},
+    )
 
 
 def replay(

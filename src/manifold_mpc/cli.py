@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 
-from manifold_mpc.commissioning.commands import replay
+from manifold_mpc.commissioning.commands import identify, replay
 from manifold_mpc.config.reading.loading import from_files, workflow_folder
 from manifold_mpc.errors import UserError
 from manifold_mpc.files import write_text
@@ -19,7 +19,7 @@ from manifold_mpc.platforms import require_posix
 from manifold_mpc.version import __version__
 
 # Each has `add_parser(commands)`, and sets a `handler` that returns the exit status.
-_COMMISSIONING: tuple[ModuleType, ...] = (replay,)
+_COMMISSIONING: tuple[ModuleType, ...] = (identify, replay)
 
 
 def init(folder: Path) -> None:
@@ -38,12 +38,12 @@ def init(folder: Path) -> None:
     print(f"Wrote {config}. In its folder, try `manifold-mpc check`, then `manifold-mpc run`.")
 
 
-def check(file: Path) -> None:
+def check(file: Path, overlays: Sequence[Path] = ()) -> None:
     """Validates a config, reads its data, solves a few MPC problems, and prints the findings."""
     # These are slow to import. `run` needs none, and a mistake in the config is reported first.
     from manifold_mpc.pipeline.validation import validate
 
-    config = validate(from_files([file]))
+    config = validate(from_files([file, *overlays]))
 
     from manifold_mpc.pipeline.planning.variants import Variants
     from manifold_mpc.pipeline.trial import Trial
@@ -118,6 +118,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     checker.add_argument(
         "FILE", nargs="?", default="config.yaml", help="the config file (default: config.yaml)"
     )
+    checker.add_argument(
+        "--configfile",
+        type=Path,
+        nargs="+",
+        default=[],
+        metavar="OVERLAY",
+        help="configs to lay over FILE, such as the one that `identify` writes",
+    )
     runner = commands.add_parser(
         "run",
         help="solve the MPC, train and validate the controllers, and write the report",
@@ -166,7 +174,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             export(parsed.CONTROLLER, parsed.to, parsed.name, parsed.output)
         elif parsed.command == "check":
             require_posix("`manifold-mpc check`")
-            check(_existing(parsed.FILE))
+            check(_existing(parsed.FILE), parsed.configfile)
         else:
             return int(parsed.handler(parsed))
     except UserError as error:

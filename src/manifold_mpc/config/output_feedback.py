@@ -15,6 +15,8 @@ from manifold_mpc.config.base import (
     Whole,
 )
 
+MAX_UNCERTAIN = 20
+
 
 def _or_names(kind: Any, default: float | None) -> BeforeValidator:
     def mapping(value: Any) -> Any:
@@ -65,7 +67,7 @@ class OutputFeedbackSettings(Section):
     """The `parameters` that are not measured and must be estimated, each with its typical change in
     one step. The default change is 1% of the parameter's range.
     """
-    uncertain: Annotated[dict[Name, Range], Field(max_length=20)] = {}
+    uncertain: Annotated[dict[Name, Range], Field(max_length=MAX_UNCERTAIN)] = {}
     """Constants under `define` whose true values are unknown to the controller, each with its
     range. Validation draws the simulated plant's values from these ranges.
     """

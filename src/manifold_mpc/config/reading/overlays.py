@@ -88,6 +88,11 @@ def _merged(documents: Sequence[Document]) -> tuple[dict[str, Any], dict[str, in
     return data, replaced
 
 
+def systems_as_written(documents: Sequence[Document]) -> dict[str, Any]:
+    """Returns the systems of the merged documents, with names and expressions as they are."""
+    return _part(_merged(documents)[0], "systems")
+
+
 def _part(data: Any, key: str) -> dict[str, Any]:
     return data[key] if isinstance(data, dict) and isinstance(data.get(key), dict) else {}
 

@@ -1,0 +1,1 @@
+"""Fitting a model's constants to logs, by the prediction-error method."""
