@@ -93,8 +93,8 @@ class CompiledLoop:
             self._plant.explicit_step.function.n_instructions(),
             WORK.implicit_step,
         ]
-        columns: list = [cost[:, 0], horizon_cost[:, 0], average[:, 0], *others]
-        return RunStatistics(*[*columns, float(counts @ prices)])
+        fields: list = [cost[:, 0], horizon_cost[:, 0], average[:, 0], *others, counts @ prices]
+        return RunStatistics(*fields)
 
 
 @lru_cache(maxsize=8)

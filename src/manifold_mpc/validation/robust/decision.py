@@ -83,7 +83,7 @@ def validate(
             own = RobustSummary.joined([own, robust.run(proposed, feedback)])
             peak_excess, check, evidence = gather(np.append(margin_rows[in_range], rows))
     evidence = replace(evidence, unchecked=evidence.unchecked + int(check.unchecked.sum()))
-    excluded, comparison = check.excluded.any(axis=1), evidence.comparison
+    excluded, comparison = np.asarray(check.excluded.any(axis=1)), evidence.comparison
     verdict = _decide(robust, feedback, evidence, excluded=int(excluded[:count].sum()))
     untried = len(robust.baseline.test_set.infeasible) - len(from_infeasible)
     update: Record = {}
