@@ -11,6 +11,7 @@ from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.storage import load_as
 from manifold_mpc.scoring.results import ClosedLoopScores
 from manifold_mpc.scoring.scores import ClosedLoopScorer
+from manifold_mpc.scoring.tunable_responses import responses_at_range_ends
 from manifold_mpc.simulation.laws import Explicit
 from manifold_mpc.simulation.runs import ScoringBaseline, simulate
 from manifold_mpc.validation.metrics.verdict import Run
@@ -25,7 +26,7 @@ def evaluate(
     except FitError:
         return ClosedLoopScores()
     view = View(model, chosen(parametrization, controller.variables))
-    scores, scenarios = {}, {}
+    scores, scenarios, tunable = {}, {}, {}
     for name, file in baselines.items():
         baseline = ScoringBaseline.load(file)
         trajectory = simulate(model, baseline.conditions, Explicit(controller, view, seed))
@@ -33,4 +34,6 @@ def evaluate(
             scenarios[name] = Run(x=trajectory.x[0].tolist(), u=trajectory.u[0].tolist())
         else:
             scores[name] = ClosedLoopScorer(model, baseline).score(trajectory)
-    return ClosedLoopScores(**scores, scenarios=scenarios)
+        if name == "noisy":
+            tunable = responses_at_range_ends(controller, model, view, baseline.conditions)
+    return ClosedLoopScores(**scores, scenarios=scenarios, tunable=tunable)

@@ -6,7 +6,7 @@ from manifold_mpc.export.verification.footprint import Footprint
 from manifold_mpc.files import Record
 from manifold_mpc.scoring.labels import Label, ObserverLabel
 from manifold_mpc.stored import Stored
-from manifold_mpc.validation.metrics.verdict import Run, Verdict
+from manifold_mpc.validation.metrics.verdict import Run, Signal, Verdict
 
 
 class PolicyError(Stored):
@@ -95,12 +95,22 @@ class LoopScore(Stored):
     """Beyond the MPC's own, as a share of the constraint's spread."""
 
 
+class TunedResponse(Stored):
+    """A controller's run with a tunable constant at one end of its range."""
+
+    value: float
+    outputs: list[Signal]
+    inputs: list[Signal]
+
+
 class ClosedLoopScores(Stored):
     """A controller's scores with and without process noise, and its runs in the scenarios."""
 
     noisy: LoopScore | None = None
     quiet: LoopScore | None = None
     scenarios: dict[str, Run] = {}
+    tunable: dict[str, list[TunedResponse]] = {}
+    """The responses at both ends of each tunable constant's range."""
 
 
 class Entry(Label, ControllerScores, ClosedLoopScores):

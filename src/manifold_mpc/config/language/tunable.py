@@ -48,11 +48,23 @@ def as_written(value: Any) -> Any:
 def at_shares(ends: tuple[float, float], shares: np.ndarray) -> np.ndarray:
     """Returns the values at these shares of a tunable range. The shares 0 and 1 give its ends."""
     low, high = ends
-    if low > 0 and high >= LOGARITHMIC * low:
+    if _is_logarithmic(low, high):
         values = low * (high / low) ** shares
     else:
         values = low + (high - low) * shares
     return np.where(shares >= 1, high, np.clip(values, low, high))
+
+
+def shares_of(ends: tuple[float, float], values: np.ndarray) -> np.ndarray:
+    """Undoes `at_shares`."""
+    low, high = ends
+    if _is_logarithmic(low, high):
+        return np.log(np.clip(values, low, high) / low) / np.log(high / low)
+    return (values - low) / (high - low)
+
+
+def _is_logarithmic(low: float, high: float) -> bool:
+    return low > 0 and high >= LOGARITHMIC * low
 
 
 def probes(ranges: Ranges) -> np.ndarray:

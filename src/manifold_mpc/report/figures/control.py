@@ -18,6 +18,7 @@ from manifold_mpc.report.figures.style import (
     panels,
     plain_log_ticks,
 )
+from manifold_mpc.report.figures.tunable import range_ends
 from manifold_mpc.report.results import uses_paper_methods
 from manifold_mpc.scoring.results import Entry, Summary
 
@@ -34,6 +35,8 @@ def figures(records: dict[str, Record]) -> Figures:
         yield "sizes", distilled
     for name, scenario in summary.scenarios.items():
         yield f"scenario-{name}", _scenario(scenario, summary.inputs, summary.dt)
+    for name, responses in summary.best.tunable.items() if summary.best else ():
+        yield f"tunable-{name}", range_ends(name, responses, summary.dt)
     if uses_paper_methods(summary):
         yield from _regression_errors(summary)
 

@@ -32,7 +32,7 @@ def examples_for(
     return joint.policy_examples(
         features=apply(network.preprocessing, demonstrations.x),
         policy=demonstrations.policy,
-        saturated=interface.saturated(demonstrations.policy),
+        saturated=interface.saturated(demonstrations.policy, demonstrations.x),
         scaling=network.output_scaling,
         first_input_weight=Joint().first_move_weight,
         latent=phi,

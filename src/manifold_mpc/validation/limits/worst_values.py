@@ -103,7 +103,9 @@ def _worst_value(index: int, peak: Peak, at_samples: Peak, back_off: float) -> W
         estimator=runs.with_estimator,
         initial_state=listed([*problem.states, *problem.past_inputs]),
         references=listed(problem.references),
-        parameters=listed(name for name in problem.parameters if name not in runs.uncertain),
+        parameters=listed(
+            n for n in problem.parameters | problem.tunable if n not in runs.uncertain
+        ),
         uncertain=listed(runs.uncertain),
     )
 

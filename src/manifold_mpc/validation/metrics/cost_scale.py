@@ -8,6 +8,7 @@ change, and so of the cost's sign.
 
 import numpy as np
 
+from manifold_mpc.config.language.tunable import shares_of
 from manifold_mpc.seeds import thin
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.runs import Trajectory
@@ -32,9 +33,14 @@ class CostScale:
             pool = np.vstack([final, pool[thin(len(pool), MONTE_CARLO.floor_other_states)]])
         self._pool = pool
         least_mean = ACCEPTANCE.min_cost * evaluator.scaling.cost
-        self.mean = max(np.mean(cost - self.floor(p, mpc)), least_mean)
+        above_floor = cost - self.floor(p, mpc)
+        self.mean = max(np.mean(above_floor), least_mean)
         self.min_normalizer = ACCEPTANCE.min_cost_share * self.mean
         """The smallest denominator, so that a run that starts at the optimum cannot decide."""
+        self._log_trend = np.zeros(self._tuning(p).shape[1])
+        if evaluator.model.problem.tunable and (costly := above_floor > least_mean).any():
+            relative = np.log(above_floor[costly] / self.mean)
+            self._log_trend = np.linalg.lstsq(self._tuning(p[costly]), relative)[0]
 
     def lowest(self, p: np.ndarray, own: Trajectory | None = None) -> np.ndarray:
         """Returns (runs, 2): the lowest stage and terminal cost, at the MPC's states and `own`."""
@@ -51,10 +57,25 @@ class CostScale:
         """Returns J_floor for each set of references `p`."""
         return self.lowest(p, own) @ [self.steps, 1]
 
-    def ratios(self, cost: np.ndarray, mpc_cost: np.ndarray, floor: np.ndarray) -> np.ndarray:
-        """Returns the cost ratio of each run."""
+    def ratios(
+        self, cost: np.ndarray, mpc_cost: np.ndarray, floor: np.ndarray, p: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Returns the cost ratio of each run.
+
+        Tunable weights can make every run cheap, which is no reason to excuse it. So, given the
+        runs' `p`, the smallest denominator shrinks with the usual cost at their tuning.
+        """
+        least = self.min_normalizer
+        if p is not None:
+            least = least * np.exp(np.minimum(self._tuning(p) @ self._log_trend, 0))
         with np.errstate(all="ignore"):
-            return 1 + (cost - mpc_cost) / np.maximum(mpc_cost - floor, self.min_normalizer)
+            return 1 + (cost - mpc_cost) / np.maximum(mpc_cost - floor, least)
+
+    def _tuning(self, p: np.ndarray) -> np.ndarray:
+        """Returns a one and each tunable constant's share of its range, to fit the usual cost."""
+        model = self._evaluator.model
+        ranges = zip(model.problem.tunable.values(), model.tunable_columns, strict=True)
+        return np.column_stack([np.ones(len(p)), *[shares_of(r, p[:, i]) for r, i in ranges]])
 
     def _cheapest(self, visited: np.ndarray, p: np.ndarray) -> np.ndarray:
         evaluator = self._evaluator

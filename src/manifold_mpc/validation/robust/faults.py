@@ -63,7 +63,7 @@ def compare_output_feedback(
         cost = without_credit_for_violations(own.cost, mpc.cost, violation > tolerance)
         ratio = np.where(
             has_cost_ratio,
-            baseline.cost_scale.ratios(cost, mpc.cost, mpc.floor),
+            baseline.cost_scale.ratios(cost, mpc.cost, mpc.floor, _tuned(robust, conditions)),
             np.where(np.isinf(own.cost) & ~lost, np.inf, 1),
         )
         excess_cost = cost - mpc.cost
@@ -97,6 +97,14 @@ def compare_output_feedback(
 
 def _above(values: np.ndarray, threshold: float) -> np.ndarray:
     return np.where(values > threshold, values, 0)
+
+
+def _tuned(robust: RobustEvaluator, conditions: RunConditions) -> np.ndarray | None:
+    """Returns each run's first references and parameters, if tunable constants are among them."""
+    simulator = robust.simulator
+    if not (simulator.model.problem.tunable and len(conditions)):
+        return None
+    return np.array([simulator.conditions(number)[1][0] for number in conditions.numbers])
 
 
 def _with_true_state(

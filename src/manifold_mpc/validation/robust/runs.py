@@ -292,7 +292,8 @@ class RobustEvaluator:
         summary.peak_excess[rows] = np.maximum(summary.peak_excess[rows], peaks)
         summary.motion[rows] = self.motion(segment)
         summary.errors[rows] = np.abs(self._errors(x[:, -1], u, p))
-        input_room = np.minimum(u - model.low, model.high - u) / (2 * evaluator.scaling.u_scale)
+        low, high = evaluator.model.input_bounds(p)
+        input_room = np.minimum(u - low, high - u) / (2 * evaluator.scaling.u_scale)
         excess = evaluator.excess(x[:, -2], u, p, x[:, -1]) / evaluator.sizes
         room = np.hstack([input_room, -excess[:, on_path]])
         summary.near_constraint[rows] = (room < ROBUST.near_constraint).any(axis=1)

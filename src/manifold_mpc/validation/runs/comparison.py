@@ -75,7 +75,7 @@ def compare(baseline: MPCBaseline, own: RolloutSummary, starts: list[int]) -> Co
     violates = violations.max(axis=1, initial=0) > baseline.tolerance
     cost = without_credit_for_violations(cost, mpc_cost, violates)
     floor = cost_scale.floor(baseline.p[rows], trajectory)
-    ratio = cost_scale.ratios(cost, mpc_cost, floor)
+    ratio = cost_scale.ratios(cost, mpc_cost, floor, baseline.p[rows])
     settled = np.array([run.settled for run in mpc_runs])
     not_converging = settled & ~(own.motion[rows] < steady_state.SETTLED)
     return Comparison(
