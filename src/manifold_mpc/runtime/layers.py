@@ -4,7 +4,7 @@ Layers take one row or a batch of rows. Their class and field names are part of 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import MISSING, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -79,11 +79,26 @@ class Gate:
     """
 
     heads: int
+    margin: float = 0.0
+    """In a loop, the lead in score that a head needs in order to come back after it was left."""
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
+    def __call__(self, x: np.ndarray, memory: np.ndarray | None = None) -> np.ndarray:
         values = x.reshape(*x.shape[:-1], x.shape[-1] // self.heads, self.heads)
-        chosen = values[..., :1, :].argmax(axis=-1, keepdims=True)
-        return np.take_along_axis(values[..., 1:, :], chosen, axis=-1)[..., 0]
+        scores = values[..., 0, :]
+        chosen = scores.argmax(axis=-1) if memory is None else self.choose(scores, memory)
+        return np.take_along_axis(values[..., 1:, :], chosen[..., None, None], axis=-1)[..., 0]
+
+    def choose(self, scores: np.ndarray, memory: np.ndarray) -> np.ndarray:
+        """Returns the head that a loop uses at this sample, and updates its `memory`.
+
+        For each head that holds 1 if it is in use, -1 if it was left, and otherwise 0. A head that
+        was left is forgotten once it trails by two margins. At one margin, the same noise could
+        make the gate forget a head and then choose it.
+        """
+        chosen = (scores - self.margin * (memory < 0)).argmax(axis=-1, keepdims=True)
+        is_near = scores >= np.take_along_axis(scores, chosen, axis=-1) - 2 * self.margin
+        memory[...] = np.where(np.arange(self.heads) == chosen, 1, -np.abs(memory) * is_near)
+        return chosen[..., 0]
 
 
 @dataclass(frozen=True)
@@ -203,15 +218,29 @@ Layer = (
 _KINDS = {kind.__name__: kind for kind in Layer.__args__}
 
 
-def apply(layers: Sequence[Layer], x: np.ndarray) -> np.ndarray:
-    """Evaluates layers in turn. A batch goes in chunks, so that kernel values stay in the cache."""
-    if x.ndim == 2 and len(x) > 16:
+def gate_of(layers: Sequence[Layer]) -> Gate | None:
+    """Returns the map's gate, if it has one."""
+    return next((layer for layer in layers if isinstance(layer, Gate)), None)
+
+
+def remembered_heads(layers: Sequence[Layer]) -> int:
+    """Returns the length of the gate's memory in a loop, which is zero without a margin."""
+    gate = gate_of(layers)
+    return gate.heads if gate and gate.margin else 0
+
+
+def apply(layers: Sequence[Layer], x: np.ndarray, memory: np.ndarray | None = None) -> np.ndarray:
+    """Evaluates layers in turn. A batch goes in chunks, so that kernel values stay in the cache.
+
+    `memory` is that of the gate in a loop, with a row for each row of x.
+    """
+    if x.ndim == 2 and len(x) > 16 and memory is None:
         widest = max((len(getattr(layer, "centres", ())) for layer in layers), default=0)
         size = max(16, 2**15 // max(widest, 128))
         if len(x) > size:
             return np.vstack([apply(layers, x[i : i + size]) for i in range(0, len(x), size)])
     for layer in layers:
-        x = layer(x)
+        x = layer(x, memory) if isinstance(layer, Gate) else layer(x)
     return x
 
 
@@ -276,6 +305,7 @@ def unpack(kinds: Sequence[str], arrays: dict[str, np.ndarray]) -> list[Layer]:
     """Rebuilds layers from what `pack` returned."""
     layers = []
     for index, kind in enumerate(kinds):
-        values = [arrays[f"layer{index}_{field.name}"] for field in fields(_KINDS[kind])]
+        keys = {f"layer{index}_{field.name}": field.default for field in fields(_KINDS[kind])}
+        values = [arrays[key] for key in keys if key in arrays or keys[key] is MISSING]
         layers.append(_KINDS[kind](*[value if value.ndim else value.item() for value in values]))
     return layers

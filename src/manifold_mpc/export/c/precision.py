@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from manifold_mpc.export.c import ties
+from manifold_mpc.nn import heads
 from manifold_mpc.runtime.estimation.domain import LARGEST
 from manifold_mpc.runtime.estimation.estimator import Estimator
 from manifold_mpc.runtime.expressions.tape import OPERATIONS
 from manifold_mpc.runtime.interface import Interface
-from manifold_mpc.runtime.layers import Affine, Gaussian, Layer, Matern, Pyramid, apply
+from manifold_mpc.runtime.layers import Affine, Gaussian, Layer, Matern, Pyramid, apply, gate_of
 
 _TOLERANCE = 1e-4  # of a control input's range
 _PERIODIC = {"sin", "cos", "tan", "fmod", "remainder", "floor", "ceil"}
@@ -31,7 +33,17 @@ def float_suffices(
     with np.errstate(all="ignore"):
         exact = np.clip(apply(layers, x), interface.low, interface.high)
         rounded = np.clip(apply(single_layers, x.astype("f4")), interface.low, interface.high)
-    return bool((np.abs(rounded - exact) <= _TOLERANCE * np.ptp(exact, axis=0)).all())
+        scores = heads.scores(layers, x)
+        possible = ties.tied_heads(scores, ties.ROUNDING * ties.score_range(scores))
+    tolerance = _TOLERANCE * np.ptp(exact, axis=0)
+    agrees = (np.abs(rounded - exact) <= tolerance).all(axis=1)
+    for head, is_tied in enumerate(possible.T if gate_of(layers) else ()):
+        rows = is_tied & ~agrees
+        other = np.clip(
+            apply(heads.with_head(layers, head), x[rows]), interface.low, interface.high
+        )
+        agrees[rows] = (np.abs(rounded[rows] - other) <= tolerance).all(axis=1)
+    return bool(agrees.all())
 
 
 def estimator_may_use_float(estimator: Estimator, interface: Interface) -> bool:

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from manifold_mpc.export.c import ties
 from manifold_mpc.export.c.loop import state_type
 from manifold_mpc.export.c.syntax import render
+from manifold_mpc.nn.heads import scores_at
 from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.runtime.feedback import OutputFeedback
 from manifold_mpc.runtime.interface import wrapped
 from manifold_mpc.runtime.layers import apply
 
@@ -20,12 +23,13 @@ def render_self_test(name: str, controller: Controller, samples: np.ndarray) -> 
     n_u = len(controller.inputs)
     points = [*x[:_POINTS], controller.parts.interface.region.mean(axis=0)]
     runs = [_test_run(controller, point) for point in points]
-    most_varied = max(runs, key=lambda run: len(np.unique(run[:, -n_u:])))
+    run, is_clear = max(runs, key=lambda each: (each[1].sum(), len(np.unique(each[0][:, -n_u:]))))
     return render(
         "self_test.c.j2",
         name,
         points=np.hstack([x, u]),
-        run=most_varied,
+        run=run,
+        tied_steps=np.flatnonzero(~is_clear),
         tolerance=_TOLERANCE * input_ranges(u),
         steps=_STEPS,
         is_tunable=bool(controller.tunable),
@@ -39,15 +43,39 @@ def input_ranges(u: np.ndarray) -> np.ndarray:
 
 
 def examples(controller: Controller, samples: np.ndarray) -> np.ndarray:
-    """Chooses the rows of x* to test on. Most are unsaturated, as saturation would hide errors."""
+    """Chooses the rows of x* to test on. Most are unsaturated, as saturation would hide errors.
+
+    Each head that the samples use has a row, and no row is on a jump.
+    """
     parts = controller.parts
     x = samples.astype("f4").astype(float)
+    if ties.can_jump(controller):
+        x = _away_from_jumps(controller, x)
     u = controller(x)
     unconstrained = apply(parts.first_input_layers, wrapped(x, parts.interface.turns))
     unsaturated = np.isclose(unconstrained, u, atol=0)
-    least_saturated = np.argsort(-unsaturated.sum(axis=1), kind="stable")[:_POINTS]
-    rows = [*least_saturated, *unsaturated.argmax(axis=0), *u.argmin(axis=0), *u.argmax(axis=0)]
+    order = np.argsort(-unsaturated.sum(axis=1), kind="stable")
+    rows = [*order[:_POINTS], *unsaturated.argmax(axis=0), *u.argmin(axis=0), *u.argmax(axis=0)]
+    if ties.can_jump(controller):
+        chosen = scores_at(controller, x).argmax(axis=1)
+        rows += [order[chosen[order] == head][0] for head in np.unique(chosen)]
     return x[list(dict.fromkeys(rows))]
+
+
+def _away_from_jumps(controller: Controller, x: np.ndarray) -> np.ndarray:
+    """Returns the rows that are not on a jump, or if there are none, random ones in the region."""
+    low, high = controller.parts.interface.region
+    others = np.random.default_rng(0).uniform(low, high, (100, len(low))).astype("f4")
+    for rows in (x, others.astype(float)):
+        possible = ties.possible_inputs(controller, rows, controller(rows), rounding=_TOLERANCE)
+        if (is_clear := _all_alike(possible)).any():
+            return rows[is_clear]
+    return x
+
+
+def _all_alike(possible: np.ndarray) -> np.ndarray:
+    """Marks the rows at which all possible control inputs are the same."""
+    return np.isclose(possible, possible[0], rtol=1e-9, atol=0).all(axis=(0, 2))
 
 
 def nominal_measurements(controller: Controller, x: np.ndarray) -> np.ndarray:
@@ -66,10 +94,17 @@ def replay_in_python(controller: Controller, log: np.ndarray) -> np.ndarray:
 
     A row has the measurements, the references, any tuned values, and the applied inputs.
     """
-    loop = controller.start()
+    return possible_in_replay(controller, log)[0]
+
+
+def possible_in_replay(
+    controller: Controller, log: np.ndarray, rounding: float = ties.ROUNDING
+) -> np.ndarray:
+    """Returns the same, followed by the alternatives of `ties.possible_inputs`."""
+    loop, can_jump = controller.start(), ties.can_jump(controller)
     n_y, n_u = len(loop.measurements), len(controller.inputs)
     first_tuned, tuning = n_y + len(loop.references), controller.parts.interface.tuning
-    inputs = []
+    inputs, seen = [], []
     for row in log:
         if tuning:
             values = np.clip(row[first_tuned:-n_u], *tuning.ranges)  # they were rounded to float
@@ -79,11 +114,27 @@ def replay_in_python(controller: Controller, log: np.ndarray) -> np.ndarray:
         except ValueError:  # the estimate has overflowed, which the verdict reports
             break
         loop.past[0] = row[-n_u:]
-    return np.reshape(inputs, (-1, n_u))
+        if can_jump:
+            seen.append(_x_star(controller, loop))
+    u = np.reshape(inputs, (-1, n_u))
+    if not seen:
+        return u[None]
+    return ties.possible_inputs(controller, np.array(seen), u, in_loop=True, rounding=rounding)
 
 
-def _test_run(controller: Controller, x: np.ndarray) -> np.ndarray:
-    """Makes up a run near x*: rows of measurements, references, applied and expected inputs."""
+def _x_star(controller: Controller, loop: OutputFeedback) -> np.ndarray:
+    """Returns what the control law was given at the loop's last call, with any integral action."""
+    x, estimator = np.array(list(loop.estimate.values())), controller.parts.estimator
+    if estimator:
+        x[controller.parts.interface.n_observed :] += loop.get_state()["trim"] @ estimator.trims
+    return x
+
+
+def _test_run(controller: Controller, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Makes up a run near x*, and marks the steps that are not on a jump.
+
+    A row has the measurements, the references, the applied and the expected inputs.
+    """
     values = dict(zip(controller.variables, x, strict=True))
     references = [values[name] for name in controller.start().references]
     references += [np.clip(values[name], *ends) for name, ends in controller.tunable.items()]
@@ -94,4 +145,5 @@ def _test_run(controller: Controller, x: np.ndarray) -> np.ndarray:
         log[:, : len(y)] = np.clip(log[:, : len(y)], *estimator.valid).astype("f4")
     with_dropout = log.copy()
     with_dropout[-2, 0] = np.nan
-    return np.hstack([log, replay_in_python(controller, with_dropout)])
+    possible = possible_in_replay(controller, with_dropout, rounding=_TOLERANCE)
+    return np.hstack([log, possible[0]]), _all_alike(possible)
