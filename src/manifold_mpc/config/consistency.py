@@ -1,12 +1,13 @@
 """The checks across the keys of an MPC problem."""
 
 import graphlib
+import math
 import re
 from collections.abc import Collection, Iterable
 
 from manifold_mpc.config.language import expressions
 from manifold_mpc.config.problem import Linear, Problem
-from manifold_mpc.config.variables import earlier
+from manifold_mpc.config.variables import MAX_CHOICES, earlier
 from manifold_mpc.errors import ConfigError, Key, unknown
 
 MAX_UNKNOWNS = 50_000
@@ -24,6 +25,7 @@ def check_problem(problem: Problem) -> None:
         _check_size(problem)
         _check_horizons(problem)
         _check_constraint_options(problem)
+        _check_discrete_inputs(problem)
 
 
 def require_known(key: Key, what: str, names: Iterable[str], valid: Collection[str]) -> None:
@@ -150,6 +152,21 @@ def _check_constraint_options(problem: Problem) -> None:
             (*keys[0], "between_samples"),
             "a model in discrete time says nothing about the time between samples. Give it as an "
             "`ode` or as `linear` with `continuous: true`, or remove this key.",
+        )
+
+
+def _check_discrete_inputs(problem: Problem) -> None:
+    counts = [len(entry.values) for entry in problem.inputs.values() if entry.values]
+    if math.prod(counts) > MAX_CHOICES:
+        raise ConfigError(
+            ("inputs",),
+            f"the `values` have {math.prod(counts):,} combinations, and the limit is "
+            f"{MAX_CHOICES}. Give an input with many values `bounds` instead, or list fewer.",
+        )
+    if counts and problem.solver.name != "auto":
+        raise ConfigError(
+            ("solver", "name"),
+            f"{problem.solver.name} cannot keep an input to its `values`. Remove this key.",
         )
 
 

@@ -1,18 +1,22 @@
 """The variables of a system, and the names of their earlier and later values."""
 
 import re
-from typing import Annotated, Any, NamedTuple
+from itertools import pairwise
+from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import (
     BeforeValidator,
     Discriminator,
     Field,
     Tag,
+    field_validator,
+    model_validator,
 )
 
 from manifold_mpc.config.base import (
     Limit,
     NonNegative,
+    Number,
     Positive,
     Range,
     Samples,
@@ -24,6 +28,8 @@ from manifold_mpc.config.base import (
 from manifold_mpc.errors import ConfigError
 
 MAX_DELAY = 100  # samples
+MAX_CHOICES = 256  # combinations of the values of the discrete inputs
+_RESOLUTION = 1e-5  # the least gap between two values, as a share of the largest
 
 
 class Reference(Section):
@@ -76,6 +82,10 @@ class Input(Section):
 
     bounds: TunableBounds = (None, None)
     """The input constraint `[low, high]`. `null` or `.inf` leaves a side unbounded."""
+    values: Annotated[list[Number], Field(max_length=MAX_CHOICES)] | None = None
+    """The only values that the input can take, such as `[0, 1]` for a relay. They take the place of
+    `bounds`.
+    """
     max_step: Limit = None
     """The rate limit, which is the largest change of the input from one step to the next."""
     step_weight: TunableWeight = 0.0
@@ -88,6 +98,42 @@ class Input(Section):
     """The dead time, in samples. It may be fractional if the model is in continuous time. The
     inputs that have been applied but have not finished acting are part of x*.
     """
+
+    @field_validator("values")
+    @classmethod
+    def _distinct_and_sorted(cls, values: list[float] | None) -> list[float] | None:
+        if values is None:
+            return None
+        if len(values) < 2:
+            raise ValueError("give at least two values. Put a constant under `define` instead.")
+        values = sorted(values)
+        for low, high in pairwise(values):
+            if low == high:
+                raise ValueError(f"{low:g} is listed twice. Remove one.")
+            if high - low < _RESOLUTION * max(-values[0], values[-1]):
+                raise ValueError(
+                    f"{low:.12g} and {high:.12g} are too close for the single precision of the C "
+                    "code. Give the values as offsets from a constant."
+                )
+        return values
+
+    @model_validator(mode="after")
+    def _bounded_by_values(self) -> Self:
+        if self.values is None:
+            return self
+        ends = self.values[0], self.values[-1]
+        if self.sample or self.bounds not in ((None, None), ends):
+            key = "sample" if self.sample else "bounds"
+            raise ConfigError((key,), f"`values` takes the place of `{key}`. Keep one of the two.")
+        low, high = max(pairwise(self.values), key=lambda pair: pair[1] - pair[0])
+        if self.max_step and self.max_step < (high - low) * (1 - 1e-9):
+            raise ConfigError(
+                ("max_step",),
+                f"the input could never change between {low:g} and {high:g}. Raise this to at "
+                f"least {high - low:g}, or remove it.",
+            )
+        vars(self)["bounds"] = ends  # the section is frozen
+        return self
 
     @property
     def usual(self) -> tuple[float, float] | None:

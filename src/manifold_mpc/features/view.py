@@ -68,6 +68,7 @@ class View:
             low=symbols.low,
             high=symbols.high,
             max_step=symbols.max_step,
+            values=symbols.values,
             previous_input=problem.previous_input,
             region=region,
             history=self.history,

@@ -116,7 +116,7 @@ class Dynamics(Symbols):
                 level = rng.uniform(low, high, size=(count, 1))
                 independence = rng.uniform(-0.25, 1.25, size=(count, 1)).clip(0, 1)
                 points[:, past] = level + independence * (points[:, past] - level)
-        return points
+        return self.with_allowed_inputs(points, evenly=True)
 
     def with_tunable_scales(self, points: np.ndarray, ends: float = _TUNABLE_ENDS) -> np.ndarray:
         """Gives the tunable constants their own distribution, in points that fill the box evenly.

@@ -13,6 +13,7 @@ from manifold_mpc.errors import ConfigError, UserError
 from manifold_mpc.model.dynamics import Dynamics
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.model.symbols import evaluate
+from manifold_mpc.runtime.discrete import evenly_allowed, nearest_allowed
 from manifold_mpc.symbolic.batch import Batch, batch
 
 _BLOCKS, _HELD_OUT = 20, 4  # a log is cut into blocks, and every fourth is kept for the verdict
@@ -64,6 +65,7 @@ class InitialStateDistribution:
             x, p, _ = model.split(points)
             values = self._profiles(rng.uniform(low, high, (count, len(low))), x, p)
             points[:, list(map(names.index, settings.states))] = values
+        points = model.with_allowed_inputs(points)
         return self._warmed_up(points, rng) if settings.warm_up else points
 
     @cached_property
@@ -128,8 +130,10 @@ class InitialStateDistribution:
             fresh = rng.uniform(low, high, levels.shape)
             levels = np.where(rng.random(levels.shape) < jump_probability, fresh, levels)
             wanted, p[:, varying] = levels[:, : model.n_u], levels[:, model.n_u :]
+            wanted = evenly_allowed(wanted, model.values)
             if problem.previous_input and step:
                 wanted = np.clip(wanted, u - model.max_step, u + model.max_step)
+                wanted = nearest_allowed(wanted, model.values, u, model.max_step)
             u = np.clip(wanted, *model.input_bounds(p))
             finite = np.isfinite(x).all(axis=1)
             x[finite] = self._plant(x[finite], u[finite], p[finite])

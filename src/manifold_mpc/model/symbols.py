@@ -15,9 +15,11 @@ from manifold_mpc.config.language.expressions import FUNCTIONS, Program
 from manifold_mpc.config.language.tunable import Tuned
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.tables import Tables
+from manifold_mpc.config.variables import split_earlier
 from manifold_mpc.errors import ConfigError, Key, unknown
 from manifold_mpc.model.imported import python_script
 from manifold_mpc.model.imported.file_tracking import running_a_model
+from manifold_mpc.runtime.discrete import evenly_allowed, nearest_allowed
 from manifold_mpc.symbolic.batch import Batch, batch
 from manifold_mpc.symbolic.interpolation import Interpolant
 
@@ -177,6 +179,9 @@ class Symbols:
         self.low, self.high = sides([entry.bounds for entry in problem.inputs.values()])
         """The inputs' bounds. Where one is tunable, this is its widest."""
         self.max_step = np.array([entry.max_step or np.inf for entry in problem.inputs.values()])
+        values = [entry.values for entry in problem.inputs.values()]
+        self.values = values if any(values) else None
+        """If any input is discrete: each input's allowed values, or None for a continuous one."""
         self.tunable = ca.vertcat(ca.SX(0, 1), *[self.scope[name] for name in problem.tunable])
         self.tunable_columns = [list(problem.given).index(name) for name in problem.tunable]
         """Where the tunable constants are in `p`."""
@@ -237,6 +242,23 @@ class Symbols:
         """Splits points into the states, the references and the previous inputs."""
         n_x, n = self.n_x, self.n_x + self.n_p
         return [points[..., :n_x], points[..., n_x:n], points[..., self.last]]
+
+    @property
+    def idle_input(self) -> np.ndarray:
+        """The allowed control input that is nearest to zero."""
+        return nearest_allowed(np.clip(0.0, self.low, self.high), self.values)
+
+    def with_allowed_inputs(self, points: np.ndarray, evenly: bool = False) -> np.ndarray:
+        """Moves the past values of discrete inputs in points to the nearest allowed ones.
+
+        With `evenly`, points that fill the box evenly get each allowed value equally often.
+        """
+        if not self.values:
+            return points
+        problem = self.problem
+        of_past = {name: problem.inputs[split_earlier(name)[0]] for name in problem.past_inputs}
+        values = [of_past[name].values if name in of_past else None for name in problem.point]
+        return (evenly_allowed if evenly else nearest_allowed)(points, values)
 
     def apart(self, x: np.ndarray, other: np.ndarray) -> np.ndarray:
         """Returns the difference of two states, wrapped to half a period for periodic ones."""

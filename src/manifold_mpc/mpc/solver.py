@@ -60,6 +60,8 @@ class MPC:
         self.nlp = Transcription(model, self.scaling, scheme)
         self.formulations = Formulations(self.nlp, self.library)
         self.starts = settings.starts or (1 if model.problem.linear or self.formulations.qp else 3)
+        if model.values:
+            self.starts = 1
         """The number of cold guesses in a multistart."""
         self.solver = select_solver(self.formulations)(self.formulations)
         """The solver that is tried first."""
@@ -96,7 +98,8 @@ class MPC:
         with self._lock:
             if self.solver.is_global:
                 attempts.append(self._attempt(self.solver, self.nlp.parameter(point), guess))
-            if not attempts or attempts[0].status not in ("solved", "infeasible"):
+            is_final = bool(attempts) and attempts[0].status in ("solved", "infeasible")
+            if not (is_final or self.solver.is_discrete):
                 attempts += self._solve_from_guesses(point, guess, cold)
         return self._best(attempts, point)
 
@@ -122,7 +125,16 @@ class MPC:
         seconds = (time.perf_counter() - began) / len(points)
         rows = zip(policies, states, costs.tolist(), counts.tolist(), w, strict=True)
         return [
-            Solution("solved", policy, x, cost, count, seconds, Guess(own, warm=True))
+            Solution(
+                "solved",
+                policy,
+                x,
+                cost,
+                count,
+                seconds,
+                Guess(own, warm=True),
+                proven=self.solver.proves_optimum,
+            )
             if math.isfinite(cost)
             else None
             for policy, x, cost, count, own in rows
@@ -273,6 +285,7 @@ class MPC:
                 guess=best.optimum,
                 has_worse_optimum=any(each.cost > best.cost + _SAME_COST for each in attempts),
                 first_guess_lost=not attempts[0].cost <= best.cost + _SAME_COST,
+                proven=self.solver.proves_optimum and best is attempts[0],
             )
         # IPOPT gives the most telling reason, so that of its first attempt is taken.
         statuses = [outcome.status for outcome in attempts]

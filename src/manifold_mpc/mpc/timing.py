@@ -30,6 +30,8 @@ def exact_seconds(mpc: MPC, points: np.ndarray) -> np.ndarray:
     is empty for any other kind of problem, and without a C compiler.
     """
     nlp = mpc.nlp
+    if mpc.model.values:
+        return np.empty(0)
     if not (Daqp.suits(mpc.formulations) and (qp := mpc.formulations.qp) and len(points)):
         return np.empty(0)
     tunable, points = mpc.model.n_x + np.array(mpc.model.tunable_columns, int), points.copy()

@@ -142,7 +142,7 @@ def _conditions(
     needed = [*problem.states, *problem.references, *problem.parameters]
     if missing := [name for name in needed if name not in values]:
         raise UserError(f"Add a value for {', '.join(missing)}.")
-    idle = dict(zip(problem.inputs, np.clip(0, model.low, model.high), strict=True))
+    idle = dict(zip(problem.inputs, model.idle_input, strict=True))
     known = {name: idle[name.rpartition("_previous")[0]] for name in past}
     known |= {name: value[0] for name, value in values.items()}
     return runs.tracking_conditions(model, known, values, np.zeros((steps, model.n_x)))

@@ -15,6 +15,7 @@ from manifold_mpc.model.plant import Plant
 from manifold_mpc.mpc.preparation import choose_scheme
 from manifold_mpc.mpc.solver import MPC, Guess, Solution
 from manifold_mpc.pipeline.batch_process import suggest_duration
+from manifold_mpc.pipeline.discrete_size import describe_solver, refuse_if_too_large
 from manifold_mpc.pipeline.offset_free import describe_estimator
 from manifold_mpc.policies.failures import DOMAIN, explain, share
 from manifold_mpc.policies.logs.description import describe
@@ -47,11 +48,13 @@ class Trial:
                 self.warnings += check_history(imported.table, view)
         if system.has_model:
             model = Model(system)
+            if model.values:
+                refuse_if_too_large(system, solves=sum(self._count_solves(feasible=1)))
             with MPC(model, choose_scheme(model, pilots=0)) as mpc:
                 solving = self._solve(mpc)
                 if system.estimates:
                     self.lines += describe_estimator(mpc, system)
-            if system.solver.compile and mpc.solver_name != "daqp":
+            if system.solver.compile and mpc.solver.uses_derivatives:
                 solving /= _COMPILED_LARGE if model.is_large else _COMPILED
         total = _duration(solving + _SECONDS_A_FIT * (fits + 2 * self._rounds))
         part = f", {_duration(solving)} of it to solve the MPC" if solving else ""
@@ -80,6 +83,8 @@ class Trial:
             f"states; {statuses.count('infeasible')} were infeasible, and the solver failed at "
             f"{len(failures)}",
         ]
+        if mpc.model.values:
+            self.lines.append(describe_solver(mpc))
         if failures:
             where = _named(system.point, points[statuses.index(failures[0])])
             self.warnings.append(f"Solves failed, first at {where}: {explain(failures)}")
@@ -89,16 +94,23 @@ class Trial:
 
         cold = np.mean([each.seconds for each in solutions[1:] or solutions])  # the first sets up
         warm = _warm_seconds(mpc, point, solution)
+        counts = self._count_solves(feasible=1 - statuses.count("infeasible") / len(points))
+        return float(np.dot(counts, [cold, warm]))
+
+    def _count_solves(self, feasible: float) -> tuple[float, float]:
+        """Returns a run's cold and warm solves, if this share of the initial states is feasible."""
+        system = self._system
         starts = 0 if system.data else sum(system.sampling.starts(len(system.point)).values())
-        steps = (
-            starts * (system.sampling.length - 1) * (1 - statuses.count("infeasible") / len(points))
-        )
+        steps = starts * (system.sampling.length - 1) * feasible
         loops = system.closed_loop.starts + system.stress.sample
         runs = 0.0
         if system.needs_robust_validation:
             runs = system.stress.sample * (2 + system.set_point_changes) / 2
-        verdict = system.stress.starts * cold + (loops + runs) * system.closed_loop.steps * warm
-        return float(starts * cold + steps * warm + verdict * (1 + self._rounds / 2))
+        verdicts = 1 + self._rounds / 2
+        return (
+            starts + verdicts * system.stress.starts,
+            steps + verdicts * (loops + runs) * system.closed_loop.steps,
+        )
 
 
 def _timed(

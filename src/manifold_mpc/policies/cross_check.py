@@ -3,6 +3,9 @@
 IPOPT starts from a cold guess, so it knows nothing of the stored policy. Where it ends elsewhere,
 further solves near the stored policy tell an error from a tie or from another local optimum.
 Both solvers work on the same discretized problem, which `discretization` checks.
+
+IPOPT cannot choose discrete inputs. It solves with those fixed at the stored values, and again with
+single ones changed, of which none may cost less.
 """
 
 from dataclasses import dataclass
@@ -28,6 +31,7 @@ _COST_TOLERANCE = 1e-5  # relative, at the default `solver.tolerance`
 _SAME_INPUT = 2e-3
 _ROUNDING = 1e-4  # leaves IPOPT an interior when it evaluates a given policy
 _NEIGHBOURHOOD = 0.02  # a local optimum has no better policy this close
+_DISCRETE_CHANGES = 4  # that are tried on each policy, from its first step on
 
 
 class Finding(StrEnum):
@@ -79,6 +83,7 @@ def cross_check(table: pd.DataFrame, mpc: MPC, rng: np.random.Generator) -> Reco
     inputs = [each.input_difference for each in compared if each.input_difference is not None]
     return {
         "solver": mpc.solver.label,
+        "proven": mpc.solver.proves_optimum if mpc.model.values else None,
         "policies": len(solved),
         "sampled": size,
         "findings": {finding.value: findings.count(finding) for finding in Finding},
@@ -105,13 +110,15 @@ def cross_check_warnings(record: Record) -> list[str]:
             f"at trajectory {rows[0]['trajectory']}, step {rows[0]['step']} of policies.csv"
         )
 
-    warnings = []
+    warnings, is_discrete = [], record.get("proven") is not None
     if errors := found(Finding.ERROR):
         remedy = (
             "Lower `solver.tolerance`, or smooth any abs, sign, min or max in the model."
             if record["solver"] == Ipopt.label
             else "Set `solver.name: ipopt`, or lower `solver.tolerance`."
         )
+        if is_discrete:
+            remedy = "Bring the sizes of the cost's terms closer together."
         warnings.append(
             f"IPOPT disagrees with {where(errors)}. Such a policy violates a constraint, does not "
             f"have its stated cost, or is not a local optimum. {remedy}"
@@ -119,7 +126,8 @@ def cross_check_warnings(record: Record) -> list[str]:
     if better := found(Finding.BETTER_OPTIMUM):
         warnings.append(
             f"IPOPT found a better local optimum for {where(better)}. The controller is trained "
-            "on some policies that are not the best. Raise `solver.starts`."
+            "on some policies that are not the best. "
+            + ("Shorten the `horizon`." if is_discrete else "Raise `solver.starts`.")
         )
     inconclusive = found(Finding.INCONCLUSIVE)
     if differing := [row for row in inconclusive if row["cost_difference"] is not None]:
@@ -152,6 +160,8 @@ class _Checker:
         """Compares one stored policy, and its stored cost, with IPOPT's solution at the point."""
         mpc = self._mpc
         cost = cost / mpc.scaling.cost
+        if mpc.model.values:
+            return self._compare_discrete(point, policy, cost)
         cold = self._solve(point, mpc.cold_guess(point), radius=np.inf)
         if not cold.optimum:
             fault = self._fault(point, policy, cost)
@@ -171,6 +181,36 @@ class _Checker:
             finding = Finding.ERROR if mpc.formulations.qp else Finding.BETTER_OPTIMUM
         return Comparison(finding, excess, float(distances[0].max() / 2))
 
+    def _compare_discrete(self, point: np.ndarray, policy: np.ndarray, cost: float) -> Comparison:
+        """Compares a policy and its scaled cost with IPOPT's for the same and for nearby values."""
+        mpc, values = self._mpc, self._mpc.model.values or []
+        radius = np.tile([0 if allowed else np.inf for allowed in values], len(policy))
+        same = self._solve(point, mpc.from_policy(point, policy, warm=False), radius)
+        if not same.optimum:
+            is_error = same.status == "infeasible"
+            return Comparison(Finding.ERROR if is_error else Finding.INCONCLUSIVE, None, None)
+        excess = self._excess(cost, over=same.cost)
+        distances = np.abs(policy - mpc.nlp.unpack(same.optimum.w)[1]) / mpc.scaling.u_scale
+        changes = [
+            (step, i, value)
+            for step in range(len(policy))
+            for i, allowed in enumerate(values)
+            for value in allowed or ()
+            if value != policy[step, i]
+        ]
+        least = same.cost
+        for step, i, value in changes[:_DISCRETE_CHANGES]:
+            changed = policy.copy()
+            changed[step, i] = value
+            other = self._solve(point, mpc.from_policy(point, changed, warm=False), radius)
+            least = np.fmin(least, other.cost)
+        finding = Finding.AGREES
+        if self._excess(cost, over=least) > self._tolerance:
+            finding = Finding.ERROR if mpc.solver.proves_optimum else Finding.BETTER_OPTIMUM
+        elif excess < -self._tolerance:
+            finding = Finding.ERROR if mpc.solver.proves_optimum else Finding.WORSE_OPTIMUM
+        return Comparison(finding, excess, float(distances[0].max() / 2))
+
     def _fault(self, point: np.ndarray, policy: np.ndarray, cost: float) -> Finding | None:
         """Returns None if the policy is feasible, has this cost, and is a local optimum."""
         mpc = self._mpc
@@ -187,7 +227,7 @@ class _Checker:
             return Finding.INCONCLUSIVE
         return Finding.ERROR if self._excess(cost, over=nearby.cost) > self._tolerance else None
 
-    def _solve(self, point: np.ndarray, guess: Guess, radius: float) -> Outcome:
+    def _solve(self, point: np.ndarray, guess: Guess, radius: float | np.ndarray) -> Outcome:
         if not self._was_cut_off:  # the check may use up the time limit only once
             try:
                 return self._watchdog(self._mpc.nlp.parameter(point), guess, radius)

@@ -4,6 +4,7 @@ import numpy as np
 
 from manifold_mpc.model.dynamics import rowwise
 from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.runtime.discrete import nearest_allowed
 
 _LEVELS = (-1.0, -0.9, -0.7, -0.4, 0.0, 0.4, 0.7, 0.9, 1.0)  # in half-ranges from the middle
 
@@ -26,6 +27,10 @@ def fallback_step(
     if previous.size:
         reach = np.outer(np.arange(model.horizon) + 1, model.max_step)
         policies = [np.clip(each, previous - reach, previous + reach) for each in policies]
+    if model.values:  # a held value keeps the rate limits
+        last = previous if previous.size else None
+        firsts = [nearest_allowed(each[0], model.values, last, model.max_step) for each in policies]
+        policies = [np.tile(first, (model.horizon, 1)) for first in firsts]
     ranked = []
     for policy in policies if plan is None else [plan, *policies]:
         states = mpc.rollout(point, policy)

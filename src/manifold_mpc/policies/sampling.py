@@ -35,7 +35,8 @@ class Shard:
         low, high = model.box
         if self.grid:
             nodes = np.column_stack(np.unravel_index(numbers, (self.grid,) * len(low)))
-            return model.with_tunable_scales(low + (high - low) * nodes / (self.grid - 1), ends=0)
+            points = model.with_tunable_scales(low + (high - low) * nodes / (self.grid - 1), ends=0)
+            return model.with_allowed_inputs(points, evenly=True)
         from scipy.stats import qmc  # slow to import
 
         # Each state is uniform, as a random one is, but together they leave smaller gaps.
@@ -44,7 +45,8 @@ class Shard:
             sequence.fast_forward(self.first)
         # SciPy warns of a first batch whose size is no power of two.
         shares = np.vstack([sequence.random(1), sequence.random(len(numbers) - 1)])
-        return model.with_tunable_scales(low + (high - low) * shares)
+        points = model.with_tunable_scales(low + (high - low) * shares)
+        return model.with_allowed_inputs(points, evenly=True)
 
 
 def trajectory(

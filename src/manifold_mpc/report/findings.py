@@ -104,10 +104,16 @@ def solver_agreement(system: SystemResults) -> str | None:
     if not (check and check["sampled"]):
         return None
     counts = check["findings"]
+    proven = check.get("proven")  # None unless there are discrete inputs
+    how = "from a cold start"
+    if proven is not None:
+        how = "with the discrete inputs fixed at their values and at some others"
     sentences = [
         f"As a check on the policies from {check['solver']}, IPOPT solved {check['sampled']:,} of "
-        f"the {check['policies']:,} again from a cold start. It agrees on {counts['agrees']:,}."
+        f"the {check['policies']:,} again {how}. It agrees on {counts['agrees']:,}."
     ]
+    if proven is not None:
+        sentences.insert(0, f"The optima of the MPC are {'' if proven else 'not '}proven.")
     sentences += [text.format(counts[key]) for key, text in _DISAGREEMENTS.items() if counts[key]]
     if check["max_cost_difference"] is not None:
         sentences.append(

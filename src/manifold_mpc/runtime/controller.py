@@ -168,6 +168,7 @@ class Controller(_Fitted):
             and not interface.previous_input
             and interface.turns is None
             and not interface.has_tuned_bounds
+            and not interface.values
         )
         self._box = list(zip(*self._clipping_box.tolist(), strict=True))
         self._one_row = OneRow(first_input_layers).__call__
@@ -184,7 +185,7 @@ class Controller(_Fitted):
         Returns
         -------
         ndarray, shape (n_u,) or (m, n_u)
-            The control input, which is always within its bounds.
+            The control input, which is always within its bounds, or one of its `values`.
 
         Raises
         ------
@@ -233,7 +234,10 @@ class Controller(_Fitted):
         infinite = np.full((len(rows), 1, len(self.inputs)), np.inf)
         low = self._interface.limit(rows, -infinite)[:, 0]
         high = self._interface.limit(rows, infinite)[:, 0]
-        u, feasible = self.parts.input_set.project(rows, np.atleast_2d(u), low=low, high=high)
+        chosen, is_discrete = np.atleast_2d(u), self._interface.is_discrete
+        low, high = np.where(is_discrete, chosen, [low, high])  # only continuous inputs may move
+        u, feasible = self.parts.input_set.project(rows, chosen, low=low, high=high)
+        u = np.where(is_discrete, chosen, u)
         return (u, feasible) if x.ndim == 2 else (u[0], feasible[0])
 
     def policy(self, x: ArrayLike) -> np.ndarray:
@@ -335,7 +339,8 @@ class Controller(_Fitted):
         if self.parts.feasible_set is None:
             raise ValueError(
                 "This controller has no feasible set to project on. That needs a linear model, "
-                "linear constraints, and every state in x*. Use manifold_mpc.online.Guard."
+                "linear constraints, continuous inputs, and every state in x*. Use "
+                "manifold_mpc.online.Guard."
             )
         x = self._checked(x)
         rows = np.atleast_2d(x)

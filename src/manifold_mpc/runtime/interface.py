@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from manifold_mpc.runtime.discrete import nearest_allowed
 from manifold_mpc.runtime.tuning import AT_BOUND, Tuning
 
 
@@ -42,6 +43,8 @@ class Interface:
     """(2, n_x*): `region`, widened to hold x* in ordinary closed-loop runs."""
     tuning: Tuning | None = None
     """The tunable constants. `low` and `high` are then the widest bounds that they can give."""
+    values: list[list[float] | None] | None = None
+    """If any input is discrete: each input's allowed values, or None for a continuous one."""
 
     @property
     def tunable(self) -> list[str]:
@@ -106,22 +109,34 @@ class Interface:
         return len(self.history["measure"]) if self.history else self.n_observed
 
     @property
+    def is_discrete(self) -> np.ndarray:
+        """Marks the control inputs that take only some values."""
+        return np.array([bool(each) for each in self.values or [None] * len(self.inputs)])
+
+    @property
     def initial_input(self) -> np.ndarray:
         """The control input that is assumed to have been applied before a run."""
-        return np.clip(0.0, self.low, self.high)
+        return nearest_allowed(np.clip(0.0, self.low, self.high), self.values)
 
     def limit(self, x: np.ndarray, policy: np.ndarray) -> np.ndarray:
-        """Clips a policy (..., steps, n_u) to the rate limits, and then to the bounds."""
+        """Clips a policy (..., steps, n_u) to the rate limits, and then to the bounds.
+
+        A discrete input takes the nearest of its values that keeps the rate limit.
+        """
         low, high = self.input_bounds(x)
         if not np.isfinite(self.max_step).any():
-            return np.clip(policy, low[..., None, :], high[..., None, :])
+            policy = np.clip(policy, low[..., None, :], high[..., None, :])
+            return nearest_allowed(policy, self.values)
         policy = policy.copy()
         last = x[..., -len(self.inputs) :] if self.previous_input else None
         for step in range(policy.shape[-2]):
             u = policy[..., step, :]
             if last is not None:
                 u = np.minimum(np.maximum(u, last - self.max_step), last + self.max_step)
-            last = policy[..., step, :] = np.minimum(np.maximum(u, low), high)
+            u = nearest_allowed(
+                np.minimum(np.maximum(u, low), high), self.values, last, self.max_step
+            )
+            last = policy[..., step, :] = u
         return policy
 
     @property

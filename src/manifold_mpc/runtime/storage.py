@@ -51,6 +51,7 @@ def save(
         5: new_operations,
         6: interface.calibrated_region is not None
         or interface.tuning is not None
+        or interface.values is not None
         or not {"Gate", "Predictor"}.isdisjoint(kinds)
         or (estimator is not None and estimator.reports_faults),
     }
@@ -133,6 +134,11 @@ def _build(meta: Record, arrays: dict[str, np.ndarray]) -> Controller | Observer
         raise ValueError("its input constraints do not fit its variables")
     if interface.status_region.shape != (2, n_x) or np.isnan(interface.status_region).any():
         raise ValueError("its region does not fit its variables")
+    if interface.values and not (
+        len(interface.values) == n_u
+        and all(len(each) > 1 and (np.diff(each) > 0).all() for each in interface.values if each)
+    ):
+        raise ValueError("the values of its discrete inputs do not fit its variables")
     policy_size = interface.horizon * n_u
     n_in, n_out = {"controller": (n_x, policy_size), "observer": (policy_size, n_x)}[meta["kind"]]
     finite = all(np.isfinite(a).all() for name, a in arrays.items() if name.startswith("layer"))

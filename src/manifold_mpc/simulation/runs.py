@@ -132,7 +132,7 @@ def tracking_conditions(
         p[0, :, i] = values[signal.preview :]
         known |= {ahead(name, k): values[k] for k in range(signal.preview + 1)}
     point = [known.get(name, np.mean(problem.ranges[name])) for name in problem.point]
-    return SimulationConditions(np.array([point]), p, noise[None])
+    return SimulationConditions(model.with_allowed_inputs(np.array([point])), p, noise[None])
 
 
 def simulate(model: Model, conditions: SimulationConditions, law: Law) -> Trajectory:

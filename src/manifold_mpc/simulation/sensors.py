@@ -33,7 +33,7 @@ def first_held_inputs(model: Model, points: np.ndarray) -> np.ndarray:
     the input is the one nearest to zero, as the controller assumes.
     """
     problem = model.problem
-    held = np.tile(np.clip(0.0, model.low, model.high), (len(points), 1))
+    held = np.tile(model.idle_input, (len(points), 1))
     for i, (name, wanted) in enumerate(zip(problem.inputs, held_inputs(model), strict=True)):
         for each in (earlier(name, problem.depths[name] or 1), wanted):
             if each in problem.point:

@@ -14,12 +14,13 @@ _MAX_POLICY_SIZE = 400
 def feasible_set(model: Model, variables: list[str]) -> FeasibleSet | None:
     """Returns the set of policies that satisfy every hard constraint, if it has a simple form.
 
-    That needs a linear model in discrete time, all states in x*, and linear constraints. With a
-    single input, a constraint on the first step may also be convex quadratic.
+    That needs a linear model in discrete time, all states in x*, continuous inputs and linear
+    constraints. With a single input,
+    a constraint on the first step may also be convex quadratic.
     """
     problem, horizon = model.problem, model.horizon
     hard = [i for i, row in enumerate(model.rows) if row.soft is None]
-    if problem.ode or not hard or horizon * model.n_u > _MAX_POLICY_SIZE:
+    if problem.ode or model.values or not hard or horizon * model.n_u > _MAX_POLICY_SIZE:
         return None
     every = ca.vertcat(model.x, model.u, model.p)
     if not set(problem.states) <= set(variables) or not all(

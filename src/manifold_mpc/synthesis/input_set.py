@@ -45,7 +45,8 @@ def projectable_constraints(model: Model, variables: list[str]) -> dict[int, lis
 
     Such a constraint is hard, convex and at most quadratic in the control input, and depends only
     on the `variables` of x*. It is tightened by its back-off, and an equality gives two
-    inequalities. Only its value at the samples counts, even if it applies between them.
+    inequalities. Only its value at the samples counts, even if it applies between them. Beside
+    discrete inputs, which the projection leaves as they are, it must be linear.
     """
     if not model.rows:
         return {}
@@ -56,6 +57,7 @@ def projectable_constraints(model: Model, variables: list[str]) -> dict[int, lis
     hidden = [model.scope[name] for name in known if name not in variables]
     sizes = constraints.sizes(model, scaling)
     s = ca.SX.sym("s", n_u)
+    continuous = [i for i, allowed in enumerate(model.values or ()) if not allowed]
     x_next = ca.SX.sym("x", model.n_x)
     excess, exact = (
         model.excess_at_samples(model.x, model.u, model.p, x)
@@ -69,7 +71,9 @@ def projectable_constraints(model: Model, variables: list[str]) -> dict[int, lis
             continue
         tightened = excess[i] + row.back_off
         g = ca.substitute(tightened, model.u, scaling.u_centre + scaling.u_scale * s) / sizes[i]
-        max_degree = 1 if row.equality else 2
+        max_degree = 1 if row.equality or model.values else 2
+        if model.values and not ca.depends_on(g, s[continuous, :]):
+            continue
         if not 1 <= degree(g, s) <= max_degree or any(ca.depends_on(g, v) for v in hidden):
             continue
         hessian, gradient = ca.hessian(g, s)

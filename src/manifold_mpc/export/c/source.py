@@ -15,6 +15,7 @@ from manifold_mpc.export.c.syntax import render
 from manifold_mpc.export.c.tape import render_math_functions, render_tape
 from manifold_mpc.files import write_text
 from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.runtime.discrete import largest_change
 from manifold_mpc.runtime.expressions.predictor import Predictor
 from manifold_mpc.runtime.layers import Affine, Layer, first_outputs, fold, pack
 
@@ -104,6 +105,8 @@ def _generate(
         low=_rounded_to_float(interface.low, towards=np.inf),
         high=_rounded_to_float(interface.high, towards=-np.inf),
         max_step=_rounded_to_float(interface.max_step, towards=-np.inf),
+        largest_change=largest_change,
+        as_array=np.array,
         blocks=blocks,
         render_tape=render_tape,
         has_estimator=parts.estimator is not None,

@@ -55,6 +55,8 @@ class Solution:
     """Another guess led to a worse local optimum."""
     first_guess_lost: bool = False
     """The first guess failed, or led to a worse local optimum."""
+    proven: bool = False
+    """The solver has proven that no policy costs less."""
 
     @property
     def solved(self) -> bool:

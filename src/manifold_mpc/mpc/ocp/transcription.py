@@ -20,6 +20,7 @@ from manifold_mpc.model.integrators.schemes import Scheme, collocation_path, tra
 from manifold_mpc.model.model import Bound, Model, Row
 from manifold_mpc.model.scaling import Scaling
 from manifold_mpc.model.symbols import INDEX, sides
+from manifold_mpc.runtime.discrete import nearest_allowed
 from manifold_mpc.symbolic.batch import Batch, batch
 
 _MAX_SLACK_PENALTY = 100.0  # of a scaled slack; a higher one loosens the solvers' tolerance
@@ -60,9 +61,11 @@ class Transcription:
         self.model = model
         self.scaling = scaling
         self.scheme = scheme
-        self._free = _free_stages(model)
+        self.free_stages = _free_stages(model)
         self._has_input_changes = bool(
-            np.isfinite(model.max_step).any() or model.step_weight.any() or not all(self._free)
+            np.isfinite(model.max_step).any()
+            or model.step_weight.any()
+            or not all(self.free_stages)
         )
         model_has_last_input = model.problem.previous_input and not model.appends_previous
         self._appends_last_input = self._has_input_changes and not model_has_last_input
@@ -126,8 +129,8 @@ class Transcription:
             else:
                 change = (u - x[model.last]) / scaling.u_scale
             cost += has_last * model.step_cost(scaling.u_scale * change, model.p)
-            later = [model.problem.previous_input, *self._free[1:]]
-            held = [not free for free in self._free]
+            later = [model.problem.previous_input, *self.free_stages[1:]]
+            held = [not free for free in self.free_stages]
             for i, limit in enumerate(model.max_step / scaling.u_scale):
                 path += [(change[i], -limit, limit, later)] if np.isfinite(limit) else []
                 path += [(change[i], 0.0, 0.0, held)] if any(held) else []
@@ -257,4 +260,5 @@ class Transcription:
             scaling.u_centre + scaling.u_scale * table[..., :-1, self.n_z : self.n_z + model.n_u]
         )
         states = scaling.x_centre + scaling.x_scale * table[..., : model.n_x]
-        return states, np.minimum(np.maximum(policy, model.low), model.high)
+        policy = np.minimum(np.maximum(policy, model.low), model.high)
+        return states, nearest_allowed(policy, model.values)

@@ -21,7 +21,9 @@ class Solver(ABC):
     label: ClassVar[str]
     """As the report prints it."""
     is_global: ClassVar[bool] = False
-    """Its optimum is global and its `infeasible` is final, so it needs no initial guess."""
+    """It seeks the global optimum and its `infeasible` is final, so it needs no initial guess."""
+    is_discrete: ClassVar[bool] = False
+    """It keeps discrete inputs to their values, so IPOPT cannot be its fallback."""
     may_hang: ClassVar[bool] = True
     """It can get stuck or crash in native code, so it always runs in a child process."""
     uses_derivatives: ClassVar[bool] = True
@@ -45,6 +47,11 @@ class Solver(ABC):
         `parameter` comes from `Transcription.parameter`. Only a global solver gets no `guess`.
         The result must not depend on earlier calls.
         """
+
+    @property
+    def proves_optimum(self) -> bool:
+        """Whether no policy can cost less than one that it returns."""
+        return self.is_global
 
     def set_up(self) -> None:  # noqa: B027
         """Builds what the first solve would build, so that every child process inherits it."""

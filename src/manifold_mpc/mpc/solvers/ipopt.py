@@ -20,7 +20,9 @@ class Ipopt(InteriorPoint):
     def suits(cls, formulations: Formulations) -> bool:
         return True
 
-    def solve_near(self, parameter: np.ndarray, guess: Guess, radius: float) -> Outcome:
+    def solve_near(
+        self, parameter: np.ndarray, guess: Guess, radius: float | np.ndarray
+    ) -> Outcome:
         """Solves with every scaled control input kept within `radius` of its value in `guess`."""
         nlp = self._nlp
         call = self._call(warm=guess.warm)

@@ -11,6 +11,7 @@ from manifold_mpc.training.auto.screening import looks_bad
 from manifold_mpc.training.auto.tuning import COUNTEREXAMPLE_SEARCH
 from manifold_mpc.training.data.aggregated import AggregatedData, aggregate
 from manifold_mpc.training.data.branches import optima_compete
+from manifold_mpc.training.data.hard_states import HardStates
 from manifold_mpc.training.falsification.labelling import Labels, hardest, label
 from manifold_mpc.training.falsification.output_feedback import falsify_output_feedback
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
@@ -95,7 +96,10 @@ def falsify_network(
     finding = _finding(context, loop, baseline, evidence, suspect_rate * feasible_suspects)
 
     labels = Labels([], [], None, {})
-    if finding.verdict.verdict == "fail":
+    if finding.verdict.verdict == "fail" and context.model.values:  # the round labels for itself
+        worst = baseline.test_set.points[hardest(baseline, evidence)]
+        labels = Labels([], [], HardStates.not_compared(context.model, worst), {})
+    elif finding.verdict.verdict == "fail":
         compete, budget = False, shard.policies
         if finding.is_near_miss:
             budget //= COUNTEREXAMPLE_SEARCH.near_miss_divisor

@@ -1,0 +1,1 @@
+"""The solvers for problems with discrete control inputs."""

@@ -1,0 +1,1 @@
+"""Training `auto` for a plant with discrete control inputs."""
