@@ -80,7 +80,7 @@ def _cheapest(model: Model, probes: list[np.ndarray]) -> Scheme:
     settings = model.problem.integrator
     accuracy = Accuracy(model, *probes)
     allowed = [each for each in LADDER if settings.method in ("auto", each.method)]
-    if model.is_large and settings.method == "auto" and not settings.substeps:
+    if model.is_large and not model.values and settings.method == "auto" and not settings.substeps:
         allowed = [each for each in allowed if each.inner_points]  # RK4's derivatives fill in
     if settings.substeps:
         allowed = [Scheme(allowed[0].method, settings.substeps)]

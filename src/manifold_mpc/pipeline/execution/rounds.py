@@ -24,6 +24,7 @@ from manifold_mpc.training.auto.training_round import train_round
 from manifold_mpc.training.auto.tuning import COUNTEREXAMPLE_SEARCH
 from manifold_mpc.training.auto.without_model import fit_without_model
 from manifold_mpc.training.data.aggregated import AggregatedData
+from manifold_mpc.training.discrete.training_round import train_discrete_round
 from manifold_mpc.training.distillation import search
 from manifold_mpc.training.falsification.nominal import Shard, falsify_network
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
@@ -136,7 +137,8 @@ def _train_further(
     """Runs a round of training, from the last network that was not distilled if there is one."""
     trained = [number for number, each in enumerate(earlier) if not each.distilled]
     network = PolicyNetwork.load(files.paths("earlier_networks")[trained[-1]]) if trained else None
-    return train_round(trainer, network, [earlier[number] for number in trained])
+    run_round = train_discrete_round if trainer.context.model.values else train_round
+    return run_round(trainer, network, [earlier[number] for number in trained])
 
 
 def _save(result: tuple[PolicyNetwork, Round] | None, meta: Record, path: Path) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -66,6 +67,12 @@ class TrainingContext:
         self._estimator = robust_setup.estimator(mpc, view) if robust_setup else None
         self.hard_states = HardStates.joined([each.hard_states for each in aggregated])
         """The initial states on which training concentrates. They include the counterexamples."""
+
+    @property
+    def irrelevant_states(self) -> list[str]:
+        """The states on which neither the cost nor a constraint depends."""
+        is_irrelevant = np.isinf(self.baseline.evaluator.relevant_ranges)
+        return list(compress(self.model.problem.all_states, is_irrelevant))
 
     def add_counterexamples(self, points: Sequence[Sequence[float]]) -> None:
         """Makes training concentrate on these initial states, and tests include them."""

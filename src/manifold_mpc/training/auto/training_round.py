@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
 
 import numpy as np
 
@@ -81,7 +80,6 @@ def _corrected(trainer: Trainer, candidates: Sequence[Trained]) -> Iterator[Trai
 
 def _imitate_first(trainer: Trainer, rng: np.random.Generator) -> Trained:
     inputs, context = trainer.inputs, trainer.context
-    irrelevant = np.isinf(context.baseline.evaluator.relevant_ranges)
     network, actions = first_fit(
         inputs.data,
         inputs.held_out,
@@ -89,7 +87,7 @@ def _imitate_first(trainer: Trainer, rng: np.random.Generator) -> Trained:
         inputs.phi,
         steps=TRAINING.imitation_steps * inputs.steps,
         rng=rng,
-        ignored=list(compress(context.model.problem.all_states, irrelevant)),
+        ignored=context.irrelevant_states,
         prediction=predict_across_delay(context.mpc, context.view.variables),
     )
     return Trained(first_penalties(network, context), tuple(actions))

@@ -81,7 +81,7 @@ def first_fit(
 
     `phi` has the manifold's coordinates of `data`, whose rows are the first demonstrations.
     """
-    preprocessing = _preprocessing(data, demonstrations, ignored, prediction)
+    preprocessing = preprocessing_for(data, demonstrations, ignored, prediction)
     output_scaling = joint.output_scaling(demonstrations.policy)
     n_features = apply(preprocessing, demonstrations.x[:1]).shape[1]
 
@@ -113,7 +113,7 @@ def first_fit(
     return fitted(phi if helps else None, steps), [trial, action]
 
 
-def _preprocessing(
+def preprocessing_for(
     data: Dataset,
     demonstrations: Demonstrations,
     ignored: Sequence[str],

@@ -41,7 +41,9 @@ def search(
     fails = misses(first.comparison, stop_at).any() or first.mean_cost.ratio > stop_at.cost_ratio
     if fails or effort < OPTIMIZATION.min_effort:
         return baseline, first
-    proposed = propose_counterexamples(loop, baseline, mpc, effort, rng)
+    proposed = mpc.model.with_allowed_inputs(
+        propose_counterexamples(loop, baseline, mpc, effort, rng)
+    )
     baseline = _with_points(baseline, mpc, proposed)
     required = [*required, *range(len(test_set.points), len(baseline.test_set.points))]
     screening = None
