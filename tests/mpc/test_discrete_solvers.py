@@ -10,9 +10,9 @@ from scipy.optimize import minimize
 
 from manifold_mpc.errors import UserError
 from manifold_mpc.mpc.solvers import selection
-from manifold_mpc.mpc.solvers.discrete.bonmin import Bonmin
-from manifold_mpc.mpc.solvers.discrete.enumeration import Enumeration
-from manifold_mpc.mpc.solvers.discrete.miqp import Miqp
+from manifold_mpc.mpc.solvers.bonmin import Bonmin
+from manifold_mpc.mpc.solvers.enumeration import Enumeration
+from manifold_mpc.mpc.solvers.miqp import Miqp
 from manifold_mpc.symbolic.lower_bound import lower_bound
 
 VALUES = [-0.7, 0.1, 0.3, 1.2]

@@ -6,9 +6,9 @@ import time
 from manifold_mpc.config.problem import Problem
 from manifold_mpc.errors import ConfigError
 from manifold_mpc.model.model import Model
+from manifold_mpc.mpc.ocp.choices import count_sequences
 from manifold_mpc.mpc.preparation import choose_scheme
 from manifold_mpc.mpc.solver import MPC
-from manifold_mpc.mpc.solvers.discrete.choices import count_sequences
 from manifold_mpc.seeds import generator
 
 _MAX_HOURS = 6  # of one core, for the solves of a run

@@ -2,12 +2,12 @@
 
 from manifold_mpc.mpc.ocp.formulations import Formulations
 from manifold_mpc.mpc.solvers.base import Solver
+from manifold_mpc.mpc.solvers.bonmin import Bonmin
 from manifold_mpc.mpc.solvers.daqp import Daqp
-from manifold_mpc.mpc.solvers.discrete.bonmin import Bonmin
-from manifold_mpc.mpc.solvers.discrete.enumeration import Enumeration
-from manifold_mpc.mpc.solvers.discrete.miqp import Miqp
+from manifold_mpc.mpc.solvers.enumeration import Enumeration
 from manifold_mpc.mpc.solvers.fatrop import Fatrop
 from manifold_mpc.mpc.solvers.ipopt import Ipopt
+from manifold_mpc.mpc.solvers.miqp import Miqp
 from manifold_mpc.mpc.solvers.sqp import Sqp
 
 # In the order of preference. The first three suit only a problem with discrete inputs.

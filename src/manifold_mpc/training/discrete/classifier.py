@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch.nn.functional import smooth_l1_loss
 
+from manifold_mpc.mpc.ocp.choices import choices_of
 from manifold_mpc.mpc.solver import MPC
-from manifold_mpc.mpc.solvers.discrete.choices import choices_of
 from manifold_mpc.nn.network import as_tensor
 from manifold_mpc.nn.optimizers import Soap, schedule
 from manifold_mpc.nn.perceptron import Perceptron

@@ -9,9 +9,9 @@ import numpy as np
 from manifold_mpc.errors import Key
 from manifold_mpc.model.formulation import widths
 from manifold_mpc.model.model import Model
+from manifold_mpc.mpc.ocp.choices import choices_of
 from manifold_mpc.mpc.solver import MPC
-from manifold_mpc.mpc.solvers.discrete.base import ChoiceCosts, FastDiscreteSolver
-from manifold_mpc.mpc.solvers.discrete.choices import choices_of
+from manifold_mpc.mpc.solvers.discrete import ChoiceCosts, FastDiscreteSolver
 from manifold_mpc.training.auto.context import TrainingContext
 from manifold_mpc.training.discrete.tuning import DISCRETE
 from manifold_mpc.validation.runs.test_set import solve_each

@@ -8,7 +8,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from manifold_mpc.mpc.solvers.discrete.base import FastDiscreteSolver
+from manifold_mpc.mpc.solvers.discrete import FastDiscreteSolver
 from manifold_mpc.nn.architecture import widened
 from manifold_mpc.seeds import generator
 from manifold_mpc.simulation.laws import Explicit

@@ -6,10 +6,10 @@ import casadi as ca
 import daqp
 import numpy as np
 
+from manifold_mpc.mpc.ocp.choices import BinaryEncoding, choices_of
 from manifold_mpc.mpc.ocp.formulations import Formulations
 from manifold_mpc.mpc.ocp.solution import Guess, Outcome
-from manifold_mpc.mpc.solvers.discrete.base import ChoiceCosts, FastDiscreteSolver, single_shooting
-from manifold_mpc.mpc.solvers.discrete.choices import BinaryEncoding, choices_of
+from manifold_mpc.mpc.solvers.discrete import ChoiceCosts, FastDiscreteSolver, single_shooting
 from manifold_mpc.symbolic.calls import Call
 
 _MAX_VARIABLES = 200  # DAQP is dense

@@ -15,11 +15,11 @@ import numpy as np
 
 from manifold_mpc.compiler import CompilerError, library_for_this_processor, render_c
 from manifold_mpc.model.symbols import INDEX
+from manifold_mpc.mpc.ocp.choices import choices_of, count_sequences, may_follow
 from manifold_mpc.mpc.ocp.formulations import Formulations
 from manifold_mpc.mpc.ocp.solution import Guess, Outcome
 from manifold_mpc.mpc.ocp.transcription import Transcription
-from manifold_mpc.mpc.solvers.discrete.base import ChoiceCosts, FastDiscreteSolver, single_shooting
-from manifold_mpc.mpc.solvers.discrete.choices import choices_of, count_sequences, may_follow
+from manifold_mpc.mpc.solvers.discrete import ChoiceCosts, FastDiscreteSolver, single_shooting
 from manifold_mpc.symbolic.batch import Batch, batch
 from manifold_mpc.symbolic.lower_bound import lower_bound
 from manifold_mpc.symbolic.vectorized import FLAGS, vector_source

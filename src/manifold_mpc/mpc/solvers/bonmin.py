@@ -7,10 +7,10 @@ import time
 import casadi as ca
 import numpy as np
 
+from manifold_mpc.mpc.ocp.choices import BinaryEncoding
 from manifold_mpc.mpc.ocp.formulations import Formulations
 from manifold_mpc.mpc.ocp.solution import Guess, Outcome
-from manifold_mpc.mpc.solvers.discrete.base import DiscreteSolver
-from manifold_mpc.mpc.solvers.discrete.choices import BinaryEncoding
+from manifold_mpc.mpc.solvers.discrete import DiscreteSolver
 
 
 class Bonmin(DiscreteSolver):

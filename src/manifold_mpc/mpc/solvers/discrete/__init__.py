@@ -1,1 +1,0 @@
-"""The solvers for problems with discrete control inputs."""
