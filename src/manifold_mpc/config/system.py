@@ -8,6 +8,7 @@ from manifold_mpc.config.base import LargeCount, Name
 from manifold_mpc.config.consistency import check_problem, require_distinct, require_known
 from manifold_mpc.config.evaluation import Bifurcation, ClosedLoop, Goal, Scenario, Stress
 from manifold_mpc.config.language.expressions import names_in, reachable
+from manifold_mpc.config.language.written import Written
 from manifold_mpc.config.logs import Logs
 from manifold_mpc.config.output_feedback import OutputFeedbackSettings
 from manifold_mpc.config.problem import Problem
@@ -49,15 +50,14 @@ class System(Logs, OutputFeedbackSettings, Problem):
     bifurcation: Bifurcation | None = None
     """Adds a diagram of the steady states against one input to the report."""
 
-    _written: dict[str, Any] = PrivateAttr({})
-    """The matrices of `linear` as they were written, with the names of constants still in them."""
+    _written: Written = PrivateAttr(Written())
 
     @model_validator(mode="wrap")
     @classmethod
-    def _keeping_matrices(cls, data: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
+    def _keeping_names(cls, data: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
         system: Self = handler(data)
-        if system.uncertain and isinstance(data, dict) and isinstance(data.get("linear"), dict):
-            system._written = data["linear"]
+        if isinstance(data, dict):
+            system._written = Written(data)
         return system
 
     @model_validator(mode="wrap")
@@ -110,8 +110,8 @@ class System(Logs, OutputFeedbackSettings, Problem):
             "define": {name: text for name, text in self.define.items() if name not in drawn},
             "parameters": known | drawn if drawn else self.parameters,
         }
-        if self._written and self.linear and self.cost:
-            form = "ode" if self.linear.continuous else "next"
+        if self.uncertain and isinstance(self._written.keys.get("linear"), dict) and self.cost:
+            form = "ode" if self.is_continuous else "next"
             cost = self.cost.model_copy(update={"terminal": self.cost.terminal_expression})
             update |= {"linear": None, form: self._as_equations(), "cost": cost}
         return problem.model_copy(update=update).trimmed(*self.sensors)
@@ -120,7 +120,7 @@ class System(Logs, OutputFeedbackSettings, Problem):
         terms: dict[str, list[str]] = {name: [] for name in self.states}
         sections = [[*self.states], [*self.inputs], [*self.parameters], [*self.references]]
         for key, names in zip("ABEF", sections, strict=True):
-            if (matrix := self._written.get(key)) is not None:
+            if (matrix := self._written.keys["linear"].get(key)) is not None:
                 rows = matrix if isinstance(matrix, list) else [[matrix]]
                 for state, row in zip(self.states, rows, strict=True):
                     terms[state] += [f"({a}) * {b}" for a, b in zip(row, names, strict=True) if a]
@@ -135,6 +135,14 @@ class System(Logs, OutputFeedbackSettings, Problem):
         """Returns only the MPC problem, with the definitions that it and the names `also` need."""
         fields = {name: getattr(self, name) for name in Problem.model_fields}
         return Problem.model_construct(**fields).trimmed(*also)
+
+    def for_validation(self) -> dict[str, Any]:
+        """Returns the keys that a verdict depends on, as a config that keeps its constants."""
+        keys = {*Problem.model_fields, *OutputFeedbackSettings.model_fields, "goal", "stress"}
+        dumped = self.model_dump(mode="json", include=keys - {"define"})
+        dumped["closed_loop"] = self.closed_loop.model_dump(mode="json", exclude={"starts"})
+        restored = self._written.restored(dumped, self.define)
+        return restored | {"define": self.problem().define | restored["define"]}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -5,6 +5,8 @@ from manifold_mpc.model.constraints import name_of
 from manifold_mpc.model.model import Model
 from manifold_mpc.validation.metrics.requirements import Requirement
 from manifold_mpc.validation.metrics.verdict import Verdict, without_evidence
+from manifold_mpc.validation.runs.coverage import coverage
+from manifold_mpc.validation.validator import Validator
 
 _MOST_NAMED = 4  # back-offs in a sentence
 
@@ -63,6 +65,15 @@ def with_back_offs(verdict: Verdict, model: Model, cost_ratio: float | None) -> 
     if cost_ratio is not None:
         text += f" With that caution, the MPC's cost is {cost_ratio:.4g} times the nominal MPC's."
     return verdict.model_copy(update={"reason": f"{verdict.reason} {text}"})
+
+
+def with_scope(verdict: Verdict, validator: Validator) -> Verdict:
+    """Says how long a time and which initial states a verdict covers, where that is not all."""
+    model = validator.mpc.model
+    sentences = [verdict.reason, coverage(model.problem, validator.test_set, verdict.steps)]
+    if drawn := model.reachable:
+        sentences.append(f"Only initial states from {drawn} were tested.")
+    return verdict.model_copy(update={"reason": " ".join(filter(None, sentences))})
 
 
 def _with_requirement(verdict: Verdict, row: Requirement, failure: str) -> Verdict:

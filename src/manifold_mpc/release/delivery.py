@@ -29,7 +29,6 @@ from manifold_mpc.scoring.results import ControllerScores, ObserverScores
 from manifold_mpc.seeds import thin
 from manifold_mpc.synthesis.input_set import build_input_set
 from manifold_mpc.validation.metrics.verdict import Verdict, with_counterexample
-from manifold_mpc.validation.runs.coverage import coverage
 from manifold_mpc.validation.runs.monte_carlo import worth_compiling
 from manifold_mpc.validation.validator import ValidationResult, Validator
 
@@ -102,13 +101,8 @@ def deliver_controller(
             mode="json", include={"states", "constraints"}
         )
         origin = origin | {"problem": origin["problem"] | tightened}
-    if validator and (
-        text := coverage(validator.mpc.model.problem, validator.test_set, verdict.steps)
-    ):
-        verdict = verdict.model_copy(update={"reason": f"{verdict.reason} {text}"})
-    if validator and (drawn := validator.mpc.model.reachable):
-        reason = f"{verdict.reason} Only initial states from {drawn} were tested."
-        verdict = verdict.model_copy(update={"reason": reason})
+    if validator:
+        verdict = checks.with_scope(verdict, validator)
     chosen = examples(controller, x)
     verdict = verdict.model_copy(update={"false_alarms": calibrated.false_alarms})
     settings = origin | {

@@ -20,16 +20,26 @@ def verdict_lines(name: str, summary: Summary, results: Path) -> Iterator[str]:
     `results` is the results folder.
     """
     word = verdict_word(summary)
-    yield f"{_RULES[word] * 4} {word.upper()} ".ljust(_WIDTH, _RULES[word])
+    yield banner(word)
     if not (best := summary.best):
         yield f"{name}: there is no controller"
         return
     yield f"{name}: {word}, {best.title}"
-    yield from _table(best.verdict)
-    for text in filter(None, [best.verdict.reason, solver_is_fast_enough(summary)]):
-        yield textwrap.indent(textwrap.fill(text, _WIDTH - 2, break_on_hyphens=False), "  ")
+    yield from evidence_lines(best.verdict, solver_is_fast_enough(summary))
     folder = results / name / best.parametrization / "controllers" / best.controller
     yield f"  {folder / 'controller'}.{{npz,c,h}}"
+
+
+def banner(word: str) -> str:
+    """Returns the line that announces a verdict."""
+    return f"{_RULES[word] * 4} {word.upper()} ".ljust(_WIDTH, _RULES[word])
+
+
+def evidence_lines(verdict: Verdict, *remarks: str | None) -> Iterator[str]:
+    """Yields a verdict's table, its reason, and any remarks."""
+    yield from _table(verdict)
+    for text in filter(None, [verdict.reason, *remarks]):
+        yield textwrap.indent(textwrap.fill(text, _WIDTH - 2, break_on_hyphens=False), "  ")
 
 
 def _table(verdict: Verdict) -> Iterator[str]:

@@ -9,7 +9,8 @@ import numpy as np
 
 from manifold_mpc.files import Record
 
-_EVIDENCE = ("verdict", "examples")  # the settings that describe tests, and change no behaviour
+# The settings that describe tests, and change no behaviour.
+_EVIDENCE = ("verdict", "validation", "examples")
 _DIGITS = 16
 
 

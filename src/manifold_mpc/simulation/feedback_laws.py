@@ -1,6 +1,6 @@
 """A controller or the implicit MPC, together with the system's estimator if it has one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,6 +31,8 @@ class FeedbackLaw:
     """Returns the law, with a fresh internal state, for a batch of so many runs."""
     estimator_in_c: NativeController | None = None
     """A controller with the same estimator, whose C is then simulated in its place."""
+    estimator_ranges: Mapping[str, Sequence[float]] | None = None
+    """The states of an estimator that was built for another model, with their `sample` ranges."""
 
     def memory(self, count: int) -> Memory | NativeMemory:
         """Returns the estimator and the other memory of the loop, for a batch of so many runs."""

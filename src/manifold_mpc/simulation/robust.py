@@ -328,10 +328,11 @@ class RobustBatch:
         if not self._feedback.estimator:
             return points
         estimated, model = points.copy(), self._simulator.model
-        box = model.box[:, : model.n_own]
-        estimated[:, : model.n_own] = (
-            box.mean(0) + np.ptp(box, 0) * self._memory.s[:, : model.n_own]
-        )
+        states, s = list(model.problem.states), self._memory.s
+        ranges = self._feedback.estimator_ranges or dict(zip(states, model.box.T, strict=False))
+        for i, (name, (low, high)) in enumerate(ranges.items()):
+            if name in model.problem.states:
+                estimated[:, states.index(name)] = (low + high) / 2 + (high - low) * s[:, i]
         estimated[:, self._feedback.view.appended] = x_star[
             :, self._feedback.interface.n_observed :
         ]

@@ -14,7 +14,7 @@ from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.runtime.estimation.estimator import Estimator
 from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.seeds import generator
-from manifold_mpc.simulation.feedback_laws import explicit
+from manifold_mpc.simulation.feedback_laws import FeedbackLaw, explicit
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.simulation.robust import RobustBatch
 from manifold_mpc.simulation.runs import Law
@@ -79,6 +79,12 @@ class Validator:
     def estimator(self) -> Estimator | None:
         return self.robust_setup.estimator(self.mpc, self.view) if self.robust_setup else None
 
+    def feedback(
+        self, controller: Law, interface: Interface, in_c: NativeController | None
+    ) -> FeedbackLaw:
+        """Returns the controller together with its estimator, both in C if that is given."""
+        return explicit(in_c or controller, self.view, interface, self.estimator, in_c)
+
     def around(self) -> np.ndarray:
         """Returns x* at random points in the sampling box and a little beyond it."""
         low, high = self.mpc.model.box
@@ -118,7 +124,7 @@ class Validator:
         if not self.robust_setup:
             return ValidationResult(with_worst_values(verdict, runs, baseline.tolerance), visited)
         robust = self.robust_setup.evaluator(self.mpc, baseline)
-        feedback = explicit(in_c or controller, self.view, interface, self.estimator, in_c)
+        feedback = self.feedback(controller, interface, in_c)
         numbers = np.arange(len(robust.sample), len(self.test_set.points))
         result = decision.validate(robust, feedback, numbers, with_margins=True)
         verdict = decision.combine_verdicts(verdict, result.verdict)

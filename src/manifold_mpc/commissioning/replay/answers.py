@@ -113,6 +113,9 @@ def outside_variables(controller: Controller, log: Log, replayed: InputCompariso
     # The distance from the training data means nothing while part of x* is unknown.
     in_box = (nearest == np.clip(nearest, *controller.parts.interface.status_region)).all(axis=1)
     indices[rows] = np.where(in_box & ~replayed.compared[rows].any(axis=1), -1, found)
+    for name, (low, high) in controller.tunable.items():
+        beyond = abs(log.values[name] - np.clip(log.values[name], low, high)) > 1e-6 * (high - low)
+        indices[beyond & ~replayed.signals.manual] = controller.variables.index(name)
     return indices
 
 
@@ -131,7 +134,7 @@ def region_answer(
     for first in samples[np.sort(firsts)[:_MOST_NAMED]]:
         index = outside[first]
         name, value = controller.variables[index], replayed.run.x[first, index]
-        low, high = controller.parts.interface.status_region[:, index]
+        low, high = controller.tunable.get(name, controller.parts.interface.status_region[:, index])
         place = f"outside [{low:.6g}, {high:.6g}]"
         place = "far from the training data" if low <= value <= high else place
         sentences.append(f"`{name}` left at {log.when(first)}, when it was {value:.6g}, {place}.")

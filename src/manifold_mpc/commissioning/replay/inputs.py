@@ -52,7 +52,7 @@ def compare_inputs(loop: LogLoop, signals: Signals) -> InputComparison:
         tolerance = _median_share(margin[compared.any(axis=1)], loop)
         exact = np.zeros(run.x.shape)
         return InputComparison(signals, run, exact, compared, beyond, nowhere, tolerance, True)
-    informative = compared.any(axis=1) & _unsaturated(loop, signals.u)
+    informative = compared.any(axis=1) & _unsaturated(loop, run.x, signals.u)
     if _readings_are_exact(loop, signals, run, informative):
         signals = _without_rounding(signals)
     mid_run = _began_mid_run(loop, signals, run, informative, beyond.any(axis=1))
@@ -114,10 +114,11 @@ def _median_share(differences: np.ndarray, loop: LogLoop) -> float:
     return float(np.median(differences / loop.spans, axis=0).max()) if len(differences) else 0.0
 
 
-def _unsaturated(loop: LogLoop, u: np.ndarray) -> np.ndarray:
+def _unsaturated(loop: LogLoop, x: np.ndarray, u: np.ndarray) -> np.ndarray:
     """Whether any input of a sample is off its bounds, so that it tells something about x*."""
-    interface, near = loop.controller.parts.interface, INPUTS.tolerance * loop.spans
-    return ((u > interface.low + near) & (u < interface.high - near)).any(axis=1)
+    low, high = loop.controller.parts.interface.input_bounds(np.nan_to_num(x))
+    near = INPUTS.tolerance * loop.spans
+    return ((u > low + near) & (u < high - near)).any(axis=1)
 
 
 def _follows(loop: LogLoop, signals: Signals, mid_run: np.ndarray) -> np.ndarray:

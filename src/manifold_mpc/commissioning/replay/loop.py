@@ -83,7 +83,7 @@ class LogLoop:
             self._run_in_python(run, signals, follows, search)
             return run
         with np.errstate(over="ignore"):
-            logged = [each.astype("f4") for each in (signals.y, signals.r, signals.u)]
+            logged = [signals.y.astype("f4"), signals.r, signals.u.astype("f4")]
         given = map(np.ascontiguousarray, (signals.starts, follows, *logged, self.spans, search))
         arrays = [*given, *vars(run).values()]
         self._native.library().run_along(ctypes.c_long(count), *[array.ctypes for array in arrays])
@@ -103,6 +103,7 @@ class LogLoop:
         driver = render_c(
             Path(__file__).with_suffix(".c.j2"),
             trims=self.trims,
+            tunable=len(controller.tunable),
             has_estimator=controller.parts.estimator is not None,
             close_enough=_CLOSE_ENOUGH,
         )
@@ -119,7 +120,7 @@ class LogLoop:
                 memory = Memory(parts.interface, estimator, count=1)
             if not memory.started:
                 try:
-                    controller.start().follow(y, r, applied)
+                    controller.start().follow(y, r[: len(r) - len(controller.tunable)], applied)
                 except ValueError:  # the first readings are not valid
                     continue
                 if follows[k]:

@@ -62,12 +62,15 @@ def replay(
     file: PathLike,
     *,
     constants: Mapping[str, float],
+    tune: Mapping[str, float] = {},
     report: PathLike | None,
     **log_options: Any,
 ) -> Replay:
     """Runs a controller along the log in `file`, and writes the page if `report` names one."""
     controller, path, report = opened(source), Path(file), page_path(report, source, file)
-    log = read_machine_log(controller, path, finite(constants, "set"), **log_options)
+    log = read_machine_log(
+        controller, path, finite(constants, "set"), finite(tune, "tune"), **log_options
+    )
     loop = LogLoop(controller)
     signals, assumed = signals_of(controller, log, loop.spans)
     replayed = compare_inputs(loop, signals)

@@ -29,6 +29,7 @@ class Signals:
     y_guess: np.ndarray
     """The same with all interpolated, since it may be the logger that lost a reading."""
     r: np.ndarray
+    """The references and known parameters, and then the tunable constants."""
     u: np.ndarray
     """The applied control inputs, interpolated where they are missing."""
     y_error: np.ndarray
@@ -77,16 +78,25 @@ def remembered_samples(controller: Controller) -> int:
 
 
 def read_machine_log(
-    controller: Controller, path: Path, constants: Mapping[str, float], **options: Any
+    controller: Controller,
+    path: Path,
+    constants: Mapping[str, float],
+    tune: Mapping[str, float],
+    **options: Any,
 ) -> Log:
-    """Reads the columns that a controller's loop needs. `constants` stand in for columns."""
+    """Reads the columns that a controller's loop needs. `constants` and `tune` replace some."""
     loop = controller.start()
     for name in constants.keys() - set(loop.references):
-        raise UserError(f"set: {unknown('reference or parameter', name, loop.references)}")
-    previews = _previews(loop.references)
+        hint = " Tuned values go under `tune`." if name in loop.tuned else ""
+        raise UserError(f"set: {unknown('reference or parameter', name, loop.references)}{hint}")
+    try:
+        loop.tune(**tune)
+    except ValueError as error:
+        raise UserError(f"tune: {error}") from None
+    constants, previews = {**constants, **tune}, _previews(loop.references)
     references = [name for name in loop.references if name not in (*previews, *constants)]
     required = [*loop.measurements, *references, *controller.inputs]
-    optional = [name for name in (*previews, *_MODES) if name not in (*required, *constants)]
+    optional = [n for n in (*previews, *loop.tuned, *_MODES) if n not in (*required, *constants)]
     log = read_log(path, required, optional, dt=controller.dt, **options)
     if controller.dt and log.dt != controller.dt:
         raise UserError(
@@ -94,6 +104,10 @@ def read_machine_log(
             f"{controller.dt:g}. The log needs one row for each call of the loop. If it has that, "
             "give the unit of time in the heading, as in `time (ms)`."
         )
+    empty = [name for name in loop.tuned if np.isnan(log.values.get(name, np.nan)).all()]
+    defaults = {name: loop.tuned[name] for name in empty if name not in tune}
+    log.notes.extend(f"`{n}` is taken to have its default, {v:g}." for n, v in defaults.items())
+    constants |= defaults
     filled = {name: np.where(log.logged, value, np.nan) for name, value in constants.items()}
     return replace(log, values=log.values | filled)
 
@@ -110,13 +124,14 @@ def signals_of(controller: Controller, log: Log, spans: np.ndarray) -> tuple[Sig
     if estimator:
         y_guess = np.where(_is_due(valid, estimator.every), y_guess, np.nan)
     u_guess, u_doubt = _interpolated(u)
-    r, r_doubt, known, notes = _references(log, loop.references, segments)
+    given = [*loop.references, *loop.tuned]
+    r, r_doubt, known, notes = _references(log, given, segments)
     widths = dict(zip(controller.variables, np.ptp(controller.parts.interface.region, axis=0)))  # noqa: B905
     y_spans = estimator.sensor_ranges if estimator else [widths[n] for n in loop.measurements]
-    ranges = np.array([*y_spans, *[widths[name] for name in loop.references], *spans])
+    ranges = np.array([*y_spans, *[widths[name] for name in given], *spans])
     errors = _rounding_errors(np.hstack([valid, r, u]), ranges, n_y=y.shape[1], n_u=u.shape[1])
     y_error, r_error, u_error = np.split(errors, [y.shape[1], -u.shape[1]], axis=1)
-    manual = _manual(log, own=[*loop.measurements, *loop.references, *controller.inputs])
+    manual = _manual(log, own=[*loop.measurements, *given, *controller.inputs])
     if not estimator:  # x* then holds past values as they were, and a guess will not do
         lost = pd.Series(np.isnan(u).any(axis=1)).shift(fill_value=False)
         known &= ~lost.rolling(remembered_samples(controller), min_periods=0).sum().to_numpy(bool)
@@ -191,6 +206,7 @@ def _rounding_errors(table: np.ndarray, ranges: np.ndarray, *, n_y: int, n_u: in
     steps = np.array([rounding.decimal_step(each) for each in values])
     few = np.array([len(each) < ROUNDING.least_distinct for each in values])
     few[:n_y] = False
+    few[n_y:-n_u] |= steps[n_y:-n_u] == 1  # people choose whole numbers
     steps[few] = np.minimum(steps[few], steps[~few].min())
     steps[steps > ROUNDING.coarsest_step * ranges] = 0
     for i in range(-n_u, 0):

@@ -40,7 +40,7 @@ def verify_c(
         code = generate_c(
             name, controller, samples, precision, estimator_precision=estimator_precision
         )
-        footprint = _measure(name, controller, code, probes, scale, logs)
+        footprint = measure_c(name, controller, code, probes, scale, logs)
         return footprint.model_copy(update={"c_estimator_precision": estimator_precision})
 
     precision = first_precision(controller, samples, complete)
@@ -72,7 +72,7 @@ def first_estimator_precision(controller: Controller) -> str | None:
     return "float" if estimator_may_use_float(estimator, controller.parts.interface) else "double"
 
 
-def _measure(
+def measure_c(
     name: str,
     controller: Controller,
     code: CCode,
@@ -80,6 +80,7 @@ def _measure(
     scale: np.ndarray,
     logs: Sequence[np.ndarray],
 ) -> Footprint:
+    """Compiles this C code, and compares it with Python at the rows `x` and along the `logs`."""
     x = x.astype(np.float32).astype(float)
     footprint = Footprint(
         weights=count_weights(controller),
