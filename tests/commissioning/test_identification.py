@@ -98,6 +98,12 @@ def test_an_unstable_plant_is_identified_from_a_closed_loop_with_process_noise(p
     assert result.process_noise["speed"] == pytest.approx(0.005, rel=0.5)
 
 
+def test_a_free_decay_without_noise_gives_its_rate_exactly(path):
+    log = saved(path, x=np.exp(-0.1 * np.arange(30)))
+    result = identify(config(define={"k": 1}, ode={"x": "-k * x"}), log, "k")
+    assert_recovers(result, {"k": 0.1}, rel=1e-4)
+
+
 def test_a_dead_time_is_fitted_from_a_log_with_another_sample_time(path, rng):
     u = steps(rng, N)
     log = saved(path, u=u, x=rng.normal(lag(u, 2, 8, delay=12.4, before=0.7), NOISE))

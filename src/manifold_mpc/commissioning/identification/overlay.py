@@ -32,7 +32,8 @@ def suggested_ranges(
 
     The range that the user has given an undetermined constant is only stretched to its new value.
     """
-    system, ranges = equations.system, {}
+    system = equations.system
+    ranges: dict[str, tuple[float, float]] = {}
     acting = ca.vertcat(equations.right_side, equations.column_of(list(system.sensors)))
     for (name, value), half_width in zip(values.items(), confidence.half_widths, strict=True):
         given = system.uncertain.get(name)

@@ -72,7 +72,7 @@ class SampledModel:
     def allows(self, constants: np.ndarray) -> np.ndarray:
         """Whether each set of constants gives dead times that a config may have."""
         delays = self._fitted_delays_at(constants)
-        return ((delays > -1e-3) & (delays <= MAX_DELAY)).all(axis=1)
+        return np.asarray(((delays > -1e-3) & (delays <= MAX_DELAY)).all(axis=1))
 
     def step(self, scheme: Scheme) -> Batch:
         """Returns the function from the arguments to the next state."""

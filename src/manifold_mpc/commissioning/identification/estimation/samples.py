@@ -129,7 +129,8 @@ def read_samples(
         if any(path.samefile(other) for other in paths[:index]):
             raise UserError(f"the log {path} is given twice, which would count it twice.")
         optional = [*equations.measurable, *system.inputs, *system.signals]
-        log = read_log(path, equations.columns([]), optional, dt=system.dt, **options)
+        required = equations.columns([]) or equations.measurable[:1]  # to find the header by
+        log = read_log(path, required, optional, dt=system.dt, **options)
         values = {name: each for name, each in log.values.items() if np.isfinite(each).any()}
         if not values.keys() & equations.measurable:
             raise UserError(

@@ -99,7 +99,7 @@ def _predictions(likelihood: Likelihood, parameters: np.ndarray, span: int) -> n
     states, step = likelihood.innovations(parameters).states, model.step(likelihood.scheme)
     rows = np.concatenate(samples.pieces)
     known = [
-        piece.start + max(likelihood.counted[piece].any(axis=1).argmax() - 1, 0)
+        piece.start + max(int(np.argmax(likelihood.counted[piece].any(axis=1))) - 1, 0)
         for piece in samples.pieces
     ]
     earliest = np.repeat(known, [len(piece) for piece in samples.pieces])
