@@ -14,10 +14,22 @@ from manifold_mpc.version import __version__
 
 if TYPE_CHECKING:
     from manifold_mpc.api.result import Result
+    from manifold_mpc.commissioning.comparison.outcome import SideBySide
     from manifold_mpc.commissioning.identification.result import Identification
     from manifold_mpc.commissioning.replay.outcome import Replay
+    from manifold_mpc.commissioning.verification.outcome import Verification
 
-__all__ = ["Controller", "Observer", "__version__", "identify", "load", "replay", "run"]
+__all__ = [
+    "Controller",
+    "Observer",
+    "__version__",
+    "compare",
+    "identify",
+    "load",
+    "replay",
+    "run",
+    "verify",
+]
 
 
 def run(
@@ -118,6 +130,7 @@ def replay(
     controller: Controller | str | os.PathLike[str],
     log: str | os.PathLike[str],
     *,
+    tune: Mapping[str, float] | None = None,
     constants: Mapping[str, float] | None = None,
     columns: Mapping[str, str] | None = None,
     sheet: str | None = None,
@@ -132,6 +145,8 @@ def replay(
         The controller, or its `controller.npz`.
     log : path
         A table with a row for each sample: the measurements, references and applied inputs.
+    tune : dict, optional
+        The value of each tunable constant, in place of its column or its default.
     constants : dict, optional
         The value of each reference or parameter that was constant, in place of its column.
     columns : dict, optional
@@ -159,9 +174,78 @@ def replay(
     return outcome.replay(
         controller,
         log,
+        tune=tune or {},
         constants=constants or {},
         report=report,
         columns=columns,
         sheet=sheet,
         decimal_mark=decimal_mark,
     )
+
+
+def verify(
+    controller: Controller | str | os.PathLike[str],
+    config: str | os.PathLike[str] | Mapping[str, Any] | Sequence[Any] | None = None,
+    *,
+    seed: int | None = None,
+    report: str | os.PathLike[str] | None = None,
+) -> "Verification":
+    """Validates a saved controller without training it. It and its estimator stay as they are.
+
+    A controller that misses its goal raises no exception. Check the result's `verdict`.
+
+    Parameters
+    ----------
+    controller : Controller or path
+        The controller, or its `controller.npz`.
+    config : path, dict, or list of those, optional
+        A whole config, or changes to the system that the controller's file holds.
+    seed : int, optional
+        The seed, in place of the config's or that of the training.
+    report : path, optional
+        The HTML page to write. By default none is written.
+
+    Returns
+    -------
+    Verification
+        The verdict, with its reason and its figures.
+
+    Raises
+    ------
+    ValueError
+        If the config has a mistake or contradicts the controller, or if the plant is not known.
+    """
+    platforms.require_posix("`manifold_mpc.verify`")
+    from manifold_mpc.api.verification import verify_with
+
+    return verify_with(controller, config, seed, report)
+
+
+def compare(
+    a: Controller | str | os.PathLike[str],
+    b: Controller | str | os.PathLike[str],
+    *,
+    report: str | os.PathLike[str] | None = None,
+) -> "SideBySide":
+    """Compares two results folders or two controllers.
+
+    Parameters
+    ----------
+    a, b : Controller or path
+        A controller, its `controller.npz`, or a results folder.
+    report : path, optional
+        The HTML page to write. By default none is written.
+
+    Returns
+    -------
+    SideBySide
+        The settings that differ, the verdicts, and the responses from the same initial states.
+
+    Raises
+    ------
+    ValueError
+        If one of the two cannot be read, or if two folders have no system in common.
+    """
+    from manifold_mpc.commissioning.comparison import outcome
+
+    return outcome.compare(a, b, report)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 
-from manifold_mpc.commissioning.commands import identify, replay
+from manifold_mpc.commissioning.commands import compare, identify, replay, verify
 from manifold_mpc.config.reading.loading import from_files, workflow_folder
 from manifold_mpc.errors import UserError
 from manifold_mpc.files import write_text
@@ -19,7 +19,7 @@ from manifold_mpc.platforms import require_posix
 from manifold_mpc.version import __version__
 
 # Each has `add_parser(commands)`, and sets a `handler` that returns the exit status.
-_COMMISSIONING: tuple[ModuleType, ...] = (identify, replay)
+_COMMISSIONING: tuple[ModuleType, ...] = (verify, identify, replay, compare)
 
 
 def init(folder: Path) -> None:

@@ -19,13 +19,13 @@ def add_parser(commands: Any) -> None:
     )
     parser.add_argument("CONTROLLER", type=Path, help="the controller.npz file")
     parser.add_argument("LOG", type=Path, help="the measurements, references and applied inputs")
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE,...",
-        help="the value of a reference or parameter that was constant, in place of a column",
-    )
+    for flag, meaning in (
+        ("--tune", "the value of a tunable constant, in place of a column or its default"),
+        ("--set", "the value of a reference or parameter that was constant, in place of a column"),
+    ):
+        parser.add_argument(
+            flag, action="append", default=[], metavar="NAME=VALUE,...", help=meaning
+        )
     options.add_log_options(parser)
     options.add_page_option(parser, "replay.html")
     parser.set_defaults(handler=_replay)
@@ -33,9 +33,11 @@ def add_parser(commands: Any) -> None:
 
 def _replay(parsed: argparse.Namespace) -> int:
     constants: dict[str, Any] = options.assignments(parsed.set, "--set")
+    tune: dict[str, Any] = options.assignments(parsed.tune, "--tune")
     result = manifold_mpc.replay(
         parsed.CONTROLLER,
         parsed.LOG,
+        tune=tune,
         constants=constants,
         report=parsed.report,
         **options.log_options(parsed),

@@ -62,7 +62,7 @@ def replay(
     file: PathLike,
     *,
     constants: Mapping[str, float],
-    tune: Mapping[str, float] = {},
+    tune: Mapping[str, float],
     report: PathLike | None,
     **log_options: Any,
 ) -> Replay:

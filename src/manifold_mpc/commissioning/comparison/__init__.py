@@ -1,0 +1,1 @@
+"""Two results folders or two controllers, side by side."""

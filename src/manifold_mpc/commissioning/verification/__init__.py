@@ -1,0 +1,1 @@
+"""Validating a saved controller again, without training it."""
