@@ -31,6 +31,8 @@ PLANTS = {
     "quadrotor12": "examples/plants/quadrotor12.yaml",
     "quadcopter10": "examples/plants/quadcopter10.yaml",
     "car_blocked": "examples/plants/car_blocked.yaml",
+    "parking": "examples/plants/parking.yaml",
+    "cartpole": "examples/plants/cartpole.yaml",
     "afti16": "examples/plants/afti16.yaml",
     "bioreactor": "examples/plants/bioreactor.yaml",
     "water_tower": "examples/plants/water_tower.yaml",

@@ -25,6 +25,8 @@ from support import ROOT
 from support.command_line import require_programs
 
 from audit.check import ASKED, FURTHER, SAMPLE_SIZE, Audit
+from audit.scores import VIOLATION
+from audit.violation_count import count_violations
 
 
 def add_check_options(parser: argparse.ArgumentParser) -> None:
@@ -48,12 +50,28 @@ def main() -> int:
     parser.add_argument("system")
     parser.add_argument("folder", type=Path, help="holds controller.c and controller.h")
     parser.add_argument("--parametrization", default="alpha")
+    parser.add_argument(
+        "--count-violations",
+        type=int,
+        metavar="N",
+        help="only count the initial states, of N, from which the controller violates a hard "
+        "constraint that the MPC keeps",
+    )
+    parser.add_argument(
+        "--tolerance", type=float, default=VIOLATION, help="of that count, in a constraint's size"
+    )
     add_check_options(parser)
     options = parser.parse_args()
     require_programs("cc")
     try:
         audit = Audit(options.config, options.system, options.cache)
         controller = audit.compiled(options.folder, options.parametrization)
+        if count := options.count_violations:
+            found = count_violations(
+                audit, controller, count=count, asked=options.asked, tolerance=options.tolerance
+            )
+            print(found)
+            return 0 if found.is_clean else 1
         findings = audit.check(
             controller, sample_size=options.starts, further=options.further, asked=options.asked
         )

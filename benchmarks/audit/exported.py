@@ -11,6 +11,14 @@ import numpy as np
 from audit.plant import Controller
 from audit.problem import Problem, rows
 
+EACH_ROW = """
+int SYSTEM_control(const float *x, float *u);
+void each_row(int count, const float *x, int nx, float *u, int nu)
+{
+    for (long i = 0; i < count; i++) SYSTEM_control(x + i * nx, u + i * nu);
+}
+"""
+
 
 def compiled(problem: Problem, folder: Path, parametrization: str) -> Controller:
     """Returns the C code in a folder as a function of points, after checking its variables."""
@@ -29,16 +37,15 @@ def in_c(system: str, folder: Path, inputs: int) -> Controller:
     with tempfile.TemporaryDirectory() as temporary:
         library, source = Path(temporary) / "controller.so", folder / "controller.c"
         flags = "-std=c99", "-O2", "-shared", "-fPIC"
-        subprocess.run(["cc", *flags, "-o", library, source.resolve(), "-lm"], check=True)
-        control = getattr(ctypes.CDLL(str(library)), f"{system}_control")
-    control.argtypes, control.restype = [ctypes.c_void_p, ctypes.c_void_p], ctypes.c_int
+        driver = Path(temporary) / "rows.c"
+        driver.write_text(EACH_ROW.replace("SYSTEM", system), encoding="utf-8")
+        subprocess.run(["cc", *flags, "-o", library, source.resolve(), driver, "-lm"], check=True)
+        each_row = ctypes.CDLL(str(library)).each_row
 
     def controller(points: np.ndarray) -> np.ndarray:
         x = np.ascontiguousarray(points, np.float32)
         u = np.full((len(x), inputs), np.nan, np.float32)  # stays NaN if x is refused
-        x_address, u_address = x.ctypes.data, u.ctypes.data
-        for i in range(len(x)):
-            control(x_address + i * x.strides[0], u_address + i * u.strides[0])
+        each_row(len(x), x.ctypes, x.shape[1], u.ctypes, inputs)
         return u.astype(float)
 
     return controller

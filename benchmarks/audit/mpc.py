@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 import casadi as ca
 import numpy as np
@@ -11,7 +12,8 @@ from audit.plant import Plant, rk4
 from audit.problem import Constraint, Problem, rows
 
 ACCURACY = 1e-4  # of one predicted step, as a share of a state's range
-FEW_GUESSES, MOST_GUESSES = 3, 8
+FEW_GUESSES, MOST_GUESSES = 7, 17
+FAILED_GUESSES = 3  # after which a problem counts as infeasible
 QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
 COLD = {"print_level": 0, "sb": "yes", "max_iter": 200, "tol": 1e-8, "mu_strategy": "adaptive"}
 WARM = COLD | {
@@ -232,7 +234,18 @@ class MPC:
             if plan := self.solve(self.cold_solver, point, x0=guess):
                 plans.append(plan)
             costs = [plan.cost for plan in plans]
-            alike = not plans or (len(plans) == tried and np.allclose(costs, costs[0], rtol=1e-4))
-            if self.is_convex or (tried >= FEW_GUESSES and alike) or tried == MOST_GUESSES:
+            alike = len(plans) == tried and np.allclose(costs, costs[0], rtol=1e-4)
+            enough = (FEW_GUESSES if alike else MOST_GUESSES) if plans else FAILED_GUESSES
+            if self.is_convex or tried >= enough:
                 break
         return min(plans, key=lambda plan: plan.cost, default=None)
+
+    def improved(self, point: np.ndarray, plan: Plan, turn: int) -> Plan:
+        """The plan, or a clearly better one from this turn's pair of guesses."""
+        for guess in (
+            () if self.is_convex else islice(self.guesses(point), 2 * turn - 1, 2 * turn + 1)
+        ):
+            other = self.solve(self.cold_solver, point, x0=guess)
+            if other and other.cost < plan.cost - 1e-4 * abs(plan.cost) - 1e-6:
+                plan = other
+        return plan

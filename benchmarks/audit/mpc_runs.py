@@ -14,6 +14,7 @@ STEPS, MOST_STEPS = 80, 240
 SETTLED = 1e-4  # a step's change, as a share of the range: the run may end
 STEADY = 1e-5  # the same, as a share of the run's own travel: no more solves are needed
 MOST_MISSES = 3  # solves in a row that may fail, while the last plan is followed
+RESTART_EVERY = 3  # steps, for one horizon: a warm start alone would stay at its local optimum
 DEFECT = 1e-3  # a prediction's error, as a share of the range, that calls for a finer scheme
 SOURCES = "expressions", "problem", "plant", "mpc", "mpc_runs"
 
@@ -91,6 +92,8 @@ class MpcRuns:
             point = np.concatenate([x[-1], p, u[-1][: len(problem.previous)]])
             guess = mpc.shifted(plan)
             solved = mpc.warm(point, guess) or mpc.cold(point)
+            if solved and len(u) % RESTART_EVERY == 0 and len(u) <= problem.horizon:
+                solved = mpc.improved(point, solved, turn=len(u) // RESTART_EVERY)
             if solved and mpc.defect(point, solved, 1) > DEFECT:
                 return None
             plan, misses = (solved, 0) if solved else (guess, misses + 1)
