@@ -12,6 +12,8 @@ from manifold_mpc.seeds import thin
 
 _ROWS = ("x", "policy", "points", "cost", "split")
 
+FIGURE_ROWS = 3000  # of the training data, which the report's figures show
+
 
 @dataclass(frozen=True)
 class Dataset:

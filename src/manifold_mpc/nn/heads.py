@@ -46,3 +46,12 @@ def with_layers(controller: Controller, layers: Sequence[Layer]) -> Controller:
         move_set=parts.input_set,
         estimator=parts.estimator,
     )
+
+
+def control_with_heads_at(controller: Controller, x: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Returns the control inputs at rows of x*, from the heads that are chosen `at` others."""
+    chosen, u = scores_at(controller, at).argmax(axis=1), np.empty((len(x), len(controller.inputs)))
+    for head in np.unique(chosen):
+        continuous = with_layers(controller, with_head(controller.parts.layers, head))
+        u[chosen == head] = continuous(x[chosen == head])
+    return u

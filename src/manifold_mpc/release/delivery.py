@@ -1,6 +1,7 @@
 """Saving a controller or an observer, and scoring exactly the file that was saved."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,15 +16,17 @@ from manifold_mpc.export.verification.agreement import (
 )
 from manifold_mpc.export.verification.footprint import Footprint
 from manifold_mpc.export.verification.native import as_shipped
-from manifold_mpc.features.dataset import Dataset
+from manifold_mpc.features.dataset import FIGURE_ROWS, Dataset
 from manifold_mpc.files import Record
 from manifold_mpc.model.constraints import name_of
 from manifold_mpc.mpc.back_off import BackOffs
+from manifold_mpc.nn.heads import scores_at, with_layers
 from manifold_mpc.numerics import spread
-from manifold_mpc.release import assembly, checks, region
+from manifold_mpc.release import assembly, checks, hysteresis, region
 from manifold_mpc.release.tuning import DELIVERY
 from manifold_mpc.runtime import storage
 from manifold_mpc.runtime.controller import Controller, Observer
+from manifold_mpc.runtime.layers import gate_of
 from manifold_mpc.scoring.open_loop import inverse_errors, policy_errors
 from manifold_mpc.scoring.results import ControllerScores, ObserverScores
 from manifold_mpc.seeds import thin
@@ -82,6 +85,8 @@ def deliver_controller(
     estimator = validator.estimator if validator else None
     controller = Controller(fit.layers, data.interface, origin, None, input_set, estimator)
     if validator:
+        fit = replace(fit, layers=hysteresis.calibrated_layers(controller, x, validator))
+        controller = with_layers(controller, fit.layers)
         calibrated = region.calibrate(controller, trained_on.x, validator)
     else:
         calibrated = region.from_data(controller, data, trained_on.x)
@@ -132,8 +137,13 @@ def deliver_controller(
         estimator_precision=footprint.c_estimator_precision,
     )
     write_c(code, path)
+    gate = gate_of(fit.layers)
     return ControllerScores(
         verdict=verdict,
+        heads=gate.heads if gate else 1,
+        chosen_heads=scores_at(saved, data.training(FIGURE_ROWS).x).argmax(axis=1).tolist()
+        if gate
+        else [],
         identifier=saved.identifier,
         maps=fit.diagnostics,
         policies=max(each["policies"] for each in fit.diagnostics.values()),

@@ -55,6 +55,33 @@ class DeliveryTuning:
     """Those of them at which it is compared with Python."""
 
 
+@dataclass(frozen=True)
+class HysteresisTuning:
+    """These calibrate the margin of a gate."""
+
+    deviations: float = 3.5
+    """The margin, in standard deviations of the noise in the difference of two scores."""
+    boundary_rows: int = 100
+    """That noise is measured at so many rows of training data, those nearest to a boundary."""
+    boundary_share: float = 0.9
+    """The margin is that large at this share of them."""
+    noise_samples: int = 200
+    """The samples of the noise in x*."""
+    settling_samples: int = 40
+    """The readings that an estimator or a history takes in before each of those."""
+    runs: int = 1000
+    """The closed-loop runs that are compared with and without the margin."""
+    extra_cost: float = 0.01
+    """The share of a run's avoidable cost that the margin may add."""
+    least_cost: float = 0.05
+    """A run counts as costing at least this share of the mean."""
+    violation: float = 1e-4
+    """The violation of a hard constraint that it may add, as a share of the constraint's size."""
+    attempts: int = 6
+    """The margins that are tried, each half of the last."""
+
+
+HYSTERESIS = HysteresisTuning()
 REGION = RegionTuning()
 DISTRIBUTION = DistributionTuning()
 DELIVERY = DeliveryTuning()

@@ -1,6 +1,6 @@
 """Controllers and observers as their users call them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ from manifold_mpc.runtime.expressions.tape import Tape
 from manifold_mpc.runtime.feedback import OutputFeedback, as_float_array
 from manifold_mpc.runtime.input_set import InputSet
 from manifold_mpc.runtime.interface import Interface, wrapped
-from manifold_mpc.runtime.layers import Layer, apply, first_outputs, fold
+from manifold_mpc.runtime.layers import Layer, apply, first_outputs, fold, remembered_heads
 from manifold_mpc.runtime.projection import FeasibleSet
 from manifold_mpc.runtime.single import OneRow
 
@@ -37,6 +37,8 @@ class ControllerParts:
     """The constraints that each control input is projected on."""
     estimator: Estimator | None
     in_distribution_test: InDistributionTest | None
+    control_in_loop: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    """Gives the control inputs from rows of x* and of the gate's memory, which it updates."""
 
     @property
     def tapes(self) -> list[Tape]:
@@ -160,6 +162,7 @@ class Controller(_Fitted):
             input_set=move_set,
             estimator=estimator,
             in_distribution_test=nearness,
+            control_in_loop=self._control_in_loop,
         )
         self._clipping_box = interface.clipping_box
         # The rest serves the fast path of a call with one row.
@@ -224,9 +227,11 @@ class Controller(_Fitted):
         """
         return self._checked_control(x)[1]
 
-    def _control(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _control(
+        self, x: np.ndarray, heads: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Returns the control input, and whether it satisfies the projected constraints."""
-        u = apply(self.parts.first_input_layers, np.clip(x, *self._clipping_box))
+        u = apply(self.parts.first_input_layers, np.clip(x, *self._clipping_box), heads)
         u = self._interface.limit(x, u[..., None, :])[..., 0, :]
         if self.parts.input_set is None:
             return u, np.full(x.shape[:-1], True)[()]
@@ -365,10 +370,16 @@ class Controller(_Fitted):
             self._interface,
             self.parts.estimator,
             self.parts.outside_variables,
+            remembered_heads(self._layers),
         )
 
-    def _checked_control(self, x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        return self._control(self._checked(x))
+    def _checked_control(
+        self, x: ArrayLike, heads: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self._control(self._checked(x), heads)
+
+    def _control_in_loop(self, x: np.ndarray, heads: np.ndarray) -> np.ndarray:
+        return self._checked_control(x, heads)[0]
 
     def _checked(self, x: ArrayLike) -> np.ndarray:
         """Returns x as an array with its periodic variables wrapped, or raises ValueError."""

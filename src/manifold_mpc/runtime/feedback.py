@@ -58,6 +58,8 @@ class OutputFeedback:
         The controller's Kalman filter, if it has one.
     outside_variables : callable, optional
         Gives for rows of x* the index of the variable that is outside the region, or -1.
+    heads : int, optional
+        The length of a gate's memory, which `control` then takes after x* and updates.
 
     Attributes
     ----------
@@ -75,12 +77,14 @@ class OutputFeedback:
 
     def __init__(
         self,
-        control: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+        control: Callable[..., tuple[np.ndarray, np.ndarray]],
         in_region: Callable[[np.ndarray], np.ndarray],
         interface: Interface,
         estimator: Estimator | None,
         outside_variables: Callable[[np.ndarray], np.ndarray] | None = None,
+        heads: int = 0,
     ) -> None:
+        self._heads = np.zeros(heads, np.int8)
         self._outside_variables = outside_variables
         self._control = control
         self._in_region = in_region
@@ -161,7 +165,8 @@ class OutputFeedback:
         if previous is not None and not self._interface.history:  # a history keeps its own inputs
             self._memory.past[:, 0] = previous
         x = self._update(y, given, integrating=True)
-        u, feasible = self._control(x if previous is None else np.append(x[:-n_u], previous))
+        x = x if previous is None else np.append(x[:-n_u], previous)
+        u, feasible = self._control(x, self._heads) if self._heads.size else self._control(x)
         if not feasible:
             self.status += INFEASIBLE
         self._memory.record_input(u[None])
@@ -207,6 +212,7 @@ class OutputFeedback:
             self._memory.past[:] = applied
         self._update(y, given, integrating=False)
         self._memory.record_input(applied)
+        self._heads[:] = 0
 
     def get_state(self) -> dict[str, Any]:
         """Copies all that the loop remembers, so that `set_state` can resume the run.
@@ -223,6 +229,7 @@ class OutputFeedback:
             "names": self._names(),
             **{name: getattr(self._memory, name)[0].tolist() for name in ARRAYS},
             **({"tuned": self.tuned} if self.tuned else {}),
+            **({"heads": self._heads.tolist()} if self._heads.size else {}),
         }
 
     def set_state(self, state: Mapping[str, Any]) -> None:
@@ -255,10 +262,13 @@ class OutputFeedback:
         if not isinstance(saved, Mapping) or saved.keys() != self.tuned.keys():
             raise ValueError("The state's 'tuned' does not fit this controller.")
         tuned = self._tuned_to(saved)
+        heads = as_float_array(state.get("heads", []), "The state's 'heads'")
+        if heads.shape != self._heads.shape or not np.isin(heads, (-1, 0, 1)).all():
+            raise ValueError("The state's 'heads' does not fit this controller.")
         memory.started = bool(state["started"])
         status, estimate = int(state["status"]), dict(state["estimate"])
         self._memory, self.status, self.estimate = memory, status, estimate
-        self._tuned = tuned
+        self._tuned, self._heads = tuned, heads.astype(np.int8)
 
     def _tuned_to(self, values: Mapping[str, float]) -> np.ndarray:
         if tuning := self._interface.tuning:

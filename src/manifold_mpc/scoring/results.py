@@ -51,6 +51,9 @@ class ControllerScores(FitScores, Footprint):
     identifier: str | None = None
     policies: int | None = None
     errors: list[PolicyError] = []
+    heads: int = 1
+    chosen_heads: list[int] = []
+    """With several heads, the gate's choice at each row of training data that the figures show."""
 
     @property
     def scored_on(self) -> str:

@@ -9,8 +9,10 @@ from manifold_mpc.export.verification.native import NativeController
 from manifold_mpc.export.verification.native_memory import NativeMemory
 from manifold_mpc.features.view import View
 from manifold_mpc.mpc.solver import MPC
+from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.estimation.estimator import Estimator
 from manifold_mpc.runtime.interface import Interface
+from manifold_mpc.runtime.layers import remembered_heads
 from manifold_mpc.runtime.memory import Memory
 from manifold_mpc.simulation.laws import Implicit
 from manifold_mpc.simulation.runs import Law, rounded_to_float32
@@ -53,7 +55,29 @@ def explicit(
     def control(x: np.ndarray, runs: np.ndarray) -> np.ndarray:
         return law(rounded_to_float32(x))
 
-    return FeedbackLaw(view, interface, estimator, lambda count: control, estimator_in_c)
+    def begin(count: int) -> BatchLaw:
+        controller = law.controller if isinstance(law, NativeController) else law
+        if isinstance(controller, Controller) and remembered_heads(controller.parts.layers):
+            in_loop = law if isinstance(law, NativeController) else controller.parts.control_in_loop
+            return _remembering(in_loop, count, heads=remembered_heads(controller.parts.layers))
+        return control
+
+    return FeedbackLaw(view, interface, estimator, begin, estimator_in_c)
+
+
+def _remembering(
+    law: Callable[[np.ndarray, np.ndarray], np.ndarray], count: int, heads: int
+) -> BatchLaw:
+    """Keeps the gate's memory of each run, for a law that takes x* and that memory."""
+    memories = np.zeros((count, heads), np.int8)
+
+    def control(x: np.ndarray, runs: np.ndarray) -> np.ndarray:
+        own = memories[runs]
+        u = law(rounded_to_float32(x), own)
+        memories[runs] = own
+        return u
+
+    return control
 
 
 def stopping(feedback: FeedbackLaw, steps: np.ndarray) -> FeedbackLaw:

@@ -5,7 +5,10 @@ import numpy as np
 from manifold_mpc.export.verification.native import NativeController
 from manifold_mpc.features.view import View
 from manifold_mpc.model.plant import Plant
+from manifold_mpc.nn.heads import control_with_heads_at
+from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.history import Window, advance
+from manifold_mpc.runtime.layers import gate_of
 from manifold_mpc.simulation import steady_state
 from manifold_mpc.simulation.compiled_loop import compiled_loop
 from manifold_mpc.simulation.costs import CostEvaluator
@@ -61,17 +64,24 @@ class NominalLoop:
             memory if self._view.history else self._view.measure(points), points
         )
 
-    def step(self, states: np.ndarray, exact: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def step(
+        self, states: np.ndarray, exact: bool = False, heads_at: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Returns the next loop states and the control inputs.
 
-        Unless `exact`, x* is rounded to float, as the C code gets it.
+        Unless `exact`, x* is rounded to float, as the C code gets it. A controller with a gate uses
+        the heads that it would choose at the loop states `heads_at`, if they are given.
         """
         model, x_star = self.model, self.x_star(states)
         x, p, _ = model.split(states[:, : self._width])
         x_star = x_star if exact else rounded_to_float32(x_star)
         u, x_next = np.full((len(x), model.n_u), np.nan), np.full(x.shape, np.nan)
         finite = np.isfinite(x_star).all(axis=1)
-        u[finite] = (self._controller if exact else self._in_c)(x_star[finite])
+        law = self._controller if exact else self._in_c
+        if heads_at is not None and isinstance(law, Controller) and gate_of(law.parts.layers):
+            u[finite] = control_with_heads_at(law, x_star[finite], self.x_star(heads_at[finite]))
+        else:
+            u[finite] = law(x_star[finite])
         finite &= np.isfinite(u).all(axis=1)
         x_next[finite] = self._plant(x[finite], u[finite], p[finite])
         points = model.join(x_next, p, u)

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from manifold_mpc.config.regressors import Polynomial
 from manifold_mpc.errors import FitError
 from manifold_mpc.features.conditioning import condition
-from manifold_mpc.features.dataset import Dataset
+from manifold_mpc.features.dataset import FIGURE_ROWS, Dataset
 from manifold_mpc.files import Record
 from manifold_mpc.manifold.embedding import Embedding
 from manifold_mpc.numerics import r_squared, spread
@@ -102,7 +102,7 @@ def describe_parametrization(data: Dataset, embeddings: list[tuple[str, str, Pat
     `embeddings` lists the name, the kind and the file of each.
     """
     training = data.training()
-    rows = thin(len(training.x), 3000)
+    rows = thin(len(training.x), FIGURE_ROWS)
     described = []
     for name, kind, path in embeddings:
         try:

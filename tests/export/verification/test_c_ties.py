@@ -54,7 +54,7 @@ def test_the_c_check_accepts_ties_and_finds_a_boundary_that_has_moved(shift, mon
     monkeypatch.setattr(agreement, "generate_c", moved)
     x = np.vstack([ON_BOUNDARY, ON_BOUNDARY + np.array([0, 0.001])])
     log = np.pad(x, [(0, 0), (0, 1)])
-    for probes, logs in [(np.array([[0.5, -0.5]]), [log])]:
+    for probes, logs in [(x, []), (np.array([[0.5, -0.5]]), [log])]:
         found = agreement.verify_c("plant", two_branches(), ANYWHERE, probes, np.ones(1), logs)
         if shift:
             assert found.c_gap == pytest.approx(2, abs=1e-5)

@@ -7,6 +7,7 @@ import numpy as np
 from manifold_mpc.export.c.loop import state_type
 from manifold_mpc.export.c.syntax import comment_text, render
 from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.runtime.layers import remembered_heads
 
 
 def render_header(name: str, controller: Controller, precision: str, scalar: str = "double") -> str:
@@ -24,6 +25,7 @@ def render_header(name: str, controller: Controller, precision: str, scalar: str
         real=state_type(parts),
         dt=controller.dt,
         parts=parts,
+        remembered_heads=remembered_heads(parts.layers),
         measurements=loop.measurements,
         references=loop.references,
         has_rate_limits=np.isfinite(parts.interface.max_step).any(),

@@ -12,6 +12,7 @@ from manifold_mpc.runtime.estimation import estimator as estimator_module
 from manifold_mpc.runtime.estimation.estimator import FIRST_VARIANCE, Estimator
 from manifold_mpc.runtime.expressions.tape import Tape
 from manifold_mpc.runtime.feedback import argument_names
+from manifold_mpc.runtime.layers import remembered_heads
 from manifold_mpc.runtime.memory import reference_indices
 from manifold_mpc.runtime.tuning import AT_BOUND
 
@@ -32,6 +33,7 @@ def render_loop(name: str, parts: ControllerParts, scalar: str = "double") -> st
         name,
         interface=interface,
         estimator=estimator,
+        remembered_heads=remembered_heads(parts.layers),
         history=interface.history,
         reference_indices=reference_indices(interface, estimator),
         real=state_type(parts),

@@ -17,7 +17,7 @@ from manifold_mpc.files import write_text
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.discrete import largest_change
 from manifold_mpc.runtime.expressions.predictor import Predictor
-from manifold_mpc.runtime.layers import Affine, Layer, first_outputs, fold, pack
+from manifold_mpc.runtime.layers import Affine, Layer, first_outputs, fold, pack, remembered_heads
 
 _AVR_TABLE_BYTES = 60_000  # of the 64 KB of flash that tables can be read from
 
@@ -108,6 +108,7 @@ def _generate(
         largest_change=largest_change,
         as_array=np.array,
         blocks=blocks,
+        remembered_heads=remembered_heads(layers),
         render_tape=render_tape,
         has_estimator=parts.estimator is not None,
         distribution_test=parts.in_distribution_test,
@@ -137,7 +138,7 @@ def count_weights(controller: Controller) -> int:
     """Counts the fitted numbers in the C code: weights, biases, and the centres of kernels."""
     layers, _ = _control_law(controller)
     _, arrays = pack(layers)
-    return sum(array.size for array in arrays.values() if array.dtype.kind == "f")
+    return sum(array.size for array in arrays.values() if array.dtype.kind == "f" and array.ndim)
 
 
 def _control_law(controller: Controller) -> tuple[list[Layer], np.ndarray]:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from manifold_mpc.compiler import CompilerError
+from manifold_mpc.export.c import ties
 from manifold_mpc.export.c.precision import estimator_may_use_float, has_kernel
 from manifold_mpc.export.c.source import CCode, choose_precision, count_weights, generate_c, write_c
 from manifold_mpc.export.verification import replay, timing
@@ -97,7 +98,8 @@ def measure_c(
         except CompilerError as error:
             note = f"C timings are left out, and the C code was not checked: {error}."
             return footprint.model_copy(update={"c_note": note})
-    differences = np.vstack([calls.inputs - controller(x), *in_runs])
+    possible = ties.possible_inputs(controller, x, controller(x))
+    differences = np.vstack([ties.smallest_differences(calls.inputs, possible), *in_runs])
     gap = float(np.nan_to_num(abs(differences) / scale, nan=np.inf).max())
     seconds = float(np.median(calls.seconds))
     return footprint.model_copy(update={"c_seconds": seconds, "c_gap": gap})

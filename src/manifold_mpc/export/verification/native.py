@@ -9,6 +9,7 @@ from manifold_mpc.compiler import CompilerError, library_for_this_processor, ren
 from manifold_mpc.export.c.precision import has_kernel
 from manifold_mpc.export.c.source import CCode, generate_c, generate_without_weights
 from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.runtime.layers import remembered_heads
 
 _FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math")
 # A sum of kernels vectorizes only if it may be reordered. -ffast-math itself would change how the
@@ -29,7 +30,13 @@ class NativeController:
         template = Path(__file__).with_suffix(".c.j2")
         parts = controller.parts
         tunable = len(parts.interface.tunable)
-        source = render_c(template, code=code, estimator=parts.estimator, tunable=tunable)
+        source = render_c(
+            template,
+            code=code,
+            estimator=parts.estimator,
+            tunable=tunable,
+            heads=remembered_heads(parts.layers),
+        )
         self._library = library_for_this_processor(source, *flags)
         self._weights = [
             (ctypes.addressof(ctypes.c_char.in_dll(self._library, name)), values.tobytes())
@@ -42,10 +49,14 @@ class NativeController:
             ctypes.memmove(address, data, len(data))
         return self._library
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
+    def __call__(self, x: np.ndarray, heads: np.ndarray | None = None) -> np.ndarray:
+        """`heads` is the gate's memory in a batch of loops, which is updated."""
         x = np.ascontiguousarray(x, "f4")
         u = np.full((len(x), len(self.controller.inputs)), np.nan, "f4")
-        self.library().control_rows(len(x), x.ctypes, u.ctypes)
+        if heads is None:
+            self.library().control_rows(len(x), x.ctypes, u.ctypes)
+        else:
+            self.library().control_rows_in_loop(len(x), x.ctypes, u.ctypes, heads.ctypes)
         return u.astype(float)
 
 

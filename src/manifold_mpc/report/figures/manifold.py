@@ -1,5 +1,6 @@
 """A system's steady states, its feasible region, and its control law over the embeddings."""
 
+from collections import Counter
 from itertools import combinations
 from typing import Any
 
@@ -15,14 +16,18 @@ from manifold_mpc.scoring.results import Summary
 
 
 def figures(records: dict[str, Record]) -> Figures:
-    """Yields the figures on a system's structure. Embeddings are part of the paper's study only."""
+    """Yields the figures on a system's structure. Most embeddings are for the paper's study."""
     structure = records["structure"]
     if structure.get("bifurcation", {}).get("points"):
         yield "bifurcation", _bifurcation(structure["bifurcation"])
     if structure["unsolved"]:
         yield "feasibility", _feasibility(structure["unsolved"], structure["point"])
     yield from ((f"sensors-{name}", sensors(each)) for name, each in structure["sensors"].items())
-    if SystemResults(structure, Summary(**records["summary"]), studies={}).in_paper_study:
+    summary = Summary(**records["summary"])
+    if (best := summary.best) and best.chosen_heads:
+        view = structure["parametrizations"][best.parametrization]
+        yield "branches", _branches(view, np.array(best.chosen_heads))
+    if SystemResults(structure, summary, studies={}).in_paper_study:
         yield from _paper_figures(structure["parametrizations"], structure["inputs"][0])
 
 
@@ -92,6 +97,37 @@ def _feasibility(points: dict[str, Any], names: list[str]) -> Figure:
         axes.set(xlabel=names[i], ylabel=names[j])
     one_legend(figure)
     return figure
+
+
+def _branches(view: Record, chosen: np.ndarray) -> Figure:
+    """Colours the policies by their heads, over x* and over pairs of diffusion coordinates."""
+    x = np.array(view["x"])
+    planes = [("states", x, view["variables"], _most_telling(x, chosen))]
+    for embedding in _fitted(view, "dmaps")[:1]:
+        phi = np.array(embedding["phi"])
+        pairs = [(0, j) for j in range(1, phi.shape[1])] or [(0, 0)]
+        planes[:0] = [("diffusion map", phi, _labels(embedding), pair) for pair in pairs]
+    figure, (row,) = panels(1, len(planes), width=3.2, height=2.9)
+    # The commonest head comes first, so that rare ones are drawn on top.
+    common = [head for head, _ in Counter(chosen.tolist()).most_common(len(PALETTE) - 1)]
+    groups = {str(head + 1): chosen == head for head in common}
+    groups["others"] = ~np.isin(chosen, common)
+    for index, (axes, (title, points, names, (i, j))) in enumerate(zip(row, planes, strict=True)):
+        for (head, rows), colour in zip(groups.items(), PALETTE, strict=False):
+            if rows.any():
+                label, own = f"{head} ({rows.mean():.1%})", points[rows]
+                axes.scatter(own[:, i], own[:, j], 6, [colour], lw=0, label=label, rasterized=True)
+        axes.set(xlabel=names[i], ylabel=names[j], title=f"({chr(97 + index)}) {title}")
+    one_legend(figure, title="head (share)")
+    return figure
+
+
+def _most_telling(x: np.ndarray, chosen: np.ndarray) -> tuple[int, int]:
+    """Returns the two variables whose means differ most among the heads, for their spread."""
+    means = np.array([x[chosen == head].mean(axis=0) for head in np.unique(chosen)])
+    between = means[np.unique(chosen, return_inverse=True)[1]].var(axis=0)
+    columns = np.argsort(-between / (x.var(axis=0) + 1e-300), kind="stable")[:2]
+    return columns.min(), columns.max()
 
 
 def _law(view: Record, input_name: str, norm: Normalize) -> Figure:

@@ -10,6 +10,7 @@ def equilibria(loop: NominalLoop, guesses: np.ndarray) -> tuple[np.ndarray, np.n
     """Seeks an equilibrium from each guess, by Newton's method.
 
     It returns the loop states and the spectral radii of the loop there, or NaN where it fails.
+    A gate keeps its head within each difference, since a jump is no slope.
     """
     scales = loop.scales(guesses)
     free, states = np.flatnonzero(scales), guesses.copy()
@@ -19,9 +20,9 @@ def equilibria(loop: NominalLoop, guesses: np.ndarray) -> tuple[np.ndarray, np.n
     radii, active = np.full(len(states), np.nan), np.arange(len(states))
     for _ in range(EQUILIBRIUM.iterations):
         perturbed = states[active, None] + np.vstack([0 * scales, shifts, -shifts])
-        stepped = loop.step(perturbed.reshape(-1, len(scales)), exact=True)[0].reshape(
-            perturbed.shape
-        )
+        centres = states[active].repeat(perturbed.shape[1], axis=0)
+        stepped, _ = loop.step(perturbed.reshape(centres.shape), exact=True, heads_at=centres)
+        stepped = stepped.reshape(perturbed.shape)
         finite = np.isfinite(stepped).all(axis=(1, 2))
         active, stepped = active[finite], stepped[finite][:, :, free] / scales[free]
         ahead, behind = np.split(stepped[:, 1:], 2, axis=1)
