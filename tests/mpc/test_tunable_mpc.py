@@ -141,6 +141,10 @@ def test_draws_cover_each_range_on_its_own_scale_and_networks_see_the_logarithm(
         ({"inputs": {"u": {"bounds": ["effort", 1]}}}, "bounds cross"),
         ({"inputs": {"u": {"bounds": [-9, "sqrt(1 - effort)"]}}}, "not finite within"),
         ({"inputs": {"u": {"step_weight": "1 - effort"}}}, "negative within"),
+        (
+            {"constraints": [{"expression": "-effort <= v <= effort", "back_off": 0.05}]},
+            "the two limits are 0.02 apart",
+        ),
         ({"uncertain": {"effort": [0, 1]}}, "must know its `tunable`"),
         (
             {"linear": None, "next": {"x": "v", "v": "weight * u"}, "cost": {"R": "effort"}},

@@ -7,13 +7,13 @@ import casadi as ca
 import numpy as np
 
 from manifold_mpc.config.language.expressions import parse, parse_constraint
-from manifold_mpc.config.language.tunable import Tuned
+from manifold_mpc.config.language.tunable import Tuned, probes
 from manifold_mpc.config.problem import Constraint, Cost, Linear, Problem
 from manifold_mpc.config.variables import State, earlier
 from manifold_mpc.errors import ConfigError, Key
 from manifold_mpc.model.dynamics import Dynamics
 from manifold_mpc.model.initial_states import InitialStateDistribution
-from manifold_mpc.model.symbols import INDEX, evaluate
+from manifold_mpc.model.symbols import INDEX, Symbols, evaluate
 
 LARGE = 20  # states
 
@@ -46,7 +46,7 @@ class Row:
         return stage == (self.after if self.steps == "first" else horizon - 1)
 
 
-def _with_options(rows: list[Row], entry: State | Constraint) -> list[Row]:
+def _with_options(symbols: Symbols, rows: list[Row], entry: State | Constraint) -> list[Row]:
     """Gives the rows of one state's bounds, or of one constraint, the options of that entry."""
     given = entry.back_off or 0.0
     back_offs = given if isinstance(given, list) else [given] * len(rows)
@@ -55,7 +55,7 @@ def _with_options(rows: list[Row], entry: State | Constraint) -> list[Row]:
             (*rows[0].key, "back_off"),
             f"give one number, or a list with one for each limit, of which there are {len(rows)}.",
         )
-    for (one, other), width in zip(pairwise(back_offs), widths(rows), strict=False):
+    for (one, other), width in zip(pairwise(back_offs), widths(symbols, rows), strict=False):
         if any(back_offs) and one + other >= width:
             raise ConfigError(
                 (*rows[0].key, "back_off"),
@@ -68,16 +68,21 @@ def _with_options(rows: list[Row], entry: State | Constraint) -> list[Row]:
     ]
 
 
-def widths(rows: list[Row]) -> np.ndarray:
-    """Returns how far each row's limit is from an opposite one at a fixed distance, or infinity."""
+def widths(symbols: Symbols, rows: list[Row]) -> np.ndarray:
+    """Returns how far each row's limit is from an opposite one at a fixed distance, or infinity.
+
+    A tunable distance counts at its smallest.
+    """
     found = np.full(len(rows), np.inf)
     for i, (one, other) in enumerate(pairwise(rows)):
         if one.key != other.key:
             continue
         total = one.excess + other.excess
-        variables = ca.vertcat(ca.SX(0, 1), *ca.symvar(total))
+        others = [each for each in ca.symvar(total) if not ca.depends_on(symbols.tunable, each)]
+        variables = ca.vertcat(ca.SX(0, 1), *others)
         if ca.jacobian(total, variables).is_zero():
-            found[i : i + 2] = -float(ca.Function("total", [variables], [total])(0))
+            function = ca.Function("total", [variables, symbols.tunable], [total])
+            found[i : i + 2] = min(-float(function(0, t)) for t in probes(symbols.problem.tunable))
     return found
 
 
@@ -212,7 +217,7 @@ class Formulation(Dynamics):
                 for sign, bound in zip((-1, 1), state.bounds, strict=True)
                 if bound is not None
             ]
-            rows += _with_options(bounds, state) if bounds else []
+            rows += _with_options(self, bounds, state) if bounds else []
         for index, entry in enumerate(self.problem.constraints):
             key, parts = ("constraints", index), []
             for part in parse_constraint(entry.expression):
@@ -225,5 +230,5 @@ class Formulation(Dynamics):
                         "affect it.",
                     )
                 parts.append(Row(key, excess, on_input, equality=part.equality, steps=entry.steps))
-            rows += _with_options(parts, entry)
+            rows += _with_options(self, parts, entry)
         return rows

@@ -40,4 +40,4 @@ def with_back_offs(model: Model, back_offs: np.ndarray) -> Problem:
 def largest_back_offs(mpc: MPC) -> np.ndarray:
     """Returns the largest back-off of each row that is worth trying."""
     ranges = np.maximum(sizes(mpc.model, mpc.scaling), 2 * mpc.scaling.rows)
-    return _LARGEST_SHARE * np.minimum(ranges, widths(mpc.model.rows) / 2)
+    return _LARGEST_SHARE * np.minimum(ranges, widths(mpc.model, mpc.model.rows) / 2)

@@ -187,7 +187,7 @@ class _Search:
             estimates.append(planned.stages[:, :followed].sum(axis=1) + rest)
         cost = monte_carlo(self._loop, points, steps).cost
         floor = baseline.cost_scale.floor(p, plans)
-        return baseline.cost_scale.ratios(cost, np.min(estimates, axis=0), floor)
+        return baseline.cost_scale.ratios(cost, np.min(estimates, axis=0), floor, p)
 
 
 def _in_turn(*orders: np.ndarray, count: int = OPTIMIZATION.population) -> np.ndarray:
