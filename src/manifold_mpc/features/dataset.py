@@ -63,7 +63,7 @@ class Dataset:
     @property
     def unsaturated(self) -> np.ndarray:
         """For each row, whether no entry of its first control input is on a bound."""
-        return ~self.interface.saturated(self.policy[:, 0], self.x).any(axis=1)
+        return np.count_nonzero(self.interface.saturated(self.policy[:, 0], self.x), axis=1) == 0
 
     def save(self, path: Path) -> None:
         """Writes the dataset as an .npz file."""

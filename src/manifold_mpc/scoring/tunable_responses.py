@@ -32,7 +32,8 @@ def responses_at_range_ends(
         return {}
     evaluator, steps = CostEvaluator(model), conditions.noise.shape[1]
     drawn = model.draw(np.random.default_rng(0), _CANDIDATES)
-    starts, responses = np.vstack([conditions.initial_states, drawn]), {}
+    starts = np.vstack([conditions.initial_states, drawn])
+    responses: dict[str, list[TunedResponse]] = {}
     columns = model.n_x + np.array(model.tunable_columns)
     starts[:, columns] = list(model.problem.default_tuning.values())
     for column, (name, ends) in zip(columns, model.problem.tunable.items(), strict=True):

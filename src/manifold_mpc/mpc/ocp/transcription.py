@@ -47,6 +47,10 @@ def _is_simple_bound(row: Row) -> bool:
     return row.key[0] == "states" and row.soft is None and len(ca.symvar(row.excess)) == 1
 
 
+def _if_fixed(bound: float | None) -> float | None:
+    return None if isinstance(bound, Tuned) else bound
+
+
 def _free_stages(model: Model) -> list[bool]:
     """Tells for each stage whether the control input may change there (move blocking)."""
     blocks = model.problem.blocks or [1] * (model.problem.control_horizon or model.horizon)
@@ -213,7 +217,7 @@ class Transcription:
     def _bound_unknowns(self) -> None:
         model, scaling = self.model, self.scaling
         hard = [(None, None) if s.soft else s.bounds for s in model.problem.all_states.values()]
-        hard = [tuple(None if isinstance(b, Tuned) else b for b in pair) for pair in hard]
+        hard = [(_if_fixed(low), _if_fixed(high)) for low, high in hard]
         limits = []
         for free, x, u in zip((-np.inf, np.inf), sides(hard), (model.low, model.high), strict=True):
             table = np.full((model.horizon + 1, self.width), free)
