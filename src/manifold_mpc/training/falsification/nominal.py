@@ -87,6 +87,7 @@ def falsify_network(
         mpc,
         rng,
         effort=2 * context.baseline.test_set.drawn,  # the verdict's test set is twice as large
+        shard=shard.index,
         shards=shard.count,
         required=required,
         stop_at=context.goal,

@@ -5,6 +5,7 @@ They only propose initial states. Whether one is a counterexample is for the MPC
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -20,21 +21,29 @@ from manifold_mpc.validation.runs.monte_carlo import RolloutSummary, monte_carlo
 
 
 def propose_counterexamples(
-    loop: NominalLoop, baseline: MPCBaseline, mpc: MPC, effort: int, rng: np.random.Generator
+    loop: NominalLoop,
+    baseline: MPCBaseline,
+    mpc: MPC,
+    rng: np.random.Generator,
+    *,
+    effort: int,
+    share: slice,
 ) -> np.ndarray:
     """Returns the feasible initial states that seem likeliest to violate or to cost too much.
 
-    The budgets are those for a test set of `effort` initial states.
+    It runs this `share` of the searches, with the budgets for `effort` initial states.
     """
+    none = baseline.test_set.points[:0]
     if len(baseline.test_set.points) < OPTIMIZATION.population:
-        return baseline.test_set.points[:0]
+        return none
     search = _Search(loop, baseline, mpc, effort, rng)
     if loop.model.reachable:  # most of the box is not an initial state
         return search.costly_in_test_set()
-    found = [search.costly()]
-    for constraints in constraint_groups(np.arange(len(loop.model.rows))):
-        found += [search.violating(constraints), search.costly_near(constraints)]
-    return np.vstack(found)
+    groups = constraint_groups(np.arange(len(loop.model.rows)))
+    searches: list[Callable[[], np.ndarray]] = [search.costly]
+    searches += [partial(search.costly_near, each) for each in groups]
+    searches += [partial(search.violating, each) for each in groups]
+    return loop.model.with_allowed_inputs(np.vstack([none, *[run() for run in searches[share]]]))
 
 
 class _Search:
@@ -59,7 +68,8 @@ class _Search:
         planner = Planner(self._mpc, OPTIMIZATION.violation_solves * self._effort)
 
         def score(points: np.ndarray) -> np.ndarray:
-            excess = monte_carlo(self._loop, points, baseline.steps).excess[:, constraints]
+            points = self._model.with_allowed_inputs(points)
+            excess = self._run(points).excess[:, constraints]
             # Only a violation needs a solve, to tell whether it could have been avoided.
             violating = np.flatnonzero((excess > baseline.tolerance / 10).any(axis=1))
             rows, plans = planner.plans(points[violating])
@@ -116,13 +126,13 @@ class _Search:
             return np.maximum(-nearest - OPTIMIZATION.near_constraint, 0) + np.maximum(beyond, 0)
 
         def cheapness(points: np.ndarray) -> np.ndarray:
-            runs = monte_carlo(self._loop, points, baseline.steps)
+            runs = self._run(points)
             cost = runs.cost - cost_scale.floor(self._model.split(points)[1])
             share = cost_scale.mean / (cost_scale.mean + np.maximum(cost, 0))
             return np.where(distance(runs) > 0, -distance(runs), share)
 
         def ratio(points: np.ndarray) -> np.ndarray:
-            scores = -distance(monte_carlo(self._loop, points, baseline.steps))
+            scores = -distance(self._run(points))
             near = scores == 0
             scores[near] = self._ratios(points[near], planner)
             return scores
@@ -141,6 +151,11 @@ class _Search:
         pool = self._ranked_points(int(OPTIMIZATION.ranked_solves * self._effort))
         ratios = self._ratios(pool, Planner(self._mpc, len(pool)))
         return pool[np.argsort(-ratios, kind="stable")[: OPTIMIZATION.proposals]]
+
+    def _run(self, points: np.ndarray) -> RolloutSummary:
+        return monte_carlo(
+            self._loop, self._model.with_allowed_inputs(points), self._baseline.steps
+        )
 
     def _ranked_points(self, count: int) -> np.ndarray:
         return self._points[_in_turn(*rankings(self._baseline, self._rollouts), count=count)]
@@ -162,7 +177,7 @@ class _Search:
 
     def _ratios(self, points: np.ndarray, planner: Planner) -> np.ndarray:
         """Estimates the cost ratios from these points, or gives minus infinity if infeasible."""
-        ratios = np.full(len(points), -np.inf)
+        ratios, points = np.full(len(points), -np.inf), self._model.with_allowed_inputs(points)
         rows, plans = planner.plans(points)
         if rows.size:
             ratios[rows] = self._estimated_ratios(points[rows], plans)
@@ -185,7 +200,7 @@ class _Search:
             handed_over = model.join(plans.x[:, followed], p, plans.u[:, followed - 1])
             rest = monte_carlo(self._loop, handed_over, steps - followed).cost
             estimates.append(planned.stages[:, :followed].sum(axis=1) + rest)
-        cost = monte_carlo(self._loop, points, steps).cost
+        cost = self._run(points).cost
         floor = baseline.cost_scale.floor(p, plans)
         return baseline.cost_scale.ratios(cost, np.min(estimates, axis=0), floor, p)
 

@@ -24,6 +24,7 @@ def search(
     rng: np.random.Generator,
     *,
     effort: int,
+    shard: int = 0,
     shards: int = 1,
     required: Sequence[int] = (),
     stop_at: Goal | None = None,
@@ -33,17 +34,16 @@ def search(
 
     Unless the test set has a counterexample, further random initial states are screened and the
     optimizer is run. Their budgets are those for a test set of `effort` initial states, and
-    `shards` jobs divide the screening among them. The other arguments are those of `falsify`,
-    of which only training turns off `decide_mean`.
+    this `shard` does its part of both. The other arguments are those of `falsify`, of which
+    only training turns off `decide_mean`.
     """
     stop_at, test_set = stop_at or baseline.goal, baseline.test_set
     first = falsify(loop, baseline, required, decide_mean, stop_at)
     fails = misses(first.comparison, stop_at).any() or first.mean_cost.ratio > stop_at.cost_ratio
     if fails or effort < OPTIMIZATION.min_effort:
         return baseline, first
-    proposed = mpc.model.with_allowed_inputs(
-        propose_counterexamples(loop, baseline, mpc, effort, rng)
-    )
+    share = slice(shard, None, shards)
+    proposed = propose_counterexamples(loop, baseline, mpc, rng, effort=effort, share=share)
     baseline = _with_points(baseline, mpc, proposed)
     required = [*required, *range(len(test_set.points), len(baseline.test_set.points))]
     screening = None

@@ -121,6 +121,7 @@ class _Search:
 
     def _runs(self, trials: np.ndarray, noise: int) -> RunConditions:
         points, later, constants = np.split(trials, self._ends, axis=1)
+        points = self._simulator.model.with_allowed_inputs(points)
         changes = self._simulator.settings.set_point_changes
         set_points = np.repeat(self._simulator.model.split(points)[1][:, None], 1 + changes, axis=1)
         set_points[:, 1:, : self._references] = later.reshape(
