@@ -108,7 +108,11 @@ class Audit:
 
     def draw(self, stream: int, count: int) -> np.ndarray:
         low, high = self.problem.box
-        return np.random.default_rng([SEED, stream]).uniform(low, high, (count, len(low)))
+        rng = np.random.default_rng([SEED, stream])
+        points = rng.uniform(low, high, (count, len(low)))
+        for i, allowed in self.problem.values.items() if self.problem.has_previous else ():
+            points[:, i - self.problem.nu] = rng.choice(allowed, count)
+        return points
 
     def run_mpc(self, initial_points: np.ndarray, wanted: int) -> tuple[list[Run], Counter[str]]:
         runs: list[Run] = []

@@ -168,7 +168,7 @@ class MPC:
         self.warm_solver = ca.nlpsol("warm", "ipopt", nlp, QUIET | derivatives | {"ipopt": WARM})
 
     def solve(self, solver: ca.Function, point: np.ndarray, **guess: np.ndarray) -> Plan | None:
-        found = solver(p=point, **self.bounds, **guess)
+        found = solver(p=point, **(self.bounds | guess))
         if not solver.stats()["success"]:
             return None
         return Plan(float(found["f"]), *(found[k].full().ravel() for k in ("x", "lam_x", "lam_g")))

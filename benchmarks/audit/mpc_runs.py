@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from audit.brute_force import BruteForce
 from audit.mpc import MPC, schemes
 from audit.plant import Plant, Run
 
@@ -16,7 +17,7 @@ STEADY = 1e-5  # the same, as a share of the run's own travel: no more solves ar
 MOST_MISSES = 3  # solves in a row that may fail, while the last plan is followed
 RESTART_EVERY = 3  # steps, for one horizon: a warm start alone would stay at its local optimum
 DEFECT = 1e-3  # a prediction's error, as a share of the range, that calls for a finer scheme
-SOURCES = "expressions", "problem", "plant", "mpc", "mpc_runs"
+SOURCES = "expressions", "problem", "plant", "mpc", "brute_force", "mpc_runs"
 
 
 def digest(*parts: bytes) -> str:
@@ -40,7 +41,7 @@ class MpcRuns:
         """From the coarsest scheme to the finest, each built when it is first needed."""
         yield from self.built
         for step in self.schemes:
-            self.built.append(MPC(self.plant, step))
+            self.built.append((BruteForce if self.problem.values else MPC)(self.plant, step))
             yield self.built[-1]
 
     def run(self, initial_point: np.ndarray) -> Run | str:

@@ -122,6 +122,13 @@ class Problem:
         self.x_box, self.p_box = self.ranges(states, "sample"), self.ranges(given, "sample")
         self.u_box = self.ranges(inputs, "sample", "bounds")
         self.x_bounds, self.u_bounds = self.ranges(states, "bounds"), self.ranges(inputs, "bounds")
+        self.values = {
+            i: sorted(map(number, entry["values"]))
+            for i, entry in enumerate(inputs.values())
+            if entry.get("values")
+        }
+        for i, allowed in self.values.items():
+            self.u_box[:, i] = self.u_bounds[:, i] = allowed[0], allowed[-1]
         self.x_width, self.u_width = np.ptp(self.x_box, axis=0), np.ptp(self.u_box, axis=0)
         self.box = np.hstack([self.x_box, self.p_box, self.u_box[:, : len(self.previous)]])
         self.max_step = np.array([number(u.get("max_step") or "inf") for u in inputs.values()])
@@ -243,6 +250,10 @@ class Problem:
                     constraints.append(
                         self.constraint(f"{name} <= {high:g}", symbols[i], high, kind, entry)
                     )
+        for i, allowed in self.values.items():
+            name, gap = f"values of {self.inputs[i]}", np.diff(allowed).min()
+            distance = ca.mmin(ca.fabs(self.u[i] - ca.DM(allowed)))
+            constraints.append(Constraint(name, distance, gap, True, "all", None, False, "input"))
         for i, most in enumerate(self.max_step):
             if self.has_previous and np.isfinite(most):
                 name, excess = f"max_step of {self.inputs[i]}", ca.fabs(self.u - self.before)[i]

@@ -38,6 +38,7 @@ def converted(model: Any, system: Mapping[str, Any]) -> dict[str, Any]:
         The system's other keys, which must declare the model's variables.
     """
     _check_supported(model)
+    _check_integer_inputs(model, system)
     if any(system.get(key) is not None for key in ("ode", "next", "linear")):
         raise UserError("another model is given too. Keep one of `ode`, `next` and `linear`.")
     sections = declared(system)
@@ -74,8 +75,20 @@ def _check_supported(model: Any) -> None:
         raise UserError("call the model's `setup()` first.")
     if model.n_z:
         raise UserError("the model has algebraic states, `_z`. Solve for them first.")
-    if model.integer:
-        raise UserError(f"the model's input {model.integer[0]} is an integer. Inputs must be real.")
+
+
+def _check_integer_inputs(model: Any, system: Mapping[str, Any]) -> None:
+    """Requires `values` for each input that the model marks as an integer."""
+    inputs = system.get("inputs")
+    entries = inputs if isinstance(inputs, Mapping) else dict.fromkeys(inputs or ())
+    for key, entry in entries.items():
+        name = str(key).partition("[")[0]
+        is_integer = name in model.integer or name.rpartition("_")[0] in model.integer
+        if is_integer and not (isinstance(entry, Mapping) and entry.get("values") is not None):
+            raise UserError(
+                f"the model's input {name} is an integer. List its values, as in "
+                f"`{key}: {{values: [0, 1]}}`."
+            )
 
 
 def _right_hand_side(model: Any) -> ca.Function:

@@ -36,6 +36,9 @@ def describe_estimator(mpc: MPC, system: System) -> list[str]:
 def offset_obstacles(mpc: MPC, system: System) -> dict[str, str]:
     """Returns the reason for each set point that a stable, unconstrained loop may not reach."""
     model, names = mpc.model, list(set_points(mpc.model))
+    if model.values:
+        reason = "integral action pauses while a discrete input is at its lowest or highest value"
+        return dict.fromkeys(names, reason)
     if len(names) > model.n_u:
         reason = f"{model.n_u} input(s) cannot hold {len(names)} set points at once"
         return dict.fromkeys(names, reason)

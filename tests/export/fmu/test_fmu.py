@@ -126,6 +126,16 @@ def echo(tmp_path_factory):
     return extracted(file, "fmu")  # the name that is most likely to collide with the wrapper's
 
 
+@pytest.mark.slow
+def test_a_discrete_output_has_exactly_the_values_of_the_config(tmp_path):
+    file, values = tmp_path / "controller.npz", [-2.0, 0.1, 0.7, 2.0]
+    interface = replace(interface_of(1, horizon=1), values=[values])
+    layers = [Affine(np.eye(1), np.zeros(1))]
+    storage.save(file, "controller", layers, interface, {"problem": {"dt": 0.1}})
+    unit = Importer(extracted(file, "relay"), ME)
+    assert [unit.sample(x) for x in (-1.5, 0.3, 0.5, 1.9)] == values
+
+
 @pytest.mark.parametrize("interface", [ME, CS])
 def test_it_gives_the_variable_that_is_outside_the_region(tanks, interface):
     unit = Importer(tanks, interface)

@@ -14,6 +14,7 @@ from manifold_mpc.export.c.source import CCode
 from manifold_mpc.export.c.syntax import literal
 from manifold_mpc.files import atomic
 from manifold_mpc.runtime.controller import Controller
+from manifold_mpc.runtime.interface import Interface
 from manifold_mpc.version import __version__
 
 _OUTPUT = {"causality": "output", "variability": "discrete"}
@@ -31,7 +32,7 @@ def write_fmu(path: Path, name: str, controller: Controller, code: CCode) -> lis
     header = render_c(Path(__file__).with_suffix(".h.j2"), header=code.header)
     # The GUID also marks serialized states, so it depends on all of the code.
     sensors = controller.parts.estimator.sensors if controller.parts.estimator else []
-    wrapper_with = partial(_wrapper, name, start_values, sensors, dt, bool(controller.tunable))
+    wrapper_with = partial(_wrapper, name, start_values, sensors, dt, controller.parts.interface)
     all_code = header + code.source + wrapper_with(guid="")
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, all_code)}}}"
     wrapper = wrapper_with(guid=guid)
@@ -69,7 +70,7 @@ def _wrapper(
     start_values: dict[str, float],
     sensors: list[str],
     dt: float,
-    is_tunable: bool,
+    interface: Interface,
     guid: str,
 ) -> str:
     """Returns the C source of the FMI functions."""
@@ -79,7 +80,9 @@ def _wrapper(
         macro=name.upper(),
         guid=guid,
         has_diagnosis=bool(sensors),
-        is_tunable=is_tunable,
+        is_tunable=bool(interface.tunable),
+        allowed_values=interface.values or [],
+        literal=literal,
         dt=dt,
         tolerated_delay=dt / _STEPS_PER_SAMPLE,
         start_values=[literal(value, "double") for value in start_values.values()],
