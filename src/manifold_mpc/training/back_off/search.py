@@ -38,18 +38,18 @@ def find_back_offs(
     with relaxed(mpc, solves=BACK_OFF.usual_runs * usual_steps) as stand_in:
         search = _Search(mpc, robust, RunPool(stand_in, robust, usual_steps, rng))
         sizes, free = robust.evaluator.sizes, search.free
+        floor = _noise_floor(robust.baseline.evaluator, robust.simulator.noise) - search.tolerance
         near = np.zeros(len(sizes), bool)
         for number, share in enumerate(BACK_OFF.round_sizes):
-            before = search.back_offs
+            enough = np.maximum((1 + BACK_OFF.reserve) * search.back_offs, floor)
             near |= free & (search.add_runs(share) > -BACK_OFF.near * sizes)
             if not near.any():
                 break
             search.fit()
             log.info(f"back-offs after round {number + 1}: {search.back_offs.round(6).tolist()}")
-            if number and (search.back_offs <= (1 + BACK_OFF.reserve) * before).all():
+            if number and (search.back_offs <= enough).all():
                 break
-    for_noise = _noise_floor(robust.baseline.evaluator, robust.simulator.noise) - search.tolerance
-    found = np.maximum((1 + BACK_OFF.reserve) * search.back_offs, np.where(near, for_noise, 0))
+    found = np.maximum((1 + BACK_OFF.reserve) * search.back_offs, np.where(near, floor, 0))
     return np.where(free, np.minimum(_rounded_up(found), search.largest), mpc.model.back_offs)
 
 
