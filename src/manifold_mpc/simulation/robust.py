@@ -128,7 +128,8 @@ class RobustSimulator:
             is_high = np.array(
                 [self.generator(k, "corner").integers(2, size=len(low)) for k in numbers]
             )
-        return RunConditions(numbers, np.where(is_high.reshape(len(numbers), len(low)), high, low))
+        is_high = is_high.reshape(len(numbers), len(low))
+        return RunConditions(numbers, np.asarray(np.where(is_high, high, low)))
 
     def changed(
         self,
