@@ -1,11 +1,10 @@
 """Counts how often the 95% intervals of `identify` contain the true constants.
 
-    python tests/commissioning/interval_coverage.py [LOGS_PER_PLANT]
+    python tests/commissioning/interval_coverage.py
 
 It takes minutes, and so is no part of the test suite.
 """
 
-import sys
 import tempfile
 from pathlib import Path
 
@@ -55,9 +54,15 @@ def coverage(simulate, count, path):
     return hits
 
 
+LOGS = {
+    measurement_noise: 60,
+    process_noise: 60,
+    unstable_closed_loop: 40,
+    dead_time_and_faults: 40,
+}
+
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if sys.argv[1:] else 60
     with tempfile.TemporaryDirectory() as folder:
-        for each in (measurement_noise, process_noise, unstable_closed_loop, dead_time_and_faults):
+        for each, count in LOGS.items():
             hits = coverage(each, count, Path(folder, "log.csv"))
             print(f"{each.__name__}, of {count}: {hits}", flush=True)

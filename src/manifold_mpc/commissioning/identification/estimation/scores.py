@@ -93,7 +93,7 @@ def validate(fit: Fit) -> Validation:
 def _predictions(likelihood: Likelihood, parameters: np.ndarray, span: int) -> np.ndarray:
     """Returns the prediction of each reading from the estimate `span` samples earlier.
 
-    Near its beginning, a piece is predicted from the first sample at which its state is known.
+    Predictions are shorter near the beginning of a piece, where the estimate is still settling.
     """
     model, samples = likelihood.kalman.model, likelihood.kalman.samples
     states, step = likelihood.innovations(parameters).states, model.step(likelihood.scheme)
@@ -102,7 +102,9 @@ def _predictions(likelihood: Likelihood, parameters: np.ndarray, span: int) -> n
         piece.start + max(int(np.argmax(likelihood.counted[piece].any(axis=1))) - 1, 0)
         for piece in samples.pieces
     ]
-    earliest = np.repeat(known, [len(piece) for piece in samples.pieces])
+    lengths = np.array([len(piece) for piece in samples.pieces])
+    settled = known + np.minimum(span, lengths // 10)
+    earliest = np.clip(rows - 1, np.repeat(known, lengths), np.repeat(settled, lengths))
     rows, earliest = rows[rows > earliest], earliest[rows > earliest]
     settings = model.settings(parameters[: len(likelihood.guess)], rows)
     x = states[np.maximum(rows - span, earliest)]
