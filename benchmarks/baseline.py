@@ -35,7 +35,6 @@ PLANTS = {
     "cartpole": "examples/plants/cartpole.yaml",
     "afti16": "examples/plants/afti16.yaml",
     "bioreactor": "examples/plants/bioreactor.yaml",
-    "water_tower": "examples/plants/water_tower.yaml",
     "doubletank": "examples/plants/doubletank.yaml",
     "inverter": "examples/plants/inverter.yaml",
     "heat_pump": "examples/plants/heat_pump.yaml",
