@@ -65,7 +65,9 @@ def screen(
             else:
                 found.unsolved += 1
         found.kept += size - len(failing)
-        drawn, spent = drawn + size, loop.work - work_before
+        drawn += size
+        solves = len(found.suspects) + found.infeasible + found.unsolved
+        spent = (loop.work - work_before) * (1 + SCREENING.runs_per_solve * solves / drawn)
         affordable = int((work - spent) * drawn / spent)
         size = min(wanted - found.kept, affordable, SCREENING.max_batch)
     return found

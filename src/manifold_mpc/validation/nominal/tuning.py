@@ -17,6 +17,8 @@ class ScreeningTuning:
     """The shards of a round of training together get this share of that work."""
     solves: float = 0.6
     """The solves that tell whether the MPC is feasible where the controller violates one."""
+    runs_per_solve: int = 500
+    """Such a solve usually fails, and so counts as the work of this many runs of the controller."""
     mpc_runs: int = 50
     """The runs of the MPC, in all, that tell whether it violates that constraint too."""
     first_batch: int = 500
