@@ -33,6 +33,14 @@ def test_either_head_is_accepted_on_the_boundary_and_nothing_else():
     assert differences[:, 0] == pytest.approx([0, -0.75, 2])
 
 
+def test_either_value_of_a_discrete_input_is_accepted_halfway_between_them():
+    interface = replace(interface_of(1, horizon=1, limit=1.0), values=[[-1.0, 1.0]])
+    controller = Controller([Affine(np.eye(1), np.zeros(1))], interface, {})
+    x = np.array([[1e-7], [1e-2]])
+    possible = ties.possible_inputs(controller, x, controller(x))
+    assert ties.smallest_differences(-np.ones((2, 1)), possible)[:, 0].tolist() == [0, -2]
+
+
 def test_a_tie_in_a_loop_leaves_both_heads_possible_until_the_margin_is_passed():
     # The second head leads by 0.7 x1. After the tie, C may or may not remember having left it.
     x = np.array([[0, -0.5], [0, 1e-7], [0, -0.05], [0, 0.05], [0, 0.5]])

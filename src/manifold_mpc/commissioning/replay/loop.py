@@ -15,6 +15,7 @@ from manifold_mpc.export.verification.native import NativeController
 from manifold_mpc.runtime.controller import Controller
 from manifold_mpc.runtime.feedback import INFEASIBLE, OUTSIDE, RESTARTED
 from manifold_mpc.runtime.interface import wrapped
+from manifold_mpc.runtime.layers import remembered_heads
 from manifold_mpc.runtime.memory import Memory
 
 _CLOSE_ENOUGH = (INPUTS.tolerance / 3) ** 2  # the misfit below which no integrator is moved
@@ -115,7 +116,10 @@ class LogLoop:
         controller, parts = self.controller, self.controller.parts
         estimator = parts.estimator
         memory = Memory(parts.interface, estimator, count=1)
+        heads = np.zeros(remembered_heads(parts.layers), np.int8)
         for k, (y, r, applied) in enumerate(zip(signals.y, signals.r, signals.u, strict=True)):
+            if signals.starts[k] or follows[k]:
+                heads[:] = 0
             if signals.starts[k]:
                 memory = Memory(parts.interface, estimator, count=1)
             if not memory.started:
@@ -134,7 +138,7 @@ class LogLoop:
                 run.residuals[k], run.stuck[k] = memory.sensors.residual[0], memory.sensors.stuck[0]
                 run.status[k] += RESTARTED * (estimator.reports_faults and memory.restarted[0])
             if not follows[k]:
-                run.u[k] = controller(x)
+                run.u[k] = parts.control_in_loop(x, heads) if heads.size else controller(x)
                 run.status[k] += INFEASIBLE if parts.input_set and not controller.has_move(x) else 0
                 self._search(memory, run.x[k], applied, steps=search[k])
             memory.record_input(applied[None])

@@ -5,12 +5,13 @@ whole jump. Every comparison with Python accepts either side there, and only the
 """
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
 from manifold_mpc.nn import heads
 from manifold_mpc.runtime.controller import Controller
-from manifold_mpc.runtime.layers import Gate, gate_of
+from manifold_mpc.runtime.layers import Affine, Gate, fold, gate_of
 
 ROUNDING = 1e-4  # the accepted error of a value that decides a jump, as a share of its range
 _RANGE_POINTS = 200  # in the sampled region, which give that range
@@ -18,7 +19,7 @@ _RANGE_POINTS = 200  # in the sampled region, which give that range
 
 def can_jump(controller: Controller) -> bool:
     """Returns whether the control law is discontinuous."""
-    return gate_of(controller.parts.layers) is not None
+    return bool(gate_of(controller.parts.layers) or controller.parts.interface.values)
 
 
 def possible_inputs(
@@ -64,10 +65,16 @@ def _variants(
     controller: Controller, x: np.ndarray, in_loop: bool, rounding: float
 ) -> Iterator[tuple[Controller, np.ndarray]]:
     """Yields each controller that takes one side of a jump, and the rows at which it may apply."""
-    layers = controller.parts.layers
-    if not (gate := gate_of(layers)) or not len(x):
+    layers, interface = controller.parts.layers, controller.parts.interface
+    if not (gate := gate_of(layers)):
+        if interface.values:  # the map's output is rounded to the nearest allowed value
+            errors = rounding * np.where(interface.is_discrete, interface.high - interface.low, 0)
+            for each in product(*[(-error, error) if error else (0,) for error in errors]):
+                shift = np.tile(each, interface.horizon)
+                shifted = fold([*layers, Affine(np.eye(len(shift)), shift)])
+                yield heads.with_layers(controller, shifted), np.full(len(x), True)
         return
-    low, high = controller.parts.interface.region
+    low, high = interface.region
     typical = np.random.default_rng(0).uniform(low, high, (_RANGE_POINTS, len(low)))
     tolerance = rounding * score_range(heads.scores_at(controller, typical))
     scores = heads.scores_at(controller, x)

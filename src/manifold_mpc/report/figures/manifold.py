@@ -113,11 +113,15 @@ def _branches(view: Record, chosen: np.ndarray) -> Figure:
     groups = {str(head + 1): chosen == head for head in common}
     groups["others"] = ~np.isin(chosen, common)
     for index, (axes, (title, points, names, (i, j))) in enumerate(zip(row, planes, strict=True)):
+        across, up = points[:, i], points[:, j] if j > i else np.array(view["moves"])[:, 0]
         for (head, rows), colour in zip(groups.items(), PALETTE, strict=False):
             if rows.any():
-                label, own = f"{head} ({rows.mean():.1%})", points[rows]
-                axes.scatter(own[:, i], own[:, j], 6, [colour], lw=0, label=label, rasterized=True)
-        axes.set(xlabel=names[i], ylabel=names[j], title=f"({chr(97 + index)}) {title}")
+                label = f"{head} ({rows.mean():.1%})"
+                axes.scatter(
+                    across[rows], up[rows], 6, [colour], lw=0, label=label, rasterized=True
+                )
+        label = names[j] if j > i else "first control input"
+        axes.set(xlabel=names[i], ylabel=label, title=f"({chr(97 + index)}) {title}")
     one_legend(figure, title="head (share)")
     return figure
 
