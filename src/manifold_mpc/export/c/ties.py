@@ -83,7 +83,7 @@ def _variants(
     else:
         possible = tied_heads(scores, tolerance)
     possible &= possible.sum(axis=1, keepdims=True) > 1
-    for head in np.flatnonzero(possible.any(axis=0)):
+    for head in np.flatnonzero(possible.any(axis=0)).tolist():
         yield heads.with_layers(controller, heads.with_head(layers, head)), possible[:, head]
 
 
