@@ -83,6 +83,8 @@ class Round(Stored):
     """Training through the closed loop did harm, and was undone."""
     distilled: bool = False
     heads: int = 1
+    is_discrete: bool = False
+    """Each head stands for a choice of the discrete inputs."""
     findings: list[Finding] = []
 
     def worst(self, figure: str) -> float | None:

@@ -83,6 +83,11 @@ def _likely_cause(trained: Sequence[Round], best: Round, goal: Goal) -> str:
         return "It had only one round, so raise `rounds` of `auto`."
     if _is_improving(trained, goal):
         return "Its last round was clearly the nearest to the goal, so raise `rounds` of `auto`."
+    if best.is_discrete:
+        return (
+            "With discrete inputs, one different choice can change the rest of a run. Raise "
+            "`steps` of `auto`, which also labels more states, or narrow the `sample` ranges."
+        )
     if trained[-1].heads > 1 or trained[-1].needs_heads:
         return (
             "The MPC has competing optima, so its control law jumps. Raise `policies` and `rounds` "

@@ -96,7 +96,7 @@ class Labeller:
 def tightened(mpc: MPC, back_offs: np.ndarray) -> MPC:
     """Returns the MPC with these further back-offs, in each constraint's own units."""
     model = mpc.model
-    own = widths(model.rows)
+    own = widths(model, model.rows)
     room = np.minimum(own, np.roll(own, 1)) / 2 - model.back_offs
     by_key: dict[Key, list[float]] = defaultdict(list)
     for row, added in zip(model.rows, np.minimum(back_offs, room / 2).clip(min=0), strict=True):

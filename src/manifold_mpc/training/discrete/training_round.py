@@ -49,7 +49,8 @@ def train_discrete_round(
                 labels = Labels.joined([labels, labeller.label(points, x, effort)])
             network = fit(network, labels, mpc, math.ceil(DISCRETE.steps * effort), rng)
     actions.append(f"learned the regrets of {network.heads} choices at {len(labels.x):,} states")
-    return network, trainer.inputs.record(network, len(labels.x), actions)
+    record = trainer.inputs.record(network, len(labels.x), actions)
+    return network, record.model_copy(update={"is_discrete": True})
 
 
 def _first_network(trainer: Trainer, rng: np.random.Generator) -> PolicyNetwork:
