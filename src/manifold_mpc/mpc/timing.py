@@ -4,6 +4,7 @@ These times are only reported. No choice of a solver depends on them.
 """
 
 import tempfile
+from functools import lru_cache
 from pathlib import Path
 
 import daqp
@@ -34,16 +35,20 @@ def exact_seconds(mpc: MPC, points: np.ndarray) -> np.ndarray:
         return np.empty(0)
     if not (Daqp.suits(mpc.formulations) and (qp := mpc.formulations.qp) and len(points)):
         return np.empty(0)
-    tunable, points = mpc.model.n_x + np.array(mpc.model.tunable_columns, int), points.copy()
-    points[:, tunable] = points[0, tunable]  # the set-up is for one tuning
-    form = Condensed(nlp, qp.tuned(points[0, tunable]), slacks=False)
-    controllable = np.abs(form.free).max(axis=1) > 1e-12
-    size = form.free.shape[1]
+    tunings = mpc.model.split(points)[1][:, mpc.model.tunable_columns]
+
+    @lru_cache(maxsize=1)  # the points of one run follow each other
+    def set_up(*tuning: float) -> Condensed:
+        return Condensed(nlp, qp.tuned(np.array(tuning)), slacks=False)
+
+    size = set_up(*tunings[0]).free.shape[1]
     parameters = nlp.parameter(points)
     known = np.hstack([parameters[:, : nlp.n_z], rowwise(qp.terms, parameters[:, nlp.n_z :])])
     y = np.zeros((len(points), size))
     search = np.zeros(len(points))
-    for row, values in enumerate(known @ form.known.T):
+    for row, tuning in enumerate(tunings):
+        form = set_up(*tuning)
+        controllable, values = np.abs(form.free).max(axis=1) > 1e-12, form.known @ known[row]
         high = (form.high - values)[controllable].clip(max=_UNBOUNDED)
         low = (form.low - values)[controllable].clip(min=-_UNBOUNDED)
         if (low > 0).any() or (high < 0).any():
