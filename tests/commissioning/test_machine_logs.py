@@ -40,6 +40,7 @@ def test_a_short_gap_is_filled_and_a_pause_ends_a_segment(read):
         ([0, 2, 2, 4, 6, 8, 10], [0, 1, 1, 2, 3, 4, 5], "time"),
         ([0, 2, "", 4, 6, 8, 10], [0, 1, 9, 2, 3, 4, 5], "time"),
         (range(0, 12000, 2000), range(6), "Time (ms)"),
+        (45000.5 + np.arange(6) * 2 / 86400, range(6), "date"),
         (range(40, 46), range(6), "step"),
         ("abcdef", range(6), "label"),
         ([f"2024-02-01 12:{2 * k:02}:00" for k in range(6)], range(6), "timestamp"),
@@ -61,6 +62,8 @@ def test_mistakes_in_the_columns_are_named(read):
         read([0, 2], columns={"y": "y_2"})
     with pytest.raises(UserError, match="unknown name 'z'"):
         read([0, 2], columns={"z": "y"})
+    with pytest.raises(UserError, match=r"row 3.*may be a negative number"):
+        read([0, 2], [1, "(2.5)"])
     with pytest.raises(UserError, match="holds no numbers"):
         read([0, 2, 4], ["", "", ""])
 

@@ -10,7 +10,7 @@ from manifold_mpc.policies.logs.order import arrange
 
 SAME_SAMPLE_TIME = 0.05  # the relative difference up to which two sample times count as one
 _LONGEST_FILLED = 10  # samples
-_DAY = 86_400.0
+DAY = 86_400.0
 _SECONDS = {
     spelling: seconds
     for seconds, spellings in {
@@ -20,11 +20,11 @@ _SECONDS = {
         1.0: "s sec secs second seconds",
         60.0: "min mins minute minutes",
         3600.0: "h hr hour hours",
-        _DAY: "d day days",
+        DAY: "d day days",
     }.items()
     for spelling in spellings.split()
 }
-_MODEL_UNITS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": _DAY}
+_MODEL_UNITS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": DAY}
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,8 @@ def regular_grid(ticks: np.ndarray, columns: Sequence[np.ndarray], *, counted: b
     """
     if not counted:  # a time of day passes midnight
         changes = np.diff(ticks, prepend=ticks[0])
-        past_midnight = (changes < -0.9 * _DAY) & (changes > -_DAY) & (ticks.max() < _DAY)
-        ticks = ticks + _DAY * np.cumsum(past_midnight)
+        past_midnight = (changes < -0.9 * DAY) & (changes > -DAY) & (ticks.max() < DAY)
+        ticks = ticks + DAY * np.cumsum(past_midnight)
     rows = np.flatnonzero(~_repeated(ticks, columns))
     table = arrange(pd.DataFrame(index=rows), ticks[rows], counted).sort_values(["piece", "step"])
     rows, strides = table.index.to_numpy(), np.diff(table["step"])

@@ -1,5 +1,6 @@
 """A machine's log: named columns on a regular clock, with its gaps marked."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -20,6 +21,8 @@ from manifold_mpc.tabular.table import find_column, matching_columns
 
 # The columns that can order the rows, and the headings that are taken for each, best first.
 _CLOCKS = {"time": [*OPTIONAL["time"], "millis"], "step": ["step", "sample", "k"]}
+_ACCOUNTING = re.compile(r"\([0-9.,]+\)|[0-9.,]+-")
+_SERIAL_DATES = (30_000, 70_000)  # the days that spreadsheets count for the years 1982 to 2091
 _SWITCHES = {"true": 1.0, "on": 1.0, "yes": 1.0, "false": 0.0, "off": 0.0, "no": 0.0}
 
 
@@ -106,7 +109,7 @@ def read_log(
     else:
         body = _rows_with_a_time(body, clock_place, notes)
         ticks = read_times(table, body, clock_place, mark)
-    values = {name: _numbers(body, place, mark) for name, place in places.items()}
+    values = {name: _numbers(table, body, place, mark) for name, place in places.items()}
     for name in required:
         if np.isnan(values[name]).all():
             raise table.bad_header(f"the column {table.names[places[name]]} holds no numbers.")
@@ -120,7 +123,12 @@ def read_log(
     if kind == "step":
         time = time * (dt or 1.0) if clock_place is None else time
     elif clock_place is not None and grid.interval:
-        dt = clock.in_model_unit(grid.interval, _time_unit(table, body, clock_place), dt, notes)
+        unit = _time_unit(table, body, clock_place)
+        is_serial = _SERIAL_DATES[0] < ticks.min() and ticks.max() < _SERIAL_DATES[1]
+        if is_serial and dt and abs(grid.interval * clock.DAY / dt - 1) <= clock.SAME_SAMPLE_TIME:
+            notes.append("The log's times are taken as a spreadsheet's dates, in days.")
+        else:
+            dt = clock.in_model_unit(grid.interval, unit, dt, notes)
     if bad := {name: n for name, column in values.items() if (n := np.isnan(column).sum())}:
         counts = ", ".join(f"{count:,} of {name}" for name, count in bad.items())
         notes.append(f"Cells without a valid number: {counts}.")
@@ -167,11 +175,17 @@ def _rows_with_a_time(body: Body, place: int, notes: list[str]) -> Body:
     return Body(body.rows[timed], {key: each[timed] for key, each in body.cells.items()})
 
 
-def _numbers(body: Body, place: int, mark: str) -> np.ndarray:
+def _numbers(sheet: Sheet, body: Body, place: int, mark: str) -> np.ndarray:
     """Returns a column as numbers. In one that has none, words such as `on` and `off` count."""
     values = numbers.values(body, place, mark)
-    if np.isnan(values).all():
-        return np.array([_SWITCHES.get(cell.lower(), np.nan) for cell in body.texts(place)])
+    if not len(bad := np.flatnonzero(np.isnan(values))):
+        return values
+    texts = body.texts(place)
+    for i in (i for i in bad if _ACCOUNTING.fullmatch(texts[i])):  # or all negatives would be lost
+        problem = f"{texts[i]!r} may be a negative number. Write its minus sign in front."
+        raise sheet.bad_cell(body.rows[i], place, problem)
+    if len(bad) == len(values):
+        return np.array([_SWITCHES.get(cell.lower(), np.nan) for cell in texts])
     return values
 
 

@@ -112,10 +112,8 @@ def _differing_settings(
     """Returns the settings that differ, and notes."""
     both = [_settings(first), _settings(second)]
     notes = []
-    for label, settings in zip("AB", both, strict=True):
-        if "goal" not in settings:
-            notes.append(f"{label} does not record `goal`, `stress` and `closed_loop`.")
-    if notes:
+    if lacking := [label for label, each in zip("AB", both, strict=True) if "goal" not in each]:
+        notes.append(f"`goal`, `stress` and `closed_loop` are not saved in {' or '.join(lacking)}.")
         both = [{k: v for k, v in each.items() if k not in VALIDATION_KEYS} for each in both]
     if not (found := differences(*both)):
         same = first.identifier and first.identifier == second.identifier

@@ -30,7 +30,7 @@ _CANDIDATES = 2000  # initial states, from which those that suit both controller
 _MOST_STEPS = 2000
 _MOST_PANELS = 4  # of states, and of inputs
 _SETTLED = 0.01  # the distance from the final value, as a share of a state's movement
-_STYLES = ({"color": PALETTE[0], "linewidth": 2.6}, {"color": PALETTE[1], "linewidth": 1.2})
+_STYLES = ({"color": "0.7", "linewidth": 3}, {"color": PALETTE[0], "linewidth": 1.2})
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,7 @@ def replay(
     replayed = compare_inputs(loop, signals)
     outside = answers.outside_variables(controller, log, replayed)
     estimator = controller.parts.estimator
-    fits = sensor_fits(estimator, log, replayed) if estimator else []
+    fits = sensor_fits(estimator, log, replayed, controller.inputs) if estimator else []
     result = Replay(
         inputs=answers.inputs_answer(controller, log, replayed),
         region=answers.region_answer(controller, log, replayed, outside),

@@ -35,12 +35,15 @@ class SensorFit:
         return bool(np.isfinite(self.rms).any())
 
 
-def sensor_fits(estimator: Estimator, log: Log, replayed: InputComparison) -> list[SensorFit]:
-    """Returns the residuals of each sensor along a log."""
+def sensor_fits(
+    estimator: Estimator, log: Log, replayed: InputComparison, inputs: list[str]
+) -> list[SensorFit]:
+    """Returns the residuals of each sensor along a log, whose control inputs are `inputs`."""
     signals, run, fits = replayed.signals, replayed.run, []
     valid = np.isfinite(estimator.without_fault_codes(log.matrix(estimator.sensors)))
     valid &= np.isfinite(run.residuals)
-    counts = pd.DataFrame(valid).groupby(np.cumsum(signals.starts)).cumsum().to_numpy()
+    guessed = np.isnan(log.matrix(inputs)).any(axis=1)
+    counts = pd.DataFrame(valid).groupby(np.cumsum(signals.starts | guessed)).cumsum().to_numpy()
     for i, name in enumerate(estimator.sensors):
         samples = np.flatnonzero(valid[:, i] & (counts[:, i] > RESIDUALS.first_readings))
         # The rounding of a reading adds to its noise.

@@ -64,7 +64,7 @@ class ResidualTuning:
     window: int = 30
     """The readings over which they are averaged."""
     first_readings: int = 5
-    """Those after a start, which say more about the first guess than about the model."""
+    """Those after a start or a gap, which say more about our guesses than about the model."""
     clip: float = 6.0
     """Larger residuals count as this, so that a few outliers decide nothing."""
     largest_rms: float = 3.0

@@ -73,7 +73,7 @@ def verify(source: ControllerLike, layers: Sequence[Document], report: Path | No
         )
         start = controller.settings["verdict"].get("start")
         verdict = verdict.model_copy(update={"verdict": "fail", "reason": reason, "start": start})
-    notes = _notes(controller, changes, from_file=not describes_whole(controller, layers))
+    notes = _notes(controller, system, changes, from_file=not describes_whole(controller, layers))
     subject = (
         f"{described(source, controller)} on the system `{name}`, with the seed {config.seed}. "
         f"It was saved with the verdict `{controller.verdict}`."
@@ -118,7 +118,11 @@ def _earlier_fail_stands(
 
 
 def _notes(
-    controller: Controller, changes: Sequence[tuple[str, str, str]], *, from_file: bool
+    controller: Controller,
+    system: System,
+    changes: Sequence[tuple[str, str, str]],
+    *,
+    from_file: bool,
 ) -> list[str]:
     notes, keys = [], [f"`{key}`" for key, *_ in changes]
     if keys:
@@ -126,9 +130,13 @@ def _notes(
         notes.append(f"Changed since training: {', '.join(keys[:_MOST_NAMED])}{more}.")
     if any(key.startswith(_MODEL_KEYS) for key, *_ in changes):
         notes.append(
-            "The controller is compared with an MPC that knows the changed model. To compare it "
-            "with the MPC that it imitates, put the change under `uncertain` instead."
+            "The controller is compared with an MPC that knows the changed model, at first without "
+            "any estimator or integral action. To compare it only with the MPC that it imitates, "
+            "put the change under `uncertain` instead."
         )
+    for name, (low, high) in system.uncertain.items():
+        if f"`define.{name}`" in keys and f"`uncertain.{name}`" not in keys:
+            notes.append(f"The true plant still draws `{name}` from [{low:g}, {high:g}].")
     if from_file and "validation" not in controller.settings:
         notes.append(
             "This file is from an earlier release, and lacks `goal`, `stress` and `closed_loop`. "
