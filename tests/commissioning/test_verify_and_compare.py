@@ -100,6 +100,7 @@ def test_a_fail_stands_until_the_goal_is_looser(tmp_path):
         (changed(dt=1), "sample time is 0.5"),
         (changed(define={"most": 1}), "beyond its `bounds`"),
         (changed(define={"gian": 0.3}), "Did you mean 'gain'"),
+        (changed(inputs={"u": {"bounds": None, "values": [-2, 2]}}), "its `values`"),
         (changed(sensors=["x"]), r"sensors are \[\]"),
         (changed(inputs={"u": {"max_step": 0.1}}, previous_input=True), "variables are"),
         (changed(**PLANT | {"inputs": {"v": {}}, "cost": {"R": [[1]]}}), r"inputs are \[u\]"),

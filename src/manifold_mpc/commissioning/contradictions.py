@@ -66,28 +66,30 @@ def _listed(names: Sequence[str]) -> str:
 def _beyond_limits(controller: Controller, plant: Interface, system: System) -> Iterator[str]:
     """A simulation applies any input that it is given, so it would not show these faults."""
     own = controller.parts.interface
-    x = np.random.default_rng(0).uniform(*own.region, (200, len(own.variables)))
-    for name, (low, high) in system.tunable.items():
-        least, most = controller.tunable[name]
-        x[:, own.variables.index(name)] = np.clip(x[:, own.variables.index(name)], low, high)
-        if low < least or high > most:
+    x = np.random.default_rng(0).uniform(own.region[0], own.region[1], (200, len(own.variables)))
+    for name, ends in system.tunable.items():
+        (least, most), column = controller.tunable[name], own.variables.index(name)
+        x[:, column] = np.clip(x[:, column], ends[0], ends[1])
+        if ends[0] < least or ends[1] > most:
             yield f"The controller can tune {name} only within [{least:g}, {most:g}]."
     (low, high), (lowest, highest) = own.input_bounds(x), plant.input_bounds(x)
-    beyond = np.atleast_2d(_exceeds(lowest, low) | _exceeds(high, highest)).any(axis=0)
+    beyond = np.atleast_2d(_exceeds(lowest, low) | _exceeds(high, highest))
     for i, name in enumerate(own.inputs):
-        if beyond[i]:
+        if beyond[:, i].any():
             yield (
                 f"The controller gives {name} within [{own.low[i]:g}, {own.high[i]:g}], which is "
                 "beyond its `bounds`. To test an actuator that saturates, put min() or max() into "
                 "the model."
             )
+        given, allowed = own.values[i] if own.values else None, system.inputs[name].values
+        if allowed and not (given and set(given) <= set(allowed)):
+            yield f"The controller gives {name} other values than its `values`."
         if _exceeds(own.max_step[i], plant.max_step[i]):
             yield f"The controller changes {name} by more than its `max_step`."
-    periods = [
-        np.zeros(len(own.variables)) if i.turns is None else i.turns[1] for i in (own, plant)
-    ]
-    for i in np.flatnonzero(~np.isclose(*periods, rtol=_ROUNDING)):
-        yield f"The controller was trained with another `period` of {own.variables[i]}."
+    for i, name in enumerate(own.variables):
+        ours, theirs = (0 if each.turns is None else each.turns[1, i] for each in (own, plant))
+        if not math.isclose(ours, theirs, rel_tol=_ROUNDING):
+            yield f"The controller was trained with another `period` of {name}."
 
 
 def _exceeds(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -68,7 +68,9 @@ def compare(first: ControllerLike, second: ControllerLike, report: PathLike | No
         for name in side
         if name not in compared
     ]
-    findings, tables, plots, settings, verdicts, curves = [], [], [], [], [], []
+    findings, tables, plots, settings = [], [], [], []
+    verdicts: list[Record] = []
+    curves: list[pd.DataFrame] = []
     for names in pairs:
         title = " and ".join(dict.fromkeys(names))
         ranked = [side[name] for side, name in zip(sides, names, strict=True)]

@@ -111,7 +111,8 @@ def _validate(controller: Controller, validator: Validator) -> Verdict:
     """Simulates the controller's C in the precision that it was saved with, and checks that C."""
     settings, interface = controller.settings, controller.parts.interface
     points = validator.test_set.points
-    x = np.random.default_rng(0).uniform(*interface.region, (2000, len(controller.variables)))
+    low, high = interface.region
+    x = np.random.default_rng(0).uniform(low, high, (2000, len(low)))
     examples = np.array(settings.get("examples", x))
     precision = settings.get("c_precision") or choose_precision(controller, examples)
     scalar, has_c = settings.get("c_estimator_precision"), not invalid_c_names(controller)

@@ -275,10 +275,9 @@ class Settings:
         settings = self._config.systems[system]
         saving = self._assemble(system, parametrization, "controllers", controller)
         origin = saving.origin | {"validation": canonical(settings.for_validation())}
+        saving = saving.model_copy(update={"origin": origin})
         return jobs.AssembleController(
-            **dict(saving)
-            | {"origin": origin}
-            | self._view(system, parametrization, with_feedback=True),
+            **dict(saving) | self._view(system, parametrization, with_feedback=True),
             robust=self._robust(system, "test_set"),
             goal=settings.goal,
             projects=self._variants.controllers[controller].auto is not None,
