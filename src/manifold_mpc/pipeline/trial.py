@@ -27,6 +27,8 @@ _INITIAL_STATES, _SECONDS = 36, 4.0
 _MOST_INITIAL_STATES = 500  # in search of one that can be solved
 _SECONDS_A_FIT = 5.0  # with its scoring and its share of the report; as measured
 _ROUNDS = 3  # that `auto` usually takes, each as long as two fits and half a verdict
+_SECONDS_A_DISCRETE_ROUND = 30.0  # beyond that: labelling each choice, and following the orbits
+_ORBIT_LENGTH = 3  # discrete inputs end on orbits, whose runs take this many times the usual steps
 _COMPILED, _COMPILED_LARGE = 3.0, 8.0  # times as fast as the interpreted solves that are timed here
 
 
@@ -56,7 +58,10 @@ class Trial:
                     self.lines += describe_estimator(mpc, system)
             if system.solver.compile and mpc.solver.uses_derivatives:
                 solving /= _COMPILED_LARGE if model.is_large else _COMPILED
-        total = _duration(solving + _SECONDS_A_FIT * (fits + 2 * self._rounds))
+        training = _SECONDS_A_FIT * (fits + 2 * self._rounds)
+        if system.has_model and model.values:
+            training += _SECONDS_A_DISCRETE_ROUND * self._rounds
+        total = _duration(solving + training)
         part = f", {_duration(solving)} of it to solve the MPC" if solving else ""
         self.lines.append(f"a run takes roughly {total} of one core{part}")
 
@@ -94,8 +99,8 @@ class Trial:
 
         cold = np.mean([each.seconds for each in solutions[1:] or solutions])  # the first sets up
         warm = _warm_seconds(mpc, point, solution)
-        counts = self._count_solves(feasible=1 - statuses.count("infeasible") / len(points))
-        return float(np.dot(counts, [cold, warm]))
+        n_cold, n_warm = self._count_solves(1 - statuses.count("infeasible") / len(points))
+        return float(n_cold * cold + n_warm * warm)
 
     def _count_solves(self, feasible: float) -> tuple[float, float]:
         """Returns a run's cold and warm solves, if this share of the initial states is feasible."""
@@ -106,10 +111,12 @@ class Trial:
         runs = 0.0
         if system.needs_robust_validation:
             runs = system.stress.sample * (2 + system.set_point_changes) / 2
-        verdicts = 1 + self._rounds / 2
+        verdicts, length = 1 + self._rounds / 2, system.closed_loop.steps
+        if not system.duration and any(entry.values for entry in system.inputs.values()):
+            length *= _ORBIT_LENGTH
         return (
             starts + verdicts * system.stress.starts,
-            steps + verdicts * (loops + runs) * system.closed_loop.steps,
+            steps + verdicts * (loops + runs) * length,
         )
 
 

@@ -42,13 +42,12 @@ def untrained_classifier(
     return PolicyNetwork(preprocessing, body, Affine(np.diag(scale), centre), zeros, zeros)
 
 
-def score_margins(network: PolicyNetwork, x: np.ndarray) -> np.ndarray:
-    """Returns how far the highest score is above the next, at each row of x*."""
+def scores_of(network: PolicyNetwork, x: np.ndarray) -> np.ndarray:
+    """Returns each choice's score at each row of x*."""
     *hidden, last, _ = network.body
     assert isinstance(last, Affine)
     scores = Affine(last.weight[:, : network.heads], last.bias[: network.heads])
-    highest = np.sort(apply([*network.preprocessing, *hidden, scores], x), axis=1)
-    return highest[:, -1] - highest[:, -2]
+    return apply([*network.preprocessing, *hidden, scores], x)
 
 
 def fit(

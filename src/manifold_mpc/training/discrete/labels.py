@@ -16,7 +16,7 @@ from manifold_mpc.training.auto.context import TrainingContext
 from manifold_mpc.training.discrete.tuning import DISCRETE
 from manifold_mpc.validation.runs.test_set import solve_each
 
-_BATCH = 200  # states between two looks at the budget
+_BATCH = 500  # states between two looks at the budget
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,10 @@ class Labels:
     """(rows, continuous inputs, choices): their optimum under each choice."""
     policy: np.ndarray
     """(rows, N n_u): the optimal policy."""
+
+    def take(self, rows: np.ndarray) -> "Labels":
+        """Returns only these rows."""
+        return Labels(*[getattr(self, field.name)[rows] for field in fields(self)])
 
     @classmethod
     def joined(cls, parts: Sequence["Labels"]) -> "Labels":

@@ -8,6 +8,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
+from manifold_mpc.features.view import Sensor
 from manifold_mpc.mpc.solvers.discrete import FastDiscreteSolver
 from manifold_mpc.nn.architecture import widened
 from manifold_mpc.seeds import generator
@@ -17,7 +18,7 @@ from manifold_mpc.training.auto.context import TrainingContext
 from manifold_mpc.training.auto.penalties import first_penalties, next_penalties
 from manifold_mpc.training.auto.records import Round
 from manifold_mpc.training.auto.trainer import Trainer
-from manifold_mpc.training.discrete.classifier import fit, score_margins, untrained_classifier
+from manifold_mpc.training.discrete.classifier import fit, scores_of, untrained_classifier
 from manifold_mpc.training.discrete.labels import Labeller, Labels, tightened
 from manifold_mpc.training.discrete.tuning import DISCRETE
 from manifold_mpc.training.fit.imitation import preprocessing_for
@@ -31,22 +32,30 @@ def train_discrete_round(
     """Labels states and fits the network in turn. It takes the arguments of `train_round`."""
     context, rng = trainer.context, generator(trainer.inputs.seed, "network")
     effort = trainer.inputs.steps * min(1 + DISCRETE.growth * len(earlier), DISCRETE.max_growth)
+    count = int(DISCRETE.labels * effort)
+    actions: list[str] = []
     if network is None:
-        network, actions = _first_network(trainer, rng), []
+        network = _first_network(trainer, rng)
     else:
         network, actions = _next_network(network, context, earlier, rng)
     back_offs = network.back_offs * context.baseline.evaluator.sizes * _may_back_off(context)
     with tightened(context.mpc, back_offs) if back_offs.any() else nullcontext(context.mpc) as mpc:
         labeller = Labeller(context, mpc)
         known = context.demonstrations.take(rng.permutation(len(context.demonstrations.x)))
-        if isinstance(mpc.solver, FastDiscreteSolver) or known.policy.shape[1] != mpc.model.horizon:
+        is_fast = isinstance(mpc.solver, FastDiscreteSolver)
+        if is_fast or known.policy.shape[1] != mpc.model.horizon:
             labels = labeller.label(known.points, known.x, effort)
         else:
             labels = labeller.from_policies(known.points, known.x, known.policy, known.cost)
         for iteration in range(DISCRETE.iterations):
             if earlier or iteration:
-                points, x = _visited(network, context, int(DISCRETE.labels * effort), rng)
+                points, x = _visited(network, context, count, rng)
                 labels = Labels.joined([labels, labeller.label(points, x, effort)])
+            if is_fast:
+                points, x = _initial_states(context, DISCRETE.screened * count, rng)
+                screened = labeller.label(points, x, effort / DISCRETE.iterations)
+                kept = _worst_and_first(network, screened, int(DISCRETE.kept_share * count))
+                labels = Labels.joined([labels, kept])
             network = fit(network, labels, mpc, math.ceil(DISCRETE.steps * effort), rng)
     actions.append(f"learned the regrets of {network.heads} choices at {len(labels.x):,} states")
     record = trainer.inputs.record(network, len(labels.x), actions)
@@ -94,6 +103,23 @@ def _may_back_off(context: TrainingContext) -> np.ndarray:
     return np.array([ca.depends_on(row.excess, states) and not row.equality for row in rows], bool)
 
 
+def _initial_states(
+    context: TrainingContext, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns random initial states and their x*. No run passes through most of them."""
+    points = context.model.draw(rng, count)
+    x = Sensor(context.view, rng).read(points)
+    is_finite = np.isfinite(x).all(axis=1)
+    return points[is_finite], x[is_finite]
+
+
+def _worst_and_first(network: PolicyNetwork, labels: Labels, count: int) -> Labels:
+    """Keeps the `count` rows at which the network's choice has most regret, and the first ones."""
+    rows = np.arange(len(labels.x))
+    regrets = labels.regrets[rows, scores_of(network, labels.x).argmax(axis=1)]
+    return labels.take(np.union1d(np.argsort(-regrets, kind="stable")[:count], rows[:count]))
+
+
 def _visited(
     network: PolicyNetwork, context: TrainingContext, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -122,6 +148,7 @@ def _visited(
     kept = (rng.random(len(x)) < weights.repeat(runs)) & ((x >= low) & (x <= high)).all(axis=1)
     rows = rng.permutation(np.flatnonzero(kept))
     anywhere, others = np.split(rows, [int((1 - tuning.uncertain_share) * count)])
-    uncertain = others[np.argsort(score_margins(network, x[others]))[: count - len(anywhere)]]
+    scores = np.sort(scores_of(network, x[others]), axis=1)
+    uncertain = others[np.argsort(scores[:, -1] - scores[:, -2])[: count - len(anywhere)]]
     rows = rng.permutation(np.append(anywhere, uncertain))
     return points[rows], x[rows]

@@ -24,6 +24,10 @@ class DiscreteTuning:
     """The controller visits so many states for each that is labelled."""
     uncertain_share: float = 0.5
     """This share of the labels goes to the states at which two scores are closest."""
+    screened: int = 8
+    """So many times as many initial states are labelled, to find the network's rare mistakes."""
+    kept_share: float = 0.3
+    """Of those, it keeps this many times `labels` with the largest regret, and as many others."""
     disturbed_share: float = 0.4
     disturbance_exponents: tuple[float, float] = (-3.0, -1.7)
     """This share of the runs is disturbed by 10^e of each range, with e between these."""
