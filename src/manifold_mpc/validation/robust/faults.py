@@ -70,7 +70,8 @@ def compare_output_feedback(
     settled = mpc.motion < SETTLED
     mpc_meets = (mpc.errors < ACCEPTANCE.mpc_set_point_error) & settled[:, None]
     errors = np.where(mpc_meets, np.nan_to_num(own.errors), 0)
-    motion = np.where(settled | (informed.motion < SETTLED), own.motion, 0)
+    should_settle = (settled | (informed.motion < SETTLED)) & (not baseline.settling_is_chance)
+    motion = np.where(should_settle, own.motion, 0)
     steady_violation = np.where(lost, 0, own.steady_violations.max(axis=1, initial=0))
     finite = np.isfinite(ratio)
     return RobustComparison(

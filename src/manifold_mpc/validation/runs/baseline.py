@@ -144,6 +144,14 @@ class MPCBaseline:
         return max(self.goal.overstep, ROUNDING)
 
     @property
+    def settling_is_chance(self) -> bool:
+        """Whether the MPC's discrete inputs switch for ever in some runs.
+
+        Holding a value then ties with switching somewhere, so only the cost can tell them apart.
+        """
+        return bool(self.model.values) and self.evaluator.averages
+
+    @property
     def usually_settles(self) -> bool:
         """Whether a run that keeps moving is suspect: the MPC settles, and seldom on an orbit."""
         settles = any(self[index].settled for index in self.usable.tolist())
@@ -204,7 +212,7 @@ class MPCBaseline:
             average_cost=orbits.average_cost(cost.stages[0]),
             slack_penalties=cost.slack_penalties[0],
             violations=violations,
-            settled=bool(settled),
+            settled=bool(settled) and not self.settling_is_chance,
             solved=bool(solved_throughout),
             lost=bool(diverged or (violates and not solved_throughout)),
         )
