@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import asdict, fields
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -151,8 +151,8 @@ def _build(meta: Record, arrays: dict[str, np.ndarray]) -> Controller | Observer
         feasible = FeasibleSet(*[arrays[f"feasible_{field.name}"] for field in fields(FeasibleSet)])
     input_set = None
     if meta["format_version"] == 2 or "moves_tape" in arrays:
-        arrays.setdefault("moves_active_set", np.array(False))
-        input_set = InputSet(*[arrays[f"moves_{field.name}"][()] for field in fields(InputSet)])
+        entries: dict[str, Any] = {"moves_active_set": np.array(False)} | arrays
+        input_set = InputSet(*[entries[f"moves_{field.name}"][()] for field in fields(InputSet)])
     estimator = Estimator.unpack(meta["estimator"], arrays) if "estimator" in meta else None
     in_distribution_test = None
     if meta["format_version"] == 4 or any(name.startswith("near_") for name in arrays):

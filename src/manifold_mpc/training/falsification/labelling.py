@@ -65,7 +65,8 @@ def label(
     compared = HardStates.compared(baseline, evidence.comparison, indices, steps)
     hard_states = HardStates.joined([compared, HardStates.not_compared(model, points)])
 
-    rollouts, others = [], []
+    rollouts: list[MPCRollout] = []
+    others = []
     if with_branches:
         fresh = context.region.draw(rng, int(BRANCHES.fresh_share * budget))
         runs = int(BRANCHES.run_share * budget) // model.horizon

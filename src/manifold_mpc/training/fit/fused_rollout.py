@@ -52,8 +52,8 @@ class FusedRollout:
         shapes = [tuple(layer.weight.shape) for layer in network.dense_layers()]
         shapes[-1] = (shapes[-1][0], n_u if heads == 1 else heads * (1 + n_u))
         self._layers = [
-            _Layer(*shape, softsign=activation is not None, steps=steps, runs=runs)
-            for shape, activation in zip(shapes, perceptron.activations, strict=True)
+            _Layer(n_in, n_out, softsign=activation is not None, steps=steps, runs=runs)
+            for (n_in, n_out), activation in zip(shapes, perceptron.activations, strict=True)
         ]
         self._layer_structs = np.concatenate([layer.struct for layer in self._layers])
         self._first_heads, self._heads = np.empty(runs, np.int64), np.empty((steps, runs), np.int64)

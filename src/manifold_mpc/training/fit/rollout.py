@@ -123,7 +123,7 @@ def roll_out(
     dtype = next(network.parameters()).dtype
     state = torch.from_numpy(initial_state)
     features = torch.from_numpy(dynamics.step.features(initial_state)).to(dtype)
-    stages = []
+    stages: list[Tensor] = []
     for step_noise in noise:
         before = state, features
         output = law(features, None if stages else first_heads)
