@@ -40,6 +40,7 @@ PLANTS = {
     "heat_pump": "examples/plants/heat_pump.yaml",
     "tclab": "examples/tclab.yaml",
     "reactor_sensors": "examples/reactor_sensors.yaml",
+    "cell": "examples/cell.yaml",
     "rod": "examples/rod.yaml",
     "tubular": "examples/tubular.yaml",
 }
