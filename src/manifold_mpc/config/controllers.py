@@ -96,7 +96,9 @@ class Auto(Section):
     system's `goal` is met.
     """
     policies: LargeCount = 3000
-    """The largest number of MPC solutions that a round adds at the counterexamples it has found."""
+    """The largest number of MPC solutions that a round adds at the counterexamples it has found.
+    Where the MPC's optima compete, it adds up to five times as many.
+    """
     steps: LargeCount = 1000
     """The number of gradient steps of closed-loop training (backpropagation through time) in the
     first round. All other training scales with this number.
