@@ -20,10 +20,10 @@ PLANT = {
 }
 
 
-def labelled(mpc, x):
+def labelled(mpc, x, effort=100):
     cost_scale = SimpleNamespace(lowest=lambda p: np.zeros((len(p), 2)), min_normalizer=1e-3)
     context = SimpleNamespace(baseline=SimpleNamespace(cost_scale=cost_scale, steps=1))
-    return Labeller(context, mpc).label(x, x, effort=100)
+    return Labeller(context, mpc).label(x, x, effort)
 
 
 def test_a_regret_is_the_share_that_a_choice_adds_to_the_optimal_cost():
@@ -37,6 +37,20 @@ def test_a_back_off_keeps_the_labels_away_from_a_constraint():
     for back_off, end in ((0, 0.2), (0.1, 0.1)):
         solution = tightened(mpc, np.array([back_off])).solve(np.array([0.8]))
         assert solution.states[1] == pytest.approx([end], abs=1e-5)
+
+
+def test_a_narrow_band_does_not_limit_the_back_off_of_another_constraint():
+    mpc = mpc_of(PLANT | {"constraints": ["-1 <= 1e3 * x <= 1", "x <= 0.2"]})
+    model = tightened(mpc, np.array([9, 9, 0.9])).model
+    assert model.back_offs == pytest.approx([0.5, 0.5, 0.9])
+
+
+def test_only_the_solvers_work_limits_the_labels():
+    relay = {"inputs": {"relay": {"values": [0, 1]}}, "next": {"x": "x + relay"}}
+    mpc = mpc_of(PLANT | relay | {"cost": {"stage": "x^2"}, "solver": {"compile": False}})
+    x = np.linspace(-2, 1, 1200)[:, None]
+    assert len(labelled(mpc, x, effort=1).x) == len(x)
+    assert len(labelled(mpc, x, effort=1e-6).x) < len(x)
 
 
 @pytest.mark.slow

@@ -1,14 +1,13 @@
 """The regret of each first choice: what it adds to the MPC's optimal cost."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
-from manifold_mpc.errors import Key
 from manifold_mpc.model.formulation import widths
 from manifold_mpc.model.model import Model
+from manifold_mpc.mpc.back_off import with_back_offs
 from manifold_mpc.mpc.ocp.choices import choices_of
 from manifold_mpc.mpc.solver import MPC
 from manifold_mpc.mpc.solvers.discrete import ChoiceCosts, FastDiscreteSolver
@@ -50,7 +49,7 @@ class Labeller:
         self._choices = choices_of(mpc.model)
 
     def label(self, points: np.ndarray, x: np.ndarray, effort: float) -> Labels:
-        """Labels the first of these states, as many as `effort` times the tuned budget allows."""
+        """Labels the first of these states, as many as `effort` times the tuned work allows."""
         solver, parts, work = self._mpc.solver, [], 0.0
         if not isinstance(solver, FastDiscreteSolver):
             rows = slice(int(DISCRETE.slow_labels * effort) + 1)
@@ -58,7 +57,7 @@ class Labeller:
             policies = np.array([each.policy for each in solutions])
             costs = np.array([each.cost for each in solutions])
             return self.from_policies(points[rows], x[rows], policies, costs)
-        for first in range(0, min(len(points), int(DISCRETE.labels * effort) + 1), _BATCH):
+        for first in range(0, len(points), _BATCH):
             rows = slice(first, first + _BATCH)
             found = solver.solve_each_choice(self._mpc.nlp.parameter(points[rows]))
             parts.append(self._labels(points[rows], x[rows], found))
@@ -100,9 +99,6 @@ class Labeller:
 def tightened(mpc: MPC, back_offs: np.ndarray) -> MPC:
     """Returns the MPC with these further back-offs, in each constraint's own units."""
     model = mpc.model
-    own = widths(model, model.rows)
-    room = np.minimum(own, np.roll(own, 1)) / 2 - model.back_offs
-    by_key: dict[Key, list[float]] = defaultdict(list)
-    for row, added in zip(model.rows, np.minimum(back_offs, room / 2).clip(min=0), strict=True):
-        by_key[row.key].append(row.back_off + float(added))
-    return MPC(Model(model.problem.with_back_offs(by_key)), mpc.scheme)
+    room = widths(model, model.rows) / 2 - model.back_offs
+    added = np.minimum(back_offs, room / 2).clip(min=0)
+    return MPC(Model(with_back_offs(model, model.back_offs + added)), mpc.scheme)

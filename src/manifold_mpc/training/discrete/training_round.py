@@ -44,7 +44,7 @@ def train_discrete_round(
         known = context.demonstrations.take(rng.permutation(len(context.demonstrations.x)))
         is_fast = isinstance(mpc.solver, FastDiscreteSolver)
         if is_fast or known.policy.shape[1] != mpc.model.horizon:
-            labels = labeller.label(known.points, known.x, effort)
+            labels = labeller.label(known.points[:count], known.x[:count], effort)
         else:
             labels = labeller.from_policies(known.points, known.x, known.policy, known.cost)
         for iteration in range(DISCRETE.iterations):
