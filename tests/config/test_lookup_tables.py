@@ -46,6 +46,7 @@ def test_the_mpc_finds_the_optimum_of_a_problem_with_a_table():
         ({}, "a,b,c\n1,10,1.5\n1,20,2\n1,40,3\n2,10,4\n2,20,5\n2,40,6\n", MAP),
         ({"x": 2, "y": 1, "z": 3}, "10,1,1.5\n10,2,4\n20,1,2\n20,2,5\n40,1,3\n40,2,6\n", MAP),
         (None, ",10,20,40\n1,1.5,2,3\n2,4,5,6\n", MAP),
+        (None, "\t10\t20\t40\n1\t1.5\t2\t3\n2\t4\t5\t6\n", MAP),
         (None, "# Map\nspeed\\load\t10\t20\t40\n1\t1.5\t2\t3\n2\t4\t5\t6\n", MAP),
         (None, "a,1,2,3\n1,1.5,2,3\n2,4,5,6\n", MAP | {"y": [1, 2, 3]}),
         (None, ",1,2,3\n1,1.5,2,3\n2,4,5,6\n", MAP | {"y": [1, 2, 3]}),

@@ -126,10 +126,18 @@ def _without_header(lines: list[str], wanted: Sequence[str]) -> tuple[str, list[
     splits = {each: [_cells(line, each) for line in lines] for each in _DELIMITERS}
     shares = {each: positions.numeric_share(rows, wanted) for each, rows in splits.items()}
     best = max(shares, key=shares.__getitem__)
+    if best == " " and _has_even_columns(splits["\t"]) and not _has_even_columns(splits[" "]):
+        best = "\t"  # blanks swallow an empty cell
     possible = [best] if shares[best] else _DELIMITERS
     if any(positions.has_header(splits[each], wanted) for each in possible):
         return None
     return best, splits[best]
+
+
+def _has_even_columns(rows: list[list[str]]) -> bool:
+    """Whether the rows that hold numbers all have as many cells, and more than one."""
+    widths = {len(cells) for cells in rows if any(map(positions.is_number, cells))}
+    return len(widths) == 1 and widths != {1}
 
 
 def _spaced(line: str, delimiter: str) -> str:
