@@ -225,8 +225,8 @@ class Problem(Section):
     mapping with the key `expression`.
     """
     starts: Starts | None = None
-    """The distribution of initial states. By default each state is drawn independently and
-    uniformly from its `sample` range.
+    """The distribution of initial states. By default they are spread uniformly over the
+    `sample` ranges.
     """
     integrator: Integrator = Field(default_factory=Integrator)
     """The method that discretizes an `ode` for the MPC."""
