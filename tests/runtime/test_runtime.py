@@ -11,8 +11,8 @@ from scipy.optimize import linprog, nnls
 import manifold_mpc
 from manifold_mpc.files import read_arrays, write_arrays
 from manifold_mpc.runtime import storage
+from manifold_mpc.runtime.active_set import least_distance
 from manifold_mpc.runtime.layers import Affine
-from manifold_mpc.runtime.projection import least_distance
 
 GAIN = Affine(np.array([[1.0, -3.0, 3.0], [0.0, 0.0, 0.0]]), np.zeros(3))
 

@@ -6,6 +6,7 @@ export/c/projection.active_set.j2 is the same algorithm in C.
 import numpy as np
 
 TOLERANCE = 1e-12  # of the distance by which a point may lie outside a constraint
+_POLICY_TOLERANCE = 1e-10  # the same for a whole policy, whose rows are worse conditioned
 _EPSILON = np.finfo(float).eps
 
 
@@ -35,8 +36,24 @@ def nearest(
     return w[:, :n]
 
 
+def least_distance(normals: np.ndarray, bounds: np.ndarray) -> np.ndarray | None:
+    """Returns the shortest d with `normals @ d <= bounds`, or None if there is none."""
+    length = np.linalg.norm(normals, axis=1)
+    movable = length > 0
+    if (bounds[~movable] < 0).any():
+        return None
+    values = np.append(-bounds[movable] / length[movable], 0)
+    rows = np.pad(normals[movable] / length[movable, None], [(0, 1), (0, 1)])
+    rows[:, -1] = -1
+    if values.max() <= _POLICY_TOLERANCE:
+        return np.zeros(normals.shape[1])
+    with np.errstate(all="ignore"):
+        (w,), (solved,) = _solve(values[None], rows[None], np.inf, _POLICY_TOLERANCE)
+    return w[:-1] if solved else None
+
+
 def _solve(
-    values: np.ndarray, normals: np.ndarray, penalty: float
+    values: np.ndarray, normals: np.ndarray, penalty: float, tolerance: float = TOLERANCE
 ) -> tuple[np.ndarray, np.ndarray]:
     """Minimizes |w|^2 / 2 + `penalty` t for w = (d, t), and tells which problems were solved.
 
@@ -82,7 +99,7 @@ def _solve(
         violations = values + (normals @ w[:, :, None])[:, :, 0]
         entering = np.where(adds, violations.argmax(axis=1), entering)
         violation = violations[each, entering]
-        done = adds & (violation <= TOLERANCE * (1 + np.abs(w).sum(axis=1)))
+        done = adds & (violation <= tolerance * (1 + np.abs(w).sum(axis=1)))
         solution[unfinished], solved[unfinished] = w, done
         if not (more := ~(done | infeasible)).all():
             if not more.any():

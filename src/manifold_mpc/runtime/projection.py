@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from manifold_mpc.runtime.active_set import least_distance
+
 
 @dataclass(frozen=True)
 class FeasibleSet:
@@ -38,46 +40,3 @@ class FeasibleSet:
             bounds = np.append(bounds, [radius + centre, radius - centre])
         step = least_distance(normals * self.scale, bounds - normals @ policy.ravel())
         return None if step is None else policy + (step * self.scale).reshape(policy.shape)
-
-
-def least_distance(normals: np.ndarray, bounds: np.ndarray) -> np.ndarray | None:
-    """Returns the shortest d with `normals @ d <= bounds`, or None if there is none.
-
-    This is Goldfarb and Idnani's dual active-set method for an identity Hessian. It starts from
-    d = 0 and adds the most violated row, dropping rows whose multiplier would turn negative. It
-    ends in finitely many steps, where Dykstra's method only converges.
-    """
-    length = np.linalg.norm(normals, axis=1)
-    movable = length > 0
-    if (bounds[~movable] < 0).any():
-        return None
-    normals, bounds = normals[movable] / length[movable, None], bounds[movable] / length[movable]
-    d = np.zeros(normals.shape[1])
-    multipliers = np.empty(0)
-    active: list[int] = []
-    for _ in range(20 * len(bounds) + 1):
-        violations = normals @ d - bounds
-        if violations.max(initial=0) <= 1e-10 * (1 + np.abs(d).max()):
-            return d
-        new = int(violations.argmax())
-        new_multiplier = 0.0
-        while True:
-            shares = np.linalg.lstsq(normals[active].T, normals[new], rcond=None)[0]
-            direction = normals[new] - normals[active].T @ shares
-            free = direction @ direction
-            full = (normals[new] @ d - bounds[new]) / free if free > 1e-20 else np.inf
-            limits = np.full(len(active) + 1, np.inf)
-            np.divide(multipliers, shares, out=limits[:-1], where=shares > 1e-12)
-            blocking = int(limits.argmin())
-            size = min(full, limits[blocking])
-            if np.isinf(size):
-                return None
-            d = d - size * direction
-            multipliers = multipliers - size * shares
-            new_multiplier += size
-            if size == full:
-                active, multipliers = [*active, new], np.append(multipliers, new_multiplier)
-                break
-            del active[blocking]
-            multipliers = np.delete(multipliers, blocking)
-    return None
