@@ -21,6 +21,7 @@ from fmpy import fmi2
 from fmpy.fmi1 import FMICallException
 from fmpy.validation import validate_fmu
 from helpers import DATA, call, interface_of
+from scipy.interpolate import PchipInterpolator
 from scipy.linalg import expm
 
 import manifold_mpc
@@ -192,6 +193,41 @@ def test_the_diagnosis_of_a_sensor_is_an_output(tanks, loop):
         assert unit.fmu.getReal([4]) == pytest.approx([loop.residuals["b"]], abs=1e-3)
     assert rows[19:23] == [[0, 0, 0], [4, 1, 0], [4, 2, 0], [0, 0, 0]]
     assert rows[-1] == [8, 0, 1]
+
+
+@pytest.mark.slow
+def test_tables_a_dead_time_and_two_real_sensors_work_together(tmp_path):
+    curve = {"x": [-2, -0.5, 0.5, 2], "y": [1, 1.6, 2.4, 4]}
+    gain = {"x": [-2, 0, 2], "y": [-3, 3], "z": [[-2.4, 2.4], [-3, 3], [-3.6, 3.6]]}
+    settings = {
+        "states": {"x": {"sample": [-2, 2]}},
+        "inputs": {"u": {"bounds": [-3, 3], "delay": 1.5}},
+        "tables": {"curve": curve, "gain": gain},
+        "define": {"V": "curve(x) + 0.1 * u"},
+        "ode": {"x": "gain(x, u) - x"},
+        "dt": DT,
+        "horizon": 5,
+        "cost": {"stage": "x^2 + u^2"},
+        "sensors": {"V": {"noise": 0.01, "range": [0.5, 5]}, "x": {"noise": 0.01, "every": 4}},
+    }
+    loop = deployed(tmp_path, settings, [-0.3, 0, 0], bias=1.0).start()
+    folder = extracted(tmp_path / "controller.npz", "cell")
+    unit, voltage = Importer(folder, ME), PchipInterpolator(curve["x"], curve["y"])
+    outputs = {v.name: v.valueReference for v in fmpy.read_model_description(folder).modelVariables}
+    x, sent, missing = -1.5, [0.0, 0.0], []
+    for k in range(30):
+        y = [0.0 if k == 20 else voltage(x) + 0.1 * sent[-2], x if k % 4 == 3 else np.nan]
+        u = unit.event(k * DT, *y)
+        assert (u, unit.status) == (pytest.approx(loop(y)[0], abs=1e-4), loop.status)
+        assert u == pytest.approx(1 - 0.3 * x, abs=3e-3 if k > 3 else 0.5)
+        residuals = unit.fmu.getReal([outputs[f"loop.residual.{name}"] for name in "Vx"])
+        assert residuals == pytest.approx([loop.residuals[name] for name in "Vx"], abs=1e-2)
+        missing.append(unit.fmu.getInteger([outputs[f"loop.missing.{name}"] for name in "Vx"]))
+        for acting in sent[-2:]:  # the map is u (1 + x / 10), so each half of a sample is linear
+            rate = 1 - acting / 10
+            x = acting / rate + (x - acting / rate) * np.exp(-rate * DT / 2)
+        sent.append(u)
+    assert np.argwhere(missing).tolist() == [[20, 0]]
 
 
 def test_model_exchange_closes_the_loop_without_delay(tanks, loop):
