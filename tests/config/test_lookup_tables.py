@@ -9,6 +9,7 @@ from manifold_mpc.config.problem import Problem
 from manifold_mpc.config.reading.loading import from_files
 from manifold_mpc.errors import UserError
 from manifold_mpc.model.checks.systems import validate_systems
+from manifold_mpc.model.checks.warnings import config_warnings
 from manifold_mpc.model.model import Model
 from manifold_mpc.mpc.preparation import choose_scheme
 from manifold_mpc.pipeline.planning.settings import canonical
@@ -144,3 +145,15 @@ def test_a_table_may_use_constants_unless_they_are_uncertain():
     assert system_of(system).tables["f"].y == [0, 4]
     with pytest.raises(UserError, match="k is under `uncertain`"):
         system_of(system | {"uncertain": {"k": [1, 3]}})
+
+
+def test_swapped_columns_or_arguments_get_a_warning(tmp_path):
+    def warnings(*arguments, **more):
+        found = config_warnings(checked(tmp_path, *arguments, **more))
+        return [each.split(", but")[0] for each in found if each.startswith("tables")]
+
+    assert warnings("t [1].csv", text="x,V\n0,34\n1,42\n") == []
+    assert warnings("t [1].csv", text="V,x\n34,0\n42,1\n") == ["tables.f: `x` runs from 34 to 42"]
+    assert warnings(MAP, "f(1.5 + x, 20 + x)") == []
+    assert len(warnings(MAP, "f(20 + x, 1.5 + x)")) == 2
+    assert warnings(MAP, "x") == []

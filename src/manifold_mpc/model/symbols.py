@@ -78,9 +78,9 @@ class Scope(Mapping[str, ca.SX]):
         self, values: Mapping[str, ca.SX], definitions: Mapping[str, str], tables: Tables
     ) -> None:
         self._values = {name: value for name, value in values.items() if name not in definitions}
+        self.tables = {name: Interpolant(t.grids, t.z or t.y) for name, t in tables.items()}
         for name, table in tables.items():
-            lookup = Interpolant(table.grids, table.z or table.y)
-            self._values[expressions.table_name(name, len(table.grids))] = lookup
+            self._values[expressions.table_name(name, len(table.grids))] = self.tables[name]
         self._definitions = definitions
         self._names = dict.fromkeys([*values, *definitions])
 

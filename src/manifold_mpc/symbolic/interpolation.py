@@ -18,6 +18,8 @@ class Interpolant:
 
     def __init__(self, grids: Sequence[ArrayLike], values: ArrayLike) -> None:
         self._grids = [np.array(each, float) for each in grids]
+        self.calls: list[list[ca.SX]] = []
+        """The arguments of each call so far."""
         f = np.array(values, float)
         if len(self._grids) == 1:
             self._data = np.array([f, _pchip_slopes(self._grids[0], f[:, None])[:, 0]])
@@ -26,6 +28,7 @@ class Interpolant:
             self._data = np.array([[f, f_y], [f_x, f_xy]])
 
     def __call__(self, *arguments: ca.SX) -> ca.SX:
+        self.calls.append([ca.SX(each) for each in arguments])
         # An expression has no arrays to index. So the data at the corners of the arguments' cell
         # are picked by comparisons, whose derivatives are zero and cost nothing. Along each
         # argument, one corner has an even index and the other an odd one.

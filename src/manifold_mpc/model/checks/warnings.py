@@ -8,6 +8,7 @@ import numpy as np
 from manifold_mpc.config.system import System
 from manifold_mpc.config.variables import earlier
 from manifold_mpc.model.checks.sensor_ranges import check_sensor_ranges
+from manifold_mpc.model.checks.table_ranges import missed_grids
 from manifold_mpc.model.input_ranges import typical_input_ranges
 from manifold_mpc.model.model import Model
 
@@ -27,6 +28,7 @@ def config_warnings(system: System) -> list[str]:
         *_time(model),
         *_sampling(system),
         *check_sensor_ranges(model, system),
+        *missed_grids(model),
     ]
 
 
