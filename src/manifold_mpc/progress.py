@@ -7,6 +7,8 @@ from typing import TypeVar
 
 Item = TypeVar("Item")
 log = logging.getLogger("manifold_mpc")
+NOTE = "note: "
+"""The progress display shows a job's line at once if it begins with this."""
 
 
 def progress(items: Sequence[Item], what: str, every: float = 10.0) -> Iterator[Item]:

@@ -50,7 +50,8 @@ class LogHandler(LogHandlerBase):
         elif event == LogEvent.RUN_INFO:
             display.begin(fields["stats"])
         elif event == LogEvent.JOB_INFO:
-            display.started(fields["jobid"], fields["rule_name"])
+            logs, wildcards = fields["log"], fields["wildcards"]
+            display.started(fields["jobid"], fields["rule_name"], logs, wildcards)
         elif event == LogEvent.JOB_FINISHED:
             display.ended(fields["job_id"])
         elif event == LogEvent.JOB_ERROR:

@@ -57,6 +57,7 @@ def test_the_first_tutorial_from_a_wheel_in_a_folder_with_a_space(tmp_path):
         else:
             printed.append(follow(language, text, folder, env))
     assert table(folder, "verdicts")["verdict"].tolist() == ["pass"]
+    assert "provisional verdict" in "".join(printed)
     assert (folder / "heater.png").is_file()
     assert "Use auto (alpha)" in (folder / "results/report.html").read_text()
     in_c, in_python = (float(re.search(r"duty (\S+)", text)[1]) for text in printed[-2:])

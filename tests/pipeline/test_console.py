@@ -3,6 +3,7 @@
 import logging
 import subprocess
 import sys
+import time
 from types import SimpleNamespace
 
 import pandas as pd
@@ -69,6 +70,30 @@ def test_a_clusters_own_error_is_shown(tmp_path, capsys, monkeypatch):
     shown = capsys.readouterr().err
     assert all(cause in shown for cause in ("partition specified: shrot", "MEMORY", "TIME LIMIT"))
     assert "killed" not in shown
+
+
+def test_a_note_is_shown_once_and_while_its_job_still_runs(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    monkeypatch.setattr("manifold_mpc.pipeline.console.notes._INTERVAL", 0.01)
+    handler, log = LogHandler(SimpleNamespace(dryrun=False), None), tmp_path / "2.log"
+    job = {
+        "jobid": 1,
+        "rule_name": "auto_train",
+        "log": [str(log)],
+        "wildcards": {"system": "tank"},
+    }
+    log.write_text("note: of an earlier run\n")
+    handler.emit(logging.makeLogRecord(job | {"event": LogEvent.JOB_INFO}))
+    time.sleep(0.05)
+    log.write_text("10 of 20 steps\nnote: the goal [holds]\nnote: half a li")
+    shown, deadline = "", time.monotonic() + 20
+    while not shown and time.monotonic() < deadline:
+        time.sleep(0.01)
+        shown = capsys.readouterr().err
+    assert shown == "tank: the goal [holds]\n"
+    handler.emit(logging.makeLogRecord({"event": LogEvent.JOB_FINISHED, "job_id": 1}))
+    handler.close()
+    assert "goal" not in capsys.readouterr().err
 
 
 def test_on_windows_what_cannot_work_says_so(monkeypatch, capsys):

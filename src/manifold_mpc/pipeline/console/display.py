@@ -3,6 +3,7 @@
 import re
 import textwrap
 import time
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from rich.console import Console, Group
@@ -11,6 +12,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from manifold_mpc.pipeline.console.notes import Notes
 from manifold_mpc.pipeline.console.time_remaining import TimeRemaining, in_words
 
 _EVERY = 30.0  # seconds between plain lines, unless a stage ends
@@ -34,6 +36,7 @@ class Display:
         self._live: Live | None = None
         self._shown = time.monotonic()
         self._finished = 0
+        self._notes = Notes(self.say)
 
     def begin(self, jobs: dict[str, int]) -> None:
         """Starts to show progress, given the number of jobs of each rule."""
@@ -50,12 +53,16 @@ class Display:
         else:
             self._line()
 
-    def started(self, job: int, rule: str) -> None:
+    def started(
+        self, job: int, rule: str, logs: Sequence[str], wildcards: Mapping[str, str]
+    ) -> None:
         """Notes that a job has started."""
+        self._notes.started(job, logs, wildcards)
         self._progress.started(job, rule, time.monotonic())
 
     def ended(self, job: int) -> None:
         """Notes that a job has finished, and prints a plain line if one is due."""
+        self._notes.ended(job)
         self._progress.ended(job, time.monotonic())
         finished = sum(done == count for _, done, count in self._progress.stages())
         if not self._live and (
@@ -84,6 +91,7 @@ class Display:
 
     def end(self) -> None:
         """Stops redrawing the bars."""
+        self._notes.close()
         if self._live:
             self._live.stop()
 

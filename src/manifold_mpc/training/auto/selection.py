@@ -34,6 +34,18 @@ def choose(networks: Sequence[Path], falsifications: Sequence[Path], goal: Goal)
     return Fit(PolicyNetwork.load(networks[chosen]).layers, diagnostics)
 
 
+def first_verdict(teacher: Round, goal: Goal) -> str | None:
+    """Returns what is known before distillation begins, if the large network meets the goal."""
+    mean, worst = teacher.worst("cost_ratio"), teacher.worst("worst_cost_ratio")
+    if not teacher.meets(goal) or mean is None or worst is None:
+        return None
+    return (
+        f"provisional verdict: a network of {teacher.weights:,} weights met the goal in training's "
+        f"own tests, with a cost ratio of {mean:.4f} and a worst one of {worst:.4f}. The search for "
+        "a smaller network and the final validation follow."
+    )
+
+
 def _chosen(rounds: Sequence[Round], goal: Goal) -> int:
     best = sequence.best_of(rounds, goal)
     distilled = [number for number, each in enumerate(rounds) if each.distilled]
