@@ -21,6 +21,7 @@ def test_the_help_describes_each_argument(command, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "300")
     with pytest.raises(SystemExit):
         main([command, "--help"])
-    arguments = re.findall(r"^  (\S.*)", capsys.readouterr().out, flags=re.MULTILINE)
+    unwrapped = re.sub(r"\n {8,}", "  ", capsys.readouterr().out)  # after a long option
+    arguments = re.findall(r"^  (\S.*)", unwrapped, flags=re.MULTILINE)
     assert len(arguments) > 1
     assert all(re.search(r"\S  +[a-z]", line) for line in arguments)
