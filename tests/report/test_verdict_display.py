@@ -8,6 +8,7 @@ import pytest
 from manifold_mpc.config.controllers import Auto, Joint
 from manifold_mpc.report.advice import advice
 from manifold_mpc.report.figures import control
+from manifold_mpc.report.figures.compared_run import compared_run
 from manifold_mpc.report.findings import solver_agreement
 from manifold_mpc.report.results import SystemResults
 from manifold_mpc.report.terminal import verdict_lines
@@ -151,3 +152,14 @@ def test_more_training_is_not_advised_if_only_the_true_plant_violates_a_limit(on
     verdict = Verdict(verdict="fail", reason="", faults=["overstep"], requirements=rows)
     (line,) = advice(summary_of(verdict))
     assert remedy in line
+
+
+def test_the_switches_of_a_run_that_never_settles_can_be_told_apart():
+    relay = np.arange(STEPS + 1)[:, None] // 2 % 2
+    each, total = Run(x=relay.tolist(), u=relay[1:].tolist()), relay.cumsum().tolist()
+    cost = Signal(name="accumulated cost", own=total, mpc=total)
+    run = ComparedRun(own=each, mpc=each, state=0, bounds=[(None, None), (0, 1)], cost=cost)
+    summary = summary_of(Verdict(verdict="pass", reason="", compared_run=run))
+    figure = compared_run(run, "law", summary, brief=False)
+    (axes,) = (axes for axes in figure.axes if axes.get_title() == "current")
+    assert 10 < np.count_nonzero(np.diff(curve(axes, "controller"))) < 40

@@ -16,6 +16,8 @@ from manifold_mpc.validation.metrics.verdict import ComparedRun, Signal
 
 _OVERLAP = 0.05  # curves that differ by less than this share of their range look like one
 _AT_STEADY_STATE = 0.003  # a distance from the final value, as a share of the signal's range
+_JUMP = 0.3  # a change of a control input in one step, as a share of its range
+_MOST_JUMPS = 20  # more would merge into a solid band
 _CONTROLLER: Record = {"color": PALETTE[0], "linewidth": 1.2, "label": "controller"}
 _MPC: Record = {"color": "0.7", "linewidth": 3, "label": "MPC"}
 _BOUND = {"color": PALETTE[3], "linestyle": "--", "linewidth": 1.1, "label": "bound"}
@@ -81,12 +83,17 @@ def _zoom(run: ComparedRun, whole: _Window) -> _Window:
 
 
 def _transient(run: ComparedRun) -> int:
-    """Returns the last step at which a state of either run is away from its final value."""
+    """Returns the last step at which a state of either run is away from its final value.
+
+    A run that keeps switching has no such step, so only its first switches count.
+    """
     last = 0
     for states in (np.nan_to_num(run.own.x), np.nan_to_num(run.mpc.x)):
         moving = np.abs(states - states[-1]) > _AT_STEADY_STATE * np.ptp(states, axis=0)
         last = max(last, int(np.flatnonzero(moving.any(axis=1)).max(initial=0)))
-    return last
+    u = np.nan_to_num(run.mpc.u)
+    jumps = np.flatnonzero((np.abs(np.diff(u, axis=0)) > _JUMP * np.ptp(u, axis=0)).any(axis=1))
+    return int(jumps[_MOST_JUMPS:].min(initial=last))
 
 
 def _draw_top_row(row: list[Axes], run: ComparedRun, *, zoom: _Window, whole: _Window) -> None:
