@@ -99,6 +99,17 @@ def test_nothing_winds_up_at_an_input_bound(start, beyond):
     assert long[0, -40:].min() > 0.3 - 0.1
 
 
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.slow
+def test_a_law_that_stops_short_on_a_bound_still_meets_its_set_point(start, side):
+    """Alone, the law asks for an input beyond the bound, which holds the level at 1."""
+    settings = TANKS | {"inputs": {"u": {"bounds": sorted([1, 1 + 2 * side])}}}
+    loop = start(settings, LAW, bias=-0.07 * side)
+    b, u, _ = run(loop, [1 + 0.02 * side] * 300, x=(1, 1))
+    assert u[10] == 1
+    assert b[-1] == pytest.approx(1 + 0.02 * side, abs=1e-4)
+
+
 @pytest.mark.slow
 def test_nothing_winds_up_just_short_of_a_set_point(start):
     settings = TANKS | {"inputs": {"u": {"bounds": [-1, 1]}}}

@@ -24,6 +24,7 @@ from manifold_mpc.synthesis.tapes import record
 
 _INTEGRATOR_DELAYS = 3  # the least time constant of an integrator on late readings, in their delay
 _SATURATION_TOLERANCE = 1e-4  # of an input's scale
+_GAIN_PROBES, _GAIN_STEP = 8, 0.01  # the step responses to each input, and their share of its scale
 
 
 def build_estimator(
@@ -108,8 +109,35 @@ def build_estimator(
         reports_faults=True,
         widens=widens,
         lowest=np.array([problem.ranges[name][0] for name in errors]),
+        gain_signs=_gain_signs(mpc),
         first_covariance=augmented.first_covariance(),
     )
+
+
+def _gain_signs(mpc: MPC) -> np.ndarray:
+    """Returns the sign with which each continuous input moves each tracking error.
+
+    It is that of the step response at the end of the horizon, or zero if that differs among states.
+    """
+    model, errors = mpc.model, ca.vertcat(*set_points(mpc.model).values())
+    signs = np.zeros((errors.numel(), model.n_u), int)
+    if not errors.numel():
+        return signs
+    error = model.function("errors", errors)
+
+    def final_error(x: np.ndarray, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+        states = mpc.rollout(model.join(x, p, u), np.tile(u, (model.horizon, 1)))
+        return rowwise(error, states[-1:], u[None], p[None])[0]
+
+    probes = list(zip(*mpc.scaling.probes, strict=True))[:_GAIN_PROBES]
+    for j, entry in enumerate(model.problem.inputs.values()):
+        step = _GAIN_STEP * mpc.scaling.u_scale * (np.arange(model.n_u) == j)
+        changes = np.array(
+            [final_error(x, u + step, p) - final_error(x, u, p) for x, u, p in probes]
+        )
+        if not entry.values:
+            signs[:, j] = (changes > 0).any(axis=0).astype(int) - (changes < 0).any(axis=0)
+    return signs
 
 
 def _valid_readings(sensors: list[Sensor]) -> np.ndarray:

@@ -71,6 +71,8 @@ class Estimator:
     """For each set point, whether its integrator must also remove the errors of the model."""
     lowest: np.ndarray
     """The lower end of each set point's range."""
+    gain_signs: np.ndarray
+    """(set points, inputs): the sign with which an input moves a tracking error, or else zero."""
 
     @property
     def is_linear(self) -> bool:
@@ -142,8 +144,9 @@ class Estimator:
         A slow integrator shifts each set point, to remove the steady-state error that the network
         or the model leaves. So that it causes no overshoot, it starts only once the tracking error
         has been small for `patience` samples. Against windup, it is bounded, stops while fewer
-        inputs are unsaturated than there are set points, and is reset by a large error or a new
-        set point. If the error depends on a slow sensor, it runs only when that was `read`.
+        inputs are free than there are set points, and is reset by a large error or a new set point.
+        An input on a bound is free if all errors that it moves call for leaving that bound. If the
+        error depends on a slow sensor, the integrator runs only when that was `read`.
 
         Where the bound `widens`, it grows by the `model_error` that the readings show, as a share
         of their range. The shifted set point then still stays near its sampled range.
@@ -158,10 +161,13 @@ class Estimator:
         steady = np.abs(known_change) @ self.trims.T <= STEADY_SET_POINT * self.spans
         near = (np.abs(errors) < band) & steady
         waited = np.where(near, np.minimum(waited + 1, self.patience), 0)
-        unsaturated = ((u > low) & (u < high)).sum(axis=1, keepdims=True)
-        running = (waited >= self.patience) & (unsaturated >= min(len(self.spans), len(low)))
+        errors = errors + residuals @ self.blend.T
+        calls = -errors[:, :, None] * self.gain_signs
+        up, down = (calls > 0).any(axis=1), (calls < 0).any(axis=1)
+        free = (((u > low) | (up & ~down)) & ((u < high) | (down & ~up))).sum(axis=1, keepdims=True)
+        running = (waited >= self.patience) & (free >= min(len(self.spans), len(low)))
         running &= (self.integrator_sensors < 0) | read[:, self.integrator_sensors]
-        step = np.clip(errors + residuals @ self.blend.T, -band, band) / self.integrator_steps
+        step = np.clip(errors, -band, band) / self.integrator_steps
         offsets = np.clip(offsets - np.where(running, step, 0), lower, upper)
         return np.where(near, offsets, 0), waited
 
@@ -192,5 +198,6 @@ class Estimator:
             "first_covariance": FIRST_VARIANCE * np.eye(len(values["process"])),
             "widens": np.zeros(len(values["spans"]), bool),
             "lowest": np.zeros(len(values["spans"])),
+            "gain_signs": np.zeros((len(values["spans"]), values["unsaturated"].shape[1]), int),
         } | values
         return cls(**{f.name: values[f.name] for f in fields(cls)})
