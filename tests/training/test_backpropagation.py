@@ -19,6 +19,7 @@ from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.feasible_region import FeasibleRegion
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.training.data.curriculum import Curriculum
+from manifold_mpc.training.data.low_cost_states import LowCostStates
 from manifold_mpc.training.fit import closed_loop
 from manifold_mpc.training.fit.fused_rollout import FusedRollout, can_fuse
 from manifold_mpc.training.fit.imitation import imitate
@@ -64,7 +65,8 @@ def trained(settings, gain, steps=300):
     loop = NominalLoop(CostEvaluator(model), None, view, interface.region)
     rollouts = Rollouts(step, loop, length=10, mean_cost=0.5, noise=np.zeros(2))
     region = FeasibleRegion(model, x, np.ones(300, bool))
-    curriculum = Curriculum(model, region, demonstrations, x[:0], rng)
+    low_cost = LowCostStates(model, region, x, rollouts.mean_cost, rng)
+    curriculum = Curriculum(model, region, demonstrations, x[:0], low_cost, rng)
     settings = closed_loop.ClosedLoopSettings(steps, rate=3e-3, imitation_ratio=0)
     after = closed_loop.train(
         before, rollouts, curriculum, demonstrations, interface, settings, rng

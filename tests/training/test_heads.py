@@ -14,6 +14,7 @@ from manifold_mpc.simulation.feasible_region import FeasibleRegion
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.training.data.branches import optima_compete
 from manifold_mpc.training.data.curriculum import Curriculum
+from manifold_mpc.training.data.low_cost_states import LowCostStates
 from manifold_mpc.training.fit import closed_loop
 from manifold_mpc.training.fit.imitation import imitate
 from manifold_mpc.training.fit.simulator import Rollouts
@@ -52,7 +53,8 @@ def test_the_closed_loop_moves_the_gate_to_where_the_optima_tie(mpc):
     loop = NominalLoop(evaluator, None, view, interface.region)
     rollouts = Rollouts(step, loop, length=8, mean_cost=1, noise=np.zeros(2))
     region = FeasibleRegion(model, x, np.ones(300, bool))
-    curriculum = Curriculum(model, region, demonstrations, x[:0], rng)
+    low_cost = LowCostStates(model, region, x, rollouts.mean_cost, rng)
+    curriculum = Curriculum(model, region, demonstrations, x[:0], low_cost, rng)
     settings = closed_loop.ClosedLoopSettings(steps=300, rate=5e-3, imitation_ratio=0)
     after = closed_loop.train(
         before, rollouts, curriculum, demonstrations, interface, settings, rng
@@ -78,7 +80,8 @@ def test_training_concentrates_on_the_hard_states_that_still_fail(mpc):
     x, hard = np.full((4, 1), 5.0), np.array([[-2.0], [2.0]])
     region = FeasibleRegion(mpc.model, x / 10, np.ones(4, bool))
     rng = np.random.default_rng(0)
-    curriculum = Curriculum(mpc.model, region, demonstrations_of(x, x), hard, rng)
+    low_cost = LowCostStates(mpc.model, region, x, 1.0, rng)
+    curriculum = Curriculum(mpc.model, region, demonstrations_of(x, x), hard, low_cost, rng)
     curriculum.prioritize(np.array([0.2, 2.0]))
     drawn = np.vstack([curriculum.draw() for _ in range(20)])
     solved, failing = (np.sum(np.abs(drawn - each) < 0.5) for each in hard)

@@ -22,6 +22,7 @@ from manifold_mpc.training.data.aggregated import AggregatedData, feasible_regio
 from manifold_mpc.training.data.curriculum import Curriculum
 from manifold_mpc.training.data.demonstrations import Demonstrations
 from manifold_mpc.training.data.hard_states import HardStates
+from manifold_mpc.training.data.low_cost_states import LowCostStates
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
 from manifold_mpc.validation.robust.faults import compare_output_feedback
 from manifold_mpc.validation.runs.baseline import MPCBaseline
@@ -67,6 +68,7 @@ class TrainingContext:
         self._estimator = robust_setup.estimator(mpc, view) if robust_setup else None
         self.hard_states = HardStates.joined([each.hard_states for each in aggregated])
         """The initial states on which training concentrates. They include the counterexamples."""
+        self._low_cost_states: LowCostStates | None = None
 
     @property
     def irrelevant_states(self) -> list[str]:
@@ -80,10 +82,22 @@ class TrainingContext:
         added = HardStates.not_compared(self.model, self.counterexamples)
         self.hard_states = HardStates.joined([self.hard_states, added])
 
-    def curriculum(self, rng: np.random.Generator) -> Curriculum:
-        """Returns a source of initial states that concentrates where earlier networks did badly."""
-        hard_states = self.hard_states.points
-        return Curriculum(self.model, self.region, self.demonstrations, hard_states, rng)
+    def curriculum(self, network: PolicyNetwork, rng: np.random.Generator) -> Curriculum:
+        """Returns a source of initial states that concentrates where networks tend to do badly."""
+        hard_states, low_cost = self.hard_states.points, self.low_cost_states(network, rng)
+        return Curriculum(self.model, self.region, self.demonstrations, hard_states, low_cost, rng)
+
+    def low_cost_states(self, network: PolicyNetwork, rng: np.random.Generator) -> LowCostStates:
+        """Returns this job's random walks. The first call spreads them out, by this network's runs."""
+        if self._low_cost_states is None:
+            points, steady = self.demonstrations.points, self.demonstrations.at_steady_state
+            origins, mean_cost = (
+                points[steady] if steady.any() else points,
+                self.baseline.cost_scale.mean,
+            )
+            self._low_cost_states = LowCostStates(self.model, self.region, origins, mean_cost, rng)
+            self._low_cost_states.explore(self.loop(network), self.baseline)
+        return self._low_cost_states
 
     def controller(self, network: PolicyNetwork) -> Controller:
         """Returns the network with its clipping and its projection, as it will be delivered."""

@@ -85,7 +85,7 @@ class Trainer:
         return closed_loop.train(
             network,
             rollouts,
-            context.curriculum(generator(seed)),
+            context.curriculum(network, generator(seed)),
             demonstrations or context.demonstrations,
             context.interface,
             settings,

@@ -6,6 +6,7 @@ from manifold_mpc.model.model import Model
 from manifold_mpc.simulation.feasible_region import FeasibleRegion
 from manifold_mpc.training.data.demonstrations import Demonstrations
 from manifold_mpc.training.data.hard_states import neighbours
+from manifold_mpc.training.data.low_cost_states import LowCostStates
 from manifold_mpc.training.data.tuning import CURRICULUM
 
 
@@ -23,6 +24,7 @@ class Curriculum:
         region: FeasibleRegion,
         demonstrations: Demonstrations,
         hard_states: np.ndarray,
+        low_cost: LowCostStates,
         rng: np.random.Generator,
     ) -> None:
         self.rng = rng
@@ -30,6 +32,7 @@ class Curriculum:
         self._region = region
         self._demonstrations = demonstrations
         self._hard_states = hard_states
+        self._low_cost, self._order = low_cost, np.arange(CURRICULUM.batch)
         self._priorities: np.ndarray | None = None
         self._fresh_batches: list[np.ndarray] = []
         self._fresh = self._last_batch = self._violating = hard_states[:0]
@@ -43,6 +46,7 @@ class Curriculum:
         near_violating = self._near(self._violating, copies, fresh)
         feasible = self._region.probability(near_violating) > rng.random(copies)
         kinds = [
+            self._low_cost.propose(fresh[-tuning.low_cost :]),
             near_violating[feasible],
             self._near(self._hard_states, tuning.near_hard, fresh, self._priorities),
             rng.choice(self._demonstrations.points, tuning.demonstrated),
@@ -51,7 +55,8 @@ class Curriculum:
             ),
             fresh,
         ]
-        self._last_batch = rng.permutation(np.vstack(kinds)[: tuning.batch])
+        self._order = rng.permutation(tuning.batch)
+        self._last_batch = np.vstack(kinds)[self._order]
         return self._last_batch
 
     def draw_candidates(self) -> np.ndarray:
@@ -68,8 +73,13 @@ class Curriculum:
         weights = np.clip(usages, *CURRICULUM.priority_usages) ** 2
         self._priorities = weights / weights.sum()
 
-    def report(self, penalty: np.ndarray) -> None:
-        """Takes the constraint penalty of each rollout of the last batch."""
+    def report(self, cost: np.ndarray, penalty: np.ndarray) -> None:
+        """Takes each rollout's cost above its cheapest step, and its constraint penalty.
+
+        The penalty is NaN for a rollout that did not begin at the last batch's initial state.
+        """
+        cost = np.where(penalty <= CURRICULUM.min_penalty, cost, np.nan)
+        self._low_cost.report(cost[np.argsort(self._order)][: CURRICULUM.low_cost])
         if len(self._hard_states):
             worst = np.argsort(-penalty)[: CURRICULUM.near_violating // 2]
             followed = self.rng.random(len(worst)) < CURRICULUM.follow_probability

@@ -91,6 +91,8 @@ class CurriculumTuning:
     """Those from states at which the MPC was solved."""
     near_steady_state: int = 16
     """Those from near a steady state."""
+    low_cost: int = 48
+    """Those from other states with a low cost."""
     near_hard: int = 32
     """Those from near an initial state at which falsification found a controller poor."""
     priority_usages: tuple[float, float] = (0.15, 3.0)
@@ -118,6 +120,23 @@ class CurriculumTuning:
 
 
 @dataclass(frozen=True)
+class LowCostTuning:
+    """The random walks among the initial states from which a run costs little."""
+
+    walks: int = 96
+    level_exponents: tuple[float, float] = (-3.0, -0.5)
+    """Their levels of cost are 10^e times the MPC's mean cost, with e spread between these."""
+    moved_variables: float = 2.0
+    """A step moves one variable, and so many others on average."""
+    step_exponents: tuple[float, float] = (-1.5, 0.5)
+    """Each goes 10^e of the way to a random state's, so some reach the ends of their ranges."""
+    first_steps: int = 25
+    """The steps that each walk takes before any state is used."""
+    max_violation: float = 0.01
+    """They avoid runs that violate a hard constraint by more than this share of its size."""
+
+
+@dataclass(frozen=True)
 class DisturbanceTuning:
     """The output-feedback runs from which disturbances are recorded."""
 
@@ -131,4 +150,5 @@ DEMONSTRATIONS = DemonstrationTuning()
 RELABELLING = RelabellingTuning()
 BRANCHES = BranchTuning()
 CURRICULUM = CurriculumTuning()
+LOW_COST = LowCostTuning()
 DISTURBANCES = DisturbanceTuning()

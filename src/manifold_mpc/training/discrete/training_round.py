@@ -127,7 +127,7 @@ def _visited(
 
     They favour the first steps of a run, and the states at which the gate is least sure.
     """
-    model, tuning, curriculum = context.model, DISCRETE, context.curriculum(rng)
+    model, tuning, curriculum = context.model, DISCRETE, context.curriculum(network, rng)
     steps = min(context.closed_loop.steps, context.baseline.steps)
     weights = tuning.kept_steps / (tuning.kept_steps + np.arange(steps))
     initial_states = curriculum.draw()

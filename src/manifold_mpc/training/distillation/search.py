@@ -88,7 +88,7 @@ class _Search:
     def __init__(self, trainer: Trainer, teacher: PolicyNetwork, record: Round) -> None:
         self._trainer, self._context, self._teacher = trainer, trainer.context, teacher
         self._rng = generator(trainer.inputs.seed, "shrinking")
-        curriculum = self._context.curriculum(self._rng)
+        curriculum = self._context.curriculum(teacher, self._rng)
         for_training, for_testing = (
             np.vstack([curriculum.draw() for _ in range(DISTILLATION.batches)]) for _ in range(2)
         )

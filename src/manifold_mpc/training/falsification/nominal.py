@@ -12,6 +12,7 @@ from manifold_mpc.training.auto.tuning import COUNTEREXAMPLE_SEARCH
 from manifold_mpc.training.data.aggregated import AggregatedData, aggregate
 from manifold_mpc.training.data.branches import optima_compete
 from manifold_mpc.training.data.hard_states import HardStates
+from manifold_mpc.training.data.tuning import LOW_COST
 from manifold_mpc.training.falsification.labelling import Labels, hardest, label
 from manifold_mpc.training.falsification.output_feedback import falsify_output_feedback
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
@@ -57,6 +58,7 @@ def falsify_network(
     near_steady_state = context.demonstrations.near_steady_state(context.model, towards, rng)
     known = context.counterexamples[shard.index :: shard.count]
     groups = {"fresh": fresh, "suspect": suspects, "near": near_steady_state, "known": known}
+    groups["low cost"] = context.low_cost_states(network, rng).propose(towards[: LOW_COST.walks])
     groups["late"] = context.baseline.test_set.late_points[shard.index :: shard.count]
     points = np.vstack(list(groups.values()))
     initial = SolvedStates(points, solve_each(mpc, points), len(fresh))

@@ -111,11 +111,19 @@ def _batch_loss(
     loss, penalty = closed_loop_loss(stages, terminal, rollouts.mean_cost, least_cost, pairs)
     # These rollouts did not begin at the curriculum's initial states.
     if rollouts.disturbances:
-        penalty[DISTURBED] = 0
+        penalty[DISTURBED] = np.nan
     if pairs:
-        penalty[CHOSEN] = penalty[RIVAL] = 0
-    curriculum.report(penalty)
+        penalty[CHOSEN] = penalty[RIVAL] = np.nan
+    cost = _transient_cost(stages).numpy()
+    cost[NOISY] = np.nan
+    curriculum.report(cost, penalty)
     return loss
+
+
+def _transient_cost(stages: Tensor) -> Tensor:
+    """Returns each rollout's cost above that of its cheapest step."""
+    stage_costs = stages.detach()[:, :, 0]
+    return (stage_costs - stage_costs.amin(dim=0)).sum(dim=0)
 
 
 def closed_loop_loss(
@@ -142,8 +150,7 @@ def closed_loop_loss(
     counted[NOISY] = False
     penalty = torch.where(counted, penalty, 0)
 
-    stage_costs = stages.detach()[:, :, 0]
-    transient = (stage_costs - stage_costs.amin(dim=0)).sum(dim=0)
+    transient = _transient_cost(stages)
     weight = 0.5 / (transient / ROLLOUTS.costly).clamp(min=mean_cost)
     weight += 0.5 / (transient + least_cost * mean_cost)
     damped = ROLLOUTS.penalty_knee * torch.log1p(penalty / ROLLOUTS.penalty_knee)
