@@ -70,7 +70,7 @@ def run(
 
 
 def identify(
-    config: str | os.PathLike[str] | Mapping[str, Any],
+    config: str | os.PathLike[str] | Mapping[str, Any] | Sequence[Any],
     logs: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     fit: str | Sequence[str],
     *,
@@ -85,8 +85,9 @@ def identify(
 
     Parameters
     ----------
-    config : path or dict
-        A config file, or a dictionary of the same shape. Its constants are the first guess.
+    config : path, dict or list of those
+        A config file, or a dictionary of the same shape. Its constants are the first guess. In a
+        list, each config is laid over those before it.
     logs : path or list of paths
         Tables with a row for each sample: the inputs, the measurements and any measured parameters.
     fit : str or list of str

@@ -1,7 +1,7 @@
 """Errors whose message is written for the user and is shown without a traceback."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 Key = tuple[str | int, ...]
 
@@ -28,10 +28,10 @@ def dotted(key: Key) -> str:
     return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key).lstrip(".")
 
 
-def unknown(what: str, name: str, valid: Iterable[str]) -> str:
-    """Returns the message for a name that does not exist, with the nearest one that does."""
+def unknown(what: str, name: str, valid: Iterable[str], taken: Container[str] = ()) -> str:
+    """Returns the message for a name that does not exist, with the nearest one not yet `taken`."""
     names = list(valid)
-    folded = {each.lower(): each for each in names}
+    folded = {each.lower(): each for each in names if each not in taken}
     nearest = difflib.get_close_matches(name.lower(), folded, n=1, cutoff=0.5)
     hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
     listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")

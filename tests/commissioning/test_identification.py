@@ -68,6 +68,11 @@ def test_the_command_writes_a_page_and_a_config_that_check_accepts(log, tmp_path
     assert "own value, 5, is not in this range" in capsys.readouterr().err
 
 
+def test_a_later_config_gives_the_constants_that_are_not_fitted(log):
+    earlier_fit = {"systems": {"s": {"define": {"tau": TRUE["tau"]}}}}
+    assert_recovers(identify([first_order(), earlier_fit], log, "K"), {"K": TRUE["K"]})
+
+
 def test_the_interval_of_a_static_gain_is_that_of_linear_regression(path, rng):
     u = rng.uniform(-1, 1, N)
     x = rng.normal(np.append(0, 2 * u[:-1]), NOISE)

@@ -68,6 +68,17 @@ def test_mistakes_in_the_columns_are_named(read):
         read([0, 2, 4], ["", "", ""])
 
 
+def test_a_column_that_another_name_uses_is_not_suggested(tmp_path):
+    (log := tmp_path / "log.csv").write_text("T1,Q1\n20,5\n")
+    with pytest.raises(UserError, match=r"unknown column 'r1'\. Valid: T1, Q1"):
+        read_log(log, ["T1", "Q1", "r1"], dt=1)
+
+
+def test_a_switch_may_mix_words_and_digits_but_a_word_is_no_reading(read):
+    np.testing.assert_array_equal(read([0, 2, 4], [1, "off", "ON"]).values["y"], [1, 0, 1])
+    np.testing.assert_array_equal(read([0, 2, 4], [1, "off", 7]).values["y"], [1, np.nan, 7])
+
+
 def test_assignments_keep_a_comma_in_a_heading():
     assert assignments(["a=T, top,b=2", "c=3"], "--x") == {"a": "T, top", "b": "2", "c": "3"}
     with pytest.raises(UserError, match="NAME=VALUE"):

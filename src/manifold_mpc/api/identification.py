@@ -6,10 +6,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from manifold_mpc.api.objects import plain
+from manifold_mpc.api.layers import Layer, listed, read_layers
 from manifold_mpc.commissioning.identification.identify import identify
 from manifold_mpc.commissioning.identification.result import Identification
-from manifold_mpc.config.reading.document import Document
 from manifold_mpc.config.reading.loading import from_files
 from manifold_mpc.errors import UserError
 
@@ -17,7 +16,7 @@ File = str | os.PathLike[str]
 
 
 def identify_from(
-    config: File | Mapping[str, Any],
+    config: Layer | Sequence[Layer],
     logs: File | Sequence[File],
     fit: str | Sequence[str],
     system: str | None,
@@ -39,14 +38,12 @@ def identify_from(
     if not paths:
         raise UserError("give at least one log.")
     written = {key: None if file is None else Path(file) for key, file in targets.items()}
-    taken = paths if isinstance(config, Mapping) else [Path(config), *paths]
+    layers = listed(config)
+    taken = [*[Path(each) for each in layers if not isinstance(each, Mapping)], *paths]
     for key, path in written.items():
         if path and (path.is_dir() or path.resolve() in [each.resolve() for each in taken]):
             raise UserError(f"the {key} would overwrite {path}. Give it a file name of its own.")
         taken = [*taken, path] if path else taken
     with tempfile.TemporaryDirectory() as folder:
-        if isinstance(config, Mapping):
-            documents = [*from_files([]), Document("config", plain(config, Path(folder)))]
-        else:
-            documents = from_files([Path(config)])
+        documents = [*from_files([]), *read_layers(layers, Path(folder))]
         return identify(documents, paths, fit, system=system, log_options=log_options, **written)

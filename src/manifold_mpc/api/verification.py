@@ -1,18 +1,14 @@
 """The arguments of `manifold_mpc.verify`, turned into the config's documents."""
 
-import os
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
+from manifold_mpc.api.layers import Layer, listed, read_layers
 from manifold_mpc.api.objects import plain
 from manifold_mpc.commissioning.arguments import ControllerLike, PathLike, page_path
 from manifold_mpc.commissioning.verification.outcome import Verification, verify
-from manifold_mpc.config.reading import document
 from manifold_mpc.config.reading.document import Document
-
-Layer = PathLike | Mapping[str, Any]
 
 
 def verify_with(
@@ -28,15 +24,10 @@ def verify_with(
     controller, config, seed, report
         As for `manifold_mpc.verify`.
     """
-    layers = [config] if isinstance(config, str | os.PathLike | Mapping) else config or []
+    layers = [] if config is None else listed(config)
     page = page_path(report, controller, *layers)
     with tempfile.TemporaryDirectory() as folder:
-        documents = [
-            Document("config", plain(layer, Path(folder)))
-            if isinstance(layer, Mapping)
-            else document.read(Path(layer))
-            for layer in layers
-        ]
+        documents = read_layers(layers, Path(folder))
         if seed is not None:
             documents.append(Document("seed", plain({"seed": seed}, Path(folder))))
         return verify(controller, documents, page)

@@ -176,7 +176,7 @@ def _rows_with_a_time(body: Body, place: int, notes: list[str]) -> Body:
 
 
 def _numbers(sheet: Sheet, body: Body, place: int, mark: str) -> np.ndarray:
-    """Returns a column as numbers. In one that has none, words such as `on` and `off` count."""
+    """Returns a column as numbers. If it has none but 0 and 1, words such as `on` count too."""
     values = numbers.values(body, place, mark)
     if not len(bad := np.flatnonzero(np.isnan(values))):
         return values
@@ -184,8 +184,9 @@ def _numbers(sheet: Sheet, body: Body, place: int, mark: str) -> np.ndarray:
     for i in (i for i in bad if _ACCOUNTING.fullmatch(texts[i])):  # or all negatives would be lost
         problem = f"{texts[i]!r} may be a negative number. Write its minus sign in front."
         raise sheet.bad_cell(body.rows[i], place, problem)
-    if len(bad) == len(values):
-        return np.array([_SWITCHES.get(cell.lower(), np.nan) for cell in texts])
+    if np.isin(np.delete(values, bad), (0, 1)).all():
+        values = values.copy()
+        values[bad] = [_SWITCHES.get(texts[i].lower(), np.nan) for i in bad]
     return values
 
 

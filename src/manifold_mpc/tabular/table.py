@@ -43,7 +43,8 @@ def find_column(sheet: Sheet, heading: str, wanted: Collection[str], remedy: str
     if found[1:]:
         raise sheet.bad_header(f"{len(found)} columns are named {heading!r}. Rename all but one.")
     if not found:
-        raise sheet.bad_header(f"{unknown('column', heading, filter(None, sheet.names))} {remedy}")
+        problem = unknown("column", heading, filter(None, sheet.names), taken=wanted)
+        raise sheet.bad_header(f"{problem} {remedy}")
     return found[0]
 
 

@@ -25,6 +25,14 @@ def add_parser(commands: Any) -> None:
     parser.add_argument(
         "--output", type=Path, metavar="FILE", help="the config to write (default: print it)"
     )
+    parser.add_argument(
+        "--configfile",
+        type=Path,
+        nargs="+",
+        default=[],
+        metavar="OVERLAY",
+        help="configs to lay over CONFIG, such as the output of an earlier fit",
+    )
     parser.add_argument("--system", help="the system, if several have these constants")
     options.add_log_options(parser)
     options.add_page_option(parser, "identify.html")
@@ -35,7 +43,7 @@ def _identify(parsed: argparse.Namespace) -> int:
     from manifold_mpc.commissioning.identification.overlay import as_yaml
 
     result = manifold_mpc.identify(
-        parsed.CONFIG,
+        [parsed.CONFIG, *parsed.configfile],
         parsed.LOG,
         parsed.fit,
         output=parsed.output,
@@ -45,7 +53,8 @@ def _identify(parsed: argparse.Namespace) -> int:
     )
     print(result)
     if parsed.output:
-        words = shlex.join([str(parsed.CONFIG), "--configfile", str(parsed.output)])
+        overlays = [*parsed.configfile, parsed.output]
+        words = shlex.join(map(str, [parsed.CONFIG, "--configfile", *overlays]))
         print(f"To use these constants: manifold-mpc run {words}")
     else:
         print(f"\n{as_yaml(result.config)}", end="")

@@ -21,8 +21,9 @@ _FIGURES = {
     "cost_ratio": ("mean cost ratio", ".4f"),
     "worst_cost_ratio": ("worst cost ratio", ".4f"),
     "overstep": ("constraint violation", ".3%"),
-    "offset": ("set point error", ".3%"),
+    "offset": ("steady-state offset from the MPC", ".3%"),
     "chain_cost_ratio": ("mean cost ratio on the true plant", ".4f"),
+    "chain_set_point_error": ("set point error on the true plant", ".3%"),
     "starts": ("initial states", ","),
 }
 _MOST_PRINTED = 20  # settings of a system

@@ -69,7 +69,7 @@ def inputs_answer(controller: Controller, log: Log, replayed: InputComparison) -
             f"They differ at {len(differing):,} of {count:,} samples{ended}. The first is at "
             f"{log.when(first)}, where the log has `{controller.inputs[j]}` = "
             f"{logged[first, j]:.6g} and the controller gives {replayed.run.u[first, j]:.6g}. "
-            f"{_likely_cause(replayed)}"
+            f"{_likely_cause(controller, replayed)}"
         )
         return _no(INPUTS_QUESTION, reason, controller.inputs[j], log, first)
     if not count:
@@ -88,7 +88,7 @@ def inputs_answer(controller: Controller, log: Log, replayed: InputComparison) -
     return Answer(INPUTS_QUESTION, "yes", reason)
 
 
-def _likely_cause(replayed: InputComparison) -> str:
+def _likely_cause(controller: Controller, replayed: InputComparison) -> str:
     both = (replayed.compared[1:] & replayed.compared[:-1]).all(axis=1)
     given, logged = replayed.run.u, replayed.signals.u
     same_row, next_row = (abs(given[:-1] - u)[both].sum() for u in (logged[:-1], logged[1:]))
@@ -96,7 +96,10 @@ def _likely_cause(replayed: InputComparison) -> str:
         return "Each input seems to be logged or applied one sample late."
     if 2 * replayed.differs.any(axis=1).sum() > replayed.compared.any(axis=1).sum():
         return "Check the firmware's identifier and tuned values, and the log's units."
-    return "If that was manual control, mark it with a 1 in a column `manual`."
+    manual = "If that was manual control, mark it with a 1 in a column `manual`."
+    if controller.tunable:  # a tuned limit shows only while it is active
+        return f"Check that `--tune` or the log gives the machine's tuned values. {manual}"
+    return manual
 
 
 def outside_variables(controller: Controller, log: Log, replayed: InputComparison) -> np.ndarray:
@@ -177,9 +180,10 @@ def _model_faults(
     for fit in fits:
         for first in fit.misfits[:1]:
             sentence = (
-                f"By {log.when(fit.samples[first])}, the residuals of `{fit.name}` had an RMS of "
-                f"{fit.rms[first]:.2g} standard deviations (allowed: {RESIDUALS.largest_rms:g}) "
-                f"and a mean of {fit.mean[first]:.2g} (allowed: {RESIDUALS.largest_mean:g})."
+                f"By {log.when(fit.samples[first])}, the residuals of `{fit.name}` were too large. "
+                f"Their RMS reaches {np.nanmax(fit.rms):.3g} standard deviations (allowed: "
+                f"{RESIDUALS.largest_rms:g}), and their mean {np.nanmax(abs(fit.mean)):.3g} "
+                f"(allowed: {RESIDUALS.largest_mean:g})."
             )
             faults.append((fit.samples[first], fit.name, sentence))
         faults += [
