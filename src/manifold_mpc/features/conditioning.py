@@ -5,6 +5,8 @@ differences and near their low ends. The features are the decorrelated variables
 differences, and a logarithm-like function of each heavy-tailed one; all are decorrelated again.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 
 from manifold_mpc.numerics import spread, standardizing
@@ -14,10 +16,13 @@ from manifold_mpc.seeds import thin
 _WORTHWHILE = 0.15  # gain in Gaussian log-likelihood, per row, for which a variable is squashed
 
 
-def condition(x: np.ndarray) -> list[Layer]:
-    """Fits layers that whiten x*, after compressing its heavy-tailed variables with asinh."""
+def condition(x: np.ndarray, kept_linear: Collection[int] = ()) -> list[Layer]:
+    """Fits layers that whiten x*, after compressing its heavy-tailed variables with asinh.
+
+    The columns in `kept_linear` are never compressed.
+    """
     x = x[thin(len(x), 20_000)]
-    linear, squashes = _decorrelating(x, 1e-7), _squashes(x)
+    linear, squashes = _decorrelating(x, 1e-7), _squashes(x, kept_linear)
     if not squashes:
         return [linear]
     columns = list(squashes)
@@ -39,15 +44,16 @@ def _decorrelating(x: np.ndarray, ridge: float) -> Affine:
     return scale.then(Affine(weight, np.zeros(x.shape[1])))
 
 
-def _squashes(x: np.ndarray) -> dict[int, tuple[float, float]]:
+def _squashes(x: np.ndarray, kept_linear: Collection[int]) -> dict[int, tuple[float, float]]:
     """Chooses the centre and the width of asinh((x - centre) / width), by column.
 
     Of nearly collinear variables only one is squashed, by preference one that spans decades.
     """
-    logarithms = {i: found for i, column in enumerate(x.T) if (found := _logarithm(column))}
+    columns = {i: column for i, column in enumerate(x.T) if i not in kept_linear}
+    logarithms = {i: found for i, column in columns.items() if (found := _logarithm(column))}
     others = {
         i: found
-        for i, column in enumerate(x.T)
+        for i, column in columns.items()
         if i not in logarithms and (found := _johnson(column))
     }
     standard = (x - x.mean(axis=0)) / spread(x)

@@ -17,7 +17,7 @@ from manifold_mpc.simulation.feedback_laws import FeedbackLaw, explicit
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.synthesis.input_set import build_input_set
 from manifold_mpc.training.auto.records import strict
-from manifold_mpc.training.auto.screening import looks_bad
+from manifold_mpc.training.auto.screening import stays_bad
 from manifold_mpc.training.data.aggregated import AggregatedData, feasible_region
 from manifold_mpc.training.data.curriculum import Curriculum
 from manifold_mpc.training.data.demonstrations import Demonstrations
@@ -88,7 +88,7 @@ class TrainingContext:
         return Curriculum(self.model, self.region, self.demonstrations, hard_states, low_cost, rng)
 
     def low_cost_states(self, network: PolicyNetwork, rng: np.random.Generator) -> LowCostStates:
-        """Returns this job's random walks. The first call spreads them out, by this network's runs."""
+        """Returns the job's random walks. The first call spreads them by this network's runs."""
         if self._low_cost_states is None:
             points, steady = self.demonstrations.points, self.demonstrations.at_steady_state
             origins, mean_cost = (
@@ -129,10 +129,10 @@ class TrainingContext:
         return self._in_c(Controller(no_law, self.interface, {}, estimator=self._estimator))
 
     def on_validation_set(self, network: PolicyNetwork) -> tuple[Comparison, np.ndarray]:
-        """Returns its runs beside the MPC's, and which of all its runs look bad."""
-        baseline = self.baseline
-        runs = monte_carlo(self.loop(network), baseline.test_set.points, baseline.steps)
-        return compare(baseline, runs, baseline.sample.tolist()), looks_bad(baseline, runs)
+        """Returns its runs beside the MPC's, and which of all its runs stay bad."""
+        baseline, loop = self.baseline, self.loop(network)
+        runs = monte_carlo(loop, baseline.test_set.points, baseline.steps)
+        return compare(baseline, runs, baseline.sample.tolist()), stays_bad(baseline, loop, runs)
 
     def output_feedback_ratios(self, network: PolicyNetwork) -> np.ndarray:
         """Returns the cost ratios of its runs on the true plant, if the system has such runs."""

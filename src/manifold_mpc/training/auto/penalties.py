@@ -20,7 +20,9 @@ def first_penalties(network: PolicyNetwork, context: TrainingContext) -> PolicyN
     penalized = planned.mean(axis=0) < PENALTIES.max_planned_violations
     projected = projectable_constraints(context.model, context.view.variables)
     penalized[[i for i in projected if not context.model.rows[i].between_samples]] = False
-    back_off = PENALTIES.back_off if _sees_state(context) else PENALTIES.partial_state_back_off
+    # The network's back-off is added to the MPC's, whose reserve covers a small error of its own.
+    own = np.where(context.model.back_offs > 0, 0.0, PENALTIES.back_off)
+    back_off = own if _sees_state(context) else PENALTIES.partial_state_back_off
     return replace(
         network,
         back_offs=np.where(penalized, back_off, 0.0),

@@ -13,7 +13,7 @@ import numpy as np
 
 from manifold_mpc.simulation.nominal_loop import NominalLoop
 from manifold_mpc.training.auto.context import TrainingContext
-from manifold_mpc.training.auto.screening import looks_bad
+from manifold_mpc.training.auto.screening import stays_bad
 from manifold_mpc.training.auto.tuning import SCORE
 from manifold_mpc.training.data.hard_states import HardStates
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
@@ -50,7 +50,7 @@ def hard_state_usages(baseline: MPCBaseline, loop: NominalLoop, hard: HardStates
     beyond_mpc = (runs.violations - hard.mpc_violations)[:, baseline.evaluator.hard]
     violation = _usage(beyond_mpc, baseline.tolerance).max(axis=1, initial=0)
     excused = (hard.mpc_violations > baseline.tolerance).any(axis=1)
-    failure = np.where(looks_bad(baseline, runs) & ~excused, SCORE.failure_usage, 0)
+    failure = np.where(stays_bad(baseline, loop, runs) & ~excused, SCORE.failure_usage, 0)
     return np.maximum.reduce([cost, violation, failure])
 
 

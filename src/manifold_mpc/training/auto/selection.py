@@ -41,8 +41,8 @@ def first_verdict(teacher: Round, goal: Goal) -> str | None:
         return None
     return (
         f"provisional verdict: a network of {teacher.weights:,} weights met the goal in training's "
-        f"own tests, with a cost ratio of {mean:.4f} and a worst one of {worst:.4f}. The search for "
-        "a smaller network and the final validation follow."
+        f"own tests, with a cost ratio of {mean:.4f} and a worst one of {worst:.4f}. The search "
+        "for a smaller network and the final validation follow."
     )
 
 

@@ -137,4 +137,9 @@ def preprocessing_for(
         layers.append(Affine(np.eye(len(used))[:, used], np.zeros(sum(used))))
     elif data.replaces_states and not layers:
         layers = recovery.fit(demonstrations.x, demonstrations.points)
-    return layers + condition(apply(layers, demonstrations.x))
+    # A past input on a bound of zero holds only the solver's rounding. Its logarithm would tell
+    # the network that the MPC chose that bound, and the network would learn to stay there.
+    features = apply(layers, demonstrations.x)
+    past = demonstrations.x[:, len(variables) - len(data.interface.past_inputs) :]
+    is_past_input = [np.isclose(past.T, column).all(axis=1).any() for column in features.T]
+    return layers + condition(features, kept_linear=np.flatnonzero(is_past_input).tolist())
