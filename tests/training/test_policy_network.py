@@ -1,5 +1,7 @@
 """Joining policy networks, and correcting their steady-state offset."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from helpers import interface_of
@@ -8,7 +10,7 @@ from training.training_helpers import demonstrations_of, network_of
 from manifold_mpc import Controller
 from manifold_mpc.config.controllers import Joint
 from manifold_mpc.runtime.layers import Relu, Softsign, apply
-from manifold_mpc.training.fit.imitation import imitate
+from manifold_mpc.training.fit.imitation import imitate, preprocessing_for
 from manifold_mpc.training.fit.offset_correction import correct_offset
 
 
@@ -22,6 +24,16 @@ def test_two_networks_side_by_side_and_the_first_input_pays_for_one():
     assert controller.policy(x)[:, :, 0] == pytest.approx(right)
     assert controller(x[0]) == pytest.approx(right[0, :1])
     assert both.count_weights(interface) == 4 * 5 + 6 * 5 + 6
+
+
+@pytest.mark.parametrize("previous", [False, True])
+def test_a_state_that_spans_decades_is_compressed_but_a_past_input_is_not(previous):
+    rng = np.random.default_rng(0)
+    x = np.column_stack([rng.uniform(-1, 1, 500), 10 ** rng.uniform(-8, 0, 500)])
+    data = SimpleNamespace(interface=interface_of(2, previous=previous), replaces_states=False)
+    layers = preprocessing_for(data, demonstrations_of(x, x[:, :1]), ignored=[], prediction=None)
+    tiny_change = np.linalg.norm(np.diff(apply(layers, np.array([[0, 0], [0, 1e-5]])), axis=0))
+    assert tiny_change < 1e-3 if previous else tiny_change > 0.1
 
 
 def test_the_input_at_a_steady_state_becomes_the_mpcs():
