@@ -45,8 +45,7 @@ def calibrate(controller: Controller, x: np.ndarray, validator: Validator) -> Re
     compiles = is_slow and worth_compiling(test_set, steps)
     in_c = as_shipped(controller, x[:1], "double") if compiles else None
     simulate = OrdinaryRuns(controller, model, validator.view, steps, validator.noise, robust, in_c)
-    count = min(REGION.runs, REGION.max_samples // steps)
-    count = max(REGION.min_runs, min(count, len(test_set.points)) if model.n_x >= LARGE else count)
+    count = max(REGION.min_runs, min(REGION.runs, REGION.max_samples // steps, test_set.drawn))
     box_suffices = len(interface.variables) < LARGE and not model.reachable
     points = feasible_initial_states(model, test_set, count)
     ends = np.cumsum(REGION.shares)[:-1]

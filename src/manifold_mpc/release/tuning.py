@@ -10,7 +10,7 @@ class RegionTuning:
     runs: int = 2000
     """The closed-loop runs that it takes in all."""
     max_samples: int = 10_000_000
-    """It takes fewer beyond this many samples, or for a large plant with a small test set."""
+    """It takes fewer beyond this many samples, or with a smaller test set."""
     min_runs: int = 400
     """It never takes fewer than these."""
     shares: tuple[float, float, float] = (0.25, 0.375, 0.375)
