@@ -137,6 +137,8 @@ class RobustTuning:
     """The most runs that are compared with the MPC because they seem to fail."""
     max_batches: int = 5
     """The most batches of runs that are compared because they are extreme."""
+    training_batches: int = 2
+    """The same in training, where each shard of a round has batches of its own."""
     batch_size: int = 3
     """What a batch takes from each ranking, at first."""
     batch_divisor: int = 30

@@ -61,7 +61,7 @@ def falsify(
     rankings = [np.argsort(-searched.out_of_region), np.argsort(cost), np.argsort(-cost)]
     if has_estimator:
         rankings.append(np.argsort(-searched.estimation_error))
-    for _ in range(ROBUST.max_batches):
+    for _ in range(ROBUST.max_batches if decide_mean else ROBUST.training_batches):
         if comparison.failed.any():
             break
         before = len(rows)
