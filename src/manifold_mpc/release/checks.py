@@ -64,6 +64,8 @@ def with_back_offs(verdict: Verdict, model: Model, cost_ratio: float | None) -> 
     )
     if cost_ratio is not None:
         text += f" With that caution, the MPC's cost is {cost_ratio:.4g} times the nominal MPC's."
+    if model.problem.references:
+        text += " A set point that lies within a back-off may not be reached."
     return verdict.model_copy(update={"reason": f"{verdict.reason} {text}"})
 
 
