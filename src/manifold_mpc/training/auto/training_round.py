@@ -131,7 +131,7 @@ def _closed_loop_settings(
     The rate falls from round to round, and is halved by each rollback. The network leaves the MPC's
     inputs freely only for a reason: a constraint, or a cost that was found too high. Under model
     mismatch the cost is no such reason, as bolder inputs that pay on the model cost dearly on
-    another plant.
+    another plant. If the cost was all that failed, the steps are larger still.
     """
     rollbacks = sum(each.rolled_back for each in earlier)
     may_optimize_cost = bool(earlier) and trainer.context.robust is None
@@ -139,13 +139,17 @@ def _closed_loop_settings(
         ratio = TRAINING.cautious_imitation_ratio
     else:
         ratio = TRAINING.imitation_ratio if network.heads == 1 else TRAINING.gated_imitation_ratio
+    rate = TRAINING.rate / min(1 + len(earlier), TRAINING.max_rate_divisor) / 2**rollbacks
+    is_free = may_optimize_cost and network.heads == 1 and not rollbacks
+    if is_free and set(earlier[-1].faults) <= {"mean", "worst"}:
+        rate, ratio = TRAINING.cost_rate, TRAINING.cost_imitation_ratio
     near_miss = all(each.is_near_miss for past in earlier[-1:] for each in past.findings)
     least_cost = ROLLOUTS.least_cost
     if any(each.faults == ["worst"] for each in earlier):  # mostly runs from near a steady state
         least_cost /= TRAINING.least_cost_reduction
     return ClosedLoopSettings(
         steps=trainer.inputs.steps if near_miss else _grown_steps(trainer, earlier),
-        rate=TRAINING.rate / min(1 + len(earlier), TRAINING.max_rate_divisor) / 2**rollbacks,
+        rate=rate,
         imitation_ratio=ratio,
         least_cost=least_cost,
     )

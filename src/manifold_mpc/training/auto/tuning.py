@@ -39,6 +39,10 @@ class TrainingTuning:
     """The same with several heads, since only imitation trains a head where it is not chosen."""
     cautious_imitation_ratio: float = 2.0
     """The same after a rollback, or where no constraint is a reason to leave the MPC's inputs."""
+    cost_rate: float = 3e-3
+    cost_imitation_ratio: float = 0.03
+    """The rate and that size after a round whose only faults were costs. Twice this rate brings
+    the worst cost down faster, but can make the training of an unstable plant diverge."""
     least_cost_reduction: float = 6.0
     """The loss's `least_cost` falls by this factor once only single runs have cost too much."""
     flawless: float = 0.1
