@@ -22,7 +22,9 @@ Noise = Annotated[
 
 
 class ClosedLoop(Section):
-    """The closed-loop simulations, with process noise, on which controllers are compared."""
+    """The closed-loop simulations, with process noise, on which controllers are compared. Their
+    `steps`, `noise` and `warm_up` also apply to the verdict.
+    """
 
     starts: Annotated[Count, Field(le=100_000)] = 30
     """The number of initial states. They are not used in training, and the MPC is feasible at each.
@@ -68,8 +70,8 @@ class Stress(Section):
     """The sample sizes of the Monte Carlo validation on which a verdict is based."""
 
     starts: Annotated[Count, Field(le=1_000_000)] = 2000
-    """The number of new initial states from which each controller is simulated, without noise. A
-    `pass` needs at least 2,000.
+    """The number of new initial states from which each controller is simulated without noise,
+    and again on the true plant if the system has that test. A `pass` needs at least 2,000.
     """
     sample: Annotated[Count, Field(le=100_000)] = 100
     """The number of those initial states from which the MPC is simulated too. They give the mean

@@ -62,6 +62,8 @@ def explain(
             "The violation comes soon after the start, so it may also help to narrow the `sample` "
             "ranges to initial states further from the constraint."
         )
+        if estimator and not robust.simulator.warm_up:
+            sentences.append("A `closed_loop.warm_up` may help too, and can shrink the back-off.")
     return " ".join(sentences)
 
 
