@@ -96,8 +96,8 @@ class Auto(Section):
     system's `goal` is met.
     """
     policies: LargeCount = 3000
-    """The largest number of MPC solutions that a round adds at the counterexamples it has found.
-    Where the MPC's optima compete, it adds up to five times as many.
+    """The number of MPC solutions that a round adds at the counterexamples it has found. It adds as
+    many again if single runs cost too much, or five times as many where the MPC's optima compete.
     """
     steps: LargeCount = 1000
     """The number of gradient steps of closed-loop training (backpropagation through time) in the

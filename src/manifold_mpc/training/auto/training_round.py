@@ -116,7 +116,10 @@ def _imitate_again(
     # One round may fail for want of data. A second that does shows that the network is too small.
     fails_again = len(earlier) > 1 and last.failure_rate > TRAINING.rare and last.heads == 1
     width = wider(network, last) if fails_again or "mean" in last.faults else None
-    if width or last.rolled_back or (last.worst("cost_ratio") or 1) > TRAINING.refit_cost_ratio:
+    is_far_off = (last.worst("cost_ratio") or 1) > TRAINING.refit_cost_ratio
+    # Under model mismatch the network stays near the MPC's inputs, so new ones matter most.
+    follows_mpc = context.robust is not None and not network.back_offs.any()
+    if width or last.rolled_back or is_far_off or (follows_mpc and "worst" in last.faults):
         settings = Joint(steps=steps, rate=TRAINING.refit_rate)
         network = imitate(network, context.demonstrations, context.interface, settings, rng, width)
         actions.append(f"widened the network to {width} units" if width else "fitted it again")
@@ -129,13 +132,13 @@ def _closed_loop_settings(
     """Chooses the steps, the rate and the weight of imitation from this network's `earlier` rounds.
 
     The rate falls from round to round, and is halved by each rollback. The network leaves the MPC's
-    inputs freely only for a reason: a constraint, or a cost that was found too high. Under model
+    inputs freely only for a reason: a back-off of its own, or a cost that was too high. Under
     mismatch the cost is no such reason, as bolder inputs that pay on the model cost dearly on
     another plant. If the cost was all that failed, the steps are larger still.
     """
     rollbacks = sum(each.rolled_back for each in earlier)
     may_optimize_cost = bool(earlier) and trainer.context.robust is None
-    if rollbacks or not (network.penalty_weights.any() or may_optimize_cost or network.heads > 1):
+    if rollbacks or not (network.back_offs.any() or may_optimize_cost or network.heads > 1):
         ratio = TRAINING.cautious_imitation_ratio
     else:
         ratio = TRAINING.imitation_ratio if network.heads == 1 else TRAINING.gated_imitation_ratio

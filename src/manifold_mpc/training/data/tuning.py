@@ -132,6 +132,8 @@ class LowCostTuning:
     """Each goes 10^e of the way to a random state's, so some reach the ends of their ranges."""
     first_steps: int = 25
     """The steps that each walk takes before any state is used."""
+    labelled_steps: int = 8
+    """The steps of each run of the MPC from such a state."""
     max_violation: float = 0.01
     """They avoid runs that violate a hard constraint by more than this share of its size."""
 

@@ -5,10 +5,10 @@ import numpy as np
 from manifold_mpc.progress import log
 from manifold_mpc.training.auto.context import TrainingContext
 from manifold_mpc.training.auto.records import Finding, Round
-from manifold_mpc.training.auto.score import mean_excess
 from manifold_mpc.training.auto.screening import looks_bad, stays_bad
 from manifold_mpc.training.auto.sequence import leeway
 from manifold_mpc.training.auto.tuning import DISTILLATION
+from manifold_mpc.training.distillation.true_plant import TruePlantAssessment
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
 from manifold_mpc.validation.metrics.mean_cost import mean_ratio
 from manifold_mpc.validation.nominal.counterexamples import retest
@@ -19,7 +19,12 @@ class Assessment:
     """The teacher's runs from some thousands of initial states, and the MPC's as it needs them."""
 
     def __init__(
-        self, context: TrainingContext, teacher: PolicyNetwork, record: Round, points: np.ndarray
+        self,
+        context: TrainingContext,
+        teacher: PolicyNetwork,
+        record: Round,
+        points: np.ndarray,
+        rng: np.random.Generator,
     ) -> None:
         """`record` is the teacher's round, and `points` are the initial states."""
         self._context, self._teacher = context, teacher
@@ -36,8 +41,8 @@ class Assessment:
             context.strict_goal.worst_cost_ratio - 1,
             1e-9,
         )
-        self._teachers_feedback_excess = (
-            self._output_feedback_excess(teacher) if context.robust else 0.0
+        self._on_true_plant = (
+            TruePlantAssessment(context, teacher, record, rng) if context.robust else None
         )
 
     def usage(self, network: PolicyNetwork) -> float:
@@ -52,9 +57,8 @@ class Assessment:
             usage = self._worst_usage(network, count)
         if usage <= 1:
             usage = max(usage, (self.cost_ratio(network) - 1) / (tuning.mean_share * allowed_mean))
-        if usage <= 1 and context.robust:
-            worse = self._output_feedback_excess(network) - self._teachers_feedback_excess
-            usage = max(usage, worse / (tuning.robust_share * allowed_mean))
+        if usage <= 1 and self._on_true_plant:
+            usage = max(usage, self._on_true_plant.usage(network))
         return float(usage)
 
     def cost_ratio(self, network: PolicyNetwork) -> float:
@@ -82,9 +86,6 @@ class Assessment:
             refutation=found.verdict,
             counterexamples=found.points.tolist(),
         )
-
-    def _output_feedback_excess(self, network: PolicyNetwork) -> float:
-        return mean_excess(self._context.output_feedback_ratios(network))
 
     def _worst_usage(self, network: PolicyNetwork, count: int) -> float:
         """Returns the usage of the worst run from the first initial states."""

@@ -96,7 +96,9 @@ class _Search:
             teacher, self._context, for_training, trainer.rollout_length, self._rng
         )
         self._first_inputs = replace(self._labels, policy=self._labels.policy[:, :1])
-        self.assessment = Assessment(self._context, teacher, record, self._valid(for_testing))
+        self.assessment = Assessment(
+            self._context, teacher, record, self._valid(for_testing), self._rng
+        )
 
     def train(self, hidden: Sequence[int], last_resort: bool) -> tuple[PolicyNetwork, bool]:
         """Returns a network of this shape, and whether it seems to meet the strict goal."""

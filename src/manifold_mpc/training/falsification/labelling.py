@@ -1,18 +1,19 @@
 """Solving the MPC where falsification found a network poor, for the next round to learn from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from manifold_mpc.mpc.ocp.solution import Solution
-from manifold_mpc.simulation.mpc_rollouts import MPCRollout
+from manifold_mpc.progress import progress
+from manifold_mpc.simulation.mpc_rollouts import MPCRollout, MPCSimulator
 from manifold_mpc.training.auto.context import TrainingContext
 from manifold_mpc.training.auto.tuning import COUNTEREXAMPLE_SEARCH
 from manifold_mpc.training.data.branches import solve_branches
 from manifold_mpc.training.data.hard_states import HardStates
 from manifold_mpc.training.data.perturbed_states import solve_perturbed
 from manifold_mpc.training.data.relabelling import relabel
-from manifold_mpc.training.data.tuning import BRANCHES
+from manifold_mpc.training.data.tuning import BRANCHES, LOW_COST
 from manifold_mpc.training.data.visited_states import before_late_violations, solve_along_rollouts
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
 from manifold_mpc.validation.nominal.falsification import Evidence, rankings
@@ -82,3 +83,20 @@ def label(
     rollouts += solve_along_rollouts(mpc, loop, points, steps, half)
     others.append(solve_perturbed(mpc, sample + rollouts, half, rng))
     return Labels(rollouts, others, hard_states, relabelling.solutions)
+
+
+def label_low_cost(
+    network: PolicyNetwork, context: TrainingContext, budget: int, rng: np.random.Generator
+) -> list[MPCRollout]:
+    """Spends `budget` solves on short runs of the MPC from initial states with a low cost."""
+    walks, loop = context.low_cost_states(network, rng), context.loop(network)
+    points, count = context.model.box[:0], budget // LOW_COST.labelled_steps
+    while len(points) < count:
+        walks.explore(loop, context.baseline)
+        points = np.vstack([points, walks.propose(context.model.draw(rng, LOW_COST.walks))])
+    simulator = MPCSimulator(context.mpc, loop.evaluator, always_multistart=False)
+    return [
+        # A run of this length does not show that its transient is over.
+        replace(simulator.run(point, LOW_COST.labelled_steps), slow_states=np.zeros(0, bool))
+        for point in progress(list(points[:count]), "runs of the MPC")
+    ]

@@ -13,7 +13,7 @@ from manifold_mpc.training.data.aggregated import AggregatedData, aggregate
 from manifold_mpc.training.data.branches import optima_compete
 from manifold_mpc.training.data.hard_states import HardStates
 from manifold_mpc.training.data.tuning import LOW_COST
-from manifold_mpc.training.falsification.labelling import Labels, hardest, label
+from manifold_mpc.training.falsification.labelling import Labels, hardest, label, label_low_cost
 from manifold_mpc.training.falsification.output_feedback import falsify_output_feedback
 from manifold_mpc.training.fit.policy_network import PolicyNetwork
 from manifold_mpc.validation.metrics.verdict import without_evidence
@@ -121,6 +121,9 @@ def falsify_network(
             network, context, finding, shard.initial_states, shard.policies // 2, rng
         )
         labels.others.append(estimates)
+    if "worst" in finding.verdict.faults and not (finding.optima_compete or context.model.values):
+        divisor = COUNTEREXAMPLE_SEARCH.near_miss_divisor if finding.is_near_miss else 1
+        labels.rollouts.extend(label_low_cost(network, context, shard.policies // divisor, rng))
     return finding, aggregate(
         context.model,
         initial,
