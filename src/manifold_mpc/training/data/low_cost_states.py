@@ -39,7 +39,7 @@ class LowCostStates:
     def propose(self, towards: np.ndarray) -> np.ndarray:
         """Moves some variables of a different walk part of the way towards each of these states."""
         rng, (count, width) = self._rng, towards.shape
-        self._walks = rng.choice(LOW_COST.walks, count, replace=False)
+        self._walks = rng.choice(np.arange(LOW_COST.walks), count, replace=False)
         points = self._points[self._walks]
         if self._model.reachable:  # only what lies between initial states is plausible
             shares = 10 ** rng.uniform(*LOW_COST.step_exponents, (count, 1)).clip(max=0)
