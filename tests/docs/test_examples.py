@@ -24,9 +24,8 @@ def run(folder, example, change, *options, examples=ROOT / "examples", **more):
 
 def test_quadruple_tank(tmp_path):
     tanks = FEW | {"scenarios": {"steps": {"hold": 2}}}
-    run(
-        tmp_path, "quadruple_tank", {"run": {"controllers": ["tuned"]}, "systems": {"tanks": tanks}}
-    )
+    change = {"run": {"controllers": ["tuned"]}, "systems": {"tanks": tanks}}
+    run(tmp_path, "quadruple_tank", change, "results/tables/policy_mse.csv")
     policies = pd.read_csv(tmp_path / "results/tanks/policies.csv")
     controller = manifold_mpc.load(
         tmp_path / "results/tanks/alpha/controllers/tuned/controller.npz"
@@ -45,7 +44,6 @@ def test_quadruple_tank(tmp_path):
     for moves in (controller(x), policies[["q1_0", "q2_0"]].to_numpy()):
         assert np.abs(moves - x[:, -2:]).max() <= 4e-6 * (1 + 1e-6)
     assert set(table(tmp_path, "policy_mse")["input"]) == {"q1", "q2"}
-    assert "paper's claims" not in (tmp_path / "results/report.html").read_text()
 
 
 def test_double_integrator_without_a_compiler(tmp_path):
@@ -59,6 +57,7 @@ def test_double_integrator_without_a_compiler(tmp_path):
     assert f"infeasible at {infeasible} of" in page
     assert 'alt="feasibility"' in page
     assert "C timings are left out" in page
+    assert "paper's claims" not in page
     quiet = table(tmp_path, "constraints").query("not state_noise").set_index("method")
     assert (quiet.loc[["projection", "guard_with_solver"], "max_violation"] <= 1e-6).all()
 
@@ -183,7 +182,7 @@ def test_as_a_module(tmp_path):
         (ROOT / "src/manifold_mpc/starter.yaml")
         .read_text()
         .replace("trajectories: 120", "trajectories: 4")
-        + "    stress: {starts: 12, sample: 4}\ncontrollers: {auto: {steps: 5, rounds: 1}}\n"
+        + "    stress: {starts: 12, sample: 4}\n    solver: {compile: false}\ncontrollers: {auto: {steps: 5, rounds: 1}}\n"
     )
     call("snakemake", "--cores", 2, cwd=tmp_path)
     assert "int pendulum_control(" in (tmp_path / "firmware/controller.h").read_text()

@@ -52,7 +52,7 @@ def test_the_first_tutorial_from_a_wheel_in_a_folder_with_a_space(tmp_path):
     printed = []
     for language, text in code_blocks(page):
         if language == "yaml":  # fewer steps, and in the encoding that PowerShell writes
-            quicker = text + "controllers: {auto: {steps: 300}}\n"
+            quicker = text + "controllers: {auto: {steps: 300, shrink: 1}}\n"
             (folder / "config.yaml").write_text(quicker, "utf-16")
         else:
             printed.append(follow(language, text, folder, env))
