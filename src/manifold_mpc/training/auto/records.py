@@ -112,6 +112,14 @@ class Round(Stored):
         """Whether this network is continuous, and fails where the control law jumps."""
         return self.heads == 1 and any(each.optima_compete for each in self.findings)
 
+    def has_costly_run(self, on_true_plant: bool) -> bool:
+        """Tells whether a run missed the strict goal's worst cost ratio, there or on the model."""
+        rows = [row for each in self.findings for row in each.verdict.requirements]
+        return any(
+            row.key == "worst" and row.holds is False and bool(row.condition) == on_true_plant
+            for row in rows
+        )
+
     def usages(self, goal: Goal) -> dict[str, float]:
         """Returns the share of the goal's allowance that each measured figure takes."""
         usages = {

@@ -117,9 +117,9 @@ def _imitate_again(
     fails_again = len(earlier) > 1 and last.failure_rate > TRAINING.rare and last.heads == 1
     width = wider(network, last) if fails_again or "mean" in last.faults else None
     is_far_off = (last.worst("cost_ratio") or 1) > TRAINING.refit_cost_ratio
-    # Under model mismatch the network stays near the MPC's inputs, so new ones matter most.
-    follows_mpc = context.robust is not None and not network.back_offs.any()
-    if width or last.rolled_back or is_far_off or (follows_mpc and "worst" in last.faults):
+    # Training on the model cannot lower a cost that only the true plant shows, but imitation can.
+    strays = last.has_costly_run(on_true_plant=True) and not network.back_offs.any()
+    if width or last.rolled_back or is_far_off or strays:
         settings = Joint(steps=steps, rate=TRAINING.refit_rate)
         network = imitate(network, context.demonstrations, context.interface, settings, rng, width)
         actions.append(f"widened the network to {width} units" if width else "fitted it again")
@@ -133,15 +133,19 @@ def _closed_loop_settings(
 
     The rate falls from round to round, and is halved by each rollback. The network leaves the MPC's
     inputs freely only for a reason: a back-off of its own, or a cost that was too high. Under
-    mismatch the cost is no such reason, as bolder inputs that pay on the model cost dearly on
+    mismatch the cost is a weaker reason, as bolder inputs that pay on the model cost dearly on
     another plant. If the cost was all that failed, the steps are larger still.
     """
     rollbacks = sum(each.rolled_back for each in earlier)
     may_optimize_cost = bool(earlier) and trainer.context.robust is None
-    if rollbacks or not (network.back_offs.any() or may_optimize_cost or network.heads > 1):
+    if rollbacks:
         ratio = TRAINING.cautious_imitation_ratio
-    else:
+    elif network.back_offs.any() or may_optimize_cost or network.heads > 1:
         ratio = TRAINING.imitation_ratio if network.heads == 1 else TRAINING.gated_imitation_ratio
+    elif earlier and _costly_only_on_model(earlier[-1]):
+        ratio = TRAINING.mismatch_imitation_ratio
+    else:
+        ratio = TRAINING.cautious_imitation_ratio
     rate = TRAINING.rate / min(1 + len(earlier), TRAINING.max_rate_divisor) / 2**rollbacks
     is_free = may_optimize_cost and network.heads == 1 and not rollbacks
     if is_free and set(earlier[-1].faults) <= {"mean", "worst"}:
@@ -155,6 +159,12 @@ def _closed_loop_settings(
         rate=rate,
         imitation_ratio=ratio,
         least_cost=least_cost,
+    )
+
+
+def _costly_only_on_model(record: Round) -> bool:
+    return record.has_costly_run(on_true_plant=False) and not record.has_costly_run(
+        on_true_plant=True
     )
 
 

@@ -39,6 +39,8 @@ class TrainingTuning:
     """The same with several heads, since only imitation trains a head where it is not chosen."""
     cautious_imitation_ratio: float = 2.0
     """The same after a rollback, or where no constraint is a reason to leave the MPC's inputs."""
+    mismatch_imitation_ratio: float = 0.5
+    """The same under model mismatch, after runs that cost too much on the model alone."""
     cost_rate: float = 3e-3
     cost_imitation_ratio: float = 0.03
     """The rate and that size after a round whose only faults were costs. Twice this rate brings
