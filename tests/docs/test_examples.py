@@ -182,7 +182,8 @@ def test_as_a_module(tmp_path):
         (ROOT / "src/manifold_mpc/starter.yaml")
         .read_text()
         .replace("trajectories: 120", "trajectories: 4")
-        + "    stress: {starts: 12, sample: 4}\n    solver: {compile: false}\ncontrollers: {auto: {steps: 5, rounds: 1}}\n"
+        + "    stress: {starts: 12, sample: 4}\n    solver: {compile: false}\n"
+        + "controllers: {auto: {steps: 5, rounds: 1}}\n"
     )
     call("snakemake", "--cores", 2, cwd=tmp_path)
     assert "int pendulum_control(" in (tmp_path / "firmware/controller.h").read_text()
