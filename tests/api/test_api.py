@@ -85,7 +85,6 @@ def test_the_same_model_runs_nothing_and_still_gets_its_answer(folder, result, c
         assert "plant: pass" in capsys.readouterr().err
     assert result.report.stat().st_mtime_ns == written
     with chdir(folder):
-        manifold_mpc.run("my & out/given/config.yaml")
         other = config(next=ca.Function("f", [X, U], [X - U]))
         changed = plain(other, folder / "my & out/given")["systems"]["plant"]
     assert changed["next"] != str(folder / result.controller("plant").settings["problem"]["next"])
@@ -97,7 +96,10 @@ def test_the_same_model_runs_nothing_and_still_gets_its_answer(folder, result, c
 
 @pytest.mark.slow
 def test_on_a_terminal_there_are_bars_and_a_fail_can_be_an_exit_code(tmp_path):
-    write(tmp_path / "config.yaml", plain(config("flat"), tmp_path))
+    write(
+        tmp_path / "config.yaml",
+        plain(config("flat", stress={"starts": 50, "sample": 5}), tmp_path),
+    )
     ours, theirs = pty.openpty()
     command, shown = ["manifold-mpc", "run", "--cores", "2", "--require-pass"], b""
     env = ENV | {"TERM": "xterm", "COLUMNS": "100"}

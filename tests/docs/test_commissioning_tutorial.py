@@ -37,7 +37,12 @@ SMALL = {
     "closed_loop": {"starts": 2, "steps": 30},
     "set_point_changes": 0,
 }
-QUICKER = {"controllers": {"auto": {"rounds": 1, "steps": 150}}, "systems": {"board": SMALL}}
+QUICKER = {
+    "controllers": {
+        "auto": {"rounds": 1, "steps": 150, "shrink": 0, "policies": 30, "embedding": None}
+    },
+    "systems": {"board": SMALL},
+}
 
 
 def read(path):

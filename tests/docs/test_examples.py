@@ -48,7 +48,7 @@ def test_quadruple_tank(tmp_path):
 
 def test_double_integrator_without_a_compiler(tmp_path):
     cart = FEW | {"sampling": {"trajectories": 40, "steps": 3, "unseen": 5}}
-    change = {"run": {"controllers": ["gp_poly"]}, "systems": {"cart": cart}}
+    change = {"run": {"controllers": ["gp_poly"], "observers": []}, "systems": {"cart": cart}}
     run(tmp_path, "double_integrator", change, env={"CC": "absent-compiler"})
     page = (tmp_path / "results/report.html").read_text()
     infeasible = (
@@ -65,7 +65,7 @@ def test_double_integrator_without_a_compiler(tmp_path):
 def test_from_data(tmp_path):
     examples = shutil.copytree(ROOT / "examples", tmp_path / "a b's $(examples)")
     data, change = examples / "servo.csv", {"run": {"controllers": ["gp_poly", "auto"]}}
-    change["controllers"] = {"auto": {"steps": 25}}
+    change["controllers"] = {"auto": {"steps": 25, "embedding": None}}
     data.write_bytes(
         data.read_bytes()
         .replace(b"Voltage_5\r", b"Voltage_5;<script>\r")
@@ -131,7 +131,12 @@ def test_outlook(tmp_path):
             "controllers": ["refined"],
         },
         "systems": {
-            "cstr": FEW | {"scenarios": None, "constraints": [{"expression": "T_r^2 <= 1"}]}
+            "cstr": FEW
+            | {
+                "scenarios": None,
+                "constraints": [{"expression": "T_r^2 <= 1"}],
+                "stress": {"starts": 4, "sample": 2},
+            }
         },
         "controllers": {"refined": refined},
         "studies": {
@@ -183,7 +188,7 @@ def test_as_a_module(tmp_path):
         .read_text()
         .replace("trajectories: 120", "trajectories: 4")
         + "    stress: {starts: 12, sample: 4}\n    solver: {compile: false}\n"
-        + "controllers: {auto: {steps: 5, rounds: 1}}\n"
+        + "controllers: {auto: {steps: 5, rounds: 1, policies: 30, shrink: 0}}\n"
     )
     call("snakemake", "--cores", 2, cwd=tmp_path)
     assert "int pendulum_control(" in (tmp_path / "firmware/controller.h").read_text()

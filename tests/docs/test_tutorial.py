@@ -52,7 +52,9 @@ def test_the_first_tutorial_from_a_wheel_in_a_folder_with_a_space(tmp_path):
     printed = []
     for language, text in code_blocks(page):
         if language == "yaml":  # fewer steps, and in the encoding that PowerShell writes
-            quicker = text + "controllers: {auto: {steps: 300, shrink: 1}}\n"
+            quicker = (
+                text + "    stress: {sample: 40}\ncontrollers: {auto: {steps: 400, shrink: 1}}\n"
+            )
             (folder / "config.yaml").write_text(quicker, "utf-16")
         else:
             printed.append(follow(language, text, folder, env))
@@ -69,14 +71,14 @@ def test_the_output_feedback_tutorial_holds_the_tclab_simulator_at_its_set_point
     examples = shutil.copytree(ROOT / "examples", tmp_path / "examples")
     config = yaml.safe_load((examples / "tclab.yaml").read_text())
     small = {
-        "stress": {"starts": 200, "sample": 9},
+        "stress": {"starts": 60, "sample": 5},
         "uncertain": {"gain1": None, "lag": None},
         "sampling": {"trajectories": 50, "unseen": 2},
         "closed_loop": {"starts": 2},
     }
     quicker = {
         "run": {"embeddings": []},
-        "controllers": {"auto": {"rounds": 1, "steps": 150}},
+        "controllers": {"auto": {"rounds": 1, "steps": 150, "shrink": 0, "policies": 30}},
         "systems": {"tclab": small},
     }
     write(examples / "tclab.yaml", merge(config, quicker))

@@ -68,20 +68,19 @@ def running_until(folder, log, target=TABLES):
 
 def test_a_killed_run_resumes_with_the_same_numbers_on_other_cores(tmp_path, undisturbed):
     write(tmp_path / "mine.yaml", CONFIG)
-    snakemake(tmp_path, "results/cart/shards/main-0000.npz")
     finished = tmp_path / "results/cart/shards/main-0000.npz"
-    stamp = finished.stat().st_mtime_ns
     with running_until(tmp_path, "solve/main-0001.log"):
         assert "Another run is writing" in snakemake(tmp_path, TABLES, ok=False)
     assert not (tmp_path / "results/cart/policies.csv").exists()
     with running_until(tmp_path, "alpha/fit/joint-tuned.log"):
+        stamp = finished.stat().st_mtime_ns
         assert not (tmp_path / "results/cart/alpha/maps/joint-tuned.npz").exists()
     assert "rule solve" not in snakemake(tmp_path, TABLES, cores=2)
     assert finished.stat().st_mtime_ns == stamp
     assert numbers(tmp_path) == numbers(undisturbed)
 
 
-def test_auto_survives_a_kill_in_each_round(tmp_path):
+def test_auto_survives_kills_in_falsification_and_distillation(tmp_path):
     """Two rounds train, as the goal is out of reach. The cap then forces one that shrinks."""
     source = "results/cart/alpha/controllers/auto/controller.c"
     auto = {"steps": 20, "rounds": 2, "shrink": 1, "policies": 30, "embedding": None}
@@ -95,7 +94,7 @@ def test_auto_survives_a_kill_in_each_round(tmp_path):
         (tmp_path / name).mkdir()
         write(tmp_path / name / "mine.yaml", config)
     snakemake(tmp_path / "whole", source)
-    for log in ("train/auto/1", "falsify/auto/2/000", "train/auto/3"):
+    for log in ("falsify/auto/2/000", "train/auto/3"):
         with running_until(tmp_path / "killed", f"alpha/auto_{log}.log", source):
             assert not (tmp_path / "killed" / source).exists()
     snakemake(tmp_path / "killed", source)

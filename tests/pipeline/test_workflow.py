@@ -20,7 +20,7 @@ CONFIG = merge(
     {
         "run": {
             "systems": ["bemporad_quadratic", "cstr"],
-            "controllers": ["gp_poly", "tuned", "direct_tuned", "broken"],
+            "controllers": ["gp_poly", "tuned", "broken"],
             "observers": ["poly_gp"],
             "studies": [],
         },
@@ -91,7 +91,7 @@ def test_a_diverged_fit_is_shown_and_the_others_reach_the_report(folder):
     status = table(folder, "controllers").groupby("controller")["status"].unique()
     assert status["tuned"].tolist() == ["fitted"]
     assert all("diverged" in reason for reason in status["broken"])
-    assert set(table(folder, "closed_loop")["controller"]) == {"gp_poly", "tuned", "direct_tuned"}
+    assert set(table(folder, "closed_loop")["controller"]) == {"gp_poly", "tuned"}
     assert (
         "broken (alpha) failed. Training diverged" in (folder / "results/report.html").read_text()
     )

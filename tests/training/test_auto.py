@@ -33,7 +33,7 @@ CONFIG = {
     },
     "controllers": {
         "flood": {"kind": "direct", "regressor": "high"},
-        "auto": {"steps": 200, "rounds": 3},
+        "auto": {"steps": 200, "rounds": 3, "shrink": 0},
     },
     "systems": {"tank": TANK},
 }

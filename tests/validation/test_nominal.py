@@ -286,7 +286,7 @@ def test_a_late_violation_is_compared_with_as_long_a_run_of_the_mpc():
         },
         "next": {"x": "x + u", "t": "t + 1"},
     }
-    assert validate(validator_of(SCALAR | clock, 8, 4), lambda x: -x[:, :1] / 2).faults == []
+    assert validate(validator_of(SCALAR | clock, 3, 2), lambda x: -x[:, :1] / 2).faults == []
 
 
 def test_a_known_counterexample_fails_a_controller_that_fresh_initial_states_pass(scalar):

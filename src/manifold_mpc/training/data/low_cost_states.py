@@ -59,7 +59,7 @@ class LowCostStates:
 
     def explore(self, loop: NominalLoop, baseline: MPCBaseline) -> None:
         """Moves all walks by some steps, with the costs of this loop's runs."""
-        for _ in range(LOW_COST.first_steps):
+        for _ in range(LOW_COST.first_steps if loop.is_compiled else LOW_COST.first_steps_in_numpy):
             points = self.propose(self._model.draw(self._rng, LOW_COST.walks))
             runs = monte_carlo(loop, self._model.with_allowed_inputs(points), baseline.steps)
             cost = runs.cost - baseline.cost_scale.floor(self._model.split(points)[1])

@@ -131,7 +131,8 @@ class LowCostTuning:
     step_exponents: tuple[float, float] = (-1.5, 0.5)
     """Each goes 10^e of the way to a random state's, so some reach the ends of their ranges."""
     first_steps: int = 25
-    """The steps that each walk takes before any state is used."""
+    first_steps_in_numpy: int = 4
+    """The steps that each walk takes before any state is used, with a compiled loop and without."""
     labelled_steps: int = 8
     """The steps of each run of the MPC from such a state."""
     max_violation: float = 0.01
