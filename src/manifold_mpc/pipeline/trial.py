@@ -26,7 +26,9 @@ from manifold_mpc.validation.metrics.verdict import abridged
 _INITIAL_STATES, _SECONDS = 36, 4.0
 _MOST_INITIAL_STATES = 500  # in search of one that can be solved
 _SECONDS_A_FIT = 5.0  # with its scoring and its share of the report; as measured
-_ROUNDS = 3  # that `auto` usually takes, each as long as two fits and half a verdict
+_ROUNDS = 3  # that `auto` usually takes, each with as many solves as half a verdict
+_SECONDS_A_ROUND, _SECONDS_A_ROBUST_ROUND = 25.0, 50.0  # without its solves; as measured
+_SEARCHES = 2.5  # the factor on the time for solves, for `auto`'s falsification and labelling
 _SECONDS_A_DISCRETE_ROUND = 30.0  # beyond that: labelling each choice, and following the orbits
 _ORBIT_LENGTH = 3  # discrete inputs end on orbits, whose runs take this many times the usual steps
 _COMPILED, _COMPILED_LARGE = 3.0, 8.0  # times as fast as the interpreted solves that are timed here
@@ -58,7 +60,11 @@ class Trial:
                     self.lines += describe_estimator(mpc, system)
             if system.solver.compile and mpc.solver.uses_derivatives:
                 solving /= _COMPILED_LARGE if model.is_large else _COMPILED
-        training = _SECONDS_A_FIT * (fits + 2 * self._rounds)
+        solving *= _SEARCHES if autos else 1
+        each_round = _SECONDS_A_ROBUST_ROUND if system.needs_robust_validation else _SECONDS_A_ROUND
+        training = _SECONDS_A_FIT * fits + self._rounds * (
+            each_round if system.has_model else _SECONDS_A_FIT
+        )
         if system.has_model and model.values:
             training += _SECONDS_A_DISCRETE_ROUND * self._rounds
         total = _duration(solving + training)
