@@ -45,7 +45,7 @@ def oldest_and_newest(rows: list[Row]) -> tuple[list[Row], list[Row]]:
         return [], rows
     oldest, *later = commits.values()
     newest = {(row["plant"], row["seed"]): row for runs in later for row in runs}
-    return oldest, list(newest.values())
+    return oldest, [row for row in rows if newest.get((row["plant"], row["seed"])) is row]
 
 
 def baseline_by_plant(rows: list[Row]) -> list[Row]:
