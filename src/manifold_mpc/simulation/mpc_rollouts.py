@@ -1,11 +1,12 @@
 """Noise-free runs of the implicit MPC, which end when it has reached a steady state or a cycle."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from manifold_mpc.model.plant import Plant
 from manifold_mpc.mpc.solver import MPC, Solution
+from manifold_mpc.progress import progress
 from manifold_mpc.simulation import steady_state
 from manifold_mpc.simulation.costs import CostEvaluator
 from manifold_mpc.simulation.laws import Implicit
@@ -98,6 +99,13 @@ class MPCSimulator:
         return MPCRollout(
             trajectory, np.array(points[:-1]), law.solves, bool(converged), slow_states
         )
+
+    def short_runs(self, starts: np.ndarray, steps: int) -> list[MPCRollout]:
+        """Simulates a run from each row that is too short to show a slow mode, so has none."""
+        return [
+            replace(self.run(start, steps), slow_states=np.zeros(0, bool))
+            for start in progress(list(starts), "runs of the MPC")
+        ]
 
     def continued(self, start: np.ndarray, trajectory: Trajectory, steps: int) -> MPCRollout:
         """Simulates the further steps that bring a run from `start` to a length of `steps`."""

@@ -19,7 +19,7 @@ from manifold_mpc.seeds import generator
 from manifold_mpc.training.auto import sequence
 from manifold_mpc.training.auto.context import TrainingContext
 from manifold_mpc.training.auto.records import Round
-from manifold_mpc.training.auto.selection import first_verdict
+from manifold_mpc.training.auto.selection import provisional_verdict
 from manifold_mpc.training.auto.trainer import RoundInputs, Trainer
 from manifold_mpc.training.auto.training_round import train_round
 from manifold_mpc.training.auto.tuning import COUNTEREXAMPLE_SEARCH
@@ -51,8 +51,8 @@ def distil(job: jobs.AutoRound, files: Files) -> None:
     """Looks for a smaller network. If that only refutes the teacher, training goes on instead."""
     inputs, earlier = _inputs(job, files), _earlier_rounds(files)
     best = sequence.best_of(earlier, job.goal)
-    if first := first_verdict(earlier[best], job.goal):
-        log.info(NOTE + first)
+    if verdict := provisional_verdict(earlier[best], job.goal):
+        log.info(NOTE + verdict)
     teacher = PolicyNetwork.load(files.paths("earlier_networks")[best])
     with open_mpc(job.problem, *files.paths("mpc")) as mpc:
         trainer = Trainer(inputs, _context(job, files, mpc, inputs.data, earlier))

@@ -91,10 +91,8 @@ class TrainingContext:
         """Returns the job's random walks. The first call spreads them by this network's runs."""
         if self._low_cost_states is None:
             points, steady = self.demonstrations.points, self.demonstrations.at_steady_state
-            origins, mean_cost = (
-                points[steady] if steady.any() else points,
-                self.baseline.cost_scale.mean,
-            )
+            origins = points[steady] if steady.any() else points
+            mean_cost = self.baseline.cost_scale.mean
             self._low_cost_states = LowCostStates(self.model, self.region, origins, mean_cost, rng)
             self._low_cost_states.explore(self.loop(network), self.baseline)
         return self._low_cost_states

@@ -34,7 +34,7 @@ def choose(networks: Sequence[Path], falsifications: Sequence[Path], goal: Goal)
     return Fit(PolicyNetwork.load(networks[chosen]).layers, diagnostics)
 
 
-def first_verdict(teacher: Round, goal: Goal) -> str | None:
+def provisional_verdict(teacher: Round, goal: Goal) -> str | None:
     """Returns what is known before distillation begins, if the large network meets the goal."""
     mean, worst = teacher.worst("cost_ratio"), teacher.worst("worst_cost_ratio")
     if not teacher.meets(goal) or mean is None or worst is None:

@@ -118,8 +118,8 @@ def _imitate_again(
     width = wider(network, last) if fails_again or "mean" in last.faults else None
     is_far_off = (last.worst("cost_ratio") or 1) > TRAINING.refit_cost_ratio
     # Training on the model cannot lower a cost that only the true plant shows, but imitation can.
-    strays = last.has_costly_run(on_true_plant=True) and not network.back_offs.any()
-    if width or last.rolled_back or is_far_off or strays:
+    costly_on_plant = last.has_costly_run(on_true_plant=True) and not network.back_offs.any()
+    if width or last.rolled_back or is_far_off or costly_on_plant:
         settings = Joint(steps=steps, rate=TRAINING.refit_rate)
         network = imitate(network, context.demonstrations, context.interface, settings, rng, width)
         actions.append(f"widened the network to {width} units" if width else "fitted it again")
@@ -147,8 +147,8 @@ def _closed_loop_settings(
     else:
         ratio = TRAINING.cautious_imitation_ratio
     rate = TRAINING.rate / min(1 + len(earlier), TRAINING.max_rate_divisor) / 2**rollbacks
-    is_free = may_optimize_cost and network.heads == 1 and not rollbacks
-    if is_free and set(earlier[-1].faults) <= {"mean", "worst"}:
+    is_unrestricted = may_optimize_cost and network.heads == 1 and not rollbacks
+    if is_unrestricted and set(earlier[-1].faults) <= {"mean", "worst"}:
         rate, ratio = TRAINING.cost_rate, TRAINING.cost_imitation_ratio
     near_miss = all(each.is_near_miss for past in earlier[-1:] for each in past.findings)
     least_cost = ROLLOUTS.least_cost
@@ -163,9 +163,8 @@ def _closed_loop_settings(
 
 
 def _costly_only_on_model(record: Round) -> bool:
-    return record.has_costly_run(on_true_plant=False) and not record.has_costly_run(
-        on_true_plant=True
-    )
+    on_model = record.has_costly_run(on_true_plant=False)
+    return on_model and not record.has_costly_run(on_true_plant=True)
 
 
 def _imitation_suffices(trainer: Trainer, network: PolicyNetwork) -> bool:

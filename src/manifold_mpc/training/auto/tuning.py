@@ -165,7 +165,7 @@ class DistillationTuning:
     """The share by which the mean cost with output feedback may exceed the teacher's."""
     robust_runs: int = 1000
     cheap_robust_runs: int = 50
-    """Of so many such runs, so many of the cheapest are compared with the teacher's one by one."""
+    """The teacher makes `robust_runs` such runs. The small network repeats the cheapest of them."""
     leeway_factor: float = 1.1
     max_leeway: float = 0.9
     """If the teacher misses the strict goal too, the small network may use `leeway_factor` times

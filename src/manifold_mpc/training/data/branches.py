@@ -5,7 +5,6 @@ the jump is a branch. A solve that starts from the network's own inputs stays on
 branch, so these solves start from many other guesses.
 """
 
-from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -69,12 +68,6 @@ def solve_branches(
     centres = np.vstack([hard_states[: len(costliest) // 2], costliest])
     centres = np.resize(centres, (runs if len(centres) else 0, centres.shape[1]))
     sizes = 10 ** rng.uniform(*BRANCHES.near_exponents, (len(centres), 1))
-    simulator = MPCSimulator(mpc, loop.evaluator)
-    rollouts = [
-        # A run of this length does not show that its transient is over.
-        replace(simulator.run(point, model.horizon), slow_states=np.zeros(0, bool))
-        for point in progress(
-            list(neighbours(model, centres, sizes, fresh, rng)), "runs of the MPC"
-        )
-    ]
+    starts = neighbours(model, centres, sizes, fresh, rng)
+    rollouts = MPCSimulator(mpc, loop.evaluator).short_runs(starts, model.horizon)
     return SolvedStates(fresh, solutions, 0), rollouts

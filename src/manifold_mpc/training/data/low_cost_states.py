@@ -37,7 +37,7 @@ class LowCostStates:
         self._walks, self._proposed = np.empty(0, int), self._points[:0]
 
     def propose(self, towards: np.ndarray) -> np.ndarray:
-        """Moves some variables of a different walk part of the way towards each of these states."""
+        """Proposes one step for each of these states. A random walk moves part of the way to it."""
         rng, (count, width) = self._rng, towards.shape
         self._walks = rng.choice(np.arange(LOW_COST.walks), count, replace=False)
         points = self._points[self._walks]

@@ -1,11 +1,10 @@
 """Solving the MPC where falsification found a network poor, for the next round to learn from."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from manifold_mpc.mpc.ocp.solution import Solution
-from manifold_mpc.progress import progress
 from manifold_mpc.simulation.mpc_rollouts import MPCRollout, MPCSimulator
 from manifold_mpc.training.auto.context import TrainingContext
 from manifold_mpc.training.auto.tuning import COUNTEREXAMPLE_SEARCH
@@ -95,8 +94,4 @@ def label_low_cost(
         walks.explore(loop, context.baseline)
         points = np.vstack([points, walks.propose(context.model.draw(rng, LOW_COST.walks))])
     simulator = MPCSimulator(context.mpc, loop.evaluator, always_multistart=False)
-    return [
-        # A run of this length does not show that its transient is over.
-        replace(simulator.run(point, LOW_COST.labelled_steps), slow_states=np.zeros(0, bool))
-        for point in progress(list(points[:count]), "runs of the MPC")
-    ]
+    return simulator.short_runs(points[:count], LOW_COST.labelled_steps)
